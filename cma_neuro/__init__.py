@@ -1,0 +1,42 @@
+"""Mediation analysis for task fMRI that estimates the confounding between regions."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cma_neuro.errors import CmaError, DataError, MissingInputError, UsageError
+from cma_neuro.version import __version__
+
+if TYPE_CHECKING:
+    from cma_neuro.analysis.api import fit
+    from cma_neuro.analysis.result import Identification, MediationResult
+    from cma_neuro.analysis.storage import load_result
+
+# Loaded on first use, so that importing the package and `--help` need not wait for pandas.
+_LAZY = {
+    "fit": "cma_neuro.analysis.api",
+    "Identification": "cma_neuro.analysis.result",
+    "MediationResult": "cma_neuro.analysis.result",
+    "load_result": "cma_neuro.analysis.storage",
+}
+
+__all__ = [
+    "CmaError",
+    "DataError",
+    "Identification",
+    "MediationResult",
+    "MissingInputError",
+    "UsageError",
+    "__version__",
+    "fit",
+    "load_result",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'cma_neuro' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

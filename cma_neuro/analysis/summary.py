@@ -1,0 +1,159 @@
+"""A result in words."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from cma_neuro.errors import counted, listing
+from cma_neuro.formatting import number
+from cma_neuro.mediation.methods import UNCONFOUNDED
+from cma_neuro.settings import MediationSettings
+
+VERDICT_TITLES = {
+    "strong": "These data identify the confounding δ",
+    "weak": "These data say little about the confounding δ",
+    "none": "These data cannot identify the confounding δ",
+}
+FDR_LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Description:
+    """What was fitted to what. The counts are those of the first mediator."""
+
+    treatment: str
+    contrast: str
+    mediators: list[str]
+    outcome: str
+    methods: list[str]
+    detailed: list[str]  #: the mediators that have diagnostics
+    levels: int
+    n_participants: int
+    n_runs: int
+    n_trials: int
+    units: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def sample(self) -> str:
+        counts = (
+            (self.n_participants, "participant"),
+            (self.n_runs, "run"),
+            (self.n_trials, "trial"),
+        )
+        return ", ".join(counted(*count) for count in counts)
+
+    @property
+    def outcome_units(self) -> str:
+        return self.units.get(self.outcome, f"units of {self.outcome}")
+
+
+def with_interval(row: Any) -> str:
+    if math.isnan(row.ci_lower) or row.ci_lower == row.ci_upper:
+        return number(row.estimate)
+    return f"{number(row.estimate)} ({number(row.ci_lower)} to {number(row.ci_upper)})"
+
+
+def effects_of(estimates: pd.DataFrame, mediator: str, method: str) -> dict[str, Any]:
+    rows = estimates[(estimates["mediator"] == mediator) & (estimates["method"] == method)]
+    return {row.parameter: row for row in rows.itertuples()}
+
+
+def answer(
+    about: Description, settings: MediationSettings, estimates: pd.DataFrame, mediator: str
+) -> str:
+    """The question, answered in a sentence by the headline method."""
+    method = about.methods[0]
+    found = effects_of(estimates, mediator, method)
+    indirect = found["AB_product"]
+    interval = ""
+    if not math.isnan(indirect.ci_lower):
+        zero = "includes" if indirect.ci_lower <= 0 <= indirect.ci_upper else "excludes"
+        interval = f" (95% interval {number(indirect.ci_lower)} to {number(indirect.ci_upper)}, which {zero} 0)"
+    assumed = settings.delta is not None or method in UNCONFOUNDED
+    return (
+        f"For {about.contrast}, the effect on {about.outcome} that passes through {mediator} is "
+        f"{number(indirect.estimate)} {about.outcome_units}{interval}, of a total effect of "
+        f"{number(found['C_total'].estimate)}, with δ {'assumed to be' if assumed else 'estimated at'} "
+        f"{number(found['delta'].estimate, decimals=2)} (method {method})."
+    )
+
+
+def advice(verdict: Any) -> str:
+    """What the sensitivity curve says: how much confounding would undo the indirect effect."""
+    turn = number(verdict.sign_change_delta, decimals=2)
+    if verdict.delta_lower <= verdict.sign_change_delta <= verdict.delta_upper:
+        return f"The indirect effect changes sign at δ = {turn}, which the data do not rule out."
+    return f"The indirect effect would change sign at δ = {turn}, outside δ's interval."
+
+
+def discoveries(estimates: pd.DataFrame, method: str) -> list[str]:
+    rows = estimates[(estimates["method"] == method) & (estimates["parameter"] == "AB_product")]
+    return list(rows.loc[rows["p_fdr"] <= FDR_LEVEL, "mediator"])
+
+
+def search_answer(about: Description, estimates: pd.DataFrame) -> str:
+    found = discoveries(estimates, about.methods[0])
+    outcome = (
+        f"{len(found)} {'carries' if len(found) == 1 else 'carry'}"
+        if found
+        else "none is shown to carry"
+    )
+    return (
+        f"For {about.contrast}, of {counted(len(about.mediators), 'candidate')} {outcome} part of "
+        f"the effect on {about.outcome} at a false discovery rate of {FDR_LEVEL:.0%} "
+        f"(method {about.methods[0]}){': ' + listing(found, most=8) if found else ''}."
+    )
+
+
+def summary(
+    about: Description,
+    settings: MediationSettings,
+    estimates: pd.DataFrame,
+    verdicts: pd.DataFrame,
+    warnings: list[str],
+) -> str:
+    paragraphs = [f"{about.levels}-level mediation of {about.sample}"]
+    if settings.searches_regions:
+        paragraphs += [
+            _wrap(search_answer(about, estimates)),
+            f"The top candidate is {about.detailed[0]}.",
+        ]
+    for verdict in verdicts[verdicts["mediator"].isin(about.detailed)].itertuples():
+        judgement = f"{VERDICT_TITLES[verdict.verdict]} (identification: {verdict.verdict}). {verdict.reason} {advice(verdict)}"
+        sentences = [answer(about, settings, estimates, verdict.mediator), judgement]
+        paragraphs += map(_wrap, sentences if verdict.verdict == "strong" else sentences[::-1])
+        paragraphs.append(_methods_table(about, estimates, verdict.mediator))
+    if warnings:
+        paragraphs.append("\n".join(["Warnings", *(_wrap(text, "  - ") for text in warnings)]))
+    return "\n\n".join(paragraphs)
+
+
+def _wrap(text: str, bullet: str = "") -> str:
+    return textwrap.fill(
+        text,
+        100,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_on_hyphens=False,
+    )
+
+
+def _methods_table(about: Description, estimates: pd.DataFrame, mediator: str) -> str:
+    rows = [["method", "δ", "A", "B", "indirect AB", "direct C"]]
+    for method in about.methods:
+        found = effects_of(estimates, mediator, method)
+        paths = (number(found[name].estimate) for name in "AB")
+        rows.append(
+            [
+                method,
+                with_interval(found["delta"]),
+                *paths,
+                with_interval(found["AB_product"]),
+                with_interval(found["C"]),
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

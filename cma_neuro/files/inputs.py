@@ -1,0 +1,93 @@
+"""Opening inputs, and telling whether they have changed."""
+
+import codecs
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cma_neuro.errors import DataError, MissingInputError
+
+_WHOLE_FILE_BYTES = 4_000_000
+_END_BYTES = 65_536
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path) -> Path:
+    if path.is_file():
+        return path
+    if path.is_symlink():
+        raise MissingInputError(
+            f"{path}: the link leads to no file. In a DataLad data set, run `datalad get` on it."
+        )
+    cause = "is a folder, not a file" if path.is_dir() else "does not exist"
+    raise MissingInputError(f"{path}: {cause}. Check the path.")
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        require_file(path)
+        yield
+    except PermissionError:
+        raise MissingInputError(f"{path}: you may not read it. Check its permissions.") from None
+
+
+def read_text(path: Path) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else as Western European Windows text."""
+    with reading(path):
+        raw = path.read_bytes()
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)][:1]
+    if not encodings and b"\0" in raw[:200]:
+        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+        with contextlib.suppress(UnicodeError):
+            text = raw.decode(encoding)
+            if "\0" not in text:
+                return (
+                    text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+                )
+    raise DataError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{path}: line {error.lineno} is not valid JSON ({error.msg}). Correct the file."
+        ) from None
+    if not isinstance(content, dict):
+        raise DataError(f"{path}: expected a JSON object in braces. Correct the file.")
+    return content
+
+
+def file_digest(path: Path) -> str:
+    """Changes whenever the file does, without reading a large one.
+
+    A large file is known by its size, its time stamp and its two ends; gzip keeps a checksum of
+    the whole content in the last bytes.
+    """
+    with reading(path), path.open("rb") as stream:
+        status = path.stat()
+        if status.st_size <= _WHOLE_FILE_BYTES:
+            return hashlib.sha256(stream.read()).hexdigest()[:32]
+        digest = hashlib.sha256(f"{status.st_size} {status.st_mtime_ns}".encode())
+        digest.update(stream.read(_END_BYTES))
+        stream.seek(-_END_BYTES, 2)
+        digest.update(stream.read())
+        return digest.hexdigest()[:32]
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of settings and files. A `Path` anywhere among them stands for its content."""
+    text = json.dumps(parts, sort_keys=True, default=file_digest)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]

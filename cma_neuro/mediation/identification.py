@@ -1,0 +1,108 @@
+"""How much the data say about δ.
+
+δ shows only in how C moves with A from run to run. If A varies no more than its sampling noise,
+every estimator of δ still returns a number, and the number means nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc, stdtrit
+
+from cma_neuro.arrays import Array
+from cma_neuro.mediation.moments import DELTA_EDGE, RunFits, delta_from_tau, on_edge
+from cma_neuro.mediation.noise_corrected import Levels, solve
+from cma_neuro.mediation.resampling import jackknife_covariance, percentile
+from cma_neuro.mediation.totals import Totals
+
+#: Indexed by the codes that `verdict_code` returns.
+VERDICTS = ("none", "weak", "strong")
+
+STRONG_P, WEAK_P = 0.01, 0.05
+STRONG_WIDTH, WEAK_WIDTH = 0.5, 1.2
+STRONG_PARTICIPANTS = 10
+
+
+def a_varies_p(fits: RunFits) -> Array:
+    """The p-value of Welch's test that all runs have the same true A."""
+
+    def total(values: Array) -> Array:
+        return values.sum(axis=(-2, -1), keepdims=True)
+
+    precision = fits.present * fits.df * fits.zz / fits.rss_m
+    share = precision / total(precision)
+    n_runs = total(fits.present)
+    spread = total(precision * (fits.a - total(share * fits.a)) ** 2) / (n_runs - 1)
+    slack = total(fits.present * (1 - share) ** 2 / fits.df) / (n_runs**2 - 1)
+    statistic = spread / (1 + 2 * (n_runs - 2) * slack)
+    return fdtrc(n_runs - 1, 1 / (3 * slack), statistic)[..., 0, 0]
+
+
+def fieller_interval(
+    numerator: Array, denominator: Array, n_participants: Array | int
+) -> tuple[Array, Array]:
+    """The 95% interval of δ, where τ is a ratio.
+
+    The last axis holds the whole sample, then the sample without each participant. Where the
+    denominator cannot be told from 0, the interval is the whole range.
+    """
+    critical = stdtrit(np.maximum(n_participants - 1, 1), 0.975) ** 2
+
+    def term(x: Array, y: Array) -> Array:
+        return x[..., 0] * y[..., 0] - critical * jackknife_covariance(x[..., 1:], y[..., 1:])
+
+    square, cross = term(denominator, denominator), term(numerator, denominator)
+    bounded = (square > 0) & (denominator[..., 0] > 0)
+    with np.errstate(all="ignore"):
+        root = np.sqrt(np.maximum(cross**2 - square * term(numerator, numerator), 0))
+        lower, upper = (delta_from_tau((cross + side * root) / square) for side in (-1, 1))
+    return (
+        np.where(bounded, np.clip(lower, -DELTA_EDGE, DELTA_EDGE), -DELTA_EDGE),
+        np.where(bounded, np.clip(upper, -DELTA_EDGE, DELTA_EDGE), DELTA_EDGE),
+    )
+
+
+def verdict_code(p_value: Array, delta: Array, width: Array, n_participants: Array | int) -> Array:
+    """An index into `VERDICTS`, from the test that A varies and the width of δ's interval."""
+    weak = (p_value < WEAK_P) & (width <= WEAK_WIDTH)
+    strong = (p_value < STRONG_P) & (width <= STRONG_WIDTH) & ~on_edge(delta)
+    return weak.astype(int) + (strong & (n_participants >= STRONG_PARTICIPANTS))
+
+
+class Evidence(NamedTuple):
+    """What the verdict rests on. δ and its interval are those of nc."""
+
+    verdict: Array
+    p_a_varies: Array
+    reliability_within: Array
+    reliability_between: Array
+    delta: Array
+    delta_lower: Array
+    delta_upper: Array
+
+
+def assess(fits: RunFits, jackknife: Totals, bootstrap_deltas: Array | None = None) -> Evidence:
+    """`jackknife` starts with the whole sample. Without a bootstrap, Fieller's interval serves."""
+    n_participants = jackknife.count.sum(axis=0)[..., 0]
+    levels = Levels.from_totals(jackknife)
+    numerator, denominator = levels.combined(levels.first_problem().best_weights())
+    delta = delta_from_tau(solve(numerator[..., 0], denominator[..., 0]))
+    if bootstrap_deltas is None:
+        lower, upper = fieller_interval(numerator, denominator, n_participants)
+    else:
+        _, lower, upper, _ = percentile(bootstrap_deltas, n_participants)
+    p_value = a_varies_p(fits)
+    within, between = np.where(levels.df > 0, levels.reliability, np.nan)[..., 0]
+    verdict = verdict_code(p_value, delta, upper - lower, n_participants)
+    return Evidence(verdict, p_value, within, between, delta, lower, upper)
+
+
+def level_disagreement(levels: Levels) -> Array:
+    """The t statistic of δ within participants against δ between them, from a jackknife.
+
+    The two ratios are cross-multiplied, which stays well behaved where a denominator is near 0.
+    """
+    contrast = (
+        levels.numerator[0] * levels.denominator[1] - levels.numerator[1] * levels.denominator[0]
+    )
+    return contrast[..., 0] / np.sqrt(jackknife_covariance(contrast[..., 1:], contrast[..., 1:]))

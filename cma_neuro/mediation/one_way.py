@@ -1,0 +1,188 @@
+"""The one-way mixed model of equation 3, for one coefficient: mean + participant + run.
+
+ψ² is the variance between participants and λ² that between a participant's runs. The likelihood
+sees participants with equally many runs only through sums, so its cost is free of their number.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from cma_neuro.arrays import Array
+
+_TINY = 1e-150
+_SCORING_STEPS = 100
+_Z95 = 1.959963984540054
+
+
+class Variances(NamedTuple):
+    between: Array  #: ψ²
+    within: Array  #: λ²
+
+
+class Bounds(NamedTuple):
+    lower: Variances
+    upper: Variances
+
+    def clip(self, variances: Variances) -> Variances:
+        return Variances(*map(np.clip, variances, self.lower, self.upper))
+
+
+@dataclass(frozen=True)
+class OneWay:
+    """Sufficient statistics. The first axis, where there is one, is the distinct run counts."""
+
+    runs: Array  #: runs per participant
+    count: Array  #: participants with that many
+    sums: Array  #: of their means
+    squares: Array  #: of their means
+    within_squares: Array  #: about each participant's mean; no first axis
+
+    @property
+    def n_participants(self) -> Array:
+        return self.count.sum(axis=0)
+
+    @property
+    def n_runs(self) -> Array:
+        return (self.count * self.runs).sum(axis=0)
+
+    @property
+    def within_df(self) -> Array:
+        return (self.count * (self.runs - 1)).sum(axis=0)
+
+    def mean_variance(self, variances: Variances) -> Array:
+        """Variance of a participant's mean."""
+        return variances.between + variances.within / self.runs
+
+    def mean(self, variances: Variances) -> Array:
+        """Generalised least squares."""
+        if len(self.runs) == 1:
+            return self.sums[0] / self.count[0]
+        precision = 1 / self.mean_variance(variances)
+        return (precision * self.sums).sum(axis=0) / (precision * self.count).sum(axis=0)
+
+    def scatter(self, mean: Array) -> Array:
+        """Sums of squares of the participants' means about `mean`."""
+        return np.maximum(self.squares - mean * (2 * self.sums - mean * self.count), 0)
+
+    def quadratic_form(self, variances: Variances, mean: Array) -> Array:
+        between = (self.scatter(mean) / self.mean_variance(variances)).sum(axis=0)
+        return between + self.within_squares / variances.within
+
+    def log_determinant(self, variances: Variances) -> Array:
+        between = (self.count * np.log(self.runs * self.mean_variance(variances))).sum(axis=0)
+        return between + self.within_df * np.log(variances.within)
+
+    def log_likelihood(self, variances: Variances) -> Array:
+        """At the best mean, up to a constant."""
+        quadratic = self.quadratic_form(variances, self.mean(variances))
+        return -0.5 * (self.log_determinant(variances) + quadratic)
+
+
+def fit_variances(model: OneWay, *, reml: bool) -> Variances:
+    """ψ² and λ² by (restricted) maximum likelihood. With one run each, ψ² is 0."""
+    n_runs, n_participants = model.n_runs, model.n_participants
+    grand_mean = (model.runs * model.sums).sum(axis=0) / n_runs
+    between_squares = (model.runs * model.scatter(grand_mean)).sum(axis=0)
+    within = np.maximum(model.within_squares / np.maximum(model.within_df, 1), _TINY)
+    between = (between_squares / (n_participants - reml) - within) * n_participants / n_runs
+    between = between * (model.within_df > 0)
+    pooled = np.maximum((between_squares + model.within_squares) / (n_runs - reml), _TINY)
+
+    def feasible(between: Array, within: Array) -> Variances:
+        inside = between > 0
+        return Variances(np.where(inside, between, 0), np.where(inside, within, pooled))
+
+    variances = feasible(between, within)
+    if len(model.runs) == 1:  # equal numbers of runs: the analysis of variance is exact
+        return variances
+    for _ in range(_SCORING_STEPS):
+        previous = variances
+        between, within = _scoring_step(model, variances, reml)
+        variances = feasible(
+            between * (model.within_df > 0), np.maximum(within, previous.within / 10)
+        )
+        change = abs(variances.between - previous.between) + abs(variances.within - previous.within)
+        if not np.any(change > 1e-7 * variances.within):
+            break
+    return variances
+
+
+def _information(model: OneWay, variances: Variances) -> tuple[Array, Array, Array]:
+    """Twice Fisher's information of (ψ², λ²) times λ⁴: the entries ψψ, ψλ and λλ."""
+    weight = model.count * np.square(variances.within / model.mean_variance(variances))
+    per_run = weight / model.runs
+    return weight.sum(axis=0), per_run.sum(axis=0), (per_run / model.runs).sum(axis=0)
+
+
+def _score(model: OneWay, variances: Variances, reml: bool) -> Variances:
+    """Twice the gradient of the log-likelihood times λ⁴."""
+    spread = model.mean_variance(variances)
+    excess = model.scatter(model.mean(variances)) - model.count * spread
+    if reml:
+        excess = excess + model.count / (model.count / spread).sum(axis=0)
+    excess = excess * np.square(variances.within / spread)
+    within_excess = model.within_squares - model.within_df * variances.within
+    return Variances(excess.sum(axis=0), (excess / model.runs).sum(axis=0) + within_excess)
+
+
+def _scoring_step(model: OneWay, variances: Variances, reml: bool) -> Variances:
+    psi_psi, psi_lambda, lambda_lambda = _information(model, variances)
+    lambda_lambda = lambda_lambda + np.maximum(model.within_df, 1)
+    score = _score(model, variances, reml)
+    determinant = psi_psi * lambda_lambda - psi_lambda**2
+    return Variances(
+        variances.between
+        + (lambda_lambda * score.between - psi_lambda * score.within) / determinant,
+        variances.within + (psi_psi * score.within - psi_lambda * score.between) / determinant,
+    )
+
+
+def improve_variances(model: OneWay, start: Variances, bounds: Bounds) -> Variances:
+    """A step within `bounds` that never lowers the likelihood: scoring on λ², then on ψ²."""
+    lambda_lambda = _information(model, start)[2] + model.within_df
+    step = _score(model, start, reml=False).within / lambda_lambda
+    middle = bounds.clip(Variances(start.between, start.within + step))
+    step = _score(model, middle, reml=False).between / _information(model, middle)[0]
+    proposal = bounds.clip(Variances(middle.between + step, middle.within))
+
+    before = model.log_likelihood(start)
+    for _ in range(20):
+        worse = model.log_likelihood(proposal) < before - 1e-11 * abs(before)
+        if not worse.any():
+            return proposal
+        halfway = np.add(start, proposal) / 2
+        proposal = Variances(*np.where(worse, halfway, proposal))
+    return Variances(*np.where(worse, start, proposal))
+
+
+def _standard_errors(model: OneWay, variances: Variances) -> Variances:
+    """Of the REML estimates, from the expected information."""
+    share = 1 - 1 / model.n_participants
+    psi_psi, psi_lambda, lambda_lambda = (share * x for x in _information(model, variances))
+    lambda_lambda = lambda_lambda + np.maximum(model.within_df, 1)
+    scale = 2 / (psi_psi * lambda_lambda - psi_lambda**2)
+    return Variances(
+        variances.within * np.sqrt(scale * lambda_lambda),
+        variances.within * np.sqrt(scale * psi_psi),
+    )
+
+
+def constraint_set(model: OneWay, *, three_level: bool, floor: float) -> tuple[Variances, Bounds]:
+    """The REML variances and their 95% intervals, which keep the likelihood of h and m bounded.
+
+    An interval on the log scale has no ends at ψ² = 0, so ψ² is first raised to `floor` times the
+    standard error that it would have if it were 0.
+    """
+    fitted = fit_variances(model, reml=True)
+    zero = np.zeros_like(fitted.within)
+    if not three_level:
+        df = model.n_participants - 1
+        lower, upper = (df * fitted.within / chdtri(df, tail) for tail in (0.025, 0.975))
+        return fitted, Bounds(Variances(zero, lower), Variances(zero, upper))
+    resolution = _standard_errors(model, Variances(zero, fitted.within)).between
+    fitted = Variances(np.maximum(fitted.between, floor * resolution), fitted.within)
+    width = np.exp(_Z95 * np.divide(_standard_errors(model, fitted), fitted))
+    return fitted, Bounds(Variances(*(fitted / width)), Variances(*(fitted * width)))

@@ -1,0 +1,85 @@
+"""Participant weights, and the intervals and p-values made from replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from cma_neuro.arrays import Array
+
+MAX_JACKKNIFE = 1000
+
+
+class Uncertainty(NamedTuple):
+    se: Array
+    ci_lower: Array
+    ci_upper: Array
+    p_value: Array
+
+
+def bootstrap_weights(n_participants: int, n_boot: int, seed: int) -> Array:
+    """How often each participant is drawn in each replicate."""
+    drawn = np.random.default_rng(seed).integers(n_participants, size=(n_boot, n_participants))
+    flat = (drawn + n_participants * np.arange(n_boot)[:, None]).ravel()
+    return np.bincount(flat, minlength=drawn.size).reshape(drawn.shape).astype(float)
+
+
+def jackknife_weights(n_participants: int) -> Array:
+    """Each participant left out in turn; in a very large study, each group of participants."""
+    groups = min(n_participants, MAX_JACKKNIFE)
+    return (np.arange(groups)[:, None] != np.arange(n_participants) % groups).astype(float)
+
+
+def whole_and_jackknife_weights(n_participants: int) -> Array:
+    """The whole sample first, then the jackknife."""
+    return np.vstack([np.ones(n_participants), jackknife_weights(n_participants)])
+
+
+def jackknife_covariance(x: Array, y: Array) -> Array:
+    n = x.shape[-1]
+    return (n - 1) * ((x - x.mean(axis=-1, keepdims=True)) * y).mean(axis=-1)
+
+
+def jackknife_se(replicates: Array) -> Array:
+    return replicates.std(axis=-1) * np.sqrt(replicates.shape[-1] - 1)
+
+
+def bootstrap_se(replicates: Array) -> Array:
+    finite = np.isfinite(replicates)
+    if finite.all():
+        return replicates.std(axis=-1, ddof=1)
+    return np.ma.masked_array(replicates, ~finite).std(axis=-1, ddof=1).filled(np.nan)
+
+
+def percentile(replicates: Array, n_units: Array | int) -> Uncertainty:
+    """The 95% expanded percentile interval and its p-value, from the replicates that are finite.
+
+    The plain percentile interval is too narrow in a small sample, as a z interval is. The expanded
+    one (Hesterberg, 2015) reads off the percentiles at which it has a t interval's width.
+    """
+    ordered = np.sort(replicates, axis=-1)  # NaN goes last
+    count = np.isfinite(ordered).sum(axis=-1)
+    widening = np.sqrt(n_units / (n_units - 1))
+    tail = ndtr(widening * stdtrit(n_units - 1, 0.025))
+
+    def quantile(share: Array) -> Array:
+        position = np.clip(share * (count + 1) - 1, 0, np.maximum(count - 1, 0))
+        below, above = (
+            np.take_along_axis(ordered, index(position).astype(int)[..., None], axis=-1)[..., 0]
+            for index in (np.floor, np.ceil)
+        )
+        return below + (above - below) * (position % 1)
+
+    crossing = np.minimum((ordered <= 0).sum(axis=-1), (ordered >= 0).sum(axis=-1))
+    one_sided = np.minimum((crossing + 1) / (count + 1), 0.5)
+    p_value = 2 * stdtr(n_units - 1, ndtri(one_sided) / widening)
+    return Uncertainty(bootstrap_se(replicates), quantile(tail), quantile(1 - tail), p_value)
+
+
+def wald(estimate: Array, se: Array, df: Array | float = np.inf) -> Uncertainty:
+    """The 95% interval and p-value of a t (or normal) statistic."""
+    df = np.minimum(df, 1e9)
+    margin = stdtrit(df, 0.975) * se
+    with np.errstate(all="ignore"):
+        p_value = 2 * stdtr(df, -abs(estimate / se))
+    return Uncertainty(se, estimate - margin, estimate + margin, p_value)

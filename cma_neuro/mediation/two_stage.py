@@ -1,0 +1,67 @@
+"""The two-stage estimator (Algorithm 1): fit each run, then a mixed model of the coefficients."""
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.mediation.estimates import Estimates, effects, variance_components
+from cma_neuro.mediation.maximize import climb, delta_grid, scan_peak
+from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
+from cma_neuro.mediation.one_way import OneWay, fit_variances
+from cma_neuro.mediation.totals import Totals
+
+
+def population_mean(model: OneWay) -> Array:
+    if len(model.runs) == 1:  # equal weights, whatever the variances
+        return model.sums[0] / model.count[0]
+    return model.mean(fit_variances(model, reml=True))
+
+
+def population_effects(totals: Totals, delta: Array | float) -> Estimates:
+    """The population's effects at a given δ."""
+    tau = tau_from_delta(delta)
+    means = (population_mean(totals.model(name, tau)) for name in ("A", "B", "C", "C_total"))
+    return effects(delta, *means)
+
+
+def population_estimates(totals: Totals, delta: Array | float) -> Estimates:
+    """The population's effects and REML variance components at a given δ."""
+    tau = tau_from_delta(delta)
+    variances = [fit_variances(totals.model(name, tau), reml=True) for name in "ABC"]
+    components = variance_components(variances, three_level=bool(totals.runs.max() > 1))
+    return population_effects(totals, delta) | components
+
+
+def log_likelihood(totals: Totals, delta: Array | float) -> Array:
+    """The profile likelihood of the higher levels. A does not depend on δ, so it is left out."""
+    b, c = (totals.model(name, tau_from_delta(delta)) for name in "BC")
+    return b.log_likelihood(fit_variances(b, reml=False)) + c.log_likelihood(
+        fit_variances(c, reml=False)
+    )
+
+
+def estimate_delta(totals: Totals) -> Array:
+    def objective(index: Array, delta: Array) -> Array:
+        return log_likelihood(totals.flat_subset(index), delta)
+
+    grid = delta_grid(19)
+    scan = np.stack([log_likelihood(totals, delta).ravel() for delta in grid])
+    peak = climb(objective, scan_peak(grid, scan), step=0.01, tolerance=1e-6)
+    return peak.reshape(totals.count.shape[1:])
+
+
+def sign_change_delta(totals: Totals) -> Array:
+    """The δ at which B, and so the indirect effect, is 0."""
+    slope = totals.between["k"].sum(axis=0) / totals.count.sum(axis=0)
+    tau = np.zeros_like(slope)
+    # B is linear in τ but for the participants' weights, which move a little with it.
+    for _ in range(1 if len(totals.runs) == 1 else 8):
+        tau = tau + population_mean(totals.model("B", tau)) / slope
+    return delta_from_tau(tau)
+
+
+def runs_needed(totals: Totals, delta: Array | float) -> Array:
+    """The runs per participant that Theorem 6 asks for, if ts is to have one maximum."""
+    a, c = (fit_variances(totals.model(name, tau_from_delta(delta)), reml=True) for name in "AC")
+    with np.errstate(divide="ignore"):
+        bound = c.within / c.between * a.within / (a.between - a.within) + 1
+    return np.where(a.within >= a.between, 2.0, np.maximum(bound, 2.0))
