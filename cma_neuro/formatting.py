@@ -20,3 +20,7 @@ def p_value(value: float) -> str:
     if math.isnan(value):
         return "n/a"
     return f"{value:.1e}".replace("-", "−") if value < 0.001 else f"{value:.3f}"
+
+
+def percent(share: float) -> str:
+    return "n/a" if math.isnan(share) else f"{share:.0%}"

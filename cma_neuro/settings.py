@@ -1,6 +1,6 @@
 """Frozen, validated settings. They are passed in; nothing reads a global."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -40,6 +40,13 @@ class Settings(BaseModel):
             return f"There is no setting {name!r}. {suggest(name, cls.model_fields)}"
         return f"{name} = {problem['input']!r} is not valid: {problem['msg'].lower()}."
 
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any], **more: Any) -> Self:
+        """From those of `options` that are fields of this class."""
+        return cls(
+            **{name: value for name, value in options.items() if name in cls.model_fields}, **more
+        )
+
     def replace(self, **changes: Any) -> Self:
         return type(self)(**(dict(self) | changes))
 
@@ -63,10 +70,19 @@ class RegionSettings(Settings):
     ``{subject}`` and ``{session}``.
     """
 
-    rois: dict[str, str] = Field(default_factory=dict)
+    rois: dict[str, Annotated[str, BeforeValidator(str)]] = Field(default_factory=dict)
     atlas: Path | None = None
     atlas_labels: Path | None = None
     min_coverage: float = Field(default=defaults.MIN_COVERAGE, ge=0, le=1)
+
+    def absolute(self) -> Self:
+        """With paths that still hold after a change of directory."""
+        rois = {
+            name: text if text.startswith("sphere:") else Path(text).absolute()
+            for name, text in self.rois.items()
+        }
+        atlas, labels = (path and path.absolute() for path in (self.atlas, self.atlas_labels))
+        return self.replace(rois=rois, atlas=atlas, atlas_labels=labels)
 
 
 class TrialModel(Settings):

@@ -202,4 +202,4 @@ class MediatorFit:
         with np.errstate(all="ignore"):
             if self.resampled is not None and self.settings.bootstrap == "participant":
                 deltas = noise_corrected.estimate_delta(self.resampled.totals)
-            return assess(self.fits, self.jackknife, deltas)
+            return assess(self.fits, noise_corrected.Levels.from_totals(self.jackknife), deltas)

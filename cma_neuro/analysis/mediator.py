@@ -108,7 +108,7 @@ class MediatorData:
             [study.cell[reasons > 0], reasons[reasons > 0]], axis=1, return_counts=True
         )
         return study.run_table(cells).assign(
-            n_trials=counts, reason=[texts[code] for code in codes]
+            n_trials=counts, reason=np.array(texts, object)[codes]
         )
 
     def exclusion_summary(self) -> list[str]:

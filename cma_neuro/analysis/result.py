@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from cma_neuro.analysis.summary import Description, summary
+from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.defaults import ANALYSIS_NAME
 from cma_neuro.errors import UsageError, suggest
 from cma_neuro.settings import MediationSettings
 
@@ -84,7 +86,13 @@ class MediationResult:
     residuals = _Table("Quantiles of the standardised residuals.")
     bootstrap = _Table("The bootstrap's replicates.")
 
+    @property
+    def table_names(self) -> list[str]:
+        return list(self._makers)
+
     def table(self, name: str) -> pd.DataFrame:
+        if name not in self._makers:
+            raise UsageError(f"This result has no table {name!r}. {suggest(name, self._makers)}")
         if name not in self._tables:
             self._tables[name] = self._makers[name]()
         return self._tables[name]
@@ -128,7 +136,8 @@ class MediationResult:
         mediator : str, optional
             By default the first.
         """
-        from cma_neuro.figures.catalogue import FitView, draw
+        from cma_neuro.figures.catalogue import draw  # matplotlib is slow to import
+        from cma_neuro.figures.view import FitView
 
         name = mediator or self.description.mediators[0]
         if name not in self.description.detailed and figure not in ("paths", "forest"):
@@ -145,11 +154,11 @@ class MediationResult:
         )
         return draw(figure, view)
 
-    def save(self, output_dir: str | Path, name: str = "cma") -> Path:
+    def save(self, output_dir: str | Path, name: str = ANALYSIS_NAME) -> Path:
         """Write all tables into ``output_dir/group``, and return the path of the estimates."""
-        from cma_neuro.analysis.storage import save_result
+        from cma_neuro.analysis.storage import save_result  # which imports this module
 
-        return save_result(self, Path(output_dir), name=name)
+        return save_result(self, GroupOutputs(Path(output_dir), name))
 
     def __str__(self) -> str:
         return summary(

@@ -1,6 +1,6 @@
 """Many candidate mediators in one pass, with shared bootstrap draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -118,6 +118,20 @@ def search(
     n_jobs: int,
 ) -> Search:
     names, moments, notices = _usable_candidates(study, candidates, settings.center)
+    found = screen(names, moments, study.columns["outcome"], settings, methods, n_jobs)
+    return replace(found, notices=notices + found.notices)
+
+
+def screen(
+    names: list[str],
+    moments: RunMoments,
+    outcome: str,
+    settings: MediationSettings,
+    methods: tuple[str, ...],
+    n_jobs: int = 1,
+) -> Search:
+    """Fit and rank the mediators on the first axis of `moments`. With no bootstrap, a jackknife serves."""
+    notices = []
     n_participants = moments.n.shape[-1]
     jackknife = weights = resampling.whole_and_jackknife_weights(n_participants)
     if bootstrap := settings.n_boot > 0:
@@ -151,7 +165,8 @@ def search(
                 statistics = path_statistics(replicates, resampled.totals, noise_corrected=ratio)
                 collector.add(whole.estimate(method), replicates, statistics, n, bootstrap)
             deltas = noise_corrected.estimate_delta(resampled.totals)[:, 1:] if bootstrap else None
-            evidence = assess(whole.fits, Totals.from_fits(whole.fits, jackknife), deltas)
+            levels = noise_corrected.Levels.from_totals(Totals.from_fits(whole.fits, jackknife))
+            evidence = assess(whole.fits, levels, deltas)
             sign_change = two_stage.sign_change_delta(whole.totals)[:, 0]
         verdicts += map(identification_row, map(Evidence, *evidence), sign_change, n)
 
@@ -166,7 +181,7 @@ def search(
     estimates = pd.concat(tables).sort_values(
         "mediator", key=lambda x: x.map(rank), kind="stable", ignore_index=True
     )
-    estimates.insert(1, "outcome", study.columns["outcome"])
+    estimates.insert(1, "outcome", outcome)
     identification = (
         pd.DataFrame(verdicts, index=pd.Index(names, name="mediator")).loc[ranking].reset_index()
     )

@@ -35,6 +35,8 @@ class Description:
     n_runs: int
     n_trials: int
     units: dict[str, str] = field(default_factory=dict)
+    #: After mapping voxels: how many were tested, and how many each method found.
+    voxels: dict[str, int] = field(default_factory=dict)
 
     @property
     def sample(self) -> str:
@@ -95,6 +97,12 @@ def discoveries(estimates: pd.DataFrame, method: str) -> list[str]:
 
 
 def search_answer(about: Description, estimates: pd.DataFrame) -> str:
+    if about.voxels:
+        return (
+            f"For {about.contrast}, {about.voxels[about.methods[0]]:,} of "
+            f"{counted(about.voxels['tested'], 'voxel')} are shown to carry part of the effect on "
+            f"{about.outcome} at a false discovery rate of {FDR_LEVEL:.0%} (method {about.methods[0]})."
+        )
     found = discoveries(estimates, about.methods[0])
     outcome = (
         f"{len(found)} {'carries' if len(found) == 1 else 'carry'}"
@@ -116,12 +124,13 @@ def summary(
     warnings: list[str],
 ) -> str:
     paragraphs = [f"{about.levels}-level mediation of {about.sample}"]
-    if settings.searches_regions:
+    shown = about.detailed or about.mediators[:1]
+    if settings.searches_regions or settings.searches_voxels:
         paragraphs += [
             _wrap(search_answer(about, estimates)),
-            f"The top candidate is {about.detailed[0]}.",
+            f"The top candidate is {shown[0]}.",
         ]
-    for verdict in verdicts[verdicts["mediator"].isin(about.detailed)].itertuples():
+    for verdict in verdicts[verdicts["mediator"].isin(shown)].itertuples():
         judgement = f"{VERDICT_TITLES[verdict.verdict]} (identification: {verdict.verdict}). {verdict.reason} {advice(verdict)}"
         sentences = [answer(about, settings, estimates, verdict.mediator), judgement]
         paragraphs += map(_wrap, sentences if verdict.verdict == "strong" else sentences[::-1])

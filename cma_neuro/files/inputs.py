@@ -70,6 +70,10 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+def content_digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
 def file_digest(path: Path) -> str:
     """Changes whenever the file does, without reading a large one.
 
@@ -79,15 +83,12 @@ def file_digest(path: Path) -> str:
     with reading(path), path.open("rb") as stream:
         status = path.stat()
         if status.st_size <= _WHOLE_FILE_BYTES:
-            return hashlib.sha256(stream.read()).hexdigest()[:32]
-        digest = hashlib.sha256(f"{status.st_size} {status.st_mtime_ns}".encode())
-        digest.update(stream.read(_END_BYTES))
+            return content_digest(stream.read())
+        start = f"{status.st_size} {status.st_mtime_ns}".encode() + stream.read(_END_BYTES)
         stream.seek(-_END_BYTES, 2)
-        digest.update(stream.read())
-        return digest.hexdigest()[:32]
+        return content_digest(start + stream.read())
 
 
 def fingerprint(*parts: Any) -> str:
     """A digest of settings and files. A `Path` anywhere among them stands for its content."""
-    text = json.dumps(parts, sort_keys=True, default=file_digest)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    return content_digest(json.dumps(parts, sort_keys=True, default=file_digest).encode())

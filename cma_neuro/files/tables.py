@@ -170,7 +170,7 @@ def _frame(path: Path, rows: Rows, wanted: set[str], delimiter: str | None) -> p
     body = [(line, row) for line, row in numbered[start + 1 :] if not _is_remark(row, header)]
     if (
         body
-        and not header[-1:] == [""]
+        and header[-1]
         and all(len(row) == len(header) + 1 and row[-1] for _, row in body)
     ):
         header = _header_with_row_names(header, body, delimiter)

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Collection
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,7 @@ def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
     edges = np.flatnonzero(np.diff(is_float, prepend=-1, append=-1))
     blocks: list[list[str]] = []
     # One format call for a row's adjacent floats is several times faster than pandas' writer.
-    for first, last in zip(edges[:-1], edges[1:], strict=True):
+    for first, last in pairwise(edges):
         if is_float[first]:
             pattern = "\t".join([f"%.{digits}g"] * (last - first))
             rows = table.iloc[:, first:last].to_numpy(dtype=float, na_value=np.nan).tolist()

@@ -13,7 +13,6 @@ from cma_neuro.arrays import Array
 from cma_neuro.mediation.moments import DELTA_EDGE, RunFits, delta_from_tau, on_edge
 from cma_neuro.mediation.noise_corrected import Levels, solve
 from cma_neuro.mediation.resampling import jackknife_covariance, percentile
-from cma_neuro.mediation.totals import Totals
 
 #: Indexed by the codes that `verdict_code` returns.
 VERDICTS = ("none", "weak", "strong")
@@ -81,11 +80,10 @@ class Evidence(NamedTuple):
     delta_upper: Array
 
 
-def assess(fits: RunFits, jackknife: Totals, bootstrap_deltas: Array | None = None) -> Evidence:
-    """`jackknife` starts with the whole sample. Without a bootstrap, Fieller's interval serves."""
-    n_participants = jackknife.count.sum(axis=0)[..., 0]
-    levels = Levels.from_totals(jackknife)
-    numerator, denominator = levels.combined(levels.first_problem().best_weights())
+def assess(fits: RunFits, levels: Levels, bootstrap_deltas: Array | None = None) -> Evidence:
+    """`levels` is the whole sample's, then the jackknife's. Without a bootstrap, Fieller's interval serves."""
+    n_participants = levels.df[1, ..., 0] + 1
+    numerator, denominator = levels.combined(levels.first_replicate().best_weights())
     delta = delta_from_tau(solve(numerator[..., 0], denominator[..., 0]))
     if bootstrap_deltas is None:
         lower, upper = fieller_interval(numerator, denominator, n_participants)

@@ -60,7 +60,7 @@ class Levels:
             xx=products("xx"),
         )
 
-    def first_problem(self) -> "Levels":
+    def first_replicate(self) -> "Levels":
         """The first replicate alone, which by convention is the whole sample."""
         return Levels(*(getattr(self, field.name)[..., :1] for field in fields(self)))
 

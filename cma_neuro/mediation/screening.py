@@ -19,5 +19,5 @@ def path_statistics(
     if noise_corrected:
         levels = Levels.from_totals(totals)
         with np.errstate(all="ignore"):
-            statistics["B"] = score_of_b(totals, levels, levels.first_problem().best_weights())
+            statistics["B"] = score_of_b(totals, levels, levels.first_replicate().best_weights())
     return statistics

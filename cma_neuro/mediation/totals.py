@@ -68,6 +68,13 @@ class Totals:
             {name: values.ravel()[index] for name, values in self.within.items()},
         )
 
+    def first_replicate(self) -> "Totals":
+        """Which by convention is the whole sample."""
+        between, within = (
+            {name: x[..., :1] for name, x in sums.items()} for sums in (self.between, self.within)
+        )
+        return Totals(self.runs, self.count[..., :1], between, within)
+
     def model(self, coefficient: str, tau: Array | float = 0.0) -> OneWay:
         """The mixed model of "A", "B", "C" or "C_total" at a given confounding."""
         between, within = self.between, self.within

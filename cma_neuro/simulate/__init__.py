@@ -1,5 +1,15 @@
 """Trial tables and whole BIDS studies with known truth."""
 
+from cma_neuro.simulate.scanner import Scanner
+from cma_neuro.simulate.study import STOP_SIGNAL, simulate_study
 from cma_neuro.simulate.trials import FMRI_LIKE, PAPER, Population, simulate_trials
 
-__all__ = ["FMRI_LIKE", "PAPER", "Population", "simulate_trials"]
+__all__ = [
+    "FMRI_LIKE",
+    "PAPER",
+    "STOP_SIGNAL",
+    "Population",
+    "Scanner",
+    "simulate_study",
+    "simulate_trials",
+]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
+from cma_neuro.errors import UsageError
 
 Triple = tuple[float, float, float]
 
@@ -25,6 +26,10 @@ class Population:
     error_df: float | None = None  #: Student's t errors with this many degrees of freedom
     #: Correlations of A with C, between participants and between runs. The model assumes 0.
     a_c_correlation: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        if not (abs(self.delta) < 1 and np.isfinite([self.A, self.B, self.C]).all()):
+            raise UsageError("δ must lie between −1 and 1, and A, B and C must be numbers.")
 
     @property
     def truth(self) -> dict[str, float]:

@@ -1,0 +1,1 @@
+"""Finding runs, reading their events, confounds and timing, and naming derivatives."""

@@ -1,0 +1,215 @@
+"""The derivatives folder: its description, its file names and its sidecars."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cma_neuro.errors import CmaError, DataError, OutputError, UsageError
+from cma_neuro.files.atomic import Content, ensure_writable, json_bytes, write_file, write_together
+from cma_neuro.files.inputs import content_digest, read_json
+from cma_neuro.version import FORMAT_VERSION, __version__
+
+NAME = "cma-neuro"
+#: The BIDS standard has no names for these.
+_IGNORED = (
+    "*.html",
+    "logs",
+    "figures",
+    "group",
+    "*_desc-roi_timeseries.*",
+    "*_desc-roi_dseg.*",
+    "*_desc-mean_boldref.*",
+    "*_desc-trials_*",
+    "*_desc-skipped_run.json",
+)
+
+
+@dataclass(frozen=True)
+class RunOutputs:
+    """The files of one run. `prefix` is its folder and its source's entities."""
+
+    prefix: Path
+
+    @classmethod
+    def beside(cls, file: Path) -> "RunOutputs":
+        return cls(file.with_name(file.name.rpartition("_desc-")[0] or file.name.partition(".")[0]))
+
+    def _file(self, ending: str) -> Path:
+        return self.prefix.with_name(f"{self.prefix.name}_desc-{ending}")
+
+    @property
+    def timeseries(self) -> Path:
+        return self._file("roi_timeseries.tsv")
+
+    @property
+    def regions(self) -> Path:
+        return self._file("roi_dseg.nii.gz")
+
+    @property
+    def mean_image(self) -> Path:
+        return self._file("mean_boldref.nii.gz")
+
+    @property
+    def betas(self) -> Path:
+        return self._file("trials_betas.tsv")
+
+    @property
+    def design(self) -> Path:
+        return self._file("trials_design.tsv")
+
+    @property
+    def beta_series(self) -> Path:
+        return self._file("trials_betaseries.nii.gz")
+
+    @property
+    def skipped(self) -> Path:
+        return self._file("skipped_run.json")
+
+
+@dataclass(frozen=True)
+class GroupOutputs:
+    """The files of one group analysis."""
+
+    root: Path
+    name: str
+    task: str | None = None
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[a-zA-Z0-9+]+", self.name):
+            raise UsageError(
+                f"The name {self.name!r} cannot be a BIDS label. Use only letters, digits and +."
+            )
+
+    @classmethod
+    def of_estimates(cls, path: Path) -> "GroupOutputs":
+        match = re.fullmatch(r"(?:task-([^_]+)_)?desc-([^_]+)_estimates\.(?:tsv|json)", path.name)
+        if match is None or path.parent.name != "group":
+            raise UsageError(
+                f"{path}: expected a file group/[task-X_]desc-<name>_estimates.tsv, as the group level writes."
+            )
+        return cls(path.parent.parent, match[2], match[1])
+
+    @property
+    def stem(self) -> str:
+        return (f"task-{self.task}_" if self.task else "") + f"desc-{self.name}"
+
+    def table(self, name: str) -> Path:
+        return self.root / "group" / f"{self.stem}_{name.replace('_', '')}.tsv"
+
+    def image(self, statistic: str, method: str | None = None) -> Path:
+        by = f"_method-{method}" if method else ""
+        return self.root / "group" / f"{self.stem}{by}_stat-{statistic}_statmap.nii.gz"
+
+    def figure(self, name: str) -> Path:
+        return self.root / "figures" / f"{self.stem}_{name}.svg"
+
+    @property
+    def report(self) -> Path:
+        return self.root / f"{self.stem}_report.html"
+
+
+def sidecar_path(path: Path) -> Path:
+    return path.with_name(re.sub(r"\.(nii\.gz|\w+)$", "", path.name) + ".json")
+
+
+def stamp(content: Mapping[str, Any]) -> bytes:
+    return json_bytes({**content, "FormatVersion": FORMAT_VERSION, "SoftwareVersion": __version__})
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """The sidecar of one of our files."""
+    content = read_json(sidecar_path(path))
+    if content.get("FormatVersion", 0) > FORMAT_VERSION:
+        raise DataError(
+            f"{path}: a newer release of cma-neuro ({content.get('SoftwareVersion')}) wrote it. Upgrade to read it."
+        )
+    return content
+
+
+def write_with_sidecar(
+    main: Path, files: Mapping[Path, Content], sidecar: Mapping[str, Any]
+) -> None:
+    """Write a step's files. The sidecar of `main` goes last, and lists them all."""
+    digests = {
+        os.path.relpath(path, main.parent): None if callable(content) else content_digest(content)
+        for path, content in files.items()
+    }
+    outdated = _listed_files(main) - digests.keys()
+    write_together({**files, sidecar_path(main): stamp({**sidecar, "Files": digests})})
+    for name in outdated:  # such as the maps of an earlier analysis of the same name
+        if Path(name).name == name:
+            (main.parent / name).unlink(missing_ok=True)
+
+
+def _listed_files(main: Path) -> set[str]:
+    try:
+        return set(read_json(sidecar_path(main)).get("Files", {}))
+    except CmaError:
+        return set()
+
+
+def is_current(main: Path, fingerprint: str) -> bool:
+    """Whether a step's files are all there, untouched, and made from these inputs and settings."""
+    try:
+        sidecar = read_json(sidecar_path(main))
+        return sidecar.get("Fingerprint") == fingerprint and all(
+            (main.parent / name).is_file()
+            if digest is None
+            else content_digest((main.parent / name).read_bytes()) == digest
+            for name, digest in sidecar["Files"].items()
+        )
+    except (CmaError, OSError):
+        return False
+
+
+def source_uris(paths: Iterable[Path | None], datasets: Mapping[str, str]) -> list[str]:
+    """BIDS URIs of the files that lie in one of `datasets`; the name "" is the output itself."""
+    roots = sorted(datasets.items(), key=lambda item: -len(item[1]))  # one may hold another
+    uris = []
+    for path in filter(None, paths):
+        for name, root in roots:
+            if path.is_relative_to(root):
+                uris.append(f"bids:{name}:{path.relative_to(root).as_posix()}")
+                break
+    return uris
+
+
+def check_folder(root: Path) -> dict[str, Any]:
+    """Refuse a folder that cannot be written, or is another data set's. Returns its description."""
+    path = root / "dataset_description.json"
+    existing = read_json(path) if path.is_file() else {}
+    makers = [
+        each.get("Name") for each in existing.get("GeneratedBy", []) if isinstance(each, dict)
+    ]
+    if existing and NAME not in makers:
+        raise OutputError(
+            f"{root}: this folder holds another data set ({existing.get('Name')}). Choose an output folder of its own."
+        )
+    ensure_writable(next(folder for folder in (root, *root.absolute().parents) if folder.exists()))
+    return existing
+
+
+def prepare_folder(root: Path, datasets: Mapping[str, str] | None = None) -> None:
+    """Make `root` a derivatives data set, keeping what its description already says."""
+    path = root / "dataset_description.json"
+    existing = check_folder(root)
+    links = {name: link for name, link in (datasets or {}).items() if name}
+    description = (
+        {"Name": NAME}
+        | existing
+        | {
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": NAME, "Version": __version__}],
+            "DatasetLinks": existing.get("DatasetLinks", {}) | links,
+        }
+    )
+    if description != existing:
+        write_file(path, json_bytes(description))
+    ignore = root / ".bidsignore"
+    lines = ignore.read_text().splitlines() if ignore.is_file() else []
+    if not set(_IGNORED) <= set(lines):
+        write_file(ignore, ("\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n").encode())

@@ -1,0 +1,78 @@
+"""BIDS file names, as entities."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+#: These tell versions of one acquisition apart, not acquisitions.
+VARIANT = frozenset({"space", "cohort", "res", "den", "hemi", "desc"})
+#: Files that differ in these alone come from one scan.
+SAME_SCAN = frozenset({"echo", "part"})
+#: Spaces, or the lack of one, in which a coordinate means another place for each participant.
+INDIVIDUAL_SPACES = (None, "T1w", "anat", "func", "boldref", "fsnative")
+
+_ENTITY = re.compile(r"([a-zA-Z]+)-(.+)")
+_INDICES = ("run", "echo")
+
+Key = frozenset[tuple[str, str]]
+
+
+def comparable(entity: str, label: object) -> str:
+    """run-01 and run-1 are the same run; sub-01 and sub-1 are not the same person."""
+    text = str(label)
+    return str(int(text)) if entity in _INDICES and text.isdecimal() else text
+
+
+@dataclass(frozen=True)
+class BidsName:
+    """Parsed from the name alone, so a link is never followed."""
+
+    path: Path
+
+    @cached_property
+    def _parts(self) -> list[str]:
+        return self.path.name.partition(".")[0].split("_")
+
+    @cached_property
+    def entities(self) -> dict[str, str]:
+        return {match[1]: match[2] for part in self._parts if (match := _ENTITY.fullmatch(part))}
+
+    @property
+    def suffix(self) -> str:
+        return self._parts[-1]
+
+    @property
+    def extension(self) -> str:
+        return "." + self.path.name.partition(".")[2]
+
+    def key(self, without: Collection[str] = ()) -> Key:
+        return frozenset(
+            (name, comparable(name, label))
+            for name, label in self.entities.items()
+            if name not in without
+        )
+
+    @cached_property
+    def scan(self) -> Key:
+        return self.key(VARIANT | SAME_SCAN)
+
+    def stem(self, without: Collection[str] = ("desc",)) -> str:
+        """The entities, in their own order, to start a derivative's name with."""
+        if "sub" not in self.entities:
+            return "_".join(self._parts).removesuffix("_desc-roi_timeseries")
+        return "_".join(
+            f"{name}-{label}" for name, label in self.entities.items() if name not in without
+        )
+
+    @property
+    def scan_label(self) -> str:
+        return self.stem(VARIANT | SAME_SCAN)
+
+    def folder(self, root: Path) -> Path:
+        """Where this run's files go in another data set."""
+        levels = [
+            f"{name}-{self.entities[name]}" for name in ("sub", "ses") if name in self.entities
+        ]
+        return root.joinpath(*levels, "func")

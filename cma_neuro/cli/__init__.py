@@ -1,0 +1,1 @@
+"""The commands: argument parsing, progress and exit codes."""

@@ -1,0 +1,102 @@
+"""What every command does around its work: a safe environment, messages and exit codes."""
+
+import contextlib
+import io
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from cma_neuro.cli.options import Parser
+from cma_neuro.errors import CmaError
+
+_INTERRUPTED = 130
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def run_command(
+    parser: Parser, argv: list[str] | None, work: Callable[[dict[str, Any]], None]
+) -> int:
+    """A user's mistake gets a message and its exit code, never a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a terminal may not know δ
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        options = parser.options(argv)
+        from cma_neuro.cli.config import with_config
+
+        options = with_config(parser, options)
+        # These are read when Nipype and NumPy are imported, which has not happened yet.
+        os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")
+        for variable in _THREAD_VARIABLES:
+            os.environ.setdefault(variable, "1")
+        work(options)
+    except CmaError as error:
+        say(f"{parser.prog}: error: {error}")
+        return error.exit_code
+    except KeyboardInterrupt:
+        say(f"{parser.prog}: interrupted. The same command will pick up where this one stopped.")
+        return _INTERRUPTED
+    except Exception:
+        traceback.print_exc()
+        say(
+            f"{parser.prog}: this is a fault in cma-neuro, not in your data. Please report it with the text above."
+        )
+        return 1
+    return 0
+
+
+def processors(options: dict[str, Any]) -> int:
+    """A scheduler may allow a job fewer than the machine has."""
+    allowed = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return options.get("nprocs", allowed)
+
+
+@contextlib.contextmanager
+def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]:
+    """This job's own folder, which also takes matplotlib's cache, so that home is never written to."""
+    from cma_neuro.files.atomic import ensure_writable, remove_leftovers, scratch_name, writing
+
+    parent = (parent or Path(tempfile.gettempdir())).absolute()
+    ensure_writable(parent)
+    remove_leftovers(parent)
+    folder = parent / (scratch_name().removesuffix(".partial") if keep else scratch_name())
+    with writing(folder):
+        folder.mkdir()
+    borrowed = "MPLCONFIGDIR" not in os.environ
+    if borrowed:
+        os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")
+    try:
+        with _terminate_as_interrupt():
+            yield folder
+    finally:
+        if borrowed:
+            del os.environ["MPLCONFIGDIR"]
+        if not keep:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """A scheduler's warning that time is up should clean up as Ctrl-C does."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,93 @@
+"""The options of `cma-neuro`, as checked settings."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cma_neuro import defaults
+from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.bids.discovery import default_derivatives
+from cma_neuro.errors import MissingInputError, OutputError, UsageError
+from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection, TrialModel
+
+
+@dataclass(frozen=True)
+class Request:
+    bids_dir: Path
+    derivatives: Path
+    output_dir: Path
+    selection: RunSelection
+    regions: RegionSettings
+    model: TrialModel
+    question: MediationSettings | None  #: None at the participant level
+    label: str
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> "Request":
+        bids_dir, output_dir = (_absolute(options[name]) for name in ("bids_dir", "output_dir"))
+        if not bids_dir.is_dir():
+            raise MissingInputError(f"{bids_dir}: the BIDS folder does not exist. Check the path.")
+        derivatives = _absolute(options.get("derivatives") or default_derivatives(bids_dir))
+        for folder in filter(None, (output_dir, options.get("work_dir"))):
+            _refuse_inputs(folder, bids_dir, derivatives)
+
+        regions = RegionSettings.from_options(
+            options, rois=_rois(options.get("roi", []))
+        ).absolute()
+        question = None
+        if options["analysis_level"] != "participant":
+            if missing := [f"--{name}" for name in ("mediator", "outcome") if name not in options]:
+                raise UsageError(
+                    f"The group level needs {' and '.join(missing)}: a region, or a numeric column of the events."
+                )
+            question = MediationSettings.from_options({"treatment": "trial_type"} | options)
+        label = GroupOutputs(output_dir, options.get("name", defaults.ANALYSIS_NAME)).name
+        selection = RunSelection.from_options(
+            options, cifti=str(regions.atlas).endswith(".dlabel.nii")
+        )
+        return cls(
+            bids_dir,
+            derivatives,
+            output_dir,
+            selection,
+            regions,
+            TrialModel.from_options(options),
+            question,
+            label,
+        )
+
+    @property
+    def datasets(self) -> dict[str, str]:
+        return {
+            "raw": str(self.bids_dir),
+            "preprocessed": str(self.derivatives),
+            "": str(self.output_dir),
+        }
+
+
+def _absolute(path: Path) -> Path:
+    return path.expanduser().resolve()
+
+
+def _refuse_inputs(folder: Path, bids_dir: Path, derivatives: Path) -> None:
+    """Inside the raw data, only places that BIDS does not read as data will do."""
+    folder = _absolute(folder)
+    in_raw = folder.is_relative_to(bids_dir) and (
+        folder == bids_dir or folder.relative_to(bids_dir).parts[0].startswith("sub-")
+    )
+    if in_raw or (folder.is_relative_to(derivatives) and derivatives != bids_dir):
+        raise OutputError(
+            f"{folder}: this is part of the input, which is never written to. Use, for example, {bids_dir / 'derivatives' / 'cma-neuro'}."
+        )
+
+
+def _rois(entries: list[str]) -> dict[str, str]:
+    rois: dict[str, str] = {}
+    for entry in entries:
+        name, _, source = (part.strip() for part in entry.partition("="))
+        if not (name and source):
+            raise UsageError(f"--roi {entry}: write NAME=MASK.nii.gz or NAME=sphere:X,Y,Z,RADIUS.")
+        if name in rois:
+            raise UsageError(f"--roi {name} is given twice. Give each region its own name.")
+        rois[name] = source if source.startswith("sphere:") else str(Path(source).expanduser())
+    return rois

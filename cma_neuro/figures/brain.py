@@ -1,0 +1,95 @@
+"""Regions and maps on slices of the study's own mean image."""
+
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from cma_neuro.arrays import Array
+from cma_neuro.figures import style
+
+_COLOURS = (style.SKY, style.ORANGE, style.GREEN, style.PINK)
+
+
+class Slicer:
+    """Cuts along the image's own planes, turned so that right, front and top are where expected."""
+
+    def __init__(self, background: Array, affine: Array) -> None:
+        self.orientation = nib.io_orientation(affine)
+        self.affine = affine @ nib.orientations.inv_ornt_aff(self.orientation, background.shape)
+        self.background = self.upright(background)
+        self.sizes = nib.affines.voxel_sizes(self.affine)
+        self.white = (
+            np.percentile(background[background != 0], 99) * 1.15 if background.any() else 1.0
+        )
+
+    def upright(self, volume: Array) -> Array:
+        return nib.apply_orientation(volume, self.orientation)
+
+    def cut(self, axes: Axes, axis: int, voxel: Array, overlay: Array, **look: Any) -> Any:
+        """`overlay` is upright and masked."""
+        across, up = np.delete(self.sizes, axis)
+        shared = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
+        axes.imshow(
+            self.background.take(voxel[axis], axis).T,
+            cmap="gray",
+            vmin=0,
+            vmax=self.white,
+            **shared,
+        )
+        image = axes.imshow(overlay.take(voxel[axis], axis).T, **shared, **look)
+        position = nib.affines.apply_affine(self.affine, voxel)[axis]
+        axes.set_xlabel(
+            f"{'xyz'[axis]} = {position:z.0f} mm".replace("-", "−")
+            + (" (left on the left)" if axis == 2 else ""),
+            fontsize=9,
+        )
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+        return image
+
+
+def _grid(n_rows: int) -> tuple[Figure, Any]:
+    figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 2.25 * n_rows), layout="constrained")
+    return figure, figure.subplots(n_rows, 3, squeeze=False)
+
+
+def regions(background: Array, affine: Array, masks: dict[str, Array]) -> Figure:
+    """A row of three slices through each region."""
+    slicer = Slicer(background, affine)
+    figure, rows = _grid(len(masks))
+    for index, (row, (name, mask)) in enumerate(zip(rows, masks.items(), strict=True)):
+        inside = slicer.upright(mask)
+        voxels = np.argwhere(inside)
+        centre = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
+        colour = ListedColormap([_COLOURS[index % len(_COLOURS)]])
+        for axis, axes in enumerate(row):
+            slicer.cut(
+                axes, axis, centre, np.ma.masked_array(inside, ~inside), cmap=colour, alpha=0.85
+            )
+        row[0].set_ylabel(style.literal(name, 20), fontsize=10)
+    return figure
+
+
+def statistic(
+    background: Array, affine: Array, maps: dict[str, Array], peak: Array, label: str
+) -> Figure:
+    """A row of three slices for each map, through the voxel `peak`. 0 is not drawn."""
+    slicer = Slicer(background, affine)
+    figure, rows = _grid(len(maps))
+    voxel = np.rint(nib.affines.apply_affine(np.linalg.inv(slicer.affine) @ affine, peak)).astype(
+        int
+    )
+    limit = max(3.0, *(float(np.nanmax(abs(values))) for values in maps.values()))
+    for row, (name, values) in zip(rows, maps.items(), strict=True):
+        overlay = np.ma.masked_equal(slicer.upright(values), 0)
+        for axis, axes in enumerate(row):
+            image = slicer.cut(
+                axes, axis, voxel, overlay, cmap="RdBu_r", norm=Normalize(-limit, limit)
+            )
+        row[0].set_ylabel(name, fontsize=10)
+    figure.colorbar(image, ax=rows, shrink=0.8 / len(maps) ** 0.5, label=label)
+    return figure

@@ -1,0 +1,128 @@
+"""Figures of what the data say about δ, and of the model's assumptions."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cma_neuro.errors import UsageError
+from cma_neuro.figures import style
+from cma_neuro.figures.effects import draw_interval
+from cma_neuro.figures.view import FitView
+
+_DELTA_AXIS = {"xlim": (-0.95, 0.95), "xlabel": "δ"}
+#: Lower than this, a likelihood's shape is of no interest.
+_DEPTH = 20
+#: More points than this are drawn as pixels, to keep the file small.
+_MOST_VECTOR_POINTS = 500
+
+
+def profile(view: FitView) -> Figure:
+    figure, (axes,) = style.new_figure(style.HALF, 3.3)
+    table = view.rows("profile")
+    for method, rows in table.groupby("method", sort=False):
+        axes.plot(
+            rows["delta"],
+            rows["log_likelihood"],
+            style.METHOD_DASHES.get(method, "-"),
+            color=style.METHOD_COLOURS[method],
+            label=method,
+        )
+    if not np.isnan(view.verdict.delta):
+        axes.axvline(view.verdict.delta, color=style.BLUE, linewidth=1.2, label="nc")
+    depth = np.clip(-table["log_likelihood"].min(), 1, _DEPTH)
+    axes.set(ylim=(-depth, depth / 15), ylabel="log-likelihood below its peak", **_DELTA_AXIS)
+    style.legend(axes, columns=4)
+    return figure
+
+
+def bootstrap(view: FitView) -> Figure:
+    table = view.rows("bootstrap")
+    varying = [
+        method
+        for method in view.methods
+        if table.loc[table["method"] == method, "delta"].nunique() > 1
+    ]
+    if not varying:
+        raise UsageError("There are no replicates of δ to draw. Estimate δ, with n_boot above 0.")
+    figure, (axes,) = style.new_figure(style.HALF, 3.3)
+    bins = np.linspace(-0.925, 0.925, 38).tolist()
+    for method in varying:
+        deltas = table.loc[table["method"] == method, "delta"].dropna()
+        look = (
+            {"histtype": "stepfilled", "alpha": 0.5}
+            if method == varying[0]
+            else {"histtype": "step", "linestyle": style.METHOD_DASHES.get(method, "-")}
+        )
+        axes.hist(deltas, bins, color=style.METHOD_COLOURS[method], label=method, **look)  # type: ignore[arg-type]
+    axes.set(ylabel="replicates", **_DELTA_AXIS)
+    style.legend(axes, columns=5)
+    return figure
+
+
+def levels(view: FitView) -> Figure:
+    table, left_out = view.rows("diagnostics"), view.rows("leave_one_out")
+    table = table[table["check"].str.startswith("delta") & (table["label"] != "difference")]
+    if table.empty:
+        raise UsageError(
+            "δ can be split by level only with several runs for each of several participants."
+        )
+    figure, (axes,) = style.new_figure(style.HALF, max(3.3, 0.8 + 0.25 * len(table)))
+    labels = []
+    for height, row in enumerate(table.itertuples()):
+        by_run = row.check == "delta_by_run"
+        draw_interval(axes, height, row, style.GREY if by_run else style.BLUE)
+        labels.append(
+            f"run {style.literal(row.label, 14)} alone" if by_run else f"{row.label}\nparticipants"
+        )
+        if by_run:
+            deltas = left_out.loc[left_out["runs"] == row.label, "delta"]
+            axes.plot(
+                deltas, np.full(len(deltas), height + 0.25), "|", color=style.ORANGE, markersize=5
+            )
+    axes.axvline(view.verdict.delta, color=style.BLUE, linewidth=0.8, linestyle="--")
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(ylim=(len(labels) - 0.4, -0.5), **_DELTA_AXIS)
+    return figure
+
+
+def runs(view: FitView) -> Figure:
+    table = view.rows("runs")
+    figure, panels = style.new_figure(style.FULL, 3.0, 3)
+    dots = {
+        "s": 9,
+        "alpha": 0.55,
+        "linewidths": 0,
+        "color": style.BLUE,
+        "rasterized": len(table) > _MOST_VECTOR_POINTS,
+    }
+    panels[0].scatter(table["A"], table["C_kkb"], **dots)
+    panels[0].set(xlabel="A", ylabel="C, ignoring δ")
+    if table["A"].nunique() > 2:
+        ends = table["A"].agg(["min", "max"])
+        panels[0].plot(
+            ends,
+            np.polyval(np.polyfit(table["A"], table["C_kkb"], 1), ends),
+            color=style.INK,
+            linewidth=1,
+        )
+    for axes, name in zip(panels[1:], "BC", strict=True):
+        axes.scatter(table[f"{name}_kkb"], table[name], **dots)
+        axes.axline(
+            (table[name].mean(),) * 2, slope=1, color=style.GREY, linewidth=0.8, linestyle="--"
+        )
+        axes.set(xlabel=f"{name}, ignoring δ", ylabel=f"{name} at the headline δ")
+    return figure
+
+
+def qq(view: FitView) -> Figure:
+    table = view.rows("residuals")
+    figure, panels = style.new_figure(style.HALF, 2.7, 2, sharey=True)
+    for axes, (variable, name) in zip(
+        panels, {"mediator": view.mediator, "outcome": view.outcome}.items(), strict=True
+    ):
+        rows = table[table["variable"] == variable]
+        axes.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, linestyle="--")
+        axes.plot(rows["normal"], rows["observed"], color=style.BLUE, linewidth=1.8)
+        axes.set_title(style.literal(name, 20), fontsize=10, loc="left")
+        axes.set_xlabel("normal quantile")
+    panels[0].set_ylabel("standardised residual")
+    return figure

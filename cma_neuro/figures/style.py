@@ -1,0 +1,84 @@
+"""One look for all figures, in Okabe and Ito's colours, which colour-blind readers can tell apart."""
+
+import io
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, PINK, SKY, VERMILION = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
+INK, GREY, PALE = "#1f2933", "#6b7480", "#d5d9de"
+METHOD_COLOURS = {
+    "nc": BLUE,
+    "h": VERMILION,
+    "m": GREEN,
+    "ts": PINK,
+    "h-ts": ORANGE,
+    "delta": SKY,
+    "kkb": GREY,
+    "bk": GREY,
+}
+#: Lines differ in dashes too, for print.
+METHOD_DASHES = {"h": "-", "m": "--", "ts": ":"}
+
+HALF, FULL = 4.6, 9.4  #: widths in inches, of half the page and of all of it
+
+
+class NotebookFigure(Figure):
+    """Shows itself in a notebook whether or not pyplot has been set up."""
+
+    def _repr_svg_(self) -> str:
+        return svg_bytes(self).decode()
+
+
+def new_figure(
+    width: float, height: float, columns: int = 1, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
+    axes = list(figure.subplots(1, columns, squeeze=False, **options)[0])
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.spines[["left", "bottom"]].set_color(GREY)
+        each.tick_params(color=GREY, labelsize=9)
+    return figure, axes
+
+
+def literal(text: object, most: int = 28) -> str:
+    """A user's text, shortened, and never read as mathematics."""
+    text = str(text)
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def legend(axes: Axes, columns: int = 3) -> None:
+    """Above the plot, where it hides nothing."""
+    axes.legend(
+        frameon=False,
+        fontsize=9,
+        ncols=columns,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.1,
+        columnspacing=1.2,
+        handlelength=1.6,
+    )
+
+
+def svg_bytes(figure: Figure) -> bytes:
+    """The same figure gives the same bytes."""
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "cma-neuro"}):
+        figure.savefig(
+            stream,
+            format="svg",
+            dpi=150,
+            metadata={"Date": None, "Creator": None, "Type": None, "Format": None},
+        )
+    return stream.getvalue()

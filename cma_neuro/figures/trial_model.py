@@ -1,0 +1,48 @@
+"""One run's design matrix and fit."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cma_neuro.arrays import Array
+from cma_neuro.figures import style
+
+
+def design(blocks: dict[str, Array]) -> Figure:
+    """`blocks` are the named groups of columns. Each column is scaled to its own range."""
+    figure, (axes,) = style.new_figure(style.HALF, 3.3)
+    matrix = np.hstack(list(blocks.values()))
+    axes.imshow(
+        matrix / np.maximum(abs(matrix).max(axis=0), 1e-12),
+        aspect="auto",
+        cmap="RdBu_r",
+        vmin=-1,
+        vmax=1,
+        interpolation="none",
+    )
+    edges = np.cumsum([0, *(block.shape[1] for block in blocks.values())]) - 0.5
+    for edge in edges[1:-1]:
+        axes.axvline(edge, color=style.GREY, linewidth=0.6)
+    axes.set_xticks(
+        (edges[:-1] + edges[1:]) / 2,
+        [f"{name}\n({block.shape[1]})" for name, block in blocks.items()],
+    )
+    axes.tick_params(axis="x", length=0)
+    axes.set_ylabel("volume")
+    return figure
+
+
+def fit(times: Array, cleaned: Array, responses: Array, region: str, units: str) -> Figure:
+    figure, (axes,) = style.new_figure(style.HALF, 3.3)
+    axes.plot(
+        times,
+        cleaned,
+        ".-",
+        color=style.GREY,
+        linewidth=0.6,
+        markersize=3,
+        label="series less nuisance",
+    )
+    axes.plot(times, responses, color=style.BLUE, linewidth=1.4, label="trials' responses")
+    axes.set(xlabel="time (s)", ylabel=f"{style.literal(region, 16)} ({units})")
+    style.legend(axes)
+    return figure

@@ -1,0 +1,29 @@
+"""What the figures of a fit need to know."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class FitView:
+    mediator: str
+    treatment: str
+    outcome: str
+    methods: list[str]
+    rows: Callable[[str], pd.DataFrame]  #: this mediator's rows of a result's table
+    all_estimates: pd.DataFrame
+
+    def effects(self, method: str) -> dict[str, Any]:
+        rows = self.rows("estimates")
+        return {row.parameter: row for row in rows[rows["method"] == method].itertuples()}
+
+    @property
+    def headline(self) -> dict[str, Any]:
+        return self.effects(self.methods[0])
+
+    @property
+    def verdict(self) -> Any:
+        return next(self.rows("verdicts").itertuples())

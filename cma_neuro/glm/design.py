@@ -1,0 +1,139 @@
+"""The design of one run: two columns for each trial, beside everything that is nuisance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.glm import hrf
+
+#: A trial needs this share of its response's energy in kept volumes to get a beta.
+MIN_OBSERVED = 0.5
+#: Trials that start within this many seconds, with responses this alike, cannot be told apart.
+_SAME_ONSET, _SAME_SHAPE = 0.1, 0.9
+#: A response with less energy in the scan than this share is left out of the model.
+_TRACE = 1e-6
+
+
+class Events(NamedTuple):
+    onsets: Array
+    durations: Array
+    types: Array  #: text
+
+    def subset(self, chosen: Array) -> "Events":
+        return Events(*(values[chosen] for values in self))
+
+
+@dataclass(frozen=True)
+class Design:
+    """Trials that cannot be told apart share a column, so there may be fewer columns than trials."""
+
+    canonical: Array  #: (volume, column)
+    derivative: Array
+    nuisance: dict[str, Array]  #: other events, confounds, drift and the constant
+    kept: Array  #: volumes that are not censored
+    types: Array  #: of each column
+    column: Array  #: of each trial; −1 if its response is outside the kept volumes
+    observed: Array  #: of each trial: the share of its response's energy in kept volumes
+    problems: Array  #: why a trial gets no beta; empty if it gets one
+
+    @cached_property
+    def estimable(self) -> Array:
+        return self.problems == ""
+
+    @cached_property
+    def nuisance_basis(self) -> Array:
+        """Orthonormal, and 0 in censored volumes. Constant and repeated confounds drop out."""
+        columns = np.column_stack(list(self.nuisance.values()))[self.kept]
+        centred = columns - columns.mean(axis=0)
+        norms = np.linalg.norm(centred, axis=0)
+        varying = norms > 1e-10 * np.linalg.norm(columns, axis=0)
+        scaled = np.column_stack(
+            [np.full(len(columns), len(columns) ** -0.5), centred[:, varying] / norms[varying]]
+        )
+        directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
+        basis = np.zeros((len(self.kept), np.sum(strengths > 1e-8)))
+        basis[self.kept] = directions[:, : basis.shape[1]]
+        return basis
+
+
+def cosine_drift(n_volumes: int, repetition_time: float, period: float) -> dict[str, Array]:
+    """The discrete cosines that are slower than `period` seconds."""
+    count = min(int(2 * n_volumes * repetition_time / period), n_volumes - 1) if period else 0
+    phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes
+    return {f"drift{order:02}": np.cos(order * phase) for order in range(1, count + 1)}
+
+
+def build_design(
+    times: Array, trials: Events, others: Events, confounds: dict[str, Array], kept: Array
+) -> Design:
+    """`times` are evenly spaced. `others` get one regressor, with its derivative, for each type."""
+    step = times[1] - times[0]
+    canonical = hrf.responses(times, trials.onsets, trials.durations)
+    full_energy = hrf.energy(trials.durations) / step
+    in_scan = np.square(canonical).sum(axis=0) / full_energy
+    observed = np.minimum(np.square(canonical[kept]).sum(axis=0) / full_energy, 1)
+
+    nuisance = {}
+    for name in dict.fromkeys(others.types):
+        onsets, durations, _ = others.subset(others.types == name)
+        for suffix, derivative in (("", False), ("_derivative", True)):
+            nuisance[f"event_{name}{suffix}"] = hrf.responses(
+                times, onsets, durations, derivative=derivative
+            ).sum(axis=1)
+
+    group = _coinciding(trials.onsets, canonical)
+    inseparable = np.bincount(group)[group] > 1
+    for column in nuisance.values():
+        inseparable |= _cosines(canonical, column[:, None]) > 0.99
+    problems = np.select(
+        [in_scan < MIN_OBSERVED, observed < MIN_OBSERVED, inseparable],
+        ["outside the scan", "censored", "same onset as another event"],
+        "",
+    )
+
+    present = observed > _TRACE
+    _, first, position = np.unique(group[present], return_index=True, return_inverse=True)
+    column = np.full(len(group), -1)
+    column[present] = position
+
+    def merged(columns: Array) -> Array:
+        sums = np.zeros((len(first), len(times)))
+        np.add.at(sums, position, columns.T[present])
+        return sums.T
+
+    canonical = merged(canonical)
+    derivative = merged(hrf.responses(times, trials.onsets, trials.durations, derivative=True))
+    derivative -= canonical * (
+        (canonical * derivative).sum(axis=0) / np.square(canonical).sum(axis=0)
+    )
+    nuisance |= confounds | {"constant": np.ones(len(times))}
+    return Design(
+        canonical,
+        derivative,
+        nuisance,
+        kept,
+        trials.types[present][first],
+        column,
+        observed,
+        problems,
+    )
+
+
+def _cosines(first: Array, second: Array) -> Array:
+    norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    return (first * second).sum(axis=0) / np.maximum(norms, 1e-300)
+
+
+def _coinciding(onsets: Array, columns: Array) -> Array:
+    """A group number for each trial, shared by trials that cannot be told apart."""
+    group = np.arange(len(onsets))
+    order = np.argsort(onsets, kind="stable")
+    earliest = np.searchsorted(onsets[order], onsets[order] - _SAME_ONSET)
+    for position in np.flatnonzero(earliest < np.arange(len(order))):
+        trial, before = order[position], order[earliest[position] : position]
+        alike = before[_cosines(columns[:, before], columns[:, [trial]]) > _SAME_SHAPE]
+        group[np.isin(group, group[alike])] = trial
+    return group

@@ -1,0 +1,74 @@
+"""The response to an event: SPM's canonical HRF convolved with the event's duration.
+
+The convolution is exact, from the gamma distribution's closed form, so no time grid can shift
+or blur it, whatever the repetition time.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.special import gammainc
+
+from cma_neuro.arrays import Array
+
+#: Seconds after which the HRF is cut off, as in SPM.
+LENGTH = 32.0
+#: Events shorter than this many seconds are impulses.
+IMPULSE = 1e-6
+
+_PEAK_SHAPE, _UNDERSHOOT_SHAPE, _UNDERSHOOT_RATIO = 6, 16, 1 / 6
+
+
+def _gamma_density(lag: Array, shape: int) -> Array:
+    return lag ** (shape - 1) * np.exp(-lag) / math.factorial(shape - 1)
+
+
+def _hrf(lag: Array, order: int) -> Array:
+    """The HRF's integral (order −1), the HRF itself (0), or its derivative (1)."""
+    inside = np.clip(lag, 0, LENGTH)
+
+    def gamma(shape: int) -> Array:
+        if order == -1:
+            return gammainc(shape, inside)
+        density = _gamma_density(inside, shape)
+        return (density if order == 0 else _gamma_density(inside, shape - 1) - density) * (
+            lag < LENGTH
+        )
+
+    return gamma(_PEAK_SHAPE) - _UNDERSHOOT_RATIO * gamma(_UNDERSHOOT_SHAPE)
+
+
+def _unscaled(lag: Array, duration: Array, order: int) -> Array:
+    values = _hrf(lag, order - 1) - _hrf(lag - duration, order - 1)
+    impulse = duration < IMPULSE
+    values[impulse] = _hrf(lag[impulse], order)
+    return values
+
+
+@cache
+def _unit() -> float:
+    lags = np.arange(4, 8, 0.001)
+    return float(_unscaled(lags, np.ones_like(lags), 0).max())
+
+
+def responses(times: Array, onsets: Array, durations: Array, *, derivative: bool = False) -> Array:
+    """One column per event, or its derivative per second.
+
+    A 1 s event peaks at 1, and a duration of 0 is an impulse of the same area.
+    """
+    lag = times[:, None] - onsets
+    volume, event = np.nonzero((lag > 0) & (lag < durations + LENGTH))
+    columns = np.zeros(lag.shape)
+    columns[volume, event] = (
+        _unscaled(lag[volume, event], durations[event], int(derivative)) / _unit()
+    )
+    return columns
+
+
+def energy(durations: Array) -> Array:
+    """The integral of each event's squared response, were it observed in full."""
+    lags = np.arange(0.25, 2 * LENGTH, 0.5)
+    plateau = _hrf(np.array(LENGTH), -1) / _unit()
+    edges = responses(lags, np.zeros(len(durations)), np.minimum(durations, LENGTH))
+    return 0.5 * np.square(edges).sum(axis=0) + np.maximum(durations - LENGTH, 0) * plateau**2

@@ -1,0 +1,148 @@
+"""Autoregressive noise: estimating it under a design of many columns, and whitening it.
+
+A trial model absorbs most slow noise, so its residuals' own autocorrelation is far too low. The
+estimate here is the AR process whose *residuals under this design* would have the autocorrelation
+seen: the bias correction of Worsley et al. (2002), with the process's whole autocorrelation function.
+"""
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.glm.design import Design
+
+#: Partial autocorrelations are rounded to this step, so that regions can share a factorisation.
+STEP = 0.02
+_LIMIT = 0.9
+_MAX_LAG = 80
+#: The share of the degrees of freedom that is left to the noise, however many trials there are.
+_RESIDUAL_SHARE = 0.2
+
+
+class NoiseEstimator:
+    """Estimates each series' partial autocorrelations, given the design."""
+
+    def __init__(self, design: Design, order: int) -> None:
+        self.order = order
+        self.kept = design.kept
+        if order:
+            self.basis = _signal_basis(design)
+            self.expected = self._expected_products()
+
+    def _expected_products(self) -> Array:
+        """Entry (j, l): what autocovariance at lag l adds to the residuals' products at lag j."""
+        n_volumes = len(self.kept)
+        former = np.diag(self.kept.astype(float)) - self.basis @ self.basis.T
+        lags = range(min(_MAX_LAG, n_volumes))
+        expected = np.empty((self.order + 1, len(lags)))
+        for j in range(self.order + 1):
+            form = former if j == 0 else self.residuals(_shift(former, j))
+            expected[j] = [form.trace(lag) + (form.trace(-lag) if lag else 0) for lag in lags]
+        return expected
+
+    def residuals(self, series: Array) -> Array:
+        """0 in censored volumes, so that volumes across a gap are never taken as neighbours."""
+        return series * self.kept[:, None] - self.basis @ (self.basis.T @ series)
+
+    def partial_autocorrelations(self, series: Array) -> Array:
+        """Shaped (series, order)."""
+        if self.order == 0:
+            return np.zeros((series.shape[1], 0))
+        residuals = self.residuals(series)
+        products = np.array(
+            [
+                np.einsum("ts,ts->s", residuals[j:], residuals[: len(series) - j])
+                for j in range(self.order + 1)
+            ]
+        )
+        noiseless = products[0] <= 1e-20 * np.einsum("ts,ts->s", series, series)
+        seen = (products[1:] / np.where(noiseless, 1, products[0])).T
+
+        grid = np.zeros((round(2 * _LIMIT / STEP) + 1, self.order))
+        grid[:, 0] = np.linspace(-_LIMIT, _LIMIT, len(grid))
+        partial = np.zeros_like(seen)
+        curve = np.maximum.accumulate(self._predict(grid)[:, 0])
+        partial[:, 0] = np.interp(seen[:, 0], curve, grid[:, 0])
+        if self.order > 1:
+            partial = self._refine(partial, seen)
+        return np.where(noiseless[:, None], 0, np.round(partial / STEP) * STEP) + 0.0
+
+    def _predict(self, partial: Array) -> Array:
+        products = autocorrelation(partial, self.expected.shape[1]) @ self.expected.T
+        return products[:, 1:] / products[:, :1]
+
+    def _refine(self, partial: Array, seen: Array) -> Array:
+        """Damped Gauss-Newton steps; the damping holds what the residuals cannot determine."""
+        identity = np.eye(self.order)
+        for _ in range(12):
+            predicted = self._predict(partial)
+            slopes = np.stack(
+                [(self._predict(partial + 1e-5 * unit) - predicted) / 1e-5 for unit in identity],
+                axis=1,
+            )
+            step = np.linalg.solve(
+                slopes @ slopes.swapaxes(1, 2) + 1e-3 * identity,
+                slopes @ (seen - predicted)[..., None],
+            )
+            partial = np.clip(partial + np.clip(step[..., 0], -0.2, 0.2), -_LIMIT, _LIMIT)
+        return partial
+
+
+def _shift(matrix: Array, lag: int) -> Array:
+    shifted = np.zeros_like(matrix)
+    shifted[lag:] = matrix[:-lag]
+    return shifted
+
+
+def _signal_basis(design: Design) -> Array:
+    """An orthonormal basis of as much of the model as leaves enough to measure the noise in.
+
+    In a dense design the derivatives are summed by trial type, and in a very dense one the
+    directions that carry the least signal are left to the noise too.
+    """
+    nuisance = design.nuisance_basis
+    free = design.kept.sum() - nuisance.shape[1]
+    derivative = design.derivative
+    if 4 * derivative.shape[1] > free:
+        derivative = derivative @ np.equal.outer(design.types, np.unique(design.types))
+    trials = np.hstack([design.canonical, derivative]) * design.kept[:, None]
+    trials -= nuisance @ (nuisance.T @ trials)
+    strengths, directions = np.linalg.eigh(trials.T @ trials)
+    room = int((1 - _RESIDUAL_SHARE) * free)
+    strongest = np.flatnonzero(strengths > 1e-9 * strengths.max(initial=0))[::-1][:room]
+    return np.hstack(
+        [nuisance, trials @ (directions[:, strongest] / np.sqrt(strengths[strongest]))]
+    )
+
+
+def predictors(partial: Array) -> list[Array]:
+    """The best linear predictors of each order from 0 up, by Durbin and Levinson's recursion."""
+    coefficients = [partial[..., :0]]
+    for order in range(partial.shape[-1]):
+        last, new = coefficients[-1], partial[..., order : order + 1]
+        coefficients.append(np.concatenate([last - new * last[..., ::-1], new], axis=-1))
+    return coefficients
+
+
+def autocorrelation(partial: Array, n_lags: int) -> Array:
+    """Shaped (process, lag), from lag 0."""
+    if partial.shape[1] == 1:
+        return partial ** np.arange(n_lags)
+    by_order = predictors(partial)
+    values = np.ones((len(partial), n_lags))
+    for lag in range(1, n_lags):
+        order = min(lag, partial.shape[1])
+        values[:, lag] = (by_order[order] * values[:, lag - order : lag][:, ::-1]).sum(axis=1)
+    return values
+
+
+def whiten(columns: Array, partial: Array) -> Array:
+    """Exact from the first volume on: the early volumes use the predictors of lower order."""
+    order = len(partial)
+    by_order = predictors(partial)
+    white = columns.copy()
+    for lag, coefficient in enumerate(by_order[-1], start=1):
+        white[order:] -= coefficient * columns[order - lag : len(columns) - lag]
+    for volume in range(order):
+        innovation = columns[volume] - by_order[volume] @ columns[:volume][::-1]
+        white[volume] = innovation * np.sqrt(np.prod(1 - partial[volume:] ** 2))
+    return white

@@ -1,0 +1,137 @@
+"""What our interfaces share: where they write, when they are cached, and how they fail."""
+
+import contextlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nipype.interfaces.base import (
+    BaseInterface,
+    BaseInterfaceInputSpec,
+    Directory,
+    SimpleInterface,
+    isdefined,
+    traits,
+)
+from threadpoolctl import threadpool_limits
+
+from cma_neuro.errors import CmaError
+from cma_neuro.files.atomic import json_bytes
+from cma_neuro.files.inputs import fingerprint
+from cma_neuro.settings import Settings
+from cma_neuro.version import __version__
+
+#: Nipype keeps only the text of an exception, so a failing node leaves the rest in this file.
+ERROR_FILE = "cma_neuro_error.json"
+
+SomeSettings = TypeVar("SomeSettings", bound=Settings)
+
+
+def stay_offline() -> None:
+    """Nipype asks the network for its latest version, unless it thinks that it already has."""
+    BaseInterface._etelemetry_version_data = BaseInterface._etelemetry_version_data or "n/a"
+
+
+def names(description: str) -> Any:
+    """A trait for one name or a sequence of them."""
+    name = traits.Union(traits.Str, traits.Int, traits.Float)
+    return traits.Union(
+        traits.Str, traits.Int, traits.Float, traits.List(name), traits.BaseTuple, desc=description
+    )
+
+
+def as_inputs(settings: Settings) -> dict[str, Any]:
+    """Settings as the inputs of the interface that takes them."""
+    return settings.model_dump(mode="json", exclude_none=True)
+
+
+class InputSpec(BaseInterfaceInputSpec):
+    def implicit_files(self) -> Iterable[Path | None]:
+        """Files that are read though no input names them, such as sidecars."""
+        return ()
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        """Nipype's hash knows neither our version nor the implicit files."""
+        hashed, value = super().get_hashval(hash_method)
+        try:
+            extra = fingerprint(
+                __version__, [path for path in self.implicit_files() if path and path.is_file()]
+            )
+        except CmaError:  # running the node will report it
+            extra = ""
+        return [*hashed, ("cma_neuro", extra)], fingerprint(value, extra)
+
+
+class OutputDirInputSpec(InputSpec):
+    output_dir = Directory(
+        desc="Derivatives folder to write to. By default, the working directory."
+    )
+
+
+class Interface(SimpleInterface):
+    """Subclasses implement `compute`, which returns the outputs."""
+
+    def __init__(self, **inputs: Any) -> None:
+        stay_offline()
+        super().__init__(**{name: value for name, value in inputs.items() if value is not None})
+
+    @property
+    def always_run(self) -> bool:
+        """Nipype cannot see outputs outside its own folder go missing; the step itself checks."""
+        return self.given("output_dir") is not None
+
+    def given(self, name: str) -> Any:
+        value = getattr(self.inputs, name, None)
+        return value if isdefined(value) else None
+
+    def path(self, name: str) -> Any:
+        """An input as an absolute path, with links left as they are; None if it is not set."""
+        value = self.given(name)
+        return Path(value).absolute() if value else None
+
+    def paths(self, name: str) -> list[Path]:
+        return [Path(value).absolute() for value in self.given(name) or []]
+
+    def settings(self, kind: type[SomeSettings]) -> SomeSettings:
+        return kind(
+            **{name: value for name in kind.model_fields if (value := self.given(name)) is not None}
+        )
+
+    def destination(self) -> Path:
+        """`output_dir`, or else the working directory.
+
+        A node deletes what is not a connected output, sidecars included, except under `_nipype`.
+        """
+        return self.path("output_dir") or (Path.cwd() / "_nipype" if _inside_node() else Path.cwd())
+
+    def compute(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        try:
+            # The matrices are small, and the workflow is parallel already.
+            with threadpool_limits(limits=1, user_api="blas"):
+                outputs = self.compute()
+        except CmaError as error:
+            if _inside_node():
+                record = {"code": error.exit_code, "message": str(error), "run": self._run_file()}
+                with contextlib.suppress(OSError):
+                    Path(ERROR_FILE).write_bytes(json_bytes(record))
+            raise
+        self._results.update(
+            {name: _plain(value) for name, value in outputs.items() if value is not None}
+        )
+        return runtime
+
+    def _run_file(self) -> str | None:
+        return self.given("bold_file") or self.given("timeseries_file")
+
+
+def _inside_node() -> bool:
+    return Path("_node.pklz").exists()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value

@@ -1,0 +1,81 @@
+"""Regions of a CIFTI atlas, matched to a series by structure and vertex or by position."""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.errors import DataError
+from cma_neuro.limits import MAX_REGIONS, check_limit
+from cma_neuro.regions.definitions import Region, group_by_label, whole_labels
+from cma_neuro.regions.images import decoding, load_header
+
+
+def cifti_regions(path: Path, names: dict[int, str], places: Any) -> list[Region]:
+    """`places` is the series' brain model axis. `names` take the place of the file's own."""
+    image = load_header(path)
+    with decoding(path):
+        axes = (
+            [image.header.get_axis(x) for x in (0, 1)] if isinstance(image, nib.Cifti2Image) else []
+        )
+    if not (
+        axes
+        and isinstance(axes[0], nib.cifti2.LabelAxis)
+        and isinstance(axes[1], nib.cifti2.BrainModelAxis)
+    ):
+        raise DataError(
+            f"{path}: CIFTI data need a .dlabel.nii atlas. Give one, or analyse the volumes."
+        )
+    if image.shape[0] != 1:
+        raise DataError(
+            f"{path}: it holds {image.shape[0]} label maps. Save the one that you mean on its own."
+        )
+    with decoding(path):
+        labels = whole_labels(np.nan_to_num(np.asanyarray(image.dataobj)[0]), path)
+    own = group_by_label(labels)
+    check_limit(path, "labels", len(own), MAX_REGIONS, "Is it an atlas?")
+    matched = _match_surfaces(path, labels, axes[1], places) + _match_voxels(
+        labels, axes[1], places
+    )
+    found = group_by_label(matched)
+    names = {key: name for key, (name, _) in axes[0].label[0].items()} | names
+    return [
+        Region(
+            names.get(label) or f"label{label}",
+            here := found.get(label, there[:0]),
+            min(len(here) / len(there), 1.0),
+        )
+        for label, there in own.items()
+    ]
+
+
+def _match_surfaces(path: Path, labels: Array, atlas: Any, places: Any) -> Array:
+    matched = np.zeros(len(places), np.int64)
+    for structure in atlas.nvertices.keys() & places.nvertices.keys():
+        size = atlas.nvertices[structure]
+        if size != places.nvertices[structure]:
+            raise DataError(
+                f"{path}: its {structure} mesh has {size:,} vertices, and the BOLD data's has "
+                f"{places.nvertices[structure]:,}. Use the atlas of the same density."
+            )
+        by_vertex = np.zeros(size, np.int64)
+        ours, theirs = atlas.name == structure, places.name == structure
+        by_vertex[atlas.vertex[ours]] = labels[ours]
+        matched[theirs] = by_vertex[places.vertex[theirs]]
+    return matched
+
+
+def _match_voxels(labels: Array, atlas: Any, places: Any) -> Array:
+    matched = np.zeros(len(places), np.int64)
+    if atlas.volume_mask.any() and places.volume_mask.any():
+        volume = np.zeros(atlas.volume_shape, np.int64)
+        volume[tuple(atlas.voxel[atlas.volume_mask].T)] = labels[atlas.volume_mask]
+        mapping = np.linalg.inv(atlas.affine) @ places.affine
+        voxels = np.rint(
+            nib.affines.apply_affine(mapping, places.voxel[places.volume_mask])
+        ).astype(int)
+        inside = ((voxels >= 0) & (voxels < volume.shape)).all(axis=1)
+        matched[np.flatnonzero(places.volume_mask)[inside]] = volume[tuple(voxels[inside].T)]
+    return matched

@@ -1,0 +1,1 @@
+"""The HTML pages: the group's report, and each participant's quality page."""

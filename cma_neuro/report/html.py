@@ -1,0 +1,30 @@
+"""The template environment. Everything that goes into a page is escaped."""
+
+from functools import cache
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from cma_neuro import formatting
+from cma_neuro.version import __version__
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cma_neuro.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=formatting.number, p=formatting.p_value, percent=formatting.percent
+    )
+    environment.tests["missing"] = pd.isna
+    return environment
+
+
+def render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(version=__version__, **context)

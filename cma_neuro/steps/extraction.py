@@ -1,0 +1,153 @@
+"""From a BOLD file to its region series."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cma_neuro.arrays import Array
+from cma_neuro.bids.derivatives import RunOutputs, is_current, source_uris, write_with_sidecar
+from cma_neuro.bids.names import BidsName
+from cma_neuro.errors import DataError, listing
+from cma_neuro.files.atomic import Content
+from cma_neuro.files.inputs import fingerprint
+from cma_neuro.files.tsv import tsv_bytes
+from cma_neuro.regions.catalogue import Catalogue, label_layers
+from cma_neuro.regions.definitions import Region, brain_mask
+from cma_neuro.regions.extract import extract
+from cma_neuro.regions.images import Series, volume_bytes
+from cma_neuro.settings import RegionSettings
+from cma_neuro.version import __version__
+
+
+@dataclass(frozen=True)
+class ExtractionJob:
+    bold: Path
+    mask: Path | None
+    settings: RegionSettings
+    outputs: RunOutputs
+    metadata: dict[str, Any] = field(default_factory=dict)
+    datasets: dict[str, str] = field(default_factory=dict)
+    subject: str | None = None  #: by default from the file's name
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        entities = BidsName(self.bold).entities
+        subject = self.subject.removeprefix("sub-") if self.subject else entities.get("sub")
+        return Catalogue.for_participant(self.settings, subject, entities.get("ses"))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        regions = [
+            self.catalogue.digest,
+            self.catalogue.identity(self.settings),
+            self.settings.min_coverage,
+        ]
+        return fingerprint(__version__, self.bold, self.mask, regions, self.metadata, self._sources)
+
+    @property
+    def _sources(self) -> list[str]:
+        return source_uris([self.bold, self.mask, *self.catalogue.images], self.datasets)
+
+    def is_current(self) -> bool:
+        return is_current(self.outputs.timeseries, self.fingerprint)
+
+    def prepare(self) -> tuple[Series, list[Region], Array]:
+        """The series, its regions and its brain mask: all that can be checked without reading it."""
+        series = Series(self.bold)
+        series.check_complete()
+        self._check_spaces()
+        regions = self.catalogue.locate(series)
+        brain = (
+            np.ones(series.size, bool) if series.is_cifti else brain_mask(self.mask, series.grid)
+        )
+        self._require_voxels(
+            regions, [brain[region.voxels].any() for region in regions], "inside the brain mask"
+        )
+        return series, regions, brain
+
+    def _check_spaces(self) -> None:
+        """An affine cannot prove a template, but a file's name may declare one."""
+        space = BidsName(self.bold).entities.get("space")
+        for path in self.catalogue.images:
+            entities = BidsName(path).entities
+            declared = entities.get("space") or entities.get("tpl")
+            if space and declared and declared != space:
+                raise DataError(
+                    f"{path}: its name says that it is in {declared}, but the BOLD data are in {space}. "
+                    "Choose that space with --space, or transform the regions."
+                )
+
+    def _require_voxels(self, regions: list[Region], has_voxels: list[bool], which: str) -> None:
+        """An atlas may reach beyond the scan; a region that was named on its own may not."""
+        empty = [region.name for region, has in zip(regions, has_voxels, strict=True) if not has]
+        fatal = (
+            empty
+            if len(empty) == len(regions)
+            else [name for name in empty if name in self.settings.rois]
+        )
+        if fatal:
+            raise DataError(
+                f"{self.bold}: the region {listing(map(repr, fatal), most=4)} has no voxel {which}. "
+                "Check that the regions are in the BOLD data's space, and large enough for its voxels."
+            )
+
+    def run(self) -> RunOutputs:
+        if self.is_current():
+            return self.outputs
+        series, regions, brain = self.prepare()
+        found = extract(series, regions, brain)
+        self._require_voxels(regions, list(found.n_voxels > 0), "that is finite and varies")
+        names = [region.name for region in regions]
+        files: dict[Path, Content] = {
+            self.outputs.timeseries: tsv_bytes(pd.DataFrame(found.means, columns=names))
+        }
+        if found.mean_image is not None:
+            files[self.outputs.mean_image] = volume_bytes(series.grid, found.mean_image)
+            files[self.outputs.regions] = volume_bytes(
+                series.grid, label_layers(regions, series.size), np.int16
+            )
+        covered = (found.n_voxels > 0) & (found.coverage >= self.settings.min_coverage)
+        sidecar = {
+            "Description": "The mean of each region's voxels inside the brain mask, in each volume.",
+            "Units": "those of the BOLD image",
+            "Sources": self._sources,
+            "Timing": self.metadata,
+            "HeaderRepetitionTime": series.header_repetition_time,
+            "Settings": self.catalogue.identity(self.settings)
+            | {"min_coverage": self.settings.min_coverage},
+            "Regions": {
+                name: {
+                    "Index": index + 1,
+                    "Voxels": int(found.n_voxels[index]),
+                    "Coverage": round(float(found.coverage[index]), 4),
+                    "Usable": bool(covered[index]),
+                }
+                for index, name in enumerate(names)
+            },
+            "Fingerprint": self.fingerprint,
+        }
+        write_with_sidecar(self.outputs.timeseries, files, sidecar)
+        return self.outputs
+
+
+def run_outputs(root: Path, source: Path, labels: dict[str, str]) -> RunOutputs:
+    """A run's place in a derivatives folder. A source without a BIDS name gets one from `labels`."""
+    name = BidsName(source)
+    if "sub" not in name.entities:
+        entities = {
+            "sub": labels["participant"],
+            "ses": labels.get("session"),
+            "run": labels["run"],
+        }
+        parts = [
+            f"{key}-{re.sub(rf'^{key}-|[^a-zA-Z0-9]', '', label)}"
+            for key, label in entities.items()
+            if label
+        ]
+        name = BidsName(Path("_".join([*parts, "bold"])))
+    return RunOutputs(name.folder(root) / name.stem())

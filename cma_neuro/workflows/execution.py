@@ -1,0 +1,208 @@
+"""Running a workflow so that its failures come back as our errors."""
+
+import gc
+import multiprocessing
+import os
+import re
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nipype import Workflow
+from nipype.pipeline import plugins
+
+from cma_neuro.errors import CmaError, OutputError, UsageError, error_for_code, suggest
+from cma_neuro.files.inputs import read_json, read_text
+from cma_neuro.interfaces.base import ERROR_FILE
+
+_NO_ROOM = re.compile("No space left on device|Disk quota exceeded|File too large")
+_DEAD_WORKER = "A worker process was killed, most likely for lack of memory. Lower --nprocs, or give the job more, and run the same command again."
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """Nipype's plugin file, as fMRIPrep's --use-plugin takes it."""
+
+    name: str = "MultiProc"
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: Path) -> "Plugin":
+        import yaml
+
+        try:
+            content = yaml.safe_load(read_text(path))
+        except yaml.YAMLError as error:
+            raise UsageError(
+                f"{path}: this is not valid YAML ({' '.join(str(error).split())}). Correct the file."
+            ) from None
+        if (
+            not isinstance(content, dict)
+            or "plugin" not in content
+            or not isinstance(content.get("plugin_args") or {}, dict)
+        ):
+            raise UsageError(
+                f"{path}: expected `plugin: NAME`, and optionally a mapping `plugin_args`. Correct the file."
+            )
+        known = [name.removesuffix("Plugin") for name in dir(plugins) if name.endswith("Plugin")]
+        if content["plugin"] not in known:
+            raise UsageError(
+                f"{path}: Nipype has no plugin {content['plugin']!r}. {suggest(str(content['plugin']), known)}"
+            )
+        return cls(content["plugin"], content.get("plugin_args") or {})
+
+    @property
+    def is_local(self) -> bool:
+        return self.name in ("Linear", "MultiProc", "LegacyMultiProc")
+
+    @property
+    def waits(self) -> bool:
+        """The graph plugins hand all jobs to the scheduler and return at once."""
+        return not issubclass(getattr(plugins, f"{self.name}Plugin"), plugins.base.GraphPluginBase)
+
+
+class Failure(NamedTuple):
+    run: Path | None  #: a file of the run that failed
+    error: CmaError
+
+
+class WorkflowCrashError(RuntimeError):
+    """A node failed in a way that is no fault of the input."""
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+class LocalPlugin(plugins.MultiProcPlugin):
+    """MultiProc that wakes when a job ends instead of polling, and stops if a worker dies."""
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__(plugin_args=plugin_args)
+        self.pool.shutdown()
+        method = plugin_args.get("mp_context") or ("fork" if sys.platform == "linux" else None)
+        self.pool = ProcessPoolExecutor(
+            self.processors, multiprocessing.get_context(method), _start_worker
+        )
+
+    def _async_callback(self, future: Any) -> None:
+        """Results are taken from the futures themselves, so that a failure cannot be lost."""
+
+    def _get_result(self, taskid: int) -> Any:
+        future = self._task_obj[taskid]
+        return future.result() if future.done() else None
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        finished = (self.proc_done & ~self.proc_pending).sum()
+        super()._send_procs_to_workers(updatehash=updatehash, graph=graph)
+        if (self.proc_done & ~self.proc_pending).sum() == finished:  # nothing new can be ready
+            done, _ = wait(
+                [self._task_obj[task] for task, _ in self.pending_tasks], 1, FIRST_COMPLETED
+            )
+            for future in done:
+                future.result()
+
+    def stop(self) -> None:
+        for process in multiprocessing.active_children():
+            process.kill()
+        self.pool.shutdown(cancel_futures=True)
+
+
+def execute(
+    workflow: Workflow,
+    scratch: Path,
+    plugin: Plugin,
+    on_finished: Callable[[str], None] | None = None,
+) -> list[Failure]:
+    """Run what can be run, in the empty folder `scratch`, and return what failed on its input.
+
+    `on_finished` is called with the name of each node that ends well.
+    """
+    workflow.base_dir = str(scratch)
+    workflow.config["execution"] = {
+        "crashdump_dir": str(scratch / "crashes"),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "local_hash_check": False,  # the folder is new; the steps know what is up to date
+        "remove_unnecessary_outputs": False,
+        "poll_sleep_duration": 0 if plugin.name == "MultiProc" else 0.1 if plugin.is_local else 2,
+        "job_finished_timeout": 60,  # network disks show files late
+    }
+    arguments = dict(plugin.arguments)
+    if on_finished and plugin.waits:
+        arguments["status_callback"] = lambda node, status: (
+            on_finished(node.name) if status == "end" else None
+        )
+    if plugin.name == "MultiProc":
+        runner = LocalPlugin(arguments)
+    else:
+        runner = getattr(plugins, f"{plugin.name}Plugin")(plugin_args=arguments)
+
+    try:
+        _run(workflow, runner)
+    except BrokenProcessPool:
+        raise CmaError(_DEAD_WORKER) from None
+    except Exception as error:
+        return _failures(scratch, error)
+    finally:
+        if isinstance(runner, LocalPlugin):
+            runner.stop()
+    return []
+
+
+def _run(workflow: Workflow, runner: Any) -> None:
+    # Nipype collects garbage before each submission, which is slow unless the graph is exempt.
+    run_graph = runner.run
+
+    def frozen(*arguments: Any, **options: Any) -> Any:
+        gc.freeze()
+        gc.enable()
+        return run_graph(*arguments, **options)
+
+    runner.run = frozen
+    directory = Path.cwd()
+    gc.disable()
+    try:
+        workflow.run(plugin=runner)
+    finally:
+        gc.enable()
+        gc.unfreeze()
+        os.chdir(directory)
+
+
+def _failures(scratch: Path, error: Exception) -> list[Failure]:
+    records = [read_json(path) for path in sorted(scratch.rglob(ERROR_FILE)) if path.stat().st_size]
+    failures = [
+        Failure(
+            record["run"] and Path(record["run"]), error_for_code(record["code"], record["message"])
+        )
+        for record in records
+    ]
+    crashes = [path.read_text(errors="replace") for path in scratch.glob("crashes/*")]
+    unexplained = [text for text in crashes if "cma_neuro.errors." not in text]
+    if failures and not unexplained:
+        return failures
+    details = "\n".join([*unexplained, str(error), str(error.__cause__ or "")])
+    if "BrokenProcessPool" in details:
+        raise CmaError(_DEAD_WORKER) from None
+    if cause := _NO_ROOM.search(details):
+        raise OutputError(
+            f"{scratch.parent}: a file cannot be written ({cause[0]}). Free some space there and in the "
+            "output folder, or choose another with --work-dir, and run the same command again."
+        ) from None
+    raise WorkflowCrashError(details) from error
