@@ -16,10 +16,20 @@ def number(value: float, decimals: int | None = None) -> str:
     return text.replace("-", "−")
 
 
-def p_value(value: float) -> str:
+def together(*values: float) -> list[str]:
+    """An estimate and its bounds, to the same decimal place: three digits of the largest."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
+    if not 1e-4 <= largest < 1000:
+        return list(map(number, values))
+    return [number(value, max(2 - math.floor(math.log10(largest)), 0)) for value in values]
+
+
+def p_value(value: float, smallest: float = 0.0) -> str:
+    """`smallest` is the least that the method can give, which is then only a bound."""
     if math.isnan(value):
         return "n/a"
-    return f"{value:.1e}".replace("-", "−") if value < 0.001 else f"{value:.3f}"
+    text = f"{value:.1e}".replace("-", "−") if value < 0.001 else f"{value:.3f}"
+    return f"≤ {text}" if 0 < value <= smallest else text
 
 
 def percent(share: float) -> str:

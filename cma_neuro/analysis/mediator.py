@@ -107,9 +107,7 @@ class MediatorData:
         (cells, codes), counts = np.unique(
             [study.cell[reasons > 0], reasons[reasons > 0]], axis=1, return_counts=True
         )
-        return study.run_table(cells).assign(
-            n_trials=counts, reason=np.array(texts, object)[codes]
-        )
+        return study.run_table(cells).assign(n_trials=counts, reason=np.array(texts, object)[codes])
 
     def exclusion_summary(self) -> list[str]:
         cells = np.unique(self.study.cell)

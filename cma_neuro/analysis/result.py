@@ -125,7 +125,9 @@ class MediationResult:
         rows = self.table(table)
         return rows[rows["mediator"] == mediator]
 
-    def plot(self, figure: str = "paths", mediator: str | None = None) -> "Figure":
+    def plot(
+        self, figure: str = "paths", mediator: str | None = None, *, narrow: bool = False
+    ) -> "Figure":
         """Draw one of the report's figures; a notebook shows what is returned.
 
         Parameters
@@ -135,6 +137,8 @@ class MediationResult:
             "qq" and, after a search, "ranking".
         mediator : str, optional
             By default the first.
+        narrow : bool
+            Put panels one above the other, as for a journal's column.
         """
         from cma_neuro.figures.catalogue import draw  # matplotlib is slow to import
         from cma_neuro.figures.view import FitView
@@ -146,11 +150,12 @@ class MediationResult:
             )
         view = FitView(
             mediator=name,
-            treatment=self.description.treatment,
+            treatment=self.description.treatment_label,
             outcome=self.description.outcome,
             methods=self.description.methods,
             rows=lambda table: self._rows(table, name),
             all_estimates=self.estimates,
+            narrow=narrow,
         )
         return draw(figure, view)
 

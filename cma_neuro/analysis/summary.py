@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cma_neuro.errors import counted, listing
-from cma_neuro.formatting import number
+from cma_neuro.formatting import number, together
 from cma_neuro.mediation.methods import UNCONFOUNDED
 from cma_neuro.settings import MediationSettings
 
@@ -48,6 +48,15 @@ class Description:
         return ", ".join(counted(*count) for count in counts)
 
     @property
+    def treatment_label(self) -> str:
+        """For a box in a diagram; the name trial_type would say nothing."""
+        return (
+            self.contrast.replace(" against ", "\nvs ")
+            if self.treatment == "trial_type"
+            else self.treatment
+        )
+
+    @property
     def outcome_units(self) -> str:
         return self.units.get(self.outcome, f"units of {self.outcome}")
 
@@ -55,7 +64,7 @@ class Description:
 def with_interval(row: Any) -> str:
     if math.isnan(row.ci_lower) or row.ci_lower == row.ci_upper:
         return number(row.estimate)
-    return f"{number(row.estimate)} ({number(row.ci_lower)} to {number(row.ci_upper)})"
+    return "{} ({} to {})".format(*together(row.estimate, row.ci_lower, row.ci_upper))
 
 
 def effects_of(estimates: pd.DataFrame, mediator: str, method: str) -> dict[str, Any]:
@@ -70,14 +79,15 @@ def answer(
     method = about.methods[0]
     found = effects_of(estimates, mediator, method)
     indirect = found["AB_product"]
+    estimate, lower, upper = together(indirect.estimate, indirect.ci_lower, indirect.ci_upper)
     interval = ""
     if not math.isnan(indirect.ci_lower):
         zero = "includes" if indirect.ci_lower <= 0 <= indirect.ci_upper else "excludes"
-        interval = f" (95% interval {number(indirect.ci_lower)} to {number(indirect.ci_upper)}, which {zero} 0)"
+        interval = f" (95% interval {lower} to {upper}, which {zero} 0)"
     assumed = settings.delta is not None or method in UNCONFOUNDED
     return (
         f"For {about.contrast}, the effect on {about.outcome} that passes through {mediator} is "
-        f"{number(indirect.estimate)} {about.outcome_units}{interval}, of a total effect of "
+        f"{estimate} {about.outcome_units}{interval}, of a total effect of "
         f"{number(found['C_total'].estimate)}, with δ {'assumed to be' if assumed else 'estimated at'} "
         f"{number(found['delta'].estimate, decimals=2)} (method {method})."
     )

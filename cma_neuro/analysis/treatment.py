@@ -48,6 +48,9 @@ def code_treatment(column: pd.Series, settings: MediationSettings, source: objec
     def describe(side: tuple[str, ...], chosen: Array) -> str:
         return " or ".join(side) or listing(sorted(map(str, column[chosen].unique())), most=4)
 
+    contrast = (
+        f"{describe(settings.treated, treated)} against {describe(settings.control, control)}"
+    )
     spellings: dict[object, set[object]] = {}
     for level in column[treated | control].unique():
         spellings.setdefault(level_key(level, exact_case=exact_case), set()).add(
@@ -55,7 +58,7 @@ def code_treatment(column: pd.Series, settings: MediationSettings, source: objec
         )
     return Treatment(
         np.select([treated, control], [1.0, 0.0], np.nan),
-        f"{column.name} {describe(settings.treated, treated)} against {describe(settings.control, control)}",
+        contrast if column.name == "trial_type" else f"{column.name} {contrast}",
         [" and ".join(sorted(map(repr, group))) for group in spellings.values() if len(group) > 1],
     )
 

@@ -86,7 +86,7 @@ def levels(view: FitView) -> Figure:
 
 def runs(view: FitView) -> Figure:
     table = view.rows("runs")
-    figure, panels = style.new_figure(style.FULL, 3.0, 3)
+    figure, panels = style.new_figure(style.FULL, 3.0, 3, stacked=view.narrow)
     dots = {
         "s": 9,
         "alpha": 0.55,

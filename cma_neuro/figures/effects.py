@@ -1,6 +1,5 @@
 """Figures of the effects: the path diagram, all methods, the sensitivity curve, and a search's ranking."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 from cma_neuro.errors import UsageError
 from cma_neuro.figures import style
 from cma_neuro.figures.view import FitView
-from cma_neuro.formatting import number
+from cma_neuro.formatting import number, together
 from cma_neuro.mediation.methods import UNCONFOUNDED
 
 _RANKED = 20
@@ -25,7 +24,7 @@ def paths(view: FitView) -> Figure:
     box = {"boxstyle": "round,pad=0.5", "facecolor": "#eef4fa", "edgecolor": style.BLUE}
     places = {"treatment": (1.3, 1.6), "mediator": (4.3, 5.3), "outcome": (7.6, 1.6)}
     for role, place in places.items():
-        name = style.literal(getattr(view, role), 13)
+        name = "\n".join(style.literal(line, 13) for line in getattr(view, role).splitlines()[:2])
         axes.text(
             *place,
             name,
@@ -45,22 +44,24 @@ def paths(view: FitView) -> Figure:
         )
 
     def label(x: float, y: float, symbol: str, row: Any, colour: str = style.INK) -> None:
-        digits = 2 if symbol == "δ" else None
-        axes.text(
-            x,
-            y,
-            f"{symbol} = {number(row.estimate, digits)}",
-            ha="center",
-            va="bottom",
-            fontsize=10.5,
-            color=colour,
-            weight="bold",
+        values = (row.estimate, row.ci_lower, row.ci_upper)
+        estimate, lower, upper = (
+            [number(x, 2) for x in values] if symbol == "δ" else together(*values)
         )
-        if not math.isnan(row.ci_lower) and row.ci_lower < row.ci_upper:
-            interval = f"{number(row.ci_lower, digits)} to {number(row.ci_upper, digits)}"
-            axes.text(x, y - 0.06, interval, ha="center", va="top", fontsize=8.5, color=style.GREY)
+        look: dict[str, Any] = {"ha": "center", "va": "bottom", "fontsize": 10.5, "weight": "bold"}
+        axes.text(x, y, f"{symbol} = {estimate}", color=colour, **look)
+        if row.ci_lower < row.ci_upper:
+            axes.text(
+                x,
+                y - 0.06,
+                f"{lower} to {upper}",
+                ha="center",
+                va="top",
+                fontsize=8.5,
+                color=style.GREY,
+            )
 
-    arrow((1.7, 2.15), (3.8, 4.75), color=style.BLUE, linewidth=1.8)
+    arrow((1.8, 2.35), (3.8, 4.75), color=style.BLUE, linewidth=1.8)
     arrow((5.0, 4.75), (7.2, 2.15), color=style.BLUE, linewidth=1.8)
     arrow((2.8, 1.6), (6.1, 1.6), linewidth=1.2)
     arrow(
@@ -101,7 +102,9 @@ def draw_interval(
 
 def forest(view: FitView) -> Figure:
     titles = {"AB_product": "Indirect effect AB", "C": "Direct effect C", "delta": "Confounding δ"}
-    figure, panels = style.new_figure(style.FULL, 0.9 + 0.33 * len(view.methods), 3, sharey=True)
+    figure, panels = style.new_figure(
+        style.FULL, 0.9 + 0.33 * len(view.methods), 3, stacked=view.narrow, sharey=True
+    )
     for height, method in enumerate(view.methods):
         effects = view.effects(method)
         for axes, parameter in zip(panels, titles, strict=True):

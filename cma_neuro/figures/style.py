@@ -40,10 +40,14 @@ class NotebookFigure(Figure):
 
 
 def new_figure(
-    width: float, height: float, columns: int = 1, **options: Any
+    width: float, height: float, panels: int = 1, *, stacked: bool = False, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = NotebookFigure(figsize=(width, height), layout="constrained")
-    axes = list(figure.subplots(1, columns, squeeze=False, **options)[0])
+    """Panels side by side, or for a narrow screen one above the other."""
+    size, shape = (
+        ((HALF, 0.8 * height * panels), (panels, 1)) if stacked else ((width, height), (1, panels))
+    )
+    figure = NotebookFigure(figsize=size, layout="constrained")
+    axes = list(figure.subplots(*shape, squeeze=False, **options).flat)
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
         each.spines[["left", "bottom"]].set_color(GREY)

@@ -15,6 +15,7 @@ class FitView:
     methods: list[str]
     rows: Callable[[str], pd.DataFrame]  #: this mediator's rows of a result's table
     all_estimates: pd.DataFrame
+    narrow: bool = False
 
     def effects(self, method: str) -> dict[str, Any]:
         rows = self.rows("estimates")

@@ -168,11 +168,7 @@ def _frame(path: Path, rows: Rows, wanted: set[str], delimiter: str | None) -> p
     header = numbered[start][1]
     check_limit(path, "columns", len(header), MAX_TABLE_COLUMNS, "Is the table transposed?")
     body = [(line, row) for line, row in numbered[start + 1 :] if not _is_remark(row, header)]
-    if (
-        body
-        and header[-1]
-        and all(len(row) == len(header) + 1 and row[-1] for _, row in body)
-    ):
+    if body and header[-1] and all(len(row) == len(header) + 1 and row[-1] for _, row in body):
         header = _header_with_row_names(header, body, delimiter)
     for line, row in body:
         if any(row[len(header) :]):

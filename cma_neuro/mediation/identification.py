@@ -23,18 +23,33 @@ STRONG_PARTICIPANTS = 10
 
 
 def a_varies_p(fits: RunFits) -> Array:
-    """The p-value of Welch's test that all runs have the same true A."""
+    """The p-value for the hypothesis that all runs have the same true A.
 
-    def total(values: Array) -> Array:
-        return values.sum(axis=(-2, -1), keepdims=True)
+    Runs are compared, and so are participants' means, where a difference between people stands out
+    better. With both tests available, the smaller p-value is doubled.
+    """
+    runs = (x.reshape(*x.shape[:-2], -1) for x in (fits.a, fits.a_noise, fits.df))
+    run_count = fits.present.sum(axis=-2)
+    share = 1 / np.maximum(run_count, 1)
+    means = (
+        fits.a.sum(axis=-2) * share,
+        fits.a_noise.sum(axis=-2) * share**2,
+        fits.df.sum(axis=-2),
+    )
+    n_tests = 1 + (run_count.max(axis=-1) > 1)
+    return np.minimum(n_tests * np.minimum(_welch_p(*runs), _welch_p(*means)), 1)
 
-    precision = fits.present * fits.df * fits.zz / fits.rss_m
-    share = precision / total(precision)
-    n_runs = total(fits.present)
-    spread = total(precision * (fits.a - total(share * fits.a)) ** 2) / (n_runs - 1)
-    slack = total(fits.present * (1 - share) ** 2 / fits.df) / (n_runs**2 - 1)
-    statistic = spread / (1 + 2 * (n_runs - 2) * slack)
-    return fdtrc(n_runs - 1, 1 / (3 * slack), statistic)[..., 0, 0]
+
+def _welch_p(values: Array, noise: Array, df: Array) -> Array:
+    """Welch's test that `values` share one mean. A noise of 0 marks an absent one."""
+    present = noise > 0
+    precision = present / (noise + ~present)
+    share = precision / precision.sum(axis=-1, keepdims=True)
+    count = present.sum(axis=-1)
+    deviations = values - (share * values).sum(axis=-1, keepdims=True)
+    spread = (precision * deviations**2).sum(axis=-1) / (count - 1)
+    slack = (present * (1 - share) ** 2 / df).sum(axis=-1) / (count**2 - 1)
+    return fdtrc(count - 1, 1 / (3 * slack), spread / (1 + 2 * (count - 2) * slack))
 
 
 def fieller_interval(

@@ -205,7 +205,12 @@ class Series:
 
 
 def write_volumes(
-    stream: BinaryIO, grid: Grid, volumes: Iterable[Array], count: int | None, dtype: type
+    stream: BinaryIO,
+    grid: Grid,
+    volumes: Iterable[Array],
+    count: int | None,
+    dtype: type,
+    step: float = 1.0,
 ) -> None:
     """Write a .nii.gz with a fresh header, from flat volumes. No `count` makes it 3D."""
     header = nib.Nifti1Header()
@@ -213,7 +218,8 @@ def write_volumes(
     header.set_data_dtype(dtype)
     header.set_qform(grid.affine, code="aligned")
     header.set_sform(grid.affine, code="aligned")
-    header.set_xyzt_units("mm")
+    header["pixdim"][4] = step
+    header.set_xyzt_units("mm", "sec")
     header.set_slope_inter(1, 0)
     header.set_data_offset(352)
     # No name and no time stamp, so that equal data give equal bytes.
@@ -223,8 +229,10 @@ def write_volumes(
             packed.write(np.asarray(volume, dtype).tobytes())
 
 
-def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32) -> bytes:
+def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32, step: float = 1.0) -> bytes:
     """A .nii.gz of one flat volume, or of a stack of them."""
     stream = io.BytesIO()
-    write_volumes(stream, grid, np.atleast_2d(flat), len(flat) if flat.ndim > 1 else None, dtype)
+    write_volumes(
+        stream, grid, np.atleast_2d(flat), len(flat) if flat.ndim > 1 else None, dtype, step
+    )
     return stream.getvalue()

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
 
 from cma_neuro.analysis import summary
@@ -12,6 +13,7 @@ from cma_neuro.analysis.result import MediationResult
 from cma_neuro.errors import UsageError
 from cma_neuro.figures.style import svg_bytes
 from cma_neuro.mediation.methods import UNCONFOUNDED
+from cma_neuro.mediation.resampling import percentile
 from cma_neuro.report.boilerplate import METHOD_NAMES, methods_text
 from cma_neuro.report.html import render
 from cma_neuro.report.study import StudyFiles
@@ -30,7 +32,11 @@ class _Gallery:
         if figure is None:
             return None
         self.svgs[name] = svg_bytes(figure)
-        return "data:image/svg+xml;base64," + base64.b64encode(self.svgs[name]).decode()
+        return _address(self.svgs[name])
+
+
+def _address(svg: bytes) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
 def render_group(
@@ -80,10 +86,20 @@ def render_group(
         method_names=METHOD_NAMES,
         verdict_titles=summary.VERDICT_TITLES,
         with_interval=summary.with_interval,
+        smallest_p=_smallest_p(result),
         fingerprint=fingerprint,
         figure_names=list(gallery.svgs),
     )
     return page, gallery.svgs
+
+
+def _smallest_p(result: MediationResult) -> float:
+    """What counting replicates gives when none of them crosses 0."""
+    about, settings = result.description, result.settings
+    if not settings.n_boot or about.levels == 1 or "p_fdr" in result.estimates:
+        return 0.0
+    n_units = about.n_participants if about.n_participants > 1 else about.n_runs
+    return float(percentile(np.ones(settings.n_boot), n_units).p_value) * (1 + 1e-6)
 
 
 def _mediator(result: MediationResult, name: str, gallery: _Gallery, suffix: str) -> dict[str, Any]:
@@ -113,6 +129,10 @@ def _mediator(result: MediationResult, name: str, gallery: _Gallery, suffix: str
         ),
         "levels_p": difference.iloc[0] if len(difference) else None,
         "figures": figures,
+        "narrow": {
+            each: _address(svg_bytes(result.plot(each, name, narrow=True)))
+            for each in ("forest", "runs")
+        },
     }
 
 

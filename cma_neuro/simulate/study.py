@@ -61,14 +61,14 @@ class _Brain:
             nearest = np.argsort(np.linalg.norm(positions[free] - site, axis=1), kind="stable")
             self.labels[free[nearest[: max(size, 1)]]] = label
 
-    def paint(self, series: Array, rng: np.random.Generator) -> bytes:
+    def paint(self, series: Array, repetition_time: float, rng: np.random.Generator) -> bytes:
         percent = np.column_stack([np.zeros(len(series)), series])[:, self.labels[self.inside]]
         percent += _VOXEL_NOISE * rng.standard_normal(percent.shape, np.float32)
         volumes = np.zeros((len(series), self.grid.size), np.int16)
         volumes[:, self.inside] = np.rint(self.baseline[self.inside] * (1 + percent / 100)).clip(
             0, 32767
         )
-        return volume_bytes(self.grid, volumes, np.int16)
+        return volume_bytes(self.grid, volumes, np.int16, repetition_time)
 
 
 def simulate_study(
@@ -117,7 +117,8 @@ def simulate_study(
             tsv_bytes(pd.DataFrame(recording.motion, columns=MOTION), digits=4),
         )
         write_file(
-            Path(f"{derived}_{_SPACE}_desc-preproc_bold.nii.gz"), brain.paint(recording.series, rng)
+            Path(f"{derived}_{_SPACE}_desc-preproc_bold.nii.gz"),
+            brain.paint(recording.series, scanner.repetition_time, rng),
         )
         write_file(Path(f"{derived}_{_SPACE}_desc-preproc_bold.json"), json_bytes(timing))
         write_file(Path(f"{derived}_{_SPACE}_desc-brain_mask.nii.gz"), mask)

@@ -176,11 +176,16 @@ def condense_warnings(by_run: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
         for warning in warnings:
             kind = re.sub(r"[\d.,]+ (trial|event)s?|[\d.]+|(?<=coverage:).*", "", warning)
             kinds[kind].append((label, warning))
-    return [
-        f"{found[0][1]} ({found[0][0]}"
-        + (f", and likewise {counted(len(found) - 1, 'other run')})" if len(found) > 1 else ")")
-        for found in kinds.values()
-    ]
+    lines = []
+    for (label, warning), *others in kinds.values():
+        if others and all(text == warning for _, text in others):
+            lines.append(f"{counted(len(others) + 1, 'run')}: {warning}")
+        else:
+            rest = (
+                f" Much the same holds for {counted(len(others), 'other run')}." if others else ""
+            )
+            lines.append(f"{label}: {warning}{rest}")
+    return lines
 
 
 def quality_table(

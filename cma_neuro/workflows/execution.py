@@ -197,7 +197,7 @@ def _failures(scratch: Path, error: Exception) -> list[Failure]:
     unexplained = [text for text in crashes if "cma_neuro.errors." not in text]
     if failures and not unexplained:
         return failures
-    details = "\n".join([*unexplained, str(error), str(error.__cause__ or "")])
+    details = "\n".join(unexplained or [str(error), str(error.__cause__ or "")])
     if "BrokenProcessPool" in details:
         raise CmaError(_DEAD_WORKER) from None
     if cause := _NO_ROOM.search(details):
@@ -205,4 +205,4 @@ def _failures(scratch: Path, error: Exception) -> list[Failure]:
             f"{scratch.parent}: a file cannot be written ({cause[0]}). Free some space there and in the "
             "output folder, or choose another with --work-dir, and run the same command again."
         ) from None
-    raise WorkflowCrashError(details) from error
+    raise WorkflowCrashError(details) from (None if unexplained else error)

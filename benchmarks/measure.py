@@ -1,0 +1,83 @@
+"""Timing, memory and tables for the benchmarks."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+APP = [sys.executable, "-m", "cma_neuro.cli.app"]
+# A child starts with its parent's high-water mark, so a small process in between takes the reading.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float  # of the largest single process
+
+
+def best_time(function, repeats=5):
+    def once():
+        start = time.perf_counter()
+        function()
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def command_usage(*arguments, repeats=1, before=lambda: None):
+    def once():
+        before()
+        done = subprocess.run(
+            [sys.executable, "-c", _LAUNCHER, *map(str, arguments)], capture_output=True, text=True
+        )
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        seconds, peak = map(float, done.stdout.split())
+        return Usage(seconds, peak / (1e6 if sys.platform == "darwin" else 1e3))
+
+    return min(once() for _ in range(repeats))
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    model = next(
+        (line.partition(": ")[2] for line in lines if "model name" in line), platform.machine()
+    )
+    return (
+        f"{model}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
+    )
+
+
+def parallel_map(function, items, n_jobs):
+    with ProcessPoolExecutor(n_jobs) as pool:
+        return list(pool.map(function, items, chunksize=4))
+
+
+def print_table(title, rows, digits=3):
+    """As Markdown, ready for the docs."""
+    table = pd.DataFrame(rows)
+
+    def text(value):
+        if isinstance(value, float):
+            return "" if pd.isna(value) else f"{value:z.{digits}f}".replace("-", "−")
+        return str(value)
+
+    lines = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    print(
+        f"\n### {title}\n",
+        *(f"| {' | '.join(map(text, line))} |" for line in lines),
+        sep="\n",
+        flush=True,
+    )

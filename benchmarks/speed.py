@@ -1,0 +1,286 @@
+"""Our speed beside the peers', as ratios measured in one run.
+
+Usage: python -m benchmarks.speed [PART ...]     (a quarter of an hour, 8 GB of disk, an idle machine)
+"""
+
+import argparse
+import shutil
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+import cma_neuro
+from benchmarks import studies
+from benchmarks.measure import APP, best_time, command_usage, hardware, print_table
+from benchmarks.peers import macc_seconds
+from cma_neuro import defaults
+from cma_neuro.bids.derivatives import RunOutputs
+from cma_neuro.bids.discovery import find_runs
+from cma_neuro.glm.design import Events, build_design, cosine_drift
+from cma_neuro.glm.model import TrialGLM
+from cma_neuro.regions.catalogue import _on_grid
+from cma_neuro.settings import RegionSettings
+from cma_neuro.simulate import simulate_trials
+from cma_neuro.steps.extraction import ExtractionJob
+
+_MASKER = "import sys; from nilearn.maskers import NiftiLabelsMasker as M; M(sys.argv[1]).fit_transform(sys.argv[2])"
+# The same jobs with no workflow around them.
+_WITHOUT_NIPYPE = """
+import sys; from pathlib import Path
+from cma_neuro.bids.discovery import find_runs
+from cma_neuro.settings import RegionSettings, TrialModel
+from cma_neuro.steps.betas import BetasJob, run_labels
+from cma_neuro.steps.extraction import ExtractionJob, run_outputs
+study, output, atlas = map(Path, sys.argv[1:])
+for run in find_runs(study).runs:
+    outputs = run_outputs(output, run.bold, {})
+    ExtractionJob(run.bold, run.mask, RegionSettings(atlas=atlas), outputs, run.metadata).run()
+    BetasJob(outputs.timeseries, run.events, run.confounds, TrialModel(), run_labels(run.bold), outputs).run()
+"""
+
+
+def row(what, ours, peer, theirs, target, *, faster=True):
+    ratio = "not measured: macc is not installed"
+    if theirs is not None:
+        ratio = (
+            f"{theirs / ours:,.4g} times faster"
+            if faster
+            else f"{ours / theirs:.2f} times the time"
+        )
+    against = peer if theirs is None else f"{peer}, {theirs:.3g} s"
+    return {
+        "What": what,
+        "Time": f"{ours:.3g} s",
+        "Against": against,
+        "Ratio": ratio,
+        "Target": target,
+    }
+
+
+def clear(folder):
+    return partial(shutil.rmtree, folder, ignore_errors=True)
+
+
+def mediation(folder):
+    trials = simulate_trials()
+    trials["participant"] = trials["participant"].map("sub-{:02}".format)
+    macc = macc_seconds(trials, folder)
+    atlas = simulate_trials(n_bystanders=399)
+    cases = [
+        ("One `h` fit", trials, {"methods": "h", "n_boot": 0}, 30, "300; aim for 1,000"),
+        ("`nc`, 1,000 replicates", trials, {"methods": "nc"}, 30, "100"),
+        ("All six methods, 1,000 replicates", trials, {"methods": defaults.APP_METHODS}, 2, "1"),
+        ("400 regions, `nc` and `kkb`, 1,000 replicates", atlas, {"mediator": "all"}, 2, "1"),
+    ]
+    for what, table, options, repeats, target in cases:
+        yield row(
+            what,
+            best_time(partial(cma_neuro.fit, table, **options), repeats),
+            "one macc fit",
+            macc,
+            target,
+        )
+
+
+def decompress(*paths):
+    """The floor: into one small buffer, with nothing done to the bytes."""
+    buffer = memoryview(bytearray(1 << 20))
+    for path in paths:
+        with igzip.open(path) as stream:
+            while stream.readinto(buffer):
+                pass
+
+
+def images(folder):
+    from nilearn.maskers import NiftiLabelsMasker
+
+    grid = studies.grid_of(studies.FULL_SHAPE)
+    brain = studies.brain_of(grid, 235_000)
+    study = studies.write_study(folder / "full", grid, brain, n_participants=4, n_runs=8)
+    run, output = find_runs(study).runs[0], folder / "output"
+    atlases = {
+        count: studies.write_atlas(folder / f"atlas{count}.nii.gz", grid, brain, count, share)
+        for count, share in ((2, 0.004), (400, 0.6))
+    }
+
+    def extract(atlas):
+        clear(output)()
+        _on_grid.cache_clear()
+        ExtractionJob(
+            run.bold, run.mask, RegionSettings(atlas=atlas), RunOutputs(output / "run")
+        ).run()
+
+    floor = best_time(partial(decompress, run.bold), 5)
+    for count, target in ((2, "1.15"), (400, "1.5")):
+        ours = best_time(partial(extract, atlases[count]), 5)
+        with warnings.catch_warnings(action="ignore"):
+            masker = best_time(
+                partial(NiftiLabelsMasker(atlases[count]).fit_transform, run.bold), 1
+            )
+        yield row(f"Extraction, {count} regions", ours, "isal alone", floor, target, faster=False)
+        yield row(f"Extraction, {count} regions", ours, "nilearn's masker", masker, "5")
+
+    command = [*APP, study, output, "participant", "--atlas", atlases[2]]
+    for count, atlas in atlases.items():
+        ours = command_usage(
+            *command[:-1],
+            atlas,
+            "--participant-label",
+            "1",
+            "--bids-filter-file",
+            _first_run(folder),
+            repeats=3,
+            before=clear(output),
+        )
+        peer = command_usage(sys.executable, "-c", _MASKER, atlas, run.bold)
+        what = f"`participant`, one run, {count} regions ({ours.megabytes:.0f} MB)"
+        yield row(
+            what,
+            ours.seconds,
+            f"a masker process ({peer.megabytes:.0f} MB)",
+            peer.seconds,
+            "2.5, in 500 MB",
+        )
+    one, two = (
+        command_usage(*command, "--nprocs", count, before=clear(output)).seconds for count in (1, 2)
+    )
+    yield row("`participant`, 32 runs, two workers", two, "one worker", one, "1.7")
+
+
+def _first_run(folder):
+    (folder / "filter.json").write_text('{"bold": {"run": 1}}')
+    return folder / "filter.json"
+
+
+def betas(folder):
+    from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
+
+    rng = np.random.default_rng(0)
+    events, times = studies.random_events(rng, 90, 300), 1 + 2.0 * np.arange(300)
+    motion, series = rng.standard_normal((300, 6)), rng.standard_normal((300, 400))
+    for volume in range(
+        1, 300
+    ):  # regions differ in their autocorrelation, which is what costs time
+        series[volume] += np.linspace(0, 0.7, 400) * series[volume - 1]
+
+    def ours(glm, regions):
+        trials = Events(*(events[name].to_numpy() for name in events))
+        confounds = dict(enumerate(motion.T)) | cosine_drift(300, 2, 128)
+        design = build_design(times, trials, trials.subset([]), confounds, np.ones(300, bool))
+        model = TrialGLM(design, glm=glm, ridge=defaults.RIDGE, ar_order=1)
+        model.betas(series[:, :regions], model.partial_autocorrelations(series[:, :regions]))
+
+    def nilearn_fit(types):
+        design = make_first_level_design_matrix(
+            times,
+            events.assign(trial_type=types),
+            "spm + derivative",
+            high_pass=1 / 128,
+            add_regs=motion,
+        )
+        run_glm(series, design.to_numpy(), "ar1")
+
+    with warnings.catch_warnings(action="ignore"):
+        peers = {
+            "lsa": best_time(lambda: nilearn_fit(events.index.map("trial{}".format)), 2),
+            "lss": best_time(
+                lambda: [
+                    nilearn_fit(events["trial_type"].mask(events.index == trial, "own"))
+                    for trial in events.index
+                ],
+                1,
+            ),
+        }
+    for glm, peer in peers.items():
+        few, many = (best_time(partial(ours, glm, regions)) for regions in (2, 400))
+        yield row(f"{glm.upper()} betas, 400 regions", many, "2 regions", few, "10", faster=False)
+        yield row(f"{glm.upper()} betas, 400 regions", many, "nilearn's GLM", peer, "none")
+
+
+def workflow(folder):
+    grid = studies.grid_of((8, 8, 8))
+    brain = studies.brain_of(grid, 200)
+    study = studies.write_study(folder / "small", grid, brain, n_participants=96, n_runs=4)
+    atlas, output = studies.write_atlas(folder / "small.nii.gz", grid, brain, 2), folder / "output"
+    bare = command_usage(
+        sys.executable, "-c", _WITHOUT_NIPYPE, study, output, atlas, before=clear(output)
+    ).seconds
+    command = [*APP, study, output, "participant", "--atlas", atlas]
+    for workers, which in ((1, "one worker"), (2, "two workers")):
+        first = command_usage(*command, "--nprocs", workers, before=clear(output)).seconds
+        # This counts the checks, the quality pages and the start-up as overhead too.
+        overhead = (first - bare / workers) / 384
+        yield row(
+            f"384 small runs, {which}", first, "the jobs alone", bare / workers, "0.1 s a run"
+        ) | {"Ratio": f"{overhead:.3f} s more a run"}
+    yield row(
+        "The same command again",
+        command_usage(*command, repeats=2).seconds,
+        "the first time",
+        first,
+        "5",
+    )
+    pandas = command_usage(sys.executable, "-c", "import pandas", repeats=5).seconds
+    yield row(
+        "`--help`",
+        command_usage(*APP, "--help", repeats=5).seconds,
+        "importing pandas",
+        pandas,
+        "1",
+    )
+
+
+def voxels(folder):
+    grid = studies.grid_of((53, 65, 56), 3.0)
+    brain = studies.brain_of(grid, 50_100)
+    study = studies.write_study(
+        folder / "voxels", grid, brain, n_participants=30, n_runs=4, background=False
+    )
+    atlas, output = (
+        studies.write_atlas(folder / "outcome.nii.gz", grid, brain, 1, 100.5 / 50_100),
+        folder / "maps",
+    )
+    command_usage(*APP, study, output, "participant", "--atlas", atlas, "--save-beta-series")
+    files = sorted(output.rglob("*_betaseries.nii.gz"))
+    command = [
+        *APP,
+        study,
+        output,
+        "group",
+        "--treated",
+        "stop",
+        "--mediator",
+        "voxels",
+        "--outcome",
+        "label1",
+    ]
+    readers = {
+        "reading with isal alone": best_time(partial(decompress, *files), 2),
+        "reading with nibabel": best_time(
+            lambda: all(np.asanyarray(nib.load(file).dataobj).size for file in files), 1
+        ),
+    }
+    for workers in (2, 1):
+        ours = command_usage(
+            *command, "--nprocs", workers, repeats=2, before=clear(output / "group")
+        )
+        for reader, seconds in readers.items():
+            what = f"50,000 voxels, {workers} worker(s) ({ours.megabytes:.0f} MB each)"
+            yield row(what, ours.seconds, reader, seconds, "2, in 2 GB", faster=False)
+
+
+PARTS = {part.__name__: part for part in (mediation, images, betas, workflow, voxels)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    print(hardware())
+    for name in parser.parse_args().parts or PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            print_table(name, list(PARTS[name](Path(scratch))))
