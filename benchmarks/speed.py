@@ -17,7 +17,7 @@ from isal import igzip
 
 import cma_neuro
 from benchmarks import studies
-from benchmarks.measure import APP, best_time, command_usage, hardware, print_table
+from benchmarks.measure import APP, best_time, command_usage, hardware, parallel_map, print_table
 from benchmarks.peers import macc_seconds
 from cma_neuro import defaults
 from cma_neuro.bids.derivatives import RunOutputs
@@ -151,6 +151,10 @@ def images(folder):
         command_usage(*command, "--nprocs", count, before=clear(output)).seconds for count in (1, 2)
     )
     yield row("`participant`, 32 runs, two workers", two, "one worker", one, "1.7")
+    one, two = (
+        best_time(partial(parallel_map, decompress, [run.bold] * 8, count), 1) for count in (1, 2)
+    )
+    yield row("The machine's own limit: isal alone, two processes", two, "one process", one, "none")
 
 
 def _first_run(folder):

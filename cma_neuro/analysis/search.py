@@ -67,6 +67,9 @@ class _Collector:
             self.maxima.append(np.nan_to_num(centred).max(axis=1))
         else:
             uncertainty = resampling.wald(estimates, resampling.jackknife_se(replicates), n - 1)
+            row = self.parameters.index("delta")
+            for bound in (uncertainty.ci_lower, uncertainty.ci_upper):
+                bound[row] = bound[row].clip(-1, 1)
             se = resampling.jackknife_se(values[..., 1:])
         self.columns.append(np.stack([estimates, *uncertainty[:3]]))
         self.z.append(multiplicity.z_from_t(values[..., 0] / se, n - 1))

@@ -1,5 +1,6 @@
 """Finding a table's columns, and reading them as numbers or levels."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Sequence
 
@@ -47,6 +48,11 @@ def try_numbers(column: pd.Series) -> Array | None:
     """The column as floats, or None if it holds text."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
+    with contextlib.suppress(TypeError, ValueError):  # plain numbers need no look at each cell
+        cells = column.to_numpy(dtype=object)
+        values = cells.astype(float)
+        if "_" not in "".join(map(str, cells.tolist())):  # Python would read 1_2 as twelve
+            return values
     codes, cells = pd.factorize(column)
     parsed = [parse_number(cell) for cell in cells]
     return None if None in parsed else np.array([*parsed, math.nan])[codes]

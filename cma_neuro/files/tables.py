@@ -136,7 +136,7 @@ def _sheet_rows(path: Path, wanted: set[str]) -> Rows:
         ) from None
 
     def matches(rows: Rows) -> int:
-        found = (len(wanted.intersection(map(plain_name, row))) for row in rows[:_SAMPLE_ROWS])
+        found = (_known_names(row, wanted) for row in rows[:_SAMPLE_ROWS])
         return max(found, default=-1)
 
     best = max(map(matches, sheets.values()), default=-1)
@@ -149,10 +149,14 @@ def _sheet_rows(path: Path, wanted: set[str]) -> Rows:
     return sheets[names[0]] if names else []
 
 
+def _known_names(row: list[str], wanted: set[str]) -> int:
+    return len(wanted.intersection(plain_name(cell) for cell in row if cell.strip("0123456789.-")))
+
+
 def _header_row(rows: Rows, wanted: set[str]) -> int:
     """The row with the most expected names, else the first that is as full as the table."""
     sample = rows[:_SAMPLE_ROWS]
-    found = [len(wanted.intersection(map(plain_name, row))) for row in sample]
+    found = [_known_names(row, wanted) for row in sample]
     if max(found) > 1:
         return found.index(max(found))
     filled = [sum(map(bool, row)) for row in sample]

@@ -6,6 +6,7 @@ seen: the bias correction of Worsley et al. (2002), with the process's whole aut
 """
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from cma_neuro.arrays import Array
 from cma_neuro.glm.design import Design
@@ -29,14 +30,24 @@ class NoiseEstimator:
             self.expected = self._expected_products()
 
     def _expected_products(self) -> Array:
-        """Entry (j, l): what autocovariance at lag l adds to the residuals' products at lag j."""
-        n_volumes = len(self.kept)
-        former = np.diag(self.kept.astype(float)) - self.basis @ self.basis.T
-        lags = range(min(_MAX_LAG, n_volumes))
-        expected = np.empty((self.order + 1, len(lags)))
+        """Entry (j, l): what autocovariance at lag l adds to the residuals' products at lag j.
+
+        It is the sum of the diagonals ±l of R S R, where R forms the residuals and S shifts by j.
+        R is the kept volumes less a matrix of low rank, so no volume-by-volume matrix is needed.
+        """
+        basis, kept = self.basis, self.kept[:, None].astype(float)
+        n_lags = min(_MAX_LAG, len(kept))
+        size = next_fast_len(len(kept) + n_lags, real=True)
+        spectrum = rfft(basis, size, axis=0).conj()
+        expected = np.empty((self.order + 1, n_lags))
         for j in range(self.order + 1):
-            form = former if j == 0 else self.residuals(_shift(former, j))
-            expected[j] = [form.trace(lag) + (form.trace(-lag) if lag else 0) for lag in lags]
+            later, earlier = _shift(basis, j), _shift(basis[::-1], j)[::-1]
+            partner = basis @ (basis.T @ later) - kept * (later + earlier)
+            expected[j] = (
+                2 * irfft((rfft(partner, size, axis=0) * spectrum).real.sum(axis=1), size)[:n_lags]
+            )
+            expected[j, 0] /= 2
+            expected[j, j] += (kept * _shift(kept, j)).sum()
         return expected
 
     def residuals(self, series: Array) -> Array:
@@ -89,7 +100,7 @@ class NoiseEstimator:
 
 def _shift(matrix: Array, lag: int) -> Array:
     shifted = np.zeros_like(matrix)
-    shifted[lag:] = matrix[:-lag]
+    shifted[lag:] = matrix[: len(matrix) - lag]
     return shifted
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from nipype.interfaces.base import (
     isdefined,
     traits,
 )
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from cma_neuro.errors import CmaError
 from cma_neuro.files.atomic import json_bytes
@@ -110,7 +111,7 @@ class Interface(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         try:
             # The matrices are small, and the workflow is parallel already.
-            with threadpool_limits(limits=1, user_api="blas"):
+            with _thread_pools().limit(limits=1, user_api="blas"):
                 outputs = self.compute()
         except CmaError as error:
             if _inside_node():
@@ -125,6 +126,12 @@ class Interface(SimpleInterface):
 
     def _run_file(self) -> str | None:
         return self.given("bold_file") or self.given("timeseries_file")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding the libraries takes as long as a small run's fit."""
+    return ThreadpoolController()
 
 
 def _inside_node() -> bool:

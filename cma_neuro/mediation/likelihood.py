@@ -27,7 +27,7 @@ class Precision:
     delta: float
 
 
-EXACT = Precision(19, scan_gain=0.1, search_gain=1e-6, final_gain=1e-9, step=0.01, delta=1e-4)
+EXACT = Precision(19, scan_gain=0.3, search_gain=1e-6, final_gain=1e-9, step=0.01, delta=1e-4)
 #: A replicate's error need only be small beside the spread of the replicates.
 REPLICATE = Precision(10, scan_gain=1.0, search_gain=1e-3, final_gain=1e-3, step=0.04, delta=2e-3)
 

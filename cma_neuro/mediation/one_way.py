@@ -27,7 +27,7 @@ class Bounds(NamedTuple):
     upper: Variances
 
     def clip(self, variances: Variances) -> Variances:
-        return Variances(*map(np.clip, variances, self.lower, self.upper))
+        return Variances(*map(np.minimum, map(np.maximum, variances, self.lower), self.upper))
 
 
 @dataclass(frozen=True)

@@ -143,15 +143,10 @@ def execute(
         "poll_sleep_duration": 0 if plugin.name == "MultiProc" else 0.1 if plugin.is_local else 2,
         "job_finished_timeout": 60,  # network disks show files late
     }
-    arguments = dict(plugin.arguments)
-    if on_finished and plugin.waits:
-        arguments["status_callback"] = lambda node, status: (
-            on_finished(node.name) if status == "end" else None
-        )
-    if plugin.name == "MultiProc":
-        runner = LocalPlugin(arguments)
-    else:
-        runner = getattr(plugins, f"{plugin.name}Plugin")(plugin_args=arguments)
+    kind = LocalPlugin if plugin.name == "MultiProc" else getattr(plugins, f"{plugin.name}Plugin")
+    runner = kind(plugin_args=dict(plugin.arguments))
+    if on_finished:  # not among the plugin's arguments, since a MapNode pickles those
+        runner._status_callback = lambda node, status: status == "end" and on_finished(node.name)
 
     try:
         _run(workflow, runner)

@@ -76,7 +76,7 @@ def init_run_wf(
         mem_gb=BASE_MEMORY_GB + image_gb,
     )
     estimator = EstimateBetaSeries if save_beta_series else EstimateTrialBetas
-    model_gb = 100e-9 * n_volumes**2 + save_beta_series * (_BETA_SERIES_GB + image_gb / 4)
+    model_gb = 50e-9 * n_volumes**2 + save_beta_series * (_BETA_SERIES_GB + image_gb / 4)
     betas = Node(
         estimator(**as_inputs(model or TrialModel()), **shared),
         name="betas",

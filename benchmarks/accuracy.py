@@ -1,0 +1,186 @@
+"""Bias, RMSE, coverage and false positives of every method, and how often δ is called identified.
+
+Usage: python -m benchmarks.accuracy [--jobs N] [--studies N] [PART ...]
+
+h, m and h-ts get their intervals from 100 replicates in the first fifth of the studies, since
+they cost a thousand times as much. All else uses 1,000 replicates in every study.
+"""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import cma_neuro
+from benchmarks.measure import parallel_map, print_table
+from cma_neuro import defaults
+from cma_neuro.bids.confounds import MOTION
+from cma_neuro.glm.design import Events, build_design, cosine_drift
+from cma_neuro.glm.model import TrialGLM
+from cma_neuro.simulate import FMRI_LIKE, PAPER, Scanner, simulate_trials
+from cma_neuro.simulate.scanner import TRIAL_DURATION
+
+QUICK, SLOW = ["nc", "ts", "kkb", "bk"], ["h", "m", "h-ts"]
+#: The population, then participants, runs and trials.
+SETTINGS = {
+    "paper": (PAPER, 50, 4, 100),
+    "fMRI-like": (FMRI_LIKE, 96, 4, 90),
+    "30 participants": (FMRI_LIKE, 30, 4, 90),
+    "B = 0": (replace(FMRI_LIKE, B=0.0, delta=0.45), 96, 4, 90),
+    "heavy tails": (replace(FMRI_LIKE, error_df=5), 96, 4, 90),
+    "unequal runs": (FMRI_LIKE, 96, (1, 6), 90),
+    "two levels": (FMRI_LIKE, 96, 1, 90),
+    "A with C, between": (replace(FMRI_LIKE, a_c_correlation=(0.8, 0.0)), 96, 4, 90),
+    "A with C, both levels": (replace(FMRI_LIKE, a_c_correlation=(0.6, 0.6)), 96, 4, 90),
+    "A constant": (replace(FMRI_LIKE, psi2=(0, 0.02, 0.02), lambda2=(0, 0.02, 0.03)), 96, 4, 90),
+}
+
+
+def score(result, truth):
+    table = result.estimates[result.estimates["parameter"].isin(["delta", "AB_product"])]
+    true = table["parameter"].map(truth)
+    has_interval = table["ci_lower"].notna()
+    return table[["method", "parameter"]].assign(
+        error=table["estimate"] - true,
+        covered=((table["ci_lower"] <= true) & (true <= table["ci_upper"]))
+        .where(has_interval)
+        .astype(float),
+        significant=(table["p_value"] < 0.05).where(has_interval).astype(float),
+    )
+
+
+def table_study(name, n_studies, seed):
+    population, *size = SETTINGS[name]
+    trials = simulate_trials(
+        population, *size, vary_trials=True, seed=[list(SETTINGS).index(name), seed]
+    )
+    quick = cma_neuro.fit(trials, methods=QUICK, seed=seed)
+    slow = cma_neuro.fit(trials, methods=SLOW, seed=seed, n_boot=100 * (seed < n_studies // 5))
+    oracle = cma_neuro.fit(trials, methods="delta", delta=population.delta, seed=seed)
+    checks = quick.diagnostics
+    return pd.concat(score(each, population.truth) for each in (quick, slow, oracle)).assign(
+        verdict=quick.identification.verdict, disagree=bool((checks["p_value"] < 0.01).any())
+    )
+
+
+def summarise(label, results, truth):
+    for method in (name for name in defaults.METHODS if name in set(results["method"])):
+        indirect, delta = (
+            results[(results["method"] == method) & (results["parameter"] == name)]
+            for name in ("AB_product", "delta")
+        )
+        estimated = method not in ("delta", "kkb", "bk")
+        yield {
+            "Setting": label,
+            "Method": method,
+            "Bias of AB": indirect["error"].mean(),
+            "RMSE": np.sqrt((indirect["error"] ** 2).mean()),
+            "Coverage": indirect["covered"].mean(),
+            "False positives": indirect["significant"].mean()
+            if truth["AB_product"] == 0
+            else np.nan,
+            "Bias of δ": delta["error"].mean() if estimated else np.nan,
+            "Coverage of δ": delta["covered"].mean() if estimated else np.nan,
+        }
+
+
+def tables(run, n_studies):
+    rows, verdicts = [], []
+    for name, (population, *_) in SETTINGS.items():
+        results = pd.concat(run(partial(table_study, name, n_studies), range(n_studies)))
+        rows += summarise(name, results, population.truth)
+        shares = {
+            verdict: (results["verdict"] == verdict).mean()
+            for verdict in ("strong", "weak", "none")
+        }
+        verdicts.append(
+            {"Setting": name} | shares | {"Warned that levels disagree": results["disagree"].mean()}
+        )
+    print_table(f"Trial tables, {n_studies} studies each", rows)
+    print_table("Verdicts", verdicts)
+
+
+def wild_study(name, seed):
+    population, *size = SETTINGS[name]
+    trials = simulate_trials(population, *size, seed=[20, seed])
+    return score(
+        cma_neuro.fit(trials, methods=["nc", "ts"], bootstrap="wild", n_boot=500, seed=seed),
+        population.truth,
+    )
+
+
+def wild(run, n_studies):
+    rows = []
+    for name in ("paper", "30 participants", "B = 0"):
+        results = pd.concat(run(partial(wild_study, name), range(n_studies)))
+        rows += summarise(name, results, SETTINGS[name][0].truth)
+    print_table(f"The wild bootstrap, {n_studies} studies with 500 replicates", rows)
+
+
+def scanned_participant(name, n_studies, participant):
+    """One participant of every study. The studies share timing and motion, so that one design serves all."""
+    population, _, n_runs, n_trials = SETTINGS[name]
+    rng = np.random.default_rng([30, list(SETTINGS).index(name), participant])
+    n_runs = n_runs if isinstance(n_runs, int) else int(rng.integers(n_runs[0], n_runs[1] + 1))
+    # Each study draws more trials than it needs, and fills the shared sequence of conditions from them.
+    tables = []
+    drawn = simulate_trials(population, n_studies, n_runs, 4 * n_trials, seed=rng)
+    for number, pool in drawn.groupby("run"):
+        treated = rng.permutation(n_trials) < round(population.treated_share * n_trials)
+        amplitudes = np.empty((n_trials, n_studies, 2))
+        for level in (0, 1):
+            chosen = (
+                pool[pool["treatment"] == level]
+                .groupby("participant")
+                .head(np.sum(treated == level))
+            )
+            amplitudes[treated == level] = (
+                chosen[["mediator", "outcome"]].to_numpy().reshape(n_studies, -1, 2).swapaxes(0, 1)
+            )
+        scan = Scanner(noise=0.5).record(amplitudes.reshape(n_trials, -1), treated, rng)
+        events = Events(
+            scan.onsets, np.full(n_trials, TRIAL_DURATION), np.where(treated, "stop", "go")
+        )
+        confounds = dict(zip(MOTION, scan.motion.T, strict=True)) | cosine_drift(
+            len(scan.times), 2, defaults.HIGH_PASS
+        )
+        design = build_design(
+            scan.times, events, events.subset([]), confounds, np.ones(len(scan.times), bool)
+        )
+        model = TrialGLM(design, glm="lsa", ridge=defaults.RIDGE, ar_order=defaults.AR_ORDER)
+        betas = model.betas(scan.series, model.partial_autocorrelations(scan.series))
+        tables.append(
+            np.column_stack([np.full((n_trials, 2), [participant, number]), treated, betas])
+        )
+    return np.vstack(tables)
+
+
+def bold(run, n_studies):
+    rows = []
+    for name, (population, n_participants, *_) in list(SETTINGS.items())[:7]:
+        betas = np.vstack(run(partial(scanned_participant, name, n_studies), range(n_participants)))
+        results = []
+        for study in range(n_studies):
+            columns = betas[:, [0, 1, 2, 3 + 2 * study, 4 + 2 * study]]
+            trials = pd.DataFrame(
+                columns, columns=["participant", "run", "treatment", "mediator", "outcome"]
+            )
+            results.append(
+                score(cma_neuro.fit(trials, methods=["nc", "kkb"], seed=study), population.truth)
+            )
+        rows += summarise(name, pd.concat(results), population.truth)
+    print_table(f"From BOLD series through the trial model, {n_studies} studies each", rows)
+
+
+PARTS = {part.__name__: part for part in (tables, bold, wild)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--studies", type=int, default=500)
+    options = parser.parse_args()
+    for part in options.parts or PARTS:
+        PARTS[part](partial(parallel_map, n_jobs=options.jobs), options.studies)
