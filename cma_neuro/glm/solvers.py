@@ -33,10 +33,10 @@ class AllTrials:
 
     @cached_property
     def _factor(self) -> tuple[Array, bool]:
-        penalised = self.gram + self.penalty * np.eye(len(self.gram))
         # The trace of ridge lets a barely observed trial through when the penalty is 0.
+        penalty = max(self.penalty, 1e-12 * self.gram.diagonal().max())
         try:
-            return cho_factor(penalised + 1e-12 * np.diag(penalised.diagonal()), check_finite=False)
+            return cho_factor(self.gram + penalty * np.eye(len(self.gram)), check_finite=False)
         except LinAlgError:
             raise DataError(
                 "the trials cannot be told apart without a penalty. Set ridge above 0."

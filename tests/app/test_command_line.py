@@ -1,0 +1,226 @@
+"""The three commands, as a user meets them."""
+
+import sys
+
+import pandas as pd
+import pytest
+
+import cma_neuro
+from cma_neuro.cli import fit, simulate
+from cma_neuro.simulate import simulate_trials
+from tests.helpers import (
+    APP,
+    QUESTION,
+    all_betas,
+    atlas_of,
+    contents,
+    only,
+    read,
+    run_process,
+    sidecar,
+    values,
+    write,
+)
+
+
+def test_the_group_level_is_the_python_fit_of_the_trial_tables(analysed):
+    estimates = read(analysed / "group/task-stop_desc-cma_estimates.tsv")
+    assert list(estimates) == [
+        "mediator",
+        "outcome",
+        "method",
+        "parameter",
+        "estimate",
+        "se",
+        "ci_lower",
+        "ci_upper",
+        "p_value",
+    ]
+    assert list(estimates["method"].unique()) == ["nc", "h", "m", "ts", "kkb", "bk"]
+    expected = cma_neuro.fit(
+        all_betas(analysed),
+        "trial_type",
+        "preSMA",
+        "M1",
+        treated="stop",
+        methods=estimates["method"],
+        n_boot=40,
+    )
+    pd.testing.assert_frame_equal(estimates, expected.estimates, check_dtype=False)
+
+
+def test_participant_then_group_is_all_and_the_group_needs_no_image(cli, study, analysed, tmp_path):
+    output = tmp_path / "out"
+    assert cli(study, output, "participant", "--atlas", atlas_of(study)).code == 0
+    for image in study.rglob("*.nii.gz"):
+        image.unlink()
+    assert cli(study, output, "group", *QUESTION).code == 0
+    assert contents(output / "group") == contents(analysed / "group")
+
+    behaviour = [
+        "--treated",
+        "stop",
+        "--mediator",
+        "preSMA",
+        "bystander1",
+        "--outcome",
+        "rating",
+        "--covariates",
+        "onset",
+    ]
+    assert (
+        cli(
+            study,
+            output,
+            "group",
+            *behaviour,
+            "--name",
+            "rating",
+            "--methods",
+            "kkb",
+            "--n-boot",
+            "0",
+        ).code
+        == 0
+    )
+    assert set(read(only(output, "*rating_estimates.tsv"))["mediator"]) == {"preSMA", "bystander1"}
+    assert len(list(output.glob("*_report.html"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "words"),
+    [
+        (["--mediator", "preSAM"], 2, "Did you mean 'preSMA'"),
+        (["--outcome", "ratnig"], 2, "Did you mean 'rating'"),
+        (["--treated", "stpo"], 2, "Did you mean 'stop'"),
+        (["--treatment", "trialtype"], 2, "Did you mean 'trial_type'"),
+        (["--covariates", "duration", "onsets"], 2, "Did you mean 'onset'"),
+        (["--methods", "kbk"], 2, "Did you mean 'kkb'"),
+        (["--rigde", "1"], 2, "Did you mean '--ridge'"),
+        (["--name", "my_name"], 2, "letters, digits"),
+        (["--high-pass", "0.008"], 2, "period in seconds"),
+        (["--roi", "preSMA"], 2, "NAME=MASK"),
+        (["--nprocs", "0"], 2, "at least 1"),
+        (["--task", "stpo"], 18, "Did you mean 'stop'"),
+        (["--participant-label", "99"], 18, "no participant '99'"),
+        (["--outcome", "duration"], 65, "does not vary within runs"),
+        (["--participant-label", "01", "02"], 65, "at least 3 participants"),
+        (["--confounds", "csf"], 65, "no confound 'csf'"),
+        (["--roi", "x=absent.nii"], 66, "absent.nii: does not exist"),
+        (["--config", "absent.toml"], 66, "absent.toml"),
+    ],
+)
+def test_a_mistake_is_caught_before_anything_is_written(
+    cli, simulated, tmp_path, options, code, words
+):
+    outcome = cli(
+        simulated, tmp_path / "out", "all", "--atlas", atlas_of(simulated), *QUESTION, *options
+    )
+    assert (outcome.code, words in outcome.err) == (code, True), outcome.err
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_output_is_never_an_input_or_another_data_set(cli, study, tmp_path):
+    other = write(tmp_path / "other/dataset_description.json", {"Name": "Mine"}).parent
+    before = contents(tmp_path)
+    for output in (
+        study,
+        study / "sub-01",
+        study / "derivatives/fmriprep",
+        other,
+        study / "task-stop_bold.json/out",
+    ):
+        assert cli(study, output, "participant", "--atlas", atlas_of(study)).code == 73
+    assert contents(tmp_path) == before
+
+
+def test_a_config_file_gives_the_options_and_the_command_line_wins(cli, study, tmp_path):
+    config = study / "config.toml"
+    config.write_text(
+        'ridge = 0.5\nar_order = 0\nparticipant-label = "01"\nskip-bad-runs = true\n'
+        '[regions]\natlas = "sourcedata/atlas_dseg.nii.gz"\n[roi]\nball = "sphere:0,0,0,20"\n',
+        encoding="utf-8-sig",
+    )
+    assert (
+        cli(study, tmp_path / "out", "participant", "--config", config, "--ridge", "0.02").code == 0
+    )
+    about = sidecar(only(tmp_path / "out", "*run-1*_betas.tsv"))
+    assert (about["Settings"]["ridge"], about["Settings"]["ar_order"]) == (0.02, 0)
+    assert list(about["Regions"])[:2] == ["ball", "preSMA"]
+    for text, words in [
+        ("rigde = 1", "Did you mean 'ridge'"),
+        ("glm = 'x'", "lsa, lss"),
+        ("ridge = ", "not valid TOML"),
+        ("center = 'no'", "true or false"),
+    ]:
+        outcome = cli(study, tmp_path / "out", "participant", "--config", write(config, text))
+        assert (outcome.code, words in outcome.err) == (2, True)
+
+
+@pytest.mark.parametrize("suffix", [".tsv", ".csv", ".xlsx"])
+def test_fit_takes_a_table_from_anywhere(cli, tmp_path, suffix):
+    trials = simulate_trials(n_participants=6, n_trials=30)
+    renamed = trials.rename(columns={"participant": "Subject", "run": "block", "outcome": "rt"})
+    path = tmp_path / f"trials{suffix}"
+    if suffix == ".xlsx":
+        renamed.to_excel(path, index=False)
+    else:
+        renamed.to_csv(path, index=False, sep="\t" if suffix == ".tsv" else ",")
+    options = [
+        "--participant",
+        "Subject",
+        "--run",
+        "block",
+        "--outcome",
+        "rt",
+        "--methods",
+        "h",
+        "--macc-compatible",
+        "--n-boot",
+        "0",
+    ]
+    outcome = cli(path, tmp_path / "out", *options, main=fit.main)
+    assert outcome.code == 0
+    assert str(tmp_path / "out/desc-cma_report.html") in outcome.out
+    expected = cma_neuro.fit(trials, methods="h", macc_compatible=True, n_boot=0)
+    assert list(values(read(tmp_path / "out/group/desc-cma_estimates.tsv"), "h")) == pytest.approx(
+        list(values(expected, "h")), abs=1e-6
+    )
+    assert (
+        cli(
+            tmp_path / "out/group/desc-cma_trials.tsv", tmp_path / "out", *options, main=fit.main
+        ).code
+        == 73
+    )
+
+
+def test_simulate_is_repeatable_and_overwrites_nothing(cli, tmp_path):
+    options = [
+        "--participants",
+        "2",
+        "--runs",
+        "1",
+        "--trials",
+        "10",
+        "--b",
+        "0",
+        "--delta",
+        "0.3",
+        "--voxel-size",
+        "25",
+    ]
+    for name in ("first", "second"):
+        assert cli(tmp_path / name, *options, main=simulate.main).code == 0
+    assert contents(tmp_path / "first") == contents(tmp_path / "second")
+    truth = sidecar(tmp_path / "first/sourcedata/truth.json")
+    assert (truth["AB_product"], truth["delta"]) == (0, 0.3)
+    assert cli(tmp_path / "first", main=simulate.main).code == 73
+    assert cli(tmp_path / "third", "--delta", "2", main=simulate.main).code == 2
+
+
+def test_importing_and_help_load_nothing_heavy():
+    check = "assert not {'nipype', 'nilearn', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)"
+    code = f"import sys, cma_neuro, cma_neuro.cli.app as app\ntry: app.main(['--help'])\nfinally: {check}"
+    outcome = run_process(sys.executable, "-c", code)
+    assert (outcome.code, "--mediator" in outcome.out) == (0, True), outcome.err
+    assert run_process(*APP, "--version") == (0, f"cma-neuro {cma_neuro.__version__}\n", "")

@@ -1,0 +1,153 @@
+"""The report, in a real browser."""
+
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+import cma_neuro
+from cma_neuro import UsageError
+from cma_neuro.cli import fit
+from cma_neuro.figures.catalogue import FIGURES
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
+from tests.helpers import atlas_of, only, read, write
+
+HOSTILE = "<img src=x onerror=alert(1)><b>stop</b> $\\x{$"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = (
+        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
+    if program is None:
+        pytest.skip("Chromium is not on the PATH, and CHROMIUM does not name it")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+def open_page(browser, path, width=1280):
+    """Fails on a console error, a request, a broken image or sideways scrolling."""
+    page, faults = browser.new_page(viewport={"width": width, "height": 800}), []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("pageerror", faults.append)
+    page.on("dialog", faults.append)
+    page.on(
+        "request",
+        lambda request: (
+            request.url.startswith(("data:", path.as_uri())) or faults.append(request.url)
+        ),
+    )
+    page.goto(path.as_uri())
+    assert faults == []
+    assert page.evaluate(
+        "[...document.images].every(image => image.complete && image.naturalWidth > 0)"
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    return page
+
+
+@pytest.mark.parametrize("width", [1280, 380])
+def test_the_report_works_offline_and_answers_on_its_first_screen(browser, analysed, width):
+    page = open_page(browser, only(analysed, "*_report.html"), width)
+    answer = page.locator(".answer")
+    assert all(
+        words in answer.inner_text()
+        for words in ("stop against go", "% signal change", "95% interval")
+    )
+    assert answer.bounding_box()["y"] < 800
+    assert page.locator(".verdict").bounding_box()["y"] < 800
+    assert (
+        page.locator("figure").count()
+        == page.locator("figcaption").count()
+        == len(list(analysed.glob("figures/*.svg")))
+        == 11
+    )
+    assert (
+        open_page(browser, only(analysed, "sub-01_quality.html"), width).locator("svg").count() == 4
+    )
+
+
+def test_names_stay_text_and_the_methods_follow_the_settings(browser, cli, study, tmp_path):
+    for path in study.rglob("*_events.tsv"):
+        write(path, read(path).replace("stop", HOSTILE))
+    write(study / "sourcedata/atlas_dseg.tsv", f"index\tname\n1\t{HOSTILE}\n2\tM1\n")
+    options = [
+        "--treated",
+        HOSTILE,
+        "--mediator",
+        HOSTILE,
+        "--outcome",
+        "M1",
+        "--glm",
+        "lss",
+        "--ar-order",
+        "2",
+        "--delta",
+        "-0.3",
+        "--n-boot",
+        "30",
+    ]
+    assert (
+        cli(
+            study,
+            tmp_path / "out",
+            "all",
+            "--atlas",
+            atlas_of(study),
+            *options,
+            "--fd-threshold",
+            "0.5",
+        ).code
+        == 0
+    )
+    page = open_page(browser, only(tmp_path / "out", "*_report.html"))
+    assert f"For {HOSTILE} against go" in page.locator(".answer").inner_text()
+    assert page.locator("img[src='x']").count() == 0
+    text = page.locator("main").inner_text()
+    assert all(
+        words in text
+        for words in (
+            "Mumford JA",
+            "AR(2)",
+            "fixed at -0.3",
+            "above 0.5 mm",
+            "30 bootstrap resamples",
+        )
+    )
+    assert "Rissman" not in text
+    assert (
+        HOSTILE
+        in open_page(browser, only(tmp_path / "out", "sub-01_quality.html"))
+        .locator("main")
+        .inner_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        ((1, 1), []),
+        ((1, 6), ["--bootstrap", "wild"]),
+        ((2, 3), ["--delta", "0.2"]),
+        ((8, 1), ["--n-boot", "0"]),
+        ((8, 2), ["--mediator", "all"]),
+    ],
+)
+def test_every_kind_of_analysis_gets_a_report(cli, tmp_path, size, options):
+    table = write(tmp_path / "trials.tsv", simulate_trials(PAPER, *size, 40, n_bystanders=2))
+    assert cli(table, tmp_path / "out", "--n-boot", "20", *options, main=fit.main).code == 0
+    page = only(tmp_path / "out", "*_report.html").read_text()
+    assert "(identification: " in page
+    assert " nan" not in page
+
+
+def test_a_result_draws_its_figures_for_a_notebook():
+    result = cma_neuro.fit(
+        simulate_trials(FMRI_LIKE, 8, 3, 30, n_bystanders=2), mediator="all", n_boot=20
+    )
+    for name in FIGURES:
+        assert "<svg" in result.plot(name)._repr_svg_()
+    with pytest.raises(UsageError, match="Did you mean 'forest'"):
+        result.plot("forrest")

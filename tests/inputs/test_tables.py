@@ -1,0 +1,158 @@
+"""Tables as spreadsheets, Windows and people save them."""
+
+import codecs
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cma_neuro import DataError, limits
+from cma_neuro.bids.events import read_events
+from cma_neuro.files import tables
+from cma_neuro.files.columns import numbers
+from cma_neuro.files.tables import read_table
+from cma_neuro.files.tsv import read_tsv, tsv_bytes
+from cma_neuro.regions.definitions import read_label_names
+
+CLEAN = "onset\tduration\ttrial_type\tcode\n1.5\t0.25\tNULL\t01\n12.125\tn/a\tarrêt\t02\n20\t1\tNone\tNA\n"
+EUROPEAN = CLEAN.replace("\t", ";").replace(".", ",")
+SAVED = {
+    "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac": CLEAN.replace("\n", "\r").encode(),
+    "commas": CLEAN.replace("\t", ",").encode(),
+    "spaces": CLEAN.replace("\t", "   ").encode(),
+    "semicolons and decimal commas": EUROPEAN.encode(),
+    "tabs and decimal commas": CLEAN.replace(".", ",").encode(),
+    "declared separator": f"sep=;\n{EUROPEAN}".encode(),
+    "quoted": ('"' + CLEAN.replace("\t", '","').replace("\n", '"\n"')[:-1]).encode(),
+    "stray spaces": CLEAN.replace("\t", " \t\u00a0").encode(),
+    "other case": CLEAN.replace("onset", "Onset").replace("trial_type", "Trial Type").encode(),
+    "empty rows and columns": CLEAN.replace("\n", "\t\t\n\t\t\t\n\n").encode(),
+    "title": f"Stop task, run 1\t\t\t\nExported\tMonday\n\n{CLEAN}".encode(),
+    "comments": f"# made by hand\n{CLEAN}# the end\n".encode(),
+    "empty for n/a": CLEAN.replace("n/a", "").encode(),
+    "joined files": CLEAN.replace("20\t", CLEAN.partition("\n")[0] + "\n20\t").encode(),
+}
+
+
+def check(path):
+    table = read_events(path)
+    assert list(table) == ["onset", "duration", "trial_type", "code"]
+    assert list(numbers(table["onset"], path)) == [1.5, 12.125, 20]
+    np.testing.assert_array_equal(numbers(table["duration"], path), [0.25, np.nan, 1])
+    assert list(table["trial_type"]) == ["NULL", "arrêt", "None"]
+    assert list(table["code"]) == ["01", "02", "NA"]
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_every_saved_form_reads_as_the_clean_file(tmp_path, form):
+    (tmp_path / "events.tsv").write_bytes(SAVED[form])
+    check(tmp_path / "events.tsv")
+
+
+def test_a_workbook_with_a_cover_sheet_and_a_title(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on this file"])
+    sheet = book.create_sheet("data")
+    rows = [
+        ["Run 1"],
+        [],
+        ["onset", "duration", "trial_type", "code"],
+        [1.5, 0.25, "NULL", "01"],
+        [12.125, None, "arrêt", "02"],
+        [20.0, 1, "None", "NA"],
+    ]
+    for row in rows:
+        sheet.append(row)
+    book.save(tmp_path / "events.xlsx")
+    check(tmp_path / "events.xlsx")
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "events.xlsx")
+    with pytest.raises(DataError, match="could each be the table"):
+        read_events(tmp_path / "events.xlsx")
+
+
+def test_r_s_row_names_do_not_shift_the_columns(tmp_path):
+    (tmp_path / "table.txt").write_text('"onset" "duration"\n"1" 5 0.5\n"2" 9 0.5\n')
+    assert list(read_table(tmp_path / "table.txt")["onset"]) == ["5", "9"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            'onset,duration\n"1,234",1\n',
+            "line 2 has '1,234'. A comma could mark decimals or thousands",
+        ),
+        ("onset\tduration\n1\t1\n2 s\t1\n", "line 3 has '2 s'"),
+        ("onset\tduration\n1_2\t1\n", "line 2 has '1_2'"),
+        ("onset,duration\n5,1\n7,1,5\n9,1\n", "line 3 has 3 cells"),
+        ("onset\tonset\tduration\n1\t2\t3\n", "two columns are named 'onset'"),
+        ('onset\tduration\tword\n1\t1\t"open\n2\t1\tb\n3\t1\tc\n', "a quote opens in line 2"),
+        ("time\tduration\n1\t1\n", "no column 'onset'"),
+        ("\n\n", "empty"),
+        ("PK\x03\x04 not a workbook", "not a readable .xlsx"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_refused_with_its_place(tmp_path, content, message):
+    path = tmp_path / "events.tsv"
+    path.write_text(content)
+    with pytest.raises(DataError, match=f"events.tsv: .*{message}"):
+        numbers(read_events(path)["onset"], path)
+
+
+def test_a_table_past_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.tsv").open("wb") as stream:
+        stream.truncate(limits.MAX_TABLE_BYTES + 1)
+    with pytest.raises(DataError, match="bytes are more than the limit"):
+        read_table(tmp_path / "huge.tsv")
+
+
+def test_label_tables_use_the_same_reader(tmp_path):
+    (tmp_path / "labels.csv").write_bytes(
+        "My atlas\r\nIndex;Name\r\n1,0;NULL\r\n2;Précunéus\r\n".encode("utf-16")
+    )
+    assert read_label_names(tmp_path / "labels.csv") == {1: "NULL", 2: "Précunéus"}
+
+
+def test_our_tables_hold_no_formula(tmp_path):
+    texts = ["=1+1", "+cmd|x", "-a", "@SUM(A1)", "'=kept", "-1.5", 'say "hi"\tthere']
+    (tmp_path / "ours.tsv").write_bytes(
+        tsv_bytes(pd.DataFrame({"=name": texts, "value": -np.arange(1.0, 8)}))
+    )
+    raw = pd.read_csv(tmp_path / "ours.tsv", sep="\t")
+    assert list(raw) == ["'=name", "value"]
+    assert list(raw["'=name"]) == [
+        "'=1+1",
+        "'+cmd|x",
+        "'-a",
+        "'@SUM(A1)",
+        "''=kept",
+        "-1.5",
+        texts[-1],
+    ]
+    assert (
+        list(read_tsv(tmp_path / "ours.tsv", ["value"])["=name"])
+        == list(read_table(tmp_path / "ours.tsv")["=name"])
+        == texts
+    )
+
+
+@given(
+    st.lists(
+        st.text(st.characters(exclude_categories=["Cs", "Cc"]), min_size=1).filter(
+            lambda x: x != tables.MISSING
+        ),
+        min_size=1,
+    )
+)
+def test_any_text_comes_back_from_our_tables(tmp_path_factory, texts):
+    path = tmp_path_factory.mktemp("texts") / "ours.tsv"
+    path.write_bytes(tsv_bytes(pd.DataFrame({"value": np.nan, "text": texts})))
+    assert list(read_tsv(path, ["value"])["text"]) == texts

@@ -1,0 +1,208 @@
+"""nc, the intervals and the verdict, against direct formulas and planted truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import cma_neuro
+from cma_neuro.mediation import multiplicity, resampling
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
+from tests.helpers import REFERENCE, values
+from tests.mediation.test_likelihood import fit_of
+
+ONE_RUN = replace(PAPER, psi2=(0, 0, 0), lambda2=(0, 0, 0))
+
+
+def slow_nc(trials):
+    rows = []
+    for (participant, _), run in trials.groupby(["participant", "run"]):
+        z, m, r = (run[name] - run[name].mean() for name in ("treatment", "mediator", "outcome"))
+        (a,), (rss_m,) = np.linalg.lstsq(np.c_[z], m, rcond=None)[:2]
+        (c, _), (rss_r,) = np.linalg.lstsq(np.c_[z, m], r, rcond=None)[:2]
+        k, v = np.sqrt(rss_r / rss_m), rss_m / (len(run) - 2) / (z @ z)
+        rows.append({"participant": participant, "a": a, "c": c, "x": k * a, "v": v, "kv": k * v})
+    runs = pd.DataFrame(rows)
+    same = np.equal.outer(*[runs["participant"].to_numpy()] * 2)
+    averaging = same / same.sum(axis=1)
+    levels = [np.eye(len(runs)) - averaging, averaging - 1 / len(runs)]
+    a, c, x, v, kv = (runs[name].to_numpy() for name in ("a", "c", "x", "v", "kv"))
+    tau = 0
+    for _ in range(20):
+        weights = [
+            (1 - np.diag(p) @ v / (a @ p @ a)) * np.trace(p) / ((c + tau * x) @ p @ (c + tau * x))
+            for p in levels
+        ]
+        tau = np.dot(weights, [-a @ p @ c for p in levels]) / np.dot(
+            weights, [a @ p @ x - np.diag(p) @ kv for p in levels]
+        )
+    return tau / np.sqrt(1 + tau**2)
+
+
+@pytest.mark.parametrize("n_runs", [4, (1, 6)])
+def test_nc_is_its_formula(n_runs):
+    trials = simulate_trials(FMRI_LIKE, 40, n_runs, vary_trials=True, seed=4)
+    assert values(cma_neuro.fit(trials, methods="nc", n_boot=0), "nc")["delta"] == pytest.approx(
+        slow_nc(trials), abs=1e-4
+    )
+
+
+def test_nc_recovers_what_ts_shrinks():
+    result = cma_neuro.fit(simulate_trials(FMRI_LIKE, 1500, seed=1), methods=["nc", "ts"], n_boot=0)
+    assert values(result, "nc")[list(FMRI_LIKE.truth)].to_dict() == pytest.approx(
+        FMRI_LIKE.truth, abs=0.05
+    )
+    assert values(result, "ts")["delta"] > -0.25
+
+
+@pytest.mark.parametrize("method", ["nc", "ts", "h", "m", "h-ts", "kkb", "bk"])
+def test_a_replicate_is_the_fit_of_the_participants_that_it_drew(method):
+    trials = simulate_trials(PAPER, 12, (2, 4), 40, seed=5)
+    result = cma_neuro.fit(trials, methods=method, n_boot=3, seed=7)
+    fit = fit_of(trials)
+    people = fit.data.study.labels["participant"][fit.cells[0]]
+    drawn = np.repeat(people, resampling.bootstrap_weights(12, 3, 7)[1].astype(int))
+    copy = pd.concat(
+        trials[trials["participant"] == person].assign(participant=index)
+        for index, person in enumerate(drawn)
+    )
+    expected = values(cma_neuro.fit(copy, methods=method, n_boot=0), method)[
+        ["delta", "A", "B", "C"]
+    ]
+    assert list(result.bootstrap.loc[1, expected.index]) == pytest.approx(
+        list(expected), abs=0.03 if method[0] in "hm" else 1e-6
+    )
+
+
+def test_the_expanded_percentile_interval_of_a_mean_is_the_t_interval():
+    sample = stats.norm.ppf((np.arange(15) + 0.5) / 15) + 0.6
+    found = resampling.percentile(resampling.bootstrap_weights(15, 50_000, 0) @ sample / 15, 15)
+    test = stats.ttest_1samp(sample, 0)
+    assert [found.ci_lower, found.ci_upper] == pytest.approx(
+        list(test.confidence_interval()), abs=0.02
+    )
+    assert found.p_value == pytest.approx(test.pvalue, rel=0.2)
+
+
+def test_the_wild_bootstrap_agrees_with_the_participant_bootstrap():
+    trials = simulate_trials(FMRI_LIKE, 150, seed=2).assign(extra=lambda x: np.sin(x.index))
+    errors = [
+        cma_neuro.fit(
+            trials, methods="nc", covariates="extra", bootstrap=kind, n_boot=500
+        ).estimates.set_index("parameter")["se"]
+        for kind in ("wild", "participant")
+    ]
+    assert list((errors[0] / errors[1])[["delta", "A", "B", "C", "AB_product"]]) == pytest.approx(
+        [1] * 5, abs=0.25
+    )
+
+
+def test_one_run_s_standard_errors_match_the_spread_over_runs():
+    trials = simulate_trials(ONE_RUN, 600, 1, 200, seed=0)
+    spread = (
+        cma_neuro.fit(trials, methods="ts", delta=0.5, n_boot=0)
+        .runs[["A", "B", "C", "C_total", "sigma1", "sigma2"]]
+        .std()
+    )
+    one = simulate_trials(ONE_RUN, 1, 1, 20_000)
+    for options in ({}, {"bootstrap": "wild", "n_boot": 400}):
+        errors = (
+            10
+            * cma_neuro.fit(one, methods="delta", delta=0.5, **options).estimates.set_index(
+                "parameter"
+            )["se"]
+        )
+        compared = ["A", "C", "C_total"] if options else spread.index
+        assert list(errors[compared]) == pytest.approx(list(spread[compared]), rel=0.12)
+
+
+def verdicts(population, *size):
+    tables = (simulate_trials(population, *size, seed=seed) for seed in range(40))
+    return [
+        cma_neuro.fit(table, methods="nc", n_boot=200).identification.verdict for table in tables
+    ]
+
+
+def test_the_verdict_follows_whether_a_varies():
+    assert verdicts(PAPER, 50, 4, 100).count("strong") >= 38
+    flat = verdicts(replace(FMRI_LIKE, psi2=(0, 0.02, 0.02), lambda2=(0, 0.02, 0.03)), 50, 4, 90)
+    assert flat.count("strong") == 0
+    assert flat.count("none") >= 35
+
+
+def test_the_test_that_a_varies_is_welch_s():
+    from statsmodels.stats.oneway import anova_generic
+
+    result = cma_neuro.fit(simulate_trials(FMRI_LIKE, 12, 1, seed=3), methods="nc", n_boot=0)
+    sizes = result.runs["n_trials"].to_numpy() - 1
+    welch = anova_generic(
+        result.runs["A"].to_numpy(), result.runs["se_A"].to_numpy() ** 2 * sizes, sizes
+    )
+    assert result.identification.p_a_varies == pytest.approx(welch.pvalue)
+
+
+@pytest.mark.parametrize("compatible", [False, True])
+@pytest.mark.parametrize("table", ["singular", "wrong_sign"])
+def test_small_samples_give_finite_answers_and_say_what_is_wrong(table, compatible):
+    result = cma_neuro.fit(
+        REFERENCE / f"small_sample_{table}.tsv",
+        methods=["nc", "h", "m", "ts"],
+        macc_compatible=compatible,
+        n_boot=0 if compatible else 100,
+    )
+    assert np.isfinite(
+        result.estimates[["estimate"] if compatible else ["estimate", "se", "ci_lower", "ci_upper"]]
+    ).all(axis=None)
+    if table == "wrong_sign":
+        assert result.identification.verdict != "strong"
+        assert "bound_driven_peak" in list(result.notices["code"])
+        assert str(result).split("\n\n")[1].startswith("These data")
+        assert not compatible or values(result, "h")["delta"] == pytest.approx(0.68, abs=0.02)
+
+
+def test_the_sensitivity_curve_is_the_fit_at_each_delta():
+    trials = simulate_trials(FMRI_LIKE, 20, (2, 4))
+    result = cma_neuro.fit(trials, methods="nc", n_boot=100)
+    columns = ["estimate", "ci_lower", "ci_upper"]
+    on_curve = result.sensitivity.query("delta == 0.3 and parameter == 'AB_product'")[columns]
+    fixed = cma_neuro.fit(trials, methods="ts", delta=0.3, n_boot=100).estimates.query(
+        "parameter == 'AB_product'"
+    )[columns]
+    assert on_curve.to_numpy() == pytest.approx(fixed.to_numpy())
+    at_turn = cma_neuro.fit(
+        trials, methods="ts", delta=result.identification.sign_change_delta, n_boot=0
+    )
+    assert values(at_turn, "ts")["AB_product"] == pytest.approx(0, abs=1e-6)
+
+
+def test_delta_by_run_and_without_each_participant_are_fits_of_those_subsets():
+    trials = simulate_trials(PAPER, 12, 3, 60)
+    result = cma_neuro.fit(trials, methods="nc", n_boot=0)
+
+    def delta(subset):
+        return pytest.approx(
+            values(cma_neuro.fit(trials.query(subset), methods="nc", n_boot=0), "nc")["delta"]
+        )
+
+    assert result.diagnostics.query("check == 'delta_by_run' and label == '2'")[
+        "estimate"
+    ].item() == delta("run == 2")
+    left_out = result.leave_one_out.set_index(["runs", "participant"])["delta"]
+    assert left_out["all", 5] == delta("participant != 5")
+    assert left_out["3", 7] == delta("participant != 7 and run == 3")
+
+
+def test_a_going_with_c_between_participants_is_noticed():
+    population = replace(PAPER, a_c_correlation=(0.9, 0.0))
+    assert "levels_disagree" in list(
+        cma_neuro.fit(simulate_trials(population, 80), methods="nc", n_boot=0).notices["code"]
+    )
+
+
+def test_the_fdr_adjustment_is_scipy_s():
+    p_values = np.random.default_rng(0).random(50) ** 3
+    adjusted = multiplicity.false_discovery_p(np.append(p_values, np.nan))
+    assert adjusted[:-1] == pytest.approx(stats.false_discovery_control(p_values))
+    assert np.isnan(adjusted[-1])

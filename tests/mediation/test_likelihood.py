@@ -1,0 +1,155 @@
+"""The ascent of h and m, against the likelihood written out trial by trial."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal, norm
+
+import cma_neuro
+from cma_neuro.analysis.fitting import MediatorFit
+from cma_neuro.analysis.mediator import MediatorData
+from cma_neuro.analysis.study import Study
+from cma_neuro.mediation import likelihood
+from cma_neuro.mediation.ascent import Ascent
+from cma_neuro.mediation.maximize import climb, delta_grid
+from cma_neuro.settings import MediationSettings
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
+from tests.helpers import REFERENCE, read, values
+
+TABLES = {
+    "balanced": lambda: read(REFERENCE / "three_level_stop_go.tsv"),
+    "singular": lambda: read(REFERENCE / "small_sample_singular.tsv"),
+    "two levels": lambda: read(REFERENCE / "two_level.tsv"),
+    "unequal": lambda: simulate_trials(FMRI_LIKE, 30, (1, 5), 50, vary_trials=True),
+}
+
+
+def fit_of(trials):
+    settings = MediationSettings(n_boot=0)
+    study = Study.from_table(trials, settings, "test")
+    return MediatorFit(
+        MediatorData.from_study(study, "mediator", study.column("mediator"), center=True),
+        settings,
+        ("kkb",),
+    )
+
+
+def start(trials, kind, deltas):
+    rows = fit_of(trials).fits[None][[0] * len(deltas)]
+    return Ascent.start(rows, likelihood.row_totals(rows), kind, np.array(deltas))
+
+
+@pytest.mark.parametrize("kind", ["h", "m"])
+@pytest.mark.parametrize("table", TABLES)
+def test_no_sweep_lowers_the_likelihood_and_the_ascent_converges(table, kind):
+    ascent, state = start(TABLES[table](), kind, [-0.9, -0.4, 0.0, 0.7])
+    history = []
+    for _ in range(400):
+        state = ascent.sweep(state, 1e-9)
+        history.append(state.log_likelihood.ravel())
+    assert np.diff(history, axis=0).min() > -1e-8
+    assert state.converged.all()
+    codes = cma_neuro.fit(TABLES[table](), methods=kind, n_boot=0).notices["code"]
+    assert "not_converged" not in list(codes)
+
+
+@pytest.mark.parametrize("kind", ["h", "m"])
+def test_a_general_optimiser_cannot_improve_the_paper_s_likelihood(kind):
+    trials, delta = simulate_trials(PAPER, 5, (2, 3), 25, seed=2), 0.4
+    fit = fit_of(trials)
+    ascent, state = start(trials, kind, [delta])
+    state = ascent.run(state, 1e-12)
+    present = fit.fits.present > 0
+    runs = [fit.data.trials.values[:, fit.data.trials.rows_of(cell)] for cell in fit.cells[present]]
+    owner = np.nonzero(present)[1]
+    pieces = [
+        ascent.coefficients(state)[:, 0][:, present],
+        np.log([state.var_m[0][present], state.var_r[0][present] / (1 - delta**2)]) / 2,
+        (state.centres - state.means)[:, 0, 0],
+        state.means.ravel(),
+        np.log([state.between.ravel(), state.within.ravel()]),
+    ]
+
+    def loss(flat):
+        parts = np.split(flat, np.cumsum([piece.size for piece in pieces])[:-1])
+        coefficients, scales, effects, means, variances = (
+            x.reshape(piece.shape) for x, piece in zip(parts, pieces, strict=True)
+        )
+        between, within = np.exp(variances)
+        total = 0
+        for (z, m, r), (a, b, c), (s1, s2) in zip(
+            runs, coefficients.T, np.exp(scales.T), strict=True
+        ):
+            e1, e2 = (m - a * z) / s1, (r - c * z - b * m) / s2
+            total -= (
+                len(z) * np.log(s1 * s2)
+                + ((e1**2 - 2 * delta * e1 * e2 + e2**2) / (2 - 2 * delta**2)).sum()
+            )
+        for j in range(3):
+            if kind == "h":
+                total += norm.logpdf(
+                    coefficients[j], means[j] + effects[j, owner], within[j] ** 0.5
+                ).sum()
+                total += norm.logpdf(effects[j], 0, between[j] ** 0.5).sum()
+            else:
+                covariance = between[j] * np.equal.outer(owner, owner) + within[j] * np.eye(
+                    len(owner)
+                )
+                total += multivariate_normal.logpdf(coefficients[j] - means[j], cov=covariance)
+        return -total
+
+    ours = np.concatenate([piece.ravel() for piece in pieces])
+    limits = zip(*(np.log(np.ravel(side)) for side in ascent.bounds), strict=True)
+    best = minimize(
+        loss, ours, bounds=[(None, None)] * (len(ours) - 6) + list(limits), options={"maxiter": 5}
+    )
+    assert loss(ours) - best.fun < 1e-5
+
+
+def test_the_constraint_set_is_the_one_that_macc_reports():
+    case = json.loads((REFERENCE / "three_level_stop_go.macc.json").read_text())[5]
+    ascent, _ = start(TABLES["balanced"](), "h", [case["fixed_delta"]])
+    ours = np.transpose([np.ravel(side) for side in ascent.bounds])
+    assert ours == pytest.approx(np.array(case["variance_bounds"]), rel=0.002)
+
+
+@pytest.mark.parametrize("kind", ["h", "m"])
+@pytest.mark.parametrize("table", TABLES)
+def test_delta_is_the_top_of_the_whole_profile(table, kind):
+    rows, grid = fit_of(TABLES[table]()).fits[None], delta_grid(181)
+    curve = likelihood.profile(rows, likelihood.row_totals(rows), kind, grid, 1e-8)
+    assert likelihood.estimate(rows, kind, None)["delta"].item() == pytest.approx(
+        grid[curve.argmax()], abs=0.01
+    )
+
+
+def test_converging_moves_h_from_where_macc_stops():
+    assert values(cma_neuro.fit(TABLES["balanced"](), methods="h", n_boot=0), "h")[
+        "delta"
+    ] == pytest.approx(-0.539, abs=0.002)
+
+
+@pytest.mark.parametrize("kind", ["h", "m"])
+def test_a_replicate_s_rough_fit_is_close_to_the_exact_one(kind):
+    fits = fit_of(simulate_trials(FMRI_LIKE, 40)).fits
+    drawn = np.random.default_rng(0).integers(40, size=(40, 1, 40))
+    rows = fits[np.arange(4)[:, None], drawn]
+    exact, rough = (
+        likelihood.estimate(rows, kind, None, each)["delta"]
+        for each in (likelihood.EXACT, likelihood.REPLICATE)
+    )
+    assert np.quantile(abs(exact - rough), 0.9) < 0.1 * exact.std()
+
+
+def test_the_search_finds_smooth_peaks_kinks_and_edges():
+    peaks = np.array([-2.0, -0.895, -0.3, 0.0, 0.41, 0.899, 1.5])
+    for shape in (np.square, lambda x: np.maximum(x, -5 * x)):
+        found = climb(
+            lambda index, at, shape=shape: -shape(at - peaks[index]),
+            np.zeros(len(peaks)),
+            0.01,
+            1e-5,
+        )
+        assert found == pytest.approx(peaks.clip(-0.9, 0.9), abs=1e-3)

@@ -1,0 +1,109 @@
+"""What must not change a result."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cma_neuro
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
+from tests.helpers import values
+
+METHODS = ["nc", "h", "m", "ts", "kkb", "bk"]
+NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
+seeds = st.integers(0, 1000)
+scales = st.sampled_from([1e-6, 0.03, 7.0, 1e5])
+
+
+def table(seed):
+    return simulate_trials(PAPER, 10, (1 + seed % 3, 3), 30, vary_trials=True, seed=seed)
+
+
+@given(
+    seeds,
+    st.sampled_from(["participant", "wild"]),
+    st.lists(st.text(min_size=1), min_size=10, max_size=10, unique=True),
+)
+def test_row_order_and_labels_do_not_matter(seed, bootstrap, names):
+    trials = table(seed)
+    shuffled = trials.sample(frac=1, random_state=seed)
+    shuffled = shuffled.assign(
+        participant=[f"{names[x - 1]!r}" for x in shuffled["participant"]], run=-shuffled["run"]
+    )
+    first, second = (
+        cma_neuro.fit(each, methods=METHODS, n_boot=10, bootstrap=bootstrap).estimates
+        for each in (trials, shuffled)
+    )
+    np.testing.assert_allclose(first[NUMBERS], second[NUMBERS], rtol=1e-5, atol=1e-6)
+
+
+@given(seeds, scales, scales, st.floats(-1000, 1000))
+def test_units_rescale_the_effects_and_leave_delta_alone(seed, of_mediator, of_outcome, offset):
+    trials = table(seed)
+    rescaled = trials.assign(
+        mediator=(trials["mediator"] + offset) * of_mediator, outcome=trials["outcome"] * of_outcome
+    )
+    first, second = (cma_neuro.fit(each, methods=METHODS, n_boot=0) for each in (trials, rescaled))
+    factors = pd.Series(
+        {
+            "delta": 1,
+            "A": of_mediator,
+            "B": of_outcome / of_mediator,
+            "C": of_outcome,
+            "AB_product": of_outcome,
+        }
+    )
+    for method in METHODS:
+        np.testing.assert_allclose(
+            values(second, method)[factors.index] / factors,
+            values(first, method)[factors.index],
+            atol=1e-4,
+        )
+    assert first.identification.verdict == second.identification.verdict
+
+
+@given(seeds, st.integers(2, 5))
+def test_the_seed_alone_decides_the_intervals(seed, n_jobs):
+    trials = simulate_trials(FMRI_LIKE, 200, 4, 20, seed=seed)  # large enough for several batches
+    one, many = (
+        cma_neuro.fit(trials, methods=["nc", "h"], n_boot=65, seed=seed, n_jobs=count)
+        for count in (1, n_jobs)
+    )
+    pd.testing.assert_frame_equal(one.estimates, many.estimates, check_exact=True)
+    other = cma_neuro.fit(trials, methods="nc", n_boot=65, seed=seed + 1)
+    assert other.estimates.loc[1, "ci_lower"] != one.estimates.loc[1, "ci_lower"]
+
+
+def test_each_session_and_run_pair_is_one_run():
+    trials = simulate_trials(PAPER, 10, 4, 30)
+    nested = trials.assign(session=(trials["run"] - 1) // 2, run=trials["run"] % 2)
+    first, second = (
+        cma_neuro.fit(each, methods="nc", n_boot=20).estimates for each in (trials, nested)
+    )
+    pd.testing.assert_frame_equal(first, second)
+
+
+def test_several_mediators_are_fitted_one_at_a_time():
+    trials = simulate_trials(PAPER, 10, 3, 30, n_bystanders=1)
+    both = cma_neuro.fit(trials, mediator=["mediator", "bystander1"], n_boot=20).estimates
+    alone = cma_neuro.fit(trials, mediator="bystander1", n_boot=20).estimates
+    pd.testing.assert_frame_equal(
+        both[both["mediator"] == "bystander1"].reset_index(drop=True), alone
+    )
+
+
+def test_a_result_survives_pickling_and_saving(tmp_path):
+    trials = table(0)
+    before = trials.copy()
+    result = cma_neuro.fit(trials, n_boot=20)
+    pd.testing.assert_frame_equal(trials, before)
+    for copy in (pickle.loads(pickle.dumps(result)), cma_neuro.load_result(result.save(tmp_path))):
+        assert str(copy) == str(result)
+        for name in result.table_names:
+            assert copy.table(name).shape == result.table(name).shape
+        assert list(copy.sensitivity["ci_upper"]) == pytest.approx(
+            list(result.sensitivity["ci_upper"])
+        )

@@ -1,0 +1,56 @@
+"""Searching many regions."""
+
+import numpy as np
+import pytest
+
+import cma_neuro
+from cma_neuro.simulate import FMRI_LIKE, simulate_trials
+
+
+@pytest.fixture(scope="module")
+def trials():
+    return simulate_trials(FMRI_LIKE, n_bystanders=99, seed=1)
+
+
+def indirect(result, method):
+    return result.estimates.query("parameter == 'AB_product' and method == @method").set_index(
+        "mediator"
+    )
+
+
+@pytest.mark.parametrize("n_boot", [500, 0])
+def test_nc_finds_the_mediator_where_kkb_reports_the_bystanders(trials, n_boot):
+    result = cma_neuro.fit(trials, mediator="all", n_boot=n_boot)
+    nc, kkb = indirect(result, "nc"), indirect(result, "kkb")
+    assert (
+        list(nc.index[nc["p_fdr"] <= 0.05]) == list(nc.index[nc["p_fwe"] <= 0.05]) == ["mediator"]
+    )
+    assert nc["p_value"].min() < 1e-5
+    assert (kkb["p_fdr"] <= 0.05).sum() > 90
+    assert result.description.mediators[0] == "mediator"
+    assert len(result.verdicts) == 100
+
+
+@pytest.mark.parametrize("methods", [["nc", "kkb"], ["ts", "h", "bk"]])
+def test_a_search_gives_each_region_its_own_fit(methods):
+    trials = simulate_trials(FMRI_LIKE, 20, 3, 40, n_bystanders=3)
+    trials.loc[(trials["participant"] == 3) & (trials["run"] == 2), "bystander2"] = np.nan
+    searched = cma_neuro.fit(trials, mediator="all", methods=methods, n_boot=30)
+    for name in ("bystander1", "bystander2"):
+        alone = cma_neuro.fit(trials, mediator=name, methods=methods, n_boot=30)
+        columns = ["estimate", "se", "ci_lower", "ci_upper"]
+        np.testing.assert_allclose(
+            searched.estimates.query("mediator == @name")[columns],
+            alone.estimates[columns],
+            atol=2e-3,
+        )
+        assert searched.identification_of(name).reason == alone.identification.reason
+
+
+def test_a_candidate_that_cannot_be_fitted_is_named_and_the_rest_go_on():
+    trials = simulate_trials(FMRI_LIKE, 10, 2, 40, n_bystanders=1).assign(
+        flat=1.0, empty=np.nan, text="x", onset=lambda x: x.index
+    )
+    result = cma_neuro.fit(trials, mediator="all", n_boot=20)
+    assert set(result.description.mediators) == {"mediator", "bystander1"}
+    assert list(result.notices.query("code == 'not_searched'")["mediator"]) == ["flat", "empty"]

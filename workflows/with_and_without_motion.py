@@ -1,0 +1,63 @@
+"""The paper's analysis: stopping, preSMA and M1, with and without motion correction.
+
+Usage: python workflows/with_and_without_motion.py OUTPUT_DIR [BIDS_DIR ATLAS]
+
+Motion that is left in is confounding, which δ should absorb. Motion that follows the task is
+more than that: it also shifts A and C, and no δ can undo it.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from nipype import Workflow
+
+import cma_neuro
+from cma_neuro.bids.discovery import find_runs
+from cma_neuro.settings import MediationSettings, RegionSettings, TrialModel
+from cma_neuro.workflows import init_cma_wf
+
+STUDY = Path(__file__).absolute().parent.parent / "bids_examples" / "stop_signal"
+CONFOUNDS = {"without_motion": "none", "with_motion": "motion6"}
+QUESTION = MediationSettings(
+    treatment="trial_type",
+    treated="stop",
+    control="go",
+    mediator="preSMA",
+    outcome="M1",
+    methods=["h", "m", "ts", "kkb", "bk"],
+    bootstrap="wild",
+    n_boot=500,
+)
+
+if __name__ == "__main__":
+    output = Path(sys.argv[1]).absolute()
+    study, atlas = map(Path, sys.argv[2:] or [STUDY, STUDY / "sourcedata" / "atlas_dseg.nii.gz"])
+    runs, bad_runs = find_runs(study)
+    if bad_runs:
+        raise bad_runs[0].error
+
+    workflow = Workflow(name="motion_comparison")
+    for name, confounds in CONFOUNDS.items():
+        model = TrialModel(confounds=confounds)
+        workflow.add_nodes(
+            [
+                init_cma_wf(
+                    runs, output / name, RegionSettings(atlas=atlas), model, QUESTION, name=name
+                )
+            ]
+        )
+    with tempfile.TemporaryDirectory() as work:
+        workflow.base_dir = work
+        workflow.run()
+
+    results = {
+        name: cma_neuro.load_result(next((output / name).glob("group/*_estimates.tsv")))
+        for name in CONFOUNDS
+    }
+    table = pd.concat({name: result.estimates for name, result in results.items()}, names=["data"])
+    table = table.reset_index().pivot(
+        index=["data", "method"], columns="parameter", values="estimate"
+    )
+    print(table[["delta", "A", "B", "C", "AB_product"]].round(3))
