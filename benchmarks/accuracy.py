@@ -120,11 +120,11 @@ def wild(run, n_studies):
 
 
 def scanned_participant(name, n_studies, participant):
-    """One participant of every study. The studies share timing and motion, so that one design serves all."""
+    """One participant of every study. They share timing and motion, so one design serves all."""
     population, _, n_runs, n_trials = SETTINGS[name]
     rng = np.random.default_rng([30, list(SETTINGS).index(name), participant])
     n_runs = n_runs if isinstance(n_runs, int) else int(rng.integers(n_runs[0], n_runs[1] + 1))
-    # Each study draws more trials than it needs, and fills the shared sequence of conditions from them.
+    # Each study draws spare trials, and fills the shared sequence of conditions from them.
     tables = []
     drawn = simulate_trials(population, n_studies, n_runs, 4 * n_trials, seed=rng)
     for number, pool in drawn.groupby("run"):

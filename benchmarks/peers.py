@@ -7,7 +7,8 @@ _FIT = """
 suppressMessages(library(macc))
 trials <- read.delim(commandArgs(TRUE)[1])
 centred <- function(x) x - mean(x)
-as_run <- function(x) data.frame(Z = centred(x$treatment), M = centred(x$mediator), R = centred(x$outcome))
+as_run <- function(x)
+  data.frame(Z = centred(x$treatment), M = centred(x$mediator), R = centred(x$outcome))
 nested <- lapply(split(trials, trials$participant), function(x) lapply(split(x, x$run), as_run))
 cat(system.time(macc(nested, model.type = "multilevel", method = "HL"))[["elapsed"]])
 """

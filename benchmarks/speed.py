@@ -1,6 +1,8 @@
 """Our speed beside the peers', as ratios measured in one run.
 
-Usage: python -m benchmarks.speed [PART ...]     (a quarter of an hour, 8 GB of disk, an idle machine)
+Usage: python -m benchmarks.speed [PART ...]
+
+It needs a quarter of an hour, 8 GB of disk and an idle machine.
 """
 
 import argparse
@@ -29,7 +31,10 @@ from cma_neuro.settings import RegionSettings
 from cma_neuro.simulate import simulate_trials
 from cma_neuro.steps.extraction import ExtractionJob
 
-_MASKER = "import sys; from nilearn.maskers import NiftiLabelsMasker as M; M(sys.argv[1]).fit_transform(sys.argv[2])"
+_MASKER = (
+    "import sys; from nilearn.maskers import NiftiLabelsMasker as M; "
+    "M(sys.argv[1]).fit_transform(sys.argv[2])"
+)
 # The same jobs with no workflow around them.
 _WITHOUT_NIPYPE = """
 import sys; from pathlib import Path
@@ -41,7 +46,8 @@ study, output, atlas = map(Path, sys.argv[1:])
 for run in find_runs(study).runs:
     outputs = run_outputs(output, run.bold, {})
     ExtractionJob(run.bold, run.mask, RegionSettings(atlas=atlas), outputs, run.metadata).run()
-    BetasJob(outputs.timeseries, run.events, run.confounds, TrialModel(), run_labels(run.bold), outputs).run()
+    labels = run_labels(run.bold)
+    BetasJob(outputs.timeseries, run.events, run.confounds, TrialModel(), labels, outputs).run()
 """
 
 

@@ -43,7 +43,7 @@ def random_events(rng, n_trials, n_volumes):
 def write_study(
     root, grid, brain, *, n_participants=1, n_runs=1, n_volumes=300, n_trials=90, background=True
 ):
-    """Noise as float32. All runs are links to one image, which costs as much to read as copies would.
+    """Noise as float32. All runs are links to one image, which each must decompress.
 
     With `background`, voxels outside the brain vary too, as in fMRIPrep's output.
     """

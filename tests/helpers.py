@@ -137,7 +137,7 @@ class Run(NamedTuple):
 def add_run(
     root, entities="sub-01_task-x_run-1", variant="_space-MNI", *, raw=None, events=None, seed=0
 ):
-    """A run of 60 volumes of noise. `raw` is the events' entities, where they are spelt otherwise."""
+    """A run of 60 volumes of noise. `raw` is the events' entities, if they differ."""
     folder = Path(
         *(part for part in entities.split("_") if part.startswith(("sub-", "ses-"))), "func"
     )

@@ -192,7 +192,10 @@ class _Tables:
             estimates_delta = any(fit.assumed_delta(method) is None for method in fit.methods)
             warnings = []
             if verdict != "strong" and estimates_delta:
-                message = f"{VERDICT_TITLES[verdict]}. Report the sensitivity curve, not the estimate alone."
+                message = (
+                    f"{VERDICT_TITLES[verdict]}. Report the sensitivity curve, not the estimate "
+                    "alone."
+                )
                 warnings.append((f"identification_{verdict}", message))
             warnings += notices.check_warnings(
                 fit, self.diagnostics[self.diagnostics["mediator"] == name]

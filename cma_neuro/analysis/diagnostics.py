@@ -79,7 +79,7 @@ def profile_table(fit: MediatorFit) -> pd.DataFrame:
             curves[kind] = macc.profile(rows, kind, GRID)
         else:
             curves[kind] = likelihood.profile(rows, totals, kind, GRID, gain=1e-6)[:, 0]
-    columns = {}
+    columns: dict[str, Array] = {}
     if fit.levels == 3:
         floor = macc.VARIANCE_FLOOR if compatible else ascent.VARIANCE_FLOOR
         for name in "BC":
@@ -159,7 +159,7 @@ def _jackknives_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Totals]]:
 
 def checks_table(fit: MediatorFit) -> pd.DataFrame:
     """δ from each level and each run, and Theorem 6's condition on the number of runs."""
-    rows: list[tuple[object, ...]] = []
+    rows: list[tuple[str, str, float, float, float, float]] = []
 
     def add_ratio(check: str, label: str, numerator: Array, denominator: Array) -> None:
         lower, upper = fieller_interval(numerator, denominator, len(numerator) - 1)
@@ -171,7 +171,7 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
         for level, label in enumerate(("within", "between")):
             add_ratio("delta_by_level", label, levels.numerator[level], levels.denominator[level])
         p_value = wald(level_disagreement(levels), np.ones(()), fit.n_units - 1).p_value.item()
-        difference = rows[0][2] - rows[1][2]  # type: ignore[operator]
+        difference = rows[0][2] - rows[1][2]
         rows.append(("delta_by_level", "difference", difference, np.nan, np.nan, p_value))
 
         for name, (_, totals) in _jackknives_by_run(fit).items():

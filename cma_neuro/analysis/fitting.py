@@ -84,7 +84,8 @@ class MediatorFit:
                 raise DataError(
                     f"{self.data.study.source}: the method {method} needs at least "
                     f"{units_needed(method)} participants, and {self.data.name!r} has "
-                    f"{counted(self.n_participants, 'participant')} with {counted(self.n_runs, 'usable run')}. "
+                    f"{counted(self.n_participants, 'participant')} with "
+                    f"{counted(self.n_runs, 'usable run')}. "
                     f"Add data, or assume a δ: use the methods {', '.join(possible)}."
                 )
         return methods

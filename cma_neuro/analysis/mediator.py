@@ -52,7 +52,7 @@ class MediatorData:
     @cached_property
     def participants(self) -> Array:
         """Which participants have a usable run."""
-        return self.moments.n.any(axis=0)
+        return self.moments.n.sum(axis=0) > 0
 
     @cached_property
     def used(self) -> Array:
@@ -113,7 +113,8 @@ class MediatorData:
         cells = np.unique(self.study.cell)
         problems = self.problems.ravel()[cells]
         sentences = [
-            f"Left out {counted(int(np.sum(problems == code)), 'run')} of {len(cells)}: {RUN_PROBLEMS[code]}."
+            f"Left out {counted(int(np.sum(problems == code)), 'run')} of {len(cells)}: "
+            f"{RUN_PROBLEMS[code]}."
             for code in np.unique(problems[problems > 0])
         ]
         if lost := int(np.sum(~self.participants)):

@@ -27,7 +27,8 @@ def data_warnings(fit: MediatorFit) -> Warnings:
         yield (
             "binary",
             (
-                f"{variable[0].upper()}{variable[1:]} is binary. The model is linear, so effects are "
+                f"{variable[0].upper()}{variable[1:]} is binary. "
+                "The model is linear, so effects are "
                 "changes in a probability, and one δ for all runs is doubtful."
             ),
         )
@@ -39,7 +40,8 @@ def data_warnings(fit: MediatorFit) -> Warnings:
     elif fit.levels > 1 and fit.n_participants == 1:
         yield (
             "one_participant",
-            "There is one participant. Runs are the units, and the results hold for that person alone.",
+            "There is one participant. Runs are the units, and the results hold for that person "
+            "alone.",
         )
     if fit.levels > 1 and fit.n_units < STRONG_PARTICIPANTS:
         yield (
@@ -50,7 +52,8 @@ def data_warnings(fit: MediatorFit) -> Warnings:
         yield (
             "one_run",
             (
-                f"There is only one usable run for {counted(lone, 'participant')}. They count toward "
+                f"There is only one usable run for {counted(lone, 'participant')}. "
+                "They count toward "
                 "the means and the differences between participants."
             ),
         )
@@ -81,7 +84,8 @@ def estimate_warnings(fit: MediatorFit) -> Warnings:
         yield (
             "zero_variance",
             (
-                f"The variance between participants is estimated at 0 for {listing(sorted(name[-1] for name in zero))}. "
+                "The variance between participants is estimated at 0 for "
+                f"{listing(sorted(name[-1] for name in zero))}. "
                 "The means stand; h and m raise that variance to a floor."
             ),
         )
@@ -90,7 +94,8 @@ def estimate_warnings(fit: MediatorFit) -> Warnings:
             yield (
                 "failed_replicates",
                 (
-                    f"{failed} of {fit.settings.n_boot} replicates could not be fitted for {method}. "
+                    f"{failed} of {fit.settings.n_boot} replicates could not be fitted for "
+                    f"{method}. "
                     "Its intervals come from the rest."
                 ),
             )
@@ -112,7 +117,8 @@ def check_warnings(fit: MediatorFit, checks: pd.DataFrame) -> Warnings:
         yield (
             "levels_disagree",
             (
-                f"δ is {within:.2f} within participants but {between:.2f} between them. People with a "
+                f"δ is {within:.2f} within participants but {between:.2f} between them. "
+                "People with a "
                 "large A may also have a large or small C, which biases every estimate of δ."
             ),
         )
@@ -137,8 +143,10 @@ def profile_warnings(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
         yield (
             "bound_driven_peak",
             (
-                f"h peaks at δ = {ended:.2f}, where the variance of {' and '.join(collapsed)} between "
-                "participants nears 0. The bound on that variance, not the data, may have raised the "
+                f"h peaks at δ = {ended:.2f}, where the variance of {' and '.join(collapsed)} "
+                "between "
+                "participants nears 0. The bound on that variance, not the data, may have raised "
+                "the "
                 "peak: do not rely on h here."
             ),
         )

@@ -120,7 +120,8 @@ class MediationResult:
     def _rows(self, table: str, mediator: str) -> pd.DataFrame:
         if mediator not in self.description.mediators:
             raise UsageError(
-                f"There is no mediator {mediator!r}. {suggest(mediator, self.description.mediators)}"
+                f"There is no mediator {mediator!r}. "
+                f"{suggest(mediator, self.description.mediators)}"
             )
         rows = self.table(table)
         return rows[rows["mediator"] == mediator]

@@ -133,7 +133,7 @@ def screen(
     methods: tuple[str, ...],
     n_jobs: int = 1,
 ) -> Search:
-    """Fit and rank the mediators on the first axis of `moments`. With no bootstrap, a jackknife serves."""
+    """Fit and rank the mediators on the first axis. With no bootstrap, a jackknife serves."""
     notices = []
     n_participants = moments.n.shape[-1]
     jackknife = weights = resampling.whole_and_jackknife_weights(n_participants)
@@ -145,7 +145,7 @@ def screen(
             ]
         )
     collectors = {method: _Collector() for method in methods}
-    verdicts = []
+    verdicts: list[dict[str, object]] = []
     size = max(_BATCH_SIZE // len(weights), 1)
     for first in range(0, len(names), size):
         batch = moments[first : first + size]
@@ -176,7 +176,10 @@ def screen(
     tables = [collector.table(names, method) for method, collector in collectors.items()]
     for method, collector in collectors.items():
         if collector.failed:
-            message = f"{counted(collector.failed, 'replicate')} could not be fitted for {method}; intervals come from the rest."
+            message = (
+                f"{counted(collector.failed, 'replicate')} could not be fitted for {method}; "
+                "intervals come from the rest."
+            )
             notices.append(Notice(None, "failed_replicates", message))
     indirect = tables[0][tables[0]["parameter"] == "AB_product"]
     ranking = list(indirect.sort_values("z", key=lambda z: -z.abs(), kind="stable")["mediator"])

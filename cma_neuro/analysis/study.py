@@ -9,7 +9,7 @@ import pandas as pd
 
 from cma_neuro.analysis.treatment import code_treatment
 from cma_neuro.arrays import Array
-from cma_neuro.errors import DataError, UsageError
+from cma_neuro.errors import DataError, UsageError, listing
 from cma_neuro.files.columns import find_name, match_name, numbers
 from cma_neuro.settings import MediationSettings
 
@@ -67,7 +67,10 @@ class Study:
 
         treatment = code_treatment(table[roles["treatment"]], settings, source)
         outcome = numbers(table[roles["outcome"]], source)
-        coded = {level: _codes(table, name, source) for level, name in units.items()}
+        coded = {
+            level: _codes(table, name, source, optional=level != "participant")
+            for level, name in units.items()
+        }
         cell, shape, labels = _lay_out(coded, treatment.values, outcome)
         order = np.argsort(cell, kind="stable")
         adjusters = [numbers(table[name], source)[order] for name in covariates]
@@ -76,6 +79,9 @@ class Study:
             Notice(None, "spellings", f"The treatment levels {spellings} were taken as one.")
             for spellings in treatment.merged_spellings
         ]
+        if treatment.other_levels:
+            message = f"In neither condition, and so left out: {listing(treatment.other_levels)}."
+            notices.append(Notice(None, "other_levels", message))
         notices += _label_notices(coded, units, settings)
         return cls(
             table=table,
@@ -120,13 +126,15 @@ def _unit_column(
     return None
 
 
-def _codes(table: pd.DataFrame, name: str | None, source: str) -> tuple[Array, Array]:
+def _codes(
+    table: pd.DataFrame, name: str | None, source: str, *, optional: bool
+) -> tuple[Array, Array]:
     """A code for each row, and the label of each code."""
     if name is None:
         return np.zeros(len(table), int), np.array([None])
     codes, labels = pd.factorize(table[name])
     missing = codes < 0
-    if missing.all():
+    if missing.all() and optional:
         return codes + 1, np.array([None])
     if missing.any():
         raise DataError(

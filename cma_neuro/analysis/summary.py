@@ -88,7 +88,8 @@ def answer(
     return (
         f"For {about.contrast}, the effect on {about.outcome} that passes through {mediator} is "
         f"{estimate} {about.outcome_units}{interval}, of a total effect of "
-        f"{number(found['C_total'].estimate)}, with δ {'assumed to be' if assumed else 'estimated at'} "
+        f"{number(found['C_total'].estimate)}, with δ "
+        f"{'assumed to be' if assumed else 'estimated at'} "
         f"{number(found['delta'].estimate, decimals=2)} (method {method})."
     )
 
@@ -111,7 +112,8 @@ def search_answer(about: Description, estimates: pd.DataFrame) -> str:
         return (
             f"For {about.contrast}, {about.voxels[about.methods[0]]:,} of "
             f"{counted(about.voxels['tested'], 'voxel')} are shown to carry part of the effect on "
-            f"{about.outcome} at a false discovery rate of {FDR_LEVEL:.0%} (method {about.methods[0]})."
+            f"{about.outcome} at a false discovery rate of {FDR_LEVEL:.0%} (method "
+            f"{about.methods[0]})."
         )
     found = discoveries(estimates, about.methods[0])
     outcome = (
@@ -141,7 +143,10 @@ def summary(
             f"The top candidate is {shown[0]}.",
         ]
     for verdict in verdicts[verdicts["mediator"].isin(shown)].itertuples():
-        judgement = f"{VERDICT_TITLES[verdict.verdict]} (identification: {verdict.verdict}). {verdict.reason} {advice(verdict)}"
+        judgement = (
+            f"{VERDICT_TITLES[verdict.verdict]} (identification: {verdict.verdict}). "
+            f"{verdict.reason} {advice(verdict)}"
+        )
         sentences = [answer(about, settings, estimates, verdict.mediator), judgement]
         paragraphs += map(_wrap, sentences if verdict.verdict == "strong" else sentences[::-1])
         paragraphs.append(_methods_table(about, estimates, verdict.mediator))

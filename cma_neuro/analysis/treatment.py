@@ -1,12 +1,13 @@
 """Turning a column and the user's levels into the treatment."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import UsageError, listing
+from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.files.columns import (
     is_among,
     level_key,
@@ -21,7 +22,8 @@ from cma_neuro.settings import MediationSettings
 class Treatment(NamedTuple):
     values: Array  #: NaN for a trial that is in neither condition
     contrast: str  #: what one unit of it means
-    merged_spellings: list[str]
+    merged_spellings: Sequence[str] = ()
+    other_levels: Sequence[str] = ()  #: with their numbers of trials
 
 
 def code_treatment(column: pd.Series, settings: MediationSettings, source: object) -> Treatment:
@@ -51,6 +53,7 @@ def code_treatment(column: pd.Series, settings: MediationSettings, source: objec
     contrast = (
         f"{describe(settings.treated, treated)} against {describe(settings.control, control)}"
     )
+    others = column[known & ~treated & ~control].astype(str).value_counts().sort_index()
     spellings: dict[object, set[object]] = {}
     for level in column[treated | control].unique():
         spellings.setdefault(level_key(level, exact_case=exact_case), set()).add(
@@ -60,6 +63,7 @@ def code_treatment(column: pd.Series, settings: MediationSettings, source: objec
         np.select([treated, control], [1.0, 0.0], np.nan),
         contrast if column.name == "trial_type" else f"{column.name} {contrast}",
         [" and ".join(sorted(map(repr, group))) for group in spellings.values() if len(group) > 1],
+        [f"{level!r} ({counted(count, 'trial')})" for level, count in others.items()],
     )
 
 
@@ -75,5 +79,5 @@ def _numeric_treatment(column: pd.Series, source: object) -> Treatment:
         )
     binary = not np.any((values != 0) & (values != 1) & np.isfinite(values))
     return Treatment(
-        values, f"{column.name} 1 against 0" if binary else f"one unit more of {column.name}", []
+        values, f"{column.name} 1 against 0" if binary else f"one unit more of {column.name}"
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, MissingInputError, listing, suggest
-from cma_neuro.files.columns import numbers
+from cma_neuro.files.columns import match_name, numbers
 from cma_neuro.files.inputs import read_json, read_text
 from cma_neuro.files.tables import read_table
 from cma_neuro.settings import TrialModel
@@ -51,7 +51,8 @@ def read_confounds(path: Path | None, model: TrialModel, n_volumes: int, run: ob
     if path is None:
         if wanted or model.fd_threshold:
             raise MissingInputError(
-                f"{run}: it has no confounds file (*_desc-confounds_timeseries.tsv). Restore it, or "
+                f"{run}: it has no confounds file (*_desc-confounds_timeseries.tsv). "
+                "Restore it, or "
                 "use --confounds none without --fd-threshold."
             )
         return Confounds(np.ones(n_volumes, bool))
@@ -82,7 +83,10 @@ def _read_any(path: Path) -> pd.DataFrame:
     elif path.name.startswith("rp_") and path.suffix == ".txt":
         names = list(MOTION)
     else:
-        return read_table(path, MOTION)
+        table = read_table(path, MOTION)
+        return table.rename(
+            columns={match_name(name, table.columns): name for name in (*MOTION, _FD)}
+        )
     rows = {
         line: text.split()
         for line, text in enumerate(read_text(path).split("\n"), 1)
@@ -91,7 +95,8 @@ def _read_any(path: Path) -> pd.DataFrame:
     for line, row in rows.items():
         if len(row) != len(names):
             raise DataError(
-                f"{path}: line {line} has {len(row)} values, not six motion parameters. Check the file."
+                f"{path}: line {line} has {len(row)} values, not six motion parameters. "
+                "Check the file."
             )
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="line"), names, dtype=object)
 
@@ -104,7 +109,8 @@ class _ConfoundTable:
         self.warnings: list[str] = []
         if "RotX" in self.table and "rot_x" not in self.table:
             raise DataError(
-                f"{path}: these are the column names of fMRIPrep before 1.2, which is not supported. Run a newer fMRIPrep."
+                f"{path}: these are the column names of fMRIPrep before 1.2, which is not "
+                "supported. Run a newer fMRIPrep."
             )
 
     def matching(self, pattern: str) -> list[str]:
@@ -146,7 +152,8 @@ class _ConfoundTable:
             ]
         elif names:
             self.warnings.append(
-                "The confounds have no JSON file, so the first aCompCor columns are taken to be the combined mask's."
+                "The confounds have no JSON file, so the first aCompCor columns are taken to be "
+                "the combined mask's."
             )
         return names[:N_COMPCOR]
 
@@ -163,7 +170,8 @@ class _ConfoundTable:
         if not (finite := np.isfinite(values)).all():
             raise DataError(
                 f"{self.path}: column {name!r} has no value in row {finite.argmin() + 1} "
-                f"(line {self.table.index[finite.argmin()]}). Choose other confounds, or leave the run out."
+                f"(line {self.table.index[finite.argmin()]}). Choose other confounds, or leave "
+                "the run out."
             )
         return values
 
@@ -179,7 +187,8 @@ class _ConfoundTable:
                 steps = np.abs(np.diff([self.column(name) for name in MOTION], axis=1))
                 return np.append(0, steps[:3].sum(axis=0) + _HEAD_RADIUS_MM * steps[3:].sum(axis=0))
             raise DataError(
-                f"{self.path}: it has neither {_FD} nor the motion parameters. Leave out --fd-threshold."
+                f"{self.path}: it has neither {_FD} nor the motion parameters. "
+                "Leave out --fd-threshold."
             )
         except DataError:
             if required:

@@ -9,7 +9,7 @@ from typing import Any
 
 from cma_neuro.errors import CmaError, DataError, OutputError, UsageError
 from cma_neuro.files.atomic import Content, ensure_writable, json_bytes, write_file, write_together
-from cma_neuro.files.inputs import content_digest, read_json
+from cma_neuro.files.inputs import content_digest, file_digest, read_json
 from cma_neuro.version import FORMAT_VERSION, __version__
 
 NAME = "cma-neuro"
@@ -36,6 +36,11 @@ class RunOutputs:
     @classmethod
     def beside(cls, file: Path) -> "RunOutputs":
         return cls(file.with_name(file.name.rpartition("_desc-")[0] or file.name.partition(".")[0]))
+
+    @classmethod
+    def of_series(cls, table: Path, sidecar: Mapping[str, Any]) -> "RunOutputs":
+        """In a pipeline, a run's series and images lie in another node's folder than its table."""
+        return cls.beside(table.parent / sidecar["Timeseries"])
 
     def _file(self, ending: str) -> Path:
         return self.prefix.with_name(f"{self.prefix.name}_desc-{ending}")
@@ -88,7 +93,8 @@ class GroupOutputs:
         match = re.fullmatch(r"(?:task-([^_]+)_)?desc-([^_]+)_estimates\.(?:tsv|json)", path.name)
         if match is None or path.parent.name != "group":
             raise UsageError(
-                f"{path}: expected a file group/[task-X_]desc-<name>_estimates.tsv, as the group level writes."
+                f"{path}: expected a file group/[task-X_]desc-<name>_estimates.tsv, as the group "
+                "level writes."
             )
         return cls(path.parent.parent, match[2], match[1])
 
@@ -124,7 +130,8 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     content = read_json(sidecar_path(path))
     if content.get("FormatVersion", 0) > FORMAT_VERSION:
         raise DataError(
-            f"{path}: a newer release of cma-neuro ({content.get('SoftwareVersion')}) wrote it. Upgrade to read it."
+            f"{path}: a newer release of cma-neuro ({content.get('SoftwareVersion')}) wrote it. "
+            "Upgrade to read it."
         )
     return content
 
@@ -177,6 +184,15 @@ def source_uris(paths: Iterable[Path | None], datasets: Mapping[str, str]) -> li
     return uris
 
 
+def source_digests(paths: Iterable[Path | None], datasets: Mapping[str, str]) -> dict[str, str]:
+    """By URI, so that the group level can tell whether an input has changed since."""
+    return {
+        uri: file_digest(path, timed=False)
+        for path in filter(None, paths)
+        for uri in source_uris([path], datasets)
+    }
+
+
 def check_folder(root: Path) -> dict[str, Any]:
     """Refuse a folder that cannot be written, or is another data set's. Returns its description."""
     path = root / "dataset_description.json"
@@ -186,7 +202,8 @@ def check_folder(root: Path) -> dict[str, Any]:
     ]
     if existing and NAME not in makers:
         raise OutputError(
-            f"{root}: this folder holds another data set ({existing.get('Name')}). Choose an output folder of its own."
+            f"{root}: this folder holds another data set ({existing.get('Name')}). "
+            "Choose an output folder of its own."
         )
     ensure_writable(next(folder for folder in (root, *root.absolute().parents) if folder.exists()))
     return existing

@@ -115,7 +115,8 @@ def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> l
 
     if selection.cifti and volumes:
         raise MissingInputError(
-            f"{root}: there is no .dtseries.nii file. Run fMRIPrep with --cifti-output, or use a NIfTI atlas."
+            f"{root}: there is no .dtseries.nii file. Run fMRIPrep with --cifti-output, or use a "
+            "NIfTI atlas."
         )
     if dense:
         raise UsageError(
@@ -124,11 +125,13 @@ def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> l
     for name in files:
         if name.suffix in ("preproc", "confounds") and "_bold_" in name.path.name:
             raise DataError(
-                f"{name.path}: this is the naming of fMRIPrep before 1.2, which is not supported. Run a newer fMRIPrep."
+                f"{name.path}: this is the naming of fMRIPrep before 1.2, which is not supported. "
+                "Run a newer fMRIPrep."
             )
         if name.suffix == "bold" and name.extension.endswith(".gii"):
             raise DataError(
-                f"{name.path}: GIFTI surface files are not supported. Run fMRIPrep with a volume space or --cifti-output."
+                f"{name.path}: GIFTI surface files are not supported. "
+                "Run fMRIPrep with a volume space or --cifti-output."
             )
     if any(name.entities.get("desc") in ("hmc", "coreg") for name in files):
         raise MissingInputError(
@@ -136,7 +139,8 @@ def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> l
             "--level minimal leaves. Run it again with --level full."
         )
     raise MissingInputError(
-        f"{root}: there is no *_desc-preproc_bold.nii.gz file. Give fMRIPrep's output with --derivatives."
+        f"{root}: there is no *_desc-preproc_bold.nii.gz file. "
+        "Give fMRIPrep's output with --derivatives."
     )
 
 
@@ -204,7 +208,8 @@ class _Pairing:
         if mask is None:
             expected = bold.path.with_name(f"{bold.stem()}_desc-brain_mask.nii.gz")
             raise MissingInputError(
-                f"{bold.scan_label}: it has no brain mask. Restore {expected}, or leave the run out."
+                f"{bold.scan_label}: it has no brain mask. Restore {expected}, or leave the run "
+                "out."
             )
         return mask
 

@@ -25,7 +25,8 @@ def read_events(path: Path) -> pd.DataFrame:
     for name in ("onset", "duration"):
         if name not in table:
             raise DataError(
-                f"{path}: there is no column {name!r}, only {listing(table.columns)}. BIDS requires it, in seconds."
+                f"{path}: there is no column {name!r}, only {listing(table.columns)}. "
+                "BIDS requires it, in seconds."
             )
     return table
 
@@ -50,11 +51,13 @@ class RunEvents:
             if bad.any():
                 line = table.index[bad.argmax()]
                 raise DataError(
-                    f"{path}: line {line} has the {name} {table.loc[line, name]}. Give it in seconds, or as n/a."
+                    f"{path}: line {line} has the {name} {table.loc[line, name]}. "
+                    "Give it in seconds, or as n/a."
                 )
         if (model.trial_types or model.ignore_trial_types) and "trial_type" not in table:
             raise DataError(
-                f"{path}: there is no column trial_type to choose events by. Add it, or use all events."
+                f"{path}: there is no column trial_type to choose events by. "
+                "Add it, or use all events."
             )
         types = table.get("trial_type", pd.Series(None, table.index, object)).fillna(MISSING)
 
@@ -75,7 +78,8 @@ class RunEvents:
             warnings.append(f"Left out {counted(count, 'event')} with no onset.")
         if count := int(np.sum(open_ended & modelled)):
             warnings.append(
-                f"Modelled {counted(count, 'event')} with no duration as impulses that get no beta. --default-duration gives them one."
+                f"Modelled {counted(count, 'event')} with no duration as impulses that get no "
+                "beta. --default-duration gives them one."
             )
         problems = np.select([untimed, open_ended], ["no onset", "no duration"], "")
         events = Events(
@@ -96,9 +100,11 @@ class RunEvents:
     def require_trials(self, path: Path) -> None:
         if not len(self.table):
             raise DataError(
-                f"{path}: no event is a trial; its types are {listing(self.all_types)}. Check --trial-types, or leave the run out."
+                f"{path}: no event is a trial; its types are {listing(self.all_types)}. "
+                "Check --trial-types, or leave the run out."
             )
         if not len(self.trials.onsets):
             raise DataError(
-                f"{path}: no trial has both an onset and a duration. Fill them in, or give --default-duration."
+                f"{path}: no trial has both an onset and a duration. "
+                "Fill them in, or give --default-duration."
             )

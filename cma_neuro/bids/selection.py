@@ -54,7 +54,9 @@ def read_filter_file(path: Path) -> Filters:
     for key, value in query.items():
         if key in known:
             labels = value if isinstance(value, list) else [value]
-            filters[known[key]] = [None if label is None else str(label) for label in labels]
+            filters[known[key]] = [
+                None if label is None else str(label).strip().removesuffix(".0") for label in labels
+            ]
         elif key not in _IMPLIED_KEYS:
             raise UsageError(f"{path}: there is no entity {key!r}. {suggest(key, _FILTER_KEYS)}")
     return filters
@@ -97,7 +99,7 @@ def apply_filters(
 
 
 def select(names: list[BidsName], selection: RunSelection, where: Path) -> list[BidsName]:
-    """Apply the filters. Where they leave several tasks or versions of a scan, list them and stop."""
+    """Apply the filters. Where they leave several tasks or spaces, list them and stop."""
     for entity, allowed in _filters(selection).items():
         kept = [name for name in names if _passes(name, entity, allowed)]
         explicit = {"sub": selection.participant_label, "ses": selection.session_label}.get(entity)
@@ -114,7 +116,8 @@ def select(names: list[BidsName], selection: RunSelection, where: Path) -> list[
         if len(choices) > 1:
             option = _OPTIONS.get(entity, "--bids-filter-file")
             raise UsageError(
-                f"{where}: there are several values of {entity}: {listing(choices, most=40)}. Choose one with {option}."
+                f"{where}: there are several values of {entity}: {listing(choices, most=40)}. "
+                f"Choose one with {option}."
             )
     return names
 

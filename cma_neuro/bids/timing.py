@@ -37,18 +37,21 @@ def resolve_timing(
         if value is None or (type(value) in (int, float) and math.isfinite(value)):
             return value
         raise DataError(
-            f"{source}: its sidecar has {key} = {value!r}, which is not a number of seconds. Correct the JSON file."
+            f"{source}: its sidecar has {key} = {value!r}, which is not a number of seconds. "
+            "Correct the JSON file."
         )
 
     if "VolumeTiming" in metadata and "RepetitionTime" not in metadata:
         raise DataError(
-            f"{source}: its sidecar has VolumeTiming, and unevenly spaced volumes are not supported. "
+            f"{source}: its sidecar has VolumeTiming, and unevenly spaced volumes are not "
+            "supported. "
             "If the spacing is even, state it as RepetitionTime."
         )
     step = model.repetition_time or seconds("RepetitionTime")
     if step is None:
         raise DataError(
-            f"{source}: no sidecar states RepetitionTime, and headers cannot be trusted. Add it, or give --repetition-time."
+            f"{source}: no sidecar states RepetitionTime, and headers cannot be trusted. "
+            "Add it, or give --repetition-time."
         )
     if not 0 < step <= _MAX_REPETITION_TIME:
         raise DataError(
@@ -58,7 +61,8 @@ def resolve_timing(
     warnings = []
     if header_time is not None and abs(header_time - step) > 0.01 * step:
         warnings.append(
-            f"The image header has a repetition time of {header_time:g} s; the stated {step:g} s is used."
+            f"The image header has a repetition time of {header_time:g} s; the stated {step:g} s "
+            "is used."
         )
     start = seconds("StartTime") if model.slice_time_ref is None else model.slice_time_ref * step
     corrected = metadata.get("SliceTimingCorrected")
@@ -74,7 +78,8 @@ def resolve_timing(
             else "the start of each TR"
         )
         warnings.append(
-            f"The sidecars state no slice-timing reference (StartTime), so it is taken as {assumed}. "
+            "The sidecars state no slice-timing reference (StartTime), so it is taken as "
+            f"{assumed}. "
             "Set --slice-time-ref if that is wrong."
         )
     return Timing(float(step), float(start), warnings)

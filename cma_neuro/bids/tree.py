@@ -74,7 +74,8 @@ class Tree:
             candidates = [name for name in candidates if name.key(SAME_SCAN) == key] or candidates
             if len(candidates) > 1 and not _interchangeable(candidates):
                 raise DataError(
-                    f"{run.scan_label}: both {candidates[0].path} and {candidates[1].path.name} apply to it. "
+                    f"{run.scan_label}: both {candidates[0].path} and {candidates[1].path.name} "
+                    "apply to it. "
                     "BIDS allows one such file in a folder: remove or rename the other."
                 )
             found += candidates[:1]

@@ -20,7 +20,8 @@ def with_config(parser: Parser, options: dict[str, Any]) -> dict[str, Any]:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise UsageError(
-            f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write paths with /."
+            f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write "
+            "paths with /."
         ) from None
     actions = {
         _key(flag): action

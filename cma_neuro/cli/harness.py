@@ -54,7 +54,8 @@ def run_command(
     except Exception:
         traceback.print_exc()
         say(
-            f"{parser.prog}: this is a fault in cma-neuro, not in your data. Please report it with the text above."
+            f"{parser.prog}: this is a fault in cma-neuro, not in your data. "
+            "Please report it with the text above."
         )
         return 1
     return 0
@@ -70,7 +71,7 @@ def processors(options: dict[str, Any]) -> int:
 
 @contextlib.contextmanager
 def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]:
-    """This job's own folder, which also takes matplotlib's cache, so that home is never written to."""
+    """This job's own folder. It takes matplotlib's cache too, which keeps that out of home."""
     from cma_neuro.files.atomic import ensure_writable, remove_leftovers, scratch_name, writing
 
     parent = (parent or Path(tempfile.gettempdir())).absolute()

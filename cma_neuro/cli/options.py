@@ -14,7 +14,7 @@ SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 
 class Parser(argparse.ArgumentParser):
-    """An option that is not given is absent from the result, so that the settings' defaults hold."""
+    """An option that is not given stays absent, so that the settings' defaults hold."""
 
     def __init__(self, prog: str, description: str) -> None:
         super().__init__(
@@ -34,7 +34,8 @@ class Parser(argparse.ArgumentParser):
         if unknown:
             flags = [flag for action in self.actions for flag in action.option_strings]
             raise UsageError(
-                f"There is no option {unknown[0]}. {suggest(unknown[0].partition('=')[0], flags).partition('Choose')[0]}See --help."
+                f"There is no option {unknown[0]}. "
+                f"{suggest(unknown[0].partition('=')[0], flags).partition('Choose')[0]}See --help."
             )
         return vars(parsed)
 
@@ -101,7 +102,8 @@ def _add_regions(parser: Parser) -> None:
         "--roi",
         action="append",
         metavar="NAME=MASK",
-        help="a mask file, or sphere:X,Y,Z,RADIUS in mm; repeatable. A path may hold {subject} and {session}",
+        help="a mask file, or sphere:X,Y,Z,RADIUS in mm; repeatable. "
+        "A path may hold {subject} and {session}",
     )
     add(
         "--atlas",
@@ -119,7 +121,8 @@ def _add_regions(parser: Parser) -> None:
         "--min-coverage",
         type=float,
         metavar="SHARE",
-        help=f"a region with less of it usable in a run gets no betas there (default: {defaults.MIN_COVERAGE})",
+        help="a region with less of it usable in a run gets no betas there (default: "
+        f"{defaults.MIN_COVERAGE})",
     )
 
 
@@ -159,7 +162,8 @@ def _add_trial_model(parser: Parser) -> None:
         "--ar-order",
         type=int,
         metavar="N",
-        help=f"order of the noise model, up to 8; 0 turns whitening off (default: {defaults.AR_ORDER})",
+        help="order of the noise model, up to 8; 0 turns whitening off (default: "
+        f"{defaults.AR_ORDER})",
     )
     add(
         "--high-pass",
@@ -228,7 +232,8 @@ def _add_question(parser: Parser, *, bids: bool) -> None:
     add(
         "--name",
         metavar="LABEL",
-        help=f"names the analysis, so that several can share a folder (default: {defaults.ANALYSIS_NAME})",
+        help="names the analysis, so that several can share a folder (default: "
+        f"{defaults.ANALYSIS_NAME})",
     )
 
     add = parser.add_argument_group("estimation").add_argument
@@ -239,7 +244,8 @@ def _add_question(parser: Parser, *, bids: bool) -> None:
         "--methods",
         metavar="METHOD",
         **MANY,
-        help=f"any of {choices}; the first is the headline (default: {usual}; in a search, {search})",
+        help=f"any of {choices}; the first is the headline (default: "
+        f"{usual}; in a search, {search})",
     )
     add(
         "--delta",
@@ -295,7 +301,8 @@ def _add_execution(parser: Parser, *, bids: bool) -> None:
             "--mem_gb",
             type=at_least(0.1, float),
             metavar="GB",
-            help="memory that the steps running at once may declare (default: 90%% of the machine's)",
+            help="memory that the steps running at once may declare (default: "
+            "90%% of the machine's)",
         )
         add("--use-plugin", type=Path, metavar="FILE", help="Nipype plugin file, as for fMRIPrep")
     add(
@@ -303,7 +310,8 @@ def _add_execution(parser: Parser, *, bids: bool) -> None:
         "--work-dir",
         type=Path,
         metavar="PATH",
-        help="for scratch files (default: the system's temporary folder; on a cluster, the output folder)",
+        help="for scratch files (default: the system's temporary folder; on a cluster, the "
+        "output folder)",
     )
     add(
         "-v",
@@ -316,7 +324,8 @@ def _add_execution(parser: Parser, *, bids: bool) -> None:
 def app_parser() -> Parser:
     parser = Parser(
         "cma-neuro",
-        "Mediation analysis of task fMRI, from a BIDS study and its fMRIPrep derivatives to a report.",
+        "Mediation analysis of task fMRI, from a BIDS study and its fMRIPrep derivatives to a "
+        "report.",
     )
     parser.add_argument(
         "bids_dir",

@@ -35,7 +35,8 @@ def progress(node_names: list[str], *, plain: bool) -> Iterator[Callable[[str], 
                 and done[name] * _LINES // totals[name] > (done[name] - 1) * _LINES // totals[name]
             ):
                 say(
-                    f"{_STAGES[name]}: {f'{done[name]} of {totals[name]} ' if name == 'betas' else ''}done"
+                    f"{_STAGES[name]}: "
+                    f"{f'{done[name]} of {totals[name]} ' if name == 'betas' else ''}done"
                 )
 
         yield write_line

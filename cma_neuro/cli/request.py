@@ -38,7 +38,8 @@ class Request:
         if options["analysis_level"] != "participant":
             if missing := [f"--{name}" for name in ("mediator", "outcome") if name not in options]:
                 raise UsageError(
-                    f"The group level needs {' and '.join(missing)}: a region, or a numeric column of the events."
+                    f"The group level needs {' and '.join(missing)}: "
+                    "a region, or a numeric column of the events."
                 )
             question = MediationSettings.from_options({"treatment": "trial_type"} | options)
         label = GroupOutputs(output_dir, options.get("name", defaults.ANALYSIS_NAME)).name
@@ -77,7 +78,8 @@ def _refuse_inputs(folder: Path, bids_dir: Path, derivatives: Path) -> None:
     )
     if in_raw or (folder.is_relative_to(derivatives) and derivatives != bids_dir):
         raise OutputError(
-            f"{folder}: this is part of the input, which is never written to. Use, for example, {bids_dir / 'derivatives' / 'cma-neuro'}."
+            f"{folder}: this is part of the input, which is never written to. "
+            f"Use, for example, {bids_dir / 'derivatives' / 'cma-neuro'}."
         )
 
 

@@ -34,7 +34,8 @@ def _work(options: dict[str, Any]) -> None:
     ]
     print(
         f"Wrote {study}. The truth is in {study / 'sourcedata/truth.json'}. To analyse it:\n\n"
-        f"  {shlex.join(map(str, command))} --treated stop --control go --mediator preSMA --outcome M1"
+        f"  {shlex.join(map(str, command))} --treated stop --control go --mediator preSMA "
+        "--outcome M1"
     )
 
 

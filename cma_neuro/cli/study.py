@@ -51,14 +51,7 @@ class StudyCommand:
     def run(self) -> None:
         check_folder(self.request.output_dir)
         if self.options["analysis_level"] == "group":
-            request = self.request
-            collection = collect_tables(
-                request.output_dir,
-                request.bids_dir,
-                request.derivatives,
-                request.selection,
-                request.model,
-            )
+            collection = collect_tables(self.level, self.request.selection)
             self._group_level(collection)
         else:
             collection = self._participant_level()
@@ -78,7 +71,8 @@ class StudyCommand:
             ]:
                 self._say(f"Warning: {warning}")
             print(
-                f"Trial tables of {counted(len(collection.tables), 'run')} are in {self.request.output_dir}."
+                f"Trial tables of {counted(len(collection.tables), 'run')} are in "
+                f"{self.request.output_dir}."
             )
         name = (
             f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{os.getpid()}_{self.options['analysis_level']}.log"
@@ -97,7 +91,7 @@ class StudyCommand:
         runs, bad_runs = find_runs(request.bids_dir, request.derivatives, request.selection)
         notes = level.check_shared_regions(runs)
         level.check_trial_types(runs, Tree(request.bids_dir))
-        names = [run.name for run in (*runs, *bad_runs)]
+        names = [run.name for run in runs] + [bad.name for bad in bad_runs]
         notes += missing_notes(
             scans_with_events(
                 Tree(request.bids_dir), names[0].entities.get("task"), request.selection
@@ -105,7 +99,8 @@ class StudyCommand:
             names,
         )
 
-        pending, regions = [], {}
+        pending: list[BoldRun] = []
+        regions: dict[str, None] = {}
         for run in runs:
             try:
                 current = level.is_current(run)
@@ -125,8 +120,14 @@ class StudyCommand:
         prepare_folder(request.output_dir, request.datasets)
         subjects = dict.fromkeys(name.entities["sub"] for name in names)
         self._say(
-            f"{counted(len(runs), 'run')} of {counted(len(subjects), 'participant')}; {len(runs) - len(pending)} up to date"
+            f"{counted(len(runs), 'run')} of {counted(len(subjects), 'participant')}; "
+            f"{len(runs) - len(pending)} up to date"
         )
+        for subject in {
+            run.name.entities["sub"] for run in pending
+        }:  # a kill must not leave an old page
+            with writing(page := page_path(request.output_dir, subject)):
+                page.unlink(missing_ok=True)
         while True:  # a run that fails midway is skipped, and the rest go on from where they are
             collection = Collection(
                 [level.outputs(run).betas for run in runs],

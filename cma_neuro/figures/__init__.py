@@ -1,1 +1,1 @@
-"""Figures: tables and arrays in, matplotlib figures out. Nothing here touches pyplot or its state."""
+"""Figures: tables and arrays in, matplotlib figures out. Nothing here touches pyplot."""

@@ -1,5 +1,7 @@
 """Figures of what the data say about δ, and of the model's assumptions."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -47,12 +49,12 @@ def bootstrap(view: FitView) -> Figure:
     bins = np.linspace(-0.925, 0.925, 38).tolist()
     for method in varying:
         deltas = table.loc[table["method"] == method, "delta"].dropna()
-        look = (
+        look: dict[str, Any] = (
             {"histtype": "stepfilled", "alpha": 0.5}
             if method == varying[0]
             else {"histtype": "step", "linestyle": style.METHOD_DASHES.get(method, "-")}
         )
-        axes.hist(deltas, bins, color=style.METHOD_COLOURS[method], label=method, **look)  # type: ignore[arg-type]
+        axes.hist(deltas, bins, color=style.METHOD_COLOURS[method], label=method, **look)
     axes.set(ylabel="replicates", **_DELTA_AXIS)
     style.legend(axes, columns=5)
     return figure
@@ -87,7 +89,7 @@ def levels(view: FitView) -> Figure:
 def runs(view: FitView) -> Figure:
     table = view.rows("runs")
     figure, panels = style.new_figure(style.FULL, 3.0, 3, stacked=view.narrow)
-    dots = {
+    dots: dict[str, Any] = {
         "s": 9,
         "alpha": 0.55,
         "linewidths": 0,

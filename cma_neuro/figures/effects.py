@@ -1,4 +1,4 @@
-"""Figures of the effects: the path diagram, all methods, the sensitivity curve, and a search's ranking."""
+"""Figures of the effects: paths, all methods, the sensitivity curve, and a search's ranking."""
 
 from typing import Any
 
@@ -37,11 +37,8 @@ def paths(view: FitView) -> Figure:
         )
 
     def arrow(start: tuple[float, float], end: tuple[float, float], **look: Any) -> None:
-        axes.add_patch(
-            FancyArrowPatch(
-                start, end, mutation_scale=14, **({"arrowstyle": "-|>", "color": style.INK} | look)
-            )
-        )
+        look = {"arrowstyle": "-|>", "color": style.INK, **look}
+        axes.add_patch(FancyArrowPatch(start, end, mutation_scale=14, **look))
 
     def label(x: float, y: float, symbol: str, row: Any, colour: str = style.INK) -> None:
         values = (row.estimate, row.ci_lower, row.ci_upper)

@@ -1,4 +1,4 @@
-"""One look for all figures, in Okabe and Ito's colours, which colour-blind readers can tell apart."""
+"""One look for all figures, in Okabe and Ito's colours, which suit colour-blind readers."""
 
 import io
 from typing import Any

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, UsageError, suggest
+from cma_neuro.files.decimals import proven_marks, with_decimal_points
 from cma_neuro.files.tables import plain_name
 
 #: How R, MATLAB, spreadsheets and people write a missing number. In a text column these are text.
@@ -35,7 +37,7 @@ def find_name(name: str, names: Iterable[str], what: str, source: object) -> str
 
 def parse_number(cell: object) -> float | None:
     """NaN for a missing number, and None for text."""
-    text = str(cell).strip().casefold().replace("−", "-")
+    text = unicodedata.normalize("NFKC", str(cell)).strip().casefold().replace("−", "-")
     if text in _NO_NUMBER:
         return math.nan
     try:
@@ -54,7 +56,14 @@ def try_numbers(column: pd.Series) -> Array | None:
         if "_" not in "".join(map(str, cells.tolist())):  # Python would read 1_2 as twelve
             return values
     codes, cells = pd.factorize(column)
-    parsed = [parse_number(cell) for cell in cells]
+    texts = [str(cell).strip() for cell in cells]
+    marks = proven_marks(texts) if "," in "".join(texts) else {"."}
+    parsed = list(
+        map(
+            parse_number,
+            with_decimal_points(list(texts), marks.pop()) if len(marks) == 1 else texts,
+        )
+    )
     return None if None in parsed else np.array([*parsed, math.nan])[codes]
 
 
@@ -81,7 +90,7 @@ def level_key(level: object, *, exact_case: bool = False) -> object:
         number = parse_number(text)
         if number is not None and math.isfinite(number):
             return str(int(number)) if number.is_integer() else repr(number)
-    return text if exact_case else text.casefold()
+    return text if exact_case else unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
 def is_among(column: pd.Series, levels: Sequence[str], *, exact_case: bool = False) -> Array:

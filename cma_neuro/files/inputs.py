@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import hashlib
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+#: Any bytes decode as Windows-1252, but other code pages, and UTF-8, come out like this.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7fÀ-ÿ]|[^\x00-\x7fÀ-ÿŠšŽžŒœ\u00a0‘’„“”«»–—…€£°µ±²³§¿¡·]"
 )
 
 
@@ -45,17 +50,23 @@ def read_text(path: Path) -> str:
     """Decode by the byte-order mark, else as UTF-8, else as Western European Windows text."""
     with reading(path):
         raw = path.read_bytes()
-    encodings = [name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:200]:
-        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
-        with contextlib.suppress(UnicodeError):
-            text = raw.decode(encoding)
-            if "\0" not in text:
-                return (
-                    text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-                )
-    raise DataError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
+    start = raw[:200]
+    if encoding == "utf-8" and 4 * start.count(0) > len(start):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeError:
+        text = raw.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        _refuse_at(path, text, _NOT_WESTERN.search(text), "is in an encoding that cannot be told")
+    _refuse_at(path, text, re.search("\0", text), "is damaged, or not text")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _refuse_at(path: Path, text: str, fault: re.Match[str] | None, cause: str) -> None:
+    if fault:
+        line = text.count("\n", 0, fault.start()) + 1
+        raise DataError(f"{path}: line {line} {cause}. Save the file again as UTF-8.")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -74,17 +85,17 @@ def content_digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def file_digest(path: Path) -> str:
+def file_digest(path: Path, *, timed: bool = True) -> str:
     """Changes whenever the file does, without reading a large one.
 
     A large file is known by its size, its time stamp and its two ends; gzip keeps a checksum of
-    the whole content in the last bytes.
+    the whole content in the last bytes. Without `timed`, a copy has the digest of its original.
     """
     with reading(path), path.open("rb") as stream:
         status = path.stat()
         if status.st_size <= _WHOLE_FILE_BYTES:
             return content_digest(stream.read())
-        start = f"{status.st_size} {status.st_mtime_ns}".encode() + stream.read(_END_BYTES)
+        start = f"{status.st_size} {status.st_mtime_ns * timed}".encode() + stream.read(_END_BYTES)
         stream.seek(-_END_BYTES, 2)
         return content_digest(start + stream.read())
 

@@ -11,12 +11,13 @@ import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import pandas as pd
 
 from cma_neuro.errors import DataError
+from cma_neuro.files.decimals import may_need_rewriting, proven_marks, with_decimal_points
 from cma_neuro.files.inputs import read_text, reading
 from cma_neuro.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, check_limit
 
@@ -27,9 +28,7 @@ FORMULA = re.compile(r"'*[=+\-@]")
 _DELIMITERS = "\t;,|"
 _SAMPLE_ROWS = 60
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
-_POINT_NUMBER = re.compile(r"[+\-−]?\d*\.\d+([eE][+-]?\d+)?")
-_COMMA_NUMBER = re.compile(r"[+\-−]?\d*,\d+([eE][+-]?\d+)?")
-_GROUPED_NUMBER = re.compile(r"[+\-−]?[1-9]\d{0,2},\d{3}")
+_UNIT = re.compile(r"\(\D*\)|\[\D*\]|m?s|sec|seconds|mm|%|-")
 
 Rows = list[list[str]]
 
@@ -66,7 +65,7 @@ def _check_size(path: Path, size: int) -> None:
     check_limit(path, "bytes", size, MAX_TABLE_BYTES, "Keep only the columns that you need.")
 
 
-def _split(text: str, delimiter: str) -> "csv._reader":
+def _split(text: str, delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.split("\n"))
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -172,6 +171,8 @@ def _frame(path: Path, rows: Rows, wanted: set[str], delimiter: str | None) -> p
     header = numbered[start][1]
     check_limit(path, "columns", len(header), MAX_TABLE_COLUMNS, "Is the table transposed?")
     body = [(line, row) for line, row in numbered[start + 1 :] if not _is_remark(row, header)]
+    if body and _is_units_row(body[0][1]):
+        del body[0]
     if body and header[-1] and all(len(row) == len(header) + 1 and row[-1] for _, row in body):
         header = _header_with_row_names(header, body, delimiter)
     for line, row in body:
@@ -190,8 +191,7 @@ def _frame(path: Path, rows: Rows, wanted: set[str], delimiter: str | None) -> p
             raise DataError(f"{path}: two columns are named {name!r}. Rename one.")
         if name:
             columns[name] = [None if cell in ("", MISSING) else unguard(cell) for cell in column]
-    if delimiter is not None:
-        _settle_decimal_commas(columns, delimiter)
+    _settle_decimals(columns, delimiter)
     table = pd.DataFrame(columns, index=[line for line, _ in body], dtype=object)
     table.index.name = "line"
     return table
@@ -200,6 +200,10 @@ def _frame(path: Path, rows: Rows, wanted: set[str], delimiter: str | None) -> p
 def _is_remark(row: list[str], header: list[str]) -> bool:
     """A comment, or the header again where files were joined."""
     return row == header or (row[0].startswith("#") and not any(row[1:]) and len(header) > 1)
+
+
+def _is_units_row(row: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
 def _header_with_row_names(
@@ -218,35 +222,13 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
 
 
-def _settle_decimal_commas(columns: dict[str, list[str | None]], delimiter: str) -> None:
-    """Rewrite 1,5 as 1.5 where the file shows that its commas are decimal.
-
-    A lone 1,234 could be either, so it stays as it is and is refused if needed as a number.
-    """
-
-    def all_numbers(column: list[str | None]) -> bool:
-        cells = [cell for cell in column if cell and any(map(str.isdigit, cell))]
-        return all(
-            _COMMA_NUMBER.fullmatch(cell) or re.fullmatch(r"[+\-−]?\d+([eE][+-]?\d+)?", cell)
-            for cell in cells
-        )
-
-    with_commas = {
-        name: column
-        for name, column in columns.items()
-        if any(cell and "," in cell for cell in column) and all_numbers(column)
-    }
-    if not with_commas:
+def _settle_decimals(columns: dict[str, list[str | None]], delimiter: str | None) -> None:
+    """Rewrite numbers with decimal points, where the whole file shows which mark it uses."""
+    if not any(may_need_rewriting("\t".join(filter(None, cells))) for cells in columns.values()):
         return
-    decimal = any(
-        cell and _COMMA_NUMBER.fullmatch(cell) and not _GROUPED_NUMBER.fullmatch(cell)
-        for column in with_commas.values()
-        for cell in column
-    )
-    points = any(
-        cell and _POINT_NUMBER.fullmatch(cell) for column in columns.values() for cell in column
-    )
-    for name, column in with_commas.items():
-        grouped = all(_GROUPED_NUMBER.fullmatch(cell) for cell in column if cell and "," in cell)
-        if not grouped or ((decimal or delimiter == ";") and not points):
-            columns[name] = [cell and cell.replace(",", ".") for cell in column]
+    marks = proven_marks({cell for cells in columns.values() for cell in cells if cell})
+    if not marks and delimiter == ";":
+        marks = {","}
+    if len(marks) == 1:
+        mark = marks.pop()
+        columns |= {name: with_decimal_points(cells, mark) for name, cells in columns.items()}

@@ -28,7 +28,7 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """Trials that cannot be told apart share a column, so there may be fewer columns than trials."""
+    """Trials that cannot be told apart share a column."""
 
     canonical: Array  #: (volume, column)
     derivative: Array
@@ -54,7 +54,7 @@ class Design:
             [np.full(len(columns), len(columns) ** -0.5), centred[:, varying] / norms[varying]]
         )
         directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
-        basis = np.zeros((len(self.kept), np.sum(strengths > 1e-8)))
+        basis = np.zeros((len(self.kept), int(np.sum(strengths > 1e-8))))
         basis[self.kept] = directions[:, : basis.shape[1]]
         return basis
 
@@ -79,9 +79,9 @@ def build_design(
     nuisance = {}
     for name in dict.fromkeys(others.types):
         onsets, durations, _ = others.subset(others.types == name)
-        for suffix, derivative in (("", False), ("_derivative", True)):
+        for suffix in ("", "_derivative"):
             nuisance[f"event_{name}{suffix}"] = hrf.responses(
-                times, onsets, durations, derivative=derivative
+                times, onsets, durations, derivative=bool(suffix)
             ).sum(axis=1)
 
     group = _coinciding(trials.onsets, canonical)

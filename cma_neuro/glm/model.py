@@ -89,7 +89,8 @@ def check_fittable(design: Design, *, glm: str, ridge: float) -> None:
     n_kept = int(design.kept.sum())
     if n_kept < _MIN_SPARE_VOLUMES or n_kept - design.nuisance_basis.shape[1] < _MIN_SPARE_VOLUMES:
         raise DataError(
-            f"{n_kept} of {len(design.kept)} volumes are kept, too few beside {len(design.nuisance)} "
+            f"{n_kept} of {len(design.kept)} volumes are kept, too few beside "
+            f"{len(design.nuisance)} "
             "nuisance regressors. Censor less, or use fewer confounds."
         )
     if not design.estimable.any():

@@ -2,7 +2,7 @@
 
 A trial model absorbs most slow noise, so its residuals' own autocorrelation is far too low. The
 estimate here is the AR process whose *residuals under this design* would have the autocorrelation
-seen: the bias correction of Worsley et al. (2002), with the process's whole autocorrelation function.
+that was seen.
 """
 
 import numpy as np

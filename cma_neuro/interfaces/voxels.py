@@ -11,7 +11,7 @@ from cma_neuro.settings import MediationSettings
 from cma_neuro.steps.voxel_maps import fit_chunk, write_maps
 from cma_neuro.steps.voxel_moments import VoxelPlan
 
-#: The most voxels times runs for one node to reduce, and to fit: some seconds, and 50 MB of moments.
+#: The most voxels times runs for one node to reduce, and to fit: a few seconds of work.
 _REDUCE_SIZE = 1_000_000
 _FIT_SIZE = 1_500_000
 

@@ -96,7 +96,7 @@ class Evidence(NamedTuple):
 
 
 def assess(fits: RunFits, levels: Levels, bootstrap_deltas: Array | None = None) -> Evidence:
-    """`levels` is the whole sample's, then the jackknife's. Without a bootstrap, Fieller's interval serves."""
+    """`levels` is the whole sample's, then the jackknife's, for Fieller's interval if need be."""
     n_participants = levels.df[1, ..., 0] + 1
     numerator, denominator = levels.combined(levels.first_replicate().best_weights())
     delta = delta_from_tau(solve(numerator[..., 0], denominator[..., 0]))

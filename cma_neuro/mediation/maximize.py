@@ -23,7 +23,7 @@ def delta_grid(size: int) -> Array:
 
 
 def scan_peak(grid: Array, values: Array) -> Array:
-    """The vertex of the parabola through the best of `values` (grid, problem) and its neighbours."""
+    """The top of the parabola through the best three of `values`, shaped (grid, problem)."""
     values = np.where(np.isfinite(values), values, -1e300)
     best = values.argmax(axis=0)
     around = np.clip(best, 1, len(grid) - 2) + np.array([[-1], [0], [1]])

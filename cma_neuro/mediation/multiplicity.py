@@ -35,7 +35,7 @@ def false_discovery_p(p_values: Array) -> Array:
 
 
 def family_wise_p(z: Array, maxima: Array) -> Array:
-    """The share of replicates whose largest centred statistic, over all mediators, reaches each z."""
+    """The share of replicates whose largest centred statistic of all reaches each z."""
     reached = len(maxima) - np.searchsorted(np.sort(maxima), abs(z))
     return np.where(
         np.isfinite(z), np.maximum((reached + 1) / (len(maxima) + 1), p_from_z(z)), np.nan

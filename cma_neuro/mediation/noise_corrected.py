@@ -83,7 +83,7 @@ class Levels:
 
 
 def solve(numerator: Array, denominator: Array) -> Array:
-    """τ, kept within the edges. It runs to an edge as the denominator falls to 0, and stays there."""
+    """τ. It runs to an edge as the denominator falls to 0, and stays there below 0."""
     return numerator / np.maximum(denominator, abs(numerator) / _TAU_EDGE + _TINY)
 
 

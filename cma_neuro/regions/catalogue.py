@@ -65,7 +65,8 @@ class Catalogue:
     ) -> "Catalogue":
         if not settings.rois and settings.atlas is None:
             raise UsageError(
-                "No region is defined. Give --roi NAME=MASK.nii.gz, --roi NAME=sphere:X,Y,Z,RADIUS or --atlas FILE."
+                "No region is defined. Give --roi NAME=MASK.nii.gz, --roi "
+                "NAME=sphere:X,Y,Z,RADIUS or --atlas FILE."
             )
         rois = tuple(
             (
@@ -115,7 +116,8 @@ class Catalogue:
             regions = _on_grid(self, series.grid, self.digest)
         elif self.rois or self.atlas is None:
             raise UsageError(
-                f"{series.path}: CIFTI data take their regions from a .dlabel.nii atlas. Leave out --roi."
+                f"{series.path}: CIFTI data take their regions from a .dlabel.nii atlas. "
+                "Leave out --roi."
             )
         else:
             regions = cifti_regions(self.atlas, self.label_names(), series.places)
@@ -123,7 +125,8 @@ class Catalogue:
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise DataError(
-                f"{self.labels or self.atlas}: two regions are named {twice!r}. Give each its own name."
+                f"{self.labels or self.atlas}: two regions are named {twice!r}. "
+                "Give each its own name."
             )
         return regions
 
@@ -145,7 +148,7 @@ def _on_grid(catalogue: Catalogue, grid: Grid, digest: str) -> list[Region]:
 
 
 def label_layers(regions: list[Region], size: int) -> Array:
-    """Flat label images in which region i has the value i + 1; overlapping ones go in separate layers."""
+    """Flat label images, in which region i is i + 1. Regions that overlap get separate layers."""
     layers = [np.zeros(size, np.int16)]
     for index, region in enumerate(regions, start=1):
         layer = next((layer for layer in layers if not layer[region.voxels].any()), None)

@@ -5,6 +5,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.cifti2.cifti2_axes import BrainModelAxis, LabelAxis
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
@@ -20,11 +21,7 @@ def cifti_regions(path: Path, names: dict[int, str], places: Any) -> list[Region
         axes = (
             [image.header.get_axis(x) for x in (0, 1)] if isinstance(image, nib.Cifti2Image) else []
         )
-    if not (
-        axes
-        and isinstance(axes[0], nib.cifti2.LabelAxis)
-        and isinstance(axes[1], nib.cifti2.BrainModelAxis)
-    ):
+    if not (axes and isinstance(axes[0], LabelAxis) and isinstance(axes[1], BrainModelAxis)):
         raise DataError(
             f"{path}: CIFTI data need a .dlabel.nii atlas. Give one, or analyse the volumes."
         )

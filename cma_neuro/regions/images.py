@@ -7,11 +7,14 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
+from nibabel.cifti2.cifti2_axes import BrainModelAxis, SeriesAxis
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
@@ -20,13 +23,10 @@ from cma_neuro.errors import CmaError, DataError
 from cma_neuro.files.inputs import reading
 from cma_neuro.limits import MAX_VOLUMES, MAX_VOXELS, check_limit
 
-try:  # twice zlib's speed, but not built for every platform
-    from isal import igzip as gzip
-    from isal.isal_zlib import error as InflateError
-except ImportError:
-    import gzip  # type: ignore[no-redef]
-
-    InflateError = zlib.error  # type: ignore[misc]
+# isal has twice zlib's speed, but is not built for every platform.
+gzip, inflate = map(
+    import_module, ("isal.igzip", "isal.isal_zlib") if find_spec("isal") else ("gzip", "zlib")
+)
 
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _DAMAGED = "Copy or download the file again."
@@ -75,7 +75,7 @@ def decoding(path: Path) -> Iterator[None]:
         EOFError,
         ValueError,
         zlib.error,
-        InflateError,
+        inflate.error,
         ImageFileError,
         HeaderDataError,
         SyntaxError,
@@ -113,11 +113,13 @@ def load_volume(path: Path) -> tuple[Array, Grid]:
     image = load_header(path)
     if isinstance(image, nib.Cifti2Image):
         raise DataError(
-            f"{path}: this is a CIFTI file, but the BOLD data are volumes. Add --cifti, or use a NIfTI file."
+            f"{path}: this is a CIFTI file, but the BOLD data are volumes. "
+            "Add --cifti, or use a NIfTI file."
         )
     if math.prod(image.shape[3:]) != 1:
         raise DataError(
-            f"{path}: expected one volume, but its shape is {image.shape}. Give a 3D mask or label image."
+            f"{path}: expected one volume, but its shape is {image.shape}. "
+            "Give a 3D mask or label image."
         )
     grid = Grid.of(image)
     with decoding(path):
@@ -135,10 +137,7 @@ class Series:
         if self.is_cifti:
             with decoding(path):
                 time, places = map(image.header.get_axis, (0, 1))
-            if not (
-                isinstance(time, nib.cifti2.SeriesAxis)
-                and isinstance(places, nib.cifti2.BrainModelAxis)
-            ):
+            if not (isinstance(time, SeriesAxis) and isinstance(places, BrainModelAxis)):
                 raise DataError(
                     f"{path}: this CIFTI file is not a dense time series. Use the .dtseries.nii."
                 )
@@ -190,7 +189,7 @@ class Series:
             (self.size, self.n_volumes) if self.is_cifti else (self.n_volumes, self.size)
         )
         row = np.empty(length, self.dtype)
-        buffer = memoryview(row.view(np.uint8))
+        buffer = row.view(np.uint8).data
         opener: Any = gzip.open if self._compressed else open
         with decoding(self.path), opener(self.path, "rb") as stream:
             stream.read(self.offset)

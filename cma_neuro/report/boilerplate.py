@@ -21,14 +21,39 @@ METHOD_NAMES = {
 }
 #: By the words that cite them.
 _REFERENCES = {
-    "Baron and Kenny, 1986": "Baron RM, Kenny DA (1986). The moderator–mediator variable distinction in social psychological research. Journal of Personality and Social Psychology 51, 1173–1182.",
-    "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate. Journal of the Royal Statistical Society B 57, 289–300.",
-    "Hesterberg, 2015": "Hesterberg TC (2015). What teachers should know about the bootstrap. The American Statistician 69, 371–386.",
-    "Kenny et al., 2003": "Kenny DA, Korchmaros JD, Bolger N (2003). Lower level mediation in multilevel models. Psychological Methods 8, 115–128.",
-    "Mumford et al., 2012": "Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in event-related designs for multivoxel pattern classification analyses. NeuroImage 59, 2636–2643.",
-    "Rissman et al., 2004": "Rissman J, Gazzaley A, D'Esposito M (2004). Measuring functional connectivity during distinct stages of a cognitive task. NeuroImage 23, 752–763.",
-    "Wu, 1986": "Wu CFJ (1986). Jackknife, bootstrap and other resampling methods in regression analysis. The Annals of Statistics 14, 1261–1295.",
-    "Zhao and Luo": "Zhao Y, Luo X. Estimating causal mediation effects under correlated errors. arXiv:1410.7217.",
+    "Baron and Kenny, 1986": (
+        "Baron RM, Kenny DA (1986). The moderator–mediator variable distinction in social "
+        "psychological research. Journal of Personality and Social Psychology 51, 1173–1182."
+    ),
+    "Benjamini and Hochberg, 1995": (
+        "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate. "
+        "Journal of the Royal Statistical Society B 57, 289–300."
+    ),
+    "Hesterberg, 2015": (
+        "Hesterberg TC (2015). What teachers should know about the bootstrap. "
+        "The American Statistician 69, 371–386."
+    ),
+    "Kenny et al., 2003": (
+        "Kenny DA, Korchmaros JD, Bolger N (2003). Lower level mediation in multilevel models. "
+        "Psychological Methods 8, 115–128."
+    ),
+    "Mumford et al., 2012": (
+        "Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in "
+        "event-related designs for multivoxel pattern classification analyses. "
+        "NeuroImage 59, 2636–2643."
+    ),
+    "Rissman et al., 2004": (
+        "Rissman J, Gazzaley A, D'Esposito M (2004). Measuring functional connectivity during "
+        "distinct stages of a cognitive task. NeuroImage 23, 752–763."
+    ),
+    "Wu, 1986": (
+        "Wu CFJ (1986). Jackknife, bootstrap and other resampling methods in regression "
+        "analysis. The Annals of Statistics 14, 1261–1295."
+    ),
+    "Zhao and Luo": (
+        "Zhao Y, Luo X. Estimating causal mediation effects under correlated errors. "
+        "arXiv:1410.7217."
+    ),
 }
 _CONFOUNDS = {
     "motion6": "six motion parameters",
@@ -61,7 +86,10 @@ def _trial_model(runs: list[dict[str, Any]]) -> Iterator[str]:
     for key, definition in regions.items():
         if str(definition).startswith("sphere:"):
             *centre, radius = definition.removeprefix("sphere:").split(",")
-            yield f"{key.removeprefix('roi ')} was a sphere of radius {radius} mm at ({', '.join(centre)})."
+            yield (
+                f"{key.removeprefix('roi ')} was a sphere of radius {radius} mm at "
+                f"({', '.join(centre)})."
+            )
     trials = (
         f"trial of the types {listing(model['trial_types'])}" if model["trial_types"] else "trial"
     )
@@ -71,9 +99,11 @@ def _trial_model(runs: list[dict[str, Any]]) -> Iterator[str]:
         else "in a model of its own, with the other trials summed by type (Mumford et al., 2012)"
     )
     yield (
-        f"The response to each {trials} was estimated with the SPM canonical haemodynamic response function and its time derivative, {how}"
+        f"The response to each {trials} was estimated with the SPM canonical haemodynamic "
+        f"response function and its time derivative, {how}"
         + (
-            f", with a ridge penalty of {model['ridge']:g} times the mean squared norm of the trial regressors."
+            f", with a ridge penalty of {model['ridge']:g} times the mean squared norm of the "
+            "trial regressors."
             if model["ridge"]
             else "."
         )
@@ -83,7 +113,8 @@ def _trial_model(runs: list[dict[str, Any]]) -> Iterator[str]:
     if model["ignore_trial_types"]:
         yield f"Events of the types {listing(model['ignore_trial_types'])} were not modelled."
     yield (
-        f"The repetition time was {_span([run['RepetitionTime'] for run in runs])} s, with the first "
+        f"The repetition time was {_span([run['RepetitionTime'] for run in runs])} s, with the "
+        "first "
         f"volume at {_span([run['StartTime'] for run in runs])} s."
     )
     nuisance = [_CONFOUNDS.get(name, name) for name in model["confounds"] if name != "none"]
@@ -101,9 +132,15 @@ def _trial_model(runs: list[dict[str, Any]]) -> Iterator[str]:
             if model["fd_threshold"]
             else ""
         )
-        yield f"Volumes flagged in the confounds{moved} were censored ({censored / volumes:.1%} of all)."
+        yield (
+            f"Volumes flagged in the confounds{moved} were censored ({censored / volumes:.1%} of "
+            "all)."
+        )
     if model["ar_order"]:
-        yield f"Data and design were prewhitened with an AR({model['ar_order']}) model, estimated for each run and region."
+        yield (
+            f"Data and design were prewhitened with an AR({model['ar_order']}) model, estimated "
+            "for each run and region."
+        )
 
 
 def _mediation(about: Description, settings: MediationSettings) -> Iterator[str]:
@@ -118,7 +155,8 @@ def _mediation(about: Description, settings: MediationSettings) -> Iterator[str]
     levels = {1: "single-level", 2: "two-level", 3: "three-level"}[about.levels]
     yield (
         f"Mediation of the effect of {about.contrast} on {about.outcome} by {mediators}"
-        f"{', one at a time,' if searched or len(about.mediators) > 1 else ''} was estimated with the {levels} "
+        f"{', one at a time,' if searched or len(about.mediators) > 1 else ''} was estimated with "
+        f"the {levels} "
         f"correlated-error model of Zhao and Luo in cma-neuro {__version__} ({about.sample})."
     )
     if settings.center or settings.covariates:
@@ -129,9 +167,16 @@ def _mediation(about: Description, settings: MediationSettings) -> Iterator[str]
         yield f"Variables were {' and '.join(adjusted)} within runs."
     headline, *others = about.methods
     if settings.delta is not None:
-        yield f"The correlation δ between the mediator's and the outcome's errors was fixed at {settings.delta:g}."
+        yield (
+            "The correlation δ between the mediator's and the outcome's errors was fixed at "
+            f"{settings.delta:g}."
+        )
     elif headline not in UNCONFOUNDED:
-        yield "The correlation δ between the mediator's and the outcome's errors was estimated, assuming that it is the same in all runs and that the coefficients vary independently of each other."
+        yield (
+            "The correlation δ between the mediator's and the outcome's errors was estimated, "
+            "assuming that it is the same in all runs and that the coefficients vary "
+            "independently of each other."
+        )
     names = METHOD_NAMES | ({"nc": METHOD_NAMES["ts"]} if settings.delta is not None else {})
     compared = (
         f", and compared with {'; '.join(names[method] for method in others)}" if others else ""
@@ -156,6 +201,12 @@ def _mediation(about: Description, settings: MediationSettings) -> Iterator[str]
             if settings.delta is None and headline not in UNCONFOUNDED
             else ""
         )
-        yield f"Intervals are 95% expanded percentile intervals (Hesterberg, 2015) from {settings.n_boot:,} {scheme}{anew} (seed {settings.seed})."
+        yield (
+            "Intervals are 95% expanded percentile intervals (Hesterberg, 2015) from "
+            f"{settings.n_boot:,} {scheme}{anew} (seed {settings.seed})."
+        )
     if searched:
-        yield "Indirect effects were tested by the joint significance of both paths, with control of the false discovery rate (Benjamini and Hochberg, 1995)."
+        yield (
+            "Indirect effects were tested by the joint significance of both paths, with control "
+            "of the false discovery rate (Benjamini and Hochberg, 1995)."
+        )

@@ -52,6 +52,9 @@ class StudyFiles:
     def example_label(self) -> str:
         return BidsName(self.example).stem().partition("_space-")[0] if self.example else ""
 
+    def _extraction(self, table: Path) -> RunOutputs:
+        return RunOutputs.of_series(table, self.runs[table])
+
     @property
     def regions(self) -> dict[str, Any]:
         return self.runs[self.example]["Regions"] if self.example else {}
@@ -61,14 +64,14 @@ class StudyFiles:
         """The example's regions, on the mean of runs from across the study that share its space."""
         if (
             self.example is None
-            or not (outputs := RunOutputs.beside(self.example)).regions.is_file()
+            or not (outputs := self._extraction(self.example)).regions.is_file()
         ):
             return None
         labels = Series(outputs.regions, min_volumes=1)
         others = list(self.runs)[:: -(-len(self.runs) // _AVERAGED_RUNS)]
         if BidsName(self.example).entities.get("space") in INDIVIDUAL_SPACES:
             others = []
-        paths = {RunOutputs.beside(path).mean_image for path in (self.example, *others)}
+        paths = {self._extraction(path).mean_image for path in (self.example, *others)}
         images = [load_volume(path) for path in sorted(paths) if path.is_file()]
         volumes = [
             volume / max(abs(volume).mean(), 1e-12)
@@ -151,7 +154,7 @@ class StudyFiles:
         )
         if self.example is None or self._design is None or region is None:
             return None
-        sidecar, series_file = self.runs[self.example], RunOutputs.beside(self.example).timeseries
+        sidecar, series_file = self.runs[self.example], self._extraction(self.example).timeseries
         if not series_file.is_file() or "Index" not in self.regions[region]:
             return None
         series = read_tsv(series_file)[region].to_numpy(copy=True)

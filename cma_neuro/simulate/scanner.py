@@ -35,7 +35,8 @@ class Scanner:
     def __post_init__(self) -> None:
         if not (0 <= self.slice_time_ref <= 1 and abs(self.autocorrelation) < 1):
             raise UsageError(
-                "The slice-time reference must be from 0 to 1, and the autocorrelation between −1 and 1."
+                "The slice-time reference must be from 0 to 1, and the autocorrelation between "
+                "−1 and 1."
             )
 
     def record(self, amplitudes: Array, treated: Array, rng: np.random.Generator) -> Recording:

@@ -51,7 +51,8 @@ class _Brain:
         )
         if self.inside.sum() < len(names):
             raise UsageError(
-                f"{len(names)} regions do not fit in {self.inside.sum()} voxels. Choose a smaller voxel size."
+                f"{len(names)} regions do not fit in {self.inside.sum()} voxels. "
+                "Choose a smaller voxel size."
             )
         self.labels = np.zeros(self.grid.size, np.int16)
         rng = np.random.default_rng(0)

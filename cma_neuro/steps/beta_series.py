@@ -27,7 +27,7 @@ _BLOCK_VALUES = 4_000_000
 
 
 class _DiskMatrix:
-    """A matrix in a scratch file. Unlike a memory map, it does not count as the process's memory."""
+    """A matrix in a scratch file. Unlike a memory map, it does not count as memory in use."""
 
     def __init__(self, file: IO[bytes], shape: tuple[int, int], dtype: np.dtype) -> None:
         self.file, self.shape, self.dtype = file, shape, dtype
@@ -67,7 +67,8 @@ class BetaSeriesJob:
         series = Series(self.bold)
         if series.is_cifti:
             raise UsageError(
-                f"{self.bold}: beta series are written for volumes only. Leave out --save-beta-series."
+                f"{self.bold}: beta series are written for volumes only. "
+                "Leave out --save-beta-series."
             )
         model = self.betas.model(series.n_volumes)
         voxels = np.flatnonzero(brain_mask(self.mask, series.grid))
@@ -77,7 +78,10 @@ class BetaSeriesJob:
             write_volumes(stream, series.grid, volumes, len(model.events.table), np.float32)
 
         sidecar = {
-            "Description": "One volume per row of the trial table. 0 outside the usable voxels; NaN for a trial without a beta.",
+            "Description": (
+                "One volume per row of the trial table. 0 outside the usable voxels; NaN for a "
+                "trial without a beta."
+            ),
             "Units": model.units,
             "Sources": source_uris(
                 [self.bold, self.mask, self.betas.outputs.betas], self.betas.datasets

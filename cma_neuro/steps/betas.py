@@ -1,5 +1,6 @@
 """From region series and events to a table with a beta for each trial and region."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -18,13 +19,14 @@ from cma_neuro.bids.derivatives import (
     is_current,
     read_sidecar,
     sidecar_path,
+    source_digests,
     source_uris,
     write_with_sidecar,
 )
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError, UsageError, counted, listing
 from cma_neuro.files.columns import numbers
-from cma_neuro.files.inputs import file_digest, fingerprint
+from cma_neuro.files.inputs import fingerprint
 from cma_neuro.files.tables import read_table
 from cma_neuro.files.tsv import read_tsv, tsv_bytes
 from cma_neuro.glm.model import DesignQuality
@@ -59,7 +61,8 @@ def run_labels(
     entities = name.entities
     if participant is None and "sub" not in entities:
         raise UsageError(
-            f"{source}: its name has no sub-<label>. Say whose run it is with the input participant."
+            f"{source}: its name has no sub-<label>. Say whose run it is with the input "
+            "participant."
         )
     labels = {
         "participant": participant or f"sub-{entities['sub']}",
@@ -153,7 +156,8 @@ class BetasJob:
         scale = model.scale(series[:, usable])
         if np.isnan(scale).any():
             raise DataError(
-                f"{self.timeseries}: the mean of {listing(names[usable][np.isnan(scale)], most=4)} is near "
+                f"{self.timeseries}: the mean of "
+                f"{listing(names[usable][np.isnan(scale)], most=4)} is near "
                 "zero, so it has no percent signal change. For demeaned data use --scaling none."
             )
 
@@ -169,7 +173,7 @@ class BetasJob:
         per_trial = _trial_quality(model, quality)
         trials = pd.concat([rows, pd.DataFrame(betas, rows.index, names), per_trial], axis=1)
         sidecar = {
-            "Description": "One row per trial: its events columns, each region's beta, and its quality.",
+            "Description": "Each trial's events columns, its beta in each region, and its quality.",
             "Units": model.units,
             "Sources": self._sources,
             "RepetitionTime": model.timing.repetition_time,
@@ -182,7 +186,11 @@ class BetasJob:
             "Quality": _run_quality(model, quality, per_trial),
             "Regions": regions,
             "Warnings": _warnings(model, quality, list(names[~usable])),
-            "EventsDigest": file_digest(self.events),
+            "Timeseries": Path(
+                os.path.relpath(self.timeseries, self.outputs.betas.parent)
+            ).as_posix(),
+            "InputDigests": self.extraction.get("InputDigests", {})
+            | source_digests([self.events, self.confounds], self.datasets),
             "Fingerprint": self.fingerprint,
         }
         files = {
@@ -206,7 +214,7 @@ def _trial_quality(model: RunModel, quality: DesignQuality) -> pd.DataFrame:
         model.by_event(values).round(4)
         for values in (design.observed, quality.variance_inflation, motion)
     )
-    columns = (*measures, np.where(problems == "", None, problems))
+    columns = (*measures, [problem or None for problem in problems])
     return pd.DataFrame(dict(zip(QUALITY_COLUMNS, columns, strict=True)), model.events.table.index)
 
 
@@ -237,7 +245,8 @@ def _warnings(model: RunModel, quality: DesignQuality, uncovered: list[str]) -> 
         warnings.append(f"No betas for lack of coverage: {listing(uncovered, most=6)}.")
     if (lowest := min(quality.recovery.values(), default=1.0)) < LOW_RECOVERY:
         warnings.append(
-            f"The design returns as little as {lowest:.0%} of a difference between conditions, so effects "
+            f"The design returns as little as {lowest:.0%} of a difference between conditions, so "
+            "effects "
             "are understated. Trials are close together for this model; see --ridge and --glm."
         )
     return warnings

@@ -1,5 +1,6 @@
 """Finding the trial tables in a derivatives folder for the group level."""
 
+import contextlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from cma_neuro.bids.selection import apply_filters, select, subject_labels
 from cma_neuro.bids.tree import Tree
 from cma_neuro.errors import DataError, MissingInputError, counted, listing
 from cma_neuro.files.inputs import file_digest
-from cma_neuro.settings import RunSelection, TrialModel
+from cma_neuro.regions.catalogue import Catalogue
+from cma_neuro.settings import RunSelection
 from cma_neuro.steps.gather import TrialFile, require_same_settings
+from cma_neuro.steps.participant import ParticipantLevel
 
 _RERUN = "Run the participant level again."
 
@@ -38,10 +41,9 @@ def own_files(
     return tables, skipped
 
 
-def collect_tables(
-    root: Path, bids_dir: Path, derivatives: Path, selection: RunSelection, model: TrialModel
-) -> Collection:
-    """The tables must be whole, up to date, and made with the options that `model` was given."""
+def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collection:
+    """The tables must be whole, up to date, and made with any options that `level` was given."""
+    root = level.output_dir
     names, skipped = own_files(root)
     if not names:
         raise MissingInputError(
@@ -53,7 +55,8 @@ def collect_tables(
         if x not in {name.entities["sub"] for name in names}
     ]:
         raise MissingInputError(
-            f"{root}: there is no trial table for {listing(absent, most=50)}. Run the participant level for them."
+            f"{root}: there is no trial table for {listing(absent, most=50)}. "
+            "Run the participant level for them."
         )
     names = select(names, selection, root)
     files = [TrialFile(name.path) for name in names]
@@ -62,21 +65,16 @@ def collect_tables(
             raise DataError(
                 f"{file.path}: its sidecar is missing, so the run did not finish. {_RERUN}"
             )
-        _check_events(file, bids_dir)
+        _check_inputs(file, level.datasets)
     require_same_settings(files)
-    for key, value in model.model_dump(mode="json", exclude_unset=True).items():
-        if (used := files[0].sidecar["Settings"].get(key)) != value:
-            raise DataError(
-                f"{files[0].path}: the trial tables were made with {key} = {used}, not {value}. {_RERUN}"
-            )
+    _check_options(files[0], level)
 
     task = names[0].entities.get("task")
     skipped = [
         name for name in apply_filters(skipped, selection) if name.entities.get("task") == task
     ]
-    expected = scans_with_events(Tree(bids_dir), task, selection) + scans_with_events(
-        Tree(derivatives), task, selection
-    )
+    trees = (Tree(Path(folder)) for name, folder in level.datasets.items() if name)
+    expected = [scan for tree in trees for scan in scans_with_events(tree, task, selection)]
     return Collection(
         [file.path for file in files],
         [name.path for name in skipped],
@@ -95,18 +93,34 @@ def missing_notes(expected: list[BidsName], have: list[BidsName]) -> list[str]:
     )
     runs = [name.scan_label for name in missing if name.entities["sub"] in present]
     return [
-        f"The analysis is missing {counted(len(labels), noun)} with no trial table: {listing(labels, most=100)}."
+        f"The analysis is missing {counted(len(labels), noun)} with no trial table: "
+        f"{listing(labels, most=100)}."
         for noun, labels in (("participant", participants), ("run", runs))
         if labels
     ]
 
 
-def _check_events(file: TrialFile, bids_dir: Path) -> None:
-    for uri in file.sidecar.get("Sources", []):
-        events = bids_dir / uri.removeprefix("bids:raw:")
-        if (
-            uri.endswith("_events.tsv")
-            and events.is_file()
-            and file_digest(events) != file.sidecar["EventsDigest"]
-        ):
-            raise DataError(f"{events}: it has changed since {file.path.name} was made. {_RERUN}")
+def _check_inputs(file: TrialFile, datasets: dict[str, str]) -> None:
+    """The group level needs none of the inputs, but those that are there must be unchanged."""
+    for uri, digest in file.sidecar["InputDigests"].items():
+        _, dataset, relative = uri.split(":", 2)
+        path = Path(datasets.get(dataset, ""), relative)
+        if dataset in datasets and path.is_file() and file_digest(path, timed=False) != digest:
+            raise DataError(f"{path}: it has changed since {file.path.name} was made. {_RERUN}")
+
+
+def _check_options(file: TrialFile, level: ParticipantLevel) -> None:
+    given = level.model.model_dump(mode="json", exclude_unset=True)
+    if level.regions.rois or level.regions.atlas:
+        entities = BidsName(file.path).entities
+        with contextlib.suppress(MissingInputError):
+            catalogue = Catalogue.for_participant(
+                level.regions, entities["sub"], entities.get("ses")
+            )
+            given |= catalogue.identity(level.regions)
+    for key, value in given.items():
+        if (used := file.settings.get(key)) != value:
+            raise DataError(
+                f"{file.path}: the trial tables were made with {key} = {used}, not {value}. "
+                f"{_RERUN}"
+            )

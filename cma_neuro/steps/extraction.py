@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.bids.derivatives import RunOutputs, is_current, source_uris, write_with_sidecar
+from cma_neuro.bids.derivatives import (
+    RunOutputs,
+    is_current,
+    source_digests,
+    source_uris,
+    write_with_sidecar,
+)
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError, listing
 from cma_neuro.files.atomic import Content
@@ -57,7 +63,7 @@ class ExtractionJob:
         return is_current(self.outputs.timeseries, self.fingerprint)
 
     def prepare(self) -> tuple[Series, list[Region], Array]:
-        """The series, its regions and its brain mask: all that can be checked without reading it."""
+        """The series, its regions and its brain mask, checked as far as a header allows."""
         series = Series(self.bold)
         series.check_complete()
         self._check_spaces()
@@ -66,7 +72,9 @@ class ExtractionJob:
             np.ones(series.size, bool) if series.is_cifti else brain_mask(self.mask, series.grid)
         )
         self._require_voxels(
-            regions, [brain[region.voxels].any() for region in regions], "inside the brain mask"
+            regions,
+            [bool(brain[region.voxels].any()) for region in regions],
+            "inside the brain mask",
         )
         return series, regions, brain
 
@@ -78,7 +86,8 @@ class ExtractionJob:
             declared = entities.get("space") or entities.get("tpl")
             if space and declared and declared != space:
                 raise DataError(
-                    f"{path}: its name says that it is in {declared}, but the BOLD data are in {space}. "
+                    f"{path}: its name says that it is in {declared}, but the BOLD data are in "
+                    f"{space}. "
                     "Choose that space with --space, or transform the regions."
                 )
 
@@ -92,8 +101,10 @@ class ExtractionJob:
         )
         if fatal:
             raise DataError(
-                f"{self.bold}: the region {listing(map(repr, fatal), most=4)} has no voxel {which}. "
-                "Check that the regions are in the BOLD data's space, and large enough for its voxels."
+                f"{self.bold}: the region {listing(map(repr, fatal), most=4)} has no voxel "
+                f"{which}. "
+                "Check that the regions are in the BOLD data's space, and large enough for its "
+                "voxels."
             )
 
     def run(self) -> RunOutputs:
@@ -113,7 +124,7 @@ class ExtractionJob:
             )
         covered = (found.n_voxels > 0) & (found.coverage >= self.settings.min_coverage)
         sidecar = {
-            "Description": "The mean of each region's voxels inside the brain mask, in each volume.",
+            "Description": "The mean of each region's voxels inside the brain mask.",
             "Units": "those of the BOLD image",
             "Sources": self._sources,
             "Timing": self.metadata,
@@ -129,6 +140,7 @@ class ExtractionJob:
                 }
                 for index, name in enumerate(names)
             },
+            "InputDigests": source_digests([self.bold, self.mask], self.datasets),
             "Fingerprint": self.fingerprint,
         }
         write_with_sidecar(self.outputs.timeseries, files, sidecar)
@@ -136,7 +148,7 @@ class ExtractionJob:
 
 
 def run_outputs(root: Path, source: Path, labels: dict[str, str]) -> RunOutputs:
-    """A run's place in a derivatives folder. A source without a BIDS name gets one from `labels`."""
+    """A run's place in a derivatives folder. `labels` name a source that has no BIDS name."""
     name = BidsName(source)
     if "sub" not in name.entities:
         entities = {

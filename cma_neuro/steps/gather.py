@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from cma_neuro.bids.derivatives import read_sidecar, sidecar_path
+from cma_neuro.bids.derivatives import RunOutputs, read_sidecar, sidecar_path
 from cma_neuro.bids.names import VARIANT, BidsName
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.files.columns import match_name
@@ -45,6 +45,10 @@ class TrialFile:
         )
 
     @property
+    def extraction(self) -> RunOutputs:
+        return RunOutputs.of_series(self.path, self.sidecar)
+
+    @property
     def settings(self) -> dict[str, Any]:
         space = {
             key: value
@@ -75,7 +79,8 @@ def require_same_settings(files: Sequence[TrialFile]) -> None:
                 f"{value} in {listing(labels, most=3)}" for value, labels in groups.items()
             )
             raise DataError(
-                f"{ours[0].path.parent}: the trial tables were made with different settings. {key} is {versions}. "
+                f"{ours[0].path.parent}: the trial tables were made with different settings. "
+                f"{key} is {versions}. "
                 "Run the participant level again for all, with one set of options."
             )
 
@@ -157,7 +162,8 @@ def _label_foreign(
     if settings.participant and match_name(settings.participant, table.columns) is None:
         if "sub" not in entities:
             raise DataError(
-                f"{file.path}: it has no column {settings.participant!r}, and its name has no sub-<label>. Add either."
+                f"{file.path}: it has no column {settings.participant!r}, and its name has no "
+                "sub-<label>. Add either."
             )
         table = table.assign(**{settings.participant: f"sub-{entities['sub']}"})
     if settings.run and match_name(settings.run, table.columns) is None:

@@ -66,7 +66,7 @@ class ParticipantLevel:
             return False
 
     def check(self, run: BoldRun) -> list[str]:
-        """Raise for all that can be found wrong without reading the image. Returns the regions' names."""
+        """Raise for what is wrong, without reading the image. Returns the regions' names."""
         series, regions, _ = self._extraction(run).prepare()
         if self.save_beta_series and series.is_cifti:
             raise UsageError(
@@ -89,7 +89,7 @@ class ParticipantLevel:
         return list(read_sidecar(self.outputs(run).betas)["Regions"])
 
     def check_shared_regions(self, runs: Sequence[BoldRun]) -> list[str]:
-        """A missing file that all runs share is one mistake, not one for each run. Returns warnings."""
+        """A missing file that all runs share is one mistake, not many. Returns warnings."""
         catalogue = Catalogue.for_participant(self.regions, "{subject}", "{session}")
         for path in filter(None, [*catalogue.images, catalogue.labels]):
             if "{" not in str(path):
@@ -102,7 +102,8 @@ class ParticipantLevel:
         subjects = {run.name.entities["sub"] for run in runs}
         if shared and len(subjects) > 1 and runs[0].name.entities.get("space") in INDIVIDUAL_SPACES:
             return [
-                "The BOLD data are in each participant's own space, but the regions are the same for all. Use a standard space, or {subject} in the paths."
+                "The BOLD data are in each participant's own space, but the regions are the same "
+                "for all. Use a standard space, or {subject} in the paths."
             ]
         return []
 

@@ -48,7 +48,8 @@ class RunModel:
         if 2 * late.sum() > len(late):
             raise DataError(
                 f"{events_file}: {late.sum()} of {len(late)} onsets are after the scan's end at "
-                f"{times[-1]:.0f} s. Give onsets in seconds from the first volume, not in milliseconds or clock time."
+                f"{times[-1]:.0f} s. Give onsets in seconds from the first volume, not in "
+                "milliseconds or clock time."
             )
         confounds = read_confounds(confounds_file, settings, n_volumes, source)
         drift = (

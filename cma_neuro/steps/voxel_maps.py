@@ -64,12 +64,13 @@ def fit_chunk(
 def write_maps(
     job: GroupJob, plan: VoxelPlan, product_files: list[Path], chunk_files: list[Path]
 ) -> Path:
-    """Join the chunks, correct for the search, and write the maps with the tables of their peaks."""
+    """Join the chunks, correct for the search, and write the maps and their peaks."""
     *rows, verdicts = np.hstack([np.load(path) for path in chunk_files])
     tested = np.isfinite(verdicts)
     if not tested.any():
         raise DataError(
-            f"{job.source}: no voxel varies from trial to trial in enough runs. Check the beta series."
+            f"{job.source}: no voxel varies from trial to trial in enough runs. "
+            "Check the beta series."
         )
     methods = _methods(job.settings)
     maps = {
@@ -143,7 +144,10 @@ def _peak_result(
     n_tested = sum(counts.values())
     notices = [Notice(None, "excluded", sentence) for sentence in data.exclusion_summary()]
     if job.settings.delta is None and (doubtful := n_tested - counts["strong"]):
-        message = f"δ is weakly identified or not at all in {doubtful:,} of {counted(n_tested, 'voxel')}. Read the maps with the verdict map."
+        message = (
+            f"δ is weakly identified or not at all in {doubtful:,} of "
+            f"{counted(n_tested, 'voxel')}. Read the maps with the verdict map."
+        )
         notices.insert(0, Notice(None, "identification_weak", message))
     if untested := len(verdicts) - n_tested:
         notices.append(

@@ -39,7 +39,8 @@ def any_voxel(job: GroupJob) -> tuple[MediatorData, Array]:
     data = MediatorData.from_study(study, "a voxel", noise[study.order], center=job.settings.center)
     if data.participants.sum() < MIN_PARTICIPANTS:
         raise DataError(
-            f"{job.source}: mapping voxels needs at least {MIN_PARTICIPANTS} participants with a usable run. Add data."
+            f"{job.source}: mapping voxels needs at least {MIN_PARTICIPANTS} participants with a "
+            "usable run. Add data."
         )
     return data, np.cumsum([0] + [file.sidecar["Quality"]["Trials"] for file in job.files])
 
@@ -72,7 +73,7 @@ class VoxelPlan:
         table_rows = data.study.order[data.complete]
         cells = np.flatnonzero(data.moments.n)
         images, directions = [], []
-        for cell in cells:
+        for cell in cells.tolist():
             rows = data.trials.rows_of(cell)
             file = np.searchsorted(starts, table_rows[rows[0]], side="right") - 1
             values = np.vstack(
@@ -121,7 +122,8 @@ class VoxelPlan:
         series, directions = Series(self.images[run], min_volumes=1), self.directions[run]
         if series.n_volumes != directions.shape[1] or not series.grid.matches(self.grid):
             raise DataError(
-                f"{series.path}: it does not match its trial table. Run the participant level again."
+                f"{series.path}: it does not match its trial table. "
+                "Run the participant level again."
             )
         used = np.flatnonzero(directions[2])
         batches = iter(np.split(used, range(_VOLUMES_AT_ONCE, len(used), _VOLUMES_AT_ONCE)))
@@ -159,15 +161,15 @@ class VoxelPlan:
 
 def _candidates(files: list[TrialFile], outcome: str) -> tuple[Grid, Array]:
     """The voxels that are in the brain in at least half of the runs, and never in the outcome."""
-    grid = Series(RunOutputs.beside(files[0].path).mean_image, min_volumes=1).grid
+    grid = Series(files[0].extraction.mean_image, min_volumes=1).grid
     in_brain, in_outcome = np.zeros(grid.size, int), np.zeros(grid.size, bool)
     seen = set()
     for file in files:
-        outputs = RunOutputs.beside(file.path)
+        outputs = file.extraction
         mean = Series(outputs.mean_image, min_volumes=1)
         if not mean.grid.matches(grid):
             raise DataError(
-                f"{outputs.beta_series}: its voxels are not those of {files[0].label}. Mapping needs "
+                f"{file.path}: its voxels are not those of {files[0].label}. Mapping needs "
                 "every run on one grid: use a standard space with a fixed resolution."
             )
         in_brain += next(mean.rows()) != 0

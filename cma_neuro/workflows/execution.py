@@ -22,7 +22,10 @@ from cma_neuro.files.inputs import read_json, read_text
 from cma_neuro.interfaces.base import ERROR_FILE
 
 _NO_ROOM = re.compile("No space left on device|Disk quota exceeded|File too large")
-_DEAD_WORKER = "A worker process was killed, most likely for lack of memory. Lower --nprocs, or give the job more, and run the same command again."
+_DEAD_WORKER = (
+    "A worker process was killed, most likely for lack of memory. "
+    "Lower --nprocs, or give the job more, and run the same command again."
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class Plugin:
             content = yaml.safe_load(read_text(path))
         except yaml.YAMLError as error:
             raise UsageError(
-                f"{path}: this is not valid YAML ({' '.join(str(error).split())}). Correct the file."
+                f"{path}: this is not valid YAML ({' '.join(str(error).split())}). "
+                "Correct the file."
             ) from None
         if (
             not isinstance(content, dict)
@@ -48,12 +52,14 @@ class Plugin:
             or not isinstance(content.get("plugin_args") or {}, dict)
         ):
             raise UsageError(
-                f"{path}: expected `plugin: NAME`, and optionally a mapping `plugin_args`. Correct the file."
+                f"{path}: expected `plugin: NAME`, and optionally a mapping `plugin_args`. "
+                "Correct the file."
             )
         known = [name.removesuffix("Plugin") for name in dir(plugins) if name.endswith("Plugin")]
         if content["plugin"] not in known:
             raise UsageError(
-                f"{path}: Nipype has no plugin {content['plugin']!r}. {suggest(str(content['plugin']), known)}"
+                f"{path}: Nipype has no plugin {content['plugin']!r}. "
+                f"{suggest(str(content['plugin']), known)}"
             )
         return cls(content["plugin"], content.get("plugin_args") or {})
 
@@ -91,6 +97,8 @@ def _start_worker() -> None:
 
 class LocalPlugin(plugins.MultiProcPlugin):
     """MultiProc that wakes when a job ends instead of polling, and stops if a worker dies."""
+
+    pool: ProcessPoolExecutor
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)
@@ -143,6 +151,8 @@ def execute(
         "poll_sleep_duration": 0 if plugin.name == "MultiProc" else 0.1 if plugin.is_local else 2,
         "job_finished_timeout": 60,  # network disks show files late
     }
+    if not plugin.is_local:  # Nipype names jobs after this, which a container may not set
+        os.environ.setdefault("LOGNAME", os.environ.get("USER", "cma-neuro"))
     kind = LocalPlugin if plugin.name == "MultiProc" else getattr(plugins, f"{plugin.name}Plugin")
     runner = kind(plugin_args=dict(plugin.arguments))
     if on_finished:  # not among the plugin's arguments, since a MapNode pickles those
@@ -195,9 +205,13 @@ def _failures(scratch: Path, error: Exception) -> list[Failure]:
     details = "\n".join(unexplained or [str(error), str(error.__cause__ or "")])
     if "BrokenProcessPool" in details:
         raise CmaError(_DEAD_WORKER) from None
+    if refusal := re.search(r"Could not submit.*\n.*|No command .* found.*", details):
+        answer = " ".join(refusal[0].split())
+        raise UsageError(f"The scheduler took no job: {answer}. Check the plugin file.") from None
     if cause := _NO_ROOM.search(details):
         raise OutputError(
-            f"{scratch.parent}: a file cannot be written ({cause[0]}). Free some space there and in the "
+            f"{scratch.parent}: a file cannot be written ({cause[0]}). "
+            "Free some space there and in the "
             "output folder, or choose another with --work-dir, and run the same command again."
         ) from None
     raise WorkflowCrashError(details) from (None if unexplained else error)

@@ -95,7 +95,7 @@ def test_participant_then_group_is_all_and_the_group_needs_no_image(cli, study, 
         (["--treated", "stpo"], 2, "Did you mean 'stop'"),
         (["--treatment", "trialtype"], 2, "Did you mean 'trial_type'"),
         (["--covariates", "duration", "onsets"], 2, "Did you mean 'onset'"),
-        (["--methods", "kbk"], 2, "Did you mean 'kkb'"),
+        (["--methods", "kbk"], 2, "or 'kkb'"),
         (["--rigde", "1"], 2, "Did you mean '--ridge'"),
         (["--name", "my_name"], 2, "letters, digits"),
         (["--high-pass", "0.008"], 2, "period in seconds"),
@@ -220,7 +220,10 @@ def test_simulate_is_repeatable_and_overwrites_nothing(cli, tmp_path):
 
 def test_importing_and_help_load_nothing_heavy():
     check = "assert not {'nipype', 'nilearn', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)"
-    code = f"import sys, cma_neuro, cma_neuro.cli.app as app\ntry: app.main(['--help'])\nfinally: {check}"
+    code = (
+        "import sys, cma_neuro, cma_neuro.cli.app as app\ntry: app.main(['--help'])\nfinally: "
+        f"{check}"
+    )
     outcome = run_process(sys.executable, "-c", code)
     assert (outcome.code, "--mediator" in outcome.out) == (0, True), outcome.err
     assert run_process(*APP, "--version") == (0, f"cma-neuro {cma_neuro.__version__}\n", "")

@@ -44,7 +44,10 @@ def test_interfaces_survive_pickling_into_a_fresh_process(tmp_path):
     (tmp_path / "job.pkl").write_bytes(
         pickle.dumps([Node(extract, "extract", base_dir=str(tmp_path)), everything])
     )
-    code = "import pickle; node, rest = pickle.load(open('job.pkl', 'rb')); print(len(rest), node.run().outputs.timeseries_file)"
+    code = (
+        "import pickle; node, rest = pickle.load(open('job.pkl', 'rb')); print(len(rest), "
+        "node.run().outputs.timeseries_file)"
+    )
     count, path = run_process(sys.executable, "-c", code, cwd=tmp_path).out.splitlines()[-1].split()
     assert (int(count), read(path).shape) == (len(everything), (60, 1))
 
@@ -193,7 +196,10 @@ def on_slurm(public_data, tmp_path):
 
 
 def test_an_array_job_and_a_group_job_match_a_local_run(on_slurm, simulated, analysed, tmp_path):
-    config = f'atlas = "{atlas_of(simulated)}"\ntreated = "stop"\ncontrol = "go"\nmediator = "preSMA"\noutcome = "M1"\nn-boot = 40\n'
+    config = (
+        f'atlas = "{atlas_of(simulated)}"\ntreated = "stop"\ncontrol = "go"\nmediator = '
+        '"preSMA"\noutcome = "M1"\nn-boot = 40\n'
+    )
     on_slurm(
         PROJECT / "workflows/array_job.sh",
         simulated,

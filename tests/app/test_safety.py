@@ -187,7 +187,7 @@ def test_a_full_disk_keeps_the_old_files(tmp_path):
         stream.write(b"half")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with pytest.raises(OutputError, match="table.json: cannot be written .No space left"):
+    with pytest.raises(OutputError, match=r"table\.json: cannot be written \(No space left"):
         write_together({table: b"new", about: fill})
     assert contents(tmp_path) == {"table.json": b"old", "table.tsv": b"old"}
 
@@ -250,6 +250,7 @@ def test_only_what_is_missing_or_out_of_date_is_redone(cli, study, tmp_path):
 
     bold = only(study, "sub-02*run-1*_bold.nii.gz")
     write_image(bold, nib.load(bold).get_fdata() + 1, nib.load(bold).affine)
+    assert "has changed since" in cli(study, output, "group", *QUICK).err
     assert redone() == [1, 1, 1, 1]
     assert redone("--ridge", "0.1") == [0, 10, 1, 1]
     labels = study / "sourcedata/atlas_dseg.tsv"
@@ -265,6 +266,7 @@ def test_the_group_level_checks_its_tables(cli, simulated, analysed, tmp_path):
         return cli(simulated, output, "group", *QUICK, *options)
 
     assert "made with ridge = 0.01, not 0.5" in group("--ridge", "0.5").err
+    assert "made with roi M1 = None" in group("--roi", "M1=sphere:0,0,0,9").err
     cli(
         simulated,
         output,
@@ -307,7 +309,8 @@ def test_nothing_is_written_to_the_inputs_or_home_and_no_socket_is_opened(study,
     guard = (
         "import sys; from cma_neuro.cli.app import main\n"
         "def refuse(event, arguments):\n"
-        "    if event in ('socket.connect', 'socket.getaddrinfo'): print('NETWORK'); raise OSError\n"
+        "    if event in ('socket.connect', 'socket.getaddrinfo'): "
+        "print('NETWORK'); raise OSError\n"
         "sys.addaudithook(refuse); sys.exit(main())"
     )
     unset = ("NIPYPE_NO_ET", "NO_ET", "MPLCONFIGDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME")

@@ -2,6 +2,7 @@
 
 import shutil
 import tracemalloc
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -37,9 +38,11 @@ ASKED = ["--treated", "stop", "--outcome", "target"]
 
 @pytest.fixture(scope="module")
 def mapped(tmp_path_factory):
-    """Every voxel responds to the task and shares the outcome's background; only the blob acts on it."""
+    """Every voxel responds and shares the outcome's background; only the blob acts on it."""
     root, rng = tmp_path_factory.mktemp("voxels"), np.random.default_rng(0)
-    trials = simulate_trials(PAPER, 24, 2, 40, n_bystanders=np.prod(SHAPE), seed=1)
+    trials = simulate_trials(
+        replace(PAPER, A=1.5, B=-1.5), 24, 2, 40, n_bystanders=np.prod(SHAPE), seed=1
+    )
     for (participant, number), table in trials.groupby(["participant", "run"]):
         events = pd.DataFrame(
             {
@@ -133,8 +136,11 @@ def test_a_voxel_s_estimates_are_those_of_a_one_voxel_region(cli, mapped):
         ("rim", (0, 1, 0)),
     ):  # three participants lack the second
         for method in ("nc", "kkb"):
-            rows = estimates.query("mediator == @region and method == @method").set_index(
-                "parameter"
+            rows = (
+                estimates.set_index(["mediator", "method"])
+                .sort_index()
+                .loc[region, method]
+                .set_index("parameter")
             )
             expected = [
                 *rows.loc[["A", "B", "C", "AB_product", "delta"], "estimate"],
@@ -248,7 +254,7 @@ def test_a_cifti_study_gives_the_estimates_of_the_same_series_as_volumes(
         write(bold.with_name(f"{stem}.json"), {"RepetitionTime": 2, "StartTime": 1})
 
     def write_atlas(n_vertices):
-        """With its structures in another order, the medial wall included, and its volume flipped."""
+        """Its structures are in another order, with the medial wall, and its volume flipped."""
         flip = nib.affines.from_matvec(np.diag([-1, 1, 1]), [labels.shape[0] - 1, 0, 0])
         mirrored = nib.affines.apply_affine(flip, deep).astype(int)
         axis = cifti2.BrainModelAxis(

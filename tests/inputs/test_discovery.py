@@ -61,9 +61,9 @@ def test_an_absent_entity_matches_only_an_absent_one(cli, tmp_path):
 def test_variants_are_chosen_once_and_do_not_hide_events_or_confounds(cli, tmp_path):
     for variant in ("", "_space-T1w", "_space-MNI_res-2", "_space-MNI"):
         run = add_run(tmp_path, variant=variant)
-    with pytest.raises(UsageError, match="MNI, T1w, native. Choose one with --space"):
+    with pytest.raises(UsageError, match=r"MNI, T1w, native\. Choose one with --space"):
         find_runs(tmp_path)
-    with pytest.raises(UsageError, match="2, native. Choose one with --res"):
+    with pytest.raises(UsageError, match=r"2, native\. Choose one with --res"):
         paired(tmp_path, space="MNI")
     (found,) = paired(tmp_path, space="MNI", res="2")
     assert (found.events, found.confounds) == (run.events, run.confounds)
@@ -170,7 +170,7 @@ def test_filters(tmp_path):
     assert filtered({"acquisition": "*", "run": ["02", 3]}) == ["acq-a_run-2"]
     with pytest.raises(UsageError, match="Did you mean 'acquisition'"):
         filtered({"aquisition": "a"})
-    with pytest.raises(UsageError, match="x, y. Choose one with --task"):
+    with pytest.raises(UsageError, match=r"x, y\. Choose one with --task"):
         find_runs(tmp_path)
     for selection in ({"task": "z"}, {"participant_label": "1"}, {"session_label": "a"}):
         with pytest.raises(NoMatchError):

@@ -17,7 +17,12 @@ from cma_neuro.files.tables import read_table
 from cma_neuro.files.tsv import read_tsv, tsv_bytes
 from cma_neuro.regions.definitions import read_label_names
 
-CLEAN = "onset\tduration\ttrial_type\tcode\n1.5\t0.25\tNULL\t01\n12.125\tn/a\tarrêt\t02\n20\t1\tNone\tNA\n"
+CLEAN = (
+    "onset\tduration\ttrial_type\tcode\n"
+    "1.5\t0.25\tNULL\t01\n"
+    "12.125\tn/a\tarrêt\t02\n"
+    "20\t1\tNone\tNA\n"
+)
 EUROPEAN = CLEAN.replace("\t", ";").replace(".", ",")
 SAVED = {
     "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
@@ -36,6 +41,7 @@ SAVED = {
     "empty rows and columns": CLEAN.replace("\n", "\t\t\n\t\t\t\n\n").encode(),
     "title": f"Stop task, run 1\t\t\t\nExported\tMonday\n\n{CLEAN}".encode(),
     "comments": f"# made by hand\n{CLEAN}# the end\n".encode(),
+    "units below the header": CLEAN.replace("code\n", "code\n(s)\t[s]\t\t\n").encode(),
     "empty for n/a": CLEAN.replace("n/a", "").encode(),
     "joined files": CLEAN.replace("20\t", CLEAN.partition("\n")[0] + "\n20\t").encode(),
 }
@@ -76,6 +82,23 @@ def test_a_workbook_with_a_cover_sheet_and_a_title(tmp_path):
     book.save(tmp_path / "events.xlsx")
     with pytest.raises(DataError, match="could each be the table"):
         read_events(tmp_path / "events.xlsx")
+
+
+@pytest.mark.parametrize(
+    "rows", ["1,230.5\t0.25\n2,000\t1", "1.230,5\t0,25\n2.000\t1", "1\u00a0230,5\t0,25\n2 000\t1"]
+)
+def test_grouped_digits_are_read_as_the_numbers_around_them(tmp_path, rows):
+    (tmp_path / "events.tsv").write_text(f"onset\tduration\n{rows}\n", encoding="utf-8")
+    assert list(numbers(read_events(tmp_path / "events.tsv")["onset"], "")) == [1230.5, 2000]
+
+
+@pytest.mark.parametrize(
+    "word", ["成功停止".encode("gbk"), "стоп".encode("cp1251"), "arrêt".encode() + b"\xe9", b"a\0b"]
+)
+def test_an_encoding_that_cannot_be_told_is_not_guessed(tmp_path, word):
+    (tmp_path / "events.tsv").write_bytes(b"onset\tduration\ttrial_type\n1\t1\t" + word)
+    with pytest.raises(DataError, match=r"line 2 .* as UTF-8"):
+        read_events(tmp_path / "events.tsv")
 
 
 def test_r_s_row_names_do_not_shift_the_columns(tmp_path):
