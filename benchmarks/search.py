@@ -52,7 +52,7 @@ def study(n_participants, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--studies", type=int, default=1000)
     options = parser.parse_args()
     results = {
         size: pd.concat(parallel_map(partial(study, size), range(options.studies), options.jobs))

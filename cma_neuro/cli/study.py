@@ -1,4 +1,4 @@
-"""One invocation of `cma-neuro`: check everything, do what is left to do, and say what came of it."""
+"""One invocation of `cma-neuro`: check everything, do what is left, and sum up."""
 
 import os
 import shlex

@@ -42,9 +42,7 @@ def map_mediators(moments: RunMoments, methods: tuple[str, ...], delta: float | 
                 whole, evidence.delta[:, None] if assumed is None else assumed
             )
             if assumed is None:
-                b = noise_corrected.score_of_b(
-                    totals, levels, levels.first_replicate().best_weights()
-                )
+                b = noise_corrected.score_of_b(totals, levels)
             else:
                 b = two_stage.population_mean(totals.model("B", tau_from_delta(assumed)))
             rows += [point[name][:, 0] for name in ("A", "B", "C", "AB_product", "delta")]

@@ -92,12 +92,13 @@ def estimate_delta(totals: Totals) -> Array:
     return delta_from_tau(solve(*levels.combined(levels.best_weights())))
 
 
-def score_of_b(totals: Totals, levels: Levels, level_weights: Array) -> Array:
+def score_of_b(totals: Totals, levels: Levels) -> Array:
     """The moment equation at the τ that makes B zero; it has B's sign.
 
     B itself is a ratio, with tails far heavier than the normal's where A is unreliable. This is a
     smooth function of means, so its t statistic stays calibrated (Anderson and Rubin's test).
+    Each replicate has its own weights: holding them fixed understates the spread.
     """
-    numerator, denominator = levels.combined(level_weights)
     null_tau = totals.between["b"].sum(axis=0) / totals.between["k"].sum(axis=0)
+    numerator, denominator = levels.combined(levels.weights(null_tau))
     return null_tau * denominator - numerator

@@ -17,7 +17,6 @@ def path_statistics(
     """For each path, a statistic that is 0 under its null. The whole sample is replicate 0."""
     statistics = {name: estimates[name] for name in PATHS}
     if noise_corrected:
-        levels = Levels.from_totals(totals)
         with np.errstate(all="ignore"):
-            statistics["B"] = score_of_b(totals, levels, levels.first_replicate().best_weights())
+            statistics["B"] = score_of_b(totals, Levels.from_totals(totals))
     return statistics
