@@ -5,4 +5,3 @@ import os
 # One thread for us and for the peers alike. NumPy reads these when it is first imported.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
-os.environ["NIPYPE_NO_ET"] = "1"

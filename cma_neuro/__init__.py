@@ -1,5 +1,6 @@
 """Mediation analysis for task fMRI that estimates the confounding between regions."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,10 @@ if TYPE_CHECKING:
     from cma_neuro.analysis.api import fit
     from cma_neuro.analysis.result import Identification, MediationResult
     from cma_neuro.analysis.storage import load_result
+
+# Nipype would ask the network for its latest version.
+os.environ.setdefault("NIPYPE_NO_ET", "1")
+os.environ.setdefault("NO_ET", "1")
 
 # Loaded on first use, so that importing the package and `--help` need not wait for pandas.
 _LAZY = {

@@ -80,9 +80,6 @@ def init_pipeline(output_dir, package):
 
 
 if __name__ == "__main__":
-    from nipype import config
-
-    config.set("execution", "check_version", "false")  # or Nipype's own nodes ask the network
     output = Path(sys.argv[1]).absolute()
     pipeline = init_pipeline(output, sys.argv[2] if sys.argv[2:] else "spm")
     with tempfile.TemporaryDirectory() as work:

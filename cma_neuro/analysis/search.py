@@ -12,7 +12,7 @@ from cma_neuro.analysis.verdicts import identification_row
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.mediation import multiplicity, noise_corrected, resampling, two_stage
-from cma_neuro.mediation.estimates import CONVERGED, Estimates
+from cma_neuro.mediation.estimates import CONVERGED, EFFECTS, Estimates
 from cma_neuro.mediation.identification import Evidence, assess
 from cma_neuro.mediation.methods import Estimators
 from cma_neuro.mediation.moments import RunMoments
@@ -67,9 +67,10 @@ class _Collector:
             self.maxima.append(np.nan_to_num(centred).max(axis=1))
         else:
             uncertainty = resampling.wald(estimates, resampling.jackknife_se(replicates), n - 1)
-            row = self.parameters.index("delta")
-            for bound in (uncertainty.ci_lower, uncertainty.ci_upper):
-                bound[row] = bound[row].clip(-1, 1)
+            for row, name in enumerate(self.parameters):  # a t interval knows no limits
+                limits = (-1, 1) if name == "delta" else (-np.inf if name in EFFECTS else 0, np.inf)
+                for bound in (uncertainty.ci_lower, uncertainty.ci_upper):
+                    bound[row] = bound[row].clip(*limits)
             se = resampling.jackknife_se(values[..., 1:])
         self.columns.append(np.stack([estimates, *uncertainty[:3]]))
         self.z.append(multiplicity.z_from_t(values[..., 0] / se, n - 1))

@@ -16,6 +16,7 @@ from cma_neuro.files.columns import (
     require_levels,
     try_numbers,
 )
+from cma_neuro.files.tables import MISSING
 from cma_neuro.settings import MediationSettings
 
 
@@ -53,7 +54,14 @@ def code_treatment(column: pd.Series, settings: MediationSettings, source: objec
     contrast = (
         f"{describe(settings.treated, treated)} against {describe(settings.control, control)}"
     )
-    others = column[known & ~treated & ~control].astype(str).value_counts().sort_index()
+    others = (
+        column[~treated & ~control]
+        .astype(object)
+        .fillna(MISSING)
+        .astype(str)
+        .value_counts()
+        .sort_index()
+    )
     spellings: dict[object, set[object]] = {}
     for level in column[treated | control].unique():
         spellings.setdefault(level_key(level, exact_case=exact_case), set()).add(
@@ -77,7 +85,10 @@ def _numeric_treatment(column: pd.Series, source: object) -> Treatment:
             f"{source}: the treatment {column.name!r} holds text, so name the levels to compare "
             f"with treated and control (--treated, --control). Its levels are: {listing(levels)}."
         )
+    n_missing = int(np.sum(~np.isfinite(values)))
     binary = not np.any((values != 0) & (values != 1) & np.isfinite(values))
     return Treatment(
-        values, f"{column.name} 1 against 0" if binary else f"one unit more of {column.name}"
+        values,
+        f"{column.name} 1 against 0" if binary else f"one unit more of {column.name}",
+        other_levels=[f"{MISSING!r} ({counted(n_missing, 'trial')})"] * bool(n_missing),
     )

@@ -11,7 +11,7 @@ from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.files.columns import is_among, match_name, numbers
 from cma_neuro.files.tables import MISSING, read_table
 from cma_neuro.glm.design import Events
-from cma_neuro.limits import MAX_TRIALS_PER_RUN, check_limit
+from cma_neuro.limits import MAX_EVENTS_PER_RUN, MAX_TRIALS_PER_RUN, check_limit
 from cma_neuro.settings import TrialModel
 
 _STANDARD_COLUMNS = ("onset", "duration", "trial_type")
@@ -20,6 +20,7 @@ _STANDARD_COLUMNS = ("onset", "duration", "trial_type")
 def read_events(path: Path) -> pd.DataFrame:
     """All columns as text, with BIDS's own names spelt as BIDS does."""
     table = read_table(path, _STANDARD_COLUMNS)
+    check_limit(path, "events", len(table), MAX_EVENTS_PER_RUN, "Is it one run's events file?")
     found = {match_name(name, table.columns): name for name in _STANDARD_COLUMNS}
     table = table.rename(columns={own: name for own, name in found.items() if own})
     for name in ("onset", "duration"):

@@ -4,7 +4,6 @@ import contextlib
 import io
 import os
 import shutil
-import signal
 import sys
 import tempfile
 import traceback
@@ -40,8 +39,7 @@ def run_command(
         from cma_neuro.cli.config import with_config
 
         options = with_config(parser, options)
-        # These are read when Nipype and NumPy are imported, which has not happened yet.
-        os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")
+        # These are read when NumPy is imported, which has not happened yet.
         for variable in _THREAD_VARIABLES:
             os.environ.setdefault(variable, "1")
         work(options)
@@ -84,20 +82,9 @@ def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]
     if borrowed:
         os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")
     try:
-        with _terminate_as_interrupt():
-            yield folder
+        yield folder
     finally:
         if borrowed:
             del os.environ["MPLCONFIGDIR"]
         if not keep:
             shutil.rmtree(folder, ignore_errors=True)
-
-
-@contextlib.contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler's warning that time is up should clean up as Ctrl-C does."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)

@@ -317,7 +317,7 @@ def _add_execution(parser: Parser, *, bids: bool) -> None:
         "-v",
         "--verbose",
         action="count",
-        help="show Nipype's log and full tracebacks; twice for more",
+        help="show Nipype's log; twice for more",
     )
 
 

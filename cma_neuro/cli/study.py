@@ -16,6 +16,7 @@ from cma_neuro.bids.tree import Tree
 from cma_neuro.cli.harness import processors, say, scratch_folder
 from cma_neuro.cli.progress import progress, quiet_nipype
 from cma_neuro.cli.request import Request
+from cma_neuro.defaults import VOXELS
 from cma_neuro.errors import CmaError, OutputError, UsageError, combine, counted
 from cma_neuro.files.atomic import write_file, writing
 from cma_neuro.steps.collection import Collection, collect_tables, missing_notes
@@ -40,8 +41,8 @@ class StudyCommand:
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options
         self.request = request = Request.from_options(options)
-        maps_voxels = request.question is not None and request.question.searches_voxels
-        save_beta_series = options.get("save_beta_series", False) or maps_voxels
+        # The participant level may share its config file with a group level that maps voxels.
+        save_beta_series = options.get("save_beta_series") or options.get("mediator") == [VOXELS]
         self.level = ParticipantLevel(
             request.output_dir, request.regions, request.model, save_beta_series, request.datasets
         )
@@ -257,8 +258,8 @@ class StudyCommand:
                 for key, name in (("n_procs", "nprocs"), ("memory_gb", "mem_gb"))
                 if name in options
             }
-            defaults = {"n_procs": processors(options), "raise_insufficient": False}
-            plugin = replace(plugin, arguments=defaults | plugin.arguments | limits)
+            usual = {"n_procs": processors(options), "raise_insufficient": False}
+            plugin = replace(plugin, arguments=usual | plugin.arguments | limits)
         quiet_nipype(options.get("verbose", 0))
         # A cluster's nodes share the output folder, but not the temporary one.
         parent = options.get("work_dir") or (None if plugin.is_local else self.request.output_dir)

@@ -19,11 +19,14 @@ from cma_neuro.errors import OutputError
 Content = bytes | Callable[[BinaryIO], None]
 
 _LEFTOVER = re.compile(r"\.?cma-neuro-(?P<host>\w*)-(?P<pid>\d+)-\w+\.partial")
-_ABANDONED_AFTER = 7 * 24 * 3600
+_ABANDONED_AFTER = 30 * 24 * 3600
 
 
 def _host() -> str:
-    return re.sub(r"\W", "_", socket.gethostname())[:60]
+    """Containers on one machine share its name, but cannot see each other's processes."""
+    processes = Path("/proc/self/ns/pid")
+    namespace = processes.stat().st_ino if processes.exists() else 0
+    return re.sub(r"\W", "_", socket.gethostname())[:60] + f"_{namespace}"
 
 
 def scratch_name() -> str:

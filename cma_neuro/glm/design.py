@@ -15,6 +15,7 @@ MIN_OBSERVED = 0.5
 _SAME_ONSET, _SAME_SHAPE = 0.1, 0.9
 #: A response with less energy in the scan than this share is left out of the model.
 _TRACE = 1e-6
+_EVENTS_AT_ONCE = 500
 
 
 class Events(NamedTuple):
@@ -78,11 +79,9 @@ def build_design(
 
     nuisance = {}
     for name in dict.fromkeys(others.types):
-        onsets, durations, _ = others.subset(others.types == name)
-        for suffix in ("", "_derivative"):
-            nuisance[f"event_{name}{suffix}"] = hrf.responses(
-                times, onsets, durations, derivative=bool(suffix)
-            ).sum(axis=1)
+        events = others.subset(others.types == name)
+        nuisance[f"event_{name}"] = _summed_response(times, events, derivative=False)
+        nuisance[f"event_{name}_derivative"] = _summed_response(times, events, derivative=True)
 
     group = _coinciding(trials.onsets, canonical)
     inseparable = np.bincount(group)[group] > 1
@@ -120,6 +119,14 @@ def build_design(
         observed,
         problems,
     )
+
+
+def _summed_response(times: Array, events: Events, *, derivative: bool) -> Array:
+    total = np.zeros(len(times))
+    for first in range(0, len(events.onsets), _EVENTS_AT_ONCE):
+        onsets, durations, _ = (values[first : first + _EVENTS_AT_ONCE] for values in events)
+        total += hrf.responses(times, onsets, durations, derivative=derivative).sum(axis=1)
+    return total
 
 
 def _cosines(first: Array, second: Array) -> Array:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from nipype.interfaces.base import (
-    BaseInterface,
     BaseInterfaceInputSpec,
     Directory,
     SimpleInterface,
@@ -26,11 +25,6 @@ from cma_neuro.version import __version__
 ERROR_FILE = "cma_neuro_error.json"
 
 SomeSettings = TypeVar("SomeSettings", bound=Settings)
-
-
-def stay_offline() -> None:
-    """Nipype asks the network for its latest version, unless it thinks that it already has."""
-    BaseInterface._etelemetry_version_data = BaseInterface._etelemetry_version_data or "n/a"
 
 
 def names(description: str) -> Any:
@@ -73,7 +67,6 @@ class Interface(SimpleInterface):
     """Subclasses implement `compute`, which returns the outputs."""
 
     def __init__(self, **inputs: Any) -> None:
-        stay_offline()
         super().__init__(**{name: value for name, value in inputs.items() if value is not None})
 
     @property

@@ -1,5 +1,6 @@
 """Running a workflow so that its failures come back as our errors."""
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -7,14 +8,14 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nipype import Workflow
+from nipype import Node, Workflow
 from nipype.pipeline import plugins
 
 from cma_neuro.errors import CmaError, OutputError, UsageError, error_for_code, suggest
@@ -92,6 +93,7 @@ def _start_worker() -> None:
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
@@ -135,7 +137,7 @@ def execute(
     workflow: Workflow,
     scratch: Path,
     plugin: Plugin,
-    on_finished: Callable[[str], None] | None = None,
+    on_finished: Callable[[str], None],
 ) -> list[Failure]:
     """Run what can be run, in the empty folder `scratch`, and return what failed on its input.
 
@@ -155,11 +157,18 @@ def execute(
         os.environ.setdefault("LOGNAME", os.environ.get("USER", "cma-neuro"))
     kind = LocalPlugin if plugin.name == "MultiProc" else getattr(plugins, f"{plugin.name}Plugin")
     runner = kind(plugin_args=dict(plugin.arguments))
-    if on_finished:  # not among the plugin's arguments, since a MapNode pickles those
-        runner._status_callback = lambda node, status: status == "end" and on_finished(node.name)
+
+    def on_status(node: Node, status: str) -> None:
+        if status == "end":
+            on_finished(node.name)
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+
+    runner._status_callback = on_status  # not a plugin argument, since a MapNode pickles those
 
     try:
-        _run(workflow, runner)
+        with _noting_interruptions() as interrupted:
+            _run(workflow, runner)
     except BrokenProcessPool:
         raise CmaError(_DEAD_WORKER) from None
     except Exception as error:
@@ -168,6 +177,28 @@ def execute(
         if isinstance(runner, LocalPlugin):
             runner.stop()
     return []
+
+
+@contextlib.contextmanager
+def _noting_interruptions() -> Iterator[threading.Event]:
+    """Nipype takes Ctrl-C inside an interface for that node's failure, and would go on.
+
+    A scheduler's warning that time is up counts as Ctrl-C too.
+    """
+    interrupted = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    signals = (signal.SIGINT, signal.SIGTERM) if may_handle else ()
+    previous = {number: signal.signal(number, interrupt) for number in signals}
+    try:
+        yield interrupted
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _run(workflow: Workflow, runner: Any) -> None:

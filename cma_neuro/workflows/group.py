@@ -21,7 +21,7 @@ from cma_neuro.workflows.nodes import BASE_MEMORY_GB, identity_node
 
 
 def init_group_wf(
-    question: MediationSettings,
+    question: MediationSettings | None = None,
     *,
     output_dir: str | Path | None = None,
     label: str = defaults.ANALYSIS_NAME,
@@ -35,7 +35,8 @@ def init_group_wf(
 
     Parameters
     ----------
-    question : MediationSettings
+    question : MediationSettings, optional
+        By default, of the columns `treatment`, `mediator` and `outcome`.
     output_dir : path, optional
         A derivatives folder to write to. By default the outputs stay in the working directory.
     label : str
@@ -62,6 +63,7 @@ def init_group_wf(
     report_file
         The HTML report.
     """
+    question = question or MediationSettings()
     folder = output_dir and str(Path(output_dir).absolute())
     inputs = as_inputs(question) | {
         "output_dir": folder,

@@ -2,14 +2,11 @@
 
 from nipype import IdentityInterface, Merge, Node
 
-from cma_neuro.interfaces.base import stay_offline
-
 #: Python with Nipype, pandas and nibabel loaded.
 BASE_MEMORY_GB = 0.2
 
 
 def identity_node(name: str, fields: list[str]) -> Node:
-    stay_offline()
     return Node(IdentityInterface(fields, mandatory_inputs=False), name=name)
 
 

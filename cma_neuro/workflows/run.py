@@ -15,7 +15,7 @@ _BETA_SERIES_GB = 0.3
 
 
 def init_run_wf(
-    regions: RegionSettings,
+    regions: RegionSettings | None = None,
     model: TrialModel | None = None,
     *,
     output_dir: str | Path | None = None,
@@ -29,7 +29,8 @@ def init_run_wf(
 
     Parameters
     ----------
-    regions : RegionSettings
+    regions : RegionSettings, optional
+        Without it, set `rois` or `atlas` on the node ``extract``.
     model : TrialModel, optional
     output_dir : path, optional
         A derivatives folder to write to. By default the outputs stay in the working directory.
@@ -71,7 +72,7 @@ def init_run_wf(
 
     image_gb = 120e-9 * n_voxels  # the atlas while it is resampled, and a few volumes
     extract = Node(
-        ExtractROITimeSeries(**as_inputs(regions.absolute()), **shared),
+        ExtractROITimeSeries(**as_inputs((regions or RegionSettings()).absolute()), **shared),
         name="extract",
         mem_gb=BASE_MEMORY_GB + image_gb,
     )

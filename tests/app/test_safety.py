@@ -112,6 +112,28 @@ def test_a_dead_worker_ends_the_job_with_a_message(simulated, tmp_path):
     ), errors
 
 
+@pytest.mark.parametrize(("nprocs", "how"), [("1", signal.SIGINT), ("2", signal.SIGTERM)])
+def test_an_interrupted_job_stops_and_cleans_up(simulated, tmp_path, nprocs, how):
+    job = start(
+        simulated,
+        tmp_path / "out",
+        "all",
+        "--atlas",
+        atlas_of(simulated),
+        *QUESTION,
+        "--nprocs",
+        nprocs,
+        "-w",
+        tmp_path / "work",
+    )
+    wait_for(lambda: list(tmp_path.glob("out/sub-*/func/*_timeseries.json")))
+    job.send_signal(how)
+    _, errors = job.communicate(timeout=60)
+    assert (job.returncode, "Traceback" in errors) == (130, False), errors
+    assert not list(tmp_path.glob("out/*_report.html"))
+    assert not list((tmp_path / "work").iterdir())
+
+
 def test_two_jobs_share_one_output_and_one_work_folder(cli, simulated, analysed, tmp_path):
     shared = [
         simulated,

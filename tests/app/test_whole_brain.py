@@ -40,9 +40,8 @@ ASKED = ["--treated", "stop", "--outcome", "target"]
 def mapped(tmp_path_factory):
     """Every voxel responds and shares the outcome's background; only the blob acts on it."""
     root, rng = tmp_path_factory.mktemp("voxels"), np.random.default_rng(0)
-    trials = simulate_trials(
-        replace(PAPER, A=1.5, B=-1.5), 24, 2, 40, n_bystanders=np.prod(SHAPE), seed=1
-    )
+    population = replace(PAPER, A=1.5, B=-1.5, psi2=(0.5, 0.02, 0.02), lambda2=(1, 0.02, 0.02))
+    trials = simulate_trials(population, 24, 3, 40, n_bystanders=np.prod(SHAPE), seed=1)
     for (participant, number), table in trials.groupby(["participant", "run"]):
         events = pd.DataFrame(
             {

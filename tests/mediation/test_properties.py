@@ -86,6 +86,20 @@ def test_each_session_and_run_pair_is_one_run():
     pd.testing.assert_frame_equal(first, second)
 
 
+def test_the_columns_types_and_the_index_do_not_matter():
+    trials = table(2)
+    typed = trials.astype(
+        {"participant": "category", "run": "string", "treatment": "boolean", "outcome": "Float64"}
+    )
+    typed = typed.assign(mediator=trials["mediator"].map(repr)).set_axis(["same"] * len(trials))
+    typed[7] = None
+    expected = cma_neuro.fit(trials, n_boot=10)
+    for options in ({}, {"treated": True}, {"treated": 1, "control": 0.0}):
+        found = cma_neuro.fit(typed, n_boot=10, **options)
+        np.testing.assert_allclose(found.estimates[NUMBERS], expected.estimates[NUMBERS])
+        assert len(found.runs) == len(expected.runs)
+
+
 def test_several_mediators_are_fitted_one_at_a_time():
     trials = simulate_trials(PAPER, 10, 3, 30, n_bystanders=1)
     both = cma_neuro.fit(trials, mediator=["mediator", "bystander1"], n_boot=20).estimates
