@@ -48,7 +48,10 @@ def bootstrap_se(replicates: Array) -> Array:
     finite = np.isfinite(replicates)
     if finite.all():
         return replicates.std(axis=-1, ddof=1)
-    return np.ma.masked_array(replicates, ~finite).std(axis=-1, ddof=1).filled(np.nan)
+    count = finite.sum(axis=-1, keepdims=True)
+    mean = np.where(finite, replicates, 0).sum(axis=-1, keepdims=True) / np.maximum(count, 1)
+    squares = np.square(np.where(finite, replicates - mean, 0)).sum(axis=-1)
+    return np.sqrt(squares / np.where(count > 1, count - 1, np.nan)[..., 0])
 
 
 def percentile(replicates: Array, n_units: Array | int) -> Uncertainty:

@@ -64,7 +64,14 @@ def test_a_folder_of_format_1_opens_whole(cli, tmp_path):
         )
     assert "preSMA" in ReportJob(estimates, tmp_path / "new").run().read_text()
 
+    assert (
+        "voxels"
+        in ReportJob(only(folder, "*desc-map_estimates.tsv"), tmp_path / "new").run().read_text()
+    )
+
     (tmp_path / "raw").mkdir()
+    voxels = ["--treated", "stop", "--mediator", "voxels", "--outcome", "M1", "--name", "remap"]
+    assert cli(tmp_path / "raw", folder, "group", *voxels).code == 0
     assert cli(tmp_path / "raw", folder, "group", *QUESTION, "--name", "again").code == 0
     again = read(only(folder, "*desc-again_estimates.tsv"))
     assert list(values(again, "nc")) == pytest.approx(list(values(result, "nc")), abs=1e-6)

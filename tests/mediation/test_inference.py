@@ -86,6 +86,13 @@ def test_the_expanded_percentile_interval_of_a_mean_is_the_t_interval():
     assert found.p_value == pytest.approx(test.pvalue, rel=0.2)
 
 
+def test_failed_replicates_are_left_out_of_an_interval():
+    replicates = np.random.default_rng(0).standard_normal(200)
+    assert resampling.percentile(np.insert(replicates, [3, 50], np.nan), 20) == pytest.approx(
+        resampling.percentile(replicates, 20)
+    )
+
+
 def test_the_wild_bootstrap_agrees_with_the_participant_bootstrap():
     trials = simulate_trials(FMRI_LIKE, 150, seed=2).assign(extra=lambda x: np.sin(x.index))
     errors = [
