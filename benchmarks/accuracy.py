@@ -32,8 +32,8 @@ SETTINGS = {
     "heavy tails": (replace(FMRI_LIKE, error_df=5), 96, 4, 90),
     "unequal runs": (FMRI_LIKE, 96, (1, 6), 90),
     "two levels": (FMRI_LIKE, 96, 1, 90),
-    "A with C, between": (replace(FMRI_LIKE, a_c_correlation=(0.8, 0.0)), 96, 4, 90),
-    "A with C, both levels": (replace(FMRI_LIKE, a_c_correlation=(0.6, 0.6)), 96, 4, 90),
+    "A with C, between": (replace(FMRI_LIKE, a_c_correlation=(-0.8, 0.0)), 96, 4, 90),
+    "A with C, both levels": (replace(FMRI_LIKE, a_c_correlation=(-0.6, -0.6)), 96, 4, 90),
     "A constant": (replace(FMRI_LIKE, psi2=(0, 0.02, 0.02), lambda2=(0, 0.02, 0.03)), 96, 4, 90),
 }
 
@@ -51,18 +51,19 @@ def score(result, truth):
     )
 
 
-def table_study(name, n_studies, seed):
+def draw(name, seed):
     population, *size = SETTINGS[name]
-    trials = simulate_trials(
+    return simulate_trials(
         population, *size, vary_trials=True, seed=[list(SETTINGS).index(name), seed]
     )
+
+
+def table_study(name, n_studies, seed):
+    population, trials = SETTINGS[name][0], draw(name, seed)
     quick = cma_neuro.fit(trials, methods=QUICK, seed=seed)
     slow = cma_neuro.fit(trials, methods=SLOW, seed=seed, n_boot=100 * (seed < n_studies // 5))
     oracle = cma_neuro.fit(trials, methods="delta", delta=population.delta, seed=seed)
-    checks = quick.diagnostics
-    return pd.concat(score(each, population.truth) for each in (quick, slow, oracle)).assign(
-        verdict=quick.identification.verdict, disagree=bool((checks["p_value"] < 0.01).any())
-    )
+    return pd.concat(score(each, population.truth) for each in (quick, slow, oracle))
 
 
 def summarise(label, results, truth):
@@ -86,20 +87,27 @@ def summarise(label, results, truth):
         }
 
 
-def tables(run, n_studies):
-    rows, verdicts = [], []
-    for name, (population, *_) in SETTINGS.items():
+def tables(run, n_studies, names=SETTINGS):
+    rows = []
+    for name in names:
         results = pd.concat(run(partial(table_study, name, n_studies), range(n_studies)))
-        rows += summarise(name, results, population.truth)
-        shares = {
-            verdict: (results["verdict"] == verdict).mean()
-            for verdict in ("strong", "weak", "none")
-        }
-        verdicts.append(
-            {"Setting": name} | shares | {"Warned that levels disagree": results["disagree"].mean()}
-        )
+        rows += summarise(name, results, SETTINGS[name][0].truth)
     print_table(f"Trial tables, {n_studies} studies each", rows)
-    print_table("Verdicts", verdicts)
+
+
+def verdict_study(name, seed):
+    result = cma_neuro.fit(draw(name, seed), methods="nc", seed=seed)
+    found = {each: result.identification.verdict == each for each in ("strong", "weak", "none")}
+    return found | {"Warned that levels disagree": "levels_disagree" in set(result.notices["code"])}
+
+
+def verdicts(run, n_studies):
+    rows = [
+        {"Setting": name}
+        | dict(pd.DataFrame(run(partial(verdict_study, name), range(n_studies))).mean())
+        for name in SETTINGS
+    ]
+    print_table(f"Verdicts, {n_studies} studies each", rows)
 
 
 def wild_study(name, seed):
@@ -174,7 +182,7 @@ def bold(run, n_studies):
     print_table(f"From BOLD series through the trial model, {n_studies} studies each", rows)
 
 
-PARTS = {part.__name__: part for part in (tables, bold, wild)}
+PARTS = {part.__name__: part for part in (tables, verdicts, bold, wild)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -113,9 +113,10 @@ def assess(fits: RunFits, levels: Levels, bootstrap_deltas: Array | None = None)
 def level_disagreement(levels: Levels) -> Array:
     """The t statistic of δ within participants against δ between them, from a jackknife.
 
-    The two ratios are cross-multiplied, which stays well behaved where a denominator is near 0.
+    It compares how far each level's equation misses the common τ (Hansen's test), which stays
+    well behaved where a denominator is near 0.
     """
-    contrast = (
-        levels.numerator[0] * levels.denominator[1] - levels.numerator[1] * levels.denominator[0]
-    )
+    whole = levels.first_replicate()
+    misses = levels.numerator - solve(*whole.combined(whole.best_weights())) * levels.denominator
+    contrast = misses[0] * whole.denominator[1] - misses[1] * whole.denominator[0]
     return contrast[..., 0] / np.sqrt(jackknife_covariance(contrast[..., 1:], contrast[..., 1:]))
