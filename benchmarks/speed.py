@@ -19,7 +19,7 @@ from isal import igzip
 
 import cma_neuro
 from benchmarks import studies
-from benchmarks.measure import APP, best_time, command_usage, hardware, parallel_map, print_table
+from benchmarks.measure import APP, best_time, command_usage, hardware, print_table
 from benchmarks.peers import macc_seconds
 from cma_neuro import defaults
 from cma_neuro.bids.derivatives import RunOutputs
@@ -108,7 +108,11 @@ def images(folder):
 
     grid = studies.grid_of(studies.FULL_SHAPE)
     brain = studies.brain_of(grid, 235_000)
-    study = studies.write_study(folder / "full", grid, brain, n_participants=4, n_runs=8)
+    study = studies.write_study(
+        folder / "full",
+        grid,
+        brain,
+    )
     run, output = find_runs(study).runs[0], folder / "output"
     atlases = {
         count: studies.write_atlas(folder / f"atlas{count}.nii.gz", grid, brain, count, share)
@@ -153,14 +157,24 @@ def images(folder):
             peer.seconds,
             "2.5, in 500 MB",
         )
-    one, two = (
-        command_usage(*command, "--nprocs", count, before=clear(output)).seconds for count in (1, 2)
+
+
+def workers(folder):
+    """Pairs of runs follow each other closely, since a shared machine's speed drifts."""
+    grid = studies.grid_of(studies.FULL_SHAPE)
+    brain = studies.brain_of(grid, 235_000)
+    study = studies.write_study(folder / "full", grid, brain, n_participants=4, n_runs=4)
+    atlas, output = (
+        studies.write_atlas(folder / "atlas.nii.gz", grid, brain, 2, 0.004),
+        folder / "out",
     )
-    yield row("`participant`, 32 runs, two workers", two, "one worker", one, "1.7")
-    one, two = (
-        best_time(partial(parallel_map, decompress, [run.bold] * 8, count), 1) for count in (1, 2)
-    )
-    yield row("The machine's own limit: isal alone, two processes", two, "one process", one, "none")
+    command = [*APP, study, output, "participant", "--atlas", atlas, "--nprocs"]
+    pairs = [
+        [command_usage(*command, count, before=clear(output)).seconds for count in (1, 2)]
+        for _ in range(3)
+    ]
+    one, two = sorted(pairs, key=lambda pair: pair[0] / pair[1])[1]
+    yield row("`participant`, 16 full-size runs, two workers", two, "one worker", one, "1.7")
 
 
 def _first_run(folder):
@@ -222,12 +236,12 @@ def workflow(folder):
         sys.executable, "-c", _WITHOUT_NIPYPE, study, output, atlas, before=clear(output)
     ).seconds
     command = [*APP, study, output, "participant", "--atlas", atlas]
-    for workers, which in ((1, "one worker"), (2, "two workers")):
-        first = command_usage(*command, "--nprocs", workers, before=clear(output)).seconds
+    for count, which in ((1, "one worker"), (2, "two workers")):
+        first = command_usage(*command, "--nprocs", count, before=clear(output)).seconds
         # This counts the checks, the quality pages and the start-up as overhead too.
-        overhead = (first - bare / workers) / 384
+        overhead = (first - bare / count) / 384
         yield row(
-            f"384 small runs, {which}", first, "the jobs alone", bare / workers, "0.1 s a run"
+            f"384 small runs, {which}", first, "the jobs alone", bare / count, "0.1 s a run"
         ) | {"Ratio": f"{overhead:.3f} s more a run"}
     yield row(
         "The same command again",
@@ -276,16 +290,14 @@ def voxels(folder):
             lambda: all(np.asanyarray(nib.load(file).dataobj).size for file in files), 1
         ),
     }
-    for workers in (2, 1):
-        ours = command_usage(
-            *command, "--nprocs", workers, repeats=2, before=clear(output / "group")
-        )
+    for count in (2, 1):
+        ours = command_usage(*command, "--nprocs", count, repeats=2, before=clear(output / "group"))
         for reader, seconds in readers.items():
-            what = f"50,000 voxels, {workers} worker(s) ({ours.megabytes:.0f} MB each)"
+            what = f"50,000 voxels, {count} worker(s) ({ours.megabytes:.0f} MB each)"
             yield row(what, ours.seconds, reader, seconds, "2, in 2 GB", faster=False)
 
 
-PARTS = {part.__name__: part for part in (mediation, images, betas, workflow, voxels)}
+PARTS = {part.__name__: part for part in (mediation, images, workers, betas, workflow, voxels)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

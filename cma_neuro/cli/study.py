@@ -17,7 +17,7 @@ from cma_neuro.cli.harness import processors, say, scratch_folder
 from cma_neuro.cli.progress import progress, quiet_nipype
 from cma_neuro.cli.request import Request
 from cma_neuro.defaults import VOXELS
-from cma_neuro.errors import CmaError, OutputError, UsageError, combine, counted
+from cma_neuro.errors import OutputError, combine, counted
 from cma_neuro.files.atomic import write_file, writing
 from cma_neuro.steps.collection import Collection, collect_tables, missing_notes
 from cma_neuro.steps.gather import TrialFile, condense_warnings
@@ -26,6 +26,7 @@ from cma_neuro.steps.participant import ParticipantLevel
 from cma_neuro.steps.quality_page import page_path, write_quality_page
 from cma_neuro.steps.reporting import ReportJob
 from cma_neuro.version import __version__
+from cma_neuro.workers import parallel_map
 
 if TYPE_CHECKING:
     from nipype import Workflow
@@ -100,21 +101,11 @@ class StudyCommand:
             names,
         )
 
-        pending: list[BoldRun] = []
-        regions: dict[str, None] = {}
-        for run in runs:
-            try:
-                current = level.is_current(run)
-                regions |= dict.fromkeys(
-                    level.finished_regions(run) if current else level.check(run)
-                )
-                pending += [] if current else [run]
-            except UsageError:
-                raise
-            except CmaError as error:
-                bad_runs.append(BadRun(run.name, error))
+        statuses = list(zip(runs, parallel_map(level.status, runs, self._threads()), strict=True))
+        bad_runs += [BadRun(run.name, status.error) for run, status in statuses if status.error]
+        pending = [run for run, status in statuses if not (status.is_current or status.error)]
+        regions = dict.fromkeys(name for _, status in statuses for name in status.regions)
         runs = self._without(runs, bad_runs)
-        pending = [run for run in pending if run.name not in {bad.name for bad in bad_runs}]
         if request.question and pending:
             level.check_question(runs, list(regions), request.question)
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,12 @@ from cma_neuro.steps.betas import BetasJob, check_region_names, run_labels, tria
 from cma_neuro.steps.extraction import ExtractionJob
 from cma_neuro.steps.gather import concatenate_runs, unify_spellings
 from cma_neuro.steps.run_model import RunModel
+
+
+class Status(NamedTuple):
+    is_current: bool
+    regions: list[str]
+    error: CmaError | None = None
 
 
 @dataclass(frozen=True)
@@ -85,8 +92,16 @@ class ParticipantLevel:
         check_region_names(names, model.events.table.columns, run.events)
         return names
 
-    def finished_regions(self, run: BoldRun) -> list[str]:
-        return list(read_sidecar(self.outputs(run).betas)["Regions"])
+    def status(self, run: BoldRun) -> Status:
+        """A wrong option is no fault of the run's, so it raises."""
+        try:
+            if self.is_current(run):
+                return Status(True, list(read_sidecar(self.outputs(run).betas)["Regions"]))
+            return Status(False, self.check(run))
+        except UsageError:
+            raise
+        except CmaError as error:
+            return Status(False, [], error)
 
     def check_shared_regions(self, runs: Sequence[BoldRun]) -> list[str]:
         """A missing file that all runs share is one mistake, not many. Returns warnings."""

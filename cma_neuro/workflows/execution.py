@@ -2,11 +2,9 @@
 
 import contextlib
 import gc
-import multiprocessing
 import os
 import re
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
@@ -21,12 +19,9 @@ from nipype.pipeline import plugins
 from cma_neuro.errors import CmaError, OutputError, UsageError, error_for_code, suggest
 from cma_neuro.files.inputs import read_json, read_text
 from cma_neuro.interfaces.base import ERROR_FILE
+from cma_neuro.workers import DEAD_WORKER, worker_pool
 
 _NO_ROOM = re.compile("No space left on device|Disk quota exceeded|File too large")
-_DEAD_WORKER = (
-    "A worker process was killed, most likely for lack of memory. "
-    "Lower --nprocs, or give the job more, and run the same command again."
-)
 
 
 @dataclass(frozen=True)
@@ -83,20 +78,6 @@ class WorkflowCrashError(RuntimeError):
     """A node failed in a way that is no fault of the input."""
 
 
-def _start_worker() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        if parent is not None:
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=follow_parent, daemon=True).start()
-
-
 class LocalPlugin(plugins.MultiProcPlugin):
     """MultiProc that wakes when a job ends instead of polling, and stops if a worker dies."""
 
@@ -105,10 +86,8 @@ class LocalPlugin(plugins.MultiProcPlugin):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args=plugin_args)
         self.pool.shutdown()
-        method = plugin_args.get("mp_context") or ("fork" if sys.platform == "linux" else None)
-        self.pool = ProcessPoolExecutor(
-            self.processors, multiprocessing.get_context(method), _start_worker
-        )
+        self.pool = worker_pool(self.processors, plugin_args.get("mp_context"))
+        self.processors *= 2  # a job waits in the queue for each that runs, so no worker idles
 
     def _async_callback(self, future: Any) -> None:
         """Results are taken from the futures themselves, so that a failure cannot be lost."""
@@ -128,7 +107,7 @@ class LocalPlugin(plugins.MultiProcPlugin):
                 future.result()
 
     def stop(self) -> None:
-        for process in multiprocessing.active_children():
+        for process in (self.pool._processes or {}).values():
             process.kill()
         self.pool.shutdown(cancel_futures=True)
 
@@ -170,7 +149,7 @@ def execute(
         with _noting_interruptions() as interrupted:
             _run(workflow, runner)
     except BrokenProcessPool:
-        raise CmaError(_DEAD_WORKER) from None
+        raise CmaError(DEAD_WORKER) from None
     except Exception as error:
         return _failures(scratch, error)
     finally:
@@ -235,7 +214,7 @@ def _failures(scratch: Path, error: Exception) -> list[Failure]:
         return failures
     details = "\n".join(unexplained or [str(error), str(error.__cause__ or "")])
     if "BrokenProcessPool" in details:
-        raise CmaError(_DEAD_WORKER) from None
+        raise CmaError(DEAD_WORKER) from None
     if refusal := re.search(r"Could not submit.*\n.*|No command .* found.*", details):
         answer = " ".join(refusal[0].split())
         raise UsageError(f"The scheduler took no job: {answer}. Check the plugin file.") from None

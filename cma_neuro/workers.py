@@ -1,0 +1,58 @@
+"""Worker processes that neither outlive the command nor hang it."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import TypeVar
+
+from cma_neuro.errors import CmaError
+
+DEAD_WORKER = (
+    "A worker process was killed, most likely for lack of memory. Lower --nprocs, or give the "
+    "job more, and run the same command again."
+)
+#: Fewer items than this for each worker do not repay starting it.
+_CHUNK = 8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and follow it if it is killed."""
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def worker_pool(size: int, start_method: str | None = None) -> ProcessPoolExecutor:
+    """Forked where that is safe, which spares each worker a second of imports."""
+    method = start_method or ("fork" if sys.platform == "linux" else None)
+    return ProcessPoolExecutor(size, multiprocessing.get_context(method), _start_worker)
+
+
+def parallel_map(
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int
+) -> list[Result]:
+    size = min(n_jobs, len(items) // _CHUNK)
+    if size < 2:
+        return list(map(function, items))
+    pool = worker_pool(size)
+    try:
+        return list(pool.map(function, items, chunksize=_CHUNK))
+    except BrokenProcessPool:
+        raise CmaError(DEAD_WORKER) from None
+    finally:
+        pool.shutdown(cancel_futures=True)
