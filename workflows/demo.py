@@ -28,6 +28,18 @@ if __name__ == "__main__":
     table = result.estimates.pivot(index="parameter", columns="method", values="estimate")
     table = table.loc[["delta", "A", "B", "C", "AB_product"], result.description.methods]
     table.insert(0, "truth", table.index.map(truth))
-    print("\nThe estimates beside the truth (kkb and bk ignore the confounding):\n")
+    # A few dozen people differ from their population by chance, which no method can undo.
+    planted = cma_neuro.fit(
+        study / "sourcedata" / "planted.tsv",
+        "treatment",
+        "preSMA",
+        "M1",
+        methods="ts",
+        delta=truth["delta"],
+        n_boot=0,
+    )
+    table.insert(1, "sample", planted.estimates.set_index("parameter")["estimate"])
+    print("\nThe estimates beside the truth: the population's, and that of this sample's planted")
+    print("amplitudes at the true δ. kkb and bk ignore the confounding.\n")
     print(table.rename_axis(index=None, columns=None).round(2).to_string())
     print(f"\nOpen {(output / 'task-stop_desc-cma_report.html').absolute()}")
