@@ -94,17 +94,16 @@ class LocalPlugin(plugins.MultiProcPlugin):
 
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
-        return future.result() if future.done() else None
+        return future.result() if future.done() and not future.exception() else None
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        for future in self._task_obj.values():
+            if future.done():
+                future.result()  # raises for a dead worker; here, Nipype does not intercept that
         finished = (self.proc_done & ~self.proc_pending).sum()
         super()._send_procs_to_workers(updatehash=updatehash, graph=graph)
         if (self.proc_done & ~self.proc_pending).sum() == finished:  # nothing new can be ready
-            done, _ = wait(
-                [self._task_obj[task] for task, _ in self.pending_tasks], 1, FIRST_COMPLETED
-            )
-            for future in done:
-                future.result()
+            wait(self._task_obj.values(), 1, FIRST_COMPLETED)
 
     def stop(self) -> None:
         for process in (self.pool._processes or {}).values():

@@ -31,8 +31,8 @@ def open_page(browser, path, width=1280):
     """Fails on a console error, a request, a broken image or sideways scrolling."""
     page, faults = browser.new_page(viewport={"width": width, "height": 800}), []
     page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", faults.append)
-    page.on("dialog", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: faults.append(dialog))
     page.on(
         "request",
         lambda request: (
