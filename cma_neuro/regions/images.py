@@ -114,7 +114,7 @@ def load_volume(path: Path) -> tuple[Array, Grid]:
     if isinstance(image, nib.Cifti2Image):
         raise DataError(
             f"{path}: this is a CIFTI file, but the BOLD data are volumes. "
-            "Add --cifti, or use a NIfTI file."
+            "Use a NIfTI file, or give a .dlabel.nii file as --atlas."
         )
     if math.prod(image.shape[3:]) != 1:
         raise DataError(
