@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cma_neuro.cli.options import Parser
+from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import UsageError, suggest
 from cma_neuro.files.inputs import read_text
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cma_neuro.cli.options import Parser
+from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
 
 _INTERRUPTED = 130

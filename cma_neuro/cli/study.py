@@ -92,12 +92,11 @@ class StudyCommand:
         request, level = self.request, self.level
         runs, bad_runs = find_runs(request.bids_dir, request.derivatives, request.selection)
         notes = level.check_shared_regions(runs)
-        level.check_trial_types(runs, Tree(request.bids_dir))
+        raw = Tree(request.bids_dir)
+        level.check_trial_types(runs, raw)
         names = [run.name for run in runs] + [bad.name for bad in bad_runs]
         notes += missing_notes(
-            scans_with_events(
-                Tree(request.bids_dir), names[0].entities.get("task"), request.selection
-            ),
+            scans_with_events(raw, names[0].entities.get("task"), request.selection),
             names,
         )
 

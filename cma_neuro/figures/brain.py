@@ -57,14 +57,19 @@ def _grid(n_rows: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(n_rows, 3, squeeze=False)
 
 
+def central_voxel(mask: Array) -> Array:
+    """The voxel nearest the centre of mass, which itself may lie outside a curved region."""
+    voxels = np.argwhere(mask)
+    return np.asarray(voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()])
+
+
 def regions(background: Array, affine: Array, masks: dict[str, Array]) -> Figure:
     """A row of three slices through each region."""
     slicer = Slicer(background, affine)
     figure, rows = _grid(len(masks))
     for index, (row, (name, mask)) in enumerate(zip(rows, masks.items(), strict=True)):
         inside = slicer.upright(mask)
-        voxels = np.argwhere(inside)
-        centre = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
+        centre = central_voxel(inside)
         colour = ListedColormap([_COLOURS[index % len(_COLOURS)]])
         for axis, axes in enumerate(row):
             slicer.cut(

@@ -98,9 +98,7 @@ class StudyFiles:
 
     def search_figure(self, z_by_method: dict[str, pd.Series], top: str) -> Figure | None:
         """Each region painted with its z, cut through the top one."""
-        if (anatomy := self.anatomy) is None or not (
-            voxels := np.argwhere(self._mask(anatomy, top))
-        ).size:
+        if (anatomy := self.anatomy) is None or not (mask := self._mask(anatomy, top)).any():
             return None
         maps = {}
         for method, z in z_by_method.items():
@@ -108,7 +106,7 @@ class StudyFiles:
             maps[method] = anatomy.volume(
                 np.take_along_axis(by_label, abs(by_label).argmax(axis=0)[None], axis=0)[0]
             )
-        centre = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
+        centre = brain.central_voxel(mask)
         return brain.statistic(anatomy.mean, anatomy.grid.affine, maps, centre, "z of AB")
 
     def voxel_figure(self, methods: list[str], level: float) -> Figure | None:

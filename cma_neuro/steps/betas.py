@@ -162,9 +162,10 @@ class BetasJob:
             )
 
         glm = model.glm()
-        partial = glm.partial_autocorrelations(series[:, usable] * scale)
+        scaled = series[:, usable] * scale
+        partial = glm.partial_autocorrelations(scaled)
         betas = np.full((len(model.events.table), len(names)), np.nan)
-        betas[:, usable] = model.by_event(glm.betas(series[:, usable] * scale, partial))
+        betas[:, usable] = model.by_event(glm.betas(scaled, partial))
         quality = glm.quality(np.median(partial, axis=0))
         for name, values in zip(names[usable], partial, strict=True):
             regions[name]["PartialAutocorrelations"] = values.round(4).tolist()
