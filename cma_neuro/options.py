@@ -64,7 +64,8 @@ class RegionOptions:
     atlas: Path | None = option(
         None,
         "a label image, each label a region, or 4D probability maps, each volume a region; "
-        "a .dlabel.nii goes with fMRIPrep's CIFTI output",
+        "a .dlabel.nii goes with fMRIPrep's CIFTI output. From Python, also a nibabel image or "
+        "what one of nilearn's fetch_atlas functions returns",
     )
     atlas_labels: Path | None = option(
         None,
@@ -116,7 +117,9 @@ class TrialModelOptions:
         at_least=0,
     )
     confounds: tuple[str, ...] = option(
-        ("motion6",), "presets (motion6, motion24, acompcor, none), column names or patterns"
+        ("motion6",),
+        "nuisance regressors: presets (motion6, motion24, acompcor, none), nilearn's strategies "
+        "(simple, scrubbing, compcor), or names and patterns of the confounds file's columns",
     )
     hrf: Literal["canonical", "fitted"] = option(
         "canonical",
@@ -133,7 +136,11 @@ class TrialModelOptions:
     )
     scaling: Literal["psc", "none"] = option("psc", "percent signal change, or the image's units")
     fd_threshold: float | None = option(
-        None, "censor volumes whose framewise displacement exceeds this many mm", "MM", above=0
+        None,
+        "censor volumes whose framewise displacement exceeds this many mm",
+        "MM",
+        usual="0.5 with the confounds strategy scrubbing, otherwise no threshold",
+        above=0,
     )
     slice_time_ref: float | None = option(
         None,

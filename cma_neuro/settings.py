@@ -98,6 +98,15 @@ class RunSelection(Settings, options.SelectionOptions):
 class RegionSettings(Settings, options.RegionOptions):
     """The regions to extract."""
 
+    @field_validator("atlas", mode="before")
+    @classmethod
+    def _save_atlas_object(cls, atlas: Any) -> Any:
+        if atlas is None or isinstance(atlas, str | Path):
+            return atlas
+        from cma_neuro.nilearn_atlas import as_atlas_file  # nibabel is slow to import
+
+        return as_atlas_file(atlas)
+
     def absolute(self) -> Self:
         """With paths that still hold after a change of directory."""
         declarations, here = declared(type(self)), Path.cwd()
