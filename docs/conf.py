@@ -1,0 +1,51 @@
+"""Sphinx's settings for the manual, which `make docs` builds without a network."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+
+from cma_neuro import __version__
+
+project = "cma-neuro"
+copyright = author = "The cma-neuro developers"
+release = __version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "myst_parser",
+    "numpydoc",
+    "sphinx_copybutton",
+    "sphinx_gallery.gen_gallery",
+    "plain_markdown",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_templates"]
+default_role = "literal"
+# Curly quotes and dashes would change options such as --joint.
+smartquotes = False
+myst_heading_anchors = 4
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # The docstrings give the types in words.
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "generated/examples",
+    "within_subsection_order": "FileNameSortKey",
+    "image_scrapers": ("matplotlib", "figure_scraper.scrape"),
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "min_reported_time": 60,
+    "show_signature": False,
+}
+
+html_theme = "furo"
+html_title = f"cma-neuro {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_sourcelink = html_copy_source = False
