@@ -3,7 +3,7 @@
 import contextlib
 import fnmatch
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,14 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
+from cma_neuro.bids.confound_strategies import (
+    EXPANSIONS,
+    STRATEGIES,
+    TISSUES,
+    Strategy,
+    chosen_strategies,
+    scrubbed,
+)
 from cma_neuro.bids.derivatives import sidecar_path
 from cma_neuro.errors import DataError, MissingInputError, counted, listing, suggest
 from cma_neuro.files.columns import match_name, numbers
@@ -20,11 +28,11 @@ from cma_neuro.files.tables import plain_name, read_table
 from cma_neuro.settings import TrialModel
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-PRESETS = ("motion6", "motion24", "acompcor", "none")
+PRESETS = ("motion6", "motion24", "acompcor", *STRATEGIES, "none")
 N_COMPCOR = 6
 
-_EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _FD = "framewise_displacement"
+_DVARS = "std_dvars"
 _HEAD_RADIUS_MM = 50
 _OUTLIERS = ("motion_outlier", "non_steady_state_outlier")
 #: Families of numbered columns that a run may rightly have none of.
@@ -68,7 +76,8 @@ def read_confounds(path: Path | None, model: TrialModel, n_volumes: int, run: ob
             )
         return Confounds(np.ones(n_volumes, bool))
     sidecar = sidecar_path(path)
-    described = read_json(sidecar) if "acompcor" in model.confounds and sidecar.is_file() else None
+    needs_masks = not {"acompcor", "compcor"}.isdisjoint(model.confounds)
+    described = read_json(sidecar) if needs_masks and sidecar.is_file() else None
     bare_names = _bare_names(path)
     table = _read_bare(path, bare_names) if bare_names else read_table(path, MOTION)
     confounds = confounds_from_table(table, model, n_volumes, path, described)
@@ -110,10 +119,17 @@ def confounds_from_table(
     non_steady = columns.flags(columns.matching("non_steady_state_outlier*"))
     outliers = [name for name in names if name.startswith(_OUTLIERS)]
     censored = non_steady | columns.flags(outliers)
-    displacement = columns.displacement(required=model.fd_threshold is not None)
-    if model.fd_threshold is not None and displacement is not None:
+    strategies = chosen_strategies(model.confounds, columns.table.columns).values()
+    scrubs = any(strategy.scrubs for strategy in strategies)
+    displacement = columns.displacement(required=scrubs or model.fd_threshold is not None)
+    if scrubs and displacement is not None:
+        censored |= scrubbed(displacement, columns.column(_DVARS), model.fd_threshold)
+    elif model.fd_threshold is not None and displacement is not None:
         censored |= displacement > model.fd_threshold
     regressors = {name: columns.column(name) for name in names if name not in outliers}
+    for name, values in regressors.items():
+        if strategies and "_derivative1" in name and columns.starts_empty(name):
+            values[0] = values[1]  # as nilearn fills it; the other presets take 0
     confounds = Confounds(
         ~censored, regressors, displacement, int(non_steady.sum()), columns.filled, columns.warnings
     )
@@ -146,6 +162,10 @@ def _read_bare(path: Path, names: list[str]) -> pd.DataFrame:
                 "Check the file."
             )
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="line"), names, dtype=object)
+
+
+def _expanded(signals: Sequence[str], endings: Sequence[str]) -> list[str]:
+    return [signal + ending for ending in endings for signal in signals]
 
 
 def _matcher(entry: str) -> Callable[[str], object]:
@@ -198,26 +218,74 @@ class _ConfoundTable:
         """Column names for presets and patterns. All that match nothing are reported together."""
         names: list[str] = []
         missing: list[str] = []
+        strategies = chosen_strategies(wanted, self.table.columns)
         for entry in wanted:
-            if entry in ("motion6", "motion24"):
+            if entry in strategies:
+                found, lacking = self._of_strategy(strategies[entry])
+                names += found
+                missing += lacking
+            elif entry in ("motion6", "motion24"):
                 missing += [name for name in MOTION if name not in self.table]
-                names += [
-                    name + ending
-                    for ending in _EXPANSIONS[: 1 if entry == "motion6" else 4]
-                    for name in MOTION
-                ]
+                names += _expanded(MOTION, EXPANSIONS[: 1 if entry == "motion6" else 4])
             elif found := self._compcor() if entry == "acompcor" else self.matching(entry):
                 names += found
             elif not self._may_lack(entry):
                 missing.append("a_comp_cor_*" if entry == "acompcor" else entry)
-        if missing:
+        if missing := list(dict.fromkeys(missing)):
             hint = suggest(missing[0], [*PRESETS, *self.table.columns])
+            if strategies:
+                hint = (
+                    f"The strategy {listing(strategies)} needs fMRIPrep's whole confounds table. "
+                    f"Give that, or other confounds. {hint}"
+                )
             raise DataError(
                 f"{self.source}: there is no confound {listing(map(repr, missing))}. {hint}"
             )
-        if any("comp_cor" in name for name in names):  # CompCor was computed after this filter
+        # CompCor was computed after this filter, and every strategy holds it.
+        if strategies or any("comp_cor" in name for name in names):
             names += self.matching("cosine*")
         return list(dict.fromkeys(names))
+
+    def _of_strategy(self, strategy: Strategy) -> tuple[list[str], list[str]]:
+        """The strategy's regressors but the cosines, and the columns that it needs and lacks."""
+        columns = self.table.columns
+        tissues = [match_name(x, columns) or x for x in TISSUES if strategy.tissue_expansions]
+        components = self._all_compcor() if strategy.compcor else []
+        names = _expanded(MOTION, EXPANSIONS) + _expanded(tissues, strategy.tissue_expansions)
+        needed = [*MOTION, *tissues, *components, *[_DVARS] * strategy.scrubs]
+        return names + components, [name for name in needed if name not in columns]
+
+    def _all_compcor(self) -> list[str]:
+        """Every component that fMRIPrep kept of the combined mask of white matter and CSF."""
+        names = self.matching("a_comp_cor_*")
+        if not names:
+            return ["a_comp_cor_00"]
+        if self.described is None:
+            if self.matching("[cw]_comp_cor_*"):  # the separate masks have names of their own
+                return names
+            raise DataError(
+                f"{self.source}: the strategy compcor needs fMRIPrep's JSON file of the confounds, "
+                "to tell the combined mask's components from the others. Put it beside the file, "
+                "or choose the components by name, or take the first six with acompcor."
+            )
+        masks = {
+            name: about.get("Mask")
+            for name, about in self.described.items()
+            if name.startswith("a_comp_cor_")
+            and isinstance(about, dict)
+            and about.get("Retained", True)
+        }
+        if unknown := [name for name in names if not masks.get(name)]:
+            raise DataError(
+                f"{self.source}: its JSON file gives no Mask for {listing(unknown, most=3)}. "
+                "Restore the JSON file that fMRIPrep wrote with this table."
+            )
+        if "combined" not in masks.values():
+            raise DataError(
+                f"{self.source}: by its JSON file, no aCompCor component is of the combined mask, "
+                "which the strategy compcor takes. Choose the components by name."
+            )
+        return [name for name, mask in masks.items() if mask == "combined"]
 
     def _compcor(self) -> list[str]:
         names = sorted(self.matching("a_comp_cor_*"), key=lambda name: (len(name), name))
@@ -240,6 +308,7 @@ class _ConfoundTable:
         return names[:N_COMPCOR]
 
     def column(self, name: str) -> Array:
+        """A new array of the column's values. Differences and squares are computed if absent."""
         if name not in self.table:  # SPM and FSL give only the six
             if name.endswith("_power2"):
                 return self.column(name.removesuffix("_power2")) ** 2
@@ -257,6 +326,13 @@ class _ConfoundTable:
                 "other confounds, or leave the run out."
             )
         return values
+
+    def starts_empty(self, difference: str) -> bool:
+        """Whether the first value of a difference between volumes was made up by `column`."""
+        if difference in self.table:
+            return difference in self.filled
+        squared = difference.removesuffix("_power2")
+        return squared == difference or self.starts_empty(squared)
 
     def flags(self, names: list[str]) -> Array:
         return np.any([np.zeros(len(self.table)), *map(self.column, names)], axis=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
+from cma_neuro.bids import confound_strategies
 from cma_neuro.errors import counted, listing
 from cma_neuro.files.columns import match_name
 from cma_neuro.glm.hrf_library import LIBRARY
@@ -104,7 +105,7 @@ def methods_text(
     return paragraphs, [entry for citation, entry in _REFERENCES.items() if citation in text]
 
 
-def _span(values: list[float]) -> str:
+def _span(values: Collection[float]) -> str:
     least, most = min(values), max(values)
     return f"{least:g}" if least == most else f"{least:g} to {most:g}"
 
@@ -157,24 +158,56 @@ def _trial_model(runs: list[RunRecord]) -> Iterator[str]:
         f"The repetition time was {_span([run.repetition_time for run in runs])} s, with the "
         f"first volume at {_span([run.start_time for run in runs])} s."
     )
-    nuisance = [_CONFOUNDS.get(name, name) for name in model.confounds if name != "none"]
-    if any(name.startswith("cosine") for run in runs for name in run.confounds):
-        nuisance.append("fMRIPrep's cosine drift terms")
-    elif model.high_pass:
-        nuisance.append(f"cosine drift terms with a cut-off of {model.high_pass:g} s")
-    yield f"The same model held {', '.join(nuisance)}{' and ' if nuisance else ''}a constant."
-    censored = sum(run.quality.censored for run in runs)
-    volumes = sum(run.quality.volumes for run in runs)
-    if censored or model.fd_threshold:
-        which = "Volumes flagged in the confounds"
-        if model.fd_threshold:
-            which += f" or with a framewise displacement above {model.fd_threshold:g} mm"
-        yield f"{which} were censored ({censored / volumes:.1%} of all)."
+    yield from _nuisance(runs)
     if model.ar_order:
         yield (
             f"Data and design were prewhitened with an AR({model.ar_order}) model, estimated "
             "for each run and region."
         )
+
+
+def _nuisance(runs: list[RunRecord]) -> Iterator[str]:
+    model = runs[0].settings
+    strategies = confound_strategies.chosen_strategies(model.confounds, runs[0].confounds)
+    nuisance, covered = [], {"none"}
+    if strategies:
+        nuisance = [_CONFOUNDS["motion24"], *_of_strategies(strategies.values(), runs)]
+        covered |= {*strategies, "motion6", "motion24"}
+    nuisance += [_CONFOUNDS.get(name, name) for name in model.confounds if name not in covered]
+    if any(name.startswith("cosine") for run in runs for name in run.confounds):
+        nuisance.append("fMRIPrep's cosine drift terms")
+    elif model.high_pass:
+        nuisance.append(f"cosine drift terms with a cut-off of {model.high_pass:g} s")
+    yield f"The same model held {', '.join(nuisance)}{' and ' if nuisance else ''}a constant."
+    if strategies:
+        named = " and ".join(map(repr, strategies))
+        yield f"The confounds followed nilearn's denoising strategy {named}."
+    censored = sum(run.quality.censored for run in runs)
+    volumes = sum(run.quality.volumes for run in runs)
+    if any(strategy.scrubs for strategy in strategies.values()):
+        yield (
+            "Volumes flagged in the confounds, with a framewise displacement above "
+            f"{model.fd_threshold or confound_strategies.SCRUB_DISPLACEMENT:g} mm or with a "
+            f"standardised DVARS above {confound_strategies.SCRUB_DVARS:g} were censored, as were "
+            f"remaining stretches of fewer than {confound_strategies.SHORTEST_STRETCH} volumes "
+            f"({censored / volumes:.1%} of all volumes)."
+        )
+    elif censored or model.fd_threshold:
+        which = "Volumes flagged in the confounds"
+        if model.fd_threshold:
+            which += f" or with a framewise displacement above {model.fd_threshold:g} mm"
+        yield f"{which} were censored ({censored / volumes:.1%} of all)."
+
+
+def _of_strategies(
+    strategies: Collection[confound_strategies.Strategy], runs: list[RunRecord]
+) -> Iterator[str]:
+    if expansions := max(len(strategy.tissue_expansions) for strategy in strategies):
+        more = " with their derivatives and the squares of both" * (expansions > 1)
+        yield f"the mean signals of white matter and cerebrospinal fluid{more}"
+    if any(strategy.compcor for strategy in strategies):
+        counts = [sum(x.startswith("a_comp_cor") for x in run.confounds) for run in runs]
+        yield f"the anatomical CompCor components that fMRIPrep retained ({_span(counts)} per run)"
 
 
 def _model(about: Description, settings: MediationSettings) -> Iterator[str]:
