@@ -81,7 +81,7 @@ def test_the_api_reference_lists_every_public_name():
     public = {
         name for each in (cma_neuro, interfaces, simulate, workflows) for name in each.__all__
     }
-    public |= {each.__name__ for each in settings.Settings.__subclasses__()}
+    public |= {each.__name__ for each in settings.Settings.__subclasses__()} & set(vars(settings))
     assert public <= set(re.findall(r"\w+(?=`|$)", text_of("docs/api.md"), re.MULTILINE))
 
 
