@@ -39,6 +39,7 @@ sphinx_gallery_conf = {
     "image_scrapers": ("matplotlib", "figure_scraper.scrape"),
     "abort_on_example_error": True,
     "download_all_examples": False,
+    "remove_config_comments": True,
     "write_computation_times": False,
     "min_reported_time": 60,
     "show_signature": False,

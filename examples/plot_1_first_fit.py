@@ -33,5 +33,10 @@ print(result.identification.verdict)
 print(result.identification.reason)
 
 # %%
+# The path diagram shows the estimates of the first method that the data support, here ``nc``.
+result.plot("paths")
+# sphinx_gallery_thumbnail_number = 2
+
+# %%
 # The claim is the sentence that the data allow you to write.
 print(result.claim)

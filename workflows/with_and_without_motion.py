@@ -1,9 +1,10 @@
-"""The paper's analysis: stopping, preSMA and M1, with and without motion correction.
+"""Zhao and Luo's analysis of stopping, preSMA and M1, with and without motion correction.
 
 Usage: python workflows/with_and_without_motion.py OUTPUT_DIR [BIDS_DIR ATLAS]
 
-Motion that is left in is confounding, which δ should absorb. Motion that follows the task is
-more than that: it also shifts A and C, and no δ can undo it.
+Head motion that is not modelled moves both regions together. That is confounding, so it should
+change the estimate of δ and leave the effects as they are. Motion that follows the task does more
+harm: it also shifts the treatment's effects A and C, and no δ can undo that.
 """
 
 import sys

@@ -17,5 +17,5 @@ def scrape(block: Any, block_vars: dict[str, Any], gallery_conf: dict[str, Any])
         return ""
     variables[LAST_VALUE] = None  # Or its repr would be printed, and the next block would show it.
     path = next(block_vars["image_path_iterator"])
-    figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=110)
     return figure_rst([path], gallery_conf["src_dir"])
