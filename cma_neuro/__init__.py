@@ -1,4 +1,24 @@
-"""Mediation analysis for task fMRI that estimates the confounding between regions."""
+"""Mediation analysis for task fMRI that estimates the confounding between regions.
+
+How much of a treatment's effect on one region, or on behaviour, passes through another region?
+Background activity drives both, and ordinary mediation mistakes that for an effect of one on the
+other. cma-neuro estimates this confounding, δ, and corrects for it.
+
+- `fit` analyses a table with one row per trial, and returns a `MediationResult`.
+- `trial_betas` makes such a table from region time series and events.
+- `load_result` opens a saved analysis, such as one by the command `cma-neuro`.
+- `plan` gives the power of a study to come.
+
+`cma_neuro.simulate` makes data with a known truth. `cma_neuro.interfaces` and
+`cma_neuro.workflows` offer the analysis to Nipype, with the options of `cma_neuro.settings`.
+
+Examples
+--------
+>>> import cma_neuro
+>>> from cma_neuro.simulate import simulate_trials
+>>> cma_neuro.fit(simulate_trials(n_participants=20), methods=["nc", "kkb"], n_boot=200)
+<MediationResult of 1 mediator(s) by nc, kkb>
+"""
 
 import os
 from importlib import import_module

@@ -20,6 +20,7 @@ _METAVARS = {int: "N", float: "X", str: "NAME", Path: "FILE"}
 
 
 def locate_path(path: str | Path, folder: Path) -> Path:
+    """`path` with ~ expanded, and taken as relative to `folder` unless it is absolute."""
     return folder / os.path.expanduser(path)  # noqa: PTH111  (pathlib raises for an unknown ~name)
 
 
@@ -32,12 +33,15 @@ class Option:
     Parameters
     ----------
     default : object
+        The value when the option is not given, or `REQUIRED` for a positional argument.
     help : str
         What it does, without a capital or a full stop. The limits and the default are added.
     metavar : str, optional
         Stands for the value in --help.
     usual : str, optional
         The default in words, where its value does not say what happens.
+    accepts : str, optional
+        The type in words, where Python and Nipype take more than the annotation says.
     flags : sequence of str, optional
         By default, the name with dashes. With none, the commands do not offer the option.
     locate : callable, optional
@@ -55,6 +59,7 @@ class Option:
         metavar: str = "",
         *,
         usual: str = "",
+        accepts: str = "",
         flags: Sequence[str] | None = None,
         locate: Callable[[Any, Path], Any] | None = None,
         counts: bool = False,
@@ -64,6 +69,7 @@ class Option:
             raise TypeError(f"An option has no {unknown.pop()!r}.")
         self.default, self.help, self.metavar, self.usual = default, help, metavar, usual
         self._flags, self.locate, self.counts, self.limits = flags, locate, counts, limits
+        self.accepts = accepts
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -75,7 +81,7 @@ class Option:
         if self.is_list or self.is_map:
             hint = get_args(hint)[1 if self.is_map else 0]
         self.choices: tuple[str, ...] = get_args(hint) if get_origin(hint) is Literal else ()
-        self.kind: type = str if self.choices else hint  #: of one value
+        self.kind: type = str if self.choices else hint  #: the type of a single value
         if self.kind is Path:
             self.locate = locate_path
         choices = self.choices and f"{{{','.join(self.choices)}}}"
@@ -108,11 +114,13 @@ class Option:
 
     @property
     def sentence(self) -> str:
+        """The description, with a capital and a full stop."""
         return f"{self.description[0].upper()}{self.description[1:]}."
 
     @property
     def type_in_words(self) -> str:
-        one = " or ".join(map(repr, self.choices)) or self.kind.__name__.lower()
+        """The type as docstrings give it, such as "str or list of str"."""
+        one = self.accepts or " or ".join(map(repr, self.choices)) or self.kind.__name__.lower()
         if self.is_list or self.is_map:
             one = f"{one} or list of {one}" if self.is_list else f"dict of str to {one}"
         return f"{one} or None" if self.takes_none and self.default is not None else one
@@ -152,18 +160,6 @@ def declared(group: type) -> dict[str, Option]:
         for name, value in vars(base).items()
         if isinstance(value, Option)
     }
-
-
-def parameters_text(group: type) -> str:
-    """The options of a class, as the entries of an indented numpydoc section."""
-    import textwrap
-
-    entries = (
-        f"    {name} : {each.type_in_words}\n"
-        + textwrap.fill(each.sentence, 96, initial_indent=" " * 8, subsequent_indent=" " * 8)
-        for name, each in declared(group).items()
-    )
-    return "\n".join(entries).lstrip()
 
 
 def _in_words(default: Any) -> str:

@@ -10,13 +10,34 @@ _PARTICULARS = re.compile(r"\S*[/\\]\S*|\S*\bsub-\S+|(?<=has )'.*?'|(?<![\w'])\d
 
 
 class CmaError(Exception):
-    """A problem with the input. The message gives the file, the cause and the remedy."""
+    """A problem that the user can put right, and the base class of all of cma-neuro's errors.
+
+    The message gives the file or argument, the cause and the remedy.
+
+    Attributes
+    ----------
+    exit_code : int
+        The status with which a command exits on this error. Each subclass has its own.
+
+    Examples
+    --------
+    >>> import cma_neuro
+    >>> try:
+    ...     cma_neuro.fit("no_such_table.tsv")
+    ... except cma_neuro.CmaError as error:
+    ...     print(type(error).__name__, error.exit_code)
+    MissingInputError 66
+    """
 
     exit_code = 1
 
 
 class UsageError(CmaError, ValueError):
-    """An option or argument is wrong."""
+    """An option or argument is wrong.
+
+    It may be out of range, conflict with another, or name a column, level or region that does not
+    exist. This is a `CmaError` and a `ValueError`, and a command exits with status 2.
+    """
 
     exit_code = 2
 
@@ -28,13 +49,20 @@ class NoMatchError(CmaError, ValueError):
 
 
 class DataError(CmaError, ValueError):
-    """An input is damaged, inconsistent, or cannot answer the question."""
+    """An input is damaged, inconsistent, or cannot answer the question.
+
+    The treatment may not vary within runs, say, or there may be too few participants. This is a
+    `CmaError` and a `ValueError`, and a command exits with status 65.
+    """
 
     exit_code = 65
 
 
 class MissingInputError(CmaError, FileNotFoundError):
-    """An input does not exist or cannot be read."""
+    """An input does not exist or cannot be read.
+
+    This is a `CmaError` and a `FileNotFoundError`, and a command exits with status 66.
+    """
 
     exit_code = 66
 
@@ -52,7 +80,7 @@ def error_for_code(exit_code: int, message: str) -> CmaError:
 
 
 def combine(errors: Sequence[CmaError], heading: str, remedy: str = "") -> CmaError:
-    """One error that lists every cause. Mixed kinds count as bad data."""
+    """One error that lists every cause. It is of their kind, or a `DataError` if they differ."""
     codes = {error.exit_code for error in errors}
     lines = [heading, *(f"  - {text}" for text in by_cause(map(str, errors))), remedy]
     code = codes.pop() if len(codes) == 1 else DataError.exit_code
@@ -88,7 +116,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggest(name: str, valid: Iterable[object]) -> str:
-    """The nearest valid names, followed by all of them."""
+    """The end of a message about a misspelt `name`: the nearest valid names, then all of them."""
     choices = {str(choice).casefold(): str(choice) for choice in valid}
     near = difflib.get_close_matches(name.casefold(), choices, n=3)
     hint = f"Did you mean {' or '.join(repr(choices[key]) for key in near)}? " if near else ""
@@ -96,4 +124,5 @@ def suggest(name: str, valid: Iterable[object]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as "1 run" or "1,200 runs"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

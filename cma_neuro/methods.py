@@ -9,12 +9,15 @@ _UNCONFOUNDED = "nothing but the treatment drives both the mediator and the outc
 
 
 class Method(NamedTuple):
+    """An estimator: where its code is, how it is described and drawn, and what it can do."""
+
     #: As "module:function" in `cma_neuro.mediation`. It takes a `Sample` and returns `Estimates`.
     estimator: str
     sentence: str  #: completes "Effects were estimated by"
     colour: str
+    #: Its δ is estimated from how runs differ, given by the user, 0, or from background regions.
     delta: Literal["estimated", "given", "zero", "background"] = "estimated"
-    assumes: str = _INDEPENDENT
+    assumes: str = _INDEPENDENT  #: its main assumption, for the report
     citation: str = ""  #: a key of the report's references
     dashes: str = "-"  #: so that its line stands apart in print too
     pooled: bool = False  #: treats all trials as one sample
@@ -22,17 +25,24 @@ class Method(NamedTuple):
     moderates: bool = False  #: gives the effects for each level of a moderator
     overconfident: bool = False  #: takes noisy estimates of A at face value
     joint: str = ""  #: the estimator for several mediators in one model, if there is one
+    advice: str = ""  #: how it works and when to use it, for `help(cma_neuro.fit)`
+
+    @property
+    def description(self) -> str:
+        """What the method is and when to use it, in whole sentences."""
+        cited = f" ({self.citation})" if self.citation else ""
+        return f"Estimates the effects by {self.sentence}{cited}. {self.advice}".rstrip()
 
     def assumed_delta(self, given: float | None) -> float | None:
-        """The δ that this method works at; None if it finds its own."""
+        """The δ that this method works at when the user gave `given`; None if it finds its own."""
         return {"zero": 0.0, "background": None}.get(self.delta, given)
 
     def compares_runs(self, given: float | None) -> bool:
-        """Whether it takes δ from how runs differ, and so depends on the verdict."""
+        """Whether the method takes δ from how runs differ, and so needs a strong verdict."""
         return self.delta == "estimated" and given is None
 
     def caveat(self, verdict: str, given: float | None) -> str:
-        """The mark that its numbers carry wherever they are shown; empty if they need none."""
+        """The warning shown beside the method's numbers; empty if they need none."""
         if verdict == "strong" or not self.compares_runs(given):
             return ""
         if self.overconfident:
@@ -48,12 +58,16 @@ METHODS = {
         moderates=True,
         maps_voxels=True,
         joint="joint_noise_corrected:estimate",
+        advice="It finds δ from how the direct effect moves with A between runs and "
+        "participants, and allows for the noise in both. Use it where the verdict is "
+        '"strong".',
     ),
     "nc-plain": Method(
         "noise_corrected_plain:estimate",
         "cma-neuro's own noise-corrected moment estimator, without its adjustments for real data",
         colours.SKY,
         maps_voxels=True,
+        advice="It reproduces release 0.1.0, whose results call it nc.",
     ),
     "bg": Method(
         "beyond_background:estimate",
@@ -64,12 +78,18 @@ METHODS = {
         citation="Schuemie et al., 2018",
         moderates=True,
         joint="joint_sample:beyond_background_estimate",
+        advice="It takes out the activity that 40 or more background regions share, and takes "
+        "its interval from the effects that those regions show in the mediator's place. "
+        "It works whatever the verdict, so use it whenever you have an atlas.",
     ),
     "h": Method(
         "ascent_methods:hierarchical",
         "the hierarchical likelihood",
         colours.VERMILION,
         overconfident=True,
+        advice="This is Zhao and Luo's estimator, which fits δ and every run's coefficients "
+        "together. Use it to compare with published results. Unless the verdict is "
+        '"strong", its interval can be narrow around a wrong δ.',
     ),
     "m": Method(
         "ascent_methods:marginal",
@@ -77,6 +97,7 @@ METHODS = {
         colours.ORANGE,
         dashes="--",
         overconfident=True,
+        advice="It is like h, but integrates the participants' deviations out of the likelihood.",
     ),
     "ts": Method(
         "two_stage:estimate",
@@ -84,6 +105,9 @@ METHODS = {
         colours.PINK,
         dashes=":",
         overconfident=True,
+        advice="It fits each run alone, then picks the δ under which a mixed model fits the "
+        "runs' coefficients best. Of Zhao and Luo's estimators, it shrinks δ toward 0 the "
+        "most.",
     ),
     "h-ts": Method(
         "ascent_methods:two_stage_at_h",
@@ -91,6 +115,7 @@ METHODS = {
         colours.VERMILION,
         dashes="-.",
         overconfident=True,
+        advice="That is, δ comes from h, and all else from ts.",
     ),
     "delta": Method(
         "single_level:estimate",
@@ -99,6 +124,7 @@ METHODS = {
         delta="given",
         assumes="the δ given is right, and all runs have the same coefficients",
         pooled=True,
+        advice="It works at the δ that you give as `delta`, and is meant for a single run.",
     ),
     "kkb": Method(
         "two_stage:estimate",
@@ -110,6 +136,8 @@ METHODS = {
         moderates=True,
         maps_voxels=True,
         joint="two_stage:estimate",
+        advice="This is ordinary mediation, which ignores the confounding. Use it to show what "
+        "most other software would say.",
     ),
     "bk": Method(
         "single_level:estimate",
@@ -119,14 +147,15 @@ METHODS = {
         assumes=_UNCONFOUNDED,
         citation="Baron and Kenny, 1986",
         pooled=True,
+        advice="It ignores both the confounding and the differences between participants.",
     ),
 }
 
 #: The methods that the commands, `cma_neuro.fit` and a search use unless others are named.
-#: With enough background regions bg joins them, and heads a search.
+#: With enough background regions bg is added, and a search is then ranked by it.
 APP_METHODS = ("nc", "h", "m", "ts", "kkb", "bk")
 PYTHON_METHODS = ("nc", "h")
 SEARCH_METHODS = ("nc", "kkb")
 MODERATING_METHODS = tuple(name for name, method in METHODS.items() if method.moderates)
-#: Those that fit several mediators in one model. It uses all that the data allow.
+#: The methods that fit several mediators in one model. By default, all that the data allow run.
 JOINT_METHODS = tuple(name for name, method in METHODS.items() if method.joint)

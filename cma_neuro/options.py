@@ -23,30 +23,41 @@ def _locate_region(source: str, folder: Path) -> str:
     return source if source.startswith(("sphere:", "atlas:")) else str(locate_path(source, folder))
 
 
+def _methods(delta: str) -> str:
+    """The names of the methods that get their δ in this way."""
+    return ", ".join(name for name, method in METHODS.items() if method.delta == delta)
+
+
 class SelectionOptions:
     participant_label: tuple[str, ...] = option(
         (),
-        "participants, with or without sub-",
+        "the participants to analyse, by their labels with or without sub-",
         "LABEL",
         usual="all",
         flags=["--participant-label", "--participant_label"],
     )
     session_label: tuple[str, ...] = option(
         (),
-        "sessions, with or without ses-",
+        "the sessions to analyse, by their labels with or without ses-",
         "LABEL",
         usual="all",
         flags=["--session-label", "--session_label"],
     )
-    task: str | None = option(None, "the task; needed where there are several", "LABEL")
+    task: str | None = option(None, "the task to analyse; needed if the study has several", "LABEL")
     space: str | None = option(
-        None, "the output space, or native; needed where there are several", "LABEL"
+        None,
+        "the space of the preprocessed images, such as MNI152NLin2009cAsym or T1w, or native for "
+        "images with no space in their names; needed if there are several",
+        "LABEL",
     )
     res: str | None = option(
-        None, "the resolution, or native; needed where there are several", "LABEL"
+        None,
+        "the resolution of the preprocessed images, such as 2 for res-2, or native for images "
+        "with none in their names; needed if there are several",
+        "LABEL",
     )
     bids_filter_file: Path | None = option(
-        None, "JSON file of further entity filters, as for fMRIPrep"
+        None, "a JSON file that selects runs by further BIDS entities, in fMRIPrep's format"
     )
     cifti: bool = option(False, "take fMRIPrep's CIFTI output instead of its volumes", flags=[])
 
@@ -54,22 +65,25 @@ class SelectionOptions:
 class RegionOptions:
     rois: dict[str, str] = option(
         {},
-        "a region's name, and what it is: sphere:X,Y,Z,RADIUS in mm, a mask FILE, FILE@THRESHOLD "
-        "for a probability map, FILE:LABEL,LABEL for labels of an image, or atlas:LABEL,LABEL for "
-        "labels of the atlas; a path may hold {subject}, {session}, {task} and {run}",
+        "a region's name and its definition, which is one of: sphere:X,Y,Z,RADIUS in mm; a mask "
+        "FILE; FILE@THRESHOLD for a probability map; FILE:LABEL,LABEL for labels of an image; "
+        "atlas:LABEL,LABEL for labels of the atlas. A path may hold {subject}, {session}, {task} "
+        "and {run}",
         "NAME=MASK",
         flags=["--roi"],
         locate=_locate_region,
     )
     atlas: Path | None = option(
         None,
-        "a label image, each label a region, or 4D probability maps, each volume a region; "
-        "a .dlabel.nii goes with fMRIPrep's CIFTI output. From Python, also a nibabel image or "
-        "what one of nilearn's fetch_atlas functions returns",
+        "an atlas whose regions are all extracted: an image with a label for each region, or 4D "
+        "probability maps with a volume for each. A .dlabel.nii file is used on fMRIPrep's CIFTI "
+        "output. From Python, also a nibabel image or what one of nilearn's fetch_atlas functions "
+        "returns",
+        accepts="path, image or nilearn atlas",
     )
     atlas_labels: Path | None = option(
         None,
-        "the names of the atlas's labels: a table with the columns index and name, or the "
+        "a file that names the atlas's regions: a table with the columns index and name, or the "
         "atlas's own text or XML file",
         usual="the file that came with the atlas",
     )
@@ -77,18 +91,19 @@ class RegionOptions:
         None,
         "in a 4D atlas, the value that a voxel must reach to join its most probable region, in "
         "the image's units",
-        usual="a probability of a quarter",
+        usual="a probability of 25%",
         above=0,
     )
     region_space: str | None = option(
         None,
-        "vouch that the regions are in this space, which must be the BOLD data's, whatever the "
-        "names of their files say",
+        "declare that the regions are in this space, whatever the names of their files say; it "
+        "must be the space of the BOLD data",
         "LABEL",
     )
     min_coverage: float = option(
         0.5,
-        "the share of a region's voxels that must be usable for it to get betas in a run",
+        "the share of a region's voxels that must be usable (inside the brain mask, finite and "
+        "not constant); in a run with less, the region gets no betas",
         "SHARE",
         at_least=0,
         at_most=1,
@@ -98,22 +113,25 @@ class RegionOptions:
 class TrialModelOptions:
     trial_types: tuple[str, ...] = option(
         (),
-        "the events that get a beta each; others get one regressor per type",
+        "the values of trial_type whose events are trials, and get a beta each; other events get "
+        "one regressor for each type",
         "TYPE",
         usual="all",
     )
-    ignore_trial_types: tuple[str, ...] = option((), "events to leave out of the model", "TYPE")
+    ignore_trial_types: tuple[str, ...] = option(
+        (), "the values of trial_type whose events are left out of the model altogether", "TYPE"
+    )
     fill_from: Literal["next", "previous"] | None = option(
         None,
-        "give a trial the values that it lacks, such as a rating, from the other event rows after "
-        "or before it, never past a neighbouring trial",
-        usual="each trial has its own row's values",
+        "where a trial spans several rows of the events, take the values that it lacks, such as a "
+        "rating, from the next or the previous rows, never past another trial",
+        usual="a trial has only its own row's values",
     )
     default_duration: float | None = option(
         None,
-        "seconds to assume for events whose duration is n/a",
+        "the duration in seconds to assume for events whose duration is n/a",
         "SECONDS",
-        usual="they get no beta",
+        usual="such events get no beta",
         at_least=0,
     )
     confounds: tuple[str, ...] = option(
@@ -123,18 +141,37 @@ class TrialModelOptions:
     )
     hrf: Literal["canonical", "fitted"] = option(
         "canonical",
-        "the shape of the response: SPM's, or with its latency and width fitted for each "
-        "participant and region; beta series and voxel maps keep the canonical one",
+        "the haemodynamic response function: canonical is SPM's, and fitted adapts its latency "
+        "and width to each participant and region; beta series and voxel maps always use the "
+        "canonical one",
     )
-    glm: Literal["lsa", "lss"] = option("lsa", "all trials in one model, or a model for each")
-    ridge: float = option(0.01, "penalty on the trial columns, relative to their size", at_least=0)
+    glm: Literal["lsa", "lss"] = option(
+        "lsa",
+        "how the trials are fitted: lsa (least squares all) puts them in one model, and lss "
+        "(least squares separate) gives each a model of its own",
+    )
+    ridge: float = option(
+        0.01,
+        "the ridge penalty that steadies the betas of overlapping trials, as a share of the trial "
+        "regressors' mean sum of squares; 0 turns it off",
+        at_least=0,
+    )
     ar_order: int = option(
-        1, "order of the noise model; 0 turns whitening off", at_least=0, at_most=8
+        1,
+        "the order of the autoregressive noise model used for prewhitening; 0 turns it off",
+        at_least=0,
+        at_most=8,
     )
     high_pass: float = option(
-        128.0, "drift slower than this many seconds is modelled; 0 for none", "SECONDS", at_least=0
+        128.0,
+        "the high-pass cut-off as a period in seconds, not in Hz: slower drift is modelled by "
+        "cosines; 0 turns it off",
+        "SECONDS",
+        at_least=0,
     )
-    scaling: Literal["psc", "none"] = option("psc", "percent signal change, or the image's units")
+    scaling: Literal["psc", "none"] = option(
+        "psc", "the units of the betas: psc for percent signal change, or none for the image's own"
+    )
     fd_threshold: float | None = option(
         None,
         "censor volumes whose framewise displacement exceeds this many mm",
@@ -144,100 +181,158 @@ class TrialModelOptions:
     )
     slice_time_ref: float | None = option(
         None,
-        "where in the TR the volumes were sampled",
+        "the moment within the TR at which a volume counts as sampled, from 0 (its start) to 1 "
+        "(its end)",
         "SHARE",
-        usual="from the sidecars",
+        usual="from the JSON sidecars",
         at_least=0,
         at_most=1,
     )
     repetition_time: float | None = option(
-        None, "seconds between volumes, for all runs", "SECONDS", usual="from the sidecars", above=0
+        None,
+        "the TR, in seconds between volumes, for all runs",
+        "SECONDS",
+        usual="from the JSON sidecars",
+        above=0,
     )
 
 
 class QuestionOptions:
-    treatment: str = option("treatment", "the treatment's column", "COLUMN")
+    treatment: str = option(
+        "treatment",
+        "the column of the treatment: the condition or stimulus that varies from trial to trial",
+        "COLUMN",
+    )
     treated: tuple[str, ...] = option(
-        (), "the treatment's levels that count as treated; a numeric treatment needs none", "LEVEL"
+        (),
+        "the values of the treatment that count as treated, such as stop; not needed if the "
+        "treatment is a number",
+        "LEVEL",
     )
     control: tuple[str, ...] = option(
-        (), "the treatment's levels that count as control", "LEVEL", usual="all others"
+        (),
+        "the values of the treatment that count as control, such as go; trials in neither "
+        "condition are left out",
+        "LEVEL",
+        usual="all others",
     )
     mediator: tuple[str, ...] = option(
         ("mediator",),
-        "columns that are fitted one at a time; or all, to search every numeric column that has "
-        "no other role, with p-values corrected for the search",
+        "the columns through which the effect may pass, each fitted on its own; or all, to search "
+        "every numeric column that has no other role, with p-values corrected for the search",
         "COLUMN",
     )
     joint: bool = option(
         False,
-        "fit the mediators in one model instead, for each one's effect with the others held fixed, "
-        f"their sum and their differences; for the methods {' '.join(JOINT_METHODS)}",
+        "fit the mediators in one model, not one at a time. This gives each one's indirect effect "
+        "with the others held fixed, their sum and their differences. It needs one of the methods "
+        f"{', '.join(JOINT_METHODS)}",
     )
-    outcome: str = option("outcome", "the outcome's column", "COLUMN")
+    outcome: str = option(
+        "outcome", "the column of the outcome: the response that the effect ends in", "COLUMN"
+    )
     covariates: tuple[str, ...] = option(
         (),
-        "columns of numbers or text to adjust for. One that is constant within runs, such as "
-        "group or age, adjusts nc's comparison between runs",
+        "columns of numbers or text to adjust for. One that varies from trial to trial adjusts "
+        "every method; one that is constant within runs, such as group or age, adjusts only how "
+        "the method nc compares runs",
         "COLUMN",
     )
     moderator: str | None = option(
         None,
-        "a column, such as group, age, session or a kind of trial, for whose levels or values the "
-        "effects are given and compared",
+        "a column that the mediation may differ by, such as group, age, session or a kind of "
+        "trial; the effects are given for its levels or values, and compared",
         "COLUMN",
     )
     background: tuple[str, ...] = option(
         (),
-        "regions that stand for background activity: names, patterns such as 'LH_*', all or none. "
-        "The mediators and the outcome are always left out",
+        "the regions that record background activity, of which the method bg needs 40: names, "
+        "patterns such as 'LH_*', all or none. The mediators and the outcome are always left out",
         "COLUMN",
         usual="all in a BIDS study with 40 or more other regions, else none",
     )
 
 
 class StudyQuestionOptions(QuestionOptions):
-    """Where `cma-neuro` differs, since it asks its question of regions and events."""
+    """The question as the command `cma-neuro` asks it: of regions and events, not of a table."""
 
-    treatment: str = option("trial_type", "the treatment's column of the events", "COLUMN")
-    mediator: tuple[str, ...] = option(
-        (), "regions or numeric events columns, fitted one at a time; all or voxels to search"
+    treatment: str = option(
+        "trial_type",
+        "the events' column of the treatment: the condition or stimulus that varies from trial to "
+        "trial",
+        "COLUMN",
     )
-    outcome: str = option("", "a region or a numeric events column")
+    mediator: tuple[str, ...] = option(
+        (),
+        "the regions, or numeric columns of the events, through which the effect may pass, each "
+        "fitted on its own; or all to search every region, or voxels to map the brain",
+    )
+    outcome: str = option(
+        "", "the region, or numeric column of the events, that the effect ends in"
+    )
 
 
 class TableOptions:
     participant: str | None = option(
-        "participant", "the participants' column", "COLUMN", usual="participant, if there is one"
+        "participant",
+        "the column that says whose trial it is",
+        "COLUMN",
+        usual="participant, if there is one",
     )
     session: str | None = option(
-        "session", "the sessions' column", "COLUMN", usual="session, if there is one"
+        "session",
+        "the column that says which session a trial is from",
+        "COLUMN",
+        usual="session, if there is one",
     )
-    run: str | None = option("run", "the runs' column", "COLUMN", usual="run, if there is one")
+    run: str | None = option(
+        "run",
+        "the column that says which run a trial is from",
+        "COLUMN",
+        usual="run, if there is one",
+    )
 
 
 class EstimationOptions:
     methods: tuple[str, ...] = option(
         (),
-        f"any of {' '.join(METHODS)}; the first is the headline",
+        "the estimators to use, the main one first. They differ in how they find the confounding "
+        f"of mediator and outcome: from background regions ({_methods('background')}), from how "
+        f"runs differ ({_methods('estimated')}), as you give it ({_methods('given')}), or by "
+        f"taking it to be 0 ({_methods('zero')}), as ordinary mediation does",
         "METHOD",
-        usual=f"{' '.join(APP_METHODS)}; in a search, {' '.join(SEARCH_METHODS)}; "
-        f"otherwise in cma_neuro.fit, {' '.join(PYTHON_METHODS)}; and bg if there is background",
+        usual=f"{' '.join(APP_METHODS)}, but {' '.join(PYTHON_METHODS)} in cma_neuro.fit and "
+        f"{' '.join(SEARCH_METHODS)} in a search; bg is added if there are 40 background regions",
     )
     delta: float | None = option(
-        None, "assume this correlation of the errors instead of estimating it", above=-1, below=1
+        None,
+        "assume this value of the confounding, the correlation between the mediator's and the "
+        "outcome's errors, instead of estimating it from how runs differ",
+        above=-1,
+        below=1,
     )
-    center: bool = option(True, "take each run's means out, which data with an intercept need")
+    center: bool = option(
+        True,
+        "subtract each run's means from the treatment, the mediator and the outcome, which stands "
+        "in for the model's intercepts",
+    )
     macc_compatible: bool = option(
-        False, "give the R package macc's numbers where it departs from the paper"
+        False, "reproduce the R package macc where it departs from Zhao and Luo's paper"
     )
     n_boot: int = option(
-        1000, "bootstrap replicates; 0 gives no intervals", at_least=0, at_most=MAX_REPLICATES
+        1000,
+        "the number of bootstrap replicates for the intervals and p-values; 0 skips the bootstrap",
+        at_least=0,
+        at_most=MAX_REPLICATES,
     )
     bootstrap: Literal["participant", "wild"] = option(
-        "participant", "resample participants, or flip the signs of residuals as the paper does"
+        "participant",
+        "the kind of bootstrap: participant resamples whole participants, and wild flips the "
+        "signs of residuals, as in Zhao and Luo's paper",
     )
-    seed: int = option(0, "seeds the bootstrap", flags=["--random-seed"], at_least=0)
+    seed: int = option(
+        0, "the seed of the bootstrap's random numbers", flags=["--random-seed"], at_least=0
+    )
 
 
 class MediationOptions(EstimationOptions, TableOptions, QuestionOptions):
@@ -246,11 +341,14 @@ class MediationOptions(EstimationOptions, TableOptions, QuestionOptions):
 
 class DesignOptions:
     n_participants: tuple[int, ...] = option(
-        (15, 20, 30, 50, 80, 120), "numbers of participants", flags=["--participants"], at_least=3
+        (15, 20, 30, 50, 80, 120),
+        "the numbers of participants to compare",
+        flags=["--participants"],
+        at_least=3,
     )
     n_runs: tuple[int, ...] = option(
         (),
-        "numbers of runs for each participant",
+        "the numbers of runs per participant to compare",
         usual="the pilot's, or 4",
         flags=["--runs"],
         at_least=1,
@@ -258,7 +356,7 @@ class DesignOptions:
     )
     n_trials: tuple[int, ...] = option(
         (),
-        "numbers of trials in each run",
+        "the numbers of trials per run to compare",
         usual="the pilot's, or 90",
         flags=["--trials"],
         at_least=6,
@@ -266,7 +364,8 @@ class DesignOptions:
     )
     n_background: int | None = option(
         None,
-        "give bg so many simulated background regions; 0 leaves it out",
+        "the number of background regions to simulate for the method bg, which needs 40; 0 leaves "
+        "bg out",
         usual="the pilot's own regions, or 100",
         flags=["--background-regions"],
         at_least=0,
@@ -277,22 +376,30 @@ class DesignOptions:
     )
     n_studies: int = option(
         1000,
-        "studies to simulate of each size",
+        "the number of studies to simulate of each size; more give a more precise power",
         flags=["--studies"],
         at_least=10,
         at_most=MAX_REPLICATES,
     )
-    seed: int = option(0, "seeds the simulation", flags=["--random-seed", "--seed"], at_least=0)
+    seed: int = option(
+        0,
+        "the seed of the simulation's random numbers",
+        flags=["--random-seed", "--seed"],
+        at_least=0,
+    )
 
 
 class StatedOptions:
-    """Each replaces the value of that name in a pilot or a `Population`."""
+    """Values for a plan to assume, each in place of the pilot's value of that name."""
 
     A: float | None = option(None, "effect of the treatment on the mediator", flags=["--a"])
     B: float | None = option(None, "effect of the mediator on the outcome", flags=["--b"])
     C: float | None = option(None, "direct effect of the treatment on the outcome", flags=["--c"])
     delta: float | None = option(
-        None, "correlation of the mediator's and the outcome's errors", above=-1, below=1
+        None,
+        "the confounding: the correlation of the mediator's and the outcome's errors",
+        above=-1,
+        below=1,
     )
     psi2: tuple[float, ...] = option((), "variances of A, B and C between participants", at_least=0)
     lambda2: tuple[float, ...] = option(
@@ -315,49 +422,61 @@ class StudyOptions:
 
     derivatives: Path | None = option(
         None,
-        "the preprocessed data",
+        "the folder of fMRIPrep's output",
         "PATH",
         usual="BIDS_DIR/derivatives/fmriprep",
         flags=["-d", "--derivatives"],
     )
     skip_bad_runs: bool = option(
-        False, "go on without runs that cannot be analysed, and record why"
+        False, "leave out runs that cannot be analysed, and record why, instead of stopping"
     )
     save_beta_series: bool = option(
-        False, "also write every voxel's trial betas, which --mediator voxels needs"
+        False, "also write an image of every voxel's trial betas, which --mediator voxels needs"
     )
     mem_gb: float | None = option(
         None,
-        "memory that the steps running at once may declare",
+        "the limit in GB on the estimated memory of the steps that run at the same time",
         "GB",
         usual="90% of the machine's",
         flags=["--mem-gb", "--mem_gb"],
         at_least=0.1,
     )
-    use_plugin: Path | None = option(None, "Nipype plugin file, as for fMRIPrep")
+    use_plugin: Path | None = option(
+        None,
+        "a YAML file that names a Nipype plugin, such as SLURM, to run the steps with; in "
+        "fMRIPrep's format",
+    )
 
 
 class RunningOptions:
-    """What `cma-neuro` and `cma-neuro-fit` take, and no result depends on."""
+    """Options of both `cma-neuro` and `cma-neuro-fit` that change no estimate."""
 
     name: str = option(
-        ANALYSIS_NAME, "names the analysis, so that several can share a folder", "LABEL"
+        ANALYSIS_NAME,
+        "a name for the analysis in its file names, so that several can share an output folder",
+        "LABEL",
     )
-    config: Path | None = option(None, "the same options from a TOML file; the command line wins")
+    config: Path | None = option(
+        None, "a TOML file of options, by their long names; those on the command line override it"
+    )
     nprocs: int | None = option(
         None,
-        "processors to use",
-        usual="all that the job may",
+        "the number of processors to use",
+        usual="all that are available",
         flags=["--nprocs", "--n-cpus", "--n_cpus"],
         at_least=1,
     )
     work_dir: Path | None = option(
         None,
-        "folder for scratch files",
+        "the folder for scratch files",
         "PATH",
         usual="the system's temporary folder; on a cluster, the output folder",
         flags=["-w", "--work-dir"],
     )
     verbose: int = option(
-        0, "show Nipype's log; twice for more", usual="off", flags=["-v", "--verbose"], counts=True
+        0,
+        "show Nipype's log; give it twice for more detail",
+        usual="off",
+        flags=["-v", "--verbose"],
+        counts=True,
     )

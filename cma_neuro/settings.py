@@ -1,5 +1,11 @@
-"""Frozen, validated settings. They are passed in; nothing reads a global."""
+"""The options of an analysis, as frozen objects that check their values.
 
+`RunSelection` says which runs to use, `RegionSettings` which regions to extract, `TrialModel` how
+to estimate each trial's response, and `MediationSettings` what to ask of those responses. The
+factories of `cma_neuro.workflows` take them. Each parameter means what the command's option does.
+"""
+
+import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -15,13 +21,15 @@ from pydantic import (
 )
 
 from cma_neuro import options
-from cma_neuro.declaration import declared, parameters_text
+from cma_neuro.declaration import declared
+from cma_neuro.docstrings import option_entries, with_sections
 from cma_neuro.errors import UsageError, listing, suggest
 from cma_neuro.limits import MAX_JOINT_MEDIATORS
 from cma_neuro.methods import JOINT_METHODS, METHODS, MODERATING_METHODS
 from cma_neuro.options import ALL_REGIONS, NO_BACKGROUND, VOXELS
 
 _CONFIG = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+_RAISES = "UsageError\n    If a name is unknown, a value is not allowed, or two values conflict."
 
 
 def _as_names(value: Any) -> tuple[str, ...]:
@@ -30,13 +38,25 @@ def _as_names(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(str(item) for item in many if item is not None))
 
 
+#: A pydantic type that takes one name or many, and holds them as a tuple of str without repeats.
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 
 
 class Settings(BaseModel):
-    """Checks the options that it inherits from a class of `cma_neuro.options`.
+    """The base class of the settings: a frozen pydantic model of some options.
 
-    Raises `UsageError`, in the user's words, where pydantic would raise its own.
+    A subclass inherits its fields from a class of `cma_neuro.options`. Where a field takes a list
+    of names, it also takes a single one, and holds them as a tuple.
+
+    Parameters
+    ----------
+    **values
+        The options, by name. Any other keeps its default.
+
+    Raises
+    ------
+    UsageError
+        Where pydantic would raise its own error. The message names the option and the remedy.
     """
 
     model_config = _CONFIG
@@ -47,10 +67,19 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise UsageError(" ".join(map(self._explain, error.errors()))) from None
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        """Show the options in the class's docstring and signature."""
+        super().__pydantic_init_subclass__(**keywords)
         if cls.__doc__ and declared(cls):
-            cls.__doc__ += f"\n\n    Parameters\n    ----------\n    {parameters_text(cls)}"
+            cls.__doc__ = with_sections(cls.__doc__, Parameters=option_entries(cls), Raises=_RAISES)
+        # pydantic sets the signature only on first use, since the validator is built late.
+        cls.__signature__ = inspect.Signature([
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=x.default, annotation=x.annotation
+            )
+            for name, x in cls.model_fields.items()
+        ])  # fmt: skip
 
     @field_validator("*", mode="wrap")
     @classmethod
@@ -82,21 +111,64 @@ class Settings(BaseModel):
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], **more: Any) -> Self:
-        """From those of `options` that are fields of this class."""
+        """Make settings from a mapping that may hold other options too.
+
+        Parameters
+        ----------
+        options : mapping
+            Values by name. Names that this class does not have are ignored.
+        **more
+            Further values, whose names the class must have.
+
+        Returns
+        -------
+        Settings
+            An object of this class.
+        """
         return cls(
             **{name: value for name, value in options.items() if name in cls.model_fields}, **more
         )
 
     def replace(self, **changes: Any) -> Self:
+        """Make a copy with some values changed, and check it as new settings are checked.
+
+        Parameters
+        ----------
+        **changes
+            The new values, by name.
+
+        Returns
+        -------
+        Settings
+            A new object of the same class.
+        """
         return type(self)(**(dict(self) | changes))
 
 
 class RunSelection(Settings, options.SelectionOptions):
-    """Which runs of a BIDS study to use."""
+    """Which runs of a BIDS study to use, for `cma_neuro.bids.discovery.find_runs`.
+
+    Examples
+    --------
+    >>> from cma_neuro.settings import RunSelection
+    >>> RunSelection(task="stop", participant_label=["01", "02"]).participant_label
+    ('01', '02')
+    """
 
 
 class RegionSettings(Settings, options.RegionOptions):
-    """The regions to extract."""
+    """The regions whose time series are extracted: single regions, an atlas, or both.
+
+    Examples
+    --------
+    >>> from cma_neuro.settings import RegionSettings
+    >>> regions = RegionSettings(
+    ...     atlas="AAL3v1.nii.gz",
+    ...     rois={"preSMA": "sphere:0,14,52,8", "M1": "atlas:Precentral_L,Precentral_R"},
+    ... )
+    >>> regions.absolute().atlas.is_absolute()
+    True
+    """
 
     @field_validator("atlas", mode="before")
     @classmethod
@@ -108,7 +180,13 @@ class RegionSettings(Settings, options.RegionOptions):
         return as_atlas_file(atlas)
 
     def absolute(self) -> Self:
-        """With paths that still hold after a change of directory."""
+        """Make every path absolute, so that it still holds after a change of directory.
+
+        Returns
+        -------
+        RegionSettings
+            A copy, with relative paths taken from the current directory.
+        """
         declarations, here = declared(type(self)), Path.cwd()
         return self.replace(
             **{name: each.located(getattr(self, name), here) for name, each in declarations.items()}
@@ -116,7 +194,17 @@ class RegionSettings(Settings, options.RegionOptions):
 
 
 class TrialModel(Settings, options.TrialModelOptions):
-    """How each trial's beta is estimated."""
+    """How each trial's response, its beta, is estimated from a run's time series.
+
+    `cma_neuro.trial_betas` describes the model.
+
+    Examples
+    --------
+    >>> from cma_neuro.settings import TrialModel
+    >>> model = TrialModel(confounds="motion24", trial_types=["go", "stop"])
+    >>> model.confounds, model.replace(glm="lss").glm
+    (('motion24',), 'lss')
+    """
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -133,27 +221,56 @@ class TrialModel(Settings, options.TrialModelOptions):
 
 
 class MediationSettings(Settings, options.MediationOptions):
-    """The question, and how to answer it."""
+    """The question to ask of the trials, and the methods to answer it with.
+
+    These are the options of `cma_neuro.fit`, which explains the model and the methods. In a
+    workflow, ``mediator="voxels"`` also maps every voxel.
+
+    Examples
+    --------
+    >>> from cma_neuro.settings import MediationSettings
+    >>> question = MediationSettings(
+    ...     treatment="trial_type", treated="stop", mediator="all", outcome="M1"
+    ... )
+    >>> question.searches_regions
+    True
+    """
 
     @property
     def column_names(self) -> list[str]:
+        """The columns that these settings name, apart from the background, as a list."""
         units = filter(None, (self.participant, self.session, self.run))
         return [*units, self.treatment, *self.mediator, self.outcome, *self.study_columns]
 
     @property
     def study_columns(self) -> dict[str, str]:
-        """The columns that may come from participants.tsv and its like, each with its role."""
+        """The covariates and the moderator, as a dict from each name to its role.
+
+        These are the columns that may come from participants.tsv, sessions.tsv or scans.tsv.
+        """
         moderator = {} if self.moderator is None else {self.moderator: "moderator"}
         return dict.fromkeys(self.covariates, "covariate") | moderator
 
     @property
     def label_numbers(self) -> list[str]:
-        """The names in the question that may be an atlas's regions by number, such as label7."""
+        """The question's names that may mean an atlas's region by its number, such as label7."""
         names = (*self.mediator, self.outcome, *self.covariates)
         return [name for name in names if re.fullmatch(r"label\d+", name)]
 
     def renamed(self, names: Mapping[str, str]) -> Self:
-        """The same question, with the mediators, the outcome and the covariates renamed."""
+        """Ask the same question of columns with other names.
+
+        Parameters
+        ----------
+        names : mapping of str to str
+            The new name for each old one. It applies to the mediators, the outcome and the
+            covariates.
+
+        Returns
+        -------
+        MediationSettings
+            A copy with the new names.
+        """
         return self.replace(
             mediator=[names.get(name, name) for name in self.mediator],
             outcome=names.get(self.outcome, self.outcome),
@@ -162,10 +279,12 @@ class MediationSettings(Settings, options.MediationOptions):
 
     @property
     def searches_regions(self) -> bool:
+        """Whether the mediator is "all", which asks for a search of every region."""
         return self.mediator == (ALL_REGIONS,)
 
     @property
     def searches_voxels(self) -> bool:
+        """Whether the mediator is "voxels", which asks for a map of the brain."""
         return self.mediator == (VOXELS,)
 
     @model_validator(mode="after")

@@ -66,7 +66,7 @@ def boutiques_descriptor() -> str:
         "inputs": inputs,
         "output-files": [output | {"path-template": "[OUTPUT_DIR]"}],
         "error-codes": [
-            {"code": kind.exit_code, "description": kind.__doc__}
+            {"code": kind.exit_code, "description": kind.__doc__.splitlines()[0]}
             for kind in CmaError.__subclasses__()
         ],
         "tags": {"domain": ["neuroinformatics", "fmri"]},

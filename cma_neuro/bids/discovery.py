@@ -25,25 +25,61 @@ from cma_neuro.settings import RunSelection
 
 @dataclass(frozen=True)
 class BoldRun:
-    """One run's inputs."""
+    """The files and timing of one run, as `find_runs` pairs them.
+
+    Parameters
+    ----------
+    bold : pathlib.Path
+        The preprocessed BOLD image.
+    events : pathlib.Path
+        The events table.
+    mask : pathlib.Path, optional
+        The brain mask. CIFTI data have none.
+    confounds : pathlib.Path, optional
+        The confounds table.
+    metadata : dict, optional
+        The keys of the JSON sidecars that decide the timing, such as ``RepetitionTime`` and
+        ``StartTime``.
+    """
 
     bold: Path
     events: Path
     mask: Path | None = None
     confounds: Path | None = None
-    metadata: dict[str, Any] = field(default_factory=dict)  #: the sidecars' keys on timing
+    metadata: dict[str, Any] = field(default_factory=dict)
 
     @property
     def name(self) -> BidsName:
+        """The parsed name of `bold`, whose `entities` are a dict such as ``{"sub": "01"}``."""
         return BidsName(self.bold)
 
 
 class BadRun(NamedTuple):
+    """A run that was selected but cannot be analysed.
+
+    Attributes
+    ----------
+    name : object
+        The parsed name of its BOLD file, with that file's `path` and `entities`.
+    error : cma_neuro.CmaError
+        What is wrong, such as a missing events file, and the remedy.
+    """
+
     name: BidsName
     error: CmaError
 
 
 class Discovery(NamedTuple):
+    """The runs that `find_runs` found, as a named tuple.
+
+    Attributes
+    ----------
+    runs : list of BoldRun
+        The runs whose files could be paired.
+    bad_runs : list of BadRun
+        The other runs, each with its error.
+    """
+
     runs: list[BoldRun]
     bad_runs: list[BadRun]
 
@@ -55,15 +91,46 @@ def default_derivatives(bids_dir: Path) -> Path:
 def find_runs(
     bids_dir: Path, derivatives: Path | None = None, selection: RunSelection | None = None
 ) -> Discovery:
-    """Pair up the selected runs. No file of another participant is opened.
+    """Find a study's preprocessed runs, and pair each with its events, mask and confounds.
+
+    Files are paired by their BIDS entities, and events and sidecars are inherited as BIDS says.
+    Only the files of the selected participants are opened.
 
     Parameters
     ----------
-    bids_dir : Path
+    bids_dir : pathlib.Path
         The raw data set, which holds the events.
-    derivatives : Path, optional
+    derivatives : pathlib.Path, optional
         fMRIPrep's output; by default ``bids_dir/derivatives/fmriprep``.
-    selection : RunSelection, optional
+    selection : cma_neuro.settings.RunSelection, optional
+        The participants, sessions, task and space to take; by default all runs.
+
+    Returns
+    -------
+    Discovery
+        The pair ``(runs, bad_runs)``. `cma_neuro.workflows.init_cma_wf` takes `runs`. A run that
+        cannot be paired raises no error, so check that `bad_runs` is empty.
+
+    Raises
+    ------
+    MissingInputError
+        If a folder does not exist, or holds no preprocessed runs.
+    UsageError
+        If there are several tasks, spaces or resolutions, and `selection` does not choose one.
+    CmaError
+        If `selection` matches no run, or the folders are not laid out as expected.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from cma_neuro.bids.discovery import find_runs
+    >>> from cma_neuro.settings import RunSelection
+    >>> from cma_neuro.simulate import simulate_study
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = simulate_study(folder, n_participants=2, n_runs=1, n_trials=10)
+    ...     runs, bad_runs = find_runs(study, selection=RunSelection(participant_label="02"))
+    >>> [run.events.name for run in runs], bad_runs
+    (['sub-02_task-stop_run-1_events.tsv'], [])
     """
     selection = selection or RunSelection()
     if not bids_dir.is_dir():
@@ -113,7 +180,7 @@ def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> l
 
 
 def _without_single_echoes(names: list[BidsName]) -> list[BidsName]:
-    """Where a scan's echoes were combined, they are no runs."""
+    """Drop the single echoes of each scan that also has a combined image."""
     combined = {name.scan for name in names if "echo" not in name.entities}
     return [name for name in names if "echo" not in name.entities or name.scan not in combined]
 

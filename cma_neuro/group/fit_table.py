@@ -6,18 +6,19 @@ from typing import Literal
 
 import pandas as pd
 
-from cma_neuro.declaration import parameters_text
+from cma_neuro.docstrings import fill_doc, method_entries
 from cma_neuro.errors import UsageError
 from cma_neuro.files.tables import read_table
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.result import MediationResult
-from cma_neuro.methods import METHODS, PYTHON_METHODS
+from cma_neuro.methods import PYTHON_METHODS
 from cma_neuro.options import MediationOptions
 from cma_neuro.settings import MediationSettings
 
 Levels = str | float | Sequence[str | float]
 
 
+@fill_doc(MediationOptions, methods=method_entries())
 def fit(
     trials: pd.DataFrame | str | Path,
     treatment: str = "treatment",
@@ -44,20 +45,24 @@ def fit(
 ) -> MediationResult:
     """Estimate how much of a treatment's effect on an outcome passes through a mediator.
 
-    The number of levels follows from the data: three with several runs per participant, two with
-    one run each, and one for a single run.
+    Unlike ordinary mediation, this allows for confounding: whatever else, such as arousal or
+    background activity, moves both the mediator and the outcome from trial to trial. The Notes
+    give the model, and say what each method is.
 
     Parameters
     ----------
-    trials : DataFrame or path
-        One row per trial. A path may be a TSV, CSV or xlsx file.
+    trials : pandas.DataFrame or path
+        One row per trial, with columns for the treatment, the mediator and the outcome, and
+        usually for the participant and the run. A path may be a TSV, CSV or xlsx file.
     {options}
     n_jobs : int
-        Threads for the replicates of h and m. The results do not depend on it.
+        Threads for the bootstrap of the methods h and m (default: 1). The results do not depend
+        on it.
 
     Returns
     -------
     MediationResult
+        The estimates, with their diagnostics and warnings. Print it for a summary.
 
     Raises
     ------
@@ -65,22 +70,69 @@ def fit(
         If an argument is wrong, or names a column or level that does not exist.
     DataError
         If the data cannot answer the question.
+    MissingInputError
+        If `trials` is the path of no file.
+
+    See Also
+    --------
+    cma_neuro.trial_betas : Make a trial table from region time series.
+    cma_neuro.load_result : Open a saved result.
 
     Notes
     -----
-    Each (session, run) pair of a participant is one run. Give None for `participant`, `session` or
-    `run` to ignore a column of that name. Given only `treated` or only `control`, the other is all
-    the remaining levels. A single run is fitted with "bk" by default, after "delta" if δ is given.
+    **The model.** In each run, with the treatment Z, the mediator M and the outcome R::
 
-    The methods estimate the effects by:
+        M = A Z + E₁        R = C Z + B M + E₂        corr(E₁, E₂) = δ
+
+    A × B is the indirect effect, C is the direct effect, and δ is the confounding. A, B and C
+    vary between participants and between their runs. A and the total effect do not depend on δ,
+    but B and C do, and a single run fits every δ equally well. So δ must come from elsewhere:
+    from background regions, from how runs differ, or from your assumption.
+
+    Runs tell δ only if A truly varies between them, and independently of C. The result's
+    `identification` gives a verdict on the first condition: "strong", "weak" or "none". Real
+    studies seldom reach "strong". Then rely on bg, or report the result's `sensitivity` curve.
+
+    **The methods.** Those that are cma-neuro's own have not been peer reviewed.
 
     {methods}
 
+    **The design.** Each (session, run) pair of a participant is one run. Give None for
+    `participant`, `session` or `run` to ignore a column of that name. Given only `treated` or
+    only `control`, the other is all the remaining levels. A table with a single run is fitted by
+    bk unless you name a method, and first by the method delta if you give δ.
+
+    References
+    ----------
+    - Zhao Y, Luo X (2014). Estimating causal mediation effects under correlated errors.
+      arXiv:1410.7217.
+    - Zhao Y, Luo X (2023). Multilevel mediation analysis with structured unmeasured
+      mediator-outcome confounding. Computational Statistics & Data Analysis 179, 107623.
+
+    A report's methods text gives the full references for the methods that were used.
+
     Examples
     --------
+    In these simulated trials B is 0.8 and δ is −0.45. The intervals of nc and bg hold the true B,
+    and that of ordinary mediation, kkb, is far below it:
+
+    >>> import cma_neuro
     >>> from cma_neuro.simulate import simulate_trials
-    >>> fit(simulate_trials(seed=0), methods=["nc"]).identification.verdict
+    >>> trials = simulate_trials(n_background=40)
+    >>> result = cma_neuro.fit(trials, methods=["nc", "bg", "kkb"], background="region*")
+    >>> result.identification.verdict
     'strong'
+    >>> for row in result.estimates.query("parameter == 'B'").itertuples():
+    ...     print(f"{row.method}: {row.estimate:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})")
+    nc: 0.64 (0.40 to 0.85)
+    bg: 0.75 (0.69 to 0.80)
+    kkb: 0.33 (0.29 to 0.36)
+
+    Search all regions for mediators:
+
+    >>> search = cma_neuro.fit(trials, mediator="all", methods="nc", n_boot=0)
+    >>> search.description.mediators[0]
+    'mediator'
     """
     settings = MediationSettings.from_options(locals())
     if n_jobs < 1:
@@ -91,9 +143,3 @@ def fit(
     elif not isinstance(trials, pd.DataFrame):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     return analyse(trials, settings, source=source, default_methods=PYTHON_METHODS, n_jobs=n_jobs)
-
-
-fit.__doc__ = (fit.__doc__ or "").format(
-    options=parameters_text(MediationOptions),
-    methods="\n    ".join(f"- {name}: {method.sentence}" for name, method in METHODS.items()),
-)

@@ -19,6 +19,7 @@ from cma_neuro.group.findings import Findings
 from cma_neuro.group.joint_findings import JointFindings
 from cma_neuro.group.percentage_points import rescaled
 from cma_neuro.group.summary import answers, summary
+from cma_neuro.group.table_docs import TABLES
 from cma_neuro.options import ANALYSIS_NAME
 from cma_neuro.settings import MediationSettings
 
@@ -39,22 +40,30 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Identification:
-    """How much the data say about δ for one mediator.
+    """How well the differences between runs identify the confounding δ, for one mediator.
+
+    δ shows only in how the direct effect moves with A, the treatment's effect on the mediator,
+    from run to run. If A varies no more than its noise, the methods nc, h, m and ts still return
+    a number, which means nothing. The verdict says whether to believe them. It does not concern
+    the method bg. Get one from `MediationResult.identification`.
 
     Attributes
     ----------
     verdict : {"strong", "weak", "none"}
+        "strong" needs `p_a_varies` below 0.01, an interval for δ no wider than 0.5, an estimate
+        inside the range searched (±0.9), and at least 10 participants. "weak" needs `p_a_varies`
+        below 0.05 and an interval no wider than 1.2.
     reason : str
         The grounds for the verdict, in words.
     p_a_varies : float
-        P-value of the test that A is the same in every run.
+        The p-value of the test that A is the same in every run.
     reliability_within, reliability_between : float
-        Share of the variance of the estimated A that is not sampling noise, among a participant's
-        runs and among participants.
+        The share of the variance of the estimated A that is not sampling noise: among a
+        participant's runs, and among participants. NaN if the design lacks that level.
     delta, delta_lower, delta_upper : float
-        The noise-corrected estimate of δ, and its 95% interval.
+        The estimate of δ by the method nc, and the ends of its 95% interval.
     sign_change_delta : float
-        The δ at which the indirect effect would be 0.
+        The δ at which the indirect effect would be 0, and beyond which it changes sign.
     """
 
     verdict: Literal["strong", "weak", "none"]
@@ -69,13 +78,10 @@ class Identification:
 
 
 class _Table:
-    """A table that is made when it is first used."""
-
-    def __init__(self, doc: str) -> None:
-        self.__doc__ = doc
+    """A table as an attribute, made when it is first used and documented in `TABLES`."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.name, self.__doc__ = name, TABLES[name].docstring
 
     def __get__(self, result: "MediationResult | None", owner: type) -> pd.DataFrame:
         return self if result is None else result.table(self.name)
@@ -83,9 +89,39 @@ class _Table:
 
 @dataclass(eq=False, repr=False)
 class MediationResult:
-    """The estimates of a mediation analysis, with its diagnostics as tables.
+    """The estimates of a mediation analysis, with its diagnostics and warnings.
 
-    A search keeps the diagnostics of its top mediator; `estimates` and `verdicts` cover them all.
+    `fit` and `load_result` return one. Print it for a summary, which ends in the `claim` that the
+    data allow, and read its `warnings`. The numbers are in `estimates` and the other tables. Each
+    table is an attribute, a pandas DataFrame that is made when it is first used. Which tables
+    there are depends on the question: `table_names` lists them, and any other raises `UsageError`.
+
+    After a search, `estimates`, `verdicts` and a moderator's tables cover every candidate, and
+    the diagnostic tables only the top one.
+
+    Attributes
+    ----------
+    settings : cma_neuro.settings.MediationSettings
+        The question and the options, as they were given.
+    description : object
+        What was fitted to what. It has the names `treatment`, `outcome`, `mediators` (after a
+        search, the best first) and `methods`; the `contrast` in words; and the numbers used,
+        `n_participants`, `n_runs`, `n_trials` and `background_regions`.
+
+    Examples
+    --------
+    >>> import cma_neuro
+    >>> from cma_neuro.simulate import simulate_trials
+    >>> result = cma_neuro.fit(simulate_trials(n_participants=20), methods="nc", n_boot=200)
+    >>> result.description.n_runs
+    80
+
+    The indirect effect if there were no confounding, and with δ = −0.5:
+
+    >>> curve = result.sensitivity.query("parameter == 'AB_product'").round(2)
+    >>> indirect = curve.set_index("delta")["estimate"].to_dict()
+    >>> indirect[0.0], indirect[-0.5]
+    (0.13, 0.31)
     """
 
     settings: MediationSettings
@@ -93,32 +129,50 @@ class MediationResult:
     _makers: Mapping[str, Callable[[], pd.DataFrame]]
     _tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
-    estimates = _Table("One row per mediator, method and parameter.")
-    verdicts = _Table("The identification of each mediator.")
-    notices = _Table("The warnings, each with a code and the mediator that it concerns.")
-    exclusions = _Table("The trials and runs that were left out, and why.")
-    trials = _Table("The analysed columns of every trial.")
-    runs = _Table("Each run's own coefficients.")
-    profile = _Table("The likelihoods over δ.")
-    sensitivity = _Table("The effects, with intervals, at each assumed δ.")
-    diagnostics = _Table("δ by level and by run, and the condition on the number of runs.")
-    b_by_condition = _Table("B in treated and in control trials, and the test that they agree.")
-    study_size = _Table("Where δ is not identified, the chance that a larger study would do so.")
-    leave_one_out = _Table("δ without each participant.")
-    residuals = _Table("Quantiles of the standardised residuals.")
-    background = _Table("Each background region in the mediator's place; only with background.")
-    joint = _Table("The sum of the indirect effects, and their differences; only with joint.")
-    bootstrap = _Table("The bootstrap's replicates.")
-    moderation = _Table("The effects in each level of a moderator, and their difference or slope.")
-    moderation_pairs = _Table("The differences between a moderator's levels, if it has over two.")
-    moderation_curve = _Table("The effects at several values of a numeric moderator.")
-    moderator_levels = _Table("A moderator's levels, their sizes, and whether nc shared δ.")
+    estimates = _Table()
+    verdicts = _Table()
+    notices = _Table()
+    exclusions = _Table()
+    trials = _Table()
+    runs = _Table()
+    profile = _Table()
+    sensitivity = _Table()
+    diagnostics = _Table()
+    b_by_condition = _Table()
+    study_size = _Table()
+    leave_one_out = _Table()
+    residuals = _Table()
+    background = _Table()
+    joint = _Table()
+    bootstrap = _Table()
+    moderation = _Table()
+    moderation_pairs = _Table()
+    moderation_curve = _Table()
+    moderator_levels = _Table()
 
     @property
     def table_names(self) -> list[str]:
+        """The names of the tables that this result has, as a list."""
         return list(self._makers)
 
     def table(self, name: str) -> pd.DataFrame:
+        """Get a table by its name, as the attribute of that name does.
+
+        Parameters
+        ----------
+        name : str
+            One of `table_names`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The result's own table. Copy it before you change it.
+
+        Raises
+        ------
+        UsageError
+            If this result has no such table.
+        """
         if name not in self._makers:
             raise UsageError(f"This result has no table {name!r}. {suggest(name, self._makers)}")
         if name not in self._tables:
@@ -127,16 +181,36 @@ class MediationResult:
 
     @property
     def identification(self) -> Identification:
-        """Of the first mediator, which in a search is the top one."""
+        """The `Identification` of δ for the first mediator, which in a search is the top one."""
         return self.identification_of(self.description.mediators[0])
 
     def identification_of(self, mediator: str) -> Identification:
+        """Say how well the data identify δ for one of several mediators.
+
+        Parameters
+        ----------
+        mediator : str
+            A mediator that was named, or any candidate of a search.
+
+        Returns
+        -------
+        Identification
+            The verdict and its grounds.
+
+        Raises
+        ------
+        UsageError
+            If no mediator of that name was fitted.
+        """
         row = self._findings(mediator).rows("verdicts").iloc[0]
         return Identification(*(row[each.name] for each in fields(Identification)))
 
     @property
     def warnings(self) -> list[str]:
-        """Everything that a reader of the estimates should know, in words."""
+        """All that a reader of the estimates should know, as a list of messages.
+
+        The table `notices` has the same warnings, with a code for each.
+        """
         several = len(self.description.mediators) > 1
         return [
             f"{mediator}: {message}"
@@ -147,13 +221,22 @@ class MediationResult:
 
     @property
     def claim(self) -> str:
-        """What can be claimed, for a paper: a sentence for each mediator, or one for a search."""
+        """What the data allow a paper to say, as text.
+
+        There is a claim for each mediator that was named, or one for a whole search.
+        """
         return " ".join(answer.claim for answer in answers(self.as_shown()) if answer.claim)
 
     def as_shown(self) -> "MediationResult":
-        """The result in the units of its summary, figures and report.
+        """Give the result in the units of its summary, figures and report.
 
-        These are percentage points for an outcome with two values, and else the outcome's own.
+        The tables are in the outcome's own units. For an outcome with two values, such as right
+        or wrong, the summary, figures and report give percentage points instead.
+
+        Returns
+        -------
+        MediationResult
+            A result whose tables are in percentage points, or for any other outcome this one.
         """
         if self.description.outcome_step in (0, 100):
             return self
@@ -176,19 +259,42 @@ class MediationResult:
     def plot(
         self, figure: str = "paths", mediator: str | None = None, *, narrow: bool = False
     ) -> "Figure":
-        """Draw one of the report's figures; a notebook shows what is returned.
+        """Draw one of the report's figures.
 
         Parameters
         ----------
-        figure : str
-            One of "paths", "forest", "profile", "bootstrap", "sensitivity", "levels", "runs",
-            "qq", "conditions", "size" (where δ is not identified), "background" (with background
-            regions), "moderation" (with a moderator), "ranking" (after a search) and "joint" (the
-            indirect effects of a joint model, whose "paths" show all its mediators).
+        figure : str, default "paths"
+            Which figure:
+
+            - "paths": the path diagram with its effects; of a joint model, with all mediators.
+            - "forest": the indirect effect, the direct effect and δ by each method.
+            - "sensitivity": the indirect effect at each δ that one might assume.
+            - "background": the mediator among the background regions, if there are any.
+            - "profile": the log-likelihood at each δ.
+            - "bootstrap": the bootstrap's replicates of δ.
+            - "levels": δ within participants, between them, and from each run alone.
+            - "runs": each run's own coefficients.
+            - "qq": the residuals against the normal distribution.
+            - "conditions": B in treated and in control trials.
+            - "size": the chance that a larger study would identify δ, if this one does not.
+            - "moderation": the effects by the moderator, if there is one.
+            - "ranking": the indirect effects of the top candidates of a search.
+            - "joint": the indirect effects of a joint model, by each method.
         mediator : str, optional
-            By default the first.
-        narrow : bool
+            The mediator to show; by default the first. After a search, the other candidates have
+            only "paths", "forest" and "moderation".
+        narrow : bool, default False
             Put panels one above the other, as for a journal's column.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it. Elsewhere, call its ``savefig``.
+
+        Raises
+        ------
+        UsageError
+            If there is no such figure or mediator, or this result has nothing to show in it.
         """
         if (shown := self.as_shown()) is not self:
             return shown.plot(figure, mediator, narrow=narrow)
@@ -224,9 +330,27 @@ class MediationResult:
         return FIGURES[figure](view)
 
     def save(self, output_dir: str | Path, name: str = ANALYSIS_NAME) -> Path:
-        """Write all tables into ``output_dir/group``, and return the path of the estimates.
+        """Write every table as a TSV file with a JSON sidecar.
 
-        An earlier analysis of the same `name` is replaced, and its report and figures are deleted.
+        Parameters
+        ----------
+        output_dir : path
+            A derivatives folder, which is made if need be. The files go in its folder ``group``.
+        name : str, default "cma"
+            Names the analysis in its files, in letters, digits and +. An earlier analysis of the
+            same name is replaced, and its report and figures are deleted.
+
+        Returns
+        -------
+        pathlib.Path
+            The table of estimates, ``group/desc-<name>_estimates.tsv``. `load_result` opens it.
+
+        Raises
+        ------
+        UsageError
+            If `name` has other characters.
+        OSError
+            If the files cannot be written. The error is a `CmaError` too.
         """
         return save_result(self, GroupOutputs(Path(output_dir), name))
 
@@ -277,11 +401,11 @@ def save_result(
 
 
 def _describe(table: str) -> str:
-    return _OTHER_TABLES.get(table) or str(getattr(MediationResult, table).__doc__)
+    return _OTHER_TABLES.get(table) or TABLES[table].summary
 
 
 def load_result(estimates_file: str | Path) -> MediationResult:
-    """Open a saved analysis.
+    """Open an analysis that a command, an interface or `MediationResult.save` has written.
 
     Parameters
     ----------
@@ -292,6 +416,30 @@ def load_result(estimates_file: str | Path) -> MediationResult:
     Returns
     -------
     MediationResult
+        The saved result. Nothing is fitted again.
+
+    Raises
+    ------
+    MissingInputError
+        If the file or its JSON sidecar does not exist.
+    UsageError
+        If the file is not named and placed as a table of estimates is.
+    DataError
+        If the files are damaged, or another analysis replaced them while they were read.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import cma_neuro
+    >>> from cma_neuro.simulate import simulate_trials
+    >>> result = cma_neuro.fit(simulate_trials(n_participants=5), methods="kkb", n_boot=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = result.save(folder, name="pilot")
+    ...     opened = cma_neuro.load_result(path)
+    >>> path.name
+    'desc-pilot_estimates.tsv'
+    >>> opened.claim == result.claim
+    True
     """
     path = require_file(Path(estimates_file).absolute())
     outputs, sidecar = GroupOutputs.of_estimates(path), derivatives.read_sidecar(path)

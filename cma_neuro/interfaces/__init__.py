@@ -1,4 +1,12 @@
-"""Nipype interfaces: thin wrappers of jobs that run without Nipype too."""
+"""Nipype interfaces for each step of the analysis.
+
+The usual chain is `ExtractROITimeSeries` and `EstimateTrialBetas` for each run, then `FitMediation`
+and `WriteReport` for the study. `cma_neuro.workflows` connects them, and the steps that map voxels.
+
+Without `output_dir`, an interface writes in its working directory, and Nipype's cache applies. With
+`output_dir`, it writes BIDS derivatives there, and itself checks what is up to date. Outputs have
+JSON sidecars beside them, so pass them on without moving them.
+"""
 
 from cma_neuro.interfaces.group_steps import FitMediation, WriteReport
 from cma_neuro.interfaces.planning_step import PlanStudy

@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 from nipype.interfaces.base import BaseInterfaceInputSpec, Directory, SimpleInterface, isdefined
 from threadpoolctl import ThreadpoolController
 
+from cma_neuro.docstrings import with_sections
 from cma_neuro.errors import CmaError
 from cma_neuro.files.inputs import fingerprint
 from cma_neuro.interfaces.node_errors import recording_errors
+from cma_neuro.interfaces.trait_docs import trait_entries
 from cma_neuro.nipype_internals import KEPT_FOLDER, inside_node
 from cma_neuro.settings import Settings
 from cma_neuro.version import __version__
@@ -19,9 +21,10 @@ SomeSettings = TypeVar("SomeSettings", bound=Settings)
 
 
 class InputSpec(BaseInterfaceInputSpec):
-    """Reads its values as the steps need them."""
+    """Inputs with methods that convert their values to what the jobs take."""
 
     def given(self, name: str) -> Any:
+        """An input's value, or None if it is not set or this interface has no such input."""
         value = getattr(self, name, None)
         return value if isdefined(value) else None
 
@@ -37,7 +40,7 @@ class InputSpec(BaseInterfaceInputSpec):
         return kind.from_options(self.get_traitsfree())
 
     def destination(self) -> Path:
-        """`output_dir`, or else the working directory."""
+        """The folder to write to: `output_dir`, or else the working directory."""
         here = Path.cwd()
         return self.path("output_dir") or (here / KEPT_FOLDER if inside_node() else here)
 
@@ -46,7 +49,7 @@ class InputSpec(BaseInterfaceInputSpec):
         return ""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """Nipype's hash knows neither our version nor files that no input names, as sidecars."""
+        """Add to Nipype's hash our version, and files that no input names, such as sidecars."""
         hashed, value = super().get_hashval(hash_method)
         extra = __version__
         # With an output folder the node always runs, and the step itself checks.
@@ -58,24 +61,63 @@ class InputSpec(BaseInterfaceInputSpec):
 
 class OutputDirInputSpec(InputSpec):
     output_dir = Directory(
-        desc="Derivatives folder to write to. By default, the working directory."
+        desc="The derivatives folder to write to. By default, the working directory."
     )
 
 
 class Interface(SimpleInterface):
-    """Subclasses implement `compute`, which returns the outputs."""
+    """The base of our interfaces. A subclass implements `compute`.
+
+    Its docstring gains a list of its inputs and outputs, which `help` prints.
+    """
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if cls.input_spec and cls.output_spec:
+            outputs = f"**Outputs**, in ``run().outputs``:\n\n{trait_entries(cls.output_spec)}"
+            inputs = trait_entries(cls.input_spec)
+            cls.__doc__ = with_sections(cls.__doc__, Parameters=inputs, Notes=outputs)
+
+    @classmethod
+    def help(cls, returnhelp: bool = False) -> str | None:
+        """Print what the interface does, with its inputs and outputs.
+
+        Parameters
+        ----------
+        returnhelp : bool, default False
+            Return the text instead of printing it.
+
+        Returns
+        -------
+        str or None
+            The text, with `returnhelp`.
+        """
+        if returnhelp:
+            return cls.__doc__
+        print(cls.__doc__)
+        return None
 
     def __init__(self, **inputs: Any) -> None:
-        """None leaves an input unset, unless it is one of the input's values, as for `run`."""
+        """Set the inputs. None leaves one unset, unless it has a meaning, as for `run`."""
         keep = self.input_spec.class_trait_names(keeps_none=True)
         super().__init__(**{name: x for name, x in inputs.items() if x is not None or name in keep})
 
     @property
     def always_run(self) -> bool:
-        """Nipype cannot see outputs outside its own folder go missing; the step itself checks."""
+        """Whether Nipype must run the node even if it is cached, which holds with `output_dir`.
+
+        Nipype cannot see outputs outside its own folder go missing, so the step itself checks.
+        """
         return self.inputs.given("output_dir") is not None
 
     def compute(self) -> dict[str, Any]:
+        """Do the step's work. Call ``run`` instead, which first checks the inputs.
+
+        Returns
+        -------
+        dict
+            The outputs by name.
+        """
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -91,7 +133,7 @@ class Interface(SimpleInterface):
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    """Finding the libraries takes as long as a small run's fit."""
+    """The BLAS libraries' thread pools, cached since finding them takes as long as a small fit."""
     return ThreadpoolController()
 
 

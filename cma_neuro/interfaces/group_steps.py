@@ -24,14 +24,17 @@ class QuestionInputSpec(OutputDirInputSpec):
     trial_files = InputMultiObject(
         File(exists=True), mandatory=True, desc="Tables with one row per trial: TSV, CSV or xlsx."
     )
-    label = traits.Str(ANALYSIS_NAME, usedefault=True, desc="Names the analysis in its files.")
-    skipped_files = traits.List(
-        File(exists=True), desc="The records of runs that were skipped, for the quality table."
+    label = traits.Str(
+        ANALYSIS_NAME, usedefault=True, desc="Names the analysis in its files, as desc-<label>."
     )
-    notes = traits.List(traits.Str, desc="Further warnings to keep with the result.")
+    skipped_files = traits.List(
+        File(exists=True),
+        desc="The JSON records of runs that were skipped, for the quality table to list.",
+    )
+    notes = traits.List(traits.Str, desc="Warnings of your own, to keep with the result.")
     bids_dir = Directory(
-        desc="The raw data set, for columns of its participants.tsv, sessions.tsv and scans.tsv. "
-        "By default, the one that the runs' events came from.",
+        desc="The raw data set, whose participants.tsv, sessions.tsv and scans.tsv may supply "
+        "covariates and a moderator. By default, the one that the runs' events came from.",
     )
 
     def identity(self) -> str:
@@ -61,14 +64,25 @@ class EstimatesOutputSpec(TraitedSpec):
 
 
 class FitMediation(Interface):
-    """Fit correlated-error mediation to trial tables, with intervals and diagnostics.
+    """Fit the mediation model to trial tables, with intervals and diagnostics.
 
-    The tables may come from `EstimateTrialBetas` or from anywhere else. `cma_neuro.load_result`
-    opens the output.
+    This is `cma_neuro.fit`, which explains the model and the methods, as a Nipype interface. The
+    tables may come from `EstimateTrialBetas` or from anywhere else. `cma_neuro.load_result` opens
+    the output, and `WriteReport` makes a report of it.
 
     Examples
     --------
-    >>> fit = FitMediation(treatment="trial_type", treated="stop", mediator="preSMA", outcome="M1")
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import cma_neuro
+    >>> from cma_neuro.interfaces import FitMediation
+    >>> from cma_neuro.simulate import simulate_trials
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     table = Path(folder, "trials.csv")
+    ...     simulate_trials(n_participants=5).to_csv(table, index=False)
+    ...     fit = FitMediation(trial_files=[table], methods=["nc", "kkb"], n_boot=0)
+    ...     cma_neuro.load_result(fit.run(cwd=folder).outputs.estimates_file)
+    <MediationResult of 1 mediator(s) by nc, kkb>
     """
 
     input_spec = _FitInputSpec
@@ -80,7 +94,9 @@ class FitMediation(Interface):
 
 class _ReportInputSpec(OutputDirInputSpec):
     estimates_file = File(
-        exists=True, mandatory=True, desc="From FitMediation, with its other tables beside it."
+        exists=True,
+        mandatory=True,
+        desc="The estimates from FitMediation, with the other tables beside them.",
     )
 
     def identity(self) -> str:
@@ -91,16 +107,22 @@ class _ReportInputSpec(OutputDirInputSpec):
 
 
 class _ReportOutputSpec(TraitedSpec):
-    report_file = File(exists=True, desc="One HTML file that works offline.")
-    figure_files = OutputMultiObject(File(exists=True), desc="Its figures as SVG.")
+    report_file = File(exists=True, desc="The report: one HTML file that works offline.")
+    figure_files = OutputMultiObject(File(exists=True), desc="The report's figures as SVG.")
 
 
 class WriteReport(Interface):
     """Write the HTML report of a fitted analysis, and its figures as SVG.
 
+    The report has the estimates, the claim that they allow, the warnings, the diagnostics and a
+    methods text for a paper.
+
     Examples
     --------
-    >>> report = WriteReport()
+    >>> from nipype import Node, Workflow
+    >>> from cma_neuro.interfaces import FitMediation, WriteReport
+    >>> fit, report = Node(FitMediation(), "fit"), Node(WriteReport(), "report")
+    >>> Workflow("group").connect(fit, "estimates_file", report, "estimates_file")
     """
 
     input_spec = _ReportInputSpec

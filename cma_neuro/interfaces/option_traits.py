@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, traits
 
 from cma_neuro.declaration import Option, declared
+from cma_neuro.nilearn_atlas import as_atlas_file
 
 Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
 _TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: File}
@@ -19,8 +20,16 @@ class _AnyOf(traits.Union):
         return self.words
 
 
+class _AtlasFile(File):
+    """A path, or an atlas object, which is saved so that other processes can read it."""
+
+    def validate(self, spec: Any, name: str, value: Any) -> Any:
+        return super().validate(spec, name, as_atlas_file(value))
+
+
 def _trait(option: Option) -> Any:
-    one = traits.Enum(*option.choices) if option.choices else _TRAITS[option.kind]()
+    kind = _AtlasFile if option.name == "atlas" else _TRAITS[option.kind]
+    one = traits.Enum(*option.choices) if option.choices else kind()
     if option.is_list:
         if option.kind is str and not option.choices:  # numbers name levels too
             one = traits.Union(traits.Str, traits.Int, traits.Float)

@@ -16,9 +16,13 @@ from cma_neuro.planning.power_plan import plan
 @with_options(PlanOptions)
 class _PlanInputSpec(OutputDirInputSpec):
     estimates_file = File(
-        exists=True, desc="A pilot, from FitMediation, with its other tables beside it."
+        exists=True,
+        desc="The estimates of a pilot study, from FitMediation, with the other tables beside "
+        "them. By default, the plan starts from values like a stop-signal task's.",
     )
-    label = traits.Str(ANALYSIS_NAME, usedefault=True, desc="Names the plan in its files.")
+    label = traits.Str(
+        ANALYSIS_NAME, usedefault=True, desc="Names the plan in its files, as desc-<label>."
+    )
 
     def identity(self) -> str:
         pilot = self.path("estimates_file")
@@ -26,15 +30,18 @@ class _PlanInputSpec(OutputDirInputSpec):
 
 
 class _PlanOutputSpec(TraitedSpec):
-    power_file = File(exists=True, desc="TSV with a row for each size of study.")
-    figure_file = File(exists=True, desc="The same as an SVG plot.")
+    power_file = File(exists=True, desc="TSV of the power, with a row for each size of study.")
+    figure_file = File(exists=True, desc="SVG plot of the power against the participants.")
 
 
 class PlanStudy(Interface):
-    """Find the power of kkb, bg and nc, and the chance of identifying δ, as `cma_neuro.plan` does.
+    """Find the power of a study to come, and its chance of identifying the confounding δ.
+
+    This is `cma_neuro.plan` as a Nipype interface. `cma_neuro.Plan` explains the table's columns.
 
     Examples
     --------
+    >>> from cma_neuro.interfaces import PlanStudy
     >>> planning = PlanStudy(A=0.5, B=0.3, n_participants=[20, 40, 80])
     """
 

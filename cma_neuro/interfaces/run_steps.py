@@ -30,7 +30,8 @@ class _RunInputSpec(OutputDirInputSpec):
     datasets = traits.Dict(
         traits.Str,
         traits.Str,
-        desc="Names and root folders of the data sets that sidecars cite as sources.",
+        desc="The root folder of each data set that holds inputs, by a name such as 'raw'. "
+        "Sidecars then cite those inputs as ``bids:<name>:<path>``.",
     )
 
     def identity(self) -> str:
@@ -41,7 +42,10 @@ class _RunInputSpec(OutputDirInputSpec):
         return {level: label for level, label in given.items() if label}
 
     def outputs_for(self, source: Path) -> RunOutputs:
-        """Without `output_dir` there are no subfolders, and the participant may be unknown."""
+        """Where the outputs made from the file `source` go.
+
+        Without `output_dir` there are no subfolders, and the participant may be unknown.
+        """
         folder, labels = self.destination(), self.labels()
         if self.given("output_dir"):
             return run_outputs(folder, source, labels)
@@ -60,7 +64,8 @@ class _ImageInputs(InputSpec):
 @with_options(RegionOptions)
 class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
     metadata = traits.Dict(
-        desc="The BOLD sidecar's keys on timing. By default, from the JSON beside the file."
+        desc="The keys on timing of the BOLD file's sidecar, such as RepetitionTime. By default, "
+        "they are read from the JSON file beside it."
     )
 
     def job(self) -> ExtractionJob:
@@ -85,14 +90,26 @@ class _ExtractOutputSpec(TraitedSpec):
 
 
 class ExtractROITimeSeries(Interface):
-    """Average a BOLD file over masks, spheres and atlas labels.
+    """Average a BOLD file over masks, spheres and atlas labels, for a time series of each region.
 
-    The file is read once, as a stream. Regions are resampled to its grid by nearest neighbour and
-    cut to the brain mask; voxels that are constant or not finite are left out.
+    Give `rois`, `atlas` or both. Regions are resampled to the file's grid by nearest neighbour and
+    cut to the brain mask; voxels that are constant or not finite are left out. The series are raw
+    means: `EstimateTrialBetas` deals with confounds and drift. The file is read once, as a stream.
 
     Examples
     --------
-    >>> extract = ExtractROITimeSeries(rois={"preSMA": "sphere:0,14,52,8"})
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> from cma_neuro.interfaces import ExtractROITimeSeries
+    >>> from cma_neuro.simulate import simulate_study
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = simulate_study(folder, n_participants=1, n_runs=1, n_trials=10)
+    ...     extract = ExtractROITimeSeries(
+    ...         bold_file=next(study.rglob("*_bold.nii.gz")),
+    ...         atlas=study / "sourcedata/atlas_dseg.nii.gz",
+    ...     )
+    ...     list(pd.read_table(extract.run(cwd=folder).outputs.timeseries_file).columns)
+    ['preSMA', 'M1', 'bystander1', 'bystander2']
     """
 
     input_spec = _ExtractInputSpec
@@ -105,15 +122,20 @@ class ExtractROITimeSeries(Interface):
 @with_options(TrialModelOptions)
 class _ModelInputSpec(_RunInputSpec):
     timeseries_file = File(
-        exists=True, mandatory=True, desc="Table with one column per region and one row per volume."
+        exists=True,
+        mandatory=True,
+        desc="Table with one column per region and one row per volume, from ExtractROITimeSeries "
+        "or elsewhere. Without a JSON sidecar, give repetition_time and slice_time_ref too.",
     )
     events_file = File(
         exists=True,
         mandatory=True,
-        desc="Table with onset and duration in seconds, and any other columns.",
+        desc="Table of events: onset and duration in seconds, and any other columns.",
     )
     confounds_file = File(
-        exists=True, desc="fMRIPrep's confounds table, SPM's rp_*.txt or FSL's .par."
+        exists=True,
+        desc="fMRIPrep's confounds table, SPM's ``rp_*.txt`` or FSL's ``.par``. It is needed "
+        "unless confounds is 'none'.",
     )
 
     def job(self) -> BetasJob:
@@ -134,13 +156,15 @@ class _ShapesOutputSpec(TraitedSpec):
 
 
 class ScoreResponseShapes(Interface):
-    """Score a library of response shapes against one run's region series, for ``hrf="fitted"``.
+    """Score a library of haemodynamic response shapes against one run's region series.
 
-    Give it the inputs of `EstimateTrialBetas`, and give that the `hrf_file` of each of the
-    participant's runs. It always writes to the working directory.
+    With ``hrf="fitted"``, this step lets a participant's runs share one shape for each region. Run
+    it on each run, with the inputs of `EstimateTrialBetas`. Then give every run's `hrf_file` to
+    each `EstimateTrialBetas`, as `hrf_files`. It always writes to the working directory.
 
     Examples
     --------
+    >>> from cma_neuro.interfaces import ScoreResponseShapes
     >>> shapes = ScoreResponseShapes(hrf="fitted", confounds=["motion24"])
     """
 
@@ -155,8 +179,8 @@ class ScoreResponseShapes(Interface):
 class _BetasInputSpec(_ModelInputSpec):
     hrf_files = InputMultiObject(
         File(exists=True),
-        desc="For hrf='fitted': from ScoreResponseShapes, for each of the participant's runs. By "
-        "default, the shapes are fitted to this run alone.",
+        desc="With hrf='fitted', the output of ScoreResponseShapes for each of the participant's "
+        "runs. By default, the response shapes are fitted to this run alone.",
     )
 
     def job(self) -> BetasJob:
@@ -172,14 +196,18 @@ class _BetasOutputSpec(TraitedSpec):
 
 
 class EstimateTrialBetas(Interface):
-    """Estimate each region's response to each trial.
+    """Estimate each region's response to each trial of one run.
 
-    Each trial has the HRF and its derivative, fitted with a small ridge penalty and
-    autoregressive prewhitening, with the confounds and drift in the same model.
+    The output is a trial table for `FitMediation`. `cma_neuro.trial_betas` does the same for
+    tables in memory, and explains the model and the table's columns.
 
     Examples
     --------
-    >>> betas = EstimateTrialBetas(confounds=["motion24"], repetition_time=2.0)
+    >>> from nipype import Node, Workflow
+    >>> from cma_neuro.interfaces import EstimateTrialBetas, ExtractROITimeSeries
+    >>> extract = Node(ExtractROITimeSeries(rois={"preSMA": "sphere:0,14,52,8"}), "extract")
+    >>> betas = Node(EstimateTrialBetas(confounds=["motion24"], fd_threshold=0.9), "betas")
+    >>> Workflow("run").connect(extract, "timeseries_file", betas, "timeseries_file")
     """
 
     input_spec = _BetasInputSpec
@@ -205,11 +233,13 @@ class _BetaSeriesOutputSpec(_BetasOutputSpec):
 class EstimateBetaSeries(EstimateTrialBetas):
     """Do what `EstimateTrialBetas` does, and also fit that model to every voxel.
 
-    Memory does not grow with the image; the working directory needs room for one uncompressed run.
+    The image of betas is what a map of voxels needs. Memory does not grow with the image, but the
+    working directory needs room for one uncompressed run.
 
     Examples
     --------
-    >>> betas = EstimateBetaSeries(ar_order=1)
+    >>> from cma_neuro.interfaces import EstimateBetaSeries
+    >>> betas = EstimateBetaSeries(trial_types=["go", "stop"], confounds=["motion24"])
     """
 
     input_spec = _BetaSeriesInputSpec
@@ -221,11 +251,14 @@ class EstimateBetaSeries(EstimateTrialBetas):
 
 
 class _QualityPageInputSpec(InputSpec):
-    output_dir = Directory(mandatory=True, desc="The derivatives folder.")
+    output_dir = Directory(
+        mandatory=True, desc="The derivatives folder that holds the participant's runs."
+    )
     subject = traits.Str(mandatory=True, desc="The participant's label, without sub-.")
     betas_files = InputMultiObject(
         File,
-        desc="Tables to wait for. The page covers all of the participant's runs in the folder.",
+        desc="Trial tables that a workflow must finish first. Whichever are given, the page covers "
+        "all of the participant's runs in the folder.",
     )
 
 
@@ -234,11 +267,15 @@ class _QualityPageOutputSpec(TraitedSpec):
 
 
 class WriteQualityPage(Interface):
-    """Write one participant's page on the quality of their runs.
+    """Write an HTML page on the quality of one participant's runs.
+
+    The page shows each run's motion, censored volumes, coverage and timing, and its region series.
+    It is made from what `EstimateTrialBetas` has written to `output_dir`.
 
     Examples
     --------
-    >>> page = WriteQualityPage(subject="01")
+    >>> from cma_neuro.interfaces import WriteQualityPage
+    >>> page = WriteQualityPage(output_dir="derivatives/cma-neuro", subject="01")
     """
 
     input_spec = _QualityPageInputSpec

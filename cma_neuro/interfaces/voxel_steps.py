@@ -21,27 +21,33 @@ _span = partial(traits.Tuple, traits.Int, traits.Int)
 
 
 def _spans(count: int, most: int) -> list[tuple[int, int]]:
-    """Equal parts of at most `most`."""
+    """Split `count` items into near-equal (start, stop) ranges of at most `most` items."""
     parts = -(-count // max(most, 1))
     return [(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
 
 
 class _PlanOutputSpec(TraitedSpec):
-    plan_file = File(
-        exists=True, desc="The candidate voxels, and each run's treatment and outcome."
+    plan_file = File(exists=True, desc="The voxels to test, with each run's treatment and outcome.")
+    run_spans = traits.List(
+        _span(), desc="The (start, stop) range of runs for each ReduceBetaSeries."
     )
-    run_spans = traits.List(_span(), desc="The runs of each ReduceBetaSeries.")
-    voxel_spans = traits.List(_span(), desc="The voxels of each FitVoxels.")
+    voxel_spans = traits.List(_span(), desc="The (start, stop) range of voxels for each FitVoxels.")
 
 
 class PlanVoxelSearch(Interface):
-    """Choose the voxels to map, and split the work into chunks.
+    """Choose the voxels to test as mediators, and split the work into chunks.
 
-    Each trial table needs its beta series beside it, as `EstimateBetaSeries` leaves them.
+    This is the first of four steps, before `ReduceBetaSeries`, `FitVoxels` and `WriteVoxelMaps`.
+    `cma_neuro.workflows.init_group_wf` connects them. Each trial table needs its beta series
+    beside it, as `EstimateBetaSeries` leaves them. A voxel is chosen if it is in the brain in at
+    least half of the runs, and never in the outcome region.
 
     Examples
     --------
-    >>> plan = PlanVoxelSearch(mediator="voxels", outcome="M1")
+    >>> from cma_neuro.interfaces import PlanVoxelSearch
+    >>> plan = PlanVoxelSearch(
+    ...     treatment="trial_type", treated="stop", mediator="voxels", outcome="M1"
+    ... )
     """
 
     input_spec = QuestionInputSpec
@@ -58,29 +64,38 @@ class PlanVoxelSearch(Interface):
 
 
 class _PlanInputs(InputSpec):
-    plan_file = File(exists=True, mandatory=True, desc="From PlanVoxelSearch.")
+    plan_file = File(exists=True, mandatory=True, desc="The plan from PlanVoxelSearch.")
 
 
 class _ProductInputs(_PlanInputs):
     product_files = InputMultiObject(
-        File(exists=True), mandatory=True, desc="From ReduceBetaSeries, in order."
+        File(exists=True),
+        mandatory=True,
+        desc="The output of each ReduceBetaSeries, in the order of the plan's run_spans.",
     )
 
 
 class _ReduceInputSpec(_PlanInputs):
-    span = _span(mandatory=True, desc="One of the plan's run_spans.")
+    span = _span(mandatory=True, desc="The runs to read: one of the plan's run_spans.")
 
 
 class _ChunkOutputSpec(TraitedSpec):
-    chunk_file = File(exists=True, desc="This chunk's array, for the next step.")
+    chunk_file = File(
+        exists=True, desc="A NumPy file of this chunk's results, for the later steps."
+    )
 
 
 class ReduceBetaSeries(Interface):
-    """Read some runs' beta series, and keep a few numbers for each voxel and run.
+    """Reduce some runs' beta series to the few cross-products per voxel that the model needs.
+
+    This is the second step in mapping voxels. Run it for each of the `run_spans` of
+    `PlanVoxelSearch`.
 
     Examples
     --------
-    >>> reduce = ReduceBetaSeries(span=(0, 4))
+    >>> from nipype import MapNode
+    >>> from cma_neuro.interfaces import ReduceBetaSeries
+    >>> reduce = MapNode(ReduceBetaSeries(), iterfield="span", name="reduce")
     """
 
     input_spec = _ReduceInputSpec
@@ -94,15 +109,20 @@ class ReduceBetaSeries(Interface):
 
 @with_options(MediationOptions)
 class _FitVoxelsInputSpec(_ProductInputs):
-    span = _span(mandatory=True, desc="One of the plan's voxel_spans.")
+    span = _span(mandatory=True, desc="The voxels to fit: one of the plan's voxel_spans.")
 
 
 class FitVoxels(Interface):
-    """Fit the mediation model to one chunk of voxels.
+    """Fit the mediation model to a chunk of voxels, with each voxel in turn as the mediator.
+
+    This is the third step in mapping voxels. Run it for each of the `voxel_spans` of
+    `PlanVoxelSearch`, with the same question.
 
     Examples
     --------
-    >>> fit = FitVoxels(span=(0, 1000))
+    >>> from nipype import MapNode
+    >>> from cma_neuro.interfaces import FitVoxels
+    >>> fit = MapNode(FitVoxels(mediator="voxels", outcome="M1"), iterfield="span", name="fit")
     """
 
     input_spec = _FitVoxelsInputSpec
@@ -117,16 +137,24 @@ class FitVoxels(Interface):
 
 class _MapsInputSpec(QuestionInputSpec, _ProductInputs):
     chunk_files = InputMultiObject(
-        File(exists=True), mandatory=True, desc="From FitVoxels, in order."
+        File(exists=True),
+        mandatory=True,
+        desc="The output of each FitVoxels, in the order of the plan's voxel_spans.",
     )
 
 
 class WriteVoxelMaps(Interface):
-    """Correct for the search, and write the maps and the estimates at their peaks.
+    """Correct the voxels' p-values for the search, and write the maps and the peaks' estimates.
+
+    This is the last step in mapping voxels. Give it the tables and the question that
+    `PlanVoxelSearch` had. The maps are NIfTI files beside `estimates_file`.
 
     Examples
     --------
-    >>> maps = WriteVoxelMaps(mediator="voxels", outcome="M1")
+    >>> from cma_neuro.interfaces import WriteVoxelMaps
+    >>> maps = WriteVoxelMaps(
+    ...     treatment="trial_type", treated="stop", mediator="voxels", outcome="M1"
+    ... )
     """
 
     input_spec = _MapsInputSpec

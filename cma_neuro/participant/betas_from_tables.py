@@ -37,29 +37,36 @@ def trial_betas(
     confound_names: str | Sequence[str] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Estimate each region's response to each trial, exactly as the participant level does.
+    """Estimate each region's response to each trial, from time series that you have extracted.
+
+    This is the trial model of the command `cma-neuro`, for series from nilearn or elsewhere. Call
+    it for each participant, add a column `participant`, and join the tables for `fit`.
 
     Parameters
     ----------
-    series : DataFrame or array, or a list of them
+    series : pandas.DataFrame or array, or a list of them
         A row for each volume and a column for each region, as a nilearn masker returns. An array's
         regions are named region1, region2 and so on. Best are raw means, with no volume dropped
         and nothing filtered or regressed out: the model does that together with the trials. A
         list holds the runs of one participant.
-    events : DataFrame, or a list of them
-        `onset` and `duration` in seconds from the start of the first volume, and any other
-        columns, such as `trial_type`.
+    events : pandas.DataFrame, or a list of them
+        A row for each event: `onset` in seconds from the start of the first volume, `duration` in
+        seconds, and any other columns, such as `trial_type`.
     repetition_time : float
         Seconds between volumes.
-    confounds : DataFrame or array, or a list of them, optional
-        A row for each volume. Every column is used, unless this is fMRIPrep's whole table, of
-        which the six motion parameters are. Columns named as fMRIPrep's outliers censor volumes,
-        and its cosines take the place of `high_pass`.
+    confounds : pandas.DataFrame or array, or a list of them, optional
+        A row for each volume. Every column is used, except that of fMRIPrep's whole table only
+        the six motion parameters are. Columns named as fMRIPrep's outliers censor volumes, and
+        its cosines take the place of `high_pass`.
     confound_names : str or list of str, optional
-        Which of `confounds` to use: what `--confounds` takes, such as ``["motion24", "csf"]``.
+        Which columns of `confounds` to use: presets, names or patterns, such as
+        ``["motion24", "csf"]``. nilearn's strategies ``"simple"`` and ``"scrubbing"`` work on
+        fMRIPrep's whole table. ``"compcor"`` is refused where only fMRIPrep's JSON file could
+        tell its components apart; then give as `confounds` the table from nilearn's
+        ``load_confounds_strategy``.
     **options
-        Any other field of `cma_neuro.settings.TrialModel`, such as `trial_types`, `glm`, `ridge`
-        or `high_pass` (a period in seconds, not nilearn's frequency). Three need thought:
+        Any other parameter of `cma_neuro.settings.TrialModel`, such as `trial_types`, `glm`,
+        `ridge` or `high_pass` (a period in seconds, not nilearn's frequency). Three need thought:
 
         - `slice_time_ref`: where in the TR the volumes were sampled, from 0 to 1. If it is not
           given, it is 0.5 with a warning. nilearn's default is 0.
@@ -69,12 +76,26 @@ def trial_betas(
 
     Returns
     -------
-    DataFrame
-        A row for each trial: `run` (from 1, if lists were given), `trial` (its row in `events`,
-        from 1), the events' columns, each region's beta, and `trial_observed`, `trial_vif`,
-        `trial_fd` and `trial_excluded`. Its ``attrs`` hold the `warnings`, the betas' `units`, and
-        `regions`: for each run and region, the `lag` of the response, the share `explained` by the
-        task, and the `latency` and `width` that were used.
+    pandas.DataFrame
+        A row for each trial, with the columns of `events`, a column of betas for each region, and:
+
+        ``run``
+            The run's place in the lists, from 1; only if lists were given.
+        ``trial``
+            The trial's row in `events`, from 1.
+        ``trial_observed``
+            The share of the response's energy that falls in volumes that were kept.
+        ``trial_vif``
+            The factor by which overlap with other trials inflates the beta's variance.
+        ``trial_fd``
+            The largest framewise displacement, in mm, from the onset until 10 s after the event.
+        ``trial_excluded``
+            Why the trial has no beta; missing if it has one.
+
+        The table's ``attrs`` hold the ``"warnings"``, the betas' ``"units"``, and ``"regions"``.
+        That has a dict for each run and region, with the `lag` in seconds by which the response
+        is later than the events say, the share of variance `explained` by the task, and the
+        `latency` and `width` of the response shape that was used.
 
     Raises
     ------
@@ -86,17 +107,31 @@ def trial_betas(
     Warns
     -----
     UserWarning
-        For all that the participant level warns of, such as responses that are not where the
-        events say.
+        For each default that had to be guessed, and for doubtful data, such as responses that
+        are not where the events say.
+
+    Notes
+    -----
+    Each trial has two regressors: SPM's canonical response convolved with the trial's duration,
+    whose coefficient is the beta, and its derivative. They are fitted with a small ridge penalty
+    and autoregressive prewhitening, with the confounds and drift in the same model. A beta of 1
+    means that an event of 1 s peaks at 1% of the region's mean.
 
     Examples
     --------
-    >>> import numpy as np, pandas as pd, cma_neuro
-    >>> events = pd.DataFrame({"onset": np.arange(10, 170, 16), "duration": 1.0})
-    >>> series = np.random.default_rng(0).normal(1000, 2, (100, 2))
-    >>> betas = cma_neuro.trial_betas(series, events, 2.0, slice_time_ref=0.5)
-    >>> list(betas.columns[:5])
-    ['trial', 'onset', 'duration', 'region1', 'region2']
+    A simulated region responds by 1% to go trials, and by 2% to stop trials:
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import cma_neuro
+    >>> from cma_neuro.simulate import Scanner
+    >>> stop = np.arange(40) % 2
+    >>> scan = Scanner().record(1.0 + stop[:, None], stop, np.random.default_rng(0))
+    >>> series = pd.DataFrame(100 + scan.series, columns=["preSMA"])
+    >>> events = pd.DataFrame({"onset": scan.onsets, "duration": 1.0, "stop": stop})
+    >>> betas = cma_neuro.trial_betas(series, events, 2.0, scan.motion, slice_time_ref=0.5)
+    >>> betas.groupby("stop")["preSMA"].mean().round().tolist()
+    [1.0, 2.0]
     """
     if repetition_time is None:
         raise UsageError("Give repetition_time, the seconds between volumes.")
@@ -134,7 +169,7 @@ def trial_betas(
 
 
 def _by_run(series: Any, events: Any, confounds: Any) -> dict[str, tuple[Any, Any, Any]]:
-    """Each run's three inputs, by its number; a run that is not in a list has none."""
+    """Each run's series, events and confounds by its number, or by "" if no lists were given."""
     if not isinstance(events, list | tuple):
         return {"": (series, events, confounds)}
     given = series, events, [None] * len(events) if confounds is None else confounds
@@ -232,7 +267,7 @@ def _trial_table(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFra
         )
     shapes = hrf_fit.shapes if hrf_fit else {}
     table = pd.concat([fit.trial_table(shapes) for fit in fits.values()], ignore_index=True)
-    # Labels that the events bring along are the only ones that there are here.
+    # The events' own participant, session and run columns get their names back, where free.
     own = {f"events_{x}": x for x in ("participant", "session", "run") if x not in table}
     table = (
         table.rename(columns=own) if "" in fits else table.rename(columns=own).astype({"run": int})
@@ -260,6 +295,6 @@ def _warnings(fits: dict[str, RegionFit]) -> list[str]:
 
 
 def _in_python(message: str) -> str:
-    """With the command's flags spelt as this function's arguments."""
+    """`message`, with the command's flags spelt as the arguments of `trial_betas`."""
     message = re.sub(r"--(scaling|glm|hrf) (none|ls[as]|fitted)\b", r"\1='\2'", message)
     return re.sub(r"(?<!\S)--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), message)

@@ -30,12 +30,14 @@ _DELTA_SOURCES = {
 
 @dataclass(frozen=True)
 class Assumptions:
+    """The population that a plan draws its studies from, with notes on where it came from."""
+
     settings: PlanSettings
     truth: Truth
-    runs: int  #: as in the pilot
-    trials: int
+    runs: int  #: for each participant, unless the settings give numbers to compare
+    trials: int  #: in each run, likewise
     notes: list[str]
-    brain: Brain | None = None  #: the pilot's own background
+    brain: Brain | None = None  #: the pilot's own background regions, if bg is to use them
 
     @classmethod
     def of_population(cls, population: Population, settings: PlanSettings) -> "Assumptions":
@@ -103,12 +105,13 @@ class Assumptions:
         return _USUAL_REGIONS if self.settings.n_background is None else self.settings.n_background
 
     def brains(self, design: Design) -> list[Brain]:
+        """The sets of background regions for bg: the pilot's, simulated ones, or none."""
         if self.brain or not self.n_background:
             return [self.brain] if self.brain else []
         return simulated_brains(self.truth, design, self.n_background, self.settings.seed)
 
     def cautions(self, design: Design) -> list[str]:
-        """What the table would not tell by itself."""
+        """The notes for the reader of a plan: its sources, and the limits of kkb and bg."""
         truth, notes = self.truth, list(self.notes)
         if truth.A * truth.B == 0:
             notes.append("There is no indirect effect here, so every finding is a false positive.")
@@ -136,6 +139,7 @@ class Assumptions:
 
 
 def _as_stated(truth: Truth, settings: PlanSettings) -> Truth:
+    """`truth`, with the values that the user stated in place of its own."""
     stated = settings.stated()
     if share := stated.pop("treated_share", None):
         stated["treatment_variance"] = share * (1 - share)

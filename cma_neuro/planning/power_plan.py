@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cma_neuro.bids import derivatives
-from cma_neuro.declaration import parameters_text
+from cma_neuro.docstrings import fill_doc
 from cma_neuro.errors import UsageError
 from cma_neuro.files.tsv import tsv_bytes
 from cma_neuro.formatting import number
@@ -36,20 +36,31 @@ _HEADINGS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """The power of studies of several sizes. Print it for a summary.
+    """The power of studies of several sizes, as `plan` returns it.
+
+    Print it for a summary with the notes.
 
     Attributes
     ----------
-    table : DataFrame
-        One row for each number of `participants`, `runs` and `trials`. `power_kkb`, `power_bg` and
-        `power_nc` are the chances that the 95% interval of A × B leaves out 0, and
-        `false_positives_kkb` is kkb's with B = 0. `identified` is the chance of the verdict
-        "strong", and `at_least_weakly` that of "strong" or "weak".
+    table : pandas.DataFrame
+        One row for each size of study. Chances are from 0 to 1. The columns are:
+
+        ``participants``, ``runs``, ``trials``
+            The size: participants, runs for each of them, and trials in each run.
+        ``power_kkb``, ``power_bg``, ``power_nc``
+            The chance that the method's 95% interval for the indirect effect A × B leaves out 0.
+            There is no ``power_bg`` with ``n_background=0``.
+        ``false_positives_kkb``
+            That chance for kkb if B were 0. kkb takes confounding for mediation, so where this
+            is high, its power means little.
+        ``identified``, ``at_least_weakly``
+            The chance that the verdict on δ is "strong", and that it is "strong" or "weak".
     assumed : dict
-        The population that the studies were drawn from.
+        The values that the studies were drawn from, such as ``"A"``, ``"B"`` and ``"delta"``.
     notes : list of str
         What to bear in mind when reading the table.
-    settings : PlanSettings
+    settings : object
+        The options of `plan`, as attributes.
     """
 
     table: pd.DataFrame
@@ -58,15 +69,39 @@ class Plan:
     settings: PlanSettings
 
     def plot(self) -> "Figure":
-        """Draw each chance against the number of participants."""
+        """Draw each chance against the number of participants.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row of panels for each number of trials, and a column for each number of runs.
+        """
         from cma_neuro.figures.power import power_curves  # matplotlib is slow to import
 
         return power_curves(self.table)
 
     def save(self, output_dir: str | Path, name: str = ANALYSIS_NAME) -> Path:
-        """Write the table into ``output_dir/group``, and return its path.
+        """Write the table as TSV, with the plot (.svg) and the assumptions (.json) beside it.
 
-        The plot and a sidecar lie beside it, with the endings .svg and .json.
+        Parameters
+        ----------
+        output_dir : path
+            A derivatives folder, which is made if need be. The files go in its folder ``group``.
+        name : str, default "cma"
+            Names the plan in its files, in letters, digits and +. An earlier plan of the same
+            name is replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The table, ``group/desc-<name>_power.tsv``.
+
+        Raises
+        ------
+        UsageError
+            If `name` has other characters.
+        OSError
+            If the files cannot be written. The error is a `CmaError` too.
         """
         from cma_neuro.figures.style import svg_bytes
 
@@ -106,32 +141,47 @@ class Plan:
         printer.text(str(self))
 
 
+@fill_doc(PlanOptions)
 def plan(pilot: MediationResult | Population | str | Path | None = None, **options: Any) -> Plan:
-    """Find the power of kkb, bg and nc, and the chance of identifying δ, for studies of any size.
+    """Find the power of a study to come, and its chance of identifying the confounding δ.
+
+    Studies are simulated for every combination of `n_participants`, `n_runs` and `n_trials`, and
+    analysed by the methods kkb, bg and nc. `fit` explains those methods, and A, B, C and δ.
 
     Parameters
     ----------
-    pilot : MediationResult, path or Population, optional
-        A fitted study, the path of its saved estimates, or stated values. By default
-        `cma_neuro.simulate.FMRI_LIKE`. The options below replace single values of it.
-    {options}
+    pilot : MediationResult, path or cma_neuro.simulate.Population, optional
+        Where the effects, their variances and the noise come from: a fitted study, the path of
+        its saved estimates, or stated values. By default `cma_neuro.simulate.FMRI_LIKE`.
+    **options
+        Any of these keywords. Those from `A` on each replace one of the pilot's values.
+
+        {options}
 
     Returns
     -------
     Plan
+        The chances for each size of study. Print it for a summary.
 
     Raises
     ------
     UsageError
-        If an argument is wrong.
+        If an argument is wrong, or the pilot is a map of voxels or a joint model.
     DataError
-        If the pilot is too small to plan from.
+        If the pilot has fewer than 3 participants.
+
+    Notes
+    -----
+    The plan is for one test of one mediator, with equal runs, normal errors and equal noise for
+    everyone. A search needs a far larger study. A pilot's estimates are taken as true, though
+    they are uncertain, so state the smallest A and B that would matter to you.
 
     Examples
     --------
-    >>> planned = plan(A=0.5, B=0.3, n_participants=[20, 40], n_runs=[2, 4], n_trials=60)
-    >>> len(planned.table)
-    4
+    >>> import cma_neuro
+    >>> planned = cma_neuro.plan(B=0.3, n_participants=[20, 120], n_background=0, n_studies=100)
+    >>> planned.table.set_index("participants")["power_nc"].gt(0.8).to_dict()
+    {20: False, 120: True}
     """
     settings = PlanSettings(**options)
     if isinstance(pilot, str | Path):
@@ -158,6 +208,3 @@ def plan(pilot: MediationResult | Population | str | Path | None = None, **optio
             for design in designs
         ]
     return Plan(pd.DataFrame(rows), truth._asdict(), assumptions.cautions(designs[0]), settings)
-
-
-plan.__doc__ = (plan.__doc__ or "").format(options=parameters_text(PlanOptions))

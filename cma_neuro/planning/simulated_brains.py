@@ -1,4 +1,4 @@
-"""The background regions of `cma_neuro.simulate`, as the method bg sees them in the long run."""
+"""The background regions of `cma_neuro.simulate`, as the method bg sees them in a huge study."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from cma_neuro.mediation.drawn_background import Brain
 from cma_neuro.mediation.drawn_studies import Design, Truth
 from cma_neuro.simulate.networks import N_NETWORKS, background_errors
 
-#: The simulator draws the regions' loadings anew for each study; so many draws stand for them.
+#: The simulator draws the regions' loadings anew for each study. A plan uses this many draws.
 _BRAINS = 20
 
 
@@ -18,7 +18,10 @@ def simulated_brains(truth: Truth, design: Design, n_regions: int, seed: int) ->
 
 
 def _brain(truth: Truth, design: Design, n_regions: int, rng: np.random.Generator) -> Brain:
-    """Rows of an identity matrix take the place of random noise, which makes covariances exact."""
+    """One set of regions, with the confounding that bg leaves in each and the noise of its slope.
+
+    Rows of an identity matrix take the place of random draws, which makes covariances exact.
+    """
     # Besides the regions' own: the pair's errors twice, B's variation, and the shared activity.
     sources = iter(np.eye(n_regions + 6 + N_NETWORKS))
 

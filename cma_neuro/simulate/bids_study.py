@@ -19,7 +19,7 @@ from cma_neuro.simulate.scanner import TRIAL_DURATION, Recording, Scanner
 from cma_neuro.simulate.trial_tables import Population, simulate_trials
 from cma_neuro.version import __version__
 
-#: People differ enough in A for 40 of them to identify δ.
+#: The default of `simulate_study`. A varies enough for 40 participants to identify δ.
 STOP_SIGNAL = Population(
     A=0.5, B=0.8, C=-0.2, psi2=(0.2, 0.02, 0.02), lambda2=(0.2, 0.02, 0.03), sigma=(1.2, 1.2)
 )
@@ -40,30 +40,59 @@ def simulate_study(
     n_background: int = 0,
     nuisances: Nuisances | None = None,
 ) -> Path:
-    """Write a study in which stopping acts on M1 through preSMA, and return its folder.
+    """Write a stop-signal study in BIDS, with derivatives like fMRIPrep's, and a known truth.
 
-    The noise is autocorrelated, the head moves after stop trials, and the volumes are sampled
-    within the TR. ``sourcedata/`` gets the atlas, the planted amplitudes and the truth. The events'
-    `rating` depends on preSMA as M1 does. The raw folder has no images, since none are read.
+    The treatment is ``trial_type``, stop against go. It acts on the outcome, the region M1,
+    through the mediator, preSMA. The events also have a `rating`, which follows M1 with noise.
 
     Parameters
     ----------
     output_dir : path
         A new or empty folder.
-    population : Population
+    population : Population, default STOP_SIGNAL
+        The true effects, with the trials' amplitudes in percent signal change.
     scanner : Scanner, optional
-    n_participants, n_runs, n_trials, n_bystanders, seed : int
-        As for `simulate_trials`.
-    n_background : int
+        The timing, noise, head motion and voxel size; by default ``Scanner()``.
+    n_participants : int, default 40
+        The number of participants.
+    n_runs : int, default 4
+        The number of runs for each participant.
+    n_trials : int, default 60
+        The number of trials in each run.
+    n_bystanders : int, default 2
+        Further regions that respond as preSMA does, but do not affect M1.
+    seed : int, default 0
+        The same seed gives the same study.
+    n_background : int, default 0
         Further regions with shared background activity; the method bg needs 40. With any, the
         brain has two hemispheres, and its cortex is parcelled into mirrored regions that lie in
-        seven networks. Voxels of 6 mm show it well. With none, it is a plain ellipsoid.
+        seven networks, which voxels of 6 mm show well. With none, the brain is a plain ellipsoid.
     nuisances : Nuisances, optional
-        What real brains add to the planted amplitudes. Groups go to ``participants.tsv``.
+        Departures from the model; by default none. Groups are written to ``participants.tsv``.
 
     Returns
     -------
-    Path
+    pathlib.Path
+        `output_dir`. It holds the events but no raw images, since none are read. The images and
+        confounds are in ``derivatives/fmriprep``. ``sourcedata`` has the atlas
+        (``atlas_dseg.nii.gz``), each trial's true amplitudes (``planted.tsv``) and the true
+        effects (``truth.json``).
+
+    Raises
+    ------
+    UsageError
+        If the voxels are too large for so many regions.
+    OSError
+        If `output_dir` is not empty or cannot be written. The error is a `CmaError` too.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from cma_neuro.simulate import simulate_study
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = simulate_study(folder, n_participants=1, n_runs=1, n_trials=10)
+    ...     sorted(path.name for path in (study / "sourcedata").iterdir())
+    ['atlas_dseg.nii.gz', 'atlas_dseg.tsv', 'planted.tsv', 'truth.json']
     """
     root, scanner = Path(output_dir), scanner or Scanner()
     if root.exists() and (not root.is_dir() or any(root.iterdir())):

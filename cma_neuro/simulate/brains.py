@@ -17,7 +17,7 @@ _BASELINE = 5000
 
 @dataclass(frozen=True)
 class Brain:
-    """The arrays are flat images on `grid`."""
+    """A simulated brain. Each array is an image on `grid`, flattened."""
 
     grid: Grid
     inside: Array

@@ -25,8 +25,8 @@ def background_errors(
 
     Those two lie in the first two networks, and owe their correlation δ to the brain-wide activity.
     Region i lies in network i modulo `N_NETWORKS`. For a negative δ every other region falls when
-    that activity rises, as the mediator does. `draw` gives so many rows of standard normal noise.
-    Given each region's place in `networks`, it is every other network that falls.
+    that activity rises, as the mediator does. If `networks` gives each region's network, it is
+    every other network that falls. ``draw(n)`` must return n rows of standard normal noise.
     """
 
     def loadings(shared: Array, sign: Array, network: Array) -> tuple[Array, Array]:

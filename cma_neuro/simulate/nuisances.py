@@ -1,4 +1,4 @@
-"""What real brains add to the model. Each makes an estimator of δ see mediation where none is."""
+"""What real brains add to the model, which can make an estimator see mediation where none is."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _BAD_RUN = 5
 
 
 class RunNuisances(NamedTuple):
-    """One value for each run."""
+    """The nuisances that were drawn, with one value for each run."""
 
     gain: Array  #: multiplies every region's response; its mean is 1
     shared: Array  #: is added to every region's response
@@ -23,35 +23,48 @@ class RunNuisances(NamedTuple):
 
 @dataclass(frozen=True)
 class Nuisances:
-    """Departures from the model, for `simulate_trials`. None changes the population's effects.
+    """Departures from the model, for `simulate_trials` and `simulate_study`.
+
+    Use them to see whether a method holds up on data like real ones. All are off by default, and
+    none changes the population's mean effects.
 
     Parameters
     ----------
-    gain : (float, float)
+    gain : (float, float), default (0, 0)
         Vascular gain, which multiplies every region's response to the treatment: the standard
         deviation of its logarithm between participants, and between a participant's runs.
-    gain_on_noise : bool
+    gain_on_noise : bool, default False
         The gain multiplies the regions' errors too.
-    shared_response : (float, float)
-        A response that all regions share: its standard deviation between participants and runs.
-    fading : float
+    shared_response : (float, float), default (0, 0)
+        A response to the treatment that is added to all regions: its standard deviation between
+        participants, and between a participant's runs.
+    fading : float, default 0
         The share by which every response falls from one run to the next.
-    group_difference : float
-        Every other participant is a patient, whose A and C are larger by so much. The table gets
-        a column `group`.
-    block_length : int
+    group_difference : float, default 0
+        Every other participant is a patient, whose A and C exceed the controls' by this much. The
+        table gets a column `group`.
+    block_length : int, default 1
         Trials come in blocks of this many of one condition. The table gets a column `trial`.
-    autocorrelation : float
-        Of all errors, from one trial to the next. The table gets a column `trial`.
-    noise_spread : float
+    autocorrelation : float, default 0
+        The correlation of each error from one trial to the next. The table gets a column `trial`.
+    noise_spread : float, default 0
         The standard deviation, between participants, of the logarithm of their noise.
-    bad_runs : float
+    bad_runs : float, default 0
         The share of runs that have five times the noise.
+
+    Raises
+    ------
+    UsageError
+        If `gain` or `shared_response` is not a pair, or `autocorrelation`, `fading` or
+        `block_length` is out of range.
 
     Examples
     --------
-    >>> from cma_neuro.simulate import simulate_trials
-    >>> trials = simulate_trials(nuisances=Nuisances(gain=(0.3, 0.1)), n_background=60)
+    >>> from cma_neuro.simulate import Nuisances, simulate_trials
+    >>> nuisances = Nuisances(gain=(0.3, 0.1), group_difference=0.2)
+    >>> trials = simulate_trials(n_participants=4, nuisances=nuisances)
+    >>> trials.groupby("participant")["group"].first().tolist()
+    ['control', 'patient', 'control', 'patient']
     """
 
     gain: tuple[float, float] = (0.0, 0.0)
@@ -78,10 +91,27 @@ class Nuisances:
 
     @property
     def orders_trials(self) -> bool:
+        """Whether the order of the trials matters, so that the table needs a column `trial`."""
         return self.block_length > 1 or self.autocorrelation != 0
 
     def of_runs(self, owner: Array, number: Array, rng: np.random.Generator) -> RunNuisances:
-        """`owner` is each run's participant and `number` its place among their runs, from 0."""
+        """Draw each run's gain, shared response, group and noise level.
+
+        Parameters
+        ----------
+        owner : array of int
+            Each run's participant, numbered from 0.
+        number : array of int
+            Each run's place among its participant's runs, from 0.
+        rng : numpy.random.Generator
+            The source of the draws.
+
+        Returns
+        -------
+        RunNuisances
+            A named tuple of arrays with a value for each run: the `gain` (with the fading), the
+            `shared` response, the `group` (0 or 1), and the factor on the `noise`.
+        """
 
         def varying(between_people: float, between_runs: float = 0.0) -> Array:
             people = between_people * rng.standard_normal(owner.max() + 1)
@@ -96,7 +126,22 @@ class Nuisances:
         )
 
     def blocked(self, sizes: Array, share: float, rng: np.random.Generator) -> Array:
-        """The treatment of runs of these sizes, in blocks that are shuffled anew for each."""
+        """Draw a treatment that comes in blocks of `block_length`, shuffled anew for each run.
+
+        Parameters
+        ----------
+        sizes : array of int
+            The number of trials in each run.
+        share : float
+            The share of each run's blocks that are treated. At least one is.
+        rng : numpy.random.Generator
+            The source of the blocks' order.
+
+        Returns
+        -------
+        array of int
+            1 for each treated trial and 0 for each other, with the runs end to end.
+        """
         runs = []
         for size in sizes:
             count = -(-size // self.block_length)
@@ -105,7 +150,18 @@ class Nuisances:
         return np.concatenate(runs).astype(int)
 
     def correlated(self, draws: Array) -> Array:
-        """Independent standard normal draws made autocorrelated along their last axis."""
+        """Give independent errors the `autocorrelation`.
+
+        Parameters
+        ----------
+        draws : array
+            Independent standard normal values, with the trials on the last axis.
+
+        Returns
+        -------
+        array
+            A first-order autoregressive series of the same shape, whose variance settles at 1.
+        """
         if not self.autocorrelation:
             return draws
         from scipy.signal import lfilter  # slow to import

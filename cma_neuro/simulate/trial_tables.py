@@ -16,18 +16,61 @@ Triple = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Population:
-    """The truth. Triples are in the order A, B, C."""
+    """The true effects, variances and noise that simulated trials are drawn from.
+
+    In each run, with the treatment Z, the mediator M and the outcome R::
+
+        M = A Z + E₁        R = C Z + B M + E₂        corr(E₁, E₂) = δ
+
+    A run's A, B and C are the population's, plus a normal deviation for the participant and one
+    for the run. The object is frozen: `dataclasses.replace` gives a changed copy.
+
+    Parameters
+    ----------
+    A : float, default 0.35
+        The treatment's effect on the mediator.
+    B : float, default 0.8
+        The mediator's effect on the outcome.
+    C : float, default -0.18
+        The treatment's direct effect on the outcome.
+    delta : float, default -0.45
+        The confounding δ: the correlation of the mediator's and the outcome's errors.
+    psi2 : (float, float, float), default (0.08, 0.02, 0.02)
+        The variances of A, B and C between participants.
+    lambda2 : (float, float, float), default (0.1, 0.02, 0.03)
+        The variances of A, B and C between a participant's runs.
+    sigma : (float, float), default (1.8, 1.8)
+        The standard deviations of the mediator's and the outcome's errors.
+    treated_share : float, default 0.25
+        The chance that a trial is treated.
+    error_df : float, optional
+        Give the errors heavy tails: Student's t with this many degrees of freedom, more than 2,
+        scaled to keep `sigma`. By default they are normal.
+    a_c_correlation : (float, float), default (0, 0)
+        The correlation of A with C between participants, and between runs. The methods that
+        estimate δ from runs assume that both are 0.
+
+    Raises
+    ------
+    UsageError
+        If `delta` is not between −1 and 1, or A, B or C is not finite.
+
+    Examples
+    --------
+    >>> from cma_neuro.simulate import Population
+    >>> Population(A=0.5, B=0.4).truth["AB_product"]
+    0.2
+    """
 
     A: float = 0.35
     B: float = 0.8
     C: float = -0.18
     delta: float = -0.45
-    psi2: Triple = (0.08, 0.02, 0.02)  #: variances between participants
-    lambda2: Triple = (0.1, 0.02, 0.03)  #: variances between a participant's runs
-    sigma: tuple[float, float] = (1.8, 1.8)  #: of the mediator's and the outcome's errors
+    psi2: Triple = (0.08, 0.02, 0.02)
+    lambda2: Triple = (0.1, 0.02, 0.03)
+    sigma: tuple[float, float] = (1.8, 1.8)
     treated_share: float = 0.25
-    error_df: float | None = None  #: Student's t errors with this many degrees of freedom
-    #: Correlations of A with C, between participants and between runs. The model assumes 0.
+    error_df: float | None = None
     a_c_correlation: tuple[float, float] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
@@ -36,6 +79,7 @@ class Population:
 
     @property
     def truth(self) -> dict[str, float]:
+        """The true δ and effects, as a dict by the parameter names of a result's `estimates`."""
         indirect = self.A * self.B
         return {
             "delta": self.delta,
@@ -67,34 +111,52 @@ def simulate_trials(
     networks: Sequence[int] = (),
     nuisances: Nuisances | None = None,
 ) -> pd.DataFrame:
-    """Draw a trial table with the default column names of `cma_neuro.fit`.
+    """Draw a trial table that `cma_neuro.fit` takes as it is.
 
     Parameters
     ----------
-    population : Population
-    n_participants, n_trials : int
-    n_runs : int or (int, int)
-        Runs per participant, or the fewest and the most.
-    n_bystanders : int
+    population : Population, default FMRI_LIKE
+        The true effects, variances and noise.
+    n_participants : int, default 96
+        The number of participants.
+    n_runs : int or (int, int), default 4
+        The number of runs for each participant, or the fewest and the most to draw it from.
+    n_trials : int, default 90
+        The number of trials in each run.
+    n_bystanders : int, default 0
         Further regions, ``bystander1`` and so on, that respond to the treatment as the mediator
         does and share background activity with the outcome, but do not affect it.
-    vary_trials : bool
-        Draw each run's number of trials from a Poisson distribution, as the paper does.
-    seed : int or Generator
-    n_background : int
+    vary_trials : bool, default False
+        Draw each run's number of trials from a Poisson distribution with the mean `n_trials`.
+    seed : int or numpy.random.Generator, default 0
+        The same seed gives the same table.
+    n_background : int, default 0
         Further regions, ``region1`` and so on, as an atlas would give them. They respond to the
         treatment in differing measure, lie in seven networks, and share the brain-wide activity
         that confounds the mediator and the outcome. Adding them changes no other column.
-    networks : sequence of int
+    networks : sequence of int, optional
         The network of each of those regions, from 0 to 6; the mediator's is 0 and the outcome's 1.
-        By default the regions take turns.
+        By default the regions are dealt to the networks in turn.
     nuisances : Nuisances, optional
-        What real brains add to the model.
+        Departures from the model, such as vascular gain; by default none.
 
     Returns
     -------
-    DataFrame
-        One row per trial.
+    pandas.DataFrame
+        One row per trial. The columns are `participant` and `run` (from 1), `treatment` (0 or 1),
+        `mediator`, `outcome`, and the further regions. Some nuisances add `trial` or `group`.
+
+    Raises
+    ------
+    UsageError
+        If `networks` does not give each background region a number from 0 to 6.
+
+    Examples
+    --------
+    >>> from cma_neuro.simulate import simulate_trials
+    >>> trials = simulate_trials(n_participants=10, n_runs=2, n_trials=30, n_bystanders=1)
+    >>> len(trials), list(trials.columns)
+    (600, ['participant', 'run', 'treatment', 'mediator', 'outcome', 'bystander1'])
     """
     if len(networks) not in (0, n_background) or not set(networks) <= set(range(N_NETWORKS)):
         raise UsageError(f"Give each background region a network from 0 to {N_NETWORKS - 1}.")
@@ -106,7 +168,7 @@ def simulate_trials(
     run = np.repeat(np.arange(len(owner)), sizes)
 
     number = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    # What is optional draws from a stream of its own, and so leaves the rest as it is.
+    # Nuisances and background regions have their own random stream, so they change no other draw.
     nuisances, (optional,) = nuisances or Nuisances(), rng.spawn(1)
     planted = nuisances.of_runs(owner, number, optional)
 
@@ -116,10 +178,10 @@ def simulate_trials(
         return draws * np.sqrt(variances)[:, None]
 
     def coefficients() -> Array:
-        between = deviations(population.psi2, population.a_c_correlation[0], n_participants)
-        within = deviations(population.lambda2, population.a_c_correlation[1], len(owner))
+        of_people = deviations(population.psi2, population.a_c_correlation[0], n_participants)
+        of_runs = deviations(population.lambda2, population.a_c_correlation[1], len(owner))
         means = np.array([population.A, population.B, population.C])
-        return means[:, None] + between[:, owner] + within
+        return means[:, None] + of_people[:, owner] + of_runs
 
     def response(of_runs: Array) -> Array:
         return (of_runs * planted.gain + planted.shared)[..., run] * treatment

@@ -33,26 +33,68 @@ def init_cma_wf(
     n_threads: int = 1,
     name: str = "cma_wf",
 ) -> Workflow:
-    """Take runs through the participant level and, given a question, the group level.
+    """Build the workflow of a whole study, from preprocessed runs to the report.
 
-    A run whose outputs are up to date gets no nodes. With a fitted response, the shapes are
-    fitted to each participant's `runs`, and a change to one of them redoes the betas of all.
+    Each run goes through `init_run_wf`, and each participant gets a quality page. Given a
+    question, all trial tables then go through `init_group_wf`. A run whose outputs are up to date
+    gets no nodes.
 
     Parameters
     ----------
     runs : sequence of BoldRun
-        As `cma_neuro.bids.discovery.find_runs` returns them.
+        The runs, as `cma_neuro.bids.discovery.find_runs` finds them.
     output_dir : path
-        The derivatives folder.
-    regions : RegionSettings
-    model : TrialModel, optional
-    question : MediationSettings, optional
-        Without it, the workflow ends after the participant level.
-    save_beta_series, datasets
-        As for `init_run_wf`.
-    label, skipped_files, notes, n_threads
+        The derivatives folder to write to.
+    regions : cma_neuro.settings.RegionSettings
+        The regions to extract.
+    model : cma_neuro.settings.TrialModel, optional
+        How the betas are estimated; by default ``TrialModel()``. With ``hrf="fitted"`` the
+        response shapes are fitted to all of a participant's `runs`, so a change to one of them
+        redoes the betas of all.
+    question : cma_neuro.settings.MediationSettings, optional
+        The mediation to fit. Without it, the workflow ends with the trial tables and quality pages.
+    save_beta_series : bool, default False
+        Also write every voxel's betas. A question with ``mediator="voxels"`` turns this on.
+    datasets : dict of str to str, optional
+        As for `init_run_wf`. The one named ``"raw"`` is also the `bids_dir` of `init_group_wf`.
+    label, skipped_files, notes, n_threads : optional
         As for `init_group_wf`.
-    name : str
+    name : str, default "cma_wf"
+        The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        The workflow, with all its inputs set. Give it a ``base_dir`` and call ``run``.
+
+    Raises
+    ------
+    CmaError
+        If the header of a run's BOLD file cannot be read.
+
+    Notes
+    -----
+    The workflow has no ``inputnode`` or ``outputnode`` of its own, and writes all to
+    `output_dir`. With a question, later nodes can connect to
+    ``group_wf.outputnode.estimates_file`` and ``group_wf.outputnode.report_file``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from cma_neuro.bids.discovery import find_runs
+    >>> from cma_neuro.settings import MediationSettings, RegionSettings
+    >>> from cma_neuro.simulate import simulate_study
+    >>> from cma_neuro.workflows import init_cma_wf
+    >>> question = MediationSettings(
+    ...     treatment="trial_type", treated="stop", mediator="preSMA", outcome="M1"
+    ... )
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = simulate_study(folder, n_participants=3, n_runs=1, n_trials=10)
+    ...     regions = RegionSettings(atlas=study / "sourcedata/atlas_dseg.nii.gz")
+    ...     output_dir = study / "derivatives/cma-neuro"
+    ...     workflow = init_cma_wf(find_runs(study).runs, output_dir, regions, question=question)
+    >>> sum(name.endswith(".betas") for name in workflow.list_node_names())
+    3
     """
     save_beta_series |= question is not None and question.searches_voxels
     root, model = Path(output_dir).absolute(), model or TrialModel()

@@ -65,7 +65,7 @@ class Plugin:
         return self.name in ("SLURM", "SLURMGraph")
 
     def check_work_folder(self, folder: Path) -> None:
-        """Nipype pastes a cluster's paths into Python code, patterns and shell commands."""
+        """Refuse a path that would break the code and shell commands that Nipype pastes it into."""
         unsafe = "'%[\\" if self.is_slurm else "'%[\\ \"$&;()"
         if found := [character for character in unsafe if character in str(folder)]:
             raise UsageError(
@@ -75,7 +75,7 @@ class Plugin:
 
     @property
     def waits(self) -> bool:
-        """The graph plugins hand all jobs to the scheduler and return at once."""
+        """Whether a run waits for its jobs. Graph plugins submit them all and return at once."""
         return not issubclass(getattr(plugins, f"{self.name}Plugin"), plugins.base.GraphPluginBase)
 
     def runner(self, status_callback: Callable[[Node, str], None]) -> Any:
@@ -146,9 +146,9 @@ def execute(
 
 @contextlib.contextmanager
 def _noting_interruptions() -> Iterator[threading.Event]:
-    """Nipype takes Ctrl-C inside an interface for that node's failure, and would go on.
+    """Yield an event that Ctrl-C sets, as does a scheduler's warning that time is up.
 
-    A scheduler's warning that time is up counts as Ctrl-C too.
+    Nipype takes Ctrl-C inside an interface for that node's failure, and would go on with the rest.
     """
     interrupted = threading.Event()
 

@@ -31,40 +31,65 @@ def init_group_wf(
     n_values: int = 15_000_000,
     name: str = "group_wf",
 ) -> Workflow:
-    """Fit the mediation model to trial tables, and write the report.
+    """Build the workflow that fits the mediation model to trial tables, and writes the report.
+
+    Its nodes are ``fit``, a `FitMediation`, and ``report``, a `WriteReport`. If the mediator is
+    ``"voxels"``, the four interfaces that map voxels take the place of ``fit``.
 
     Parameters
     ----------
-    question : MediationSettings, optional
-        By default, of the columns `treatment`, `mediator` and `outcome`.
+    question : cma_neuro.settings.MediationSettings, optional
+        The columns and the methods. By default the columns are those named `treatment`,
+        `mediator` and `outcome`.
     output_dir : path, optional
         A derivatives folder to write to. By default the outputs stay in the working directory.
     bids_dir : path, optional
-        The raw data set, for columns of its participants.tsv, sessions.tsv and scans.tsv. By
-        default, the one that the runs' events came from.
-    label : str
-        Names the analysis in its files.
-    skipped_files : sequence of Path
-        The records of runs that were skipped.
-    notes : sequence of str
-        Further warnings for the report.
-    n_threads : int
-        For the bootstrap.
-    n_values : int
-        Rows times columns of all the tables, from which the fit declares its memory.
-    name : str
+        The raw data set, whose participants.tsv, sessions.tsv and scans.tsv may supply covariates
+        and a moderator. By default, the one that the runs' events came from.
+    label : str, default "cma"
+        Names the analysis in its files, as in ``desc-<label>_estimates.tsv``.
+    skipped_files : sequence of pathlib.Path, optional
+        The ``*_desc-skipped_run.json`` files of runs that were skipped, for the report to list.
+    notes : sequence of str, optional
+        Warnings of your own, to be kept with the result and shown in the report.
+    n_threads : int, default 1
+        Threads for the bootstrap. The results do not depend on it.
+    n_values : int, default 15,000,000
+        Rows times columns of all the tables. It only sets the memory that the fit asks Nipype for.
+    name : str, default "group_wf"
+        The workflow's name.
 
-    Inputs
-    ------
-    trial_files
-        Tables with one row per trial. To map voxels, each needs its beta series beside it.
-
-    Outputs
+    Returns
     -------
-    estimates_file
-        The estimates, with the other tables beside them.
-    report_file
+    nipype.Workflow
+        The workflow, with the inputs and outputs below.
+
+    Notes
+    -----
+    **Inputs**, on the node ``inputnode``:
+
+    trial_files : list of paths
+        Tables with one row per trial, from `init_run_wf` or from anywhere else. To map voxels,
+        each needs its beta series beside it.
+
+    **Outputs**, on the node ``outputnode``:
+
+    estimates_file : path
+        The table of estimates, with the other tables beside it. `cma_neuro.load_result` opens it.
+    report_file : path
         The HTML report.
+
+    Examples
+    --------
+    >>> from cma_neuro.settings import MediationSettings
+    >>> from cma_neuro.workflows import init_group_wf
+    >>> question = MediationSettings(
+    ...     treatment="trial_type", treated="stop", mediator="preSMA", outcome="M1"
+    ... )
+    >>> workflow = init_group_wf(question)
+    >>> workflow.inputs.inputnode.trial_files = ["sub-01_betas.tsv", "sub-02_betas.tsv"]
+    >>> workflow.list_node_names()
+    ['fit', 'inputnode', 'outputnode', 'report']
     """
     question = question or MediationSettings()
     folder = output_dir and str(Path(output_dir).absolute())

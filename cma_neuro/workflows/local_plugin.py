@@ -59,7 +59,7 @@ class LocalPlugin(PluginBase):
             raise ExceptionGroup("Some steps failed.", self.errors)
 
     def _has_room_for(self, node: Node) -> bool:
-        """A job waits in the queue for each that runs, so that no worker idles."""
+        """Whether `node` may be submitted now. Each worker gets two jobs, so that none idles."""
         memory_gb = node.mem_gb + sum(each.mem_gb for each in self.running.values())
         has_room = len(self.running) < 2 * self.n_procs and memory_gb <= self.memory_gb
         return has_room or not self.running

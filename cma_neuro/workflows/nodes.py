@@ -2,7 +2,7 @@
 
 from nipype import IdentityInterface, Node
 
-#: Python with Nipype, pandas and nibabel loaded.
+#: The memory that any node needs: Python with Nipype, pandas and nibabel loaded.
 BASE_MEMORY_GB = 0.2
 
 
@@ -11,5 +11,5 @@ def identity_node(name: str, fields: list[str]) -> Node:
 
 
 def same(*fields: str) -> list[tuple[str, str]]:
-    """Connects outputs to the inputs of the same names."""
+    """The connections from these outputs to the inputs of the same names."""
     return [(field, field) for field in fields]

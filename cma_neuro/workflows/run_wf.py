@@ -17,7 +17,7 @@ from cma_neuro.workflows.nodes import BASE_MEMORY_GB, identity_node, same
 _IMAGES = ["bold_file", "mask_file"]
 _TABLES = ["events_file", "confounds_file"]
 _LABELS = ["participant", "session", "run"]
-#: The blocks of series that are fitted at once, with their copies.
+#: Memory for the blocks of voxels that a beta series fits at once, with their copies.
 _BETA_SERIES_GB = 0.3
 
 
@@ -32,46 +32,73 @@ def init_run_wf(
     n_volumes: int = 1000,
     name: str = "run_wf",
 ) -> Workflow:
-    """Extract region series from one run, and estimate a beta for each trial and region.
+    """Build the workflow that takes one run from its BOLD file to a beta for each trial and region.
+
+    Its nodes are ``extract``, an `ExtractROITimeSeries`, and ``betas``, an `EstimateTrialBetas`.
 
     Parameters
     ----------
-    regions : RegionSettings, optional
-        Without it, set `rois` or `atlas` on the node ``extract``.
-    model : TrialModel, optional
-        With ``hrf="fitted"`` the shapes come from this run alone. `init_cma_wf` fits them to all
-        of a participant's runs.
+    regions : cma_neuro.settings.RegionSettings, optional
+        The regions to extract. Without it, set `rois` or `atlas` on the node ``extract``.
+    model : cma_neuro.settings.TrialModel, optional
+        How the betas are estimated; by default ``TrialModel()``. With ``hrf="fitted"`` the
+        response shapes come from this run alone, whereas `init_cma_wf` fits them to all of a
+        participant's runs.
     output_dir : path, optional
         A derivatives folder to write to. By default the outputs stay in the working directory.
-    save_beta_series : bool
-        Also write every voxel's betas.
-    datasets : dict, optional
-        Names and root folders of the data sets that sidecars cite as sources.
-    n_voxels, n_volumes : int
-        The size of the run, from which the nodes declare their memory.
-    name : str
+    save_beta_series : bool, default False
+        Also write every voxel's betas beside the trial table, as a map of voxels needs.
+    datasets : dict of str to str, optional
+        The root folder of each data set that holds inputs, by a name such as ``"raw"``. Sidecars
+        then cite those inputs as ``bids:<name>:<path>``.
+    n_voxels : int, default 1,100,000
+        The voxels in one volume. It only sets the memory that the nodes ask Nipype for.
+    n_volumes : int, default 1000
+        The volumes in the run, for the same purpose.
+    name : str, default "run_wf"
+        The workflow's name.
 
-    Inputs
-    ------
-    bold_file
-        Preprocessed BOLD.
-    events_file
-        Onsets and durations, in seconds.
-    confounds_file
-        fMRIPrep's table, SPM's ``rp_*.txt`` or FSL's ``.par``; optional with no confounds.
-    mask_file
-        The brain mask; optional.
-    metadata
-        The sidecar's keys on timing; by default from the JSON file beside `bold_file`.
-    participant, session, run
-        Labels; by default from the name of `bold_file`.
-
-    Outputs
+    Returns
     -------
-    timeseries_file
-        One column per region.
-    betas_file
-        One row per trial.
+    nipype.Workflow
+        The workflow, with the inputs and outputs below.
+
+    Notes
+    -----
+    **Inputs**, on the node ``inputnode``:
+
+    bold_file : path
+        The preprocessed BOLD image: 4D NIfTI, or CIFTI ``.dtseries.nii``.
+    events_file : path
+        A table with each event's `onset` and `duration` in seconds, and any other columns.
+    confounds_file : path
+        fMRIPrep's table, SPM's ``rp_*.txt`` or FSL's ``.par``. It may be left out if the model has
+        ``confounds="none"``.
+    mask_file : path, optional
+        The brain mask. By default every voxel counts.
+    metadata : dict, optional
+        The sidecar's keys on timing, such as ``RepetitionTime``. By default they are read from
+        the JSON file beside `bold_file`. With neither, give the model `repetition_time` and
+        `slice_time_ref`.
+    participant, session, run : str, optional
+        The run's labels. By default they come from the BIDS name of `bold_file`.
+
+    **Outputs**, on the node ``outputnode``:
+
+    timeseries_file : path
+        A TSV file with a row for each volume and a column for each region.
+    betas_file : path
+        A TSV file with a row for each trial, for the `trial_files` of `init_group_wf`.
+
+    Examples
+    --------
+    >>> from cma_neuro.settings import RegionSettings, TrialModel
+    >>> from cma_neuro.workflows import init_run_wf
+    >>> regions = RegionSettings(rois={"preSMA": "sphere:0,14,52,8", "M1": "sphere:-38,-22,56,8"})
+    >>> workflow = init_run_wf(regions, TrialModel(confounds="motion24"))
+    >>> workflow.inputs.inputnode.bold_file = "sub-01_task-stop_desc-preproc_bold.nii.gz"
+    >>> workflow.list_node_names()
+    ['betas', 'extract', 'inputnode', 'outputnode']
     """
     steps = RunSteps.of(
         regions or RegionSettings(),
