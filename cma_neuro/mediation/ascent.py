@@ -59,22 +59,28 @@ def as_rows(values: Array) -> Array:
 
 
 class Ascent:
-    """The ascent for a batch of problems, each with its own δ and constraint set."""
+    """The ascent for a batch of problems, each with its own δ and constraint set.
 
-    def __init__(self, fits: RunFits, likelihood: Likelihood, delta: Array, bounds: Bounds) -> None:
+    `weights`, shaped (row, participant, 1), say how often each participant counts.
+    """
+
+    def __init__(
+        self, fits: RunFits, weights: Array, likelihood: Likelihood, delta: Array, bounds: Bounds
+    ) -> None:
         self.fits = fits
+        self.weights = weights
         self.likelihood = likelihood
         self.delta = delta
         self.tau = tau_from_delta(delta)
         self.bounds = bounds
-        self.three_level = bool(np.any(bounds.upper.psi2 > 0))
+        self.three_level = bool(bounds.upper.psi2.any())
         self.complete = bool(fits.present.all())
         self.run_count = fits.present.sum(axis=-2, keepdims=True)
         self.run_share = 1 / np.maximum(self.run_count, 1)
-        distinct = np.unique(self.run_count[self.run_count > 0])
+        distinct = np.flatnonzero(np.bincount(self.run_count.astype(int).ravel())[1:]) + 1.0
         self.runs = distinct.reshape(-1, 1, 1, 1, 1)
         self.member = (self.runs == self.run_count).astype(float)
-        self.count = self.member.sum(axis=-1, keepdims=True)
+        self.count = self.member @ weights
         self.trials = fits.n * fits.present
         self.error_scale = 1 / (fits.n * (1 - delta**2))
 
@@ -86,12 +92,13 @@ class Ascent:
         likelihood: Likelihood,
         delta: Array,
         floor: float = VARIANCE_FLOOR,
+        weights: Array | None = None,
     ) -> tuple["Ascent", State]:
-        """Set out from the two-stage fit at each row's δ."""
+        """Set out from the two-stage fit at each row's δ. `weights` are (row, participant)."""
         model = totals.joint_model(tau_from_delta(delta))
         fitted, bounds = constraint_set(model, three_level=totals.runs.max() > 1, floor=floor)
-        bounds = Bounds(*(Variances(*map(as_rows, side)) for side in bounds))
-        ascent = cls(fits, likelihood, as_rows(delta), bounds)
+        weights = np.ones(fits.a.shape[::2]) if weights is None else weights
+        ascent = cls(fits, weights[..., None], likelihood, as_rows(delta), bounds.map(as_rows))
         variances = Variances(*map(as_rows, fitted))
         means = as_rows(model.mean(fitted))
         averages = fits.coefficients(ascent.tau).sum(axis=-2, keepdims=True) * ascent.run_share
@@ -107,8 +114,10 @@ class Ascent:
         return ascent, state
 
     def rows(self, index: Array) -> "Ascent":
-        bounds = Bounds(*(Variances(*(x[:, index] for x in side)) for side in self.bounds))
-        return Ascent(self.fits[index], self.likelihood, self.delta[index], bounds)
+        bounds = self.bounds.map(lambda x: x[:, index])
+        return Ascent(
+            self.fits[index], self.weights[index], self.likelihood, self.delta[index], bounds
+        )
 
     def coefficients(self, state: State) -> Array:
         """The best A, B and C of each run, by Sherman and Morrison's formula."""
@@ -150,18 +159,17 @@ class Ascent:
 
     def trial_log_likelihood(self, var_m: Array, var_r: Array) -> Array:
         """ℓ⁽¹⁾ up to a constant, for variances that come from `error_variances`."""
-        return -0.5 * as_rows(np.einsum("rkn,rkn->r", self.trials, np.log(var_m * var_r)))
+        each = np.einsum("rkn,rkn->rn", self.trials, np.log(var_m * var_r))
+        return -0.5 * (each[:, None] @ self.weights)
 
     def summarise(self, coefficients: Array) -> tuple[Array, OneWay]:
         """Each participant's mean coefficients, and the mixed model's statistics."""
         sums = coefficients.sum(axis=-2, keepdims=True)
         averages = sums * self.run_share
-        squares = np.einsum("crkn,crkn->cr", coefficients, coefficients)
+        squares = np.einsum("crkn,crkn->crn", coefficients, coefficients)[:, :, None]
         grouped = self.member * averages
-        mean_squares = np.einsum("gcrkn,crkn->gcr", grouped, averages)[..., None, None]
-        within_squares = as_rows(squares) - (self.runs * mean_squares).sum(axis=0)
-        group_sums = grouped.sum(axis=-1, keepdims=True)
-        return averages, OneWay(self.runs, self.count, group_sums, mean_squares, within_squares)
+        terms = grouped, grouped * averages, squares - sums * averages
+        return averages, OneWay(self.runs, self.count, *(each @ self.weights for each in terms))
 
     def centres(self, averages: Array, means: Array, variances: Variances) -> Array:
         trust = variances.psi2 / (variances.psi2 + variances.lambda2 * self.run_share)
@@ -182,35 +190,48 @@ class Ascent:
             variances.psi2
         )
 
-    def sweep(self, state: State, tolerance: float) -> State:
-        """Update every block once."""
-        coefficients = self.coefficients(state)
-        var_m, var_r = self.error_variances(coefficients)
-        averages, model = self.summarise(coefficients)
+    def population(self, model: OneWay, variances: Variances) -> tuple[Variances, Array, Array]:
+        """Better variances for these coefficients, the best means, and ℓ⁽²⁾ + ℓ⁽³⁾ there."""
         # With one run each there is no u, so the likelihoods agree and A.12 is exact for both.
         if self.likelihood == "m" and self.three_level:
-            variances = improve_variances(model, state.variances, self.bounds)
+            variances = improve_variances(model, variances, self.bounds)
         else:
-            variances = self.h_variances(model, state.variances)
+            variances = self.h_variances(model, variances)
         if self.likelihood == "h" and self.three_level:
             log_determinant = self.h_log_determinant(model, variances)
         else:
             log_determinant = model.log_determinant(variances)
         means = model.mean(variances)
-        higher = -0.5 * (log_determinant + model.quadratic_form(variances, means)).sum(axis=0)
-        log_likelihood = self.trial_log_likelihood(var_m, var_r) + higher
+        value = -0.5 * (log_determinant + model.quadratic_form(variances, means)).sum(axis=0)
+        return variances, means, value
+
+    def sweep(self, state: State, tolerance: Array | float) -> State:
+        """Update every block once."""
+        coefficients = self.coefficients(state)
+        var_m, var_r = self.error_variances(coefficients)
+        averages, model = self.summarise(coefficients)
+        variances, means, higher_levels = self.population(model, state.variances)
+        log_likelihood = self.trial_log_likelihood(var_m, var_r) + higher_levels
         converged = log_likelihood - state.log_likelihood < tolerance
         centres = self.centres(averages, means, variances)
         return State(var_m, var_r, centres, means, *variances, log_likelihood, converged)
 
-    def run(self, state: State, tolerance: float, max_sweeps: int | None = None) -> State:
-        """Sweep until no row gains `tolerance`, leaving finished rows behind when they are many."""
-        for remaining in reversed(range(max_sweeps or MAX_SWEEPS)):
+    def run(
+        self, state: State, tolerance: Array | float, together: int = 1, sweeps: int | None = None
+    ) -> State:
+        """Sweep until no row gains `tolerance`, leaving finished rows behind when they are many.
+
+        Rows finish in groups of `together`, so that those to be compared are equally converged.
+        """
+        tolerance = np.broadcast_to(tolerance, self.delta.shape)
+        for remaining in reversed(range(sweeps or MAX_SWEEPS)):
             state = self.sweep(state, tolerance)
-            busy = np.flatnonzero(~state.converged & np.isfinite(state.log_likelihood))
-            if len(busy) == 0:
+            busy = ~state.converged & np.isfinite(state.log_likelihood)
+            rows = np.flatnonzero(busy.reshape(-1, together).any(axis=1).repeat(together))
+            if len(rows) == 0:
                 break
-            if remaining and len(busy) <= len(self.delta) // 2:
-                state.set_rows(busy, self.rows(busy).run(state.rows(busy), tolerance, remaining))
+            if remaining and len(rows) <= len(self.delta) // 2:
+                rest = self.rows(rows).run(state.rows(rows), tolerance[rows], together, remaining)
+                state.set_rows(rows, rest)
                 break
         return state

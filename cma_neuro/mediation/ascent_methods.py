@@ -1,6 +1,9 @@
 """The methods h, m and h-ts. They have no closed form, so each replicate is a fit of its own."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,8 +11,13 @@ from cma_neuro.arrays import Array
 from cma_neuro.mediation import likelihood, macc, two_stage
 from cma_neuro.mediation.ascent import Likelihood
 from cma_neuro.mediation.estimates import CONVERGED, Estimates, concatenate
+from cma_neuro.mediation.maximize import STENCIL
 from cma_neuro.mediation.moments import RunFits
 from cma_neuro.mediation.sample import Sample
+
+Result = TypeVar("Result")
+#: Replicates that are scanned at once, which bounds the memory.
+_SCANNED_TOGETHER = 500
 
 
 def hierarchical(sample: Sample, delta: float | None) -> Estimates:
@@ -29,30 +37,84 @@ def two_stage_at_h(sample: Sample, delta: float | None) -> Estimates:
 
 
 def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
-    *leading, n_runs, n_participants = sample.moments.n.shape
-    # An absent participant at the end, whom −1 draws, fills a jackknife's shorter rows.
-    padded = sample.moments.map(lambda x: np.concatenate([x, 0 * x[..., :1]], axis=-1))
-    flat = RunFits.from_moments(padded).map(lambda x: x.reshape(-1, *x.shape[-2:]))
-    drawn = np.full(sample.weights.shape, -1)
-    for row, counts in zip(drawn, sample.weights.astype(int), strict=True):
-        row[: counts.sum()] = np.repeat(np.arange(n_participants), counts)
-    precision = likelihood.REPLICATE if sample.rough else likelihood.EXACT
+    """A problem is one replicate of one data set. Its participants are those that it drew."""
+    leading, weights = sample.moments.n.shape[:-2], sample.weights
+    data_sets = sample.fits.map(lambda x: x.reshape(-1, *x.shape[-2:]))
+    data_set, replicate = np.divmod(np.arange(len(data_sets.a) * len(weights)), len(weights))
+
+    def of_participants(problem: int | Array, participants: Array) -> RunFits:
+        runs = np.arange(data_sets.a.shape[1])[:, None]
+        return data_sets[data_set[problem, None, None], runs, participants[..., None, :]]
+
+    if sample.macc_compatible:
+        everyone = np.arange(weights.shape[1])
+        parts = [
+            macc.estimate(of_participants(problem, everyone.repeat(counts))[None], kind, delta)
+            for problem, counts in enumerate(weights[replicate].astype(int))
+        ]
+        return {name: x.reshape(*leading, -1) for name, x in concatenate(parts).items()}
+
+    start = _scan(sample, data_sets, kind) if delta is None else np.full(len(data_set), delta)
+    n_drawn = np.count_nonzero(weights, axis=1)[replicate]
 
     def fit_batch(problems: Array) -> Estimates:
-        data_set, replicate = np.divmod(problems, len(drawn))
-        rows = flat[data_set[:, None, None], np.arange(n_runs)[:, None], drawn[replicate, None]]
-        with np.errstate(all="ignore"):
-            if sample.macc_compatible:
-                return macc.estimate(rows, kind, delta)
-            return likelihood.estimate(rows, kind, delta, precision)
+        counts = weights[replicate[problems]]
+        drawn = np.argsort(counts == 0, axis=1, kind="stable")[:, : n_drawn[problems].max()]
+        return likelihood.estimate(
+            of_participants(problems, drawn),
+            sample.totals.flat_subset(problems),
+            np.take_along_axis(counts, drawn, axis=1),
+            kind,
+            start[problems],
+            search=delta is None,
+            precision=likelihood.REPLICATE if sample.rough else likelihood.EXACT,
+        )
 
-    # The batches do not depend on the number of workers, so neither do the results.
-    problems = np.arange(len(flat.a) * len(drawn))
-    size = max(likelihood.BATCH_SIZE // (n_runs * n_participants), 1)
-    batches = np.split(problems, problems[size::size])
-    if sample.n_jobs == 1 or len(batches) == 1:
-        parts = list(map(fit_batch, batches))
-    else:
-        with ThreadPoolExecutor(sample.n_jobs) as pool:
-            parts = list(pool.map(fit_batch, batches))
-    return {name: x.reshape(*leading, -1) for name, x in concatenate(parts).items()}
+    # Problems of like size go together, so that few participants of weight 0 fill the batch.
+    order = np.argsort(n_drawn, kind="stable")
+    runs_each = data_sets.a.shape[1] * n_drawn.mean() * (len(STENCIL) if delta is None else 1)
+    parts = _in_batches(fit_batch, order, likelihood.BATCH_SIZE / runs_each, sample.n_jobs)
+    places = np.argsort(order)
+    return {name: x[places].reshape(*leading, -1) for name, x in concatenate(parts).items()}
+
+
+def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:
+    """Roughly the likeliest δ of each problem."""
+    totals, weights = sample.totals, sample.weights
+
+    def of_data_sets(rows: Array) -> Array:
+        return likelihood.scan(data_sets[rows], totals.flat_subset(rows), kind)
+
+    def of_replicates(row: int, replicates: Array) -> Array:
+        part = totals.flat_subset(row * len(weights) + replicates)
+        return likelihood.scan_replicates(data_sets[[row]], part, kind, weights[replicates])
+
+    rows, replicates = np.arange(len(data_sets.a)), np.arange(len(weights))
+    if sample.replicates is None:
+        size = likelihood.BATCH_SIZE / (len(STENCIL) * data_sets.a[0].size)
+        return np.concatenate(_in_batches(of_data_sets, rows, size, sample.n_jobs))
+    return np.concatenate(
+        [
+            peaks
+            for row in rows.tolist()
+            for peaks in _in_batches(
+                partial(of_replicates, row), replicates, _SCANNED_TOGETHER, sample.n_jobs
+            )
+        ]
+    )
+
+
+def _in_batches(
+    function: Callable[[Array], Result], items: Array, size: float, n_jobs: int
+) -> list[Result]:
+    """The batches do not depend on the number of threads, so neither do the results."""
+
+    def quiet(batch: Array) -> Result:
+        with np.errstate(all="ignore"):  # each thread has its own error state
+            return function(batch)
+
+    batches = np.array_split(items, min(int(len(items) / size) + 1, len(items)))
+    if n_jobs == 1 or len(batches) == 1:
+        return list(map(quiet, batches))
+    with ThreadPoolExecutor(n_jobs) as pool:
+        return list(pool.map(quiet, batches))

@@ -13,7 +13,7 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.ascent import Ascent, Likelihood, State
 from cma_neuro.mediation.estimates import Estimates, concatenate
-from cma_neuro.mediation.likelihood import estimates_from_state, row_totals
+from cma_neuro.mediation.likelihood import as_estimates, population_values, row_totals
 from cma_neuro.mediation.moments import DELTA_EDGE, RunFits
 from cma_neuro.mediation.one_way import fit_variances
 from cma_neuro.mediation.totals import Totals
@@ -49,7 +49,7 @@ def _estimate_one(fits: RunFits, likelihood: Likelihood, delta: float | None) ->
             disp=0,
         )
     state = _ascend(fits, totals, likelihood, delta)
-    return estimates_from_state(state, totals, np.array([delta]))
+    return as_estimates(population_values(state), state.converged, totals, np.array([delta]))
 
 
 def _ascend(fits: RunFits, totals: Totals, likelihood: Likelihood, delta: float) -> State:

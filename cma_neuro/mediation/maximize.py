@@ -1,7 +1,8 @@
 """Maximise many functions of δ at once.
 
-SciPy's elementwise minimiser wants a valid bracket and evaluates it anew. Here an evaluation is a
-whole coordinate ascent, the first guess comes from a rough scan, and the peak may be on the edge.
+SciPy's elementwise minimiser asks for one point after another. Here an evaluation is a whole
+coordinate ascent, which costs little more for five points than for one, and the peak may be a kink
+or lie on the edge.
 """
 
 from collections.abc import Callable
@@ -11,11 +12,17 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.moments import DELTA_EDGE
 
-#: Takes the indices of some problems and one δ for each, and returns their values.
+#: Takes the indices of some problems and their δs, shaped (problem, point). Returns the values to
+#: maximise, then any other quantities that are wanted at the peak: (quantity, problem, point).
 Objective = Callable[[Array, Array], Array]
 
-_GOLDEN = 0.381966
-_MAX_STEPS = 80
+#: Where each round looks, in steps from its centre.
+STENCIL = np.arange(-2.0, 3.0)
+_POWERS = np.arange(len(STENCIL))
+#: Turns the values at the stencil into the coefficients of the quartic through them.
+_TO_QUARTIC = np.linalg.inv(STENCIL[:, None] ** _POWERS).T
+_WIDEST_STEP = 0.08
+_MAX_ROUNDS = 40
 
 
 def delta_grid(size: int) -> Array:
@@ -26,76 +33,59 @@ def scan_peak(grid: Array, values: Array) -> Array:
     """The top of the parabola through the best three of `values`, shaped (grid, problem)."""
     values = np.where(np.isfinite(values), values, -1e300)
     best = values.argmax(axis=0)
-    around = np.clip(best, 1, len(grid) - 2) + np.array([[-1], [0], [1]])
-    vertex = _vertex(grid[around], np.take_along_axis(values, around, axis=0))
-    return np.clip(np.where(np.isfinite(vertex), vertex, grid[best]), grid[0], grid[-1])
-
-
-def climb(objective: Objective, start: Array, step: float, tolerance: float) -> Array:
-    """The local maximum uphill of `start`: walk until it is bracketed, then close in."""
-    active = np.arange(len(start))
-    centre = np.clip(start, step - DELTA_EDGE, DELTA_EDGE - step)
-    points = centre + step * np.array([[-1.0], [0.0], [1.0]])
-    values = np.stack([objective(active, row) for row in points])
-    peak = centre.copy()
-    earlier_widths = np.full((2, len(start)), np.inf)
-
-    for _ in range(_MAX_STEPS):
-        peak[active] = np.take_along_axis(points, values.argmax(axis=0)[None], axis=0)[0]
-        width = points[2] - points[0]
-        stalled = width > earlier_widths[0] / 2
-        trial, done = _next_point(points, values, tolerance, stalled)
-        keep = ~done & np.isfinite(values).all(axis=0)
-        if not keep.any():
-            break
-        earlier_widths = np.stack([earlier_widths[1], width])[:, keep]
-        active, trial = active[keep], trial[keep]
-        points, values = _best_three(
-            np.vstack([points[:, keep], trial]),
-            np.vstack([values[:, keep], objective(active, trial)]),
-        )
-    return peak
-
-
-def _vertex(points: Array, values: Array) -> Array:
-    """NaN where the three points are not concave."""
+    middle = np.clip(best, 1, len(grid) - 2)
+    low, centre, high = values[middle + np.array([[-1], [0], [1]]), np.arange(len(best))]
     with np.errstate(all="ignore"):
-        left, right = np.diff(values, axis=0) / np.diff(points, axis=0)
-        vertex = (points[0] + points[1] + (points[2] - points[0]) * left / (left - right)) / 2
-        return np.where(left > right, vertex, np.nan)
+        bend = 2 * centre - low - high
+        vertex = grid[middle] + (grid[1] - grid[0]) * (high - low) / (2 * bend)
+    return np.clip(np.where(bend > 0, vertex, grid[best]), grid[0], grid[-1])
 
 
-def _next_point(
-    points: Array, values: Array, tolerance: float, stalled: Array
-) -> tuple[Array, Array]:
-    """Where to look next, and which problems need no further look."""
-    low, middle, high = points
-    best = values.argmax(axis=0)
-    vertex = _vertex(points, values)
+def zoom(objective: Objective, start: Array, step: float, tolerance: float) -> tuple[Array, Array]:
+    """The local maximum uphill of `start`, and the objective's quantities there.
 
-    roomier = np.where(high - middle > middle - low, high - middle, low - middle)
-    use_vertex = np.isfinite(vertex) & (~stalled | (abs(vertex - middle) < tolerance))
-    inner = np.where(use_vertex, vertex, middle + _GOLDEN * roomier)
-    settled = abs(inner - middle) < tolerance
-    # A vertex on the middle point proves little while the bracket is wide: the peak may be a kink.
-    done_inside = settled & (abs(roomier) < 25 * tolerance)
-    inner = np.where(settled, middle + np.sign(roomier) * 5 * tolerance, inner)
+    Each round evaluates five points, `step` apart at first, and finds the top of the quartic
+    through them. It moves on if the highest is the outermost, and looks closer if the points are
+    too irregular to place the top within `tolerance`.
+    """
+    active, steps = np.arange(len(start)), np.full(len(start), step)
+    peaks, found = start.copy(), None
+    for _ in range(_MAX_ROUNDS):
+        reach = DELTA_EDGE - STENCIL[-1] * steps
+        centres = np.clip(peaks[active], -reach, reach)
+        quantities = objective(active, centres[:, None] + steps[:, None] * STENCIL)
+        top, roughness = _top(quantities[0])
+        peaks[active] = np.clip(centres + steps * top, -DELTA_EDGE, DELTA_EDGE)
+        found = np.empty(quantities.shape[:2]) if found is None else found
+        weights = top[:, None] ** _POWERS @ _TO_QUARTIC.T
+        middle = quantities[..., 2]  # interpolating the differences from it keeps constants exact
+        found[:, active] = middle + ((quantities - middle[..., None]) * weights).sum(axis=-1)
 
-    outward = np.where(best == 0, -1.0, 1.0)
-    end = np.where(best == 0, low, high)
-    gap = abs(end - middle)
-    reach = np.clip(np.nan_to_num(1.3 * outward * (vertex - end), nan=np.inf), gap / 2, 4 * gap)
-    outer = np.clip(end + outward * reach, -DELTA_EDGE, DELTA_EDGE)
-    at_edge = abs(end) > DELTA_EDGE - 1e-9
-    outer = np.where(at_edge, end - outward * 2 * tolerance, outer)
-    done_outside = at_edge & (gap < 3 * tolerance)
+        outermost = abs(top) == STENCIL[-1]
+        on_edge = outermost & (abs(peaks[active]) > DELTA_EDGE - 1e-9)
+        beyond = outermost & ~on_edge
+        going_on = (beyond | (steps * roughness > tolerance)) & np.isfinite(found[0, active])
+        if not going_on.any():
+            break
+        steps = np.where(beyond, np.minimum(2 * steps, _WIDEST_STEP), steps / 4)[going_on]
+        active = active[going_on]
+    assert found is not None
+    return peaks, found
 
-    return np.where(best == 1, inner, outer), np.where(best == 1, done_inside, done_outside)
 
+def _top(values: Array) -> tuple[Array, Array]:
+    """Where the quartic through each row of `values` peaks, and the doubt in that, both in steps.
 
-def _best_three(points: Array, values: Array) -> tuple[Array, Array]:
-    """Of four points, the three neighbours around the highest."""
-    order = points.argsort(axis=0)
-    best = np.take_along_axis(values, order, axis=0).argmax(axis=0)
-    chosen = np.where(best <= 1, order[:3], order[1:])
-    return np.take_along_axis(points, chosen, axis=0), np.take_along_axis(values, chosen, axis=0)
+    The doubt is what the third and fourth powers add to a parabola: next to nothing on a smooth
+    curve, and a whole step at a kink.
+    """
+    _, linear, square, cube, fourth = ((values - values[:, 2:3]) @ _TO_QUARTIC).T
+    top = best = STENCIL[values.argmax(axis=1)]
+    low, high = np.maximum(best - 1, STENCIL[0]), np.minimum(best + 1, STENCIL[-1])
+    with np.errstate(all="ignore"):
+        for _ in range(3):  # Newton's method
+            slope = linear + top * (2 * square + top * (3 * cube + top * 4 * fourth))
+            bend = -2 * square - top * (6 * cube + top * 12 * fourth)
+            top = np.where(bend > 0, np.minimum(np.maximum(top + slope / bend, low), high), top)
+        scale = abs(square) + abs(linear) * (abs(top) == STENCIL[-1])
+        return top, np.fmin(12 * abs(fourth) / scale + np.square(3 * cube / scale), 1)

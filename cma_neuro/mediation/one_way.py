@@ -4,6 +4,7 @@
 sees participants with equally many runs only through sums, so its cost is free of their number.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,9 @@ class Bounds(NamedTuple):
 
     def clip(self, variances: Variances) -> Variances:
         return Variances(*map(np.minimum, map(np.maximum, variances, self.lower), self.upper))
+
+    def map(self, function: Callable[[Array], Array]) -> "Bounds":
+        return Bounds(*(Variances(*map(function, side)) for side in self))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.estimates import Estimates, effects, variance_components
-from cma_neuro.mediation.maximize import climb, delta_grid, scan_peak
+from cma_neuro.mediation.maximize import delta_grid, scan_peak, zoom
 from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
 from cma_neuro.mediation.one_way import OneWay, fit_variances
 from cma_neuro.mediation.sample import Sample
@@ -44,11 +44,12 @@ def log_likelihood(totals: Totals, delta: Array | float) -> Array:
 
 def estimate_delta(totals: Totals) -> Array:
     def objective(index: Array, delta: Array) -> Array:
-        return log_likelihood(totals.flat_subset(index), delta)
+        rows = totals.flat_subset(np.repeat(index, delta.shape[1]))
+        return log_likelihood(rows, delta.ravel()).reshape(1, *delta.shape)
 
     grid = delta_grid(19)
     scan = np.stack([log_likelihood(totals, delta).ravel() for delta in grid])
-    peak = climb(objective, scan_peak(grid, scan), step=0.01, tolerance=1e-6)
+    peak, _ = zoom(objective, scan_peak(grid, scan), step=0.005, tolerance=1e-6)
     return peak.reshape(totals.count.shape[1:])
 
 

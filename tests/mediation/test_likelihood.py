@@ -13,7 +13,10 @@ from cma_neuro.group.trial_layout import TrialLayout
 from cma_neuro.group.usable_trials import UsableTrials
 from cma_neuro.mediation import likelihood
 from cma_neuro.mediation.ascent import Ascent
-from cma_neuro.mediation.maximize import climb, delta_grid
+from cma_neuro.mediation.maximize import delta_grid, zoom
+from cma_neuro.mediation.moments import RunMoments
+from cma_neuro.mediation.resampling import bootstrap_weights
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.helpers import REFERENCE, read, values
@@ -118,11 +121,14 @@ def test_the_constraint_set_is_the_one_that_macc_reports():
 @pytest.mark.parametrize("kind", ["h", "m"])
 @pytest.mark.parametrize("table", TABLES)
 def test_delta_is_the_top_of_the_whole_profile(table, kind):
-    rows, grid = fit_of(TABLES[table]()).fits[None], delta_grid(181)
+    fit, grid = fit_of(TABLES[table]()), delta_grid(181)
+    rows = fit.fits[None]
     curve = likelihood.profile(rows, likelihood.row_totals(rows), kind, grid, 1e-8)
-    assert likelihood.estimate(rows, kind, None)["delta"].item() == pytest.approx(
-        grid[curve.argmax()], abs=0.01
-    )
+    found = fit.whole.estimate(kind)
+    assert found["delta"].item() == pytest.approx(grid[curve.argmax()], abs=0.01)
+    # The estimates are interpolated between neighbouring δs.
+    direct = Sample(fit.moments, found["delta"].item()).estimate(kind)
+    assert all(found[name] == pytest.approx(direct[name], abs=2e-4) for name in direct)
 
 
 def test_converging_moves_h_from_where_macc_stops():
@@ -133,23 +139,30 @@ def test_converging_moves_h_from_where_macc_stops():
 
 @pytest.mark.parametrize("kind", ["h", "m"])
 def test_a_replicate_s_rough_fit_is_close_to_the_exact_one(kind):
-    fits = fit_of(simulate_trials(FMRI_LIKE, 40)).fits
-    drawn = np.random.default_rng(0).integers(40, size=(40, 1, 40))
-    rows = fits[np.arange(4)[:, None], drawn]
-    exact, rough = (
-        likelihood.estimate(rows, kind, None, each)["delta"]
-        for each in (likelihood.EXACT, likelihood.REPLICATE)
+    """A replicate has weights and a borrowed scan; the exact fit has copies of participants."""
+    fit = fit_of(TABLES["unequal"]())
+    weights = bootstrap_weights(fit.n_units, 20, seed=0)
+    rough = fit.whole.resampled(weights).estimate(kind)
+    copies = [np.arange(fit.n_units).repeat(counts) for counts in weights.astype(int)]
+    exact = Sample(
+        RunMoments.stack([fit.moments.map(lambda x, at=at: x[..., at]) for at in copies])
     )
-    assert np.quantile(abs(exact - rough), 0.9) < 0.1 * exact.std()
+    for name, expected in exact.estimate(kind).items():
+        # A few of these replicates have two peaks that are all but equally high.
+        assert np.quantile(abs(rough[name] - expected.ravel()), 0.8) <= 0.05 * expected.std(), name
 
 
-def test_the_search_finds_smooth_peaks_kinks_and_edges():
-    peaks = np.array([-2.0, -0.895, -0.3, 0.0, 0.41, 0.899, 1.5])
-    for shape in (np.square, lambda x: np.maximum(x, -5 * x)):
-        found = climb(
-            lambda index, at, shape=shape: -shape(at - peaks[index]),
-            np.zeros(len(peaks)),
-            0.01,
-            1e-5,
-        )
-        assert found == pytest.approx(peaks.clip(-0.9, 0.9), abs=1e-3)
+@pytest.mark.parametrize(
+    "shape",
+    [np.square, lambda x: np.exp(3 * x) - 3 * x, lambda x: np.maximum(x, -5 * x), np.abs],
+    ids=["parabola", "skewed", "steep kink", "even kink"],
+)
+def test_the_search_finds_smooth_peaks_kinks_and_edges(shape):
+    peaks = np.array([-2.0, -0.895, -0.3, 0.0, 0.02 / 3, 0.41, 0.899, 1.5])
+
+    def objective(index, at):
+        return np.stack([-shape(at - peaks[index, None]), np.sin(at)])
+
+    found, (_, alongside) = zoom(objective, np.zeros(len(peaks)), 0.01, 1e-5)
+    assert found == pytest.approx(peaks.clip(-0.9, 0.9), abs=2e-5)
+    assert alongside == pytest.approx(np.sin(found), abs=1e-6)
