@@ -10,6 +10,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,7 @@ def read_table(path: Path, expected: Collection[str] = (), *, floats: bool = Fal
     return _frame(path, grid, wanted, delimiter)
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """A column name without what people vary: letter case, and spaces for underscores."""
     return re.sub(r"[\s_\-]+", "_", unicodedata.normalize("NFC", name).strip()).casefold()

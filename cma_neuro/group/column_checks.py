@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,9 +63,11 @@ def _warnings(layout: TrialLayout, mediators: list[str]) -> Warnings:
     outcome = layout.columns["outcome"]
     values = {name: layout.column(name) for name in mediators}
     yield from _lost_levels(layout, values)
+    codes, levels = layout.table[layout.columns["treatment"]].array.factorize()
+    codes = np.where(np.isfinite(layout.treatment), codes[layout.order], -1)
     for name, each in (values | {outcome: layout.outcome}).items():
         variable = f"{'outcome' if name == outcome else 'mediator'} {name!r}"
-        yield from _constant_levels(layout, variable, each)
+        yield from _constant_levels(layout, variable, each, codes, levels)
         if _is_duration(layout, each):
             yield (
                 "duration",
@@ -118,15 +121,23 @@ def _lost_levels(layout: TrialLayout, mediators: Mapping[str, Array]) -> Warning
             )
 
 
-def _constant_levels(layout: TrialLayout, variable: str, values: Array) -> Warnings:
-    """Such as a response time of 0, or of the deadline, wherever nobody responds."""
-    finite = np.isfinite(values) & np.isfinite(layout.treatment)
-    if len(pd.unique(values[finite])) <= 2:  # it has a warning of its own
-        return
-    found = pd.Series(values).groupby(_treatment_levels(layout), observed=True)
-    ranges = found.agg(["count", "min", "max"])
-    constant = ranges[(ranges["min"] == ranges["max"]) & (ranges["count"] >= _MANY_TRIALS)]
-    for level, (count, value, _) in constant.head(3).iterrows():
+def _constant_levels(
+    layout: TrialLayout, variable: str, values: Array, codes: Array, levels: Any
+) -> Warnings:
+    """Such as a response time of 0, or of the deadline, wherever nobody responds.
+
+    `codes` index the treatment's `levels`, and are −1 for a trial in neither condition.
+    """
+    if not (known := np.isfinite(values) & (codes >= 0)).all():
+        values, codes = values[known], codes[known]
+    one_of_each = np.zeros(len(levels))
+    one_of_each[codes] = values
+    alike = np.bincount(codes[values == one_of_each[codes]], minlength=len(levels))
+    if alike.max(initial=0) < _MANY_TRIALS or len(pd.unique(values)) <= 2:
+        return  # a variable of two values has a warning of its own
+    constant = (alike >= _MANY_TRIALS) & (alike == np.bincount(codes, minlength=len(levels)))
+    for code in sorted(np.flatnonzero(constant), key=lambda code: str(levels[code]))[:3]:
+        level, value, count = levels[code], one_of_each[code], alike[code]
         yield (
             "constant_level",
             f"The {variable} is exactly {value:g} on every {_describe(layout, [level])} trial "

@@ -8,6 +8,7 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
 from cma_neuro.files.columns import is_mostly_numbers, level_key, numbers
+from cma_neuro.mediation.adjusted_trials import run_starts
 
 _MOST_LEVELS = 50
 
@@ -20,21 +21,21 @@ class Covariates(NamedTuple):
 
 
 def code_covariates(
-    table: pd.DataFrame, cell: Array, shape: tuple[int, int], source: str
+    covariates: list[pd.Series], cell: Array, shape: tuple[int, int], source: str
 ) -> Covariates:
-    """`table` holds the covariates alone, with its rows sorted by their run's `cell`."""
-    starts = np.flatnonzero(np.diff(cell, prepend=-1))
+    """The rows of `covariates` are sorted by their run's `cell`."""
+    starts = run_starts(cell)
     of_trials, of_runs, run_names, known = [], [], [], {}
-    for name, column in table.items():
-        columns = _as_numbers(column, source)
+    for column in covariates:
+        name, columns = str(column.name), _as_numbers(column, source)
         of_trials += list(columns)
-        known[str(name)] = np.isfinite(columns.sum(axis=0))
+        known[name] = np.isfinite(columns.sum(axis=0))
         lowest, highest = (x.reduceat(columns, starts, axis=1) for x in (np.fmin, np.fmax))
         if not np.any(highest > lowest):
             grid = np.zeros((len(columns), shape[0] * shape[1]))
             grid[:, cell[starts]] = np.where(np.isfinite(lowest), lowest, 0)
             of_runs += list(grid)
-            run_names.append(str(name))
+            run_names.append(name)
     return Covariates(
         np.reshape(of_trials, (len(of_trials), len(cell))),
         np.reshape(of_runs, (len(of_runs), *shape)),

@@ -36,9 +36,11 @@ class ResultTables:
         self.layout, self.fits, self.searched, self.earlier = layout, fits, searched, earlier
         # Taken now, so that later changes to the caller's table cannot reach the result.
         names = dict.fromkeys([*layout.columns.values(), *(fit.data.name for fit in fits)])
-        self.columns = layout.table[
-            [name for name in layout.table.columns if name in (*names, "trial", "onset")]
-        ]
+        self.columns = {
+            name: layout.table[name].array.copy()
+            for name in layout.table.columns.tolist()
+            if name in (*names, "trial", "onset")
+        }
 
     def makers(self) -> dict[str, Callable[[], pd.DataFrame]]:
         makers: dict[str, Callable[[], pd.DataFrame]] = {
@@ -123,7 +125,7 @@ class ResultTables:
 
     @cached_property
     def trials(self) -> pd.DataFrame:
-        return self.columns.reset_index(drop=True)
+        return pd.DataFrame(self.columns)
 
     @cached_property
     def profile(self) -> pd.DataFrame:

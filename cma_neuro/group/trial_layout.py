@@ -59,7 +59,7 @@ class TrialLayout:
         if table.columns.has_duplicates:
             twice = table.columns[table.columns.duplicated()][0]
             raise DataError(f"{source}: two columns are named {twice!r}. Rename one.")
-        names = list(table.columns)
+        names = table.columns.tolist()
         roles = {
             role: find_name(getattr(settings, role), names, f"{role} column", source)
             for role in ("treatment", "outcome")
@@ -74,11 +74,13 @@ class TrialLayout:
         treatment = code_treatment(table[roles["treatment"]], settings, source)
         in_contrast = np.isfinite(treatment.values)
         outcome, binary = code_outcome(table[roles["outcome"]], in_contrast, source)
+        starts = _stretches(table, [name for name in units.values() if name is not None])
         coded = {
-            level: _codes(table, name, source, optional=level != "participant")
+            level: _codes(table, name, starts, source, optional=level != "participant")
             for level, name in units.items()
         }
-        cell, shape, labels = _lay_out(coded, treatment.values, outcome)
+        cells, shape, labels = _lay_out(coded, _stretch_sums(treatment.values, outcome, starts))
+        cell = cells.repeat(np.diff(starts, append=len(table)))
         time = _time(table, cell)
         order = np.lexsort([cell] if time is None else [outcome, treatment.values, time, cell])
 
@@ -90,18 +92,19 @@ class TrialLayout:
             message = f"In neither condition, and so left out: {listing(treatment.other_levels)}."
             notices.append(Notice(None, "other_levels", message))
         notices += _label_notices(coded, units, settings)
+        cell, adjusted_for = cell[order], [table[name].iloc[order] for name in covariates]
         return cls(
             table=table,
             source=source,
             order=order,
-            cell=cell[order],
+            cell=cell,
             shape=shape,
             treatment=treatment.values[order],
             outcome=outcome[order],
             binary=binary,
-            covariates=code_covariates(table[covariates].iloc[order], cell[order], shape, source),
+            covariates=code_covariates(adjusted_for, cell, shape, source),
             ordered=time is not None,
-            run_label=_shared_labels(labels, np.unique(cell)).reshape(shape),
+            run_label=_shared_labels(labels, np.unique(cells)).reshape(shape),
             contrast=treatment.contrast,
             labels=labels,
             columns=roles,
@@ -129,28 +132,47 @@ class TrialLayout:
         )
 
 
+def _stretches(table: pd.DataFrame, names: list[str]) -> Array:
+    """The rows at which a label changes. Most tables keep a run's trials together, so few do."""
+    changes = np.arange(len(table)) == 0
+    for name in names:
+        labels = np.asarray(table[name])
+        try:
+            changes[1:] |= labels[1:] != labels[:-1]
+        except TypeError:  # pandas' NA is neither equal nor unequal to anything
+            changes[:] = True
+    return np.flatnonzero(changes)
+
+
 def _codes(
-    table: pd.DataFrame, name: str | None, source: str, *, optional: bool
+    table: pd.DataFrame, name: str | None, rows: Array, source: str, *, optional: bool
 ) -> tuple[Array, Array]:
-    """A code for each row, and the label of each code."""
+    """A code for each of `rows`, and the label of each code."""
     if name is None:
-        return np.zeros(len(table), int), np.array([None])
-    codes, labels = pd.factorize(table[name])
+        return np.zeros(len(rows), int), np.array([None])
+    codes, labels = table[name].array[rows].factorize()
     missing = codes < 0
     if missing.all() and optional:
         return codes + 1, np.array([None])
     if missing.any():
         raise DataError(
             f"{source}: column {name!r} is empty in {table.index.name or 'row'} "
-            f"{table.index[missing.argmax()]}. Fill it in for every trial."
+            f"{table.index[rows[missing.argmax()]]}. Fill it in for every trial."
         )
     return codes, np.asarray(labels, dtype=object)
 
 
+def _stretch_sums(treatment: Array, outcome: Array, starts: Array) -> list[Array]:
+    """The number of usable trials in each stretch, and their sums of Z, R, Z², ZR and R²."""
+    usable = np.isfinite(treatment) & np.isfinite(outcome)
+    z, r = (x if usable.all() else np.where(usable, x, 0) for x in (treatment, outcome))
+    return [np.add.reduceat(x, starts, dtype=float) for x in (usable, z, r, z * z, z * r, r * r)]
+
+
 def _lay_out(
-    coded: dict[str, tuple[Array, Array]], treatment: Array, outcome: Array
+    coded: dict[str, tuple[Array, Array]], sums: list[Array]
 ) -> tuple[Array, tuple[int, int], dict[str, Array]]:
-    """Place runs on the grid in an order that comes from their data.
+    """Place runs on the grid in an order that comes from their data: the cell of each stretch.
 
     Resampling then gives the same intervals whatever the labels, the row order and the mediator.
     """
@@ -161,9 +183,7 @@ def _lay_out(
     run_codes = np.unravel_index(flat_labels, sizes)
     owner = run_codes[0]
 
-    usable = np.isfinite(treatment) & np.isfinite(outcome)
-    z, r = np.where(usable, treatment, 0), np.where(usable, outcome, 0)
-    n, z_sum, r_sum, zz, zr, rr = (np.bincount(run, x) for x in (usable, z, r, z * z, z * r, r * r))
+    n, z_sum, r_sum, zz, zr, rr = (np.bincount(run, x) for x in sums)
     with np.errstate(all="ignore"):
         fit = (n * zr - z_sum * r_sum) ** 2 / ((n * zz - z_sum**2) * (n * rr - r_sum**2))
     fit = np.where((fit >= 0) & (fit <= 1), fit, 0)
@@ -197,7 +217,8 @@ def _time(table: pd.DataFrame, cell: Array) -> Array | None:
 def _shared_labels(labels: dict[str, Array], cells: Array) -> Array:
     """A number above 0 for each (session, run) label that several participants have."""
     parts = [names[cells] for level, names in labels.items() if level != "participant"]
-    codes = pd.factorize(np.array(list(map(repr, zip(*parts, strict=True)))))[0]
+    seen: dict[tuple[object, ...], int] = {}
+    codes = [seen.setdefault(label, len(seen)) for label in zip(*parts, strict=True)]
     shared = np.bincount(codes) >= _MIN_SHARING
     numbered = np.zeros(len(labels["participant"]))
     if shared.sum() <= _MOST_LABELS:

@@ -59,11 +59,13 @@ class Trials:
 
         The first column is Z. `ordered` says that each run's trials are in the order of time.
         """
-        starts = np.flatnonzero(np.diff(cell, prepend=-1))
-        basis: list[Array] = []
-        for direction in [np.ones(len(cell))] * center + list(covariates):
+        starts = run_starts(cell)
+        sizes = np.diff(starts, append=len(cell))
+        basis = [np.repeat(1 / np.sqrt(sizes), sizes)] if center else []
+        for direction in covariates:
             basis.append(_unit(_project_out(direction, basis, starts), starts))
-        values = _project_out(np.stack(list(columns.values())), basis, starts)
+        # Column by column, the work stays in the processor's cache.
+        values = np.stack([_project_out(column, basis, starts) for column in columns.values()])
         shams = _shams(values[0], basis, starts) if ordered else values[:0]
         stacked = np.array(basis).reshape(len(basis), len(cell))
         return cls(tuple(columns), values, stacked, shams, starts, cell[starts], shape)
@@ -167,6 +169,11 @@ def with_mediators(
     return moments.without(run_problems(moments) > 0)
 
 
+def run_starts(cell: Array) -> Array:
+    """Each run's first trial, for trials that are sorted by their run's `cell`."""
+    return np.flatnonzero(np.concatenate([cell[:1] >= 0, cell[1:] != cell[:-1]]))
+
+
 def _shams(treatment: Array, basis: list[Array], starts: Array) -> Array:
     """Contrasts in which no effect can show, and in which noise shows as it does in the treatment.
 
@@ -192,7 +199,7 @@ def _run_sums(values: Array, starts: Array) -> Array:
 
 
 def _per_trial(per_run: Array, starts: Array, n_trials: int) -> Array:
-    return np.repeat(per_run, np.diff(starts, append=n_trials), axis=-1)
+    return per_run.repeat(np.append(starts[1:], n_trials) - starts, axis=-1)
 
 
 def _project_out(values: Array, basis: list[Array], starts: Array) -> Array:
