@@ -22,7 +22,7 @@ extensions = [
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
-default_role = "literal"
+default_role = "py:obj"  # A `name` in a docstring links to its page, if it has one.
 # Curly quotes and dashes would change options such as --joint.
 smartquotes = False
 myst_heading_anchors = 4
@@ -45,8 +45,19 @@ sphinx_gallery_conf = {
     "show_signature": False,
 }
 
+copybutton_exclude = ".linenos, .gp, .go"  # Copy a doctest without its prompts and output.
+
 html_theme = "furo"
 html_title = f"cma-neuro {release}"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_sourcelink = html_copy_source = False
+
+
+def is_undocumented_field(app, what, name, member, skip, options):
+    """A named tuple's fields are described in its docstring, and need no entries of their own."""
+    return skip or (member.__doc__ or "").startswith("Alias for field number")
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", is_undocumented_field)
