@@ -1,16 +1,18 @@
-"""Regions and maps on slices of the study's own mean image."""
+"""Regions and maps on slices of the study's own mean image, and for MNI data on a glass brain."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from cma_neuro import colours
 from cma_neuro.arrays import Array
-from cma_neuro.figures import style
+from cma_neuro.figures import glass_brain, style
 from cma_neuro.formatting import number
 
 _COLOURS = (colours.SKY, colours.ORANGE, colours.GREEN, colours.PINK)
@@ -31,7 +33,7 @@ class Slicer:
     def upright(self, volume: Array) -> Array:
         return nib.apply_orientation(volume, self.orientation)
 
-    def cut(self, row: list[Axes], voxel: Array, overlay: Array, name: str, **look: Any) -> Any:
+    def cut(self, row: list[Axes], voxel: Array, overlay: Array, name: str, **look: Any) -> None:
         """Draw the three slices through `voxel`. `overlay` is upright and masked."""
         grey: dict[str, Any] = {"cmap": "gray", "vmin": 0, "vmax": self.white}
         millimetres = nib.affines.apply_affine(self.affine, voxel)
@@ -39,18 +41,26 @@ class Slicer:
             across, up = np.delete(self.sizes, axis)
             shared = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
             axes.imshow(self.background.take(voxel[axis], axis).T, **shared, **grey)
-            image = axes.imshow(overlay.take(voxel[axis], axis).T, **shared, **look)
+            axes.imshow(overlay.take(voxel[axis], axis).T, **shared, **look)
             side = " (left on the left)" if axis == 2 else ""
             axes.set_xlabel(f"{'xyz'[axis]} = {number(millimetres[axis], 0)} mm{side}", fontsize=9)
             axes.set(xticks=[], yticks=[])
             axes.spines[:].set_visible(False)
         row[0].set_ylabel(name, fontsize=10)
-        return image
 
 
-def _grid(n_rows: int) -> tuple[Figure, Any]:
-    figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 2.25 * n_rows), layout="constrained")
-    return figure, figure.subplots(n_rows, 3, squeeze=False)
+def _grid(n_frames: int, n_rows: int) -> tuple[Figure, list[Axes], list[list[Axes]]]:
+    """A figure, its frames for glass brains, and below them its rows of three slices."""
+    height = n_frames + n_rows
+    figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 2.25 * height), layout="constrained")
+    cells = figure.add_gridspec(height, 3)
+    frames = [figure.add_subplot(cells[row, :]) for row in range(n_frames)]
+    for frame in frames:
+        frame.set_axis_off()
+    rows = [
+        [figure.add_subplot(cells[row, x]) for x in range(3)] for row in range(n_frames, height)
+    ]
+    return figure, frames, rows
 
 
 def central_voxel(mask: Array) -> Array:
@@ -59,30 +69,72 @@ def central_voxel(mask: Array) -> Array:
     return np.asarray(voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()])
 
 
-def regions(background: Array, affine: Array, masks: dict[str, Array]) -> Figure:
-    """A row of three slices through each region."""
+def region_colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def signed_scale(maps: Iterable[Array]) -> ScalarMappable:
+    """One scale for all of `maps` of z: blue below 0 and red above it, reaching at least 3."""
+    limit = max(3.0, *(float(np.nanmax(abs(values))) for values in maps))
+    return ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+
+
+def regions(
+    background: Array, affine: Array, masks: dict[str, Array], *, glass: bool = False
+) -> Figure:
+    """A row of three slices through each region; with `glass`, under a glass brain of them all."""
     slicer = Slicer(background, affine)
-    figure, rows = _grid(len(masks))
+    figure, frames, rows = _grid(int(glass), len(masks))
+    layers = []
     for index, (row, (name, mask)) in enumerate(zip(rows, masks.items(), strict=True)):
         inside = slicer.upright(mask)
         centre = central_voxel(inside)
-        colour = ListedColormap([_COLOURS[index % len(_COLOURS)]])
+        look = {"cmap": ListedColormap([region_colour(index)]), "vmin": 0, "vmax": 1}
         overlay = np.ma.masked_array(inside, ~inside)
-        slicer.cut(row, centre, overlay, style.literal(name, 20), cmap=colour, alpha=0.85)
+        slicer.cut(row, centre, overlay, style.literal(name, 20), alpha=0.85, **look)
+        layers.append((mask, look | {"transparency": 0.75}))
+    if glass:
+        _fix_layout(figure)
+        glass_brain.draw(frames[0], affine, layers)
     return figure
 
 
 def statistic(
-    background: Array, affine: Array, maps: dict[str, Array], peak: Array, label: str
+    background: Array,
+    affine: Array,
+    maps: dict[str, Array],
+    peak: Array | None,
+    label: str,
+    *,
+    glass: bool = False,
 ) -> Figure:
-    """A row of three slices for each map, through the voxel `peak`. 0 is not drawn."""
+    """A row of three slices for each map, through the voxel `peak`. 0 is not drawn.
+
+    With `glass`, each map gets a glass brain instead. The first gets slices as well, unless `peak`
+    is None.
+    """
     slicer = Slicer(background, affine)
-    figure, rows = _grid(len(maps))
+    figure, frames, rows = _grid(len(maps), int(peak is not None)) if glass else _grid(0, len(maps))
     to_upright = np.linalg.inv(slicer.affine) @ affine
-    voxel = np.rint(nib.affines.apply_affine(to_upright, peak)).astype(int)
-    limit = max(3.0, *(float(np.nanmax(abs(values))) for values in maps.values()))
-    for row, (name, values) in zip(rows, maps.items(), strict=True):
-        overlay = np.ma.masked_equal(slicer.upright(values), 0)
-        image = slicer.cut(row, voxel, overlay, name, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    figure.colorbar(image, ax=rows, shrink=0.8 / len(maps) ** 0.5, label=label)
+    scale = signed_scale(maps.values())
+    look = {"cmap": scale.get_cmap(), "vmin": scale.norm.vmin, "vmax": scale.norm.vmax}
+    for row, (name, values) in zip(rows, maps.items(), strict=False):
+        voxel = np.rint(nib.affines.apply_affine(to_upright, peak)).astype(int)
+        slicer.cut(row, voxel, np.ma.masked_equal(slicer.upright(values), 0), name, **look)
+    shrink = 0.8 / (len(frames) + len(rows)) ** 0.5
+    figure.colorbar(scale, ax=list(figure.axes), shrink=shrink, label=label)
+    if glass:
+        _fix_layout(figure)
+        for frame, (name, values) in zip(frames, maps.items(), strict=True):
+            box = frame.get_position()
+            middle = box.y0 + box.height / 2
+            figure.text(box.x0, middle, name, rotation=90, ha="right", va="center", fontsize=10)
+            glass_brain.draw(frame, affine, [(values, look)])
     return figure
+
+
+def _fix_layout(figure: Figure) -> None:
+    """nilearn places its views by where their frame is when it is called."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine("none")

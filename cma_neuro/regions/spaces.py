@@ -5,8 +5,12 @@ An affine cannot prove a space, but a file's name and folder may tell it.
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple, Self
+
+import numpy as np
+from nibabel.affines import apply_affine
 
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError
@@ -21,6 +25,8 @@ _SYNONYMS = {"anat": "t1w"} | dict.fromkeys(
 _INDIVIDUAL = (NATIVE, "t1w", "t2w", "fsnative")
 #: These name a family of templates, and so say no more than a name with no space does.
 _FAMILIES = {"mni": ("mni152", "mni305", "mnicolin"), "mni152": ("mni152",)}
+#: How far the adult MNI brain reaches along x, y and z, in millimetres, but for its very rim.
+_MNI_BRAIN = ((-70, 70), (-104, 70), (-66, 78))
 
 
 class Space(NamedTuple):
@@ -59,6 +65,18 @@ class Space(NamedTuple):
         )
         cohorts = {space.cohort.lstrip("0") for space in (self, other) if space.cohort}
         return same_template and len(cohorts) < 2
+
+
+def is_mni_brain(space: Space | None, grid: Grid) -> bool:
+    """Whether images may be drawn on the outline of the adult MNI brain.
+
+    The name of their space must say so, and their grid must hold that brain, as the templates' own
+    grids do. The grid of a simulated study does not.
+    """
+    if space is None or grid.unoriented or not space.agrees_with(Space("MNI")):
+        return False
+    voxels = apply_affine(np.linalg.inv(grid.affine), list(product(*_MNI_BRAIN)))
+    return bool(((voxels >= 0) & (voxels <= np.subtract(grid.shape, 1))).all())
 
 
 def check_spaces(images: Iterable[Path], bold: Series, vouched: str | None) -> list[str]:

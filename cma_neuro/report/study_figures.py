@@ -11,16 +11,22 @@ from matplotlib.figure import Figure
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import GroupOutputs, RunOutputs
 from cma_neuro.bids.names import INDIVIDUAL_SPACES, BidsName
-from cma_neuro.figures import brain, trial_model
+from cma_neuro.errors import CmaError
+from cma_neuro.figures import brain, cortex, trial_model
 from cma_neuro.files.columns import numbers
 from cma_neuro.files.tsv import read_tsv
 from cma_neuro.glm import hrf
 from cma_neuro.group.run_tables import RunTable
 from cma_neuro.participant.run_record import RegionRecord
 from cma_neuro.regions.images import Grid, Series, load_volume
+from cma_neuro.regions.spaces import Space, is_mni_brain
+from cma_neuro.report.study_cortex import StudyCortex
 
 _AVERAGED_RUNS = 24
 _FIT_SECONDS = 200
+#: A glass brain shows the extreme of all that lies behind a point, so without a threshold even
+#: noise would fill it. The caption in search.html states this value.
+_GLASS_Z = 2
 
 
 class _Anatomy(NamedTuple):
@@ -28,9 +34,15 @@ class _Anatomy(NamedTuple):
     mean: Array
     layers: Array  #: flat label images
     n_runs: int
+    is_mni: bool  #: whether it may be drawn on a glass brain
 
     def volume(self, flat: Array) -> Array:
         return flat.reshape(self.grid.shape, order="F")
+
+    def statistic(self, maps: dict[str, Array], peak: Array | None) -> Figure:
+        return brain.statistic(
+            self.mean, self.grid.affine, maps, peak, "z of AB", glass=self.is_mni
+        )
 
 
 @dataclass(frozen=True)
@@ -69,20 +81,49 @@ class StudyFiles:
         layers = np.array([layer.copy() for layer in labels.rows()])
         if not volumes:
             return None
-        return _Anatomy(labels.grid, np.mean(volumes, axis=0), layers, len(volumes))
+        is_mni = is_mni_brain(Space.of_run(BidsName(self.example.path).entities), labels.grid)
+        return _Anatomy(labels.grid, np.mean(volumes, axis=0), layers, len(volumes), is_mni)
+
+    @cached_property
+    def _cortex(self) -> tuple[StudyCortex | None, str]:
+        bold = self.example.record.inputs.get("bold") if self.example else None
+        if not (self.example and bold and bold.locations[0].endswith(".dtseries.nii")):
+            return None, ""
+        try:
+            return StudyCortex.of(self.example, self.outputs.root), ""
+        except CmaError as error:  # a picture is not worth the whole report
+            return None, str(error)
+
+    @property
+    def cortex(self) -> StudyCortex | None:
+        """The regions of CIFTI data on a mesh, if one is at hand."""
+        return self._cortex[0]
+
+    @property
+    def why_no_cortex(self) -> str:
+        """Why CIFTI data cannot be drawn; empty if they can, and for volumes."""
+        return self._cortex[1]
 
     def _mask(self, anatomy: _Anatomy, region: str) -> Array:
         index = self.regions[region].index if region in self.regions else None
         return anatomy.volume((anatomy.layers == index).any(axis=0))
 
     def region_figure(self, names: list[str]) -> Figure | None:
+        if self.cortex:
+            return self.cortex.region_figure(names)
         if (anatomy := self.anatomy) is None:
             return None
         masks = {name: mask for name in names if (mask := self._mask(anatomy, name)).any()}
-        return brain.regions(anatomy.mean, anatomy.grid.affine, masks) if masks else None
+        if not masks:
+            return None
+        return brain.regions(anatomy.mean, anatomy.grid.affine, masks, glass=anatomy.is_mni)
 
     def search_figure(self, z_by_method: dict[str, pd.Series], top: str) -> Figure | None:
-        """Each region painted with its z, cut through the top one."""
+        """Each region painted with its z. Slices cut through `top`; a mesh shows one method."""
+        if self.cortex:
+            method, z = next(iter(z_by_method.items()))
+            painted = self.cortex.painted(z)
+            return cortex.statistic(self.cortex.meshes, painted, f"z of AB, by {method}")
         if (anatomy := self.anatomy) is None or not (mask := self._mask(anatomy, top)).any():
             return None
         maps = {}
@@ -91,8 +132,10 @@ class StudyFiles:
             maps[method] = anatomy.volume(
                 np.take_along_axis(by_label, abs(by_label).argmax(axis=0)[None], axis=0)[0]
             )
-        centre = brain.central_voxel(mask)
-        return brain.statistic(anatomy.mean, anatomy.grid.affine, maps, centre, "z of AB")
+        if anatomy.is_mni:
+            strong = {method: z * (abs(z) >= _GLASS_Z) for method, z in maps.items()}
+            return anatomy.statistic(strong, None)
+        return anatomy.statistic(maps, brain.central_voxel(mask))
 
     def voxel_figure(self, methods: list[str], level: float) -> Figure | None:
         """The discoveries of each method, cut through the headline's peak."""
@@ -104,7 +147,7 @@ class StudyFiles:
         )
         peak = np.unravel_index(abs(z[methods[0]]).argmax(), anatomy.grid.shape)
         maps = {method: z[method] * (p_fdr[method] <= level) for method in methods}
-        return brain.statistic(anatomy.mean, anatomy.grid.affine, maps, np.array(peak), "z of AB")
+        return anatomy.statistic(maps, np.array(peak))
 
     @cached_property
     def _design(self) -> dict[str, pd.DataFrame] | None:

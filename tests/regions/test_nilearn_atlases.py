@@ -5,10 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn import datasets
+from sklearn.utils import Bunch
 
 from cma_neuro.errors import DataError, OutputError, UsageError
+from cma_neuro.interfaces import ExtractROITimeSeries
 from cma_neuro.settings import RegionSettings
-from tests.regions.scene import AFFINE, LABELS, NAMES
+from cma_neuro.workflows import init_run_wf
+from tests.helpers import read
+from tests.regions.scene import AFFINE, DATA, LABELS, NAMES, Extracted
 
 FSL = "space-MNI152NLin6Asym"
 PERCENT = np.stack([(value == LABELS) * 80 for value in (1, 2, 3)], axis=-1).astype(np.int16)
@@ -178,3 +182,16 @@ def test_a_cache_that_cannot_be_written_says_how_to_move_it(cache):
     cache.write_text("")
     with pytest.raises(OutputError, match="XDG_CACHE_HOME"):
         RegionSettings(atlas=IMAGE)
+
+
+@pytest.mark.parametrize("way", ["argument", "input", "workflow"])
+def test_interfaces_and_workflows_take_an_object(scene, monkeypatch, way):
+    monkeypatch.chdir(scene.folder)
+    atlas = Bunch(maps=IMAGE, labels=["Background", *NAMES])
+    extract = ExtractROITimeSeries(atlas=atlas if way == "argument" else None)
+    if way == "input":
+        extract.inputs.atlas = atlas
+    elif way == "workflow":
+        extract = init_run_wf(RegionSettings(atlas=atlas)).get_node("extract").interface
+    outputs = extract.run(bold_file=scene.image("sub-01_task-x_bold.nii", DATA)).outputs
+    assert Extracted(read(outputs.timeseries_file), {}).names_labels(NAMES)
