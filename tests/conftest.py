@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from cma_neuro.cli import app
 from cma_neuro.simulate import simulate_study
@@ -31,6 +32,13 @@ def cli(capsys):
         return outcome
 
     return run
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Pages keep their words but get blank figures, which saves seconds on each."""
+    monkeypatch.setattr("cma_neuro.MediationResult.plot", lambda *names, **options: Figure())
+    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: file.write(b"<svg></svg>"))
 
 
 @pytest.fixture(scope="session")

@@ -158,3 +158,9 @@ def add_run(
             events_table() if events is None else events,
         ),
     )
+
+
+def tables(folder):
+    """As `contents`, but without what holds figures: of a page, only that it exists."""
+    files = contents(folder).items()
+    return {name: name.endswith(".html") or x for name, x in files if not name.endswith(".svg")}

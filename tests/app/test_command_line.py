@@ -50,6 +50,7 @@ def test_the_group_level_is_the_python_fit_of_the_trial_tables(analysed):
     pd.testing.assert_frame_equal(estimates, expected.estimates, check_dtype=False)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_participant_then_group_is_all_and_the_group_needs_no_image(cli, study, analysed, tmp_path):
     output = tmp_path / "out"
     assert cli(study, output, "participant", "--atlas", atlas_of(study)).code == 0
@@ -159,6 +160,7 @@ def test_a_config_file_gives_the_options_and_the_command_line_wins(cli, study, t
 
 
 @pytest.mark.parametrize("suffix", [".tsv", ".csv", ".xlsx"])
+@pytest.mark.usefixtures("undrawn")
 def test_fit_takes_a_table_from_anywhere(cli, tmp_path, suffix):
     trials = simulate_trials(n_participants=6, n_trials=30)
     renamed = trials.rename(columns={"participant": "Subject", "run": "block", "outcome": "rt"})

@@ -32,7 +32,7 @@ def folder(tmp_path):
 
 
 @pytest.fixture
-def group(cli, folder):
+def group(cli, folder, undrawn):
     return lambda *options: cli(folder.with_name("raw"), folder, "group", *options)
 
 
@@ -42,7 +42,7 @@ def assert_refitted(folder, name):
         stored = read(only(STORED, f"*desc-{name}_{table}.tsv"), dtype=object)
         if "ci_lower" in stored and "z" not in stored:
             pairs = (x[NUMBERS].to_numpy(float) for x in (stored, again.estimates))
-            keys = " " + stored["parameter"]
+            keys = stored["method"] + " " + stored["parameter"]
             stored[NUMBERS] = np.array(list(map(corrected, keys, *pairs)), object)
         assert_same_values(again.table(table), stored.replace({"method": {"nc": NC}}), 1e-6)
 

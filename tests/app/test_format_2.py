@@ -26,6 +26,7 @@ def test_every_table_opens_with_its_values(folder, tmp_path, name):
     ("name", "question"),
     [("cma", "--mediator preSMA"), ("joint", "--mediator preSMA bystander1 --joint")],
 )
+@pytest.mark.usefixtures("undrawn")
 def test_the_tables_give_the_stored_estimates_again(cli, folder, name, question):
     (raw := folder.with_name("raw")).mkdir()
     assert cli(raw, folder, "group", *SHARED.split(), *question.split()).code == 0

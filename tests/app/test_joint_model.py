@@ -48,6 +48,7 @@ def test_the_app_fits_it_and_reports_it(cli, simulated, analysed, tmp_path):
     assert refused.code == 2 and "A joint model cannot be fitted by h" in refused.err
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_table_command_and_nipype_give_what_python_does(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = write(tmp_path / "trials.tsv", study(a=studies.A[:2], b=studies.B[:2]))

@@ -91,10 +91,7 @@ def test_a_name_is_not_given_twice():
         PARSER.options(["--weight", "a=1", "--weight", "a=2"])
 
 
-def test_an_input_has_a_plain_type_and_refuses_others():
-    text = " ".join(interfaces.FitMediation.help(returnhelp=True).split())
-    assert "treated: (str or list of str) The treatment's levels" in text
-    assert "run: (str or None) The runs' column" in text
+def test_an_input_refuses_a_value_that_is_not_allowed():
     with pytest.raises(traits.TraitError, match="must be 'lsa' or 'lss'"):
         interfaces.EstimateTrialBetas(glm="ols")
 

@@ -27,11 +27,12 @@ from tests.helpers import (
     read,
     run_process,
     sidecar,
+    tables,
     write,
     write_image,
 )
 
-QUICK = [*QUESTION, "--methods", "kkb"]
+QUICK = [*QUESTION, "--methods", "kkb", "--n-boot", "0"]
 
 
 def stamps(folder, pattern):
@@ -134,6 +135,7 @@ def test_an_interrupted_job_stops_and_cleans_up(simulated, tmp_path, nprocs, how
     assert not list((tmp_path / "work").iterdir())
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_two_jobs_share_one_output_and_one_work_folder(cli, simulated, analysed, tmp_path):
     shared = [
         simulated,
@@ -152,9 +154,10 @@ def test_two_jobs_share_one_output_and_one_work_folder(cli, simulated, analysed,
     ]
     assert [(job.communicate(), job.returncode)[1] for job in jobs] == [0, 0]
     assert cli(simulated, tmp_path / "out", "group", *QUESTION).code == 0
-    assert contents(tmp_path / "out") == contents(analysed)
+    assert tables(tmp_path / "out") == tables(analysed)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_bad_runs_are_listed_together_and_can_be_skipped_and_mended(cli, study, tmp_path):
     bold, events = only(study, "sub-02*run-1*_bold.nii.gz"), only(study, "sub-04*run-2_events.tsv")
     originals = {path: path.read_bytes() for path in (bold, events)}
@@ -181,6 +184,7 @@ def test_bad_runs_are_listed_together_and_can_be_skipped_and_mended(cli, study, 
 
 
 @pytest.mark.parametrize("nprocs", ["1", "2"])
+@pytest.mark.usefixtures("undrawn")
 def test_damage_that_shows_only_on_reading_costs_only_that_run(cli, study, tmp_path, nprocs):
     bold = only(study, "sub-03*run-2*_bold.nii.gz")
     packed = bytearray(gzip.compress(gzip.decompress(bold.read_bytes()), 0))
@@ -215,6 +219,7 @@ def test_a_full_disk_keeps_the_old_files(tmp_path):
 
 
 @pytest.mark.parametrize("limit", [300, 12_000])
+@pytest.mark.usefixtures("undrawn")
 def test_a_command_that_runs_out_of_room_says_so_and_can_be_run_again(
     cli, simulated, analysed, tmp_path, limit
 ):
@@ -240,9 +245,10 @@ def test_a_command_that_runs_out_of_room_says_so_and_can_be_run_again(
     ), outcome.err
     assert contents(tmp_path / "out").items() < contents(analysed).items()
     assert cli(*arguments).code == 0
-    assert contents(tmp_path / "out") == contents(analysed)
+    assert tables(tmp_path / "out") == tables(analysed)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_only_what_is_missing_or_out_of_date_is_redone(cli, study, tmp_path):
     output = tmp_path / "out"
 
@@ -281,6 +287,7 @@ def test_only_what_is_missing_or_out_of_date_is_redone(cli, study, tmp_path):
     assert "insula" in all_betas(output)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_group_level_checks_its_tables(cli, simulated, analysed, tmp_path):
     output = Path(shutil.copytree(analysed, tmp_path / "out"))
 

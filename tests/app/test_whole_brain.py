@@ -113,6 +113,7 @@ def test_the_planted_blob_is_found_in_its_place(mapped):
     assert (verdict[OUTCOME].max(), verdict[0, 0].max(), verdict[BLOB].min()) == (0, 0, 3)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_voxel_s_estimates_are_those_of_a_one_voxel_region(cli, mapped):
     assert (
         cli(
@@ -156,6 +157,7 @@ def test_a_voxel_s_estimates_are_those_of_a_one_voxel_region(cli, mapped):
     )
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_maps_at_a_fixed_delta_with_a_covariate(cli, mapped):
     shared = [
         mapped,
@@ -232,6 +234,7 @@ def test_beta_series_are_written_in_bounded_memory(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_cifti_study_gives_the_estimates_of_the_same_series_as_volumes(
     cli, study, analysed, tmp_path
 ):

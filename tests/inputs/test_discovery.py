@@ -117,6 +117,7 @@ def test_both_names_of_the_confounds_file(tmp_path):
     assert paired(tmp_path)[0].confounds == old
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_unequal_sessions_and_directions_are_separate_runs(cli, tmp_path):
     scans = [
         "01_ses-a_task-x",

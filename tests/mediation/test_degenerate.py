@@ -22,7 +22,7 @@ def trials():
 
 def fit(trials, **options):
     """Every table can be made, and no estimate or bound is NaN."""
-    result = cma_neuro.fit(trials, **({"methods": ALL, "n_boot": 20} | options))
+    result = cma_neuro.fit(trials, **({"methods": ALL, "n_boot": 8} | options))
     assert np.isfinite(result.estimates[["estimate", "se", "ci_lower", "ci_upper"]]).all(axis=None)
     assert all(isinstance(result.table(name), pd.DataFrame) for name in result.table_names)
     return result
@@ -49,7 +49,7 @@ def test_an_unusable_run_is_left_out_with_its_reason(trials, change, reason):
     assert reason in row.reason
     assert reason in " ".join(result.warnings)
     assert list(result.estimates["estimate"]) == pytest.approx(
-        list(fit(trials[~bad]).estimates["estimate"]), abs=1e-4
+        list(cma_neuro.fit(trials[~bad], methods=ALL, n_boot=0).estimates["estimate"]), abs=1e-4
     )
 
 

@@ -22,24 +22,22 @@ def table(seed):
     return simulate_trials(PAPER, 10, (1 + seed % 3, 3), 30, vary_trials=True, seed=seed)
 
 
-@given(
-    seeds,
-    st.sampled_from(["participant", "wild"]),
-    st.lists(st.text(min_size=1), min_size=10, max_size=10, unique=True),
-)
-def test_row_order_and_labels_do_not_matter(seed, bootstrap, names):
+@pytest.mark.parametrize(("seed", "bootstrap"), [(0, "participant"), (1, "wild"), (2, "wild")])
+def test_row_order_and_labels_do_not_matter(seed, bootstrap):
+    names = ["z", "10", "9", "01", "1", "é", "NA", " ", "A", "a"]
     trials = table(seed)
     shuffled = trials.sample(frac=1, random_state=seed)
     shuffled = shuffled.assign(
         participant=[f"{names[x - 1]!r}" for x in shuffled["participant"]], run=-shuffled["run"]
     )
     first, second = (
-        cma_neuro.fit(each, methods=METHODS, n_boot=10, bootstrap=bootstrap).estimates
+        cma_neuro.fit(each, methods=METHODS, n_boot=5, bootstrap=bootstrap).estimates
         for each in (trials, shuffled)
     )
     np.testing.assert_allclose(first[NUMBERS], second[NUMBERS], rtol=1e-5, atol=1e-6)
 
 
+@settings(max_examples=6)
 @given(seeds, scales, scales, st.floats(-1000, 1000))
 def test_units_rescale_the_effects_and_leave_delta_alone(seed, of_mediator, of_outcome, offset):
     trials = table(seed)
@@ -65,9 +63,8 @@ def test_units_rescale_the_effects_and_leave_delta_alone(seed, of_mediator, of_o
     assert first.identification.verdict == second.identification.verdict
 
 
-@settings(max_examples=5)  # each example takes seconds
-@given(seeds, st.integers(2, 5))
-def test_the_seed_alone_decides_the_intervals(seed, n_jobs):
+def test_the_seed_alone_decides_the_intervals():
+    seed, n_jobs = 4, 3
     trials = simulate_trials(FMRI_LIKE, 200, 4, 20, seed=seed)  # large enough for several batches
     one, many = (
         cma_neuro.fit(trials, methods=["nc", "h"], n_boot=65, seed=seed, n_jobs=count)

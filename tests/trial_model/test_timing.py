@@ -108,6 +108,7 @@ def test_series_that_ignore_the_events_are_noticed():
     assert "no response that is tied to the events" in warning
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_both_levels_warn_once_and_the_tables_and_the_page_show_the_lag(cli, tmp_path):
     for number, run in enumerate(late_by(4, range(3)), 1):
         options = add_planted(tmp_path / "bids", f"sub-01_task-x_run-{number}", run)
