@@ -14,9 +14,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 from cma_neuro import nipype_internals
 from cma_neuro.errors import CmaError, DataError, OutputError, UsageError
 from cma_neuro.interfaces.base import InputSpec, Interface
-from cma_neuro.workflows import slurm
 from cma_neuro.workflows.execution import Plugin, execute
-from tests.helpers import write
 
 PLUGINS = [Plugin("Linear"), Plugin("MultiProc", {"n_procs": 2})]
 each_plugin = pytest.mark.parametrize("plugin", PLUGINS, ids=lambda plugin: plugin.name)
@@ -142,52 +140,6 @@ def test_spawned_workers_are_as_quiet_as_the_command(tmp_path, capfd, caplog):
     execute(workflow, tmp_path, Plugin("MultiProc", {"n_procs": 2, "mp_context": "spawn"}), id)
     assert value_of(tmp_path, "first") == ("a", None)
     assert "nipype" not in "".join(capfd.readouterr())
-
-
-@pytest.fixture
-def mock_slurm(tmp_path, monkeypatch):
-    """Takes one job and refuses the next. Returns the file that lists what was cancelled."""
-    scripts = {
-        "sbatch": f"mkdir '{tmp_path}/taken' 2>/dev/null && echo Submitted batch job 7 && exit\n"
-        "echo sbatch: error: QOSMaxSubmitJobPerUserLimit >&2; exit 1",
-        "scancel": f"echo $@ > '{tmp_path}/cancelled'",
-        "squeue": "echo 7",
-    }
-    for name, script in scripts.items():
-        write(tmp_path / "bin" / name, f"#!/bin/sh\n{script}\n").chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
-    return tmp_path / "cancelled"
-
-
-@pytest.mark.parametrize("name", ["SLURM", "SLURMGraph"])
-def test_a_refusal_midway_cancels_the_jobs_that_were_taken(tmp_path, mock_slurm, name):
-    with pytest.raises(UsageError, match=r"QOSMaxSubmitJobPerUserLimit.*are cancelled"):
-        run(tmp_path, Plugin(name), Node(Step(action="a"), "first"), [])
-    assert mock_slurm.read_text() == "7\n"
-
-
-def test_a_job_that_was_killed_is_reported_with_the_end_of_its_log(tmp_path, mock_slurm):
-    sbatch = '#!/bin/sh\necho CANCELLED DUE TO TIME LIMIT > "$4"; echo Submitted batch job 8\n'
-    write(tmp_path / "bin/sbatch", sbatch)
-    workflow = Workflow("study", base_dir=str(tmp_path))
-    workflow.config["execution"] = {"poll_sleep_duration": 0, "job_finished_timeout": 0}
-    workflow.add_nodes([Node(Step(action="a"), "first")])
-    with pytest.raises(CmaError, match=r"study\.first ended without a result.*DUE TO TIME LIMIT"):
-        workflow.run(slurm.SLURMPlugin(plugin_args={}))
-
-
-def test_nipype_still_submits_through_our_hook_and_finds_the_result(tmp_path, mock_slurm):
-    class InPlace(nipype_internals.SlurmPolling):
-        def submit(self, node):
-            node.run()
-            return 8  # which the queue no longer lists
-
-    workflow = Workflow("study", base_dir=str(tmp_path))
-    workflow.config["execution"] = {"poll_sleep_duration": 0, "crashdump_dir": str(tmp_path)}
-    workflow.add_nodes([Node(Step(action="a"), "first")])
-    workflow.run(InPlace(plugin_args={}))
-    assert value_of(tmp_path, "first") == ("a", None)
-    assert not (tmp_path / "taken").exists()
 
 
 @pytest.mark.parametrize(

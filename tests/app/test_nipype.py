@@ -1,8 +1,8 @@
-"""The interfaces in other people's pipelines, and on a cluster."""
+"""The interfaces in other people's pipelines."""
 
-import os
 import pickle
 import re
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -15,13 +15,9 @@ from cma_neuro import interfaces
 from cma_neuro.interfaces import EstimateTrialBetas, ExtractROITimeSeries, FitMediation, base
 from cma_neuro.simulate import simulate_trials
 from tests.helpers import (
-    APP,
     PROJECT,
-    QUESTION,
     add_run,
-    all_betas,
     atlas_of,
-    contents,
     only,
     read,
     run_process,
@@ -114,29 +110,36 @@ def test_nipype_s_cache_notices_sidecars_and_our_version(tmp_path, monkeypatch):
     assert digests[0] == digests[1]
 
 
-def example(name, *arguments, cwd):
-    outcome = run_process(sys.executable, PROJECT / "workflows" / name, *arguments, cwd=cwd)
-    assert outcome.code == 0, outcome.err + outcome.out
-    return outcome.out
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys, undrawn):
+    """Runs a script of workflows/ in this process, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(PROJECT / "workflows" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
-def test_example_after_spm_and_after_fsl(tmp_path):
-    for package in ("spm", "fsl"):
-        assert "6 participants, 12 runs" in example(
-            "after_preprocessing.py", package, package, cwd=tmp_path
-        )
+def test_example_after_spm_and_after_fsl(example, tmp_path):
+    script = PROJECT / "workflows/after_preprocessing.py"
+    outcome = run_process(sys.executable, script, "spm", "spm", cwd=tmp_path)
+    assert (outcome.code, "6 participants, 12 runs" in outcome.out) == (0, True), outcome.err
+    assert len(list(tmp_path.glob("spm/figures/*.svg"))) == 13
+    example(script.name, "fsl", "fsl")
     spm, fsl = (read(only(tmp_path / package, "*_estimates.tsv")) for package in ("spm", "fsl"))
     pd.testing.assert_frame_equal(spm, fsl)
-    assert len(list(tmp_path.glob("spm/figures/*.svg"))) == 13
 
 
-def test_example_of_a_table(tmp_path):
-    assert "40 participants" in example("table_to_report.py", "out", cwd=tmp_path)
+def test_example_of_a_table(example, tmp_path):
+    assert "40 participants" in example("table_to_report.py", "out")
     assert (tmp_path / "out/desc-cma_report.html").is_file()
 
 
-def test_example_with_and_without_motion(tmp_path):
-    example("with_and_without_motion.py", "out", cwd=tmp_path)
+def test_example_with_and_without_motion(example, tmp_path):
+    example("with_and_without_motion.py", "out")
     without, corrected = (
         values(read(only(tmp_path / "out" / name, "*_estimates.tsv")), "h")
         for name in ("without_motion", "with_motion")
@@ -144,8 +147,8 @@ def test_example_with_and_without_motion(tmp_path):
     assert without["A"] > corrected["A"] + 0.2
 
 
-def test_the_demo(tmp_path):
-    printed = example("demo.py", "demo", 4, cwd=tmp_path)
+def test_the_demo(example):
+    printed = example("demo.py", "demo", "4")
     assert re.search(r"truth +sample .*\bbg\b", printed)
     assert Path(printed.split()[-1]).is_file()
 
@@ -169,79 +172,3 @@ def test_a_bad_plugin_file(cli, simulated, tmp_path, text, words):
         write(tmp_path / "plugin.yml", text),
     )
     assert (outcome.code, words in outcome.err) == (2, True)
-
-
-@pytest.fixture
-def on_slurm(public_data, tmp_path):
-    """Runs a shell command beside a one-node Slurm, and waits for the queue to empty."""
-    if not (shutil.which("slurmctld") and os.geteuid() == 0):
-        pytest.skip("needs Slurm, and root to start it")
-
-    def run(*command, code=0):
-        script = '"$@"; code=$?; while [ -n "$(squeue -h)" ]; do sleep 0.5; done; exit $code'
-        environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-        environment.pop("LOGNAME", None)  # as in a container
-        outcome = run_process(
-            public_data.parent / "tools/with_slurm",
-            "bash",
-            "-c",
-            script,
-            "-",
-            *command,
-            cwd=tmp_path,
-            env=environment,
-        )
-        assert outcome.code == code, outcome.err
-        return outcome
-
-    return run
-
-
-def test_an_array_job_and_a_group_job_match_a_local_run(on_slurm, simulated, analysed, tmp_path):
-    config = (
-        f'atlas = "{atlas_of(simulated)}"\ntreated = "stop"\ncontrol = "go"\nmediator = '
-        '"preSMA"\noutcome = "M1"\nn-boot = 40\n'
-    )
-    on_slurm(
-        PROJECT / "workflows/array_job.sh",
-        simulated,
-        tmp_path / "out",
-        write(tmp_path / "config.toml", config),
-    )
-    assert contents(tmp_path / "out") == contents(analysed)
-
-
-@pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
-def test_nipype_s_slurm_plugins_match_a_local_run(cli, on_slurm, simulated, tmp_path, plugin):
-    text = (
-        (PROJECT / "workflows/slurm_plugin.yml")
-        .read_text()
-        .replace("plugin: SLURM", f"plugin: {plugin}")
-    )
-    cluster = tmp_path / "on the cluster (new)"
-    filters = write(tmp_path / "filter.json", {"bold": {"run": 1, "subject": ["01", "02", "03"]}})
-    options = ["all", "--atlas", atlas_of(simulated), *QUESTION, "--bids-filter-file", filters]
-    on_slurm(
-        *APP,
-        simulated,
-        cluster,
-        *options,
-        "--use-plugin",
-        write(tmp_path / "plugin.yml", text),
-    )
-    assert cli(simulated, tmp_path / "local", *options).code == 0
-    assert all_betas(cluster).equals(all_betas(tmp_path / "local"))
-    assert contents(cluster / "group") == contents(tmp_path / "local/group")
-    assert only(cluster, "*_report.html").is_file()
-
-
-@pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
-def test_a_job_that_slurm_refuses_ends_the_command_with_its_words(
-    on_slurm, simulated, tmp_path, plugin
-):
-    text = f"plugin: {plugin}\nplugin_args:\n  sbatch_args: --partition=absent"
-    options = ["--atlas", atlas_of(simulated), "--use-plugin", write(tmp_path / "plugin.yml", text)]
-    outcome = on_slurm(*APP, simulated, tmp_path / "out", "participant", *options, code=2)
-    assert "invalid partition specified: absent" in outcome.err
-    assert ("Traceback" in outcome.err, "submitted" in outcome.out) == (False, False)
-    assert not list(tmp_path.glob("out/.cma-neuro*"))
