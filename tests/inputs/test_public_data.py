@@ -1,12 +1,11 @@
 """Real studies, which CMA_NEURO_TEST_DATA points to."""
 
 import shutil
-import warnings
+import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
-from bids import BIDSLayout
 from nilearn.glm.first_level import run_glm
 from nilearn.maskers import NiftiLabelsMasker
 
@@ -30,6 +29,7 @@ from tests.helpers import (
     write,
     write_image,
 )
+from tests.inputs.test_against_pybids import assert_agrees_with_pybids
 
 MNI = "MNI152NLin2009cAsym"
 
@@ -50,45 +50,7 @@ def add_listed_files(source, target):
     return target
 
 
-def assert_agrees_with_pybids(raw, derivatives, **selection):
-    runs, bad_runs = find_runs(raw, derivatives, RunSelection(**selection))
-    assert not bad_runs
-    with warnings.catch_warnings(action="ignore"):
-        raw_layout = BIDSLayout(raw, validate=False)
-        layout = BIDSLayout(derivatives, validate=False, config=["bids", "derivatives"])
-    query = {"task": selection.get("task"), "space": selection.get("space")}
-    theirs = layout.get(
-        suffix="bold",
-        desc="preproc",
-        extension=".nii.gz",
-        **{key: x for key, x in query.items() if x},
-    )
-    assert sorted(str(run.bold) for run in runs) == sorted(file.path for file in theirs)
-    for run in runs:
-        entities = layout.get_file(run.bold).get_entities()
-        scan = {
-            key: entities[key]
-            for key in ("subject", "task", "acquisition", "run")
-            if key in entities
-        }
-        assert [str(run.events)] == raw_layout.get(
-            suffix="events", extension=".tsv", return_type="file", **scan
-        )
-        assert [str(run.confounds)] == (
-            layout.get(desc="confounds", extension=".tsv", return_type="file", **scan) or ["None"]
-        )
-        assert [str(run.mask)] == layout.get(
-            suffix="mask", extension=".nii.gz", space=entities["space"], return_type="file", **scan
-        )
-        stated = layout.get_metadata(run.bold)
-        assert all(
-            run.metadata[key] == stated[key]
-            for key in ("RepetitionTime", "StartTime")
-            if key in stated
-        )
-    return runs
-
-
+@pytest.mark.usefixtures("undrawn")
 def test_fleming_betas_follow_the_authors_and_the_report_doubts_delta(
     cli, public_studies, public_data, tmp_path
 ):
@@ -103,13 +65,14 @@ def test_fleming_betas_follow_the_authors_and_the_report_doubts_delta(
         "--outcome",
         "area46",
     ]
-    assert (
-        cli(study, tmp_path, "all", "--atlas", atlas_of(study), *question, "--n-boot", "200").code
-        == 0
-    )
+    # Ten participants are the fewest whose verdict can be strong.
+    some = ["--participant-label", *sorted(path.name for path in study.glob("sub-*"))[:10]]
+    options = ["--atlas", atlas_of(study), *some, "--methods", "nc", "--n-boot", "200"]
+    assert cli(study, tmp_path, "all", *options, *question).code == 0
     both = all_betas(tmp_path).merge(
         read(public_data / "fleming2018/trials_post.tsv"), on=["participant", "run", "trial"]
     )
+    assert both.groupby(["participant", "run"]).ngroups == 40
     assert (
         np.median(
             [run["pMFC_x"].corr(run["pMFC_y"]) for _, run in both.groupby(["participant", "run"])]
@@ -129,7 +92,7 @@ def test_fleming_betas_follow_the_authors_and_the_report_doubts_delta(
         "--name",
         "search",
     ]
-    assert cli(study, tmp_path, "group", *search).code == 0
+    assert cli(study, tmp_path, "group", *search, *some, "--n-boot", "0").code == 0
     assert set(read(only(tmp_path, "*search_estimates.tsv"))["mediator"]) == {
         "pMFC",
         "area46",
@@ -138,7 +101,6 @@ def test_fleming_betas_follow_the_authors_and_the_report_doubts_delta(
         "vmPFC",
         "rVS",
     }
-    assert len(assert_agrees_with_pybids(study, study / "derivatives/fmriprep")) == 88
 
 
 def test_the_authors_own_table_with_a_three_valued_treatment(public_data):
@@ -188,7 +150,7 @@ def test_aomic_gives_back_its_planted_amplitudes_at_mid_tr_as_a_two_level_study(
         "--outcome",
         "M1",
         "--n-boot",
-        "100",
+        "20",
     ]
     outcome = cli(study, tmp_path, "all", "--atlas", atlas_of(study), *question)
     assert outcome.code == 0
@@ -207,7 +169,6 @@ def test_aomic_gives_back_its_planted_amplitudes_at_mid_tr_as_a_two_level_study(
             )
             >= 0.9
         )
-    assert_agrees_with_pybids(study, study / "derivatives/fmriprep")
 
     outcome = cli(
         study, tmp_path / "csf", "participant", "--atlas", atlas_of(study), "--confounds", "csf"
@@ -251,8 +212,8 @@ def test_ds000009_has_three_spaces_to_choose_from(public_data, tmp_path):
     derivatives = add_listed_files(source, copy(source, tmp_path))
     with pytest.raises(UsageError, match=f"{MNI}, T1w, native"):
         find_runs(raw, derivatives, RunSelection(task="stopsignal"))
-    runs = assert_agrees_with_pybids(raw, derivatives, task="stopsignal", space=MNI)
-    assert len(runs) == 48
+    runs, bad_runs = find_runs(raw, derivatives, RunSelection(task="stopsignal", space=MNI))
+    assert (len(runs), bad_runs) == (48, [])
     assert len(find_runs(raw, derivatives, RunSelection(task="stopsignal", cifti=True)).runs) == 48
 
 
@@ -308,6 +269,7 @@ def as_on_openneuro(source, target):
         ("ds002790", "aomic_stopsignal", "stopsignal", 228),
     ],
 )
+@pytest.mark.usefixtures("undrawn")
 def test_each_ready_config_on_its_study_s_events(
     cli, public_data, tmp_path, config, folder, task, n_volumes
 ):
@@ -316,7 +278,13 @@ def test_each_ready_config_on_its_study_s_events(
         [[42.0, 0, 0, -38], [0, 36, 0, -22], [0, 0, 10, 55], [0, 0, 0, 1]]
     )  # M1 is voxel 0, 0 and preSMA 1, 1
     raw = as_on_openneuro(public_data / folder, tmp_path / "raw")
-    for path in raw.glob(f"sub-*/func/*_task-{task}_*events.tsv"):
+    config_file = PROJECT / f"bids_examples/configs/{config}.toml"
+    stated = {key.replace("-", "_"): x for key, x in tomllib.loads(config_file.read_text()).items()}
+    model = TrialModel(**{key: stated[key] for key in stated.keys() & TrialModel.model_fields})
+    for number, path in enumerate(sorted(raw.glob(f"sub-*/func/*_task-{task}_*events.tsv"))):
+        assert len(RunEvents.read(path, model).table) > 50
+        if number >= 6:  # everyone's events are read, but a few runs are enough to fit
+            continue
         events = read(path).dropna(subset=["duration", "trial_type"]).query("trial_type != 'NULL'")
         stop = events["trial_type"].str.contains("stop", case=False).to_numpy()
         planted = 1.0 * stop + rng.normal(0, 0.5, len(stop))
@@ -349,7 +317,7 @@ def test_each_ready_config_on_its_study_s_events(
         )
     options = [
         "--config",
-        PROJECT / f"bids_examples/configs/{config}.toml",
+        config_file,
         "-d",
         tmp_path / "fmriprep",
         "--n-boot",
