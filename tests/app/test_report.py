@@ -2,15 +2,16 @@
 
 import os
 import shutil
+from html.parser import HTMLParser
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 import cma_neuro
 from cma_neuro import UsageError
-from cma_neuro.cli import fit
+from cma_neuro.cli import app, fit
 from cma_neuro.figures.by_name import FIGURES
-from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_study, simulate_trials
 from tests.helpers import atlas_of, only, read, write
 
 HOSTILE = "<img src=x onerror=alert(1)><b>stop</b> $\\x{$"
@@ -69,60 +70,48 @@ def test_the_report_works_offline_and_answers_on_its_first_screen(browser, analy
     )
 
 
-def test_names_stay_text_and_the_methods_follow_the_settings(browser, cli, study, tmp_path):
+@pytest.fixture(scope="module")
+def hostile(tmp_path_factory):
+    """The report and a quality page of a study in which a condition and a region are markup."""
+    root = tmp_path_factory.mktemp("hostile")
+    study = simulate_study(root / "study", n_participants=3, n_runs=2, n_trials=30)
     for path in study.rglob("*_events.tsv"):
         write(path, read(path).replace("stop", HOSTILE))
     write(study / "sourcedata/atlas_dseg.tsv", f"index\tname\n1\t{HOSTILE}\n2\tM1\n")
-    options = [
-        "--treated",
-        HOSTILE,
-        "--mediator",
-        HOSTILE,
-        "--outcome",
-        "M1",
-        "--glm",
-        "lss",
-        "--ar-order",
-        "2",
-        "--delta",
-        "-0.3",
-        "--n-boot",
-        "30",
-    ]
-    assert (
-        cli(
-            study,
-            tmp_path / "out",
-            "all",
-            "--atlas",
-            atlas_of(study),
-            *options,
-            "--fd-threshold",
-            "0.5",
-        ).code
-        == 0
-    )
-    page = open_page(browser, only(tmp_path / "out", "*_report.html"))
-    assert f"For {HOSTILE} against go" in page.locator(".answer").inner_text()
-    assert page.locator("img[src='x']").count() == 0
-    text = page.locator("main").inner_text()
-    assert all(
-        words in text
-        for words in (
-            "Mumford JA",
-            "AR(2)",
-            "fixed at -0.3",
-            "above 0.5 mm",
-            "30 bootstrap resamples",
-        )
-    )
+    names = ["--atlas", atlas_of(study), "--treated", HOSTILE, "--mediator", HOSTILE]
+    options = "--outcome M1 --glm lss --ar-order 2 --delta -0.3 --n-boot 30 --fd-threshold 0.5"
+    arguments = [study, root / "out", "all", *names, *options.split(), "--nprocs", 1]
+    assert app.main(list(map(str, arguments))) == 0
+    return only(root, "*_report.html"), only(root, "sub-01_quality.html")
+
+
+def words_and_addresses(path):
+    """A page's text, and the `src` of its elements, as a parser finds them."""
+    parser, pieces, addresses = HTMLParser(), [], []
+    parser.handle_data = pieces.append
+    parser.handle_starttag = lambda _, attributes: addresses.append(dict(attributes).get("src"))
+    parser.feed(path.read_text(encoding="utf-8"))
+    return " ".join("".join(pieces).split()), addresses
+
+
+def test_names_stay_text_in_both_pages(hostile):
+    for path in hostile:
+        text, addresses = words_and_addresses(path)
+        assert HOSTILE in text
+        assert "x" not in addresses
+
+
+def test_a_browser_shows_such_names_and_runs_nothing(browser, hostile):
+    report, quality = (open_page(browser, path) for path in hostile)
+    assert f"For {HOSTILE} against go" in report.locator(".answer").inner_text()
+    assert HOSTILE in quality.locator("main").inner_text()
+
+
+def test_the_methods_follow_the_settings(hostile):
+    text, _ = words_and_addresses(hostile[0])
+    for words in ("Mumford JA", "AR(2)", "fixed at -0.3", "above 0.5 mm", "30 bootstrap resamples"):
+        assert words in text
     assert "Rissman" not in text
-    assert (
-        HOSTILE
-        in open_page(browser, only(tmp_path / "out", "sub-01_quality.html"))
-        .locator("main")
-        .inner_text()
-    )
 
 
 @pytest.mark.parametrize(

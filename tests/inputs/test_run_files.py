@@ -11,6 +11,7 @@ from tests.helpers import (
     MOTION,
     SPHERE,
     add_run,
+    all_betas,
     confounds_table,
     events_table,
     only,
@@ -320,3 +321,31 @@ def test_masks_drawn_for_each_participant(cli, tmp_path, run):
     )
     series = read(only(tmp_path / "out", "sub-02*_timeseries.tsv"))["own"]
     assert series.to_numpy() == pytest.approx(nib.load(other.bold).get_fdata()[0, 0, 1])
+
+
+def test_a_spike_in_a_flagged_volume_does_not_reach_the_betas(cli, tmp_path):
+    def betas(name, spike):
+        run = add_run(tmp_path / name)
+        data = nib.load(run.bold).get_fdata()
+        data[..., 15] += spike
+        write_image(run.bold, data)
+        write(run.confounds, confounds_table(motion_outlier00=np.eye(60)[15]))
+        options = [*SPHERE, "--confounds", "motion6", "motion_outlier*"]
+        assert cli(tmp_path / name, tmp_path / name / "out", "participant", *options).code == 0
+        return list(all_betas(tmp_path / name / "out")["centre"])
+
+    assert betas("spiked", 300) == pytest.approx(betas("clean", 0), abs=1e-5)
+
+
+@pytest.mark.parametrize(("limit", "fitted"), [(0.6, False), (0.5, True)])
+def test_a_region_under_the_least_coverage_gets_no_betas(cli, tmp_path, limit, fitted):
+    run, (half, brain) = add_run(tmp_path), np.ones((2, 3, 3, 3), np.uint8)
+    half[0], brain[2] = 0, 0
+    write_image(run.mask, brain)
+    regions = [*SPHERE, "--roi", f"half={write_image(tmp_path / 'half.nii', half)}"]
+    assert (
+        cli(tmp_path, tmp_path / "out", "participant", *regions, "--min-coverage", limit).code == 0
+    )
+    betas = all_betas(tmp_path / "out")
+    assert betas["centre"].notna().all()
+    assert set(betas["half"].notna()) == {fitted}

@@ -58,9 +58,8 @@ def test_no_sweep_lowers_the_likelihood_and_the_ascent_converges(table, kind):
     assert "not_converged" not in list(codes)
 
 
-@pytest.mark.parametrize("kind", ["h", "m"])
-def test_a_general_optimiser_cannot_improve_the_paper_s_likelihood(kind):
-    trials, delta = simulate_trials(PAPER, 5, (2, 3), 25, seed=2), 0.4
+def written_out(trials, kind, delta):
+    """Minus the paper's likelihood, the parameters at which the ascent ends, and their bounds."""
     fit = fit_of(trials)
     ascent, state = start(trials, kind, [delta])
     state = ascent.run(state, 1e-12)
@@ -87,7 +86,7 @@ def test_a_general_optimiser_cannot_improve_the_paper_s_likelihood(kind):
         ):
             e1, e2 = (m - a * z) / s1, (r - c * z - b * m) / s2
             total -= (
-                len(z) * np.log(s1 * s2)
+                len(z) * np.log(s1 * s2 * np.sqrt(1 - delta**2))
                 + ((e1**2 - 2 * delta * e1 * e2 + e2**2) / (2 - 2 * delta**2)).sum()
             )
         for j in range(3):
@@ -105,10 +104,13 @@ def test_a_general_optimiser_cannot_improve_the_paper_s_likelihood(kind):
 
     ours = np.concatenate([piece.ravel() for piece in pieces])
     limits = zip(*(np.log(np.ravel(side)) for side in ascent.bounds), strict=True)
-    best = minimize(
-        loss, ours, bounds=[(None, None)] * (len(ours) - 6) + list(limits), options={"maxiter": 5}
-    )
-    assert loss(ours) - best.fun < 1e-5
+    return loss, ours, [(None, None)] * (len(ours) - 6) + list(limits)
+
+
+@pytest.mark.parametrize("kind", ["h", "m"])
+def test_a_general_optimiser_cannot_improve_the_paper_s_likelihood(kind):
+    loss, ours, bounds = written_out(simulate_trials(PAPER, 5, (2, 3), 25, seed=2), kind, 0.4)
+    assert loss(ours) - minimize(loss, ours, bounds=bounds, options={"maxiter": 5}).fun < 1e-5
 
 
 def test_the_constraint_set_is_the_one_that_macc_reports():
@@ -131,10 +133,14 @@ def test_delta_is_the_top_of_the_whole_profile(table, kind):
     assert all(found[name] == pytest.approx(direct[name], abs=2e-4) for name in direct)
 
 
-def test_converging_moves_h_from_where_macc_stops():
-    assert values(cma_neuro.fit(TABLES["balanced"](), methods="h", n_boot=0), "h")[
-        "delta"
-    ] == pytest.approx(-0.539, abs=0.002)
+@pytest.mark.parametrize("kind", ["h", "m"])
+def test_the_paper_s_likelihood_is_higher_at_our_delta_than_beside_it_or_at_macc_s(kind):
+    trials = TABLES["balanced"]()
+    ours = values(cma_neuro.fit(trials, methods=kind, n_boot=0), kind)["delta"]
+    cases = json.loads((REFERENCE / "three_level_stop_go.macc.json").read_text())
+    theirs = next(case["estimates"]["delta"] for case in cases if case["method"] == kind)
+    fits = [written_out(trials, kind, at) for at in (ours, ours - 0.002, ours + 0.002, theirs)]
+    assert np.argmin([loss(best) for loss, best, _ in fits]) == 0
 
 
 @pytest.mark.parametrize("kind", ["h", "m"])

@@ -6,9 +6,11 @@ import warnings
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.stats import multivariate_normal
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import cma_neuro
-from cma_neuro.simulate import PAPER, simulate_trials
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.helpers import REFERENCE, read, values
 
 CASES = [
@@ -106,8 +108,25 @@ def test_bk_is_pooled_least_squares(center):
     assert list(ours[["A", "C", "B"]]) == pytest.approx([a, *outcome])
 
 
-def test_both_indirect_effects_of_one_run_have_one_standard_error():
-    errors = cma_neuro.fit(
-        REFERENCE / "single.tsv", delta=0.5, methods="delta"
-    ).estimates.set_index("parameter")["se"]
-    assert errors["AB_difference"] == pytest.approx(errors["AB_product"])
+@pytest.mark.parametrize("delta", [0.0, 0.5, -0.7])
+def test_one_run_s_standard_errors_are_those_of_its_likelihood(delta):
+    """From the numerical Hessian of the trials' density, and the delta method."""
+    trials = simulate_trials(FMRI_LIKE, 1, 1, 60, seed=2)
+    z, m, r = (trials[x] - trials[x].mean() for x in ("treatment", "mediator", "outcome"))
+    found = cma_neuro.fit(trials, delta=delta, methods="delta").estimates.set_index("parameter")
+
+    def log_likelihood(parameters):
+        a, b, c, *scales = parameters
+        covariance = np.outer(scales, scales) * [[1, delta], [delta, 1]]
+        return multivariate_normal.logpdf(np.c_[m - a * z, r - c * z - b * m], cov=covariance).sum()
+
+    def reported(parameters):
+        a, b, c, *scales = parameters
+        return np.array([a, b, c, *scales, c + a * b, a * b, a * b])
+
+    names = ["A", "B", "C", "sigma1", "sigma2", "C_total", "AB_product", "AB_difference"]
+    top = found.loc[names[:5], "estimate"].to_numpy()
+    assert approx_fprime(top, log_likelihood, centered=True) == pytest.approx(0, abs=1e-4)
+    gradients = approx_fprime(top, reported, centered=True)
+    covariance = gradients @ np.linalg.inv(-approx_hess(top, log_likelihood)) @ gradients.T
+    assert list(found.loc[names, "se"]) == pytest.approx(covariance.diagonal() ** 0.5, rel=1e-4)
