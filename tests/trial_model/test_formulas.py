@@ -1,0 +1,204 @@
+"""The trial model's fast paths and limits, against dense matrices, nilearn and statsmodels."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from nilearn.signal import create_cosine_drift
+from scipy.linalg import null_space, toeplitz
+
+from cma_neuro import DataError
+from cma_neuro.glm import hrf, hrf_library, response_evidence, response_lag
+from cma_neuro.glm.beta_estimator import BetaEstimator, check_fittable, type_contrasts
+from cma_neuro.glm.design import Events, build_design, cosine_drift, summed_response
+from cma_neuro.glm.noise import NoiseEstimator
+from cma_neuro.glm.recovery import PlantedEffect
+from cma_neuro.glm.response_evidence import ResponseEvidence, Scan
+from tests.helpers import response
+from tests.trial_model.test_glm import design_of, events_at, jittered
+
+
+def bare_design(trials, n_volumes, confounds=(), censored=(), start=0):
+    times, kept = start + 2.0 * np.arange(n_volumes), ~np.isin(range(n_volumes), censored)
+    return build_design(times, trials, trials.subset([]), dict(confounds), kept)
+
+
+@pytest.mark.filterwarnings("ignore:High-pass")
+@pytest.mark.parametrize(
+    ("n_volumes", "step", "period"), [(150, 2, 128), (333, 0.8, 50), (9, 2, 3)]
+)
+def test_the_drift_is_nilearn_s(n_volumes, step, period):
+    ours = np.column_stack(list(cosine_drift(n_volumes, step, period).values()))
+    theirs = create_cosine_drift(1 / period, step * np.arange(n_volumes))[:, :-1]
+    assert ours * np.sqrt(2 / n_volumes) == pytest.approx(theirs)
+
+
+def test_the_nuisance_basis_spans_the_confounds_whatever_their_units():
+    first, second, third = np.random.default_rng(0).standard_normal((3, 50))
+    confounds = {"tiny": 1e-12 * first, "offset": 1e7 + second, "huge": 1e12 * third}
+    confounds |= {"flat": np.full(50, 0.1), "empty": np.zeros(50), "repeated": 3 * first + 1}
+    design = bare_design(jittered(5, (9, 15)), 50, confounds, censored=[7])
+    spanned = np.c_[np.ones(50), first, second, third] * design.kept[:, None]
+    basis = design.nuisance_basis
+    assert basis @ basis.T == pytest.approx(spanned @ np.linalg.pinv(spanned), abs=1e-6)
+
+
+@pytest.mark.parametrize("duration", [0.5, 12.0, 50.0])
+def test_the_share_of_a_response_that_is_observed(duration):
+    onsets, times = np.array([20.0, 131 - duration / 2, 300]), 1.3 + 2 * np.arange(70)
+    design = bare_design(events_at(onsets, duration), 70, censored=[13, 14], start=1.3)
+    whole = np.square(response(np.arange(0, 500, 0.1), onsets, duration)).sum(axis=0) * 0.1
+    seen = np.square(response(times[design.kept], onsets, duration)).sum(axis=0) * 2
+    assert design.observed == pytest.approx(seen / whole, abs=0.005)
+    assert (list(design.column), design.canonical.shape[1]) == ([0, 1, -1], 2)
+
+
+def test_many_events_are_summed_whole():
+    events, times = jittered(1200, (0.05, 0.1)), np.arange(0, 120.0, 4)
+    expected = response(times, events.onsets).sum(axis=1)
+    assert summed_response(times, events) == pytest.approx(expected, abs=0.02)
+
+
+def test_only_events_that_start_together_and_look_alike_share_a_column():
+    trials = events_at([40, 10, 10.09, 10.18, 40.2, 70, 70], [1, 1, 1, 1, 1, 1, 25])
+    design = bare_design(trials, 70)
+    assert list(design.estimable) == [True, False, False, False, True, True, True]
+    merged = response(2.0 * np.arange(70), trials.onsets[1:4]).sum(axis=1)
+    assert design.canonical[:, design.column[1]] == pytest.approx(merged, abs=0.003)
+
+
+def test_a_model_needs_eight_spare_volumes_and_without_a_penalty_no_more_columns_than_volumes():
+    def check(n_trials, n_confounds, ridge):
+        confounds = enumerate(np.random.default_rng(0).standard_normal((n_confounds, 30)))
+        design = bare_design(events_at(3.0 * np.arange(n_trials)), 30, confounds)
+        check_fittable(design, glm="lsa", ridge=ridge)
+
+    check(3, 21, 0.01)
+    with pytest.raises(DataError, match="too few beside 23"):
+        check(3, 22, 0.01)
+    check(12, 5, 0)
+    with pytest.raises(DataError, match="31 columns for 30 volumes"):
+        check(12, 6, 0)
+
+
+@pytest.mark.parametrize(
+    ("types", "sizes"),
+    [("aabbbc", {"a": 2, "b": 3}), ("aaaaa", {"random half": 3}), ("ab", {"random half": 1})],
+)
+def test_the_contrasts_whose_recovery_is_measured(types, sizes):
+    trials = events_at(5 + 12 * np.arange(len(types)))._replace(types=np.array(list(types)))
+    assert {k: x.sum() for k, x in type_contrasts(bare_design(trials, 50)).items()} == sizes
+
+
+@pytest.mark.parametrize("glm", ["lsa", "lss"])
+def test_more_series_than_volumes_get_the_betas_that_each_gets_alone(glm):
+    model = BetaEstimator(design_of(jittered(6, (8, 14)), 45), glm=glm, ridge=0.01, ar_order=1)
+    series, partial = np.random.default_rng(0).standard_normal((45, 50)), np.full((50, 1), 0.3)
+    partial[3] = 0.1
+    alone = [model.betas(series[:, [j]], partial[[j]]) for j in range(5)]
+    assert model.betas(series, partial)[:, :5] == pytest.approx(np.hstack(alone))
+
+
+@pytest.mark.parametrize(("n_trials", "n_modelled"), [(12, 24), (13, 13 + 2), (45, 38)])
+def test_the_residuals_autocovariance_is_that_of_the_dense_matrices(n_trials, n_modelled):
+    """Of 48 spare volumes a fifth stay with the noise. Dense trials share derivatives by type."""
+    trials = events_at(np.linspace(0, 100, n_trials) + np.sin(np.arange(n_trials)) / 2)
+    design = design_of(trials, 59, censored=[0, 20, 21])
+    estimator = NoiseEstimator(design, 2)
+    assert estimator.basis.shape[1] == design.nuisance_basis.shape[1] + n_modelled
+    forming = estimator.residuals(np.eye(59))
+    assert forming @ forming == pytest.approx(forming, abs=1e-6)
+    left = np.square(forming @ design.canonical).sum() / np.square(design.canonical).sum()
+    assert left < 1e-3
+    covariance = toeplitz(0.6 ** np.arange(59))
+    expected = [np.trace(forming @ covariance @ forming, lag) for lag in range(3)]
+    assert estimator.expected @ covariance[0] == pytest.approx(expected)
+
+
+def test_a_planted_effect_comes_back_as_it_does_through_the_estimator():
+    design = design_of(jittered(30, (2, 5)), 70)
+    treatment = np.resize([3.0, 1, np.nan, 2, 1], 30)
+    counted, model = np.isfinite(treatment), BetaEstimator(design, glm="lsa", ridge=0.2, ar_order=0)
+    heights = np.c_[np.nan_to_num(treatment - 1), 2 * counted]
+    betas = model.betas(design.canonical @ heights, np.zeros((2, 0)))
+    expected = np.polyfit(treatment[counted], betas[counted], 1)[0]
+    assert PlantedEffect(design, treatment, np.zeros(0), "lsa", 0.2).slopes() == pytest.approx(
+        expected
+    )
+
+
+@pytest.fixture
+def scan():
+    """Two regions, of which the first responds with heights that vary. Then the events."""
+    rng, times = np.random.default_rng(0), 2.0 * np.arange(70)
+    trials, others = jittered(12, (6, 14)), events_at([31, 77])
+    series = rng.standard_normal((70, 2)) + 5
+    series[:, 0] += response(times, trials.onsets) @ rng.normal(2, 2, 12)
+    kept = ~np.isin(range(70), [9, 40])
+    return Scan(times, series, np.c_[np.ones(70), times], kept), trials, others
+
+
+def test_the_evidence_is_a_restricted_likelihood_ratio(scan):
+    scan, trials, others = scan
+    columns, further = response_evidence.event_columns(scan.times, trials, others, hrf.CANONICAL)
+    noise = toeplitz(0.4 ** np.arange(70))[np.ix_(scan.kept, scan.kept)]
+
+    def whitened_contrasts(fixed):
+        contrasts = null_space(fixed[scan.kept].T).T
+        return np.linalg.solve(np.linalg.cholesky(contrasts @ noise @ contrasts.T), contrasts)
+
+    total = np.square(whitened_contrasts(scan.confounds) @ scan.series[scan.kept]).sum(axis=0)
+    contrasts = whitened_contrasts(np.column_stack([scan.confounds, columns.sum(axis=1), *further]))
+    y, x = contrasts @ scan.series[scan.kept], contrasts @ columns[scan.kept]
+    ratios = []
+    for ratio in response_evidence._RATIOS:
+        covariance = np.eye(len(y)) + ratio * x @ x.T / np.square(x).sum(axis=0).mean()
+        left = (y * np.linalg.solve(covariance, y)).sum(axis=0)
+        ratios.append(-(len(y) * np.log(left / total) + np.linalg.slogdet(covariance)[1]) / 2)
+    assert ResponseEvidence(scan, 0.4).of(columns, further) == pytest.approx(np.max(ratios, axis=0))
+
+
+def test_each_region_s_shapes_are_judged_under_its_own_noise(scan):
+    scan, trials, others = scan
+    found = hrf_library.library_evidence(scan, trials, others, np.array([0.7, 0.25]))
+    columns = response_evidence.event_columns(scan.times, trials, others, hrf_library.LIBRARY[4])
+    expected = [ResponseEvidence(scan, x).of(*columns)[j] for j, x in enumerate([0.8, 0.3])]
+    assert found[4] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("shape", "lead", "chosen"),
+    [((1, 1), 2.9, False), ((1, 1), 3.1, True), ((1, 0.8), 5.9, False), ((1, 0.8), 6.1, True)],
+)
+def test_each_departure_from_the_canonical_shape_has_its_price(shape, lead, chosen):
+    stated = {hrf.CANONICAL: 20, shape: 20 + lead}
+    evidence = np.array([stated.get(each, 0.0) for each in hrf_library.LIBRARY])
+    assert hrf_library.choose_shape(evidence) == (shape if chosen else hrf.CANONICAL)
+
+
+@pytest.mark.parametrize("n_types", [6, 7])
+def test_the_explained_share_is_an_adjusted_r_squared(scan, n_types):
+    """Where most trials have a type of their own, all share one regressor."""
+    scan, trials, others = scan
+    trials = Events(*trials[:2], (np.arange(12) % n_types).astype(str))
+    groups = np.equal.outer(trials.types, np.unique(trials.types)) if n_types == 6 else np.ones(12)
+    task = response(scan.times, trials.onsets) @ groups
+    task = np.c_[scan.confounds, task, response(scan.times, others.onsets).sum(axis=1)]
+    full, plain = (sm.OLS(scan.series[scan.kept, 0], x[scan.kept]) for x in (task, scan.confounds))
+    found = response_lag.explained_share(scan, trials, others)[0]
+    assert found == pytest.approx(1 - full.fit().scale / plain.fit().scale, abs=1e-3)
+
+
+@pytest.mark.parametrize("height", [0.01, 30])
+def test_the_lag_is_the_top_of_a_parabola_and_stays_within_those_tried(height):
+    tops = np.array([-20, -10.4, -6.7, -4.3, -0.4, 0, 2.3, 3.8, 9.5, 20])
+    profiles = -height * np.subtract.outer(response_lag.LAGS, tops) ** 2
+    assert response_lag.peak_lags(profiles) == pytest.approx(tops.clip(-12, 12))
+
+
+@pytest.mark.parametrize(
+    ("near", "far", "lag"), [(10, 11.9, 1), (10, 12.1, -8), (91, 100, 1), (89, 100, -8)]
+)
+def test_of_peaks_that_tie_the_nearest_is_taken(near, far, lag):
+    profile = 1.0 * near * (response_lag.LAGS == 1) + far * (response_lag.LAGS == -8)
+    assert response_lag.clear_lags(profile[:, None]) == pytest.approx([lag])
+    assert np.isnan(response_lag.clear_lags(10 + 4.9 / far * profile[:, None]))
