@@ -9,7 +9,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from cma_neuro.errors import CmaError
 
@@ -18,6 +19,8 @@ _CHUNK = 8
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+#: The work of each `forked_map` that is running, where its workers find it.
+_INHERITED: dict[int, Callable[[int], Any]] = {}
 
 
 def _start_worker() -> None:
@@ -63,3 +66,26 @@ def parallel_map(
         return list(map(function, items))
     with worker_pool(size) as pool:
         return list(pool.map(function, items, chunksize=_CHUNK))
+
+
+def forked_map(
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int
+) -> list[Result]:
+    """For a few slow items, which need not be picklable: forked workers inherit them.
+
+    Where forking is not safe, as on macOS, or not allowed, this process does the work.
+    """
+    size = min(n_jobs, len(items))
+    if size < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
+        return list(map(function, items))
+    key = id(items)
+    _INHERITED[key] = lambda index: function(items[index])
+    try:
+        with worker_pool(size) as pool:
+            return list(pool.map(partial(_call_inherited, key), range(len(items))))
+    finally:
+        del _INHERITED[key]
+
+
+def _call_inherited(key: int, index: int) -> Any:
+    return _INHERITED[key](index)

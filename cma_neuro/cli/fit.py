@@ -49,8 +49,9 @@ def _work(given: dict[str, Any]) -> None:
     with scratch_folder(given.get("work_dir")):
         say(f"Fitting {table.name}")
         estimates = job.run(n_jobs=processors(given))
-        report = ReportJob(estimates, root).run()
-    print(f"{load_result(estimates)}\n\nEstimates: {estimates}\nReport: {report}")
+        # The answer need not wait for the figures.
+        print(f"{load_result(estimates)}\n\nEstimates: {estimates}", flush=True)
+        print(f"Report: {ReportJob(estimates, root).run(processors(given))}")
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -59,7 +59,13 @@ def legend(axes: Axes, columns: int = 3) -> None:
 
 def svg_bytes(figure: Figure) -> bytes:
     """The same figure gives the same bytes."""
-    stream = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "cma-neuro"}):
-        figure.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)
+    stream, engine = io.BytesIO(), figure.get_layout_engine()
+    try:
+        if engine is not None:  # left to savefig, the layout would cost a whole further drawing
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        with matplotlib.rc_context({"svg.hashsalt": "cma-neuro"}):
+            figure.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)
+    finally:
+        figure.set_layout_engine(engine)
     return stream.getvalue()

@@ -1,18 +1,14 @@
 """The group's report: one HTML file that needs nothing else."""
 
-import base64
-import warnings
 from functools import partial
 from typing import Any
 
-import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from cma_neuro.errors import UsageError
 from cma_neuro.estimates_table import FDR_LEVEL, indirect_effects
-from cma_neuro.figures.style import svg_bytes
 from cma_neuro.group import summary
 from cma_neuro.group.answer import Section
 from cma_neuro.group.answer_steps import assumption_evidence
@@ -21,6 +17,7 @@ from cma_neuro.group.findings import Findings
 from cma_neuro.group.result import MediationResult
 from cma_neuro.mediation.resampling import percentile
 from cma_neuro.methods import METHODS
+from cma_neuro.report.gallery import Gallery, Picture
 from cma_neuro.report.html import render
 from cma_neuro.report.methods_text import method_name, methods_text
 from cma_neuro.report.moderation_methods import moderation_sentences
@@ -42,53 +39,32 @@ _DETAIL_FIGURES = (
 _REGIONS_SHOWN = 4
 
 
-class _Gallery:
-    """Keeps each figure's SVG, and hands back the address that embeds it."""
-
-    def __init__(self) -> None:
-        self.svgs: dict[str, bytes] = {}
-
-    def add(self, name: str, figure: Figure | None) -> str | None:
-        if figure is None:
-            return None
-        self.svgs[name] = svg_bytes(figure)
-        return _address(self.svgs[name])
-
-
-def _address(svg: bytes) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
-
-
 def render_group(
-    result: MediationResult, study: StudyFiles, fingerprint: str
+    result: MediationResult, study: StudyFiles, fingerprint: str, n_jobs: int = 1
 ) -> tuple[str, dict[str, bytes]]:
     """The page, and its figures by name."""
-    gallery, about = _Gallery(), result.description
-    # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
-    with (
-        matplotlib.style.context("default"),
-        warnings.catch_warnings(action="ignore", category=UserWarning),
-    ):
-        search = _search(result, study, gallery) if "p_fdr" in result.estimates else None
-        joint = _joint(result, gallery) if result.settings.joint else None
-        mediators = [
-            _mediator(result, name, gallery, str(index or ""))
-            for index, name in enumerate([] if joint else about.detailed)
-        ]
-        sections = [
-            (section, _section_figures(result, section, gallery, str(index or "")))
-            for index, section in enumerate(summary.further_sections(result))
-        ]
-        regions = [*about.detailed[: _REGIONS_SHOWN - 1], about.outcome]
-        data = {
-            "regions": gallery.add("regions", study.region_figure(regions)),
-            "design": gallery.add("design", study.design_figure()),
-            "fit": gallery.add("fit", study.fit_figure(regions)),
-        }
+    gallery, about = Gallery(), result.description
+    search = _search(result, study, gallery) if "p_fdr" in result.estimates else None
+    joint = _joint(result, gallery) if result.settings.joint else None
+    mediators = [
+        _mediator(result, name, gallery, str(index or ""))
+        for index, name in enumerate([] if joint else about.detailed)
+    ]
+    sections = [
+        (section, _section_figures(result, section, gallery, str(index or "")))
+        for index, section in enumerate(summary.further_sections(result))
+    ]
+    regions = [*about.detailed[: _REGIONS_SHOWN - 1], about.outcome]
+    data = {
+        "regions": gallery.add("regions", partial(study.region_figure, regions)),
+        "design": gallery.add("design", study.design_figure),
+        "fit": gallery.add("fit", partial(study.fit_figure, regions)),
+    }
     paragraphs, references = methods_text(
         about, result.settings, [run.record for run in study.runs], _filled_tables(result)
     )
     paragraphs += filter(None, [" ".join(moderation_sentences(result))])
+    svgs = gallery.draw(n_jobs)
     page = render(
         "group.html",
         result=result,
@@ -107,10 +83,10 @@ def render_group(
         sections=sections,
         smallest_p=_smallest_p(result),
         fingerprint=fingerprint,
-        figure_names=list(gallery.svgs),
+        figure_names=list(svgs),
         **_exclusions(result.exclusions),
     )
-    return page, gallery.svgs
+    return page, svgs
 
 
 def _filled_tables(result: MediationResult) -> set[str]:
@@ -133,14 +109,18 @@ def _smallest_p(result: MediationResult) -> float:
     return smallest * (1 + 1e-6) if smallest < 0.05 else 0.0  # else a t test took over
 
 
-def _mediator(result: MediationResult, name: str, gallery: _Gallery, suffix: str) -> dict[str, Any]:
+def _plot_if_any(
+    result: MediationResult, mediator: str, figure: str, *, narrow: bool = False
+) -> Figure | None:
+    try:
+        return result.plot(figure, mediator, narrow=narrow)
+    except UsageError:  # this fit has nothing to show there
+        return None
+
+
+def _mediator(result: MediationResult, name: str, gallery: Gallery, suffix: str) -> dict[str, Any]:
     about = result.description
-    figures = {}
-    for figure in _DETAIL_FIGURES:
-        try:
-            figures[figure] = gallery.add(figure + suffix, result.plot(figure, name))
-        except UsageError:  # this fit has nothing to show there
-            figures[figure] = None
+    plot = partial(_plot_if_any, result, name)
     found = Findings(result, name)
     checks = found.rows("diagnostics")
     difference = checks[checks["label"] == "difference"]
@@ -153,38 +133,37 @@ def _mediator(result: MediationResult, name: str, gallery: _Gallery, suffix: str
         "conditions": condition_sentences(
             found.rows("b_by_condition"), found.given_delta, in_points=bool(about.outcome_step)
         ),
-        "figures": figures,
+        "figures": {x: gallery.add(x + suffix, partial(plot, x)) for x in _DETAIL_FIGURES},
         "narrow": {
-            each: _address(svg_bytes(result.plot(each, name, narrow=True)))
-            for each in ("forest", "runs", "background")
-            if figures[each]
+            x: gallery.add(None, partial(plot, x, narrow=True))
+            for x in ("forest", "runs", "background")
         },
     }
 
 
 def _section_figures(
-    result: MediationResult, section: Section, gallery: _Gallery, suffix: str
-) -> dict[str, str | None]:
+    result: MediationResult, section: Section, gallery: Gallery, suffix: str
+) -> dict[str, Picture]:
     if not section.figure:
         return {}
     draw = partial(result.plot, section.figure, section.mediator)
-    wide = gallery.add(section.figure + suffix, draw())
-    return {"wide": wide, "narrow": _address(svg_bytes(draw(narrow=True)))}
+    wide = gallery.add(section.figure + suffix, draw)
+    return {"wide": wide, "narrow": gallery.add(None, partial(draw, narrow=True))}
 
 
-def _joint(result: MediationResult, gallery: _Gallery) -> dict[str, Any]:
-    figures = {name: gallery.add(name, result.plot(name)) for name in ("paths", "joint")}
+def _joint(result: MediationResult, gallery: Gallery) -> dict[str, Any]:
+    figures = {name: gallery.add(name, partial(result.plot, name)) for name in ("paths", "joint")}
     drawn, each = ["sensitivity"] + ["background"] * ("background" in result.table_names), []
     for index, name in enumerate(result.description.mediators):
         found = Findings(result, name)
-        own = {x: gallery.add(x + str(index or ""), result.plot(x, name)) for x in drawn}
+        own = {x: gallery.add(x + str(index or ""), partial(result.plot, x, name)) for x in drawn}
         evidence = list(assumption_evidence(found)) if found.verdict.verdict != "none" else []
         each.append({"found": found, "evidence": evidence, "figures": {"background": None} | own})
-    narrow = _address(svg_bytes(result.plot("joint", narrow=True)))
+    narrow = gallery.add(None, partial(result.plot, "joint", narrow=True))
     return {"figures": figures, "narrow": narrow, "each": each}
 
 
-def _search(result: MediationResult, study: StudyFiles, gallery: _Gallery) -> dict[str, Any]:
+def _search(result: MediationResult, study: StudyFiles, gallery: Gallery) -> dict[str, Any]:
     about, estimates = result.description, result.estimates
     indirect = {method: indirect_effects(estimates, method) for method in about.methods}
     headline = indirect[about.methods[0]].join(
@@ -192,15 +171,13 @@ def _search(result: MediationResult, study: StudyFiles, gallery: _Gallery) -> di
     )
     if about.voxels:
         headline = headline.join(result.table("peaks").set_index("mediator")["cluster_voxels"])
-        brain, ranking = study.voxel_figure(about.methods, FDR_LEVEL), None
+        brain, ranking = partial(study.voxel_figure, about.methods, FDR_LEVEL), None
     else:
         z = {method: rows["z"] for method, rows in indirect.items()}
-        brain, ranking = study.search_figure(z, about.mediators[0]), result.plot("ranking")
+        brain = partial(study.search_figure, z, about.mediators[0])
+        ranking = gallery.add("ranking", partial(result.plot, "ranking"))
     return {
         "rows": list(headline.itertuples()),
         "caveat": partial(METHODS[about.methods[0]].caveat, given=result.settings.delta),
-        "figures": {
-            "brain": gallery.add("brain", brain),
-            "ranking": gallery.add("ranking", ranking),
-        },
+        "figures": {"brain": gallery.add("brain", brain), "ranking": ranking},
     }

@@ -45,7 +45,7 @@ class ReportJob:
             map(Path.is_file, self.figure_files())
         )
 
-    def run(self) -> Path:
+    def run(self, n_jobs: int = 1) -> Path:
         if self.is_current():
             return self.outputs.report
         from cma_neuro.report.group_page import render_group  # matplotlib is slow to import
@@ -61,7 +61,7 @@ class ReportJob:
                 "describe other data. Run the group level again."
             )
         result = load_result(self.estimates).as_shown()
-        page, figures = render_group(result, StudyFiles(source, runs), self.fingerprint)
+        page, figures = render_group(result, StudyFiles(source, runs), self.fingerprint, n_jobs)
         files = {self.outputs.figure(name): svg for name, svg in figures.items()}
         write_together(files | {self.outputs.report: page.encode()}, self.outputs.figures())
         return self.outputs.report
