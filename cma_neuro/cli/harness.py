@@ -1,7 +1,6 @@
 """What every command does around its work: a safe environment, messages and exit codes."""
 
 import contextlib
-import gc
 import io
 import os
 import shutil
@@ -16,7 +15,6 @@ from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
 
 _INTERRUPTED = 130
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 ON_WINDOWS = (
     "This cannot work on Windows itself, which Nipype does not support. Install cma-neuro in the "
     "Windows Subsystem for Linux (WSL), or use Linux or macOS."
@@ -48,8 +46,7 @@ def run_command(
         # These are read when NumPy is imported, which has not happened yet.
         for variable in _THREAD_VARIABLES:
             os.environ.setdefault(variable, "1")
-        with _fewer_collections():
-            work(options)
+        work(options)
     except CmaError as error:
         say(f"{parser.prog}: error: {error}")
         return error.exit_code
@@ -69,19 +66,8 @@ def run_command(
     return 0
 
 
-@contextlib.contextmanager
-def _fewer_collections() -> Iterator[None]:
-    """Python's garbage collector would search the libraries over and over while they load."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
 def processors(options: dict[str, Any]) -> int:
-    """The number of processors to use: --nprocs, or else all that the scheduler allows the job."""
+    """A scheduler may allow a job fewer than the machine has."""
     allowed = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )

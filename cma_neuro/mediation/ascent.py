@@ -179,11 +179,9 @@ class Ascent:
         """Equations A.11 and A.12 at the best b and u, projected onto the constraint set."""
         trust = variances.psi2 / model.mean_variance(variances)
         scatter = model.scatter(model.mean(variances))
-        between = (trust**2 * scatter).sum(axis=0) / model.n_participants
+        psi2 = (trust**2 * scatter).sum(axis=0) / model.n_participants
         leftover = (model.runs * (1 - trust) ** 2 * scatter).sum(axis=0)
-        return self.bounds.clip(
-            Variances(between, (model.within_squares + leftover) / model.n_runs)
-        )
+        return self.bounds.clip(Variances(psi2, (model.within_squares + leftover) / model.n_runs))
 
     def h_log_determinant(self, model: OneWay, variances: Variances) -> Array:
         return model.n_runs * np.log(variances.lambda2) + model.n_participants * np.log(

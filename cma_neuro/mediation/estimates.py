@@ -39,8 +39,8 @@ def effects(delta: Array | float, a: Array, b: Array, c: Array, total: Array) ->
 def variance_components(variances: Sequence[Variances], *, three_level: bool) -> Estimates:
     """Name the variances of A, B and C. One run each leaves no ψ² to report."""
     named = list(zip("ABC", variances, strict=True))
-    between = {f"psi2_{name}": each.psi2 for name, each in named if three_level}
-    return between | {f"lambda2_{name}": each.lambda2 for name, each in named}
+    psi2 = {f"psi2_{name}": each.psi2 for name, each in named if three_level}
+    return psi2 | {f"lambda2_{name}": each.lambda2 for name, each in named}
 
 
 def concatenate(parts: Sequence[Estimates], axis: int = -1) -> Estimates:

@@ -49,7 +49,7 @@ def zoom(objective: Objective, start: Array, step: float, tolerance: float) -> t
     too irregular to place the top within `tolerance`.
     """
     active, steps = np.arange(len(start)), np.full(len(start), step)
-    peaks, found = start.copy(), None
+    peaks, found, widest = start.copy(), None, np.full(len(start), _WIDEST_STEP)
     for _ in range(_MAX_ROUNDS):
         reach = DELTA_EDGE - STENCIL[-1] * steps
         centres = np.clip(peaks[active], -reach, reach)
@@ -67,8 +67,9 @@ def zoom(objective: Objective, start: Array, step: float, tolerance: float) -> t
         going_on = (beyond | (steps * roughness > tolerance)) & np.isfinite(found[0, active])
         if not going_on.any():
             break
-        steps = np.where(beyond, np.minimum(2 * steps, _WIDEST_STEP), steps / 4)[going_on]
-        active = active[going_on]
+        # Once the top has been inside, it is near, and the steps need not grow again.
+        widest = np.where(beyond, widest, steps / 4)[going_on]
+        active, steps = active[going_on], np.minimum(2 * steps[going_on], widest)
     assert found is not None
     return peaks, found
 

@@ -6,6 +6,7 @@ sees participants with equally many runs only through sums, so its cost is free 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from cma_neuro.arrays import Array
 
 _TINY = 1e-150
 _SCORING_STEPS = 100
+#: With fewer problems than this, a step costs much the same however many there are.
+_MANY_PROBLEMS = 100
 _Z95 = 1.959963984540054
 
 
@@ -44,24 +47,33 @@ class OneWay:
     squares: Array  #: of their means
     within_squares: Array  #: about each participant's mean; no first axis
 
-    @property
+    @cached_property
     def n_participants(self) -> Array:
         return self.count.sum(axis=0)
 
-    @property
+    @cached_property
     def n_runs(self) -> Array:
         return (self.count * self.runs).sum(axis=0)
 
-    @property
+    @cached_property
     def within_df(self) -> Array:
         return (self.count * (self.runs - 1)).sum(axis=0)
+
+    def where(self, chosen: Array) -> "OneWay":
+        """The problems that the mask `chosen` marks, on one axis."""
+        by_run_count = (
+            np.broadcast_to(values, (len(self.runs), *chosen.shape))[:, chosen]
+            for values in (self.count, self.sums, self.squares)
+        )
+        within = np.broadcast_to(self.within_squares, chosen.shape)[chosen]
+        return OneWay(self.runs.reshape(-1, 1), *by_run_count, within)
 
     def mean_variance(self, variances: Variances) -> Array:
         """Variance of a participant's mean."""
         return variances.psi2 + variances.lambda2 / self.runs
 
     def mean(self, variances: Variances) -> Array:
-        """Generalised least squares."""
+        """The population's mean, by generalised least squares."""
         if len(self.runs) == 1:
             return self.sums[0] / self.count[0]
         precision = 1 / self.mean_variance(variances)
@@ -90,26 +102,37 @@ def fit_variances(model: OneWay, *, reml: bool) -> Variances:
     n_runs, n_participants = model.n_runs, model.n_participants
     grand_mean = (model.runs * model.sums).sum(axis=0) / n_runs
     between_squares = (model.runs * model.scatter(grand_mean)).sum(axis=0)
-    within = np.maximum(model.within_squares / np.maximum(model.within_df, 1), _TINY)
-    between = (between_squares / (n_participants - reml) - within) * n_participants / n_runs
-    between = between * (model.within_df > 0)
+    lambda2 = np.maximum(model.within_squares / np.maximum(model.within_df, 1), _TINY)
+    psi2 = (between_squares / (n_participants - reml) - lambda2) * n_participants / n_runs
     pooled = np.maximum((between_squares + model.within_squares) / (n_runs - reml), _TINY)
-
-    def feasible(between: Array, within: Array) -> Variances:
-        inside = between > 0
-        return Variances(np.where(inside, between, 0), np.where(inside, within, pooled))
-
-    variances = feasible(between, within)
+    variances = _feasible(model, psi2, lambda2, pooled)
     if len(model.runs) == 1:  # equal numbers of runs: the analysis of variance is exact
         return variances
-    for _ in range(_SCORING_STEPS):
+    return _fisher_scoring(model, variances, pooled, reml, _SCORING_STEPS)
+
+
+def _feasible(model: OneWay, psi2: Array, lambda2: Array, pooled: Array) -> Variances:
+    """Where ψ² would not be positive, it is 0 and λ² is the `pooled` variance of all runs."""
+    inside = (psi2 > 0) & (model.within_df > 0)
+    return Variances(np.where(inside, psi2, 0), np.where(inside, lambda2, pooled))
+
+
+def _fisher_scoring(
+    model: OneWay, variances: Variances, pooled: Array, reml: bool, steps: int
+) -> Variances:
+    """Most problems settle in a few steps, and the rest go on without them."""
+    for remaining in reversed(range(steps)):
         previous = variances
-        between, within = _scoring_step(model, variances, reml)
-        variances = feasible(
-            between * (model.within_df > 0), np.maximum(within, previous.lambda2 / 10)
-        )
+        psi2, lambda2 = _scoring_step(model, variances, reml)
+        variances = _feasible(model, psi2, np.maximum(lambda2, previous.lambda2 / 10), pooled)
         change = abs(variances.psi2 - previous.psi2) + abs(variances.lambda2 - previous.lambda2)
-        if not np.any(change > 1e-7 * variances.lambda2):
+        busy = change > 1e-7 * variances.lambda2
+        if not busy.any():
+            break
+        if busy.size > _MANY_PROBLEMS and busy.mean() < 0.25:
+            start = Variances(variances.psi2[busy], variances.lambda2[busy])
+            rest = _fisher_scoring(model.where(busy), start, pooled[busy], reml, remaining)
+            variances.psi2[busy], variances.lambda2[busy] = rest
             break
     return variances
 
