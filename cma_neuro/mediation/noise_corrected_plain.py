@@ -59,7 +59,7 @@ def a_varies_p(sample: Sample) -> Array:
     means = (
         fits.a.sum(axis=-2) * share,
         fits.a_noise.sum(axis=-2) * share**2,
-        fits.df.sum(axis=-2),
+        np.maximum((fits.df * fits.present).sum(axis=-2), 1),
     )
     n_tests = 1 + (run_count.max(axis=-1) > 1)
     return np.minimum(n_tests * np.minimum(_welch_p(*runs), _welch_p(*means)), 1)
