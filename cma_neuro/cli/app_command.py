@@ -39,7 +39,7 @@ _SKIP_HINT = "Correct them, leave them out with the filters, or add --skip-bad-r
 
 
 class StudyCommand:
-    """Nipype is imported only if there is something to run."""
+    """The work of the command `cma-neuro`. It imports Nipype only if there is something to run."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options

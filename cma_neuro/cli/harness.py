@@ -67,7 +67,7 @@ def run_command(
 
 
 def processors(options: dict[str, Any]) -> int:
-    """A scheduler may allow a job fewer than the machine has."""
+    """How many processors to use: --nprocs, or else all that a scheduler allows the job."""
     allowed = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )

@@ -63,7 +63,7 @@ def try_numbers(column: pd.Series) -> Array | None:
 
 
 def is_mostly_numbers(column: pd.Series) -> bool:
-    """Then any text in it is a slip, and not a level."""
+    """Whether most distinct values are numbers, so that any text is a slip and not a level."""
     if try_numbers(column) is not None:
         return True
     levels = column.dropna().unique()

@@ -27,7 +27,7 @@ def check_size(path: Path, size: int) -> None:
 
 
 def visible_text(text: str) -> str:
-    """Text in which what looks the same is the same."""
+    """`text`, normalised so that strings that look alike compare equal."""
     return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)
 
 

@@ -168,10 +168,12 @@ def assumption_evidence(found: Findings) -> Iterator[str]:
         for name in ("background_regions", "tipping_gain", "tipping_correlation")
     )
     if not math.isnan(regions):
+        responding, passing = verdict["background_responding"], verdict["background_passing"]
         yield (
             f"Of {counted(int(regions), 'background region')}, "
-            f"{verdict['background_responding']:.0f} respond to the treatment and "
-            f"{verdict['background_passing']:.0f} pass as mediators by nc's test; "
+            f"{responding:.0f} respond{'s' * (responding == 1)} to the treatment and "
+            f"{passing:.0f} {'passes as a mediator' if passing == 1 else 'pass as mediators'} "
+            "by nc's test; "
             f"{found.mediator} ranks {verdict['background_rank']:.0f} among them."
         )
         return

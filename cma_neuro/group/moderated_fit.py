@@ -35,7 +35,7 @@ class Term(NamedTuple):
         return len(self.points) == 2
 
     def of(self, values: Array) -> Array:
-        """From `values` at its points, which are the first axis."""
+        """The term's value, from `values` at its points, which lie on the first axis."""
         return (values[1] - values[0]) / self.distance if self.is_change else values[0]
 
 
@@ -109,7 +109,7 @@ class ModeratedFit:
 
     @cached_property
     def slopes(self) -> tuple[ModeratedSlopes, int]:
-        """Of all regions, and which of them is the mediator."""
+        """The slopes of all regions, and the mediator's index among them."""
         return self.get_slopes(self.grouping)
 
     def size_for(self, term: Term) -> float:

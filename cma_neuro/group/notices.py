@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import counted, listing
+from cma_neuro.formatting import number
 from cma_neuro.group.findings import VERDICT_TITLES
 from cma_neuro.group.mediator_fit import MediatorFit
 from cma_neuro.mediation.estimates import CONVERGED
@@ -153,8 +154,9 @@ def check_warnings(fit: MediatorFit, checks: pd.DataFrame) -> Warnings:
         )
         yield (
             "levels_disagree",
-            f"δ is {within:.2f} within participants but {between:.2f} between them. People with a "
-            "large A may also have a large or small C, which biases every estimate of δ.",
+            f"δ is {number(within, 2)} within participants but {number(between, 2)} between them. "
+            "People with a large A may also have a large or small C, which biases every estimate "
+            "of δ.",
         )
     needed, available = (
         found.loc[("runs_per_participant", label), "estimate"] for label in ("needed", "available")
@@ -176,7 +178,7 @@ def profile_warnings(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
     if collapsed and abs(ended - marginal_peak) > 0.1:
         yield (
             "bound_driven_peak",
-            f"h peaks at δ = {ended:.2f}, where the variance of {' and '.join(collapsed)} between "
-            "participants nears 0. The bound on that variance, not the data, may have raised the "
-            "peak: do not rely on h here.",
+            f"h peaks at δ = {number(ended, 2)}, where the variance of "
+            f"{' and '.join(collapsed)} between participants nears 0. The bound on that variance, "
+            "not the data, may have raised the peak: do not rely on h here.",
         )

@@ -41,7 +41,7 @@ class _Search:
         self.naive = next((x for x in self.about.methods if METHODS[x].delta == "zero"), None)
 
     def discoveries(self, method: str) -> list[str]:
-        """Of a map, these are the peaks only."""
+        """The candidates that pass the false discovery rate; of a map, only its peaks."""
         rows = indirect_effects(self.estimates, method)
         return list(rows.index[rows["p_fdr"] <= FDR_LEVEL])
 

@@ -56,7 +56,7 @@ class TreatmentRecovery:
         self.recovered, self.leaked = np.reshape(slopes, (-1, 2)).T
 
     def by_run(self) -> dict[Path, float]:
-        """Only of the runs in which the treatment varies."""
+        """The share of the treatment's effect that each run recovers, if its treatment varies."""
         paths = (run.path for run, _ in self.measured)
         return dict(zip(paths, self.recovered.round(4).tolist(), strict=True))
 

@@ -37,7 +37,7 @@ class Levels:
     xx: Array
 
     def first_replicate(self) -> "Levels":
-        """The first replicate alone, which by convention is the whole sample."""
+        """The terms of the whole sample, which a jackknife keeps as its first replicate."""
         return Levels(*(getattr(self, field.name)[..., :1] for field in fields(self)))
 
     def weights(self, tau: Array | float) -> Array:

@@ -14,7 +14,7 @@ def estimate(sample: Sample, delta: float) -> Estimates:
 
 
 def of_runs(fits: RunFits, delta: float) -> Estimates:
-    """Theorems 1 and 2."""
+    """Each run's own effects and error scales at this δ (Theorems 1 and 2)."""
     a, b, c = fits.coefficients(tau_from_delta(delta))
     return effects(delta, a, b, c, fits.total) | {
         "sigma1": np.sqrt(fits.rss_m / fits.n),

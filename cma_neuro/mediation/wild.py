@@ -48,7 +48,7 @@ def _signs(rng: np.random.Generator, *shape: int) -> Array:
 def _flip_coefficients(
     fits: RunFits, fitted: Array, delta: float, n_boot: int, rng: np.random.Generator
 ) -> Array:
-    """Shaped (3, replicate, run, participant)."""
+    """A, B and C with their deviations flipped at random: (3, replicate, run, participant)."""
     n_runs, n_participants = fits.present.sum(), fits.a.shape[-1]
     if n_runs == 1:
         return fitted[:, None]
