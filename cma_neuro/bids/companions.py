@@ -26,7 +26,7 @@ _VALUES_TO_COMPARE = 2_000_000
 
 
 class Companions:
-    """Pairs by entities. A file that is another run's or another echo's is never lent."""
+    """Finds a run's sidecars, events, mask and confounds by its entities, never another run's."""
 
     def __init__(self, raw: Tree, preprocessed: Tree, series: list[BidsName]) -> None:
         self.raw, self.preprocessed = raw, preprocessed
@@ -132,5 +132,5 @@ def _start_alike(*paths: Path) -> bool:
 
 
 def _is_stub(path: Path) -> bool:
-    """Converters write a file with a header alone for every echo and part."""
+    """Whether an events file has a header alone, as converters write for every echo and part."""
     return not path.is_file() or "\n" not in read_text(path).strip()

@@ -143,7 +143,7 @@ def confounds_from_table(
 
 
 def _bare_names(path: Path) -> list[str]:
-    """SPM and FSL write six unnamed columns: SPM the translations first, FSL the rotations."""
+    """The names of the six unnamed columns in SPM's or FSL's file; none for any other file."""
     if path.suffix == ".par":
         return [*MOTION[3:], *MOTION[:3]]
     return list(MOTION) if path.name.startswith("rp_") and path.suffix == ".txt" else []
@@ -338,7 +338,7 @@ class _ConfoundTable:
         return np.any([np.zeros(len(self.table)), *map(self.column, names)], axis=0)
 
     def displacement(self, *, required: bool) -> Array | None:
-        """fMRIPrep's own, else Power's from the six parameters."""
+        """Framewise displacement: fMRIPrep's column, or else Power's from the six parameters."""
         try:
             if _FD in self.table:
                 return self.column(_FD)

@@ -21,7 +21,7 @@ _CLOSE = 1.0
 
 
 def read_events(path: Path) -> pd.DataFrame:
-    """All columns as text, with BIDS's own names spelt as BIDS does."""
+    """Read an events file as text, with the columns that BIDS defines spelt as BIDS does."""
     return _with_standard_names(read_table(path, _TIMES), path)
 
 
@@ -69,7 +69,7 @@ class RunEvents:
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, model: TrialModel, source: object) -> "RunEvents":
-        """From columns of text or of numbers. `source` names the table in messages."""
+        """Sort the events of a table of text or of numbers. `source` names it in messages."""
         table = _with_standard_names(table, source)
         onsets = _seconds(table["onset"], source, -np.inf)
         durations = _seconds(table["duration"], source, 0)

@@ -22,14 +22,14 @@ Key = frozenset[tuple[str, str]]
 
 
 def comparable(entity: str, label: object) -> str:
-    """run-01 and run-1 are the same run; sub-01 and sub-1 are not the same person."""
+    """A label as it is compared: run-01 equals run-1, but sub-01 does not equal sub-1."""
     text = str(label)
     return str(int(text)) if entity in _INDICES and text.isdecimal() else text
 
 
 @dataclass(frozen=True)
 class BidsName:
-    """Parsed from the name alone, so a link is never followed."""
+    """A file's entities, suffix and extension, from its name alone: no link is followed."""
 
     path: Path
 
@@ -62,7 +62,7 @@ class BidsName:
 
     @cached_property
     def acquisition(self) -> Key:
-        """The same for all versions of what the scanner recorded once."""
+        """The entities that all versions of one recording share, such as its reconstructions."""
         return self.key(VARIANT | SAME_SCAN | RECONSTRUCTION)
 
     def stem(self, without: Collection[str] = ("desc",)) -> str:

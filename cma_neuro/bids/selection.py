@@ -50,7 +50,7 @@ def subject_labels(selection: RunSelection) -> list[str]:
 
 
 def read_filter_file(path: Path, *, cifti: bool = True) -> Filters:
-    """fMRIPrep's format: the section "bold", or just its content.
+    """Read the filters in fMRIPrep's format: from the section "bold", or from the top level.
 
     Without `cifti`, a file that asks for CIFTI data alone is refused.
     """
@@ -97,7 +97,7 @@ def wanted_descriptions(selection: RunSelection) -> list[str | None] | None:
 
 
 def _filters(selection: RunSelection) -> Filters:
-    """An option overrules the filter file. desc is left out: our outputs have their own."""
+    """The filter file's filters, overruled by the options, and without the one on desc."""
     filters = read_filter_file(selection.bids_filter_file) if selection.bids_filter_file else {}
     filters.pop("desc", None)
     given = {
@@ -178,7 +178,7 @@ def unmet_filters(names: list[BidsName], selection: RunSelection) -> list[str]:
 
 
 def require_one_variant(names: list[BidsName], where: Path) -> None:
-    """An analysis has one task, and one kind of series in one space."""
+    """Raise unless the files are of one task, and of one kind of series in one space."""
     for entity in ("task", "space", "cohort", "res", "den", "desc"):
         choices = sorted({_label(name, entity) for name in names})
         if len(choices) > 1:
@@ -192,7 +192,7 @@ def require_one_variant(names: list[BidsName], where: Path) -> None:
 def require_one_version(
     names: list[BidsName], entities: Collection[str], where: object, remedy: str = ""
 ) -> None:
-    """Two versions of a scan would count as two runs that agree, and fake evidence.
+    """Raise for two versions of one scan, which would count as two runs that agree.
 
     The message ends with `remedy`, or else with the filter files that choose one version.
     """

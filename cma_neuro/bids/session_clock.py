@@ -35,7 +35,7 @@ class SessionClock:
                 self._sessions[name.key({"run"})][int(name.entities["run"])] = name
 
     def timing(self, bold: BidsName) -> dict[str, float]:
-        """The key to add to the run's timing. None is needed if its onsets are its own."""
+        """The timing keys that place a run on its session's clock, if its onsets need that."""
         session = bold.key({"run"})
         if session not in self._starts:
             self._starts[session] = self._find_starts(self._sessions[session])

@@ -41,7 +41,7 @@ def study_notes(found: Discovery, derivatives: Path, selection: RunSelection) ->
 
 
 def repeated_scans(runs: Sequence[BoldRun]) -> list[tuple[BoldRun, BoldRun]]:
-    """Versions of one scan that their names do not give away, such as acq-nordic beside acq-mb."""
+    """Pairs of runs that seem to be one scan under two names, such as acq-nordic and acq-mb."""
     alike = defaultdict(list)
     for run in runs:
         with contextlib.suppress(CmaError):

@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
 
 def split_kind(name: str) -> tuple[str | None, str]:
-    """`sessions:age` is the column age of the sessions tables; `age` may be in any."""
+    """Split a name such as `sessions:age` into its kind of table, if it has one, and a column."""
     kind, colon, column = name.partition(":")
     return (kind, column) if colon and kind in KINDS else (None, name)
 
@@ -81,7 +81,7 @@ class SummaryTable:
 
 @dataclass(frozen=True)
 class SummaryTables:
-    """A table that cannot be read is an error only where one of its cells is needed."""
+    """The participants, sessions and scans tables. A faulty one raises only when it is needed."""
 
     root: Path
     names: Sequence[str]  #: the columns that will be asked for
@@ -127,13 +127,13 @@ class SummaryTables:
 
 
 def _own_labels(run: BidsName) -> list[Key]:
-    """A row may describe the run's participant, their session, or that session of everyone."""
+    """The labels by which a row may describe the run: its participant, its session, or both."""
     subject, session = (run.key(run.entities.keys() - {entity}) for entity in _LABEL_COLUMNS)
     return [key for key in dict.fromkeys([subject, subject | session, session]) if key]
 
 
 def _one_of(cells: list[Cell], name: str, run: BidsName) -> Cell | None:
-    """A scan has a row for each echo, so several rows are no fault unless they differ."""
+    """The value that the rows agree on. A scan has a row for each of its echoes."""
     filled = list({cell.value: cell for cell in cells if cell.value is not None}.values())
     if len(filled) > 1:
         first, second, *_ = filled

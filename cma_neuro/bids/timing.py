@@ -97,7 +97,7 @@ def resolve_timing(
 
 
 def _mean_slice_time(times: object, repetition_time: float) -> float | None:
-    """None unless `times` are seconds within a TR. Converters also write milliseconds, and 0s."""
+    """The mean of `times`, if they are seconds within a TR; converters also write ms, and zeros."""
     if not isinstance(times, list) or not any(times):
         return None
     valid = all(type(time) in (int, float) and 0 <= time <= repetition_time for time in times)

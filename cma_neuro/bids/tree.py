@@ -116,7 +116,10 @@ def metadata_beside(bold: Path) -> dict[str, Any]:
 
 
 def closest(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
-    """Those that name the most of the run's entities and no other; else all but phase images'."""
+    """The candidates that have most of the run's entities and no other entity.
+
+    If none fits so, all candidates but the files of phase images.
+    """
     if own := [name for name in candidates if name.key() <= run.key()]:
         most = max(len(name.entities) for name in own)
         return [name for name in own if len(name.entities) == most]
@@ -124,7 +127,7 @@ def closest(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
 
 
 def require_copies(run: BidsName, names: list[BidsName]) -> None:
-    """Several files may apply to a run only if they are the same."""
+    """Raise if several files apply to a run and their contents differ."""
     if len(names) > 1 and len({file_digest(name.path) for name in names}) > 1:
         raise rivals_error(run, names)
 
@@ -141,7 +144,7 @@ def _sidecar_extensions(run: BidsName) -> tuple[str, ...]:
 
 
 def _own_sidecars(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
-    """Those that apply, the most general first. Combined echoes take the first echo's."""
+    """The sidecars that apply, the most general first. Combined echoes take the first echo's."""
     own = [name for name in candidates if name.key() <= run.key()]
     for twins in {name.key() for name in own} if len(own) > 1 else ():
         require_copies(run, [name for name in own if name.key() == twins])

@@ -24,7 +24,7 @@ class DesignQuality(NamedTuple):
 
 
 class BetaEstimator:
-    """Each series gets its own noise model, so that no region's betas depend on another's."""
+    """Estimates trial betas. Each series has its own noise model, so none depends on another."""
 
     def __init__(
         self, design: Design, *, glm: Literal["lsa", "lss"], ridge: float, ar_order: int
@@ -43,7 +43,7 @@ class BetaEstimator:
         return self.noise.partial_autocorrelations(self._centred(series))
 
     def betas(self, series: Array, partial: Array) -> Array:
-        """Shaped (trial, series), with NaN for a trial that cannot be estimated."""
+        """Each trial's beta, shaped (trial, series); NaN for a trial that cannot be estimated."""
         series = self._centred(series)
         estimable = self.design.estimable
         columns = self.design.column[estimable]
@@ -54,7 +54,7 @@ class BetaEstimator:
         return betas
 
     def quality(self, partial: Array) -> DesignQuality:
-        """Under the noise process `partial`."""
+        """Each trial's variance inflation and each type's recovery, under the noise `partial`."""
         design, estimable = self.design, self.design.estimable
         solver = self.solver(design, partial, self.ridge)
         columns = design.column[estimable]

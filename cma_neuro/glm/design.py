@@ -29,7 +29,7 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """Trials that cannot be told apart share a column."""
+    """The regressors of one run. Trials that cannot be told apart share a column."""
 
     canonical: Array  #: (volume, column)
     derivative: Array
@@ -46,7 +46,10 @@ class Design:
 
     @cached_property
     def nuisance_basis(self) -> Array:
-        """Orthonormal, and 0 in censored volumes. Constant and repeated confounds drop out."""
+        """An orthonormal basis of the nuisance regressors, with 0 in censored volumes.
+
+        Constant and repeated confounds drop out.
+        """
         columns = np.column_stack(list(self.nuisance.values()))[self.kept]
         centred = columns - columns.mean(axis=0)
         norms = np.linalg.norm(centred, axis=0)
@@ -70,7 +73,10 @@ def cosine_drift(n_volumes: int, repetition_time: float, period: float) -> dict[
 def build_design(
     times: Array, trials: Events, others: Events, confounds: dict[str, Array], kept: Array
 ) -> Design:
-    """`times` are evenly spaced. `others` get one regressor, with its derivative, for each type."""
+    """The design of a run whose volumes are at the evenly spaced `times`.
+
+    Each trial gets its own response and derivative. `others` get one such pair for each type.
+    """
     step = times[1] - times[0]
     canonical = hrf.responses(times, trials.onsets, trials.durations)
     full_energy = hrf.energy(trials.durations) / step

@@ -24,7 +24,7 @@ _AUTOCORRELATIONS = np.array([0.0, 0.3, 0.55, 0.8])
 
 
 def library_evidence(scan: Scan, trials: Events, others: Events, autocorrelation: Array) -> Array:
-    """Shaped (shape, region). Each region's evidence comes from its own series and noise alone."""
+    """The evidence for each shape, shaped (shape, region), from each region's series alone."""
     nearest = abs(autocorrelation[:, None] - _AUTOCORRELATIONS).argmin(axis=1)
     groups = {
         level: ResponseEvidence(
@@ -41,7 +41,7 @@ def library_evidence(scan: Scan, trials: Events, others: Events, autocorrelation
 
 
 def choose_shape(evidence: Array) -> Shape:
-    """From one region's evidence for each shape of `LIBRARY`, summed over a participant's runs."""
+    """Choose a region's shape from its evidence for each of `LIBRARY`, summed over runs."""
     departures = [(shape.latency != 0) + (shape.width != 1) for shape in LIBRARY]
     best = int(np.argmax(evidence - _PRICE * np.array(departures)))
     same_width = evidence.reshape(len(WIDTHS), -1)[best // len(LATENCIES)]

@@ -51,11 +51,11 @@ class NoiseEstimator:
         return expected
 
     def residuals(self, series: Array) -> Array:
-        """0 in censored volumes, so that volumes across a gap are never taken as neighbours."""
+        """The residuals, with 0 in censored volumes so that a gap's two sides are no neighbours."""
         return series * self.kept[:, None] - self.basis @ (self.basis.T @ series)
 
     def partial_autocorrelations(self, series: Array) -> Array:
-        """Shaped (series, order)."""
+        """Estimate each series' noise process, as partial autocorrelations: (series, order)."""
         if self.order == 0:
             return np.zeros((series.shape[1], 0))
         residuals = self.residuals(series)
@@ -135,7 +135,7 @@ def predictors(partial: Array) -> list[Array]:
 
 
 def autocorrelation(partial: Array, n_lags: int) -> Array:
-    """Shaped (process, lag), from lag 0."""
+    """Each process's autocorrelations from its partial ones, shaped (process, lag) from lag 0."""
     if partial.shape[1] == 1:
         return partial ** np.arange(n_lags)
     by_order = predictors(partial)
@@ -147,7 +147,10 @@ def autocorrelation(partial: Array, n_lags: int) -> Array:
 
 
 def whiten(columns: Array, partial: Array) -> Array:
-    """Exact from the first volume on: the early volumes use the predictors of lower order."""
+    """Remove from `columns` the autocorrelation of the noise process `partial`.
+
+    It is exact from the first volume on: the early volumes use the predictors of lower order.
+    """
     order = len(partial)
     by_order = predictors(partial)
     white = columns.copy()

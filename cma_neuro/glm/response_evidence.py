@@ -58,7 +58,7 @@ def event_columns(
 
 
 class ResponseEvidence:
-    """Of one scan, under first-order autoregressive noise."""
+    """Scores candidate responses against one scan, under first-order autoregressive noise."""
 
     def __init__(self, scan: Scan, autocorrelation: float) -> None:
         self.partial = np.array([autocorrelation])
@@ -68,7 +68,7 @@ class ResponseEvidence:
         self.total = np.maximum(np.square(self.series).sum(axis=0), 1e-300)
 
     def cleaned(self, columns: Array) -> Array:
-        """Whitened, and with the nuisance taken out."""
+        """`columns`, whitened and with the nuisance projected out."""
         white = whiten(columns, self.partial)
         return white - self.nuisance @ (self.nuisance.T @ white)
 

@@ -25,7 +25,7 @@ _TIE, _TIE_SHARE = 2.0, 0.1
 def lag_evidence(
     evidence: ResponseEvidence, times: Array, trials: Events, others: Events, lags: Array = LAGS
 ) -> Array:
-    """Shaped (lag, region)."""
+    """Each region's evidence with all events moved by each lag, shaped (lag, region)."""
     shapes = map(hrf.Shape, lags)
     return np.array([evidence.of(*event_columns(times, trials, others, x)) for x in shapes])
 
@@ -57,7 +57,7 @@ def clear_lags(profiles: Array) -> Array:
 
 
 def pooled(evidence: Array) -> Array:
-    """Over the last axis, of regions. They share noise, so they count for less than their sum."""
+    """Sum the evidence over regions, the last axis. They share noise, so divide by √n."""
     return evidence.sum(axis=-1) / np.sqrt(evidence.shape[-1])
 
 

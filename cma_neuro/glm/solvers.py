@@ -53,7 +53,7 @@ class AllTrials:
         return self._solve(self.trials.T @ white)
 
     def variance_inflation(self) -> Array:
-        """Of each canonical column, by the other trials' columns and with the penalty in place."""
+        """How much the other trials inflate the variance of each trial's beta, with the penalty."""
         inverse = AllTrials._solve(self, np.eye(len(self.gram), self.n_columns))
         return inverse.diagonal() * (self.gram.diagonal()[: self.n_columns] + self.penalty)
 

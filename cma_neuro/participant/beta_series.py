@@ -47,7 +47,10 @@ class _DiskMatrix:
 
 @dataclass(frozen=True)
 class BetaSeriesJob:
-    """Uses the model of `betas`, so that volume i is row i of its table, but no fitted shape."""
+    """Fits the model of `betas` to every voxel, always with the canonical response.
+
+    Volume i of the image that it writes belongs to row i of the trial table.
+    """
 
     bold: Path
     mask: Path | None

@@ -13,7 +13,7 @@ from cma_neuro.participant.prepared_run import PreparedRun
 
 
 def design_table(model: PreparedRun) -> pd.DataFrame:
-    """Trial columns are named by the first trial that they stand for."""
+    """The design matrix as a table. A trial column is named by the first trial that it models."""
     design = model.design
     trial_numbers: Array = model.events.table.index[model.events.problems == ""].to_numpy()
     modelled = design.column >= 0

@@ -15,7 +15,7 @@ from cma_neuro.participant.run_record import HrfFit
 
 
 class ShapeEvidence(NamedTuple):
-    """What one run says of its regions' shapes."""
+    """One run's evidence for each response shape, in each of its regions."""
 
     participant: str
     run: str  #: the stem of its files' names
@@ -34,7 +34,10 @@ class ShapeEvidence(NamedTuple):
 
 
 def fit_shapes(runs: Sequence[ShapeEvidence]) -> HrfFit:
-    """A run that is listed twice counts once, and the order makes no difference."""
+    """Choose each region's response shape from the evidence of one participant's runs.
+
+    A run that is listed twice counts once, and the order makes no difference.
+    """
     if len(people := {run.participant for run in runs}) > 1:
         raise UsageError(
             f"The response shapes are fitted for one participant at a time, but the runs are of "

@@ -105,7 +105,7 @@ class ParticipantLevel:
         return names
 
     def status(self, run: BoldRun) -> Status:
-        """A wrong option is no fault of the run's, so it raises."""
+        """Whether the run is up to date, needs work or is bad. A wrong option raises instead."""
         try:
             if record := self._current_record(run):
                 return Status(True, list(record.regions))
@@ -116,12 +116,12 @@ class ParticipantLevel:
             return Status(False, [], error)
 
     def check_region_files(self, runs: Sequence[BoldRun]) -> None:
-        """A path that is wrong for all runs is one mistake, not many."""
+        """Raise once, and not for each run, if a region's path is wrong for all of them."""
         entities = [run_entities(run.bold, run_labels(run.bold)) for run in runs]
         require_region_files(self.regions, entities)
 
     def check_trial_types(self, runs: Sequence[BoldRun], raw: Tree) -> None:
-        """A type that this job's participants lack is a misspelling only if everyone lacks it."""
+        """Raise if an option names a trial type that no participant in the study has."""
         wanted = (*self.model.trial_types, *self.model.ignore_trial_types)
         present: set[str] = set()
 
@@ -141,6 +141,6 @@ class ParticipantLevel:
             require_levels(wanted, present, "trial_type", runs[0].events)
 
     def record_skip(self, run: BoldRun | BadRun, error: CmaError) -> Path:
-        """The group level leaves out a run with such a record, whatever older tables it has."""
+        """Write why a run was skipped. The group level then ignores any older tables of it."""
         about = {"Description": "This run was skipped.", "Reason": str(error)}
         return write_file(self.outputs(run).skipped, stamp(about))

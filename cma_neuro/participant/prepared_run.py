@@ -40,7 +40,10 @@ class PreparedRun:
         n_volumes: int,
         source: Path,
     ) -> "PreparedRun":
-        """Raises for anything that would stop the fit. `source` names the run in messages."""
+        """Read a run's events and confounds, and build its design. `source` names the run.
+
+        Raises for anything that would stop the fit.
+        """
         events = RunEvents.read(events_file, settings)
         confounds = read_confounds(confounds_file, settings, n_volumes, source)
         return cls.of(events, confounds, settings, timing, events_file, source)
@@ -55,7 +58,7 @@ class PreparedRun:
         events_source: object,
         source: object,
     ) -> "PreparedRun":
-        """As `from_files`, from what has been read."""
+        """As `from_files`, for events and confounds that have been read already."""
         n_volumes = len(confounds.kept)
         times = timing.times(n_volumes)
         events.require_trials(events_source)
@@ -85,7 +88,7 @@ class PreparedRun:
         )
 
     def scan(self, series: Array) -> Scan:
-        """The series with the design's nuisance, but for the other events, which may be moved."""
+        """The series with its confounds and drift, but no events: the timing check moves those."""
         confounds = [
             column
             for name, column in self.design.nuisance.items()
@@ -102,7 +105,7 @@ class PreparedRun:
         return 100 / np.where(has_baseline(mean, kept.std(axis=0)), mean, np.nan)
 
     def by_event(self, per_trial: Array) -> Array:
-        """Put rows back for the trials that have no place in time."""
+        """Spread values over the trial table's rows, with NaN where a trial was not modelled."""
         rows = np.full((len(self.events.table), *per_trial.shape[1:]), np.nan)
         rows[self.events.problems == ""] = per_trial
         return rows

@@ -42,7 +42,10 @@ def cause_in_words(effects: list[PlantedEffect]) -> str:
 def trial_type_warnings(
     glm: BetaEstimator, quality: DesignQuality, settings: TrialModel
 ) -> list[str]:
-    """The participant level knows no treatment, so it tries each trial type against the rest."""
+    """Warn if the design recovers too little of a difference between trial types.
+
+    The participant level knows no treatment, so it tries each type against the rest.
+    """
     if (lowest := min(quality.recovery.values(), default=1.0)) >= LOW_RECOVERY:
         return []
     design, worst = glm.design, min(quality.recovery, key=quality.recovery.__getitem__)

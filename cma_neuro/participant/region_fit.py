@@ -42,7 +42,7 @@ def check_region_names(names: Iterable[str], columns: Iterable[str], events: obj
 
 
 class RegionFit:
-    """Fills in `record` as it goes. `source` names the series in messages."""
+    """Fits a run's region series, and fills in `record`. `source` names the series in messages."""
 
     def __init__(
         self, model: PreparedRun, table: pd.DataFrame, record: RunRecord, source: object
@@ -98,7 +98,7 @@ class RegionFit:
         return betas, partial
 
     def trial_table(self, shapes: Mapping[str, Shape]) -> pd.DataFrame:
-        """A region that `shapes` does not name has the canonical response."""
+        """Each trial's events columns and betas. Regions not in `shapes` get the canonical HRF."""
         model, record = self.model, self.record
         betas = np.full((len(model.events.table), len(self.names)), np.nan)
         found, partial = self._betas(shapes)

@@ -72,7 +72,7 @@ class ExtractionJob:
         return series, Located(regions, [*doubts, *warnings]), brain
 
     def _require_voxels(self, regions: list[Region], has_voxels: list[bool], which: str) -> None:
-        """An atlas may reach beyond the scan; a region that was named on its own may not."""
+        """Raise if a --roi region is empty, or all regions are. An atlas may exceed the scan."""
         empty = [region.name for region, has in zip(regions, has_voxels, strict=True) if not has]
         named = [name for name in empty if name in self.settings.rois]
         if fatal := named if any(has_voxels) else empty:

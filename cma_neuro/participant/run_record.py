@@ -73,7 +73,7 @@ def describe_inputs(
 
 
 class StepRecord(_Stored):
-    """A step makes its record from its inputs, and fills in the results as it goes."""
+    """What a step was made from. The step fills in its results as it goes."""
 
     description: str = ""
     units: str = ""
@@ -84,7 +84,7 @@ class StepRecord(_Stored):
     format_version: int = FORMAT_VERSION
 
     def identity(self) -> str:
-        """Changes whenever the step's outputs could. Where the inputs lie makes no difference."""
+        """A digest of all that decides the step's outputs. The inputs' paths are no part of it."""
         digests = {role: each.digest for role, each in self.inputs.items()}
         return fingerprint(__version__, digests, self.model_dump(mode="json", include=_DECISIVE))
 
@@ -118,7 +118,7 @@ class StepRecord(_Stored):
 
 
 class RegionRecord(_Stored):
-    """A series from elsewhere has no index, voxels or coverage."""
+    """One region in one run. A series from elsewhere has no index, voxels or coverage."""
 
     index: int | None = None  #: its value in the run's label image
     label: int | None = None  #: its value in the atlas
@@ -168,7 +168,7 @@ _parse_trial_model = cache(TrialModel.model_validate_json)
 
 
 def _trial_model(value: Any) -> Any:
-    """A study's runs share their settings, which need checking only once."""
+    """Parse stored settings through a cache, since all of a study's runs share them."""
     return _parse_trial_model(json.dumps(value)) if isinstance(value, dict) else value
 
 
@@ -195,7 +195,7 @@ class BetaSeriesRecord(StepRecord):
 
 
 def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no digests of the regions' files, and of a table's timing only the result."""
+    """Convert a record of format 1, which has no digests of regions and only the final timing."""
     inputs = {}
     for uri, digest in old.get("InputDigests", {}).items():
         suffix = BidsName(Path(uri)).suffix

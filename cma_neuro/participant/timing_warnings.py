@@ -38,7 +38,10 @@ _UNITS = {
 
 
 def timing_warnings(runs: Runs, regions: Sequence[str] = ()) -> list[str]:
-    """`regions` are those that the question is about, if there is one."""
+    """Warn where the responses do not come when the events say.
+
+    `regions` are those that the question is about, if there is one.
+    """
     runs = {label: run for label, run in runs.items() if run.quality.lag_evidence}
     warnings, total = [], len(runs)
     for units, message in _UNITS.items():

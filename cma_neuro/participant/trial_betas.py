@@ -35,7 +35,7 @@ class BetasJob:
 
     @cached_property
     def record(self) -> RunRecord:
-        """It goes on from the record of the series. Series from elsewhere have at most a timing."""
+        """The run's record, which extends that of its series if cma-neuro extracted them."""
         sidecar, folder = sidecar_path(self.timeseries), self.outputs.prefix.parent
         series = SeriesRecord.read(self.timeseries) or SeriesRecord(
             timing=read_json(sidecar) if sidecar.is_file() else {}
@@ -80,7 +80,7 @@ class BetasJob:
         return RegionFit(model, table, self.record, self.timeseries)
 
     def shape_evidence(self) -> ShapeEvidence:
-        """What this run says of its regions' response shapes."""
+        """This run's evidence for each response shape, in each of its regions."""
         name, identity = self.outputs.prefix.name, self.record.own_identity()
         for known in self.siblings:
             if (known.run, known.identity) == (name, identity):

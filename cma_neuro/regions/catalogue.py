@@ -40,7 +40,7 @@ def region_templates(settings: RegionSettings) -> dict[str, Path]:
 
 
 def require_region_files(settings: RegionSettings, runs: Sequence[Mapping[str, str]]) -> None:
-    """A path that names a file for none of the runs is one mistake. `runs` are their entities."""
+    """Raise once if a region's path names no file for any run, given the runs' entities."""
     for template in region_templates(settings).values():
         paths = list(dict.fromkeys(given_path(template, run) for run in runs))
         if len(paths) == 1:
@@ -90,7 +90,7 @@ class Catalogue:
 
     @property
     def images(self) -> dict[str, Path]:
-        """By their role in a run's record."""
+        """The paths of the masks and the atlas, by their role in a run's record."""
         masks = {f"roi {name}": x.path for name, x in self.rois if isinstance(x, MaskFile)}
         return masks | ({"atlas": self.atlas} if self.atlas else {})
 

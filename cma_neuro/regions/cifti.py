@@ -18,7 +18,10 @@ from cma_neuro.regions.region_images import Atlas
 
 
 def read_cifti_atlas(path: Path, label_file: Path | None, places: Any) -> Atlas:
-    """`places` is the series' brain model axis. A label file's names replace the atlas's own."""
+    """The atlas's regions, as indices into `places`, the brain model axis of the BOLD series.
+
+    The names in `label_file` replace the atlas's own.
+    """
     image = load_header(path)
     with decoding(path):
         axes = (

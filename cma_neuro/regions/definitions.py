@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, UsageError
@@ -55,7 +56,7 @@ def sphere_region(name: str, sphere: Sphere, grid: Grid) -> Region:
     if grid.unoriented:
         raise _unoriented_data(f"The sphere {name}", grid)
     inverse = np.linalg.inv(grid.affine)
-    centre = inverse[:3, :3] @ sphere[:3] + inverse[:3, 3]
+    centre = apply_affine(inverse, sphere[:3])
     reach = np.ceil(sphere.radius * np.linalg.norm(inverse[:3, :3], axis=1)).astype(int) + 1
     check_limit(
         f"sphere {name}",
@@ -105,7 +106,7 @@ def group_by_label(labels: Array) -> dict[int, Array]:
 
 
 def require_orientation(path: Path, source: Grid, target: Grid) -> None:
-    """Images with no orientation can be laid over one another only voxel for voxel."""
+    """Raise if either image lacks an orientation, unless both do and they share a grid."""
     if source.unoriented and not (target.unoriented and source.matches(target)):
         raise DataError(
             f"{path}: it does not say which side is left ({source.unoriented}), so it could give "
@@ -142,7 +143,7 @@ def place_labels(labels: Array, source: Grid, grid: Grid, path: Path) -> dict[in
     inverse = np.linalg.inv(grid.affine)
 
     def share_in_view(voxels: Array) -> float:
-        position = source.millimetres(voxels) @ inverse[:3, :3].T + inverse[:3, 3] + 0.5
+        position = apply_affine(inverse, source.millimetres(voxels)) + 0.5
         return float(((position >= 0) & (position <= grid.shape)).all(axis=1).mean())
 
     return {

@@ -24,7 +24,10 @@ class Geometry:
     def from_layers(
         cls, layers: Array, names: Mapping[int, str], grid: Grid, brain: Array
     ) -> "Geometry":
-        """`layers` are flat label images on `grid`, and `brain` marks the voxels in the brain."""
+        """Measure the regions in `layers`, which are flat label images on `grid`.
+
+        `brain` marks the voxels in the brain, whose centre is taken as the midline.
+        """
         midline = grid.millimetres(np.flatnonzero(brain))[:, 0].mean()
         layer, voxels = np.nonzero(layers)
         labels = layers[layer, voxels].astype(int)
@@ -49,7 +52,10 @@ class Geometry:
         return cls(centres, frozenset(overlapping), frozenset(touching))
 
     def distances(self, names: Sequence[str], target: str) -> Array | None:
-        """From `target` or its mirror image, whichever is nearer; None if it has no position."""
+        """Each region's distance from `target` or from its mirror image, whichever is nearer.
+
+        None if `target` has no position.
+        """
         if target not in self.centres:
             return None
         places = np.array([self.centres.get(name, np.full(3, np.nan)) for name in names])
@@ -60,7 +66,7 @@ class Geometry:
         return frozenset((first, second)) in self.overlapping
 
     def relation(self, first: str, second: str) -> str:
-        """ "overlap", "touch" or "mirror"; empty for regions that do none of these."""
+        """Whether two regions "overlap", "touch" or "mirror" each other; else an empty text."""
         if self.overlap(first, second):
             return "overlap"
         if frozenset((first, second)) in self.touching:

@@ -72,7 +72,7 @@ def image_stem(path: Path) -> str:
 
 
 def complete_afni_name(path: Path) -> Path:
-    """AFNI's users write ``roi+tlrc`` for ``roi+tlrc.HEAD``."""
+    """Add the ``.HEAD`` that AFNI's users leave off a name such as ``roi+tlrc``."""
     if re.search(r"\+(tlrc|orig|acpc)\.?$", path.name):
         return path.with_name(path.name.rstrip(".") + ".HEAD")
     return path
@@ -132,7 +132,7 @@ def _load_refused_nifti(path: Path) -> Any:
 
 
 def _load_cifti(path: Path) -> Any:
-    """CIFTI has no use for voxel sizes, and some writers leave them at 0."""
+    """Load a CIFTI file whose unused voxel sizes are not positive, which nibabel refuses."""
     with ImageOpener(str(path)) as stream:
         header = nib.Nifti2Header.from_fileobj(stream, check=False)
     for extension in header.extensions:
@@ -179,7 +179,7 @@ def orientation_warnings(path: Path) -> list[str]:
 
 
 def embedded_label_text(path: Path) -> str:
-    """MRIcron's atlases list their labels between the header and the data."""
+    """The list of labels that MRIcron's atlases keep between the header and the data, if any."""
     image = load_header(path)
     if (
         not isinstance(image.header, nib.Nifti1Header)

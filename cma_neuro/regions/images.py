@@ -58,7 +58,7 @@ class Grid:
 
 
 def load_volume(path: Path) -> tuple[Array, Grid]:
-    """A mask or an atlas, with NaN as 0."""
+    """The values and the grid of a 3D image, with 0 in place of what is not finite."""
     image = load_header(path)
     if isinstance(image, nib.Cifti2Image):
         raise DataError(
@@ -113,7 +113,7 @@ class Series:
         return self.path.name.lower().endswith(".gz")
 
     def check_complete(self) -> None:
-        """Catch a cut file at a glance: gzip ends with the size of what it holds."""
+        """Raise if the file is cut short. gzip's last bytes give its size, so this is quick."""
         expected = self.offset + self.size * self.n_volumes * self.dtype.itemsize
         with decoding(self.path), self.path.open("rb") as stream:
             size = stream.seek(-4, 2) + 4

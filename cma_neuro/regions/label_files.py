@@ -59,7 +59,7 @@ class LabelTable:
 
 
 def read_label_file(path: Path) -> LabelTable:
-    """The format is told by the content, since most of them end in ``.txt``."""
+    """Read the names of an atlas's labels. The content tells the format; the ending does not."""
     with reading(path), path.open("rb") as stream:
         start = stream.read(1024)
     check_limit(path, "bytes", path.stat().st_size, MAX_TABLE_BYTES, "Is it a list of labels?")
@@ -79,7 +79,7 @@ def read_label_file(path: Path) -> LabelTable:
 
 
 def parse_label_text(path: Path, text: str) -> LabelTable | None:
-    """A list of labels with no header; None for any other text."""
+    """Parse a list of labels that has no header. Returns None for any other text."""
     lines = {
         number: re.sub(r"(?<=\d)\s+#.*", "", line.strip()) if "\t#" not in line else line.strip()
         for number, line in enumerate(text.split("\n"), start=1)
@@ -150,7 +150,7 @@ def _from_matches(path: Path, matches: dict[int, re.Match[str]]) -> LabelTable:
 def _by_index(
     path: Path, rows: Iterable[tuple[int, object, str | None]], unit: str = "line"
 ) -> dict[int, str]:
-    """From rows of a position in the file, an index and a name."""
+    """The names by their index, from rows of (position in the file, index, name)."""
     names: dict[int, str] = {}
     for position, cell, name in rows:
         if not (whole := re.fullmatch(r"(-?\d+)(\.0*)?", str(cell).strip())):
@@ -189,7 +189,7 @@ def _from_columns(path: Path) -> LabelTable:
 
 
 def _from_xml(path: Path, text: str) -> LabelTable:
-    """FSL has the index as an attribute of each label; SPM and AAL have it as an element."""
+    """Read FSL's XML, where a label's index is an attribute, or SPM's, where it is an element."""
     if "<!ENTITY" in text:
         raise DataError(f"{path}: XML that defines entities is not read. Write the names out.")
     try:
@@ -208,7 +208,7 @@ def _from_xml(path: Path, text: str) -> LabelTable:
 
 
 def _from_sidecar(path: Path) -> LabelTable:
-    """BIDS names the volumes of a probabilistic segmentation in its JSON sidecar."""
+    """Read the `LabelMap` of a JSON file, which lists the names in their order."""
     names = read_json(path).get("LabelMap")
     if not (names and isinstance(names, list)):
         raise DataError(f"{path}: it has no LabelMap that lists the names. Give a label table.")

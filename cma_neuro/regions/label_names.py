@@ -57,7 +57,7 @@ def _from_one(table: LabelTable) -> LabelTable:
 
 
 def _in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> LabelTable:
-    """For names that go by their order, which is safe only if there are as many as labels."""
+    """Number the names from 1 in their order. Raises unless there are `count` of them."""
     indices = sorted(table.names)
     if len(indices) == count + 1 and _is_background(table.names[indices[0]]):
         del indices[0]
@@ -73,7 +73,7 @@ def _in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> 
 
 
 def _aligned(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable, list[str]]:
-    """Catch a table whose numbering is not the image's."""
+    """The table, renumbered if it plainly counts otherwise than the image; and warnings."""
     names, highest = table.names, max(values)
     if not values <= names.keys() and values <= table.by_code.keys():
         return replace(table, names=table.by_code), []
@@ -127,7 +127,7 @@ def _mismatches(table: LabelTable, values: set[int], image: Path) -> list[str]:
 
 
 def distinct_names(names: dict[int, str], sides: dict[int, str]) -> dict[int, str]:
-    """Labels that share a name get their hemisphere after it or, failing that, their value."""
+    """Make the names unique by adding each one's hemisphere or, failing that, its value."""
     for endings in (sides, {value: str(value) for value in names}):
         counts = Counter(names.values())
         names = {

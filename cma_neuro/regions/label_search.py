@@ -76,7 +76,7 @@ def _candidates(image: Path, stem: str) -> Iterator[Path]:
 
 
 def _described_images(xml: Path) -> list[Path]:
-    """FSL's and SPM's atlas descriptions list their images, relative to themselves."""
+    """The images that an atlas description of FSL or SPM lists, without their endings."""
     try:
         with xml.open("rb") as stream:
             header = stream.read(_XML_HEADER_BYTES).decode("latin-1")
@@ -87,12 +87,12 @@ def _described_images(xml: Path) -> list[Path]:
 
 
 def _without_threshold(image: Path) -> str:
-    """FSL lists one of an atlas's thresholded images, and ships three."""
+    """The path without its threshold: FSL ships an atlas at three, and lists only one."""
     return re.sub(r"-thr\d+", "-thr", str(image))
 
 
 def _lists_labels(path: Path) -> bool:
-    """Notes and colour tables may have the same name as a list of labels."""
+    """Whether the file lists labels, and is not a note or a colour table of the same name."""
     if path.is_symlink() and not path.exists():
         return path.suffix != ".json"  # DataLad has yet to get it, which reading will say
     with contextlib.suppress(CmaError):

@@ -29,7 +29,7 @@ class Atlas(NamedTuple):
 
 
 def read_atlas(path: Path, label_file: Path | None, threshold: float | None, grid: Grid) -> Atlas:
-    """A label image, or a 4D image with the probability of one region in each volume."""
+    """The regions of a label image, or of a 4D image with one region's probability a volume."""
     table = _label_table(path, label_file)
     if _has_several_volumes(path):
         maps = Series(path)
@@ -58,7 +58,7 @@ def read_atlas(path: Path, label_file: Path | None, threshold: float | None, gri
 def read_mask(
     name: str, mask: MaskFile, label_file: Path | None, grid: Grid
 ) -> tuple[Region, list[str]]:
-    """One region, and warnings. `label_file` names the labels that `mask` may choose."""
+    """The region that a mask file defines, and warnings. `label_file` names the file's labels."""
     path, warnings = mask.path, list[str]()
     if not _has_several_volumes(path):
         values, source = load_volume(path)

@@ -23,7 +23,7 @@ _FILE = re.compile(
 
 
 class MaskFile(NamedTuple):
-    """``FILE``, ``FILE:LABELS``, ``FILE@THRESHOLD``, or both for the volumes of a 4D file."""
+    """A region given as ``FILE``, ``FILE:LABELS``, ``FILE@THRESHOLD`` or, if 4D, with both."""
 
     path: Path
     labels: str | None = None
@@ -37,7 +37,7 @@ class MaskFile(NamedTuple):
 
 
 class AtlasLabels(NamedTuple):
-    """``atlas:LABELS``."""
+    """A region given as ``atlas:LABELS``, which joins some labels of the atlas."""
 
     labels: str
 
@@ -74,14 +74,14 @@ def has_placeholder(template: object) -> bool:
 
 
 def run_entities(source: Path, labels: Mapping[str, str]) -> dict[str, str]:
-    """What fills the placeholders: the entities of a run's file, and its labels before those."""
+    """The values for a path's placeholders: the entities of `source`, overruled by `labels`."""
     keys = {"participant": "sub", "session": "ses", "run": "run"}
     given = {keys[level]: text.removeprefix(f"{keys[level]}-") for level, text in labels.items()}
     return BidsName(source).entities | given
 
 
 def fill_template(template: Path, entities: Mapping[str, str]) -> Path:
-    """A placeholder is the run's label alone, or with its key (`sub-01`) if only that exists."""
+    """Fill a path's placeholders with the run's labels: `01`, or `sub-01` if only that exists."""
     bare = prefixed = str(template)
     for field in _PLACEHOLDER.findall(str(template)):
         if key := PLACEHOLDERS.get(field):

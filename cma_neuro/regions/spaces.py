@@ -35,13 +35,13 @@ class Space(NamedTuple):
 
     @classmethod
     def parse(cls, label: str, cohort: str | None = None) -> Self:
-        """A cohort may be joined to the template: `X+2` in BIDS, `X:cohort-2` in fMRIPrep."""
+        """Split a label from its cohort, which BIDS joins as `X+2` and fMRIPrep as `X:cohort-2`."""
         name, *joined = re.split(r"\+|[:_]cohort-", label, maxsplit=1)
         return cls(name, joined[0] if joined else cohort)
 
     @classmethod
     def of_run(cls, entities: Mapping[str, str]) -> Self | None:
-        """None for a file that is not named as BIDS says."""
+        """The space that a run's entities name; None for a file that is not named as BIDS says."""
         if "space" in entities:
             return cls.parse(entities["space"], entities.get("cohort"))
         return cls(NATIVE) if "sub" in entities else None
@@ -119,7 +119,7 @@ def _check_image(path: Path, bold: Series, space: Space) -> list[str]:
 
 
 def _is_someone_elses(own: Mapping[str, str], run: Mapping[str, str]) -> bool:
-    """People go on after the label, as in sub-01-left.nii, which is still sub-01's."""
+    """Whether a file's name has another participant than the run. sub-01-left.nii is sub-01's."""
     if "sub" not in own or "sub" not in run:
         return False
     return not re.match(rf"0*{re.escape(run['sub'].lstrip('0'))}(?!\d)", own["sub"])
