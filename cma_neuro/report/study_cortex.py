@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import DataError, MissingInputError
+from cma_neuro.errors import MissingInputError
 from cma_neuro.figures import cortex
 from cma_neuro.files.inputs import file_digest, read_json
 from cma_neuro.group.run_tables import RunTable
@@ -40,7 +40,7 @@ class StudyCortex:
         places = load_header(atlas).header.get_axis(1)
         sides = {side: name for side, name in _STRUCTURES.items() if name in places.nvertices}
         if not sides:
-            raise DataError(f"{atlas.name} has no region on the cortex.")
+            return cls({}, {})
         sizes = {side: places.nvertices[name] for side, name in sides.items()}
         if not (meshes := find_meshes(sizes, atlas, files.get("bold"))):
             raise MissingInputError(
@@ -74,6 +74,12 @@ class StudyCortex:
     def region_figure(self, names: list[str]) -> Figure | None:
         shown = {name: self.vertices[name] for name in names if self.shows(name)}
         return cortex.regions(self.meshes, shown) if shown else None
+
+    def search_figure(self, z: pd.Series, label: str) -> Figure | None:
+        """None if no candidate lies on the cortex."""
+        if not any(map(self.shows, z.index)):
+            return None
+        return cortex.statistic(self.meshes, self.painted(z), label)
 
     def painted(self, z: pd.Series) -> dict[str, Array]:
         """Each vertex with its region's z; in several regions, with the one furthest from 0."""

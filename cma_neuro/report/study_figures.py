@@ -12,7 +12,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import GroupOutputs, RunOutputs
 from cma_neuro.bids.names import INDIVIDUAL_SPACES, BidsName
 from cma_neuro.errors import CmaError
-from cma_neuro.figures import brain, cortex, trial_model
+from cma_neuro.figures import brain, trial_model
 from cma_neuro.files.columns import numbers
 from cma_neuro.files.tsv import read_tsv
 from cma_neuro.glm import hrf
@@ -122,8 +122,7 @@ class StudyFiles:
         """Each region painted with its z. Slices cut through `top`; a mesh shows one method."""
         if self.cortex:
             method, z = next(iter(z_by_method.items()))
-            painted = self.cortex.painted(z)
-            return cortex.statistic(self.cortex.meshes, painted, f"z of AB, by {method}")
+            return self.cortex.search_figure(z, f"z of AB, by {method}")
         if (anatomy := self.anatomy) is None or not (mask := self._mask(anatomy, top)).any():
             return None
         maps = {}

@@ -196,6 +196,8 @@ def test_a_cifti_study_is_drawn_once_it_has_a_mesh(cli, study, tmp_path):
         "left": {2: 1, 39: 1},
         "right": {3: -3, 7: 2, 30: 2},
     }
+    assert study_files(out).search_figure({"kkb": pd.Series({"b": 2.0})}, "b") is not None
+    assert study_files(out).search_figure({"kkb": pd.Series({"thalamus": 2.0})}, "b") is None
     cifti2.Cifti2Image(np.array([[1.0, 1, 2, 3, 2]]), axes).to_filename(atlas)
     assert "has moved or changed" in study_files(out).why_no_cortex
 
