@@ -124,11 +124,12 @@ def statistic(
     shrink = 0.8 / (len(frames) + len(rows)) ** 0.5
     figure.colorbar(scale, ax=list(figure.axes), shrink=shrink, label=label)
     if glass:
+        for frame, name in zip(frames, maps, strict=True):
+            frame.text(
+                0, 0.5, name, rotation=90, ha="right", va="center", transform=frame.transAxes
+            )
         _fix_layout(figure)
-        for frame, (name, values) in zip(frames, maps.items(), strict=True):
-            box = frame.get_position()
-            middle = box.y0 + box.height / 2
-            figure.text(box.x0, middle, name, rotation=90, ha="right", va="center", fontsize=10)
+        for frame, values in zip(frames, maps.values(), strict=True):
             glass_brain.draw(frame, affine, [(values, look)])
     return figure
 
