@@ -16,6 +16,7 @@ GENERATED = DOCS / "generated"
 #: Markdown files outside docs/, and the pages that they become.
 COPIES = {
     PROJECT / "CHANGELOG.md": GENERATED / "changelog.md",
+    PROJECT / "CONTRIBUTING.md": GENERATED / "contributing.md",
     PROJECT / "bids_examples/README.md": GENERATED / "bids_examples.md",
 }
 #: Where a link to a file or folder leads in the manual. Any other file becomes a download.

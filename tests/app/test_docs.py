@@ -51,7 +51,8 @@ def test_the_commands_and_code_run(pages, tmp_path):
     (tmp_path / "bids_examples").symlink_to(PROJECT / "bids_examples")
     text, printed = text_of(*pages), ""
     environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "SLURM_CPUS_PER_TASK": "1",  # Spares the commands the start of their workers.
     }
     for language, command in (("bash", ["bash", "-ec"]), ("python", [sys.executable, "-c"])):
         code = "".join(code_blocks(text, language))
