@@ -18,14 +18,13 @@ print(trials.head())
 # %%
 # Fit two methods. ``kkb`` is ordinary multilevel mediation, which assumes that δ is 0. ``nc``
 # estimates δ from how the runs and the participants differ.
-result = cma_neuro.fit(
-    trials, treatment="treatment", mediator="mediator", outcome="outcome", methods=["nc", "kkb"]
-)
+roles = {"treatment": "treatment", "mediator": "mediator", "outcome": "outcome"}
+result = cma_neuro.fit(trials, **roles, methods=["nc", "kkb"])
 result.plot("forest")
 
 # %%
-# The methods agree on A, which confounding does not touch. ``kkb`` takes the shared activity for
-# an effect B, and so reports an indirect effect A × B. The intervals of ``nc`` include the true 0.
+# ``kkb`` takes the shared activity for an effect of the mediator, and so reports an indirect
+# effect. ``nc`` finds the confounding, and its interval for A × B includes the true 0.
 #
 # Trust ``nc`` only where the data hold enough information about δ, that is, where the verdict
 # is ``strong``.
