@@ -15,7 +15,9 @@ from scipy.special import chdtri
 from cma_neuro.arrays import Array
 
 _TINY = 1e-150
-_SCORING_STEPS = 100
+_SCORING_STEPS = 30
+#: The search for log(ψ² / λ²) starts from this grid, and narrows it around the best point.
+_LOG_RATIOS, _NARROWINGS = np.linspace(-16, 16, 33), 6
 #: With fewer problems than this, a step costs much the same however many there are.
 _MANY_PROBLEMS = 100
 _Z95 = 1.959963984540054
@@ -129,12 +131,36 @@ def _fisher_scoring(
         busy = change > 1e-7 * variances.lambda2
         if not busy.any():
             break
-        if busy.size > _MANY_PROBLEMS and busy.mean() < 0.25:
+        if remaining == 0:
+            rest = _search_ratio(model.where(busy), reml)
+        elif busy.size > _MANY_PROBLEMS and busy.mean() < 0.25:
             start = Variances(variances.psi2[busy], variances.lambda2[busy])
             rest = _fisher_scoring(model.where(busy), start, pooled[busy], reml, remaining)
-            variances.psi2[busy], variances.lambda2[busy] = rest
-            break
+        else:
+            continue
+        variances.psi2[busy], variances.lambda2[busy] = rest
+        break
     return variances
+
+
+def _search_ratio(model: OneWay, reml: bool) -> Variances:
+    """For the problems on which scoring creeps or circles, as where few have a second run.
+
+    At a given ψ² / λ², the best λ² is the quadratic form over its degrees of freedom.
+    """
+    parts = model.runs, model.count, model.sums, model.squares, model.within_squares
+    model = OneWay(*(each[..., None] for each in parts))
+    df, best, steps = model.n_runs - reml, np.zeros(model.n_runs.shape), _LOG_RATIOS
+    for _ in range(_NARROWINGS):
+        ratios = Variances(np.exp(best + steps), np.ones(1))
+        lambda2 = model.quadratic_form(ratios, model.mean(ratios)) / df
+        deviance = df * np.log(lambda2) + model.log_determinant(ratios)
+        if reml:
+            deviance += np.log((model.count / model.mean_variance(ratios)).sum(axis=0))
+        chosen = deviance.argmin(axis=-1, keepdims=True)
+        best, steps = best + steps[chosen], steps / _LOG_RATIOS[-1]
+    lambda2 = np.take_along_axis(lambda2, chosen, axis=-1)[:, 0]
+    return Variances(np.exp(best[:, 0]) * lambda2, lambda2)
 
 
 def _information(model: OneWay, variances: Variances) -> tuple[Array, Array, Array]:

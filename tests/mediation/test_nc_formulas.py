@@ -161,7 +161,7 @@ def test_nc_plain_compares_runs_and_participants_by_welch_s_test():
 
     for spread in ({"psi2": (0.06, 0, 0)}, {"lambda2": (0.06, 0, 0)}):  # each test wins once
         steady = replace(VARIED, **{"psi2": (0, 0, 0), "lambda2": (0, 0, 0)} | spread)
-        result = cma_neuro.fit(study(3, population=steady), methods="nc-plain", n_boot=0)
+        result = cma_neuro.fit(study(population=steady), methods="nc-plain", n_boot=0)
         runs = result.runs.assign(noise=lambda x: x["se_A"] ** 2, df=lambda x: x["n_trials"] - 2)
         people = runs.groupby("participant").agg(
             {"A": "mean", "noise": lambda x: x.mean() / len(x), "df": "sum"}
