@@ -49,6 +49,7 @@ def _work(given: dict[str, Any]) -> None:
     with scratch_folder(given.get("work_dir")):
         say(f"Fitting {table.name}")
         estimates = job.run(n_jobs=processors(given))
+        del job  # its table would add to the memory that the report takes
         # The answer need not wait for the figures.
         print(f"{load_result(estimates)}\n\nEstimates: {estimates}", flush=True)
         print(f"Report: {ReportJob(estimates, root).run(processors(given))}")

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,15 @@ from cma_neuro.group.run_tables import (
     study_timing_warnings,
 )
 from cma_neuro.group.study_columns import StudyColumns, raw_root
-from cma_neuro.group.treatment_recovery import TreatmentRecovery
 from cma_neuro.group.trial_files import join_trials
 from cma_neuro.group.trial_layout import Notice
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.regions.images import Series
 from cma_neuro.settings import MediationSettings
 from cma_neuro.version import __version__
+
+if TYPE_CHECKING:
+    from cma_neuro.group.treatment_recovery import TreatmentRecovery
 
 
 def group_outputs(root: Path, name: str, trial_files: list[Path]) -> GroupOutputs:
@@ -117,9 +119,12 @@ class GroupJob:
         return self._study.join(*self._tables, self.source)
 
     @cached_property
-    def _recovery(self) -> TreatmentRecovery | None:
+    def _recovery(self) -> "TreatmentRecovery | None":
         if not self.runs:
             return None
+        # A table from elsewhere need not wait for the trial model to load.
+        from cma_neuro.group.treatment_recovery import TreatmentRecovery
+
         sizes = self._tables[1]
         return TreatmentRecovery(self.read(), sizes, self.runs, self.settings, self.source)
 

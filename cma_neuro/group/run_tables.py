@@ -12,8 +12,7 @@ from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.bids.names import VARIANT, BidsName
 from cma_neuro.errors import counted, listing
 from cma_neuro.files.inputs import read_json
-from cma_neuro.participant.recovery_warnings import ABOUT_TRIAL_TYPES
-from cma_neuro.participant.run_record import RunRecord
+from cma_neuro.participant.run_record import ABOUT_TRIAL_TYPES, RunRecord
 from cma_neuro.participant.timing_warnings import timing_warnings
 from cma_neuro.regions.region_sources import run_entities
 from cma_neuro.regions.spaces import Space

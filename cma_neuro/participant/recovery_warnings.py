@@ -4,12 +4,11 @@ import numpy as np
 
 from cma_neuro.glm.beta_estimator import BetaEstimator, DesignQuality, type_contrasts
 from cma_neuro.glm.recovery import Cause, PlantedEffect, main_cause
+from cma_neuro.participant.run_record import ABOUT_TRIAL_TYPES
 from cma_neuro.settings import TrialModel
 
 #: A design that returns less of a difference between conditions than this gets a warning.
 LOW_RECOVERY = 0.9
-#: How the warning about trial types starts. The group level has its own, about the treatment.
-ABOUT_TRIAL_TYPES = "The design returns as little as"
 
 _CAUSES: dict[Cause, str] = {
     "high-pass": (

@@ -33,6 +33,9 @@ _DECISIVE = {
     "trial_table_fingerprint",
 }
 
+#: How the warning about trial types starts. The group level has its own, about the treatment.
+ABOUT_TRIAL_TYPES = "The design returns as little as"
+
 
 class _Stored(BaseModel):
     model_config = ConfigDict(alias_generator=to_pascal, populate_by_name=True, defer_build=True)
