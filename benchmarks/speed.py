@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.speed [PART ...]
 
-It needs a quarter of an hour, 8 GB of disk and an idle machine.
+It needs 20 minutes, 8 GB of disk and an idle machine.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from isal import igzip
 
 import cma_neuro
 from benchmarks import studies
+from benchmarks.first_release import commands
 from benchmarks.measure import APP, best_time, command_usage, hardware, print_table
 from benchmarks.peers import macc_seconds
 from cma_neuro.bids.derivatives import RunOutputs
@@ -315,7 +316,9 @@ def voxels(folder):
             yield row(what, ours.seconds, reader, seconds, "2, in 2 GB", faster=False)
 
 
-PARTS = {part.__name__: part for part in (mediation, images, workers, betas, workflow, voxels)}
+PARTS = {
+    part.__name__: part for part in (commands, mediation, images, workers, betas, workflow, voxels)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

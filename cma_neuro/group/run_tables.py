@@ -13,7 +13,6 @@ from cma_neuro.bids.names import VARIANT, BidsName
 from cma_neuro.errors import counted, listing
 from cma_neuro.files.inputs import read_json
 from cma_neuro.participant.run_record import ABOUT_TRIAL_TYPES, RunRecord
-from cma_neuro.participant.timing_warnings import timing_warnings
 from cma_neuro.regions.region_sources import run_entities
 from cma_neuro.regions.spaces import Space
 
@@ -99,7 +98,11 @@ def _split_fit_warnings(runs: Sequence[RunTable]) -> list[str]:
 
 
 def study_timing_warnings(runs: Sequence[RunTable], regions: Sequence[str] = ()) -> list[str]:
-    """`regions` are those of the question, if there is one."""
+    """The warnings about the events' timing. `regions` are the question's, if there is one."""
+    if not runs:  # a table from elsewhere need not wait for the trial model to load
+        return []
+    from cma_neuro.participant.timing_warnings import timing_warnings
+
     return timing_warnings({run.label: run.record for run in runs}, regions)
 
 

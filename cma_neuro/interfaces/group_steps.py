@@ -98,6 +98,9 @@ class _ReportInputSpec(OutputDirInputSpec):
         mandatory=True,
         desc="The estimates from FitMediation, with the other tables beside them.",
     )
+    num_threads = traits.Int(
+        1, usedefault=True, nohash=True, desc="How many figures to draw at once."
+    )
 
     def identity(self) -> str:
         return self.job().fingerprint
@@ -130,4 +133,4 @@ class WriteReport(Interface):
 
     def compute(self) -> dict[str, Any]:
         job = self.inputs.job()
-        return {"report_file": job.run(), "figure_files": job.figure_files()}
+        return {"report_file": job.run(self.inputs.num_threads), "figure_files": job.figure_files()}

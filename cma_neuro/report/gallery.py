@@ -1,6 +1,7 @@
 """A page's figures. They are listed first and drawn together, since drawing is the slow part."""
 
 import base64
+import gc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,13 +42,18 @@ class Gallery:
 
     def draw(self, n_jobs: int) -> dict[str, bytes]:
         """Fill in every picture, and return the SVGs of those that have names."""
-        svgs = forked_map(_svg, [each.drawing for each in self.pictures], n_jobs)
+        gc.freeze()  # so that clearing a figure away need not search all older objects
+        try:
+            svgs = forked_map(_svg, [each.drawing for each in self.pictures], n_jobs)
+        finally:
+            gc.unfreeze()
         for picture, svg in zip(self.pictures, svgs, strict=True):
             picture.svg = svg
         return {each.name: each.svg for each in self.pictures if each.name and each}
 
 
 def _svg(drawing: Drawing) -> bytes:
+    gc.collect()  # the last figure's parts refer to each other, and would pile up
     # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
     with (
         matplotlib.style.context("default"),

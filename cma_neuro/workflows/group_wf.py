@@ -53,7 +53,7 @@ def init_group_wf(
     notes : sequence of str, optional
         Warnings of your own, to be kept with the result and shown in the report.
     n_threads : int, default 1
-        Threads for the bootstrap. The results do not depend on it.
+        Processors for the bootstrap and the figures. The results do not depend on it.
     n_values : int, default 15,000,000
         Rows times columns of all the tables. It only sets the memory that the fit asks Nipype for.
     name : str, default "group_wf"
@@ -108,7 +108,8 @@ def init_group_wf(
         fit = _connect_voxel_search(workflow, inputnode, inputs, fit_gb)
     else:
         fit = Node(FitMediation(**inputs, num_threads=n_threads), name="fit", mem_gb=fit_gb)
-    report = Node(WriteReport(output_dir=folder), name="report", mem_gb=BASE_MEMORY_GB + 0.4)
+    writer = WriteReport(output_dir=folder, num_threads=n_threads)
+    report = Node(writer, name="report", mem_gb=BASE_MEMORY_GB + 0.4)
     outputnode = identity_node("outputnode", ["estimates_file", "report_file"])
     workflow.connect([
         (inputnode, fit, same("trial_files")),
