@@ -10,6 +10,7 @@ from cma_neuro.mediation import beyond_background, resampling, screening
 from cma_neuro.mediation.background_scores import RegionSlopes, region_slopes
 from cma_neuro.mediation.calibration import BackgroundSlopes, calibrate
 from cma_neuro.mediation.estimates import B_DEVIATE
+from cma_neuro.mediation.joint_sample import error_correlation, error_widening
 from cma_neuro.mediation.moderated_background import ModeratedSlopes
 from cma_neuro.mediation.moderated_paths import Grouping
 from cma_neuro.mediation.sample import Sample
@@ -159,6 +160,8 @@ def test_likeness_and_the_shared_variance_come_from_the_loadings():
     loadings = correlation[:, 1:-1] @ axes / np.sqrt(sizes)
     assert found.shared == pytest.approx(np.square(loadings[:-1]).sum(axis=1))
     assert found.held.item() == pytest.approx(1 - found.shared[0])
+    norms = np.linalg.norm(blocks, axis=2).T
+    assert found.units == pytest.approx(norms[-1] / norms[:-1])
     slopes = found.standardised.mean(axis=1)
     for region in (0, 5):
         rest = loadings[-1] - sum(slopes[x] * loadings[x] for x in {0, region})
@@ -175,3 +178,36 @@ def test_a_participant_with_too_few_trials_or_a_flat_region_has_no_slope():
     missing = np.isnan(found.standardised)
     assert missing[:, 0].all() and not missing[:, 1].any()
     assert list(np.flatnonzero(missing[:, 2])) == [4]
+
+
+def test_a_replicate_keeps_the_share_of_its_own_error_that_the_controls_do_not_show():
+    moments, slopes = fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, normal(8)
+    background = BackgroundSlopes(slopes, *map(np.array, (0.0, 0.6, 0.0, 0.0)), normal(50))
+    weights = resampling.bootstrap_weights(8, 5, 0)
+    b = Sample(moments, background=background).resampled(weights).estimate("bg")["B"]
+    assert b == pytest.approx(0.4 * slopes.mean() + 0.6 * weights @ slopes / 8)
+
+
+def test_a_level_s_replicates_follow_its_participants_where_the_controls_hardly_err():
+    slopes = 1e-5 * normal(50, 1, 8) + np.r_[normal(1, 1, 8, seed=1), np.zeros((49, 1, 8))]
+    slopes[:, :, 7] = np.nan
+    found = RegionSlopes(slopes, np.full(slopes.shape, 3.0), np.zeros(50), None, None)
+    weights = np.r_[np.ones((1, 8)), resampling.bootstrap_weights(8, 5, 0)]
+    moderated = ModeratedSlopes(
+        found, Grouping(np.ones((1, 1, 8), bool)), np.arange(50) > 0, None, False
+    )
+    expected = [np.average(3 * slopes[0, 0, :7], weights=row[:7]) for row in weights]
+    assert moderated.slopes_at(0, np.eye(1), weights, 7)[0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_errors_of_two_mediators_slopes_oppose_each_other_and_widen():
+    def covariance(link, scales=(1, 1)):
+        return np.outer(scales, scales) * [[1, link], [link, 1]]
+
+    assert error_correlation(covariance(0.6, (2, 5))) == pytest.approx(covariance(-0.6))
+    # What is left of each beyond the background is all but the same, or has nothing in common.
+    alike = error_widening(covariance(0.5), covariance(0.9, (0.5, 0.5)))
+    assert alike == pytest.approx([(1 - 0.9**2) ** -0.5] * 2)
+    # The first less 0.3 times the second has this variance with the background in it.
+    found = error_widening(covariance(0.9), covariance(0.3, (0.2, 0.2)))
+    assert found == pytest.approx([(1 - 2 * 0.3 * 0.9 + 0.3**2) ** -0.5] * 2)

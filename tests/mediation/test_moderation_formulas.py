@@ -1,5 +1,6 @@
 """The parts of a moderated fit, against regressions and slow formulas."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from cma_neuro.mediation import moderated_delta
-from cma_neuro.mediation.moderated_paths import Grouping, variance_ratio
+from cma_neuro.mediation.moderated_paths import Grouping, Paths, variance_ratio
 from cma_neuro.mediation.run_interactions import run_interactions
 from cma_neuro.simulate import simulate_trials
 from tests.mediation import slow_nc
@@ -18,12 +19,14 @@ from tests.mediation.test_nc_formulas import VARIED
 
 
 def test_a_run_s_paths_and_noise_change_with_a_number_as_in_its_regressions():
-    cell = np.repeat(range(4), [30, 9, 8, 20])  # the third run is too short
+    cell = np.repeat(range(5), [30, 9, 8, 20, 20])  # the third run is too short
     z, m, r, w = np.random.default_rng(0).standard_normal((4, len(cell))) + 2
     w[cell == 3] = 1
+    r, last = r / 10, cell == 4
+    m[last] = (z[last] - z[last].mean()) * (w[last] - w[last].mean())  # the same as ZW
     with np.errstate(all="ignore"):
-        paths, usable = run_interactions(np.array([z, m, r, w]), w[None], cell, (1, 4))
-    assert list(usable[0]) == [True, True, False, False]
+        paths, usable = run_interactions(np.array([z, m, r, w]), w[None], cell, (1, 5))
+    assert list(usable[0]) == [True, True, False, False, False]
 
     z, m, r, w = (x[:30] - x[:30].mean() for x in (z, m, r, w))
     design = np.c_[z, z * w, w**0, w, m, m * w]
@@ -103,3 +106,21 @@ def test_delta_along_a_number_is_shared_or_the_line_through_both_halves(other_de
     else:
         line = np.polyfit([-1, 3], numerators / denominators, 1)
         assert found.tau[::-1, 0] == pytest.approx(line)
+
+
+def test_paths_along_a_number_are_generalised_least_squares_at_the_likeliest_variances():
+    fits = fit_of(simulate_trials(VARIED, 12, (2, 4), 30)).fits
+    present = fits.present > 0
+    position = 1 + np.random.default_rng(0).standard_normal(present.shape)
+    fits = replace(fits, a=fits.a + 3 * position * present)
+    grouping = Grouping(np.array([position < 1, position > 1]), position)
+    found = Paths.of_runs(fits, grouping, np.ones((1, 12)))
+    design, owner = sm.add_constant(position[present]), np.nonzero(present)[1]
+    with warnings.catch_warnings(action="ignore"):
+        mixed = sm.MixedLM(fits.a[present], design, owner).fit()
+    assert found.a[:, 0] == pytest.approx(mixed.fe_params, abs=0.002)
+    # The bias of c is weighed as c is.
+    (ratio,) = grouping.variance_ratios(fits.c, present)
+    covariance = np.eye(len(owner)) + ratio * np.equal.outer(owner, owner)
+    x = (fits.scale_ratio * fits.a)[present]
+    assert found.x[:, 0] == pytest.approx(sm.GLS(x, design, covariance).fit().params)

@@ -1,6 +1,7 @@
 """From trials to moments and closed-form fits, against regressions of one run at a time."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -171,6 +172,7 @@ def test_the_delta_for_a_stated_b_gives_that_b_with_unequal_runs(unequal):
 def test_the_gap_in_b_that_unequal_noise_can_explain(delta, dose):
     n = 8
     table = condition_trials(0, n=n, gap=6, noise=(2, 1), dose=dose)
+    table["outcome"] /= 100
     table["z"] = table["treatment"] - table.groupby(["participant", "run"])["treatment"].transform(
         "mean"
     )
@@ -205,3 +207,24 @@ def test_the_gap_in_b_that_unequal_noise_can_explain(delta, dose):
     assert found.p_beyond_noise == pytest.approx(
         2 * stats.t.sf(beyond / se[2], n - 1), abs=0, rel=1e-5
     )
+
+
+@pytest.mark.parametrize(("n_trials", "n_units"), [(4, 3), (5, 4)])
+def test_a_participant_needs_four_degrees_of_freedom_in_each_condition(n_trials, n_units):
+    sizes = [9, 9, 9, 9, 9, 9, 9, n_trials]
+    half = np.repeat(range(8), sizes)
+    variables = np.r_[[half % 2], np.random.default_rng(0).standard_normal((2, len(half)))]
+    found = slopes_by_condition(variables, variables[:0], half // 2, half // 2, None)
+    assert found.n_units == n_units
+    assert slopes_by_condition(variables, variables[:0], half // 2, half // 4, None) is None
+
+
+@pytest.mark.parametrize("a_within", [0.2, 0.02, 9.0])
+def test_the_runs_that_theorem_6_asks_for(a_within):
+    population = replace(PAPER, psi2=(0.5, 0.1, 0.1), lambda2=(a_within, 0.1, 1), sigma=(0.2, 0.2))
+    trials = simulate_trials(population, 40, 4, 30)
+    found = values(cma_neuro.fit(trials, methods="ts", delta=0.5, n_boot=0), "ts")
+    bound = found.lambda2_C / found.psi2_C * found.lambda2_A / (found.psi2_A - found.lambda2_A) + 1
+    assert (bound > 2) == (a_within == 0.2)
+    needed = two_stage.runs_needed(Sample(fit_of(trials).moments).totals, 0.5)
+    assert needed == pytest.approx([max(bound, 2)])

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, stats
 
 import cma_neuro
 from benchmarks import joint as studies
-from cma_neuro.mediation import identification, noise_corrected
-from cma_neuro.mediation.run_comparison import Deviations
+from cma_neuro.mediation import identification, joint_noise_corrected, noise_corrected
+from cma_neuro.mediation.adjusted_trials import Trials
+from cma_neuro.mediation.moments import M, R, RunFits, Z
+from cma_neuro.mediation.run_comparison import Deviations, compare_runs
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.simulate import Nuisances, Population, simulate_trials
 from tests.helpers import values
@@ -123,6 +126,14 @@ def test_several_mediators_solve_their_equations_together():
     verdicts, (tau, _) = result.verdicts.set_index("mediator"), slow_nc.solve(both, EVERYONE)
     assert list(tau_of(verdicts.loc[names, "delta"])) == pytest.approx(tau, rel=1e-5)
 
+    widths = verdicts["delta_upper"] - verdicts["delta_lower"]
+    codes = identification.verdict_code(verdicts["p_a_varies"], verdicts["delta"], widths, N)
+    assert list(verdicts["verdict"]) == [identification.VERDICTS[code] for code in codes]
+    for each, name in zip(both, ("within", "between"), strict=True):
+        # A's variation is all but independent of the other mediator's here.
+        shares = slow_nc.reliability(each, EVERYONE)
+        assert list(verdicts.loc[names, f"reliability_{name}"]) == pytest.approx(shares, abs=0.05)
+
     true = both[0].covariance * 2 / 3 + both[1].covariance
     for j, name in enumerate(names):
         at_zero = np.where(np.arange(2) == j, runs.b.sum(axis=0) / runs.k.sum(axis=0), tau)
@@ -159,9 +170,9 @@ def test_the_background_is_taken_out_as_far_as_its_true_variance_is_evident():
 def test_nc_plain_compares_runs_and_participants_by_welch_s_test():
     from statsmodels.stats.oneway import anova_generic
 
-    for spread in ({"psi2": (0.06, 0, 0)}, {"lambda2": (0.06, 0, 0)}):  # each test wins once
+    for spread in ({"psi2": (0.3, 0, 0)}, {"lambda2": (0.3, 0, 0)}, {}):
         steady = replace(VARIED, **{"psi2": (0, 0, 0), "lambda2": (0, 0, 0)} | spread)
-        result = cma_neuro.fit(study(population=steady), methods="nc-plain", n_boot=0)
+        result = cma_neuro.fit(study((1, 2), population=steady), methods="nc-plain", n_boot=0)
         runs = result.runs.assign(noise=lambda x: x["se_A"] ** 2, df=lambda x: x["n_trials"] - 2)
         people = runs.groupby("participant").agg(
             {"A": "mean", "noise": lambda x: x.mean() / len(x), "df": "sum"}
@@ -170,7 +181,9 @@ def test_nc_plain_compares_runs_and_participants_by_welch_s_test():
             anova_generic(x["A"], x["noise"] * (x["df"] + 1), x["df"] + 1).pvalue
             for x in (runs, people)
         ]
-        assert result.identification.p_a_varies == pytest.approx(2 * min(p_values), abs=0, rel=1e-6)
+        assert result.identification.p_a_varies == pytest.approx(
+            min(2 * min(p_values), 1), abs=0, rel=1e-6
+        )
 
 
 @pytest.mark.parametrize(
@@ -189,3 +202,70 @@ def test_nc_plain_compares_runs_and_participants_by_welch_s_test():
 def test_the_verdict_s_thresholds(p_value, delta, width, n_participants, verdict):
     code = identification.verdict_code(*np.array([p_value, delta, width, n_participants]))
     assert identification.VERDICTS[code] == verdict
+
+
+def test_a_replicate_weighs_each_participant_s_terms():
+    trials = study()
+    fit, counts = fit_of(trials), np.resize([0.0, 1, 2, 1], N)
+    people = fit.data.layout.labels["participant"][fit.cells[0]].astype(int) - 1
+    found = Sample(fit.moments).resampled(counts[None, people]).estimate("nc")["delta"]
+    assert tau_of(found) == pytest.approx(slow_nc.solve(slow_nc.levels(trials)[1], counts)[0], 1e-5)
+
+
+def test_with_one_run_each_the_runs_labels_are_compared_between_participants():
+    trials = study(n_runs=1).assign(run=lambda x: x["participant"] % 2)
+    found = values(cma_neuro.fit(trials, methods="nc", n_boot=0), "nc")["delta"]
+    _, both = slow_nc.levels(trials.assign(label=trials["run"], run=1), covariate="label")
+    assert tau_of(found) == pytest.approx(slow_nc.solve(both, EVERYONE)[0][0], rel=1e-5)
+
+
+@pytest.mark.parametrize("n_with_two", [7, 8])
+def test_blocks_are_judged_by_scatter_if_most_have_two_runs_and_then_only_those_count(n_with_two):
+    fit = fit_of(study(2, BLOCKS).query("run == 1 or participant <= @n_with_two"))
+    within, between = compare_runs(fit.moments, fit.fits)
+    expected = (False, 8) if n_with_two == 8 else (True, N)
+    assert (within.weight.any(), np.count_nonzero(between.weight)) == expected
+
+
+@pytest.mark.parametrize(("n_covariates", "n_products"), [(3, 3), (4, 0)])
+def test_the_background_also_enters_times_each_of_a_few_covariates(n_covariates, n_products):
+    rng, cell = np.random.default_rng(0), np.arange(N).repeat(12)
+    columns = dict(zip([Z, M, R, "background"], rng.standard_normal((4, len(cell))), strict=True))
+    covariates = rng.standard_normal((n_covariates, 1, N))
+    trials = Trials.adjusted(columns, [], cell, (1, N), center=True)
+    moments = trials.moments(np.zeros((1, N)), covariates)
+    _, between = compare_runs(moments, RunFits.from_moments(moments))
+    slopes = moments.of(Z, "background")[0] / moments.of(Z, Z)[0]
+    centred = covariates[:, 0] - covariates.mean(axis=-1)
+    factors = [np.ones(N), *(centred / abs(centred).max(axis=1, keepdims=True))[:n_products]]
+    design = np.c_[np.ones(N), centred.T]
+    expected = slow_nc.regress((slopes * factors).T, design, between.weight[0])[1]
+    assert between.values[3:, 0] == pytest.approx(expected.T, abs=1e-6)
+
+
+def test_the_units_of_the_data_change_no_verdict_and_no_check():
+    trials = study().assign(w=lambda x: np.sin(x.index))
+    small = trials.assign(mediator=1e-4 * trials["mediator"], outcome=1e-4 * trials["outcome"])
+    first, second = (
+        cma_neuro.fit(x, methods="nc", moderator="w", n_boot=0) for x in (trials, small)
+    )
+    for name in ("verdicts", "b_by_condition"):
+        pd.testing.assert_frame_equal(first.table(name), second.table(name))
+    assert list(first.moderation["p_value"]) == pytest.approx(
+        list(second.moderation["p_value"]), nan_ok=True
+    )
+
+
+def test_a_denominator_that_may_be_zero_leaves_delta_anywhere():
+    assert identification.fieller_bounds(*np.ones(2), (0.3, 0, 0.01), 30) == (-0.9, 0.9)
+    assert identification.fieller_bounds(*-np.ones(2), (0.01, 0, 0.01), 30) == (-0.9, 0.9)
+
+
+def test_a_tau_that_its_equation_cannot_settle_runs_to_the_edge_and_spares_the_others():
+    matrices = np.array([np.diag([2, size]) for size in (4, 0.1, -1)])
+    found = joint_noise_corrected._solve(matrices, np.array([[1.0, -1]] * 3))
+    assert found == pytest.approx(np.c_[[0.5] * 3, [-0.25, tau_of(-0.9), tau_of(-0.9)]])
+    # Where only their sum is settled, they move apart until the first is at the edge.
+    turn = np.array([[0.6, 0.8], [0.8, -0.6]])
+    found = joint_noise_corrected._solve(turn @ np.diag([1, 1e-9])[None] @ turn, turn[1:])
+    assert found[0] == pytest.approx(tau_of(0.9) * np.array([1, -0.75]))

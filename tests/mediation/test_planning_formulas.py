@@ -7,7 +7,7 @@ from scipy import stats
 from cma_neuro.mediation import power
 from cma_neuro.mediation.drawn_background import Brain, detectable_b, draw_slopes, slope_df
 from cma_neuro.mediation.drawn_studies import Design, Truth, draw_moments
-from cma_neuro.mediation.identification_chance import sampling_noise
+from cma_neuro.mediation.identification_chance import identification_chance, sampling_noise
 from cma_neuro.mediation.moments import RunFits, tau_from_delta
 
 TRUTH = Truth(1.5, 0.7, -0.4, 0.5, (0.9, 0.1, 0.4), (0.3, 0.05, 0.6), (0.6, 1.5), 0.2)
@@ -84,3 +84,26 @@ def test_variation_in_a_that_nc_sets_aside_still_costs_power():
     found = power.chances(truth, [], Design(20, 1, 10**5), 600, seed=0)
     expected = stats.nct.sf(stats.t.ppf(0.975, 19), 19, 0.4 / 0.8 * 20**0.5)
     assert found["power_kkb"] == pytest.approx(expected, abs=0.06)
+
+
+def test_a_mediator_near_the_outcome_is_drawn_with_the_errors_of_its_neighbours():
+    distance = np.resize([0.0, 500], 400)
+    brain = brain_with(0)
+    brain = brain._replace(leftover=brain.leftover * np.where(distance, 1, 5), distance=distance)
+    found = draw_slopes(brain, TRUTH, Design(3, 1, 50), 1, np.random.default_rng(0))
+    assert found.scale / TRUTH.spread_ratio == pytest.approx(abs(brain.leftover[2::2]).mean())
+
+
+@pytest.mark.parametrize(("delta", "size"), [(0.75, 100), (-0.2, 160)])
+def test_the_chance_of_identifying_delta_where_a_is_mostly_noise(delta, size):
+    truth = Truth(0.5, 0, 0, delta, (0.1, 0, 0.01), (0, 0, 0.01), (1, 3), 0.25)
+    drawn = power.chances(truth, [], Design(size, 1, 40), 400, seed=0)["identified"]
+    found = identification_chance(truth, 1, 40, np.array([size]))
+    assert found == pytest.approx([drawn], abs=0.07)
+
+
+def test_a_drawn_run_without_a_treated_trial_is_absent():
+    truth = TRUTH._replace(treatment_variance=0.09, coin_toss=True)  # one trial in ten is treated
+    moments = draw_moments(truth, Design(5000, 1, 10), 1, np.random.default_rng(0))
+    assert set(moments.n.flat) == {0, 10}
+    assert np.mean(moments.n == 0) == pytest.approx(0.9**10, abs=0.02)

@@ -5,6 +5,9 @@ import pytest
 import statsmodels.api as sm
 from nilearn.signal import create_cosine_drift
 from scipy.linalg import null_space, toeplitz
+from scipy.signal import lfilter
+from statsmodels.tsa.arima_process import arma_acf
+from statsmodels.tsa.stattools import acf, levinson_durbin_pacf
 
 from cma_neuro import DataError
 from cma_neuro.glm import hrf, hrf_library, response_evidence, response_lag
@@ -202,3 +205,57 @@ def test_of_peaks_that_tie_the_nearest_is_taken(near, far, lag):
     profile = 1.0 * near * (response_lag.LAGS == 1) + far * (response_lag.LAGS == -8)
     assert response_lag.clear_lags(profile[:, None]) == pytest.approx([lag])
     assert np.isnan(response_lag.clear_lags(10 + 4.9 / far * profile[:, None]))
+
+
+def test_a_region_keeps_the_canonical_shape_unless_one_latency_stands_out():
+    late = np.array([each == (2, 1) for each in hrf_library.LIBRARY])
+    assert hrf_library.choose_shape(100 + 5.3 * late) == hrf.CANONICAL
+    assert hrf_library.choose_shape(100 + 5.5 * late) == (2, 1)
+
+
+@pytest.mark.parametrize("width", [0.8, 1.25])
+def test_a_stretched_response_is_as_high_and_peaks_as_late(width):
+    times, durations = np.arange(0, 45, 0.02), np.array([0, 0.2, 3, 20])
+    plain, stretched = (
+        hrf.responses(times, np.zeros(4), durations, shape=hrf.Shape(0, x)) for x in (1, width)
+    )
+    assert stretched.max(axis=0) == pytest.approx(plain.max(axis=0), rel=0.002)
+    assert stretched[:, 0].argmax() == plain[:, 0].argmax()
+    assert stretched[:, 0].sum() / plain[:, 0].sum() == pytest.approx(width, rel=0.01)
+
+
+def test_the_derivative_of_a_faint_response_is_orthogonal_to_it_too():
+    design = bare_design(events_at([5.3, 30.9], 0.05), 40)
+    assert (design.canonical * design.derivative).sum(axis=0) == pytest.approx(0, abs=1e-12)
+
+
+def test_the_noise_process_is_the_one_whose_residuals_look_like_the_series_s():
+    design, rng = design_of(jittered(15, (10, 28)), 160), np.random.default_rng(0)
+    series = 1e-8 * lfilter([1], [1, -0.6, 0.5, -0.3], rng.standard_normal((160, 5)), axis=0)
+    series[:, 0] = design.canonical.sum(axis=1)  # no noise at all
+    estimator = NoiseEstimator(design, 3)
+    none, *found = estimator.partial_autocorrelations(series)
+    assert not none.any()
+    forming = estimator.residuals(np.eye(160))
+    for partial, left in zip(found, (forming @ series).T[1:], strict=True):
+        coefficients = levinson_durbin_pacf(np.r_[1, partial])[0]
+        covariance = forming @ toeplitz(arma_acf(np.r_[1, -coefficients], [1], 160)) @ forming
+        expected = [np.trace(covariance, lag) / np.trace(covariance) for lag in range(4)]
+        assert acf(left, nlags=3) == pytest.approx(expected, abs=0.025)
+
+
+def test_with_a_penalty_the_variance_inflation_is_that_of_the_padded_design():
+    design = bare_design(jittered(10, (3, 6)), 45)
+    quality = BetaEstimator(design, glm="lsa", ridge=0.2, ar_order=0).quality(np.zeros(0))
+    columns = np.c_[design.canonical, design.derivative]
+    padded = np.r_[columns - columns.mean(axis=0), np.sqrt(quality.penalty) * np.eye(20)]
+    fits = (sm.OLS(padded[:, j], np.delete(padded, j, 1)).fit() for j in range(10))
+    assert quality.variance_inflation == pytest.approx([x.uncentered_tss / x.ssr for x in fits])
+
+
+def test_leaving_out_a_type_of_event_spares_the_trials_that_count():
+    design, treatment = bare_design(jittered(6, (4, 9)), 40), [0, np.nan, 1, 0, 1, np.nan]
+    effect = PlantedEffect(design, np.array(treatment), np.zeros(0), "lsa", 0.01)
+    assert effect.without_events("go").design.canonical == pytest.approx(
+        np.delete(design.canonical, 1, axis=1)
+    )
