@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import cma_neuro
 from cma_neuro.mediation import maximize, one_way
 from cma_neuro.mediation.one_way import Bounds, OneWay, Variances
-from cma_neuro.simulate import FMRI_LIKE, simulate_trials
+from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
 from tests.mediation.test_likelihood import start
 
@@ -77,11 +77,20 @@ def test_one_round_finds_the_top_of_a_quartic():
 @pytest.mark.parametrize("n_runs", [1, 2])
 def test_a_fit_reports_where_its_own_ascent_ends(kind, n_runs):
     """Two runs each are the fewest that have a ψ², and that set m apart from h."""
-    trials = simulate_trials(FMRI_LIKE, 20, n_runs, 60)
+    trials = simulate_trials(PAPER, 20, n_runs, 30)
     ascent, state = start(trials, kind, [0.3])
     state = ascent.run(state, 1e-12)
     found = values(cma_neuro.fit(trials, methods=kind, delta=0.3, n_boot=0), kind)
-    assert list(found.filter(like="lambda2")) == pytest.approx(state.lambda2.ravel(), rel=3e-4)
+    assert list(found.filter(like="lambda2")) == pytest.approx(state.lambda2.ravel(), rel=1e-4)
     between = list(found.filter(like="psi2"))
-    assert between == pytest.approx(state.psi2.ravel() if n_runs == 2 else [], rel=3e-4)
+    assert between == pytest.approx(state.psi2.ravel() if n_runs == 2 else [], rel=1e-4)
     assert all(between)
+
+
+def test_macc_s_way_to_m_passes_over_absent_runs():
+    trials = simulate_trials(PAPER, 15, (1, 4), 100)
+    ours, theirs = (
+        values(cma_neuro.fit(trials, methods="m", delta=0.5, macc_compatible=x, n_boot=0), "m")
+        for x in (False, True)
+    )
+    assert list(theirs[list("ABC")]) == pytest.approx(list(ours[list("ABC")]), abs=0.02)

@@ -81,3 +81,10 @@ def test_the_jackknife_s_z_is_the_t_test_of_the_participants_means():
     assert (row["se"], row["p_value"]) == pytest.approx(
         (means.sem(), stats.ttest_1samp(means, 0)[1])
     )
+
+
+def test_the_jackknife_s_intervals_for_delta_stay_those_of_a_correlation():
+    trials = simulate_trials(FMRI_LIKE, 4, 2, 30, n_bystanders=5)
+    rows = cma_neuro.fit(trials, mediator="all", methods="nc", n_boot=0).estimates
+    rows = rows.query("parameter == 'delta'")
+    assert (rows["ci_lower"].min(), rows["ci_upper"].max()) == (-1, 1)
