@@ -30,7 +30,7 @@ def paths(view: FitView) -> Figure:
     box = {"boxstyle": "round,pad=0.5", "facecolor": "#eef4fa", "edgecolor": colours.BLUE}
     places = {"treatment": (1.3, 1.6), "mediator": (4.3, 5.3), "outcome": (7.6, 1.6)}
     for role, place in places.items():
-        name = "\n".join(style.literal(line, 13) for line in getattr(view, role).splitlines()[:2])
+        name = style.box_text(getattr(view, role), 13)
         write(*place, name, va="center", bbox=box, color=colours.INK, zorder=3)
 
     def arrow(start: tuple[float, float], end: tuple[float, float], **look: Any) -> None:

@@ -57,13 +57,13 @@ def paths(view: FitView) -> Figure:
         path(_LEFT, _ENTER, height, "A", found["A"])
         path(_LEAVE, _RIGHT, height, "B", found["B"] if known else None)
         axes.add_patch(_mediator_box(height))
-        write(5, height, _name(name), va="center", fontsize=8.5)
+        write(5, height, style.box_text(name, _LINE), va="center", fontsize=8.5)
     known = not joint.caveat(method)
     path(_LEFT + 1.4, _RIGHT - 1.4, foot, "C", found["C"] if known else None)
     arrow((_LEFT, foot), (_LEFT, 0), arrowstyle="-")
     arrow((_RIGHT, 0), (_RIGHT, foot - 0.3))
     for place, text in ((_LEFT, view.treatment), (_RIGHT, view.outcome)):
-        name = "\n".join(style.literal(line, 12) for line in text.splitlines()[:2])
+        name = style.box_text(text, 12)
         write(place, foot - 0.18, name, va="top", bbox=_BOX, zorder=3)
 
     total = in_words(joint_effect(joint.table, method, SUM)) if known else "?"
@@ -74,13 +74,6 @@ def paths(view: FitView) -> Figure:
         basis = f"each δ as estimated by {method}" + "; ? where it is not identified" * (not known)
     write(5, foot + 1.55, basis, fontsize=9, color=colours.GREY)
     return figure
-
-
-def _name(text: str) -> str:
-    """An atlas's names differ at their ends, so a long one goes on two lines."""
-    half = (len(text) + 1) // 2
-    lines = [text] if len(text) <= _LINE else [text[:half], text[half:][-_LINE:]]
-    return "\n".join(style.literal(line, _LINE) for line in lines)
 
 
 def _mediator_box(height: float) -> FancyBboxPatch:
@@ -112,6 +105,7 @@ def indirect_effects(view: FitView) -> Figure:
         axes.set_title(method + " (ignores δ)" * naive, fontsize=10, loc="left")
         axes.set_xlabel(f"A × B ({style.literal(view.effect_units)})", fontsize=9)
         axes.locator_params(axis="x", nbins=5)
-    panels[0].set_yticks(heights, [*map(_name, names), "all together"])
+    labels = [style.box_text(name, _LINE) for name in names]
+    panels[0].set_yticks(heights, [*labels, "all together"])
     panels[0].set_ylim(heights[-1] + 0.5, -0.5)
     return figure

@@ -1,6 +1,7 @@
 """One look for all figures."""
 
 import io
+import re
 from typing import Any
 
 import matplotlib
@@ -38,9 +39,24 @@ def new_figure(
 
 
 def literal(text: object, most: int = 28) -> str:
-    """A user's text, shortened, and never read as mathematics."""
-    text = str(text)
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    """A user's text, shortened, and never read as mathematics.
+
+    Its middle goes, since an atlas's names share their start and differ at the end.
+    """
+    text, start = str(text), most // 3
+    if len(text) > most:
+        text = f"{text[:start]}…{text[start + 1 - most :]}"
+    return text.replace("$", r"\$")
+
+
+def box_text(text: str, width: int) -> str:
+    """A name for a box or an axis, on at most two lines of `width` characters."""
+    lines = text.splitlines()[:2]
+    if len(lines) == 1 and len(text) > width:
+        words = [match.end() for match in re.finditer(r"[ _-]", text[:width])]
+        cut = max(words, default=width)
+        lines = [text[:cut].rstrip(), text[cut:]]
+    return "\n".join(literal(line, width) for line in lines)
 
 
 def legend(axes: Axes, columns: int = 3) -> None:

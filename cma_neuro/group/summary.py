@@ -44,7 +44,7 @@ def primer(about: Description) -> str:
 def _limits_of_bg(result: Analysis) -> Iterator[Section]:
     if "bg" in result.description.methods:
         limits = [
-            "It asks whether the mediator matters beyond what the whole brain shares, so a "
+            "bg asks whether the mediator matters beyond what the whole brain shares, so a "
             "mediator that is itself brain-wide is adjusted away. Noise in the mediator's betas "
             "shrinks the effect. Background regions that the outcome drives, or that pass the "
             "mediator's effect on, bias it.",

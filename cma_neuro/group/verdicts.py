@@ -57,12 +57,13 @@ def _reason(values: dict[str, float], n_units: int) -> str:
     is_wide = upper - lower > rules.STRONG_WIDTH
     link = "but" if is_wide and p_value < rules.WEAK_P else "and"
     span = "could be anywhere from" if is_wide else "has a 95% interval of"
-    reason = (
-        f"The treatment's effect on the mediator {variation} ({p_text}), {link} "
-        f"δ {span} {lower:.2f} to {upper:.2f}."
-    ).replace("-", "−")
-    if on_edge(values["delta"]):
-        reason += " Its estimate is on the edge of the range searched."
+    interval = f"δ {span} {lower:.2f} to {upper:.2f}."
+    if on_edge(lower) and upper - lower < 0.01:  # an interval of no width would read as certainty
+        interval = "δ's estimate lies on the edge of the range searched, with no usable interval."
+    elif on_edge(values["delta"]):
+        interval += " Its estimate is on the edge of the range searched."
+    reason = f"The treatment's effect on the mediator {variation} ({p_text}), {link} {interval}"
+    reason = reason.replace("-", "−")
     if n_units < rules.STRONG_PARTICIPANTS:
         reason += f" A sample of {n_units} is too small to rely on that interval."
     return reason
