@@ -10,11 +10,10 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from matplotlib.figure import Figure
 
 from cma_neuro.cli import app
 from cma_neuro.simulate import simulate_study
-from tests.helpers import QUESTION, Outcome, atlas_of
+from tests.helpers import QUESTION, Outcome, atlas_of, blank_figures
 
 settings.register_profile("quick", derandomize=True, max_examples=12, deadline=None, database=None)
 settings.load_profile("quick")
@@ -37,8 +36,7 @@ def cli(capsys):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Pages keep their words but get blank figures, which saves seconds on each."""
-    monkeypatch.setattr("cma_neuro.MediationResult.plot", lambda *names, **options: Figure())
-    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: file.write(b"<svg></svg>"))
+    blank_figures(monkeypatch)
 
 
 @pytest.fixture(scope="session")

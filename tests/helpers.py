@@ -9,6 +9,7 @@ from typing import NamedTuple
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.stats import gamma
 
 PROJECT = Path(__file__).parent.parent
@@ -164,3 +165,8 @@ def tables(folder):
     """As `contents`, but without what holds figures: of a page, only that it exists."""
     files = contents(folder).items()
     return {name: name.endswith(".html") or x for name, x in files if not name.endswith(".svg")}
+
+
+def blank_figures(patch):
+    patch.setattr("cma_neuro.MediationResult.plot", lambda *names, **options: Figure())
+    patch.setattr(Figure, "savefig", lambda _, file, **options: file.write(b"<svg></svg>"))

@@ -18,7 +18,7 @@ from cma_neuro.report import group_page
 from cma_neuro.report.methods_text import methods_text
 from cma_neuro.report.study_figures import StudyFiles
 from cma_neuro.simulate import FMRI_LIKE, Population, simulate_trials
-from tests.helpers import PROJECT, only
+from tests.helpers import PROJECT, blank_figures, only
 
 HOSTILE = "<img src=x onerror=alert(1)><b>stop</b> $\\x{$"
 RESPONSIVE = Population(A=3.0, B=0.8, psi2=(0.08, 0.02, 0.02))
@@ -71,8 +71,7 @@ def page_of(monkeypatch, tmp_path):
 
     def page(result):
         with monkeypatch.context() as patch:
-            patch.setattr(cma_neuro.MediationResult, "plot", lambda *names, **options: object())
-            patch.setattr(group_page, "svg_bytes", lambda figure: b"")
+            blank_figures(patch)
             study = StudyFiles(GroupOutputs(tmp_path, "cma"), [])
             return group_page.render_group(result, study, "")[0]
 

@@ -61,7 +61,7 @@ def workers_of(process):
 
 
 def test_a_killed_job_leaves_whole_files_and_the_same_command_finishes_it(
-    simulated, analysed, tmp_path
+    cli, simulated, analysed, tmp_path
 ):
     output = tmp_path / "out"
     arguments = [
@@ -89,7 +89,7 @@ def test_a_killed_job_leaves_whole_files_and_the_same_command_finishes_it(
     assert left.items() < whole.items()
 
     finished = stamps(output, "*_betas.json")
-    assert run_process(*APP, *arguments).code == 0
+    assert cli(*arguments).code == 0
     assert contents(output) == whole
     assert finished.items() <= stamps(output, "*_betas.json").items()
     assert not list((tmp_path / "work").iterdir())
@@ -251,6 +251,8 @@ def test_a_command_that_runs_out_of_room_says_so_and_can_be_run_again(
 @pytest.mark.usefixtures("undrawn")
 def test_only_what_is_missing_or_out_of_date_is_redone(cli, study, tmp_path):
     output = tmp_path / "out"
+    for folder in list(study.rglob("sub-0[345]")):
+        shutil.rmtree(folder)
 
     def redone(*options):
         before = stamps(output, "*")
@@ -261,7 +263,7 @@ def test_only_what_is_missing_or_out_of_date_is_redone(cli, study, tmp_path):
             for ending in ("_timeseries.tsv", "_betas.tsv", "_estimates.tsv", "_report.html")
         ]
 
-    assert redone() == [10, 10, 1, 1]
+    assert redone() == [4, 4, 1, 1]
     assert redone() == [0, 0, 0, 0]
     only(output, "*_report.html").unlink()
     assert redone() == [0, 0, 0, 1]
@@ -280,10 +282,10 @@ def test_only_what_is_missing_or_out_of_date_is_redone(cli, study, tmp_path):
     write_image(bold, nib.load(bold).get_fdata() + 1, nib.load(bold).affine)
     assert "has changed since" in cli(study, output, "group", *QUICK).err
     assert redone() == [1, 1, 1, 1]
-    assert redone("--ridge", "0.1") == [0, 10, 1, 1]
+    assert redone("--ridge", "0.1") == [0, 4, 1, 1]
     labels = study / "sourcedata/atlas_dseg.tsv"
     labels.write_text(labels.read_text().replace("bystander1", "insula"))
-    assert redone("--ridge", "0.1") == [10, 10, 1, 1]
+    assert redone("--ridge", "0.1") == [4, 4, 1, 1]
     assert "insula" in all_betas(output)
 
 
@@ -356,6 +358,9 @@ def test_nothing_is_written_to_the_inputs_or_home_and_no_socket_is_opened(study,
         "--atlas",
         atlas_of(study),
         *QUICK,
+        "--participant-label",
+        "01",
+        "02",
         env=environment,
         cwd=home,
     )

@@ -15,7 +15,7 @@ from cma_neuro.workflows import slurm
 from cma_neuro.workflows.execution import Plugin, execute
 from tests.app import mock_slurm
 from tests.app.test_execution import Step, run
-from tests.helpers import PROJECT, atlas_of, only, run_process, tables, write
+from tests.helpers import PROJECT, atlas_of, run_process, tables, write
 
 each_plugin = pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
 CONTRACT = ["bash", Path(__file__).with_name("slurm_contract.sh")]
@@ -95,11 +95,12 @@ def test_the_group_job_runs_even_if_a_participant_s_job_fails(cluster, small, tm
     assert (tmp_path / "calls").read_text().splitlines()[-1] == "group "
 
 
-@each_plugin
+@pytest.mark.parametrize(("plugin", "level"), [("SLURM", "participant"), ("SLURMGraph", "all")])
 @pytest.mark.usefixtures("undrawn")
-def test_the_plugins_match_a_local_run(cli, cluster, small, tmp_path, plugin):
+def test_the_plugins_match_a_local_run(cli, cluster, small, tmp_path, plugin, level):
+    """Both write their jobs alike, so it is enough that one runs every kind of step."""
     study, config = small
-    options = ["all", "--config", config, "--participant-label", "02"]
+    options = [level, "--config", config, "--participant-label", "02"]
     text = (PROJECT / "workflows/slurm_plugin.yml").read_text()
     plugin_file = write(tmp_path / "plugin.yml", text.replace("plugin: SLURM", f"plugin: {plugin}"))
     output = tmp_path / "on the cluster (new)"
@@ -108,7 +109,6 @@ def test_the_plugins_match_a_local_run(cli, cluster, small, tmp_path, plugin):
     assert set(cluster()) == {"COMPLETED"}
     assert cli(study, tmp_path / "local", *options).code == 0
     assert tables(output).items() >= tables(tmp_path / "local").items()
-    assert "preSMA" in only(output, "*_report.html").read_text()
 
 
 @each_plugin

@@ -21,10 +21,13 @@ def moving(tmp_path_factory):
 
 
 @pytest.fixture
-def recover(cli, moving, tmp_path):
+def recover(cli, moving):
+    """The tests share one output folder, so that the series are extracted once."""
+
     def run(*options):
-        assert cli(moving, tmp_path, "participant", "--atlas", atlas_of(moving), *options).code == 0
-        return all_betas(tmp_path).merge(
+        output = moving.with_name("out")
+        assert cli(moving, output, "participant", "--atlas", atlas_of(moving), *options).code == 0
+        return all_betas(output).merge(
             read(moving / "sourcedata/planted.tsv"),
             on=["participant", "run", "trial"],
             suffixes=("", "_true"),
@@ -62,11 +65,11 @@ def test_the_start_time_moves_the_volumes_the_right_way(recover):
     assert error() == error("--slice-time-ref", "0.75") < 0.7 * error("--slice-time-ref", "0")
 
 
-def test_a_fixed_penalty_is_honoured_recorded_and_costs_little(recover, tmp_path):
+def test_a_fixed_penalty_is_honoured_recorded_and_costs_little(recover, moving):
     effects = {}
     for ridge in (0, 0.01, 1):
         table = recover("--ridge", ridge)
-        recorded = sidecar(next(tmp_path.rglob("*_betas.tsv")))
+        recorded = sidecar(next(moving.parent.rglob("*_betas.tsv")))
         assert recorded["Settings"]["ridge"] == ridge
         assert (recorded["Quality"]["RidgePenalty"] > 0) == (ridge > 0)
         result = cma_neuro.fit(
