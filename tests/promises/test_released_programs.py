@@ -9,11 +9,17 @@ import pytest
 from tests.helpers import REFERENCE, only, read, values
 from tests.promises import snapshot
 
-RELEASE = json.loads((REFERENCE / "release-0.1.0.json").read_text(encoding="utf-8"))
+RELEASES = {
+    path.stem.removeprefix("release-"): json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted(REFERENCE.glob("release-*.json"))
+}
+#: In these rows, a replicate's variances had not settled when the release stopped fitting them.
+UNSETTLED = {("0.1.0", "search", f"bystander1 kkb {x}") for x in ("C", "psi2_C", "lambda2_C")}
 
 
 def test_every_name_argument_trait_and_flag_is_still_there():
-    assert sorted(set(RELEASE["surface"]) - set(snapshot.surface())) == []
+    promised = {line for release in RELEASES.values() for line in release["surface"]}
+    assert sorted(promised - set(snapshot.surface())) == []
 
 
 def slack(key, released):
@@ -41,16 +47,18 @@ def corrected(key, released, now):
     return [estimate, se, lower, upper, p_value]
 
 
-def assert_as_released(cases):
+def assert_as_released(cases, version="0.1.0"):
     for case, rows in cases.items():
-        for key, text in RELEASE["numbers"][case].items():
+        for key, text in RELEASES[version]["numbers"][case].items():
             released = corrected(key, np.array(text.split(), float), rows[key])
-            close = np.isclose(rows[key], released, 1e-5, slack(key, released), equal_nan=True)
+            share = 2e-3 if (version, case, key) in UNSETTLED else 1e-5
+            close = np.isclose(rows[key], released, share, slack(key, released), equal_nan=True)
             assert close.all(), (case, key, rows[key], released)
 
 
-def test_tables_give_the_released_numbers():
-    assert_as_released(snapshot.table_numbers("nc-plain"))
+@pytest.mark.parametrize("version", RELEASES)
+def test_tables_give_the_released_numbers(version):
+    assert_as_released(snapshot.table_numbers("nc-plain" if version == "0.1.0" else "nc"), version)
 
 
 def test_a_study_gives_the_released_numbers(tmp_path):
