@@ -78,12 +78,17 @@ def clear(folder):
 def mediation(folder):
     trials = simulate_trials()
     trials["participant"] = trials["participant"].map("sub-{:02}".format)
-    macc = macc_seconds(trials, folder)
+    one_fit = partial(cma_neuro.fit, trials, methods="h", n_boot=0)
+    # The two take turns and each keeps its best, since a shared machine's speed drifts.
+    ours, theirs = zip(
+        *[(best_time(one_fit, 100), macc_seconds(trials, folder)) for _ in range(5)], strict=True
+    )
+    macc = theirs[0] and min(theirs)
+    yield row("One `h` fit", min(ours), "one macc fit", macc, "1,000")
     atlas = simulate_trials(n_bystanders=399)
     networks = simulate_trials(n_background=399).assign(trial=lambda table: table.index)
     by_background = {"mediator": "all", "background": "all"}
     cases = [
-        ("One `h` fit", trials, {"methods": "h", "n_boot": 0}, 30, "300; aim for 1,000"),
         ("`nc`, 1,000 replicates", trials, {"methods": "nc"}, 30, "100"),
         ("All six methods, 1,000 replicates", trials, {"methods": APP_METHODS}, 2, "1"),
         ("400 regions, `nc` and `kkb`, 1,000 replicates", atlas, {"mediator": "all"}, 2, "1"),

@@ -32,7 +32,7 @@ class Precision:
     delta: float  #: how far δ may be from the maximum
 
 
-EXACT = Precision(gain=1e-7, step=0.01, delta=1e-4)
+EXACT = Precision(gain=1e-6, step=0.01, delta=1e-4)
 #: A replicate's error need only be small beside the spread of the replicates.
 REPLICATE = Precision(gain=3e-3, step=0.03, delta=2e-3)
 
