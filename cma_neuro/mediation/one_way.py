@@ -153,7 +153,7 @@ def _search_ratio(model: OneWay, reml: bool) -> Variances:
     df, best, steps = model.n_runs - reml, np.zeros(model.n_runs.shape), _LOG_RATIOS
     for _ in range(_NARROWINGS):
         ratios = Variances(np.exp(best + steps), np.ones(1))
-        lambda2 = model.quadratic_form(ratios, model.mean(ratios)) / df
+        lambda2 = np.maximum(model.quadratic_form(ratios, model.mean(ratios)) / df, _TINY)
         deviance = df * np.log(lambda2) + model.log_determinant(ratios)
         if reml:
             deviance += np.log((model.count / model.mean_variance(ratios)).sum(axis=0))

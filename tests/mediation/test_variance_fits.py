@@ -35,3 +35,10 @@ def test_no_nearby_variances_are_likelier(counts, reml):
         for more_psi2, more_lambda2 in np.exp(0.02 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])):
             nearby = dense_likelihood(column, same, psi2 * more_psi2, lambda2 * more_lambda2, reml)
             assert nearby <= found + 1e-7
+
+
+def test_runs_that_all_agree_have_that_mean():
+    runs, count = np.array([[1.0], [2.0], [3.0]]), np.ones((3, 1))
+    model = OneWay(runs, count, 0.75 * count, 0.75**2 * count, np.zeros(1))
+    with np.errstate(all="ignore"):
+        assert model.mean(fit_variances(model, reml=True)) == pytest.approx([0.75])
