@@ -52,7 +52,9 @@ def assert_as_released(cases, version="0.1.0"):
         for key, text in RELEASES[version]["numbers"][case].items():
             released = corrected(key, np.array(text.split(), float), rows[key])
             share = 2e-3 if (version, case, key) in UNSETTLED else 1e-5
-            close = np.isclose(rows[key], released, share, slack(key, released), equal_nan=True)
+            margin = share * np.abs(released) + slack(key, released)
+            both = np.array([rows[key], released], float)
+            close = (np.ptp(both, axis=0) <= margin) | np.isnan(both).all(axis=0)
             assert close.all(), (case, key, rows[key], released)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from nilearn.signal import create_cosine_drift
+from nilearn.glm.first_level import make_first_level_design_matrix
 from scipy.linalg import null_space, toeplitz
 from scipy.signal import lfilter
 from statsmodels.tsa.arima_process import arma_acf
@@ -31,7 +31,8 @@ def bare_design(trials, n_volumes, confounds=(), censored=(), start=0):
 )
 def test_the_drift_is_nilearn_s(n_volumes, step, period):
     ours = np.column_stack(list(cosine_drift(n_volumes, step, period).values()))
-    theirs = create_cosine_drift(1 / period, step * np.arange(n_volumes))[:, :-1]
+    theirs = make_first_level_design_matrix(step * np.arange(n_volumes), high_pass=1 / period)
+    theirs = theirs.drop(columns="constant").to_numpy()
     assert ours * np.sqrt(2 / n_volumes) == pytest.approx(theirs)
 
 
