@@ -63,12 +63,12 @@ class OneWay:
 
     def where(self, chosen: Array) -> "OneWay":
         """The problems that the mask `chosen` marks, on one axis."""
-        by_run_count = (
+        count, sums, squares = (
             np.broadcast_to(values, (len(self.runs), *chosen.shape))[:, chosen]
             for values in (self.count, self.sums, self.squares)
         )
         within = np.broadcast_to(self.within_squares, chosen.shape)[chosen]
-        return OneWay(self.runs.reshape(-1, 1), *by_run_count, within)
+        return OneWay(self.runs.reshape(-1, 1), count, sums, squares, within)
 
     def mean_variance(self, variances: Variances) -> Array:
         """Variance of a participant's mean."""
