@@ -12,7 +12,7 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.ascent import Ascent, Likelihood, State
-from cma_neuro.mediation.estimates import Estimates, concatenate
+from cma_neuro.mediation.estimates import Estimates
 from cma_neuro.mediation.likelihood import as_estimates, population_values, row_totals
 from cma_neuro.mediation.moments import DELTA_EDGE, RunFits
 from cma_neuro.mediation.one_way import fit_variances
@@ -24,19 +24,13 @@ _MAX_SWEEPS = 500
 VARIANCE_FLOOR = 0.1
 
 
-def estimate(fits: RunFits, likelihood: Likelihood, delta: float | None) -> Estimates:
-    """Fit each row of `fits`, shaped (row, run, participant)."""
-    return concatenate(
-        [_estimate_one(fits[[row]], likelihood, delta) for row in range(len(fits.a))]
-    )
-
-
 def profile(fits: RunFits, likelihood: Likelihood, grid: Array) -> Array:
     totals = row_totals(fits)
     return np.array([_ascend(fits, totals, likelihood, at).log_likelihood.item() for at in grid])
 
 
-def _estimate_one(fits: RunFits, likelihood: Likelihood, delta: float | None) -> Estimates:
+def estimate(fits: RunFits, likelihood: Likelihood, delta: float | None) -> Estimates:
+    """Fit one data set, whose `fits` are shaped (1, run, participant)."""
     from scipy.optimize import fminbound  # slow to import, and needed nowhere else
 
     totals = row_totals(fits)
