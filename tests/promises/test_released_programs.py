@@ -23,7 +23,7 @@ def test_every_name_argument_trait_and_flag_is_still_there():
 
 
 def slack(key, released):
-    """h and m stop once they are close enough, and a release may get there by another path."""
+    """h and m stop once they are close enough, and release 0.1.0 got there by another path."""
     if len(released) == 5 and key.split()[-2] in ("h", "m", "h-ts") and released[1] > 0:
         return released[1] * np.array([0.002, 0.03, 0.03, 0.03, 0]) + [0, 0, 0, 0, 0.002]
     return np.full(len(released), 1e-6)
@@ -52,7 +52,8 @@ def assert_as_released(cases, version="0.1.0"):
         for key, text in RELEASES[version]["numbers"][case].items():
             released = corrected(key, np.array(text.split(), float), rows[key])
             share = 2e-3 if (version, case, key) in UNSETTLED else 1e-5
-            margin = share * np.abs(released) + slack(key, released)
+            least = slack(key, released) if version == "0.1.0" else 1e-6
+            margin = share * np.abs(released) + least
             both = np.array([rows[key], released], float)
             close = (np.ptp(both, axis=0) <= margin) | np.isnan(both).all(axis=0)
             assert close.all(), (case, key, rows[key], released)
