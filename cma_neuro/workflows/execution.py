@@ -150,9 +150,12 @@ def _noting_interruptions() -> Iterator[threading.Event]:
 
     Nipype takes Ctrl-C inside an interface for that node's failure, and would go on with the rest.
     """
-    interrupted = threading.Event()
+    interrupted, parent = threading.Event(), os.getpid()
 
-    def interrupt(*_: object) -> None:
+    def interrupt(number: int, _: object) -> None:
+        if os.getpid() != parent:  # a plugin's forked worker, which must simply end
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         interrupted.set()
         raise KeyboardInterrupt
 

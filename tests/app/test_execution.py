@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import multiprocessing
 import os
 import signal
 import time
@@ -45,6 +46,13 @@ class Step(Interface):
                 os.kill(os.getpid(), signal.SIGKILL)
             case "interrupt":
                 signal.raise_signal(signal.SIGINT)
+            case "end a worker":
+                worker = multiprocessing.get_context("fork").Process(
+                    target=signal.raise_signal, args=[signal.SIGTERM]
+                )
+                worker.start()
+                worker.join()
+                return {"value": worker.exitcode}
             case "wait":
                 time.sleep(0.1)
                 return {"value": (start, time.monotonic())}
@@ -123,6 +131,11 @@ def test_a_dead_worker_is_reported(tmp_path):
 def test_ctrl_c_inside_a_step_stops_the_workflow(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, PLUGINS[0], Node(Step(action="interrupt"), "first"), [])
+
+
+def test_a_forked_worker_that_is_told_to_end_does_not_take_it_for_ctrl_c(tmp_path):
+    run(tmp_path, PLUGINS[0], Node(Step(action="end a worker"), "first"), [])
+    assert value_of(tmp_path, "first") == -signal.SIGTERM
 
 
 def test_nipype_still_marks_a_node_s_folder_and_spares_one_subfolder(tmp_path):
