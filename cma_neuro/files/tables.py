@@ -95,7 +95,7 @@ def plain_name(name: str) -> str:
 
 def natural_order(label: object) -> str:
     """A sort key that puts run-2 before run-10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(label))
+    return _WHOLE_NUMBER.sub(lambda digits: digits[0].zfill(20), str(label))
 
 
 def unguard(cell: str) -> str:

@@ -116,8 +116,8 @@ def _likely_regions(layout: TrialLayout, names: list[str], named: Sequence[str])
 
 
 def _is_varied(values: Array) -> bool:
-    finite = values[np.isfinite(values)]
-    return any(len(pd.unique(part)) > _MOST_CODES for part in (finite[:100], finite))
+    parts = values[:100], values  # a region's first values settle it
+    return any(len(pd.unique(part[np.isfinite(part)])) > _MOST_CODES for part in parts)
 
 
 def _behaviour(layout: TrialLayout, names: list[str]) -> list[str]:

@@ -57,6 +57,7 @@ class TrialLayout:
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
     #: How many cells each of the settings' `missing_values` matched.
     declared_missing: Mapping[str, int] = field(default_factory=dict)
+    _parsed: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_table(
@@ -145,14 +146,24 @@ class TrialLayout:
     def column(self, name: str) -> Array:
         if name == self.columns["outcome"]:  # it may have come as words
             return self.outcome
-        return numbers(self.table[name], self.source)[self.order]
+        return self._in_table(name).take(self.order)
 
     def numbers(self, names: Sequence[str], trials: Array | slice = slice(None)) -> Array:
         """Shaped (column, trial). An atlas's columns are large, so they are copied one by one."""
-        values = np.empty((len(names), len(self.order[trials])))
+        rows = self.order[trials]
+        values = np.empty((len(names), len(rows)))
         for row, name in zip(values, names, strict=True):
-            row[:] = self.column(name)[trials]
+            if name == self.columns["outcome"]:
+                row[:] = self.outcome[trials]
+            else:
+                self._in_table(name).take(rows, out=row, mode="clip")  # "raise" copies twice
         return values
+
+    def _in_table(self, name: str) -> Array:
+        """A column's numbers. Text is slow to read, and floats are kept without a copy."""
+        if name not in self._parsed:
+            self._parsed[name] = numbers(self.table[name], self.source)
+        return self._parsed[name]
 
     def run_table(self, cells: Array) -> pd.DataFrame:
         """The labels of some runs, indexed by cell."""

@@ -7,7 +7,7 @@ Arrays hold one problem per row: ``(row, run, participant)``, or ``(3, row, ...)
 """
 
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,19 @@ MAX_SWEEPS = 2000
 VARIANCE_FLOOR = 1.0
 
 
+class RunErrors(NamedTuple):
+    var_m: Array  #: σ₁²
+    var_r: Array  #: σ₂² (1 − δ²), the outcome's error variance given the mediator's error
+    bias: Array  #: δ σ₂ / σ₁, which the confounding adds to the slope of R on M
+
+
 @dataclass
 class State:
     """What one sweep hands to the next. The row is the third axis from the end of every field."""
 
-    var_m: Array  #: σ₁²
-    var_r: Array  #: σ₂² (1 − δ²), the outcome's error variance given the mediator's error
+    var_m: Array  #: this and the next two are the `RunErrors`
+    var_r: Array
+    bias: Array
     centres: Array  #: b + u, shaped (3, row, 1, participant)
     means: Array  #: b, shaped (3, row, 1, 1) like the variances
     psi2: Array
@@ -111,6 +118,7 @@ class Ascent:
         state = State(
             fits.rss_m / fits.n,
             fits.rss_r / fits.n,
+            ascent.tau * fits.scale_ratio,
             ascent.centres(averages, means, variances),
             means,
             *variances,
@@ -127,11 +135,10 @@ class Ascent:
 
     def coefficients(self, state: State) -> Array:
         """The best A, B and C of each run, by Sherman and Morrison's formula."""
-        fits = self.fits
+        fits, bias = self.fits, state.bias
         centre_a, centre_b, centre_c = state.centres
         prior_a, prior_b = 1 / state.lambda2[:2]
         var_c = state.lambda2[2]
-        bias = self.tau * np.sqrt(state.var_r / state.var_m)
 
         var_a = 1 / (fits.zz / state.var_m + prior_a)
         shift_a = (centre_a - fits.a) * prior_a * var_a
@@ -150,8 +157,8 @@ class Ascent:
         np.subtract(centre_c, var_c * excess, out=result[2])
         return result if self.complete else result * fits.present
 
-    def error_variances(self, coefficients: Array) -> tuple[Array, Array]:
-        """The best σ₁² and σ₂² (1 − δ²) of each run."""
+    def errors(self, coefficients: Array) -> RunErrors:
+        """The best error variances of each run."""
         fits = self.fits
         a, b, c = coefficients
         miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c - b * fits.a
@@ -160,12 +167,13 @@ class Ascent:
         s12 = along_m + along_z * miss_a
         s22 = fits.rss_r + along_m * miss_b + along_z * miss_total
         ratio = s22 / s11
-        var_m = (s11 - self.delta * s12 / np.sqrt(ratio)) * self.error_scale
-        return var_m, var_m * ratio * (1 - self.delta**2)
+        bias = self.delta * np.sqrt(ratio)
+        var_m = (s11 - bias * s12 / ratio) * self.error_scale
+        return RunErrors(var_m, var_m * ratio * (1 - self.delta**2), bias)
 
-    def trial_log_likelihood(self, var_m: Array, var_r: Array) -> Array:
-        """ℓ⁽¹⁾ up to a constant, for variances that come from `error_variances`."""
-        each = np.einsum("rkn,rkn->rn", self.trials, np.log(var_m * var_r))
+    def trial_log_likelihood(self, errors: RunErrors) -> Array:
+        """ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""
+        each = np.einsum("rkn,rkn->rn", self.trials, np.log(errors.var_m * errors.var_r))
         return -0.5 * (each[:, None] @ self.weights)
 
     def summarise(self, coefficients: Array) -> tuple[Array, OneWay]:
@@ -212,13 +220,13 @@ class Ascent:
     def sweep(self, state: State, tolerance: Array | float) -> State:
         """Update every block once."""
         coefficients = self.coefficients(state)
-        var_m, var_r = self.error_variances(coefficients)
+        errors = self.errors(coefficients)
         averages, model = self.summarise(coefficients)
         variances, means, higher_levels = self.population(model, state.variances)
-        log_likelihood = self.trial_log_likelihood(var_m, var_r) + higher_levels
+        log_likelihood = self.trial_log_likelihood(errors) + higher_levels
         converged = log_likelihood - state.log_likelihood < tolerance
         centres = self.centres(averages, means, variances)
-        return State(var_m, var_r, centres, means, *variances, log_likelihood, converged)
+        return State(*errors, centres, means, *variances, log_likelihood, converged)
 
     def run(
         self, state: State, tolerance: Array | float, together: int = 1, sweeps: int | None = None

@@ -90,7 +90,7 @@ def scan_replicates(fits: RunFits, totals: Totals, likelihood: Likelihood, weigh
     model, variances = replicates.summarise(coefficients)[1], bounds.clip(state.variances)
     for _ in range(3):
         variances, _, higher_levels = replicates.population(model, variances)
-    trials = replicates.trial_log_likelihood(*whole.error_variances(coefficients))
+    trials = replicates.trial_log_likelihood(whole.errors(coefficients))
     return scan_peak(_GRID, (trials + higher_levels)[:, 0])
 
 

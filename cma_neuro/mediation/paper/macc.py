@@ -67,7 +67,7 @@ def _ascend(fits: RunFits, totals: Totals, likelihood: Likelihood, delta: float)
 def _h_sweep(ascent: Ascent, state: State) -> State:
     """As the paper's, but b and u are not brought up to date with the new variances."""
     coefficients = ascent.coefficients(state)
-    var_m, var_r = ascent.error_variances(coefficients)
+    errors = ascent.errors(coefficients)
     averages, model = ascent.summarise(coefficients)
     means = model.mean(state.variances)
     centres = ascent.centres(averages, means, state.variances)
@@ -76,15 +76,14 @@ def _h_sweep(ascent: Ascent, state: State) -> State:
         ascent.fits.present * np.square(coefficients - centres) / variances.lambda2
     ).sum()
     higher = -0.5 * (ascent.h_log_determinant(model, variances).sum() + quadratic)
-    value = ascent.trial_log_likelihood(var_m, var_r) + higher
-    return State(var_m, var_r, centres, means, *variances, value, state.converged)
+    value = ascent.trial_log_likelihood(errors) + higher
+    return State(*errors, centres, means, *variances, value, state.converged)
 
 
 def _m_sweep(ascent: Ascent, state: State, coefficients: Array) -> State:
     """Updates `coefficients` in place, each given the other two."""
-    fits = ascent.fits
+    fits, bias = ascent.fits, state.bias
     a, b, c = coefficients
-    bias = ascent.tau * np.sqrt(state.var_r / state.var_m)
     data_a, data_b, data_c = fits.zz / state.var_m, fits.rss_m / state.var_r, fits.zz / state.var_r
 
     def shrink(which: int, precision: Array, evidence: Array) -> Array:
@@ -101,10 +100,10 @@ def _m_sweep(ascent: Ascent, state: State, coefficients: Array) -> State:
     b[...] = shrink(1, data_b + data_c * fits.a**2, evidence)
     c[...] = shrink(2, data_c, data_c * (slope - fits.a * b))
 
-    var_m, var_r = ascent.error_variances(coefficients)
+    errors = ascent.errors(coefficients)
     model = ascent.summarise(coefficients)[1]
     variances = ascent.bounds.clip(fit_variances(model, reml=True))
     means = model.mean(variances)
     higher = -0.5 * model.log_determinant(variances) - model.quadratic_form(variances, means)
-    value = ascent.trial_log_likelihood(var_m, var_r) + higher.sum(axis=0)
-    return State(var_m, var_r, state.centres, means, *variances, value, state.converged)
+    value = ascent.trial_log_likelihood(errors) + higher.sum(axis=0)
+    return State(*errors, state.centres, means, *variances, value, state.converged)
