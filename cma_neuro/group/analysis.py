@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
 from cma_neuro.config.methods import APP_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL
@@ -29,7 +28,6 @@ from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.background_choice import free_columns
 from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.what_was_read import WhatWasRead
 from cma_neuro.mediation.background.calibration import TooFewControlsError
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.runtime.memory import reuse_freed_memory
@@ -86,7 +84,6 @@ class _Question:
         else:
             fits = self._joint() if self.settings.joint else self._named()
             detailed, ranking = list(map(Checked, fits)), []
-            self.notices += [x for fit in fits for x in self.trials.notices_of(fit.name)]
             if not (lazy or self.settings.joint):
                 work_ahead(detailed, self.n_jobs)
         fits, moderated = [checked.fit for checked in detailed], {}
@@ -97,12 +94,9 @@ class _Question:
             further = [name for name in moderation.top if name not in done]
             others += [self._alone(name, fits[0].methods, fits[0].controls) for name in further]
             moderated = {name: table.copy for name, table in moderation.tables.items()}
-        notices = [*self.notices, *self.trials.notices]
-        fitted = Fitted(detailed, self._analysed_columns(fits), notices, found, others)
+        fitted = Fitted(self.trials, detailed, self.notices, found, others)
         about = Description.of(fits, self.units, ranking)
-        read = WhatWasRead.of_trials(self.trials, about.detailed, fits[0].controls.background.names)
-        inputs = {"inputs": partial(read.table_with, fits[0].data.exclusions)}
-        result = graded_result(self.settings, about, makers_of(fitted) | moderated | inputs)
+        result = graded_result(self.settings, about, makers_of(fitted) | moderated)
         result.table("estimates")  # so that a fit that fails does so here
         return result
 
@@ -154,26 +148,20 @@ class _Question:
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
-        self.notices += self.trials.notices_of(name)
         return Checked(MediatorFit(data, self.settings, methods, controls, self.n_jobs))
 
     def _by_grade(self, found: Search, checked: list[Checked]) -> list[str]:
         doubts = [Notice(x.fit.name, *warning) for x in checked for warning in doubt_warnings(x)]
-        fitted = Fitted(checked[:1], {}, [], found, checked[1:])
+        fitted = Fitted(self.trials, checked[:1], [], found, checked[1:])
+        of_trials = self.trials.notices([x.fit.name for x in checked])
         tables = {
             "estimates": found.estimates,
             "verdicts": fitted.verdicts(),
-            "notices": notices_table([*doubts, *self.notices, *self.trials.notices]),
+            "notices": notices_table([*doubts, *self.notices, *of_trials]),
         }
         about = Description.of(fitted.fits, self.units, list(found.verdicts["mediator"]))
         makers = {name: table.copy for name, table in tables.items()}
         return Findings(MediationResult(self.settings, replace(about, detailed=[]), makers)).ranking
-
-    def _analysed_columns(self, fits: list[MediatorFit]) -> dict[str, ExtensionArray]:
-        layout = self.trials.layout
-        names = {*layout.columns.values(), *(fit.name for fit in fits), "trial", "onset"}
-        kept = [name for name in layout.table.columns.tolist() if name in names]
-        return {name: layout.table[name].array.copy() for name in kept}
 
 
 def _discoveries(found: Search, given_delta: float | None) -> list[str]:

@@ -19,6 +19,8 @@ from cma_neuro.regions.geometry import ATTRS_KEY, Geometry
 from cma_neuro.settings import MediationSettings
 
 Levels = str | float | Sequence[str | float]
+#: Then a change to a table cannot reach even a shallow copy of it.
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 @fill_doc(MediationOptions, methods=method_entries())
@@ -146,9 +148,9 @@ def fit(
     if isinstance(trials, pd.DataFrame):
         places = trials.attrs.get(ATTRS_KEY)
         geometry = Geometry.from_text(places) if isinstance(places, str) else None
-        return lazily(
-            with_named_columns(trials, settings.column_names), settings, geometry=geometry
-        )
+        # Most tables are made later, and must not see what the caller changes meanwhile.
+        own = with_named_columns(trials, settings.column_names).copy(deep=not _COPIES_ON_WRITE)
+        return lazily(own, settings, geometry=geometry)
     if not isinstance(trials, str | Path):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     # These load the trial model, which a DataFrame need not wait for.

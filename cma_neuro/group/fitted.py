@@ -8,7 +8,6 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
 from cma_neuro.display.estimates_table import SUM
 from cma_neuro.files.tables import natural_order
@@ -22,6 +21,8 @@ from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.tables.rows import effect_rows
+from cma_neuro.group.trials.trials import Trials
+from cma_neuro.group.what_was_read import WhatWasRead
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.estimates import INDIRECT
 from cma_neuro.mediation.core.multiplicity import false_discovery_p
@@ -29,10 +30,9 @@ from cma_neuro.mediation.core.multiplicity import false_discovery_p
 
 @dataclass
 class Fitted:
+    trials: Trials
     #: The mediators that get every table: those that were named, or a search's top candidate.
     detailed: list[Checked]
-    #: The analysed columns, copied so that later changes to the caller's table cannot reach them.
-    columns: dict[str, ExtensionArray]
     other_notices: list[Notice]
     search: Search | None = None
     #: A search's other discoveries, which get only their doubts and look-alikes.
@@ -86,7 +86,18 @@ class Fitted:
             of_study = self.search and code in DOUBTS and DOUBTS[code].scope == "study"
             for_all = of_study or len(names) == everyone > 1
             found += [Notice(name, code, message) for name in ([None] if for_all else names)]
-        return notices_table([*found, *self.other_notices])
+        of_trials = self.trials.notices([x.fit.name for x in self.detailed + self.discoveries])
+        return notices_table([*found, *self.other_notices, *of_trials])
+
+    def inputs(self) -> pd.DataFrame:
+        first, names = self.fits[0], [fit.name for fit in self.fits]
+        read = WhatWasRead.of_trials(self.trials, names, first.controls.background.names)
+        return read.table_with(first.data.exclusions())
+
+    def analysed_columns(self) -> pd.DataFrame:
+        layout = self.trials.layout
+        names = {*layout.columns.values(), *(fit.name for fit in self.fits), "trial", "onset"}
+        return pd.DataFrame({x: layout.table[x].array for x in layout.table.columns if x in names})
 
     def runs(self) -> pd.DataFrame:
         if not self.fits[0].settings.joint:

@@ -135,8 +135,7 @@ class QuestionCheck:
     def warnings(self) -> list[str]:
         """Those about the inputs. The others need the real fit."""
         trials = Trials(self.table, self.question, self.source, self.regions)
-        of_mediators = (notice for name in trials.mediators for notice in trials.notices_of(name))
-        return [x.message for x in (*self.earlier_notices, *trials.notices, *of_mediators)]
+        return [x.message for x in (*self.earlier_notices, *trials.notices(trials.mediators))]
 
     def plan(self) -> str:
         """What the real fit would do, in a sentence."""

@@ -1,6 +1,6 @@
 """The table `inputs`: what was read, so that an analyst can spot a misreading at a glance."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,8 +18,6 @@ _LEVELS = ("participant", "session", "run")
 #: With more values than this, a column is described by its range, or by their number.
 _MOST_LEVELS = 12
 _MOST_UNUSED_COLUMNS = 15
-#: Then a later change to the caller's table cannot reach even a shallow copy.
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class _Row(NamedTuple):
@@ -48,11 +46,11 @@ class WhatWasRead:
     def of_table(
         cls, table: pd.DataFrame, roles: Mapping[str, str], regions: Collection[str] = ()
     ) -> "WhatWasRead":
-        """Copies the columns with a role, and the first of the others that are no `regions`."""
+        """Takes the columns with a role, and the first of the others that are no `regions`."""
         skipped = {*roles, *regions}
         unused = [name for name in table.columns.tolist() if name not in skipped]
         names = (*roles, *unused[:_MOST_UNUSED_COLUMNS])
-        described = {name: table[name].copy(deep=not _COPIES_ON_WRITE) for name in names}
+        described = {name: table[name] for name in names}
         return cls(described, roles, undescribed=unused[_MOST_UNUSED_COLUMNS:])
 
     @classmethod
@@ -74,9 +72,9 @@ class WhatWasRead:
             background=background,
         )
 
-    def table_with(self, exclusions: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    def table_with(self, exclusions: pd.DataFrame) -> pd.DataFrame:
         """The table, with the trials that `exclusions` lists by run and reason."""
-        by_reason = exclusions().groupby("reason")["n_trials"].sum().to_dict()
+        by_reason = exclusions.groupby("reason")["n_trials"].sum().to_dict()
         return replace(self, left_out={**self.left_out, **by_reason}).table()
 
     def table(self) -> pd.DataFrame:

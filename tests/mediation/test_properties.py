@@ -107,6 +107,16 @@ def test_several_mediators_are_fitted_one_at_a_time():
     )
 
 
+def test_what_the_caller_changes_after_the_fit_reaches_none_of_its_tables():
+    trials = simulate_trials(n_participants=12, n_trials=30, n_background=8).copy()
+    asked = {"background": "all", "methods": "nc", "n_boot": 0}
+    expected, result = (cma_neuro.fit(x, **asked) for x in (trials.copy(), trials))
+    trials.iloc[:40, 3:] = -99.0
+    trials["treatment"] = 1
+    for name in expected.table_names:
+        pd.testing.assert_frame_equal(result.table(name), expected.table(name))
+
+
 def test_a_result_survives_pickling_and_saving(tmp_path):
     trials = table(0)
     before = trials.copy()

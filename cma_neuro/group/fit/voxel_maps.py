@@ -184,7 +184,7 @@ def _peak_result(
         *_map_warnings(counts, len(verdicts), settings),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
-    notices = [*(Notice(None, *warning) for warning in warnings), *job.notices(), *trials.notices]
+    notices = [*(Notice(None, *warning) for warning in warnings), *job.notices(), *trials.notices()]
     discoveries = {method: int(np.sum(maps[method]["pfdr"] <= FDR_LEVEL)) for method in methods}
     description = replace(
         Description.of([stand_in], job.units, list(found.verdicts["mediator"])),
@@ -197,7 +197,7 @@ def _peak_result(
         "peaks": peaks,
         "exclusions": data.exclusions().assign(mediator="voxels"),
         "notices": notices_table(notices),
-        "inputs": WhatWasRead.of_trials(trials).table_with(data.exclusions),
+        "inputs": WhatWasRead.of_trials(trials).table_with(data.exclusions()),
     }
     makers = {name: partial(table.reset_index, drop=True) for name, table in tables.items()}
     return graded_result(job.settings, description, makers)

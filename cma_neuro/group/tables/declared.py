@@ -151,6 +151,7 @@ TABLES = {
             "note": "A column's role and levels, or the labels that were found.",
         },
         "Results that were saved by release 0.2.0 or earlier lack this table.",
+        make=Fitted.inputs,
     ),
     "exclusions": Table(
         "The trials and runs that were left out, and why.",
@@ -167,7 +168,7 @@ TABLES = {
         {},
         "The columns keep their names from the trial table: those that have a role in the "
         "question, and `trial` and `onset`. Trials that were left out of the fit are here too.",
-        make=lambda fitted: pd.DataFrame(fitted.columns),
+        make=Fitted.analysed_columns,
     ),
     "runs": Table(
         "The coefficients of each run, fitted to that run alone.",

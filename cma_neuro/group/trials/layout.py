@@ -52,6 +52,7 @@ class TrialLayout:
     labels: dict[str, Array]  #: participant, session and run of each cell
     columns: dict[str, str]  #: the table's name for each role
     notices: list[Notice]
+    repeated_rows: RepeatedRows
     #: Columns that sum up the background regions, and go into every mediator's moments.
     summaries: dict[str, Array] = field(default_factory=dict)
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
@@ -104,11 +105,11 @@ class TrialLayout:
         fitted = np.isfinite(z) & np.isfinite(outcome)
         kept = slice(None) if fitted.all() else fitted
         rows = order[kept]
-        repeated = RepeatedRows(
+        repeated_rows = RepeatedRows(
             table, rows, cell[kept], z[kept], outcome[kept], roles, settings, source
-        ).notices()
-        about_labels = _label_notices(coded, units, settings)
-        notices += repeated + [x for x in about_labels if not (repeated and x.code == "no_run")]
+        )
+        repeated_rows.require_sessions_named()
+        notices += _label_notices(coded, units, settings)
         notices += doubtful_levels(table, rows, roles, settings)
         notices += misspelt_levels(table, roles, settings)
         adjusted_for = [table[name].iloc[order] for name in covariates]
@@ -128,6 +129,7 @@ class TrialLayout:
             labels=labels,
             columns=roles,
             notices=notices,
+            repeated_rows=repeated_rows,
             n_other_rows=n_rows - len(table),
             declared_missing=declared_missing,
         )

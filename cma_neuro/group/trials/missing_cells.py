@@ -1,7 +1,7 @@
 """Emptying the cells of a trial table that stand for no value, by a word or by a declared code."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,8 @@ def with_missing_cells(
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"{source}: two columns are named {twice!r}. Rename one.")
-    table, names = _with_lists_as_text(table), table.columns.tolist()
+    texts = {name: kind for name, kind in table.dtypes.items() if not is_numeric_dtype(kind)}
+    table, names = _with_lists_as_text(table, texts), table.columns.tolist()
     for entry in settings.missing_values:
         column, _ = _split(entry)
         if column and not any(_is_named(name, column) for name in names):
@@ -36,7 +37,9 @@ def with_missing_cells(
     treatment = match_name(settings.treatment, names)
     counts = Counter(dict.fromkeys(settings.missing_values, 0))
     emptied = {}
-    for name in names if settings.missing_values else _text_columns(table, settings):
+    # Any other column is read as numbers, which knows the words, or not at all.
+    asked = texts.keys() & {match_name(name, names) for name in settings.column_names}
+    for name in names if settings.missing_values else asked:
         levels = (*settings.treated, *settings.control) if name == treatment else ()
         column = table[name]
         missing = _has_missing_word(column, levels)
@@ -67,9 +70,9 @@ def declared_cells(column: pd.Series, settings: MediationSettings) -> dict[str, 
     return matched
 
 
-def _with_lists_as_text(table: pd.DataFrame) -> pd.DataFrame:
+def _with_lists_as_text(table: pd.DataFrame, dtypes: Mapping[str, object]) -> pd.DataFrame:
     """A DataFrame's cells may be lists, such as the keys pressed, which pandas cannot count."""
-    for name, dtype in table.dtypes.items():
+    for name, dtype in dtypes.items():
         if dtype == np.dtype(object) and infer_dtype(table[name]).startswith("mixed"):
             table = table.copy(deep=False)
             table[name] = table[name].map(lambda cell: cell if is_hashable(cell) else str(cell))
@@ -85,13 +88,6 @@ def _split(entry: str) -> tuple[str, str]:
 def _is_named(column: object, name: str) -> bool:
     """The column participants:age also answers to age."""
     return plain_name(name) in map(plain_name, (str(column), str(column).rpartition(":")[2]))
-
-
-def _text_columns(table: pd.DataFrame, settings: MediationSettings) -> list[str]:
-    """Those of the question. Any other is read as numbers, which knows the words, or not at all."""
-    names = table.columns.tolist()
-    found = dict.fromkeys(match_name(name, names) for name in settings.column_names)
-    return [name for name in found if name is not None and not is_numeric_dtype(table[name])]
 
 
 def _has_missing_word(column: pd.Series, levels: Sequence[str]) -> Array:

@@ -41,8 +41,7 @@ class RepeatedRows:
     source: str
 
     def notices(self) -> list[Notice]:
-        """A warning if trials repeat. Raises where a column of sessions would be overlooked."""
-        self._require_sessions_named()
+        """A warning if trials repeat."""
         message = self._repeats_within_runs() or self._copied_runs()
         return [Notice(None, "repeated_trials", message)] if message else []
 
@@ -183,7 +182,7 @@ class RepeatedRows:
         in_time = parts[np.lexsort([self._onsets, self.cell])]
         return bool(np.count_nonzero(np.diff(in_time)) == parts.max())
 
-    def _require_sessions_named(self) -> None:
+    def require_sessions_named(self) -> None:
         """Raise if an unused column is named like sessions, and divides the runs."""
         if "session" in self.columns or self._ignores_labels:
             return

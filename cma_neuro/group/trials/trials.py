@@ -6,6 +6,7 @@ outcome, the moderator, the covariates and most of the background.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.background_choice import background_names, free_columns, regions_among
 from cma_neuro.group.trials.column_checks import column_notices, mediator_notices
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.group.trials.moderator_column import moderated_layout
+from cma_neuro.group.trials.moderator_column import Moderator, moderated_layout
 from cma_neuro.group.trials.usable import UsableTrials, complete_trials
 from cma_neuro.group.trials.value_checks import region_notices
 from cma_neuro.regions.geometry import Geometry
@@ -54,23 +55,36 @@ class Trials:
         self.other_regions = (
             free_columns(self.layout, regions) if searched else self._background_names
         )
-        self._notices = [*self.layout.notices, *column_notices(self.layout, rehearsed=rehearsed)]
-        self._notices += region_notices(self.layout, self.other_regions)
+        self._as_read = self.layout
         if self.moderator:
-            self._require_moderator(self.moderator.name, np.isfinite(self.moderator.values))
-        self._notices += _run_covariate_notices(self.layout)
-        self._notices += _blend_notices([*self.mediators, self.layout.columns["outcome"]], geometry)
+            has_it = np.isfinite(self.moderator.values) | ~_is_asked(self.layout)
+            covariates = self.layout.covariates.requiring(self.moderator.name, has_it)
+            self.layout = replace(self.layout, covariates=covariates)
         self._backgrounds: dict[bytes, Background] = {}
 
-    @property
-    def notices(self) -> list[Notice]:
-        """All that was decided so far about the rows, the columns and the background."""
+    def notices(self, mediators: Sequence[str] = ()) -> list[Notice]:
+        """All that is amiss in the columns, or was decided about the rows and the background."""
+        of_mediators = (
+            notice
+            for name in mediators
+            for notice in mediator_notices(self.layout, name, rehearsed=self._rehearsed)
+        )
         of_background = (x for each in self._backgrounds.values() for x in each.notices)
-        return list(dict.fromkeys([*self._notices, *of_background]))
+        return list(dict.fromkeys([*of_mediators, *self._common_notices, *of_background]))
 
-    def notices_of(self, mediator: str) -> list[Notice]:
-        """What is amiss in one mediator's column."""
-        return mediator_notices(self.layout, mediator, rehearsed=self._rehearsed)
+    @cached_property
+    def _common_notices(self) -> list[Notice]:
+        layout = self._as_read
+        repeated = layout.repeated_rows.notices()  # which says more than that runs have no column
+        return [
+            *repeated,
+            *(x for x in layout.notices if not (repeated and x.code == "no_run")),
+            *column_notices(layout, rehearsed=self._rehearsed),
+            *region_notices(layout, self.other_regions),
+            *_moderator_notices(layout, self.moderator),
+            *_run_covariate_notices(self.layout),
+            *_blend_notices([*self.mediators, layout.columns["outcome"]], self.geometry),
+        ]
 
     def background(self, mediators: Sequence[str] = ()) -> Background:
         """On the trials that have all `mediators`. Those with the same trials share it."""
@@ -89,16 +103,19 @@ class Trials:
         values, center = self.layout.column(mediator), self.settings.center
         return UsableTrials.of_mediator(background.layout, mediator, values, center=center)
 
-    def _require_moderator(self, name: str, has_it: Array) -> None:
-        asked = np.isfinite(self.layout.treatment) & np.isfinite(self.layout.outcome)
-        if missing := int(np.sum(asked & ~has_it)):
-            message = (
-                f"{name} is missing for {counted(missing, 'trial')}, which every estimate leaves "
-                "out."
-            )
-            self._notices.append(Notice(None, "moderator_missing", message))
-        covariates = self.layout.covariates.requiring(name, has_it | ~asked)
-        self.layout = replace(self.layout, covariates=covariates)
+
+def _is_asked(layout: TrialLayout) -> Array:
+    return np.isfinite(layout.treatment) & np.isfinite(layout.outcome)
+
+
+def _moderator_notices(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:
+    if not (moderator and (missing := np.sum(_is_asked(layout) & ~np.isfinite(moderator.values)))):
+        return []
+    message = (
+        f"{moderator.name} is missing for {counted(int(missing), 'trial')}, which every estimate "
+        "leaves out."
+    )
+    return [Notice(None, "moderator_missing", message)]
 
 
 def _blend_notices(asked: Sequence[str], geometry: Geometry | None) -> list[Notice]:
