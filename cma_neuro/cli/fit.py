@@ -11,7 +11,6 @@ from cma_neuro.cli.progress import progress
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
 from cma_neuro.errors import OutputError, UsageError
-from cma_neuro.runtime.memory import lasting_objects
 
 if TYPE_CHECKING:
     from cma_neuro.bids.derivatives import GroupOutputs
@@ -40,13 +39,12 @@ PARSER = Parser(
 
 
 def _work(given: dict[str, Any]) -> None:
-    with lasting_objects():
-        from cma_neuro import load_result
-        from cma_neuro.bids.derivatives import check_folder
-        from cma_neuro.group.estimates_job import GroupJob, group_outputs
-        from cma_neuro.report.report_job import ReportJob, prepare_report
-        from cma_neuro.runtime.workers import standby
-        from cma_neuro.settings import MediationSettings
+    from cma_neuro import load_result
+    from cma_neuro.bids.derivatives import check_folder
+    from cma_neuro.group.estimates_job import GroupJob, group_outputs
+    from cma_neuro.report.report_job import ReportJob, prepare_report
+    from cma_neuro.runtime.workers import standby
+    from cma_neuro.settings import MediationSettings
 
     table, root = given["table"].absolute(), given["output_dir"].absolute()
     outputs = group_outputs(root, given.get("name", options.ANALYSIS_NAME), [table])

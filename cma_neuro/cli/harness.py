@@ -17,6 +17,8 @@ from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
 
 _INTERRUPTED = 130
+#: At Python's own 700, a command spends up to a second searching its libraries for garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 30_000
 ON_WINDOWS = (
     "This cannot work on Windows itself, which Nipype does not support. Install cma-neuro in the "
     "Windows Subsystem for Linux (WSL), or use Linux or macOS."
@@ -48,6 +50,7 @@ def run_command(
         # These are read when NumPy is imported, which has not happened yet.
         for variable in _THREAD_VARIABLES:
             os.environ.setdefault(variable, "1")
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)  # spares a last, slow search of the libraries for garbage
         work(options)
     except CmaError as error:

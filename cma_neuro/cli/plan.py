@@ -8,7 +8,6 @@ from cma_neuro.cli.harness import run_command, scratch_folder
 from cma_neuro.cli.parser import Parser
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
-from cma_neuro.runtime.memory import lasting_objects
 
 
 class _Arguments:
@@ -38,9 +37,8 @@ PARSER = Parser(
 
 
 def _work(given: dict[str, Any]) -> None:
-    with lasting_objects():
-        from cma_neuro import plan
-        from cma_neuro.bids.derivatives import check_folder
+    from cma_neuro import plan
+    from cma_neuro.bids.derivatives import check_folder
 
     root, name = given.pop("output_dir").absolute(), given.pop("name", options.ANALYSIS_NAME)
     check_folder(root)

@@ -145,7 +145,7 @@ def _sum_grayordinates(series: Series, members: Members) -> tuple[Array, Array]:
     voxels, rows = members.voxels, series.rows()
     usable = np.zeros(len(voxels), bool)
     for first in range(0, series.size, _GRAYORDINATE_BLOCK):
-        block = np.array([row.astype(float) for row in islice(rows, _GRAYORDINATE_BLOCK)])
+        block = np.array(list(islice(rows, _GRAYORDINATE_BLOCK)), float)
         good = np.isfinite(block).all(axis=1) & (block != block[:, :1]).any(axis=1)
         here = np.flatnonzero((voxels >= first) & (voxels < first + len(block)))
         here = here[good[voxels[here] - first]]

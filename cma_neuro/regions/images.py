@@ -164,7 +164,7 @@ class Series:
                 pass
 
     def rows(self) -> Iterator[Array]:
-        """The stored values, unscaled, one row at a time in a buffer that is reused.
+        """The stored values, unscaled and read-only, one row at a time.
 
         The rows are the volumes, but a CIFTI's are the series of its grayordinates.
         """
@@ -175,15 +175,14 @@ class Series:
         n_rows, length = (
             (self.size, self.n_volumes) if self.is_cifti else (self.n_volumes, self.size)
         )
-        row = np.empty(length, self.dtype)
-        buffer = row.view(np.uint8).data
+        size = length * self.dtype.itemsize
         opener: Any = gzip.open if self._compressed else open
         with decoding(self._file), opener(self._file, "rb") as stream:
             stream.read(self.offset)
             for index in range(n_rows):
-                if stream.readinto(buffer) < len(buffer):
+                if len(row := stream.read(size)) < size:
                     raise EOFError(f"it ends after {index} of {n_rows} volumes")
-                yield row
+                yield np.frombuffer(row, self.dtype)
             stream.read(1)  # reaching the end verifies gzip's checksum
 
     def scaled(self, stored: Array) -> Array:
@@ -236,7 +235,7 @@ class Stack(Series):
         return self.places is not None and self.places == other.places
 
     def volumes(self, indices: Iterable[int]) -> Iterator[Array]:
-        """Some volumes, flat and scaled, by rising `indices`. Each may overwrite the one before."""
+        """Some volumes, flat and scaled, by rising `indices`."""
         rows, wanted = self.rows(), set(indices)
         if self.is_cifti:
             rows = self._grayordinates_by_volume(rows)

@@ -111,7 +111,7 @@ def open_stack(images: list[TrialImage], previous: Stack | None) -> Stack:
 
 
 def read_images(stack: Stack, images: Iterable[TrialImage]) -> Iterator[tuple[TrialImage, Array]]:
-    """Each image with its flat volume, in the file's order. Each may overwrite the one before."""
+    """Each image with its flat volume, in the file's order."""
     ordered = sorted(images, key=lambda image: image.volume)
     volumes = stack.volumes(image.volume for image in ordered)
     for image in ordered:

@@ -12,7 +12,6 @@ from cma_neuro.files.inputs import fingerprint
 from cma_neuro.group.inputs.run_tables import run_tables
 from cma_neuro.group.result import load_result
 from cma_neuro.participant.image_table import image_tables
-from cma_neuro.runtime.memory import lasting_objects
 from cma_neuro.version import __version__
 
 _HEAD_BYTES = 100_000
@@ -20,10 +19,9 @@ _HEAD_BYTES = 100_000
 
 def prepare_report() -> None:
     """Load the libraries and templates that any report needs."""
-    with lasting_objects():
-        from cma_neuro.report import group_page, html  # noqa: F401
+    from cma_neuro.report import group_page, html  # noqa: F401
 
-        html.compile_templates()
+    html.compile_templates()
 
 
 @dataclass(frozen=True)

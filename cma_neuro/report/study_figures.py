@@ -82,7 +82,7 @@ class StudyFiles:
             for volume, grid in images
             if grid.matches(labels.grid)
         ]
-        layers = np.array([layer.copy() for layer in labels.rows()])
+        layers = np.array(list(labels.rows()))
         if not volumes:
             return None
         is_mni = is_mni_brain(Space.of_run(BidsName(example.path).entities), labels.grid)

@@ -1,8 +1,6 @@
-"""Sparing the allocator and the garbage collector needless work."""
+"""Sparing the allocator needless work."""
 
-import contextlib
-import gc
-from collections.abc import Iterator
+import numpy as np
 
 #: Just under the largest block that glibc's allocator will adapt to.
 _BLOCK_BYTES = 30_000_000
@@ -15,17 +13,4 @@ def reuse_freed_memory() -> None:
     far (see M_MMAP_THRESHOLD in mallopt(3)). With only small arrays, that took a third of the time
     of h and m. This block is never written to, so it costs nothing.
     """
-    import numpy as np  # a command loads this module before it may load NumPy
-
     np.empty(_BLOCK_BYTES, np.uint8)
-
-
-@contextlib.contextmanager
-def lasting_objects() -> Iterator[None]:
-    """For a command's imports: what they make is never garbage, so it is not searched for any."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

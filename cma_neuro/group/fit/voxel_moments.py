@@ -165,7 +165,7 @@ class VoxelPlan:
     def reduce(self, runs: list[int], path: Path) -> Path:
         """Write the voxels' `RunDirections.products` in some runs: (run, 2, column, voxel).
 
-        A further column has the two products that quiet needs of the run's participant.
+        For quiet, a further column has the two products that it needs of the run's participant.
         """
         reuse_freed_memory()
         owners = np.searchsorted(self.edges, range(len(self.cells)), "right") - 1
@@ -185,6 +185,8 @@ class VoxelPlan:
             sums, squares = self._project(run, np.vstack([part, *self.directions[run]]))
             with_scores += sums[: len(part)]
             products.append(self.directions[run].products(sums[len(part) :], squares))
+        if not self.quiet:
+            return products
         shared = QuietVoxels.reduced(with_scores)[:, None]
         return [np.concatenate([each, shared], axis=1) for each in products]
 
@@ -221,7 +223,7 @@ class VoxelPlan:
 
     def open(self, product_files: list[Path]) -> list[Array]:
         """All files that `reduce` wrote. Only the voxels that are asked for will be read."""
-        shape = (-1, 2, len(self.shared.columns) + 1, len(self.voxels))
+        shape = (-1, 2, len(self.shared.columns) + bool(self.quiet), len(self.voxels))
         return [np.asarray(np.memmap(path, float, "r")).reshape(shape) for path in product_files]
 
     def evidence(
@@ -229,8 +231,8 @@ class VoxelPlan:
     ) -> tuple[RunMoments, dict[str, BackgroundSlopes]]:
         """Some candidates' moments and slopes by quiet."""
         products = np.moveaxis(np.concatenate([part[..., voxels] for part in opened]), 0, -1)
-        n_trials = self.shared.n.sum(axis=0)
-        moments = with_mediators(self.shared, self.cells, products[:, :-1], binary=self.binary)
+        n_trials, of_runs = self.shared.n.sum(axis=0), products[:, : len(self.shared.columns)]
+        moments = with_mediators(self.shared, self.cells, of_runs, binary=self.binary)
         moments = moments.of_participants(n_trials > 0)
         if not self.quiet:
             return moments, {}

@@ -146,7 +146,7 @@ def _has_the_voxels_of(run: RunTable, catalogue: Catalogue) -> bool:
     if not run.extraction.regions.is_file():
         return False
     image = Series(run.extraction.regions, min_volumes=1)
-    layers = np.array([layer.copy() for layer in image.rows()])
+    layers = np.array(list(image.rows()))
     for region in catalogue.locate(image).regions:
         used = run.record.regions.get(region.name)
         if not (used and np.array_equal(np.nonzero(layers == used.index)[1], region.voxels)):

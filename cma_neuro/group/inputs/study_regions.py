@@ -37,7 +37,7 @@ class StudyRegions:
             labels, mean = table.extraction.regions, table.extraction.mean_image
             if labels.is_file() and mean.is_file():
                 series = Series(labels, min_volumes=1)
-                layers = np.array([layer.copy() for layer in series.rows()])
+                layers = np.array(list(series.rows()))
                 names = {each.index or 0: name for name, each in table.record.regions.items()}
                 brain = next(Series(mean, min_volumes=1).rows()) != 0
                 return Geometry.from_layers(layers, names, series.grid, brain, signatures)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -98,10 +98,10 @@ class RunMoments:
         return self.map(lambda values: values[..., data_sets, :, :])
 
     def without(self, excluded: Array) -> "RunMoments":
-        return self.map(lambda values: np.where(excluded, 0.0, values))
+        return self.map(lambda values: np.where(excluded, 0.0, values)) if excluded.any() else self
 
     def of_participants(self, chosen: Array) -> "RunMoments":
-        return self.map(lambda values: np.compress(chosen, values, axis=-1))
+        return self if chosen.all() else self.map(partial(np.compress, chosen, axis=-1))
 
     def pooled(self, weights: Array) -> "RunMoments":
         """All trials as one run, for each row of `weights`."""
