@@ -26,7 +26,8 @@ from cma_neuro.group.inputs.study_columns import StudyColumns, raw_root
 from cma_neuro.group.inputs.study_regions import StudyRegions
 from cma_neuro.group.inputs.trial_files import join_trials
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.result import MediationResult, save_result
+from cma_neuro.group.result import MediationResult
+from cma_neuro.group.result_files import save_result
 from cma_neuro.group.trials.missing_cells import with_missing_cells
 from cma_neuro.group.what_was_read import with_regions
 from cma_neuro.participant.image_table import ImageTable, image_tables

@@ -1,0 +1,87 @@
+"""A result's tables and sidecars in a derivatives folder."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cma_neuro.bids import derivatives
+from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.errors import DataError
+from cma_neuro.files.atomic import Content
+from cma_neuro.files.tsv import read_tsv, tsv_bytes
+from cma_neuro.group.description import Description
+from cma_neuro.group.tables.declared import TABLES
+from cma_neuro.settings import MediationSettings
+
+if TYPE_CHECKING:
+    from cma_neuro.group.result import MediationResult
+
+_OTHER_TABLES = {
+    "quality": "The quality of each run's data and trial model.",
+    "peaks": "The strongest voxel of each cluster.",
+}
+_UNITS = {
+    "A": "mediator per unit of treatment",
+    "B": "outcome per unit of mediator",
+    "C, C_total, AB_product, AB_difference": "outcome per unit of treatment",
+    "delta": "correlation",
+}
+
+
+def save_result(
+    result: "MediationResult",
+    outputs: GroupOutputs,
+    extra_tables: Mapping[str, pd.DataFrame] | None = None,
+    extra_files: Mapping[Path, Content] | None = None,
+    provenance: Mapping[str, Any] | None = None,
+) -> Path:
+    """Write every table with its sidecar, all or nothing. Returns the path of the estimates."""
+    tables = {name: result.table(name) for name in result.table_names} | dict(extra_tables or {})
+    main = outputs.table("estimates")
+    files: dict[Path, Content] = dict(extra_files or {})
+    for name, table in tables.items():
+        files[outputs.table(name)] = tsv_bytes(table)
+        if name != "estimates":
+            about = {"Description": _describe(name), "Sources": [f"bids::group/{main.name}"]}
+            files[derivatives.sidecar_path(outputs.table(name))] = derivatives.stamp(about)
+    sidecar = {
+        "Description": _describe("estimates"),
+        "Units": _UNITS,
+        "Settings": result.settings.model_dump(mode="json"),
+        "Analysis": asdict(result.description),
+        "Evidence": result.evidence,
+        "Identification": result.identification.verdict,
+        "Warnings": result.warnings,
+        "NumericColumns": {
+            name: list(map(str, table.select_dtypes("number"))) for name, table in tables.items()
+        },
+    }
+    derivatives.prepare_folder(outputs.root)
+    outdated = [outputs.report, *outputs.figures()]
+    derivatives.write_with_sidecar(main, files, sidecar | dict(provenance or {}), outdated)
+    return main
+
+
+def _describe(table: str) -> str:
+    return _OTHER_TABLES.get(table) or TABLES[table].summary
+
+
+def read_result(
+    path: Path,
+) -> tuple[MediationSettings, Description, Mapping[str, Callable[[], pd.DataFrame]]]:
+    """The parts of the `MediationResult` whose table of estimates is at `path`."""
+    outputs, sidecar = GroupOutputs.of_estimates(path), derivatives.read_sidecar(path)
+    makers = {
+        name: read_tsv(outputs.table(name), numeric).copy
+        for name, numeric in sidecar["NumericColumns"].items()
+        if outputs.table(name).is_file()
+    }
+    if derivatives.read_sidecar(path) != sidecar:
+        raise DataError(f"{path}: another analysis replaced it while it was read. Open it again.")
+    settings, about = MediationSettings(**sidecar["Settings"]), Description(**sidecar["Analysis"])
+    if sidecar.get("FormatVersion", 1) == 1:
+        about = replace(about, nc_is_plain=True)
+    return settings, about, makers
