@@ -162,7 +162,7 @@ class MediatorSteps(Steps):
             alike = in_prose(found.lookalikes, 3)
             if found.test(method).sign:
                 yield f"{found.mediator} {stands} out from its look-alikes: {alike}."
-            else:
+            elif found.evidence != "specific":  # which the runs alone can show
                 yield f"Without bg, nothing tells {found.mediator} from its look-alikes: {alike}."
         if covariance_matters(effects):
             yield (
