@@ -17,7 +17,7 @@ from cma_neuro.group.words.answer import STEP_TITLES, Section
 from cma_neuro.report import group_page
 from cma_neuro.report.methods_text import methods_text
 from cma_neuro.report.study_figures import StudyFiles
-from cma_neuro.simulate import FMRI_LIKE, Population, simulate_trials
+from cma_neuro.simulate import FMRI_LIKE, PAPER, Population, simulate_trials
 from tests.helpers import PROJECT, blank_figures, only
 
 HOSTILE = "<img src=x onerror=alert(1)><b>stop</b> $\\x{$"
@@ -125,6 +125,8 @@ def test_a_mediator_is_said_to_stand_out_only_where_bg_finds_it():
     found, missed = (str(edited(quiet=(1, 5), bg=bg)) for bg in ((1, 3), (-1, 3)))
     assert "mediator stands out from its look-alikes" in found
     assert "stands out" not in missed and "nothing tells mediator from its look-alikes" in missed
+    by_runs = edited("strong", nc=(1, 5))
+    assert by_runs.evidence == "specific" and "nothing tells" not in str(by_runs)
 
 
 def test_steps_that_disagree_in_sign_are_mixed():
@@ -328,6 +330,17 @@ def test_a_joint_claim_sums_only_by_a_method_that_the_data_support():
     assert result.identification.verdict != "strong"
     assert result.claim.count("all together carried") == 1
     assert "If there is no confounding, all together carried" in result.claim
+
+
+def test_a_joint_claim_sums_by_the_runs_beside_the_background_only_at_a_given_delta():
+    table = simulate_trials(PAPER, 30, 4, 60, n_background=42)
+    options = {"mediator": ["mediator", "region1"], "joint": True, "background": "all"}
+    estimated, given = (
+        cma_neuro.fit(table, methods=["bg", "nc"], n_boot=50, delta=delta, **options)
+        for delta in (None, 0.2)
+    )
+    assert set(estimated.verdicts["verdict"]) == {"strong"}
+    assert [x.claim.count("all together carried") for x in (estimated, given)] == [1, 2]
 
 
 @pytest.mark.parametrize(("mean", "both"), [(2.9, False), (3.5, True)])

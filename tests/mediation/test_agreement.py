@@ -79,6 +79,13 @@ def test_regions_that_respond_lift_the_doubt_about_gain_for_nc_alone(method, dou
     assert ("gain" in set(beside.notices["code"])) == doubted
 
 
+def test_without_a_bootstrap_only_a_search_has_an_effect_for_gain_to_explain():
+    steady = Population(1, 0.5, 0.2, 0, (0.2, 0, 0.01), (0.2, 0, 0.01), (0.5, 0.5), 0.5)
+    trials = simulate_trials(steady, 40, 3, 60, n_background=2)
+    named, searched = (fit(trials, methods="nc", n_boot=0, mediator=x) for x in ("mediator", "all"))
+    assert "gain" in set(searched.notices["code"]) - set(named.notices["code"])
+
+
 def test_a_search_s_claim_keeps_the_doubts_about_the_outcome_and_the_sample():
     trials = simulate_trials(replace(USUAL, A=2), 9, 2, 60, n_background=42)
     claim = fit(trials.assign(duration=trials["outcome"] + 10), mediator="all", **BG).claim

@@ -112,6 +112,7 @@ def test_mediators_with_the_same_trials_share_the_work_on_the_background(trials,
 
 
 def test_a_run_that_lacks_one_of_two_covariates_is_left_out_of_nc_s_count_alone(trials):
+    assert "covariate_missing" not in set(fit(trials, methods="nc").notices["code"])
     trials["age"], trials["dose"] = trials["participant"] ** 2.0, trials["participant"] % 3
     trials.loc[trials["participant"] == 2, "age"] = np.nan
     result = fit(trials, methods="nc", covariates=["age", "dose"])

@@ -7,12 +7,15 @@ import pytest
 from scipy import stats
 
 import cma_neuro
+from cma_neuro.group.checks import doubts
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.group.findings import covariance_matters
 from cma_neuro.group.fit.controls import Controls
+from cma_neuro.group.fit.joint import JointFit
 from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.background.lookalikes import find_lookalikes
 from cma_neuro.mediation.background.scores import n_scores
@@ -122,6 +125,17 @@ def test_a_stand_in_for_the_voxels_gets_only_the_doubts_about_the_study():
     data = question.usable("mediator", background := question.background())
     fit = MediatorFit(data, question.settings, ["kkb"], Controls(background, data, []))
     assert list(dict(doubt_warnings(Checked(fit), study_only=True))) == ["few_participants"]
+
+
+@pytest.mark.parametrize(("share", "doubted"), [(1.001, True), (0.999, False)])
+def test_a_joint_model_s_levels_are_compared_by_a_t_test_over_people(share, doubted, monkeypatch):
+    names, trials = ["mediator", "region1"], simulate_trials(n_participants=6, n_background=1)
+    question = Trials(trials, MediationSettings(mediator=names, joint=True, n_boot=0), "the table")
+    together = JointTrials.of(question.layout, names, center=True)
+    model = JointFit(together, question.settings, ["nc"], question.background(names))
+    p_value = 2 * stats.t.sf(abs(model.run_evidence.level_disagreement[0]), 5)
+    monkeypatch.setattr(doubts, "_DISAGREEMENT_P", share * p_value)
+    assert ("levels_disagree" in dict(doubt_warnings(Checked(model.fits[0])))) == doubted
 
 
 def test_a_mediator_with_one_value_in_each_run_is_refused_as_such():

@@ -1,5 +1,7 @@
 """Standard errors, intervals and a search's tests, against NumPy, SciPy and their definitions."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -131,7 +133,7 @@ def test_bg_s_interval_is_the_controls_own_however_few_the_participants(n):
     errors = 0.5 + stats.norm.ppf(np.arange(1, 2000) / 2000)
     moments, slopes = fit_of(simulate_trials(PAPER, n, 1, 12)).moments, normal(n)
     background = BackgroundSlopes(slopes, *map(np.array, (0.2, 0.0, 0.0, 0.0)), errors)
-    sample = Sample(moments, background={"bg": background}.copy)
+    sample = Sample(moments, background={"bg": background})
     weights = np.r_[np.ones((1, n)), resampling.bootstrap_weights(n, 1999, 0)]
     b = sample.resampled(weights).estimate("bg")["B"]
     assert b[0] == pytest.approx(slopes.mean())
@@ -195,8 +197,17 @@ def test_a_replicate_keeps_the_share_of_its_own_error_that_the_controls_do_not_s
     moments, slopes = fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, normal(8)
     background = BackgroundSlopes(slopes, *map(np.array, (0.0, 0.6, 0.0, 0.0)), normal(50))
     weights = resampling.bootstrap_weights(8, 5, 0)
-    b = Sample(moments, background={"bg": background}.copy).resampled(weights).estimate("bg")["B"]
+    b = Sample(moments, background={"bg": background}).resampled(weights).estimate("bg")["B"]
     assert b == pytest.approx(0.4 * slopes.mean() + 0.6 * weights @ slopes / 8)
+
+
+def test_a_control_without_an_error_at_one_point_does_not_spoil_the_others_link():
+    errors = np.array([[1, 0], [0.8, 0.6]]) @ normal(2, 200)
+    expected = np.corrcoef(errors[:, 1:])[0, 1]
+    errors[0, 0] = np.nan
+    moderated = ModeratedSlopes(None, None, np.ones(200, bool), None, searched=False)
+    deviates = moderated._deviates([SimpleNamespace(relative=x) for x in errors], 2000, 1e6)
+    assert np.corrcoef(deviates)[0, 1] == pytest.approx(expected, abs=0.02)
 
 
 def test_a_level_s_replicates_follow_its_participants_where_the_controls_hardly_err():

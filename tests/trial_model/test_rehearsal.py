@@ -93,6 +93,15 @@ def test_events_that_come_with_one_condition_are_named(measure, with_betas):
     assert earlier_notices(runs, rehearsed=True) == []
 
 
+def test_of_two_other_events_only_the_one_to_blame_is_named(measure):
+    trials = events_of((6, 10))
+    presses = trials[MIXED == 0].assign(onset=lambda x: x["onset"] + 0.5, trial_type="press")
+    blinks = trials[::20].assign(onset=lambda x: x["onset"] + 4, trial_type="blink")
+    events = pd.concat([trials, pd.concat([presses, blinks]).assign(duration=0)], ignore_index=True)
+    (notice,) = measure(events, MIXED, trial_types=["stimulus"])[1].notices()
+    assert "'press'" in notice.message and "blink" not in notice.message
+
+
 def test_the_quality_table_has_the_recovery_of_a_treatment_in_its_own_column(cli, tmp_path):
     for number in (1, 2, 3):
         run = planted(number, n_trials=60, gap=(3, 5), stop=BLOCKS)

@@ -151,8 +151,9 @@ class AmongControls:
     def calibrated(self) -> dict[str, BackgroundSlopes]:
         return {method: each.calibrated() for method, each in self.comparisons.items()}
 
-    def own_slopes(self) -> dict[str, BackgroundSlopes]:
-        return {method: each.of(0) for method, each in self.calibrated.items()}
+    def __getitem__(self, method: str) -> BackgroundSlopes:
+        """The mediator's own slopes."""
+        return self.calibrated[method].of(0)
 
 
 def compared_methods(methods: Sequence[str]) -> list[str]:

@@ -49,7 +49,7 @@ class JointFit:
         self.whole = JointSample(
             RunMoments.stack(each),
             settings.delta,
-            background={method: self._calibrate(method) for method in asked}.copy,
+            background={method: self._calibrate(method) for method in asked},
             together=together,
         )
         self.n_units = together.n.shape[-1]

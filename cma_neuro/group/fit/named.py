@@ -78,7 +78,7 @@ class MediatorFit:
             self.settings.macc_compatible,
             self.n_jobs,
             plain=self.verdict_method == "nc-plain",
-            background=self._among_controls.own_slopes,
+            background=self._among_controls,
         )
 
     @property

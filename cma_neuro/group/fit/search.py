@@ -110,7 +110,7 @@ def screen(
             settings.macc_compatible,
             n_jobs,
             plain=verdict_method(methods) == "nc-plain",
-            background={method: each.of(part) for method, each in slopes.items()}.copy,
+            background={method: each.of(part) for method, each in slopes.items()},
         )
         resampled = whole.resampled(weights) if bootstrap else whole.jackknife
         counts = whole.moments.n_participants

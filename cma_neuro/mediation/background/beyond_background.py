@@ -46,7 +46,7 @@ def replicated_b(found: BackgroundSlopes, weights: Array) -> Array:
 
 
 def _estimate(sample: Sample, method: str) -> Estimates:
-    found = sample.background()[method]
+    found = sample.background[method]
     b = replicated_b(found, sample.weights)
     return two_stage.estimate(sample, two_stage.delta_at(sample.totals, b)) | {
         B_DEVIATE: np.broadcast_to(z_from_t(found.t, SEARCH_DF[method])[..., None], b.shape),

@@ -1,10 +1,10 @@
 """What every estimator is given: the run moments, participant weights, and the user's choices."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pkgutil import resolve_name
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,12 @@ from cma_neuro.mediation.core.totals import Totals
 Value = TypeVar("Value")
 
 
+class SlopesByMethod(Protocol):
+    """A dict, or something that finds the slopes only when an estimator asks, as that is slow."""
+
+    def __getitem__(self, method: str, /) -> BackgroundSlopes: ...
+
+
 @dataclass(frozen=True)
 class Sample:
     moments: RunMoments
@@ -26,8 +32,7 @@ class Sample:
     macc_compatible: bool = False
     n_jobs: int = 1
     plain: bool = False  #: the verdict rests on nc-plain instead of nc
-    #: Gives the slopes by method. They are slow to find, and few estimators need them.
-    background: Callable[[], Mapping[str, BackgroundSlopes]] = dict
+    background: SlopesByMethod = field(default_factory=dict[str, BackgroundSlopes])
     #: How often each participant counts in each replicate; None for the data as they are.
     replicates: Array | None = None
     rough: bool = False  #: lets iterative estimators stop as early as suits a replicate
@@ -38,7 +43,7 @@ class Sample:
 
     def with_moments(self, moments: RunMoments) -> "Sample":
         """The same choices, for other data sets that stand in for this one."""
-        return replace(self, moments=moments, background=dict, rough=True, _unweighted={})
+        return replace(self, moments=moments, background={}, rough=True, _unweighted={})
 
     @cached_property
     def jackknife(self) -> "Sample":
