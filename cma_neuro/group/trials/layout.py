@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, listing
@@ -58,7 +59,7 @@ class TrialLayout:
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
     #: How many cells each of the settings' `missing_values` matched.
     declared_missing: Mapping[str, int] = field(default_factory=dict)
-    _parsed: dict[str, Array] = field(default_factory=dict)
+    _read_from_text: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_table(
@@ -162,10 +163,13 @@ class TrialLayout:
         return values
 
     def _in_table(self, name: str) -> Array:
-        """A column's numbers. Text is slow to read, and floats are kept without a copy."""
-        if name not in self._parsed:
-            self._parsed[name] = numbers(self.table[name], self.source)
-        return self._parsed[name]
+        """A column's numbers, in the table's order."""
+        if name in self._read_from_text:
+            return self._read_from_text[name]
+        values = numbers(column := self.table[name], self.source)
+        if not is_numeric_dtype(column.dtype):
+            self._read_from_text[name] = values
+        return values
 
     def run_table(self, cells: Array) -> pd.DataFrame:
         """The labels of some runs, indexed by cell."""
