@@ -2,14 +2,16 @@
 
 import html
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from cma_neuro import UsageError, fit, load_result
+from cma_neuro import CmaError, UsageError, fit, load_result
 from cma_neuro.cli import fit as fit_command
 from cma_neuro.interfaces import FitMediation, WriteReport
+from cma_neuro.report.moderation_methods import moderation_sentences
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import QUESTION, only, read, write
 
@@ -43,6 +45,53 @@ def test_it_is_saved_loaded_told_and_drawn(table, tmp_path, moderator, words, fu
     assert "δ is shared between" in text
     assert ("on mediator, differs: the difference is" in text) == (moderator == "site")
     assert len(loaded.plot("moderation").axes) == 3
+
+
+@pytest.mark.parametrize(
+    ("moderator", "how", "adjusted"),
+    [
+        ("site", "for each of its levels (01, 02)", False),
+        ("age", "The runs' coefficients were regressed on it", False),
+        ("speed", "It entered each run's regressions with its products", True),
+    ],
+)
+def test_the_methods_text_says_how_it_was_fitted(table, moderator, how, adjusted):
+    table = table.assign(speed=np.random.default_rng(7).normal(size=len(table)))
+    text = " ".join(moderation_sentences(fit(table, moderator=moderator, methods="kkb", n_boot=20)))
+    assert how in text and ("adjusted for it within runs" in text) == adjusted
+    assert ("at the moderator's mean" in text) == (moderator != "site")
+    assert ("resampled within groups" in text) == (moderator == "site")
+
+
+def test_three_levels_are_said_to_differ_only_in_the_pairs_that_do():
+    trials = simulate_trials(replace(PAPER, psi2=(0.01,) * 3, lambda2=(0.01,) * 3), 30, 2, 40)
+    third = trials["participant"] % 3
+    trials["site"] = np.array(["a", "b", "c"])[third]
+    trials["mediator"] += 4 * trials["treatment"] * (third == 2)
+    text, bare = (
+        " ".join(str(fit(trials, moderator="site", methods="kkb", n_boot=n)).split())
+        for n in (100, 0)
+    )
+    said = text.partition("on mediator, differs for ")[2].partition(". ")[0]
+    assert [pair in said for pair in ("c - a", "c - b", "b - a")] == [True, True, False]
+    assert "cannot be compared without intervals" in bare and "differs for" not in bare
+
+
+@pytest.mark.parametrize(
+    ("levels", "problem"),
+    [(["slope", "other"], "has the level 'slope'"), (list("abcdefghijklmnop"), "with 16 levels")],
+)
+def test_levels_that_could_not_be_reported_are_refused(table, levels, problem):
+    with pytest.raises(CmaError, match=problem):
+        fit(table.assign(kind=np.resize(levels, len(table))), moderator="kind")
+
+
+def test_a_search_says_which_candidate_lacks_a_level(table):
+    noise = pd.Series(np.random.default_rng(7).normal(size=len(table)))
+    table = table.drop(columns="age").assign(patchy=noise.mask(table["site"] == "01"))
+    result = fit(table, mediator="all", moderator="site", methods="kkb", n_boot=0)
+    assert any("patchy was not searched for a moderated" in x for x in result.warnings)
+    assert "patchy" in set(result.estimates["mediator"]) - set(result.moderation["mediator"])
 
 
 def test_without_a_moderator_nothing_of_one_remains(table, tmp_path):

@@ -91,6 +91,17 @@ def test_a_mediator_that_is_mostly_background_is_doubted(trials, mediator):
     assert int(found.str.extract(r"for (\d+)%")[0].item()) == pytest.approx(100 * 25 / 26, abs=1.5)
 
 
+@pytest.mark.parametrize(("network", "is_doubted"), [(0, True), (1, False)])
+def test_a_mediator_of_the_outcome_s_own_network_is_doubted(network, is_doubted):
+    trials, rng = simulate_trials(FMRI_LIKE, 20, 2, 200), np.random.default_rng(0)
+    networks = rng.normal(size=(len(trials), 12))
+    noise = rng.normal(size=(len(trials), 50))
+    regions = pd.DataFrame(networks.repeat(4, axis=1) + noise[:, 2:]).add_prefix("region")
+    trials["mediator"] = trials["treatment"] + networks[:, network] + noise[:, 0]
+    trials["outcome"] = networks[:, 0] + noise[:, 1]
+    assert ("alike" in set(fit(trials.join(regions)).notices["code"])) == is_doubted
+
+
 def test_a_search_by_quiet_spares_only_its_own_regions_that_do_not_respond(trials):
     trials[REGIONS[:30]] = trials[REGIONS[:30]].add(trials["treatment"], axis=0)
     result = fit(trials, mediator="all", methods=["quiet", "kkb"])

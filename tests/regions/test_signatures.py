@@ -99,6 +99,9 @@ def test_only_a_blend_of_many_regions_has_no_background(scene, n_reached, patter
         assert "quiet" not in result.description.methods
         assert ("bg" in result.description.methods) == bool(n_background)
         assert any("no answer beyond δ = 0" in x for x in result.warnings) != bool(n_background)
+    if n_background:
+        by_quiet = fit(betas.path, mediator="pain", methods="quiet", n_boot=0).notices
+        assert "signature" in set(by_quiet["code"]) - set(result.notices["code"])
 
 
 def test_a_region_holds_the_share_of_a_signature_that_even_weights_keep():
