@@ -140,6 +140,11 @@ class TrialLayout:
         """What to call a run in a message: a table that labels none has only participants."""
         return "run" if {"run", "session"} & self.columns.keys() else "participant"
 
+    @property
+    def asked(self) -> Array:
+        """The trials that are in a condition and have an outcome."""
+        return np.isfinite(self.treatment) & np.isfinite(self.outcome)
+
     @cached_property
     def coded_levels(self) -> tuple[Array, Any]:
         """A code for each trial, −1 if it is in neither condition, and the level of each code."""

@@ -46,8 +46,7 @@ class Moderator:
 
     @classmethod
     def of(cls, layout: TrialLayout, name: str) -> "Moderator":
-        counts = np.isfinite(layout.treatment) & np.isfinite(layout.outcome)
-        column = layout.table[name].iloc[layout.order].where(counts)
+        column = layout.table[name].iloc[layout.order].where(layout.asked)
         if is_mostly_numbers(column):
             values = numbers(column, layout.source)
             keys = pd.Series(np.where(np.isfinite(values), values, np.nan))

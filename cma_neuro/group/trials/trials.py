@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.files.columns import find_name
 from cma_neuro.group.notice import Notice
@@ -57,7 +56,7 @@ class Trials:
         )
         self._as_read = self.layout
         if self.moderator:
-            has_it = np.isfinite(self.moderator.values) | ~_is_asked(self.layout)
+            has_it = np.isfinite(self.moderator.values) | ~self.layout.asked
             covariates = self.layout.covariates.requiring(self.moderator.name, has_it)
             self.layout = replace(self.layout, covariates=covariates)
         self._backgrounds: dict[bytes, Background] = {}
@@ -104,12 +103,8 @@ class Trials:
         return UsableTrials.of_mediator(background.layout, mediator, values, center=center)
 
 
-def _is_asked(layout: TrialLayout) -> Array:
-    return np.isfinite(layout.treatment) & np.isfinite(layout.outcome)
-
-
 def _moderator_notices(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:
-    if not (moderator and (missing := np.sum(_is_asked(layout) & ~np.isfinite(moderator.values)))):
+    if not (moderator and (missing := np.sum(layout.asked & ~np.isfinite(moderator.values)))):
         return []
     message = (
         f"{moderator.name} is missing for {counted(int(missing), 'trial')}, which every estimate "

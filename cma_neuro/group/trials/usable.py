@@ -25,8 +25,7 @@ from cma_neuro.mediation.core.moments import M, R, RunMoments, Z
 
 def complete_trials(layout: TrialLayout) -> Array:
     """The trials that have all that the question needs, apart from a mediator."""
-    asked = np.isfinite(layout.treatment) & np.isfinite(layout.outcome)
-    return np.all([asked, *layout.covariates.known.values()], axis=0)
+    return np.all([layout.asked, *layout.covariates.known.values()], axis=0)
 
 
 @dataclass(frozen=True)

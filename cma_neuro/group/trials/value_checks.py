@@ -22,7 +22,7 @@ _MOST_CODES = 3
 
 def odd_notices(layout: TrialLayout, role: str, name: str, values: Array) -> list[Notice]:
     """A warning if some of a column's `values`, which are in the layout's order, stand apart."""
-    fitted = np.isfinite(layout.treatment) & np.isfinite(layout.outcome) & np.isfinite(values)
+    fitted = layout.asked & np.isfinite(values)
     kept = slice(None) if fitted.all() else fitted
     values, cell, unit = values[kept], layout.cell[kept], "trial"
     if name in layout.covariates.run_names:
