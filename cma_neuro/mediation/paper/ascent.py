@@ -140,19 +140,29 @@ class Ascent:
         prior_a, prior_b = 1 / state.lambda2[:2]
         var_c = state.lambda2[2]
 
-        var_a = 1 / (fits.zz / state.var_m + prior_a)
-        shift_a = (centre_a - fits.a) * prior_a * var_a
-        data_b = fits.rss_m / state.var_r
-        var_b = 1 / (data_b + prior_b)
-        b = (data_b * (fits.b - bias) + prior_b * centre_b) * var_b
+        # Each on its own: the mean of its estimate and its centre, weighted by their precisions.
+        precision_a = fits.zz / state.var_m
+        precision_a += prior_a
+        shift_a = centre_a - fits.a
+        shift_a *= prior_a
+        shift_a /= precision_a
+        precision_b = fits.rss_m / state.var_r
+        b = (fits.b - bias) * precision_b
+        b += prior_b * centre_b
+        precision_b += prior_b
+        b /= precision_b
+
         # The three must together explain the slope of R on Z, total = C + Â B − bias (A − Â).
         # Each takes up what is missing in proportion to its lever: its variance times its factor.
-        lever_a, lever_b = bias * var_a, fits.a * var_b
-        excess = centre_c + fits.a * b - bias * shift_a - fits.total
-        excess /= state.var_r / fits.zz + var_c + fits.a * lever_b + bias * lever_a
+        lever_a, lever_b = bias / precision_a, fits.a / precision_b
+        excess = fits.a * b - bias * shift_a - fits.total
+        excess += centre_c
+        variance = state.var_r / fits.zz + fits.a * lever_b + bias * lever_a
+        variance += var_c
+        excess /= variance
 
         result = np.empty((3, *excess.shape))
-        np.add(fits.a + shift_a, lever_a * excess, out=result[0])
+        np.add(lever_a * excess + shift_a, fits.a, out=result[0])
         np.subtract(b, lever_b * excess, out=result[1])
         np.subtract(centre_c, var_c * excess, out=result[2])
         return result if self.complete else result * fits.present
@@ -163,13 +173,14 @@ class Ascent:
         a, b, c = coefficients
         miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c - b * fits.a
         along_z, along_m = fits.zz * miss_total, fits.rss_m * miss_b
-        s11 = fits.rss_m + fits.zz * miss_a * miss_a
-        s12 = along_m + along_z * miss_a
-        s22 = fits.rss_r + along_m * miss_b + along_z * miss_total
-        ratio = s22 / s11
-        bias = self.delta * np.sqrt(ratio)
-        var_m = (s11 - bias * s12 / ratio) * self.error_scale
-        return RunErrors(var_m, var_m * ratio * (1 - self.delta**2), bias)
+        s11 = np.square(miss_a) * fits.zz + fits.rss_m
+        ratio = (along_m * miss_b + along_z * miss_total + fits.rss_r) / s11  # s22 / s11
+        bias = np.sqrt(ratio)
+        bias *= self.delta
+        s11 -= (along_z * miss_a + along_m) * bias / ratio
+        var_m = s11 * self.error_scale
+        ratio *= 1 - self.delta**2
+        return RunErrors(var_m, var_m * ratio, bias)
 
     def trial_log_likelihood(self, errors: RunErrors) -> Array:
         """ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""

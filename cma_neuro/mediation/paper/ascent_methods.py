@@ -9,7 +9,7 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.estimates import CONVERGED, Estimates, concatenate
-from cma_neuro.mediation.core.maximize import STENCIL
+from cma_neuro.mediation.core.maximize import STENCIL, zoom
 from cma_neuro.mediation.core.moments import RunFits
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import two_stage
@@ -57,26 +57,37 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
 
     start = _scan(sample, data_sets, kind) if delta is None else np.full(len(data_set), delta)
     n_drawn = np.count_nonzero(weights, axis=1)[replicate]
+    precision = likelihood.REPLICATE if sample.rough else likelihood.EXACT
+    converged = np.empty(len(start), bool)
 
-    def fit_batch(problems: Array) -> Estimates:
-        counts = weights[replicate[problems]]
-        drawn = np.argsort(counts == 0, axis=1, kind="stable")[:, : n_drawn[problems].max()]
-        return likelihood.estimate(
-            of_participants(problems, drawn),
-            sample.totals.flat_subset(problems),
-            np.take_along_axis(counts, drawn, axis=1),
-            kind,
-            start[problems],
-            search=delta is None,
-            precision=likelihood.REPLICATE if sample.rough else likelihood.EXACT,
-        )
+    def solve(problems: Array, deltas: Array) -> Array:
+        def of_batch(batch: Array) -> Array:
+            own = problems[batch]
+            counts = weights[replicate[own]]
+            drawn = np.argsort(counts == 0, axis=1, kind="stable")[:, : n_drawn[own].max()]
+            values, converged[own] = likelihood.ascend(
+                of_participants(own, drawn),
+                sample.totals.flat_subset(own),
+                np.take_along_axis(counts, drawn, axis=1),
+                kind,
+                deltas[batch],
+                precision.gain,
+            )
+            return values
 
-    # Problems of like size go together, so that few participants of weight 0 fill the batch.
-    order = np.argsort(n_drawn, kind="stable")
-    runs_each = data_sets.a.shape[1] * n_drawn.mean() * (len(STENCIL) if delta is None else 1)
-    parts = _in_batches(fit_batch, order, likelihood.BATCH_SIZE / runs_each, sample.n_jobs)
-    places = np.argsort(order)
-    return {name: x[places].reshape(*leading, -1) for name, x in concatenate(parts).items()}
+        # Problems of like size go together, so that few participants of weight 0 fill the batch.
+        order = np.argsort(n_drawn[problems], kind="stable")
+        runs_each = data_sets.a.shape[1] * n_drawn.mean() * deltas.shape[1]
+        parts = _in_batches(of_batch, order, likelihood.BATCH_SIZE / runs_each, sample.n_jobs)
+        return np.concatenate(parts, axis=1)[:, np.argsort(order)]
+
+    every = np.arange(len(start))
+    if delta is None:
+        peaks, values = zoom(solve, start, precision.step, precision.delta)
+    else:
+        peaks, values = start, solve(every, start[:, None])[..., 0]
+    found = likelihood.as_estimates(values, converged, sample.totals.flat_subset(every), peaks)
+    return {name: x.reshape(*leading, -1) for name, x in found.items()}
 
 
 def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.estimates import CONVERGED, Estimates, effects, variance_components
-from cma_neuro.mediation.core.maximize import delta_grid, scan_peak, zoom
+from cma_neuro.mediation.core.maximize import delta_grid, scan_peak
 from cma_neuro.mediation.core.moments import RunFits, tau_from_delta
 from cma_neuro.mediation.core.one_way import Variances, constraint_set
 from cma_neuro.mediation.core.totals import Totals
@@ -94,36 +94,25 @@ def scan_replicates(fits: RunFits, totals: Totals, likelihood: Likelihood, weigh
     return scan_peak(_GRID, (trials + higher_levels)[:, 0])
 
 
-def estimate(
+def ascend(
     fits: RunFits,
     totals: Totals,
     weights: Array,
     likelihood: Likelihood,
-    delta: Array,
-    *,
-    search: bool,
-    precision: Precision,
-) -> Estimates:
-    """Fit each row of `fits` at its `delta`, or with `search` at the maximum uphill of that.
+    deltas: Array,
+    gain: float,
+) -> tuple[Array, Array]:
+    """The `population_values` of each row at each of its `deltas`, and whether those converged.
 
-    `fits` is shaped (row, run, participant) and `weights` (row, participant).
+    `fits` is shaped (row, run, participant), `weights` (row, participant), `deltas` (row, point).
     """
-    converged = np.empty(len(delta), bool)
-
-    def solve(index: Array, deltas: Array) -> Array:
-        rows = index.repeat(deltas.shape[1])
-        ascent, state = Ascent.start(
-            fits[rows], totals.flat_subset(rows), likelihood, deltas.ravel(), weights=weights[rows]
-        )
-        state = ascent.run(state, precision.gain, together=deltas.shape[1])
-        converged[index] = state.converged.reshape(deltas.shape).all(axis=1)
-        return population_values(state).reshape(-1, *deltas.shape)
-
-    if search:
-        delta, values = zoom(solve, delta, precision.step, precision.delta)
-    else:
-        values = solve(np.arange(len(delta)), delta[:, None])[..., 0]
-    return as_estimates(values, converged, totals, delta)
+    rows = np.arange(len(deltas)).repeat(deltas.shape[1])
+    ascent, state = Ascent.start(
+        fits[rows], totals.flat_subset(rows), likelihood, deltas.ravel(), weights=weights[rows]
+    )
+    state = ascent.run(state, gain, together=deltas.shape[1])
+    converged = np.all(state.converged.reshape(deltas.shape), axis=1)
+    return population_values(state).reshape(-1, *deltas.shape), converged
 
 
 def population_values(state: State) -> Array:
