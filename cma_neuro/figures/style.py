@@ -14,6 +14,8 @@ HALF, FULL = 4.6, 9.4  #: widths in inches, of half the page and of all of it
 DELTA_LIMITS = (-0.95, 0.95)
 DELTA_TICKS = (-0.9, -0.6, -0.3, 0, 0.3, 0.6, 0.9)
 _NO_METADATA = dict.fromkeys(["Date", "Creator", "Type", "Format"])
+#: A name may hold such control characters, and no viewer opens an SVG that does.
+_NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 class NotebookFigure(Figure):
@@ -95,8 +97,9 @@ def svg_bytes(figure: Figure) -> bytes:
         if engine is not None:  # left to savefig, the layout would cost a whole further drawing
             engine.execute(figure)
             figure.set_layout_engine(None)
-        with matplotlib.rc_context({"svg.hashsalt": "cma-neuro"}):
+        # Text stays text. Outlines are slower to draw, cannot be edited, and lack many scripts.
+        with matplotlib.rc_context({"svg.hashsalt": "cma-neuro", "svg.fonttype": "none"}):
             figure.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)
     finally:
         figure.set_layout_engine(engine)
-    return stream.getvalue()
+    return _NOT_XML.sub(b" ", stream.getvalue())

@@ -1,6 +1,8 @@
 """What figures and verdicts say at the extremes, and that workers draw the same page."""
 
+import warnings
 from itertools import combinations
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from matplotlib.transforms import Bbox
 
 import cma_neuro
 from cma_neuro.figures.margins import fit_margins
+from cma_neuro.figures.style import svg_bytes
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.mediation.estimators.identification import RunEvidence
 from cma_neuro.report.report_job import ReportJob
@@ -69,3 +72,13 @@ def test_fitted_margins_fill_the_figure_and_cut_off_nothing(long_named, name, na
     whole = Bbox.union(boxes)
     assert np.all(whole.p0 >= 0) and np.all(whole.p1 <= figure.bbox.p1)
     assert np.all(whole.size > 0.9 * figure.bbox.size)
+
+
+@pytest.mark.parametrize("name", ["<b>&amp;</b>", "海马 $x^$", "a\x0bb\x01c", "]]> -->"])
+def test_a_name_is_text_in_a_valid_svg(name):
+    trials = simulate_trials(n_participants=4, n_trials=20).rename(columns={"mediator": name})
+    result = cma_neuro.fit(trials, mediator=name, methods="kkb", n_boot=0)
+    with warnings.catch_warnings(action="ignore"):  # about glyphs, which the viewer supplies
+        svg = ElementTree.fromstring(svg_bytes(result.plot("qq")))
+    shown = "".join(x if x.isprintable() else " " for x in name)
+    assert shown in [text.text for text in svg.iterfind(".//{*}text")]
