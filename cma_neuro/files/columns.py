@@ -61,7 +61,7 @@ def try_numbers(column: pd.Series) -> Array | None:
     """The column as floats, or None if it holds text."""
     if pd.api.types.is_numeric_dtype(column.dtype):
         if isinstance(column.dtype, np.dtype):  # it cannot hold pandas' NA
-            return np.asarray(column, dtype=float)
+            return column.to_numpy(dtype=float)
         return column.to_numpy(dtype=float, na_value=np.nan)
     with contextlib.suppress(TypeError, ValueError):  # plain numbers need no look at each cell
         cells = column.to_numpy(dtype=object)

@@ -49,8 +49,9 @@ _NO_FLOAT = {
     for word in (*MISSING_WORDS, *DOUBTFUL_WORDS)
     for spelling in (word, word.lower(), word.upper())
 }
-#: A large table is parsed this many cells at a time, which bounds the parser's own memory.
-_CHUNK_CELLS = 1_000_000
+#: A large table is parsed this many cells at a time. More take memory, and fewer take time, since
+#: pandas makes a Series of each column of each chunk.
+_CHUNK_CELLS = 3_000_000
 
 #: A header, the cells of each column, and each row's line in the file.
 _Grid = tuple[list[str], list[Any], Sequence[int]]
@@ -195,7 +196,6 @@ def _parse_columns(content: bytes, delimiter: str, kinds: list[Any], n_rows: int
         na_values={position: _NO_FLOAT for position, kind in enumerate(kinds) if kind is float},
         skipinitialspace=True,
         chunksize=_CHUNK_CELLS // len(kinds),
-        low_memory=False,
     ) as chunks:
         for chunk in chunks:
             for column, (_, cells) in zip(columns, chunk.items(), strict=True):

@@ -16,11 +16,14 @@ from cma_neuro.files.inputs import reading
 from cma_neuro.files.tables import FORMULA, MISSING, unguard
 
 _NEEDS_QUOTES = re.compile('[\t\n\r"]')
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def _guard(cell: object) -> str:
     """A leading apostrophe keeps a spreadsheet from running text. Our readers take it off."""
     text = str(cell)
+    if _PLAIN_NUMBER.fullmatch(text):  # most cells are, and the look below is slow
+        return text
     if FORMULA.match(text) and (not text.strip("-") or parse_number(text) is None):
         text = "'" + text
     if _NEEDS_QUOTES.search(text):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, listing
@@ -59,7 +58,7 @@ class TrialLayout:
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
     #: How many cells each of the settings' `missing_values` matched.
     declared_missing: Mapping[str, int] = field(default_factory=dict)
-    _read_from_text: dict[str, Array] = field(default_factory=dict)
+    _as_numbers: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_table(
@@ -169,12 +168,9 @@ class TrialLayout:
 
     def _in_table(self, name: str) -> Array:
         """A column's numbers, in the table's order."""
-        if name in self._read_from_text:
-            return self._read_from_text[name]
-        values = numbers(column := self.table[name], self.source)
-        if not is_numeric_dtype(column.dtype):
-            self._read_from_text[name] = values
-        return values
+        if name not in self._as_numbers:
+            self._as_numbers[name] = numbers(self.table[name], self.source)
+        return self._as_numbers[name]
 
     def run_table(self, cells: Array) -> pd.DataFrame:
         """The labels of some runs, indexed by cell."""
@@ -203,7 +199,7 @@ def _codes(
     """A code for each of `rows`, and the label of each code."""
     if name is None:
         return np.zeros(len(rows), int), np.array([None])
-    codes, labels = table[name].array[rows].factorize()
+    codes, labels = pd.factorize(np.asarray(table[name].array[rows], object))
     missing = codes < 0
     if missing.all() and optional:
         return codes + 1, np.array([None])
@@ -213,7 +209,7 @@ def _codes(
             f"{table.index[rows[missing.argmax()]]}. Fill it in for every trial, or delete "
             "the rows that are no trials."
         )
-    return codes, np.asarray(labels, dtype=object)
+    return codes, labels
 
 
 def _stretch_sums(treatment: Array, outcome: Array, starts: Array) -> list[Array]:
