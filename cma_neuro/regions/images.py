@@ -215,15 +215,16 @@ class Stack(Series):
         if isinstance(image.header, nib.AnalyzeHeader):
             self.description = _text(image.header["descrip"].item())
 
-    def sibling(self, path: Path) -> "Stack":
-        """Open another file. If its header is as this one's, that is not parsed again.
+    @classmethod
+    def after(cls, previous: "Stack | None", path: Path) -> "Stack":
+        """Open a file. If its header is as the `previous` one's, that is not parsed again.
 
         A study has thousands of such files, and parsing takes half as long as reading one does.
         """
         header = _nifti_start(path)
-        if not header or _decisive(header) != _decisive(self._header):
-            return Stack(path)
-        other = copy.copy(self)
+        if not (previous and header) or _decisive(header) != _decisive(previous._header):
+            return cls(path)
+        other = copy.copy(previous)
         other.path = other._file = path
         other.description = _text(header[_DESCRIPTION])
         return other

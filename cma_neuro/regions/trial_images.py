@@ -95,7 +95,7 @@ def _check_numbers(images: list[TrialImage]) -> None:
 def open_stack(images: list[TrialImage], previous: Stack | None) -> Stack:
     """The file that all of `images` name, if it has the volumes that they ask for."""
     with naming(first := images[0]):
-        stack = previous.sibling(first.path) if previous else Stack(first.path)
+        stack = Stack.after(previous, first.path)
     holds = f"{first.path}: it has {counted(stack.n_volumes, 'volume')}"
     if not first.is_numbered and stack.n_volumes != len(images):
         raise DataError(

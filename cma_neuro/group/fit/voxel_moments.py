@@ -35,7 +35,7 @@ from cma_neuro.regions.images import Grid, Series, Stack
 from cma_neuro.runtime.memory import reuse_freed_memory
 
 #: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
-_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 1024
+_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 2048
 #: The most voxels times runs for one job to reduce, and to fit: a few seconds of work.
 _REDUCE_SIZE = 1_000_000
 _FIT_SIZE = 1_500_000
@@ -74,14 +74,15 @@ def _volumes_of_runs(job: GroupJob) -> list[Volume | None]:
     """The rows' volumes in the beta series that the participant level saved."""
     runs = {run.path: run.record for run in job.runs}
     remedy = "Run the participant level with --save-beta-series."
-    volumes = []
+    volumes, stack = [], None
     for table in job.trial_files:
         path = RunOutputs.beside(table).beta_series
         if not (path.is_file() and (record := BetaSeriesRecord.read(path))):
             raise MissingInputError(f"{path}: there is no beta series for this run. {remedy}")
         if table not in runs or record.trial_table_fingerprint != runs[table].fingerprint:
             raise DataError(f"{path}: it is older than the run's trial table. {remedy}")
-        if Stack(path).n_volumes != runs[table].quality.trials:
+        stack = Stack.after(stack, path)
+        if stack.n_volumes != runs[table].quality.trials:
             raise DataError(f"{path}: it does not match its trial table. {remedy}")
         volumes += [Volume(path, number) for number in range(runs[table].quality.trials)]
     excluded = job.trials["trial_excluded"].notna()
@@ -213,13 +214,13 @@ class VoxelPlan:
         """The candidates' betas in each of the `volumes`, which are in their files' order."""
         stack = None
         for path, own in groupby(volumes, key=lambda volume: volume.path):
-            stack = stack.sibling(path) if stack else Stack(path)
+            stack = Stack.after(stack, path)
             if stack.places is not None or not stack.grid.matches(self.grid):
                 raise DataError(
                     f"{path}: its voxels are not those of the other images. {_ONE_GRID}"
                 )
             for volume in stack.volumes(each.number for each in own):
-                yield volume.take(self.voxels)
+                yield volume.take(self.voxels, mode="wrap")  # checking the bounds is slower
 
     def open(self, product_files: list[Path]) -> list[Array]:
         """All files that `reduce` wrote. Only the voxels that are asked for will be read."""
@@ -248,10 +249,10 @@ def _candidates(runs: Sequence[RunTable | ImageTable], outcome: str) -> tuple[Gr
         raise DataError(f"{runs[0].path}: its images are of the cortical surface. {_ONE_GRID}")
     grid = Series(runs[0].extraction.mean_image, min_volumes=1).grid
     in_brain, in_outcome = np.zeros(grid.size), np.zeros(grid.size, bool)
-    seen = set()
+    seen, mean = set(), None
     for run in runs:
         outputs = run.extraction
-        mean = Series(outputs.mean_image, min_volumes=1)
+        mean = Stack.after(mean, outputs.mean_image)
         if not mean.grid.matches(grid):
             raise DataError(
                 f"{run.path}: its voxels are not those of {runs[0].path.name}. {_ONE_GRID}"
