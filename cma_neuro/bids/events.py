@@ -11,6 +11,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.bids.split_trials import (
     STANDARD_COLUMNS,
     Rows,
+    about_trailing,
     fill_trials,
     infer_trials,
     with_gaps_marked,
@@ -180,11 +181,6 @@ def _respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
         for found in types[is_among(types, [level])].unique()
         if isinstance(found, str) and found.casefold() != level.casefold()
     ]
-
-
-def about_trailing(trial_type: str) -> str:
-    """How the warning starts that this type's events are part of other trials."""
-    return f"The events of type {trial_type!r} are taken as trials"
 
 
 def _trailing_types(trials: Events) -> list[str]:

@@ -140,6 +140,11 @@ def fill_trials(
     return table, warnings
 
 
+def about_trailing(trial_type: str) -> str:
+    """How the warning starts that this type's events are part of other trials."""
+    return f"The events of type {trial_type!r} are taken as trials"
+
+
 def misfilled_warning(column: str, direction: Direction) -> str:
     """The warning that `direction` takes a column's values from a neighbouring trial's rows."""
     place = "before" if direction == "next" else "after"

@@ -16,8 +16,12 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.options import ALL_REGIONS, VOXELS
 from cma_neuro.errors import DataError, UsageError, counted, listing
 from cma_neuro.files.columns import find_name, match_name
-from cma_neuro.participant.region_series import region_records
-from cma_neuro.participant.run_record import RegionRecord, SeriesRecord, signatures_among
+from cma_neuro.participant.run_record import (
+    RegionRecord,
+    SeriesRecord,
+    region_records,
+    signatures_among,
+)
 from cma_neuro.regions.catalogue import Catalogue, label_layers, region_templates
 from cma_neuro.regions.extract import Members, TrialSums
 from cma_neuro.regions.geometry import Geometry

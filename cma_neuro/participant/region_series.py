@@ -15,33 +15,18 @@ from cma_neuro.files.atomic import Content
 from cma_neuro.files.tsv import tsv_bytes
 from cma_neuro.participant.prepared_run import has_baseline
 from cma_neuro.participant.run_naming import run_labels
-from cma_neuro.participant.run_record import RegionRecord, SeriesRecord, describe_inputs
+from cma_neuro.participant.run_record import (
+    SeriesRecord,
+    describe_inputs,
+    region_records,
+)
 from cma_neuro.regions.catalogue import Catalogue, Located, label_layers, region_templates
-from cma_neuro.regions.definitions import Region
 from cma_neuro.regions.extract import extract
 from cma_neuro.regions.image_headers import companion_files
 from cma_neuro.regions.images import Series, volume_bytes
 from cma_neuro.regions.region_sources import run_entities
-from cma_neuro.regions.signatures import coverage_warnings, weight_shares
+from cma_neuro.regions.signatures import coverage_warnings
 from cma_neuro.settings import RegionSettings
-
-
-def region_records(
-    regions: list[Region], n_voxels: Array, coverage: Array, brain: Array, min_coverage: float
-) -> dict[str, RegionRecord]:
-    """What is recorded of each region, by its name. The arrays have a value for each."""
-    records = {}
-    for index, region in enumerate(regions):
-        records[region.name] = RegionRecord(
-            index=index + 1,
-            label=region.label,
-            voxels=int(n_voxels[index]),
-            coverage=round(float(coverage[index]), 4),
-            usable=bool(n_voxels[index] > 0 and coverage[index] >= min_coverage),
-        )
-        if region.weights is not None:
-            records[region.name].weight_shares = weight_shares(region, regions, brain)
-    return records
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ from cma_neuro.files.atomic import Content, write_file
 from cma_neuro.files.inputs import Extent, bold_extent, file_digest, fingerprint
 from cma_neuro.glm.hrf import Shape
 from cma_neuro.glm.ridge import Target
+from cma_neuro.regions.definitions import Region
+from cma_neuro.regions.signatures import weight_shares
 from cma_neuro.settings import TrialModel
 from cma_neuro.version import FORMAT_VERSION, __version__
 
@@ -138,6 +140,24 @@ class RegionRecord(_Stored):
     partial_autocorrelations: list[float] | None = None  #: None if the region has no betas
     lag: float | None = None  #: seconds by which its response comes late; None if that is unclear
     explained: float | None = None  #: the share of its series that the task explains
+
+
+def region_records(
+    regions: list[Region], n_voxels: Array, coverage: Array, brain: Array, min_coverage: float
+) -> dict[str, RegionRecord]:
+    """What is recorded of each region, by its name. The arrays have a value for each."""
+    records = {}
+    for index, region in enumerate(regions):
+        records[region.name] = RegionRecord(
+            index=index + 1,
+            label=region.label,
+            voxels=int(n_voxels[index]),
+            coverage=round(float(coverage[index]), 4),
+            usable=bool(n_voxels[index] > 0 and coverage[index] >= min_coverage),
+        )
+        if region.weights is not None:
+            records[region.name].weight_shares = weight_shares(region, regions, brain)
+    return records
 
 
 def signatures_among(regions: Mapping[str, RegionRecord]) -> dict[str, dict[str, float]]:

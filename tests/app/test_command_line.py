@@ -221,6 +221,19 @@ def test_simulate_is_repeatable_and_overwrites_nothing(cli, tmp_path):
     assert cli(tmp_path / "third", "--delta", "2", main=simulate.main).code == 2
 
 
+def test_a_table_needs_neither_the_trial_model_nor_an_optimiser(tmp_path):
+    code = """
+import sys
+from cma_neuro.cli.fit import main
+main([*sys.argv[1:], "--background", "all", "--n-boot", "20", "--nprocs", "2"])
+print("loaded:", *{"scipy.optimize", "scipy.sparse", "scipy.linalg", "nipype"} & set(sys.modules))
+"""
+    trials = simulate_trials(n_participants=6, n_runs=2, n_trials=30, n_background=40)
+    table = write(tmp_path / "trials.tsv", trials)
+    outcome = run_process(sys.executable, "-c", code, table, tmp_path / "out")
+    assert "Report: " in outcome.out and outcome.out.endswith("loaded:\n"), outcome.err
+
+
 def test_importing_and_help_load_nothing_heavy():
     check = "assert not {'nipype', 'pydantic', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)"
     code = (

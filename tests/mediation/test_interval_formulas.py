@@ -5,9 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.optimize import nnls
 
 from cma_neuro.mediation.background.beyond_background import replicated_b
-from cma_neuro.mediation.background.calibration import BackgroundSlopes, calibrate
+from cma_neuro.mediation.background.calibration import BackgroundSlopes, _nonnegative_fit, calibrate
 from cma_neuro.mediation.background.error_draws import error_draws
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
 from cma_neuro.mediation.background.scores import Regions, RegionSlopes, Scores
@@ -233,3 +234,12 @@ def test_the_errors_of_two_mediators_slopes_oppose_each_other_and_widen():
     # The first less 0.3 times the second has this variance with the background in it.
     found = error_widening(covariance(0.9), covariance(0.3, (0.2, 0.2)))
     assert found == pytest.approx([(1 - 2 * 0.3 * 0.9 + 0.3**2) ** -0.5] * 2)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_fit_of_the_controls_errors_is_scipys(seed):
+    rng = np.random.default_rng(seed)
+    design = np.column_stack([np.ones(40), rng.random((40, 2))])
+    design[:, 1] *= seed % 4 > 0  # as for quiet, whose likeness is always 0
+    sizes = abs(design @ rng.normal(size=3) + rng.normal(0, 0.3, 40))
+    np.testing.assert_allclose(_nonnegative_fit(design, sizes), nnls(design, sizes)[0], atol=1e-12)

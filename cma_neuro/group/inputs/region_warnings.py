@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cma_neuro.bids.events import about_trailing
-from cma_neuro.bids.split_trials import DIRECTIONS, misfilled_warning
+from cma_neuro.bids.split_trials import DIRECTIONS, about_trailing, misfilled_warning
 from cma_neuro.errors import listing
 from cma_neuro.files.columns import match_name
 from cma_neuro.group.inputs.run_tables import RunTable, condense_warnings

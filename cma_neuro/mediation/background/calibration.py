@@ -4,6 +4,7 @@ Adjusting for background always leaves some confounding, so a bootstrap alone is
 controls' spread holds that and sampling error together (Schuemie et al., 2018).
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +77,6 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
 
     `distance` is each region's from the outcome or its mirror image, in millimetres.
     """
-    from scipy.optimize import nnls  # slow to import
-
     slopes = found.standardised
     mean, variance = _mean_and_its_variance(slopes)
     is_control = is_control & np.isfinite(variance)
@@ -88,7 +87,8 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
     if distance is not None:
         traits.append(np.nan_to_num(np.exp(-distance / _REACH)))
     design = np.column_stack(traits)
-    scale = np.maximum(design @ nnls(design[is_control], size)[0], _SMALLEST_SCALE * size.mean())
+    expected = design @ _nonnegative_fit(design[is_control], size)
+    scale = np.maximum(expected, _SMALLEST_SCALE * size.mean())
     relative = mean / scale
     errors = np.sort(relative[is_control])
 
@@ -101,6 +101,17 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
         t = (own_mean - np.median(errors) * scale) / np.sqrt((spread * scale) ** 2 + excess)
         own_share = np.nan_to_num(np.sqrt(excess / own_variance))
     return BackgroundSlopes(own_slopes, scale, own_share, t, relative, errors)
+
+
+def _nonnegative_fit(design: Array, values: Array) -> Array:
+    """Least squares with no negative coefficient, by trying each subset of a few columns.
+
+    SciPy's nnls does the same, but importing it takes a twentieth of a whole analysis.
+    """
+    subsets = product((False, True), repeat=design.shape[1])
+    fits = (np.linalg.lstsq(design * used, values, rcond=None)[0] * used for used in subsets)
+    allowed = (fit for fit in fits if fit.min() >= 0)
+    return min(allowed, key=lambda fit: np.square(values - design @ fit).sum())
 
 
 def calibrate_search(
