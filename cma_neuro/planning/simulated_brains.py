@@ -42,7 +42,7 @@ def _brain(truth: Truth, design: Design, regions: Array, outcome: Array) -> Brai
     """The confounding that the scores leave in each region's slope, and the slope's noise."""
     in_background = np.arange(len(regions)) > 0
     df = np.array([design.runs * (design.trials - 2)])
-    study = Regions([np.vstack([regions, outcome])], np.maximum(df, 5))
+    study = Regions(np.vstack([regions, outcome]), np.array([len(outcome)]), np.maximum(df, 5))
     scores = Scores(study, in_background)
     found = scores.slopes(held=[0])
 

@@ -57,8 +57,8 @@ def searched(estimates, n, *, bootstrap):
 
 def region_slopes(data, df, in_background):
     """Of equal blocks of `data`, one for each participant, with the first region held."""
-    blocks = [block.copy() for block in np.split(data, len(df), axis=1)]
-    scores = Scores(Regions(blocks, df), in_background)
+    n_trials = np.full(len(df), data.shape[1] // len(df))
+    scores = Scores(Regions(data.copy(), n_trials, df), in_background)
     return scores, scores.slopes([0])
 
 

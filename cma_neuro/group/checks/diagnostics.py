@@ -135,13 +135,8 @@ def _samples_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Sample]]:
         return {}
     present = fit.fits.present > 0
     labels = fit.data.layout.run_table(fit.data.cells[present])
-    names = (
-        labels.drop(columns="participant")
-        .dropna(axis=1)
-        .astype(str)
-        .agg("/".join, axis=1)
-        .to_numpy()
-    )
+    of_runs = labels.drop(columns="participant").dropna(axis=1).astype(str)
+    names = np.array(list(map("/".join, of_runs.to_numpy())), object)
     distinct = sorted(set(names), key=lambda name: (len(name), name))
     samples, in_one_row = {}, fit.moments.map(lambda values: values[..., present][..., None, :])
     for name in distinct if len(distinct) <= _MOST_RUN_LABELS else []:

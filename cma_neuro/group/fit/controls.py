@@ -133,7 +133,7 @@ class Controls:
             layout.cell[trials[starts]], np.hsplit(values, starts[1:]), strict=True
         ):
             run[:] = residuals(run, runs[cell][1])
-        return Regions(np.hsplit(values, unit[trials].searchsorted(range(1, len(df)))), df)
+        return Regions(values, np.bincount(unit[trials], minlength=len(df)), df)
 
 
 @dataclass

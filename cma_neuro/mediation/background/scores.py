@@ -5,7 +5,6 @@ participants. A participant's runs are pooled. Columns come without the treatmen
 """
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -36,15 +35,15 @@ def n_components(n_regions: int) -> int:
 class Regions:
     """The trials of many regions and of the outcome, standardised for each participant.
 
-    Each of the `blocks` is a participant's, with the outcome as its last row and NaN in a region's
-    gaps. It is scaled in place. `df` has the degrees of freedom that each block has left.
+    `values` has the outcome as its last row and NaN in a region's gaps, and is scaled in place.
+    Each participant has a block of `n_trials` columns, with `df` degrees of freedom left.
     """
 
-    def __init__(self, blocks: list[Array], df: Array) -> None:
-        self.blocks, self.df = blocks, df
-        self.known = [np.isfinite(block[:-1]) for block in blocks]
-        self.spreads = np.stack(list(map(_standardise, blocks)), axis=-1)
-        self.correlations = reduce(np.add, (block @ block.T for block in blocks)) / len(blocks)
+    def __init__(self, values: Array, n_trials: Array, df: Array) -> None:
+        self.blocks, self.df = np.hsplit(values, np.cumsum(n_trials)[:-1]), df
+        self.known = [np.isfinite(block[:-1]) for block in self.blocks]
+        self.spreads = np.stack(list(map(_standardise, self.blocks)), axis=-1)
+        self.correlations = values @ values.T / len(df)
 
 
 class _Components(NamedTuple):
