@@ -182,8 +182,8 @@ class MediationResult:
         - "unadjusted": it passes only if there is no confounding.
         - "none": mediation is not shown.
 
-        The column ``evidence`` of `verdicts` has every mediator's grade. The grades are
-        cma-neuro's own, and have not been peer reviewed.
+        The column ``evidence`` of `verdicts` has every mediator's grade, unless the result was
+        saved before release 0.3.0. The grades are cma-neuro's own, and have not been peer reviewed.
         """
         return self._finding(self.description.mediators[0]).evidence
 

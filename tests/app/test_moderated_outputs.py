@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cma_neuro import CmaError, UsageError, fit, load_result
+from cma_neuro import CmaError, DataError, UsageError, fit, load_result
 from cma_neuro.cli import fit as fit_command
 from cma_neuro.interfaces import FitMediation, WriteReport
 from cma_neuro.report.moderation_methods import moderation_sentences
+from cma_neuro.report.report_job import ReportJob
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import QUESTION, only, read, write
 
@@ -86,12 +87,28 @@ def test_levels_that_could_not_be_reported_are_refused(table, levels, problem):
         fit(table.assign(kind=np.resize(levels, len(table))), moderator="kind")
 
 
-def test_a_search_says_which_candidate_lacks_a_level(table):
+@pytest.mark.parametrize("is_top", [False, True])
+def test_a_search_says_which_candidate_lacks_a_level(table, tmp_path, is_top):
     noise = pd.Series(np.random.default_rng(7).normal(size=len(table)))
-    table = table.drop(columns="age").assign(patchy=noise.mask(table["site"] == "01"))
+    patchy, whole = (table["mediator"], noise) if is_top else (noise, table["mediator"])
+    table = table.drop(columns=["age", "bystander1", "bystander2"]).assign(
+        mediator=whole, patchy=patchy.mask(table["site"] == "01")
+    )
     result = fit(table, mediator="all", moderator="site", methods="kkb", n_boot=0)
+    assert (result.description.mediators[0] == "patchy") == is_top
     assert any("patchy was not searched for a moderated" in x for x in result.warnings)
+    assert any("Some levels of site have few participants" in x for x in result.warnings)
     assert "patchy" in set(result.estimates["mediator"]) - set(result.moderation["mediator"])
+    with pytest.raises(UsageError, match="needs patchy to be fitted with a moderator"):
+        result.plot("moderation", "patchy")
+    page = ReportJob(result.save(tmp_path), tmp_path).run().read_text(encoding="utf-8")
+    assert "Of 1 candidate, and at a false discovery rate" in page
+
+
+def test_a_search_is_refused_if_every_candidate_lacks_a_level(table):
+    table = table.drop(columns="age").assign(site=np.where(table["participant"] == 1, "a", "b"))
+    with pytest.raises(DataError, match="the level 'a' of the moderator 'site' has usable trials"):
+        fit(table, mediator="all", moderator="site", methods="kkb", n_boot=0)
 
 
 def test_without_a_moderator_nothing_of_one_remains(table, tmp_path):

@@ -59,7 +59,10 @@ class Moderation:
         rows: dict[str, list[pd.DataFrame]] = {}
         with np.errstate(all="ignore"):
             for fit in self._searched(moderator) if candidates else moderated:
-                for name, table in self._tables_of(fit).items():
+                tables = self._tables_of(fit)
+                if not (candidates and rows):  # a search has the warnings of its first fit alone
+                    self._warn(fit)
+                for name, table in tables.items():
                     rows.setdefault(name, []).append(table)
         self.tables = {name: pd.concat(parts, ignore_index=True) for name, parts in rows.items()}
         if candidates:
@@ -128,6 +131,7 @@ class Moderation:
         def slopes(name: str, method: str, grouping: Grouping) -> tuple[ModeratedSlopes, int]:
             return gathered()[1].slopes(name, method, grouping)
 
+        refusals = []
         for name in self.candidates:
             fit = ModeratedFit(
                 moderator,
@@ -142,26 +146,28 @@ class Moderation:
             try:
                 _ = fit.paths
             except DataError as error:
-                if name == self.first.name:
-                    raise
+                refusals.append(error)
                 why = str(error).removeprefix(f"{self.source}: ")
                 message = f"{name} was not searched for a moderated effect: {why}"
                 self.notices.append(Notice(name, "not_searched", message))
             else:
                 yield fit
+        if len(refusals) == len(self.candidates):
+            raise refusals[0]
+
+    def _warn(self, fit: ModeratedFit) -> None:
+        terms = _terms(fit)
+        changes = terms.get("moderation_pairs", terms["moderation"][-1:])
+        warnings = moderation_warnings(fit, self.methods, changes)
+        self.notices += [Notice(fit.mediator, *warning) for warning in warnings]
 
     def _tables_of(self, fit: ModeratedFit) -> dict[str, pd.DataFrame]:
-        terms, tables = _terms(fit), {}
-        for name, each in terms.items():
+        tables = {}
+        for name, each in _terms(fit).items():
             label = "value" if name == "moderation_curve" else "term"
             rows = (self._rows(fit, method, label, each) for method in self.methods)
             tables[name] = pd.concat(rows)
-        tables["moderator_levels"] = self._levels(fit)
-        if not self.candidates or fit.mediator == self.first.name:
-            changes = terms.get("moderation_pairs", terms["moderation"][-1:])
-            warnings = moderation_warnings(fit, self.methods, changes)
-            self.notices += [Notice(fit.mediator, *warning) for warning in warnings]
-        return tables
+        return tables | {"moderator_levels": self._levels(fit)}
 
     def _rows(self, fit: ModeratedFit, method: str, label: str, terms: list[Term]) -> pd.DataFrame:
         draws = Draws.stack([fit.draws(method, term) for term in terms])
