@@ -14,8 +14,8 @@ HALF, FULL = 4.6, 9.4  #: widths in inches, of half the page and of all of it
 DELTA_LIMITS = (-0.95, 0.95)
 DELTA_TICKS = (-0.9, -0.6, -0.3, 0, 0.3, 0.6, 0.9)
 _NO_METADATA = dict.fromkeys(["Date", "Creator", "Type", "Format"])
-#: A name may hold such control characters, and no viewer opens an SVG that does.
-_NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+#: A name may hold such control characters or noncharacters, and no viewer opens an SVG that does.
+_NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]")
 
 
 class NotebookFigure(Figure):

@@ -74,7 +74,7 @@ def test_fitted_margins_fill_the_figure_and_cut_off_nothing(long_named, name, na
     assert np.all(whole.size > 0.9 * figure.bbox.size)
 
 
-@pytest.mark.parametrize("name", ["<b>&amp;</b>", "海马 $x^$", "a\x0bb\x01c", "]]> -->"])
+@pytest.mark.parametrize("name", ["<b>&amp;</b>", "海马 $x^$", "a\x0bb\x01c\ufffe", "]]> -->"])
 def test_a_name_is_text_in_a_valid_svg(name):
     trials = simulate_trials(n_participants=4, n_trials=20).rename(columns={"mediator": name})
     result = cma_neuro.fit(trials, mediator=name, methods="kkb", n_boot=0)

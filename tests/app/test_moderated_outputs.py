@@ -105,10 +105,29 @@ def test_a_search_says_which_candidate_lacks_a_level(table, tmp_path, is_top):
     assert "Of 1 candidate, and at a false discovery rate" in page
 
 
-def test_a_search_is_refused_if_every_candidate_lacks_a_level(table):
-    table = table.drop(columns="age").assign(site=np.where(table["participant"] == 1, "a", "b"))
-    with pytest.raises(DataError, match="the level 'a' of the moderator 'site' has usable trials"):
-        fit(table, mediator="all", moderator="site", methods="kkb", n_boot=0)
+def test_a_search_goes_on_if_the_top_candidate_has_too_few_trials_for_parts(table):
+    noise = np.random.default_rng(7).normal(size=len(table))
+    table = table.drop(columns=["age", "site", "bystander1", "bystander2"]).assign(
+        mediator=noise,
+        sparse=table["mediator"].where(np.arange(len(table)) % 24 < 12),
+        outcome=table["outcome"] + 5 * table["mediator"],
+    )
+    result = fit(table, mediator="all", moderator="kind", methods="kkb", n_boot=0)
+    assert result.description.mediators[0] == "sparse"
+    assert set(result.moderation["mediator"]) == {"mediator"}
+
+
+@pytest.mark.parametrize(
+    ("levels", "words"),
+    [
+        (["a"] * 48 + ["b"] * 528, "the level 'a' of the moderator 'kind' has usable trials"),
+        (list("abcdef"), "the moderator 'kind' leaves no part of a run"),
+    ],
+)
+def test_a_search_is_refused_if_no_candidate_can_be_moderated(table, levels, words):
+    table = table.drop(columns="age").assign(kind=np.resize(levels, len(table)))
+    with pytest.raises(DataError, match=words):
+        fit(table, mediator="all", moderator="kind", methods="kkb", n_boot=0)
 
 
 def test_without_a_moderator_nothing_of_one_remains(table, tmp_path):

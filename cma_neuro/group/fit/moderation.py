@@ -1,6 +1,7 @@
 """A moderated analysis and its tables, for named mediators or for all candidates of a search."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
@@ -58,12 +59,11 @@ class Moderation:
         moderated = (self._named(moderator, fit) for fit in fits)
         rows: dict[str, list[pd.DataFrame]] = {}
         with np.errstate(all="ignore"):
-            for fit in self._searched(moderator) if candidates else moderated:
-                tables = self._tables_of(fit)
-                if not (candidates and rows):  # a search has the warnings of its first fit alone
-                    self._warn(fit)
-                for name, table in tables.items():
+            for rank, fit in enumerate(self._searched(moderator) if candidates else moderated):
+                for name, table in self._tables_of(fit).items():
                     rows.setdefault(name, []).append(table)
+                if rank == 0 or not candidates:
+                    self._warn(fit)
         self.tables = {name: pd.concat(parts, ignore_index=True) for name, parts in rows.items()}
         if candidates:
             for name in {"moderation", "moderation_pairs"} & set(self.tables):
@@ -114,8 +114,9 @@ class Moderation:
 
         @cache
         def gathered() -> tuple[Candidates, ModeratedControls]:
-            layout = _in_parts(moderator, self.first.data).layout
-            found = gather_candidates(layout, self.candidates, center=True)
+            layout = moderator.in_parts(moderator.layout)
+            with _fitting_parts(moderator):
+                found = gather_candidates(layout, self.candidates, center=True)
             cells = moderator.part_cells(whole.cells)
             controls = ModeratedControls(
                 background, found.shared, found.names, cells, searched=True
@@ -214,13 +215,20 @@ def _in_parts(moderator: Moderator, data: UsableTrials) -> UsableTrials:
     layout = moderator.in_parts(moderator.layout)
     if layout is data.layout:
         return data
-    try:
+    with _fitting_parts(moderator):
         return UsableTrials.of_mediator(layout, data.name, layout.column(data.name), center=True)
+
+
+@contextmanager
+def _fitting_parts(moderator: Moderator) -> Iterator[None]:
+    """The whole runs could be fitted, so a refusal of their parts is the moderator's doing."""
+    try:
+        yield
     except DataError:
         raise DataError(
-            f"{layout.source}: the moderator {moderator.name!r} leaves no part of a run that can "
-            "be fitted. Within a run each level, or each half of a number's range, needs six "
-            "trials with the treatment varying among them."
+            f"{moderator.layout.source}: the moderator {moderator.name!r} leaves no part of a run "
+            "that can be fitted. Within a run each level, or each half of a number's range, needs "
+            "six trials with the treatment varying among them."
         ) from None
 
 

@@ -220,7 +220,7 @@ class VoxelPlan:
                     f"{path}: its voxels are not those of the other images. {_ONE_GRID}"
                 )
             for volume in stack.volumes(each.number for each in own):
-                yield volume.take(self.voxels, mode="wrap")  # checking the bounds is slower
+                yield volume.take(self.voxels)
 
     def open(self, product_files: list[Path]) -> list[Array]:
         """All files that `reduce` wrote. Only the voxels that are asked for will be read."""

@@ -168,9 +168,11 @@ class TrialLayout:
 
     def _in_table(self, name: str) -> Array:
         """A column's numbers, in the table's order."""
-        if name not in self._as_numbers:
-            self._as_numbers[name] = numbers(self.table[name], self.source)
-        return self._as_numbers[name]
+        if (values := self._as_numbers.get(name)) is None:
+            values = numbers(column := self.table[name], self.source)
+            if column.dtype != np.float32:  # an atlas of those would be kept at thrice its size
+                self._as_numbers[name] = values
+        return values
 
     def run_table(self, cells: Array) -> pd.DataFrame:
         """The labels of some runs, indexed by cell."""
