@@ -55,6 +55,20 @@ def test_no_sweep_lowers_the_likelihood_and_the_ascent_converges(table, kind):
     assert "not_converged" not in list(codes)
 
 
+@pytest.mark.parametrize("kind", ["h", "m"])
+@pytest.mark.parametrize("table", TABLES)
+def test_deltas_that_share_a_row_end_where_each_would_alone(table, kind):
+    fits, deltas = fit_of(TABLES[table]()).fits[None], np.array([[-0.4, 0.1, 0.7], [0.3, 0, -0.8]])
+    weights = np.ones((2, fits.a.shape[-1]))
+    shared, converged = likelihood.ascend(
+        fits[[0, 0]], likelihood.row_totals(fits[[0, 0]]), weights, kind, deltas, 1e-11
+    )
+    ascent, state = start(TABLES[table](), kind, deltas.ravel())
+    alone = likelihood.population_values(ascent.run(state, 1e-11))
+    assert converged.all()
+    assert shared.reshape(alone.shape) == pytest.approx(alone, rel=1e-4)
+
+
 def written_out(trials, kind, delta):
     """Minus the paper's likelihood, the parameters at which the ascent ends, and their bounds."""
     fit = fit_of(trials)

@@ -4,6 +4,8 @@ Once the participant effects are at their best, both likelihoods have the same q
 They differ in the log-determinant alone, and so in how the variances are updated.
 
 Arrays hold one problem per row: ``(row, run, participant)``, or ``(3, row, ...)`` for A, B and C.
+A row may have several δ, on an axis before the row's. They share its data, and finish together.
+A sweep is bound by the speed of memory, so it overwrites the arrays that it is done with.
 """
 
 from dataclasses import dataclass, fields
@@ -54,15 +56,15 @@ class State:
         return Variances(self.psi2, self.lambda2)
 
     def rows(self, index: Array) -> "State":
-        return State(*(getattr(self, field.name)[..., index, :, :] for field in fields(self)))
+        return State(*(_of_rows(getattr(self, field.name), index) for field in fields(self)))
 
     def set_rows(self, index: Array, other: "State") -> None:
         for field in fields(self):
             getattr(self, field.name)[..., index, :, :] = getattr(other, field.name)
 
 
-def as_rows(values: Array) -> Array:
-    return values[..., None, None]
+def _of_rows(values: Array, index: Array) -> Array:
+    return values.take(index, axis=-3)
 
 
 def _sum_of_runs(values: Array) -> Array:
@@ -91,9 +93,10 @@ class Ascent:
         # A number is quicker to work with than an array that repeats it.
         self.run_share = 1 / (fits.a.shape[-2] if self.complete else np.maximum(self.run_count, 1))
         distinct = np.flatnonzero(np.bincount(self.run_count.astype(int).ravel())[1:]) + 1.0
-        self.runs = distinct.reshape(-1, 1, 1, 1, 1)
-        self.member = (self.runs == self.run_count).astype(float)
-        self.count = self.member @ weights
+        self.runs = distinct.reshape(-1, *[1] * (delta.ndim + 1))
+        #: For each of those counts of runs, the weights of the participants who have it.
+        self.group_weights = (self.runs == self.run_count).swapaxes(-1, -2) * weights
+        self.count = self.group_weights.sum(axis=-2, keepdims=True)
         self.trials = fits.n * fits.present
         self.error_scale = 1 / (fits.n * (1 - delta**2))
 
@@ -107,18 +110,31 @@ class Ascent:
         floor: float = VARIANCE_FLOOR,
         weights: Array | None = None,
     ) -> tuple["Ascent", State]:
-        """Set out from the two-stage fit at each row's δ. `weights` are (row, participant)."""
-        model = totals.joint_model(tau_from_delta(delta))
+        """Set out from the two-stage fit at each δ. `weights` are (row, participant)."""
+        rows = np.arange(delta.size) % len(fits.a)
+        model = totals.flat_subset(rows).joint_model(tau_from_delta(delta.ravel()))
+
+        def as_rows(values: Array) -> Array:
+            return values.reshape(*values.shape[:-1], *delta.shape, 1, 1)
+
         fitted, bounds = constraint_set(model, three_level=totals.runs.max() > 1, floor=floor)
         weights = np.ones(fits.a.shape[::2]) if weights is None else weights
-        ascent = cls(fits, weights[..., None], likelihood, as_rows(delta), bounds.map(as_rows))
+        ascent = cls(
+            fits, weights[..., None], likelihood, as_rows(delta.ravel()), bounds.map(as_rows)
+        )
         variances = Variances(*map(as_rows, fitted))
         means = as_rows(model.mean(fitted))
-        averages = _sum_of_runs(fits.coefficients(ascent.tau)) * ascent.run_share
+        # The two-stage coefficients are linear in τ, so their means at two τ serve all of a row's.
+        at_zero, at_one = (
+            _sum_of_runs(fits.coefficients(np.full([1] * ascent.tau.ndim, tau))) * ascent.run_share
+            for tau in (0.0, 1.0)
+        )
+        averages = at_zero + ascent.tau * (at_one - at_zero)
+        bias = ascent.tau * fits.scale_ratio
         state = State(
-            fits.rss_m / fits.n,
-            fits.rss_r / fits.n,
-            ascent.tau * fits.scale_ratio,
+            np.broadcast_to(fits.rss_m / fits.n, bias.shape),
+            np.broadcast_to(fits.rss_r / fits.n, bias.shape),
+            bias,
             ascent.centres(averages, means, variances),
             means,
             *variances,
@@ -128,10 +144,8 @@ class Ascent:
         return ascent, state
 
     def rows(self, index: Array) -> "Ascent":
-        bounds = self.bounds.map(lambda x: x[:, index])
-        return Ascent(
-            self.fits[index], self.weights[index], self.likelihood, self.delta[index], bounds
-        )
+        delta, bounds = _of_rows(self.delta, index), self.bounds.map(lambda x: _of_rows(x, index))
+        return Ascent(self.fits[index], self.weights[index], self.likelihood, delta, bounds)
 
     def coefficients(self, state: State) -> Array:
         """The best A, B and C of each run, by Sherman and Morrison's formula."""
@@ -147,58 +161,82 @@ class Ascent:
         shift_a *= prior_a
         shift_a /= precision_a
         precision_b = fits.rss_m / state.var_r
-        b = (fits.b - bias) * precision_b
+        b = fits.b - bias
+        b *= precision_b
         b += prior_b * centre_b
         precision_b += prior_b
         b /= precision_b
 
         # The three must together explain the slope of R on Z, total = C + Â B − bias (A − Â).
         # Each takes up what is missing in proportion to its lever: its variance times its factor.
-        lever_a, lever_b = bias / precision_a, fits.a / precision_b
-        excess = fits.a * b - bias * shift_a - fits.total
+        lever_a = np.divide(bias, precision_a, out=precision_a)
+        lever_b = np.divide(fits.a, precision_b, out=precision_b)
+        excess = fits.a * b
+        excess -= bias * shift_a
+        excess -= fits.total
         excess += centre_c
-        variance = state.var_r / fits.zz + fits.a * lever_b + bias * lever_a
+        variance = state.var_r / fits.zz
+        variance += fits.a * lever_b
+        variance += bias * lever_a
         variance += var_c
         excess /= variance
+        lever_a *= excess
+        lever_b *= excess
+        excess *= var_c
+        shift_a += lever_a
 
         result = np.empty((3, *excess.shape))
-        np.add(lever_a * excess + shift_a, fits.a, out=result[0])
-        np.subtract(b, lever_b * excess, out=result[1])
-        np.subtract(centre_c, var_c * excess, out=result[2])
+        np.add(fits.a, shift_a, out=result[0])
+        np.subtract(b, lever_b, out=result[1])
+        np.subtract(centre_c, excess, out=result[2])
         return result if self.complete else result * fits.present
 
     def errors(self, coefficients: Array) -> RunErrors:
         """The best error variances of each run."""
         fits = self.fits
         a, b, c = coefficients
-        miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c - b * fits.a
-        along_z, along_m = fits.zz * miss_total, fits.rss_m * miss_b
-        s11 = np.square(miss_a) * fits.zz + fits.rss_m
-        ratio = (along_m * miss_b + along_z * miss_total + fits.rss_r) / s11  # s22 / s11
-        bias = np.sqrt(ratio)
+        miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c
+        miss_total -= b * fits.a
+
+        # The sums of squares and products of the two errors, E₁ and E₂.
+        along_z, s12 = fits.zz * miss_total, fits.rss_m * miss_b
+        s22 = np.multiply(s12, miss_b, out=miss_b)
+        s22 += np.multiply(along_z, miss_total, out=miss_total)
+        s22 += fits.rss_r
+        s12 += np.multiply(along_z, miss_a, out=along_z)
+        s11 = np.square(miss_a, out=miss_a)
+        s11 *= fits.zz
+        s11 += fits.rss_m
+
+        ratio = np.divide(s22, s11, out=s22)
+        bias = np.sqrt(ratio, out=along_z)
         bias *= self.delta
-        s11 -= (along_z * miss_a + along_m) * bias / ratio
-        var_m = s11 * self.error_scale
+        s12 *= bias
+        s12 /= ratio
+        var_m = np.subtract(s11, s12, out=s11)
+        var_m *= self.error_scale
         ratio *= 1 - self.delta**2
-        return RunErrors(var_m, var_m * ratio, bias)
+        return RunErrors(var_m, np.multiply(var_m, ratio, out=ratio), bias)
 
     def trial_log_likelihood(self, errors: RunErrors) -> Array:
         """ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""
-        each = np.einsum("rkn,rkn->rn", self.trials, np.log(errors.var_m * errors.var_r))
-        return -0.5 * (each[:, None] @ self.weights)
+        each = np.einsum("...kn,...kn->...n", self.trials, np.log(errors.var_m * errors.var_r))
+        return -0.5 * (each[..., None, :] @ self.weights)
 
     def summarise(self, coefficients: Array) -> tuple[Array, OneWay]:
         """Each participant's mean coefficients, and the mixed model's statistics."""
-        sums = _sum_of_runs(coefficients)
-        averages = sums * self.run_share
-        squares = np.einsum("crkn,crkn->crn", coefficients, coefficients)[:, :, None]
-        grouped = self.member * averages
-        terms = grouped, grouped * averages, squares - sums * averages
-        return averages, OneWay(self.runs, self.count, *(each @ self.weights for each in terms))
+        averages = _sum_of_runs(coefficients)
+        averages *= self.run_share
+        sums, squares = averages @ self.group_weights, np.square(averages) @ self.group_weights
+        of_runs = np.einsum("...kn,...kn->...n", coefficients, coefficients)[..., None, :]
+        within = of_runs @ self.weights - (self.runs * squares).sum(axis=0)
+        return averages, OneWay(self.runs, self.count, sums, squares, within)
 
     def centres(self, averages: Array, means: Array, variances: Variances) -> Array:
         trust = variances.psi2 / (variances.psi2 + variances.lambda2 * self.run_share)
-        return means + trust * (averages - means)
+        centres = trust * averages
+        centres += (1 - trust) * means
+        return centres
 
     def h_variances(self, model: OneWay, variances: Variances) -> Variances:
         """Equations A.11 and A.12 at the best b and u, projected onto the constraint set."""
@@ -239,22 +277,17 @@ class Ascent:
         centres = self.centres(averages, means, variances)
         return State(*errors, centres, means, *variances, log_likelihood, converged)
 
-    def run(
-        self, state: State, tolerance: Array | float, together: int = 1, sweeps: int | None = None
-    ) -> State:
-        """Sweep until no row gains `tolerance`, leaving finished rows behind when they are many.
-
-        Rows finish in groups of `together`, so that those to be compared are equally converged.
-        """
-        tolerance = np.broadcast_to(tolerance, self.delta.shape)
+    def run(self, state: State, tolerance: Array | float, sweeps: int | None = None) -> State:
+        """Sweep until no row gains `tolerance`, leaving finished rows behind when they are many."""
+        tolerance, n_rows = np.broadcast_to(tolerance, self.delta.shape), len(self.fits.a)
         for remaining in reversed(range(sweeps or MAX_SWEEPS)):
             state = self.sweep(state, tolerance)
             busy = ~state.converged & np.isfinite(state.log_likelihood)
-            rows = np.flatnonzero(busy.reshape(-1, together).any(axis=1).repeat(together))
+            rows = np.flatnonzero(busy.reshape(-1, n_rows).any(axis=0))
             if len(rows) == 0:
                 break
-            if remaining and len(rows) <= len(self.delta) // 2:
-                rest = self.rows(rows).run(state.rows(rows), tolerance[rows], together, remaining)
+            if remaining and len(rows) <= n_rows // 2:
+                rest = self.rows(rows).run(state.rows(rows), _of_rows(tolerance, rows), remaining)
                 state.set_rows(rows, rest)
                 break
         return state

@@ -45,7 +45,9 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
 
     def of_participants(problem: int | Array, participants: Array) -> RunFits:
         runs = np.arange(data_sets.a.shape[1])[:, None]
-        return data_sets[data_set[problem, None, None], runs, participants[..., None, :]]
+        index = data_set[problem, None, None], runs, participants[..., None, :]
+        flat = np.ravel_multi_index(index, data_sets.a.shape)
+        return data_sets.map(lambda values: values.take(flat))
 
     if sample.macc_compatible:
         everyone = np.arange(weights.shape[1])

@@ -106,17 +106,13 @@ def ascend(
 
     `fits` is shaped (row, run, participant), `weights` (row, participant), `deltas` (row, point).
     """
-    rows = np.arange(len(deltas)).repeat(deltas.shape[1])
-    ascent, state = Ascent.start(
-        fits[rows], totals.flat_subset(rows), likelihood, deltas.ravel(), weights=weights[rows]
-    )
-    state = ascent.run(state, gain, together=deltas.shape[1])
-    converged = np.all(state.converged.reshape(deltas.shape), axis=1)
-    return population_values(state).reshape(-1, *deltas.shape), converged
+    ascent, state = Ascent.start(fits, totals, likelihood, deltas.T, weights=weights)
+    state = ascent.run(state, gain)
+    return population_values(state).swapaxes(1, 2), state.converged.all(axis=0).ravel()
 
 
 def population_values(state: State) -> Array:
-    """The log-likelihood, then the mean, ψ² and λ² of A, B and C: shaped (10, row)."""
+    """The log-likelihood, then the mean, ψ² and λ² of A, B and C: shaped (10, ..., row)."""
     parts = state.log_likelihood[None], state.means, state.psi2, state.lambda2
     return np.concatenate(parts)[..., 0, 0]
 
