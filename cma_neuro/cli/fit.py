@@ -70,14 +70,15 @@ def _work(given: dict[str, Any]) -> None:
         scratch_folder(given.get("work_dir")) as scratch,
         standby(prepare_report, n_jobs) as start,
     ):
-        job = GroupJob([_read_images(images, given) if images else table], question, outputs)
+        trials = _read_images(images, given) if images else table
+        job = GroupJob([trials], question, outputs, n_jobs=n_jobs)
         say(f"Fitting {table.name}")
         if question.searches_voxels and images:
             from cma_neuro.group.fit.voxel_job import map_voxels
 
-            estimates = map_voxels(job, scratch, n_jobs)
+            estimates = map_voxels(job, scratch)
         else:
-            estimates = job.run(n_jobs=n_jobs)
+            estimates = job.run()
         del job  # its table would add to the memory that the report takes
         report = start(partial(ReportJob(estimates, root).run, n_jobs))
         # The answer need not wait for the figures.

@@ -10,7 +10,9 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
@@ -23,7 +25,7 @@ from cma_neuro.config.limits import MAX_TABLE_COLUMNS, check_limit
 from cma_neuro.errors import DataError, counted
 from cma_neuro.files.decimals import Cells, settle_decimals
 from cma_neuro.files.inputs import decode, read_bytes
-from cma_neuro.files.missing import DOUBTFUL_WORDS, MISSING_WORDS, is_missing_word
+from cma_neuro.files.missing import DOUBTFUL_WORDS, MISSING_WORDS, missing_words
 from cma_neuro.files.table_rows import (
     SAMPLE_ROWS,
     Rows,
@@ -51,7 +53,7 @@ _NO_FLOAT = {
 }
 #: A large table is parsed this many cells at a time. More take memory, and fewer take time, since
 #: pandas makes a Series of each column of each chunk.
-_CHUNK_CELLS = 3_000_000
+_CHUNK_CELLS = 2_000_000
 
 #: A header, the cells of each column, and each row's line in the file.
 _Grid = tuple[list[str], list[Any], Sequence[int]]
@@ -63,6 +65,7 @@ def read_table(
     *,
     floats: bool = False,
     verbatim: Collection[str] = ("trial_type",),
+    n_jobs: int = 1,
 ) -> pd.DataFrame:
     """Read TSV, CSV (either may be gzipped) or xlsx into text columns, with NaN where missing.
 
@@ -77,6 +80,8 @@ def read_table(
     verbatim : collection of str
         Columns of names that an option may ask for, such as NA for negative affect. In these only
         ``n/a`` and an empty cell are missing, and the caller decides on the other words.
+    n_jobs : int
+        Processors for a large table. The result does not depend on it.
 
     Returns
     -------
@@ -84,7 +89,7 @@ def read_table(
         Indexed by each row's line in the file. A column with no name is ``column<position>``.
     """
     wanted = {plain_name(name) for name in expected}
-    grid, delimiter = _read_grid(path, wanted, floats=floats)
+    grid, delimiter = _read_grid(path, wanted, n_jobs, floats=floats)
     return _frame(path, grid, wanted, delimiter, {plain_name(name) for name in verbatim})
 
 
@@ -104,7 +109,9 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
 
 
-def _read_grid(path: Path, wanted: set[str], *, floats: bool) -> tuple[_Grid, str | None]:
+def _read_grid(
+    path: Path, wanted: set[str], n_jobs: int, *, floats: bool
+) -> tuple[_Grid, str | None]:
     """The file's table, and the separator of its cells if it is text."""
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -114,7 +121,7 @@ def _read_grid(path: Path, wanted: set[str], *, floats: bool) -> tuple[_Grid, st
     content = _plain_utf8(content, path)
     try:
         content, delimiter = find_delimiter(content)
-        grid = _strict_grid(content, delimiter, wanted, floats=floats)
+        grid = _strict_grid(content, delimiter, wanted, n_jobs, floats=floats)
         grid = grid or _searched_grid(path, text_rows(path, content.decode(), delimiter), wanted)
     except csv.Error as error:
         raise DataError(
@@ -133,28 +140,30 @@ def _plain_utf8(raw: bytes, path: Path) -> bytes:
     return unmarked.rstrip(b"\x1a")
 
 
-def _count_whole_rows(content: bytes, delimiter: str) -> int:
-    """The number of lines below the first, or 0 unless each is a row as wide as that one."""
+def _whole_rows(content: bytes, delimiter: str) -> list[int]:
+    """Where each line below the first starts; nothing unless each is a row as wide as that one."""
     lines, separator = io.BytesIO(content), delimiter.encode()
     header = lines.readline()
-    separators, names, count = header.count(separator), header.rstrip(), 0
+    separators, names, starts = header.count(separator), header.rstrip(), list[int]()
     for line in lines:
         if line == b"\n":
-            return 0 if lines.read().strip(b"\n") else count
+            return [] if lines.read().strip(b"\n") else starts
         first = line.lstrip(separator + ' \u00a0"'.encode())[:1]
         is_remark = first in (b"", b"\n", b"#") or line.rstrip() == names
         has_open_quote = b'"' in line and line.count(b'"') % 2
         if is_remark or line.count(separator) != separators or has_open_quote:
-            return 0
-        count += 1
-    return count
+            return []
+        starts.append(lines.tell() - len(line))
+    return starts
 
 
-def _strict_grid(content: bytes, delimiter: str, wanted: set[str], *, floats: bool) -> _Grid | None:
+def _strict_grid(
+    content: bytes, delimiter: str, wanted: set[str], n_jobs: int, *, floats: bool
+) -> _Grid | None:
     """The table, if the first line names the columns and every other line is a whole row."""
-    if delimiter not in "\t," or not (n_rows := _count_whole_rows(content, delimiter)):
+    if delimiter not in "\t," or not (starts := _whole_rows(content, delimiter)):
         return None
-    start = b"".join(islice(io.BytesIO(content), min(n_rows + 1, SAMPLE_ROWS))).decode()
+    start = b"".join(islice(io.BytesIO(content), min(len(starts) + 1, SAMPLE_ROWS))).decode()
     width = start.partition("\n")[0].count(delimiter) + 1
     if not 1 < width <= MAX_TABLE_COLUMNS:
         return None
@@ -174,35 +183,53 @@ def _strict_grid(content: bytes, delimiter: str, wanted: set[str], *, floats: bo
         for name, *cells in zip(*sample, strict=True)
     ]
     try:
-        columns = _parse_columns(content, delimiter, kinds, n_rows)
+        columns = _parse_columns(content, delimiter, kinds, starts, n_jobs)
     except ValueError:  # there is text further down a column of floats, or a stray quote
-        return _strict_grid(content, delimiter, wanted, floats=False) if floats else None
-    return header, columns, range(2, n_rows + 2)
+        return _strict_grid(content, delimiter, wanted, n_jobs, floats=False) if floats else None
+    return header, columns, range(2, len(starts) + 2)
 
 
-def _parse_columns(content: bytes, delimiter: str, kinds: list[Any], n_rows: int) -> list[Any]:
-    """The rows below the header, as an array of each kind. Raises ValueError if they do not fit."""
-    if n_rows * len(kinds) > _CHUNK_CELLS:
-        reuse_freed_memory()
+def _parse_columns(
+    content: bytes, delimiter: str, kinds: list[Any], starts: list[int], n_jobs: int
+) -> list[Any]:
+    """The rows at `starts`, as an array of each kind. Raises ValueError if they do not fit."""
+    n_rows, chunk_rows = len(starts), _CHUNK_CELLS // len(kinds)
     floats = iter(np.empty((kinds.count(float), n_rows)))  # one array, which `_stacked` finds again
-    columns, filled = [next(floats) if x is float else np.empty(n_rows, x) for x in kinds], 0
-    with pd.read_csv(
-        io.BytesIO(content),
-        sep=delimiter,
-        header=None,
-        skiprows=1,
-        dtype=dict(enumerate(kinds)),
-        keep_default_na=False,
-        na_values={position: _NO_FLOAT for position, kind in enumerate(kinds) if kind is float},
-        skipinitialspace=True,
-        chunksize=_CHUNK_CELLS // len(kinds),
-    ) as chunks:
-        for chunk in chunks:
-            for column, (_, cells) in zip(columns, chunk.items(), strict=True):
-                column[filled : filled + len(chunk)] = cells.to_numpy()
-            filled += len(chunk)
-    if filled != n_rows:
-        raise ValueError("a quote joins lines")
+    columns = [next(floats) if kind is float else np.empty(n_rows, kind) for kind in kinds]
+
+    def parse(filled: int, end: int) -> None:
+        stream = io.BytesIO(content)
+        stream.seek(starts[filled])
+        with pd.read_csv(
+            stream,
+            sep=delimiter,
+            header=None,
+            dtype=dict(enumerate(kinds)),
+            keep_default_na=False,
+            na_values={position: _NO_FLOAT for position, x in enumerate(kinds) if x is float},
+            skipinitialspace=True,
+            nrows=end - filled,
+            chunksize=chunk_rows,
+        ) as chunks:
+            for chunk in chunks:
+                for column, (_, cells) in zip(columns, chunk.items(), strict=True):
+                    column[filled : filled + len(chunk)] = cells.to_numpy()
+                filled += len(chunk)
+        if filled != end:
+            raise ValueError("a quote joins lines")
+
+    if n_rows > chunk_rows:
+        reuse_freed_memory()
+    # A quote could join two lines, which shows only to a reader that goes on to the end.
+    if n_jobs == 1 or n_rows <= chunk_rows or b'"' in content:
+        parse(0, n_rows)
+        return columns
+    # More threads would gain little, since a part of pandas' work holds Python's lock.
+    # pandas changes the filters of warnings and puts them back, which two threads could mix up.
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
+        second_half = pool.submit(parse, n_rows // 2, n_rows)
+        parse(0, n_rows // 2)
+        second_half.result()
     return columns
 
 
@@ -375,7 +402,7 @@ def _text_cells(column: Iterable[str], *, verbatim: bool) -> Cells:
     cells = list(map(str.strip, column))
     if "'" in "".join(cells):
         cells = list(map(unguard, cells))
-    missing = {"", MISSING} if verbatim else set(filter(is_missing_word, set(cells)))
+    missing = {"", MISSING} if verbatim else missing_words(cells)
     return [None if cell in missing else cell for cell in cells]
 
 

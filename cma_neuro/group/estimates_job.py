@@ -53,6 +53,7 @@ class GroupJob:
     skipped: list[Path] = field(default_factory=list)  #: the records of runs that were skipped
     notes: list[str] = field(default_factory=list)  #: warnings from outside, such as who is missing
     bids_dir: Path | None = None  #: the raw data set; by default the one that the runs came from
+    n_jobs: int = 1  #: processors; no result depends on it
 
     def __post_init__(self) -> None:
         """`label7` is the atlas's region 7, even where a label file has given it a name."""
@@ -113,7 +114,7 @@ class GroupJob:
 
     @cached_property
     def _tables(self) -> tuple[pd.DataFrame, dict[Path, int]]:
-        return join_trials(self.trial_files, self.runs, self.settings)
+        return join_trials(self.trial_files, self.runs, self.settings, self.n_jobs)
 
     @cached_property
     def _joined(self) -> tuple[pd.DataFrame, list[Notice]]:
@@ -170,7 +171,7 @@ class GroupJob:
             found.append(Notice(None, "canonical_voxels", message))
         return found + (self._rehearsal.notices() if self._rehearsal else [])
 
-    def run(self, n_jobs: int = 1) -> Path:
+    def run(self) -> Path:
         if self.is_current():
             return self.outputs.table("estimates")
         result = analyse(
@@ -182,7 +183,7 @@ class GroupJob:
             earlier_notices=self.notices(),
             rehearsed=self.rehearsed,
             geometry=self.geometry,
-            n_jobs=n_jobs,
+            n_jobs=self.n_jobs,
         )
         return self.save(result)
 

@@ -40,12 +40,12 @@ class QuestionInputSpec(OutputDirInputSpec):
     def identity(self) -> str:
         return self.job().fingerprint
 
-    def job(self) -> GroupJob:
+    def job(self, n_jobs: int = 1) -> GroupJob:
         files = self.paths("trial_files")
         outputs = group_outputs(self.destination(), self.label, files)
         skipped, notes = self.paths("skipped_files"), list(self.given("notes") or [])
         settings = self.settings(MediationSettings)
-        return GroupJob(files, settings, outputs, skipped, notes, self.path("bids_dir"))
+        return GroupJob(files, settings, outputs, skipped, notes, self.path("bids_dir"), n_jobs)
 
 
 class _FitInputSpec(QuestionInputSpec):
@@ -53,7 +53,7 @@ class _FitInputSpec(QuestionInputSpec):
         1,
         usedefault=True,
         nohash=True,
-        desc="Threads for the bootstrap; the results do not depend on it.",
+        desc="Processors for reading and fitting; the results do not depend on it.",
     )
 
 
@@ -89,7 +89,7 @@ class FitMediation(Interface):
     output_spec = EstimatesOutputSpec
 
     def compute(self) -> dict[str, Any]:
-        return {"estimates_file": self.inputs.job().run(n_jobs=self.inputs.num_threads)}
+        return {"estimates_file": self.inputs.job(self.inputs.num_threads).run()}
 
 
 class _ReportInputSpec(OutputDirInputSpec):

@@ -140,3 +140,24 @@ def test_the_strict_reading_is_the_searched_one(tmp_path, monkeypatch, separator
     else:
         assert quick["m"].dtype == float
         np.testing.assert_array_equal(quick["m"], numbers(searched["m"], ""))
+
+
+@pytest.mark.parametrize("line", [70, 101, 102, 200])
+@pytest.mark.parametrize("cell", ["0.5", "NaN", "text"])
+def test_two_threads_read_a_large_table_as_it_was_written(tmp_path, monkeypatch, line, cell):
+    monkeypatch.setattr(tables, "_CHUNK_CELLS", 90)
+    monkeypatch.delattr(tables, "_searched_grid")
+    written = pd.DataFrame({"id": np.arange(201), "x": np.arange(201) + 0.25}).astype(str)
+    written.loc[line - 2, "x"] = cell
+    table = read_table(write(tmp_path / "trials.tsv", written), ["id"], floats=True, n_jobs=2)
+    assert list(table["id"]) == list(written["id"])
+    assert [str(x).lower() for x in table["x"]] == list(written["x"].str.lower())
+
+
+def test_a_quote_that_joins_lines_is_not_hidden_by_a_second_thread(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_CHUNK_CELLS", 90)
+    lines = ["id\tnote\tx", *(f"{row}\tok\t{row}.5" for row in range(200))]
+    lines[70:72] = ['6"9\t"opens\t69.5', '70\tcloses" 1"\t70.5']
+    path = write(tmp_path / "trials.tsv", "\n".join(lines))
+    with pytest.raises(DataError, match="a quote opens in line 71"):
+        read_table(path, ["id"], floats=True, n_jobs=2)

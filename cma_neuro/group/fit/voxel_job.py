@@ -8,7 +8,7 @@ from cma_neuro.group.fit.voxel_moments import VoxelPlan
 from cma_neuro.runtime.workers import forked_map
 
 
-def map_voxels(job: GroupJob, scratch: Path, n_jobs: int) -> Path:
+def map_voxels(job: GroupJob, scratch: Path) -> Path:
     """Write the maps, unless they are up to date, and return the path of the peaks' estimates."""
     if job.is_current():
         return job.outputs.table("estimates")
@@ -21,5 +21,5 @@ def map_voxels(job: GroupJob, scratch: Path, n_jobs: int) -> Path:
         path = scratch / f"statistics{span[0]}.npy"
         return fit_chunk(plan, products, range(*span), job.settings, path)
 
-    products = forked_map(reduce, plan.run_spans, n_jobs)
-    return write_maps(job, plan, products, forked_map(fit, plan.voxel_spans, n_jobs))
+    products = forked_map(reduce, plan.run_spans, job.n_jobs)
+    return write_maps(job, plan, products, forked_map(fit, plan.voxel_spans, job.n_jobs))
