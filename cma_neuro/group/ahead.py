@@ -12,11 +12,15 @@ from typing import Any, NamedTuple
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.controls import tested_by_runs, tests_of_background
 from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.fitted import Fitted
+from cma_neuro.group.result import MediationResult
 from cma_neuro.runtime.workers import can_fork, forked_map
 
 #: The methods that fit each replicate by iteration.
 _SLOW_METHODS = ("h", "m")
 _SLOW_CHECKS = ("leave_one_out", "profile", "sensitivity", "diagnostics", "conditions")
+#: These draw on none of that.
+_QUICK_TABLES = ("inputs", "runs", "residuals")
 
 
 class _Task(NamedTuple):
@@ -24,16 +28,27 @@ class _Task(NamedTuple):
     keep: Callable[[Any], None]  #: in this process
 
 
-def work_ahead(mediators: Sequence[Checked], n_jobs: int) -> None:
+def work_ahead(fitted: Fitted, result: MediationResult, n_jobs: int) -> None:
     """No result depends on this. Where it cannot fork, h and m use threads, which gain less."""
     if n_jobs == 1 or not can_fork():
         return
-    fits = [checked.fit for checked in mediators]
-    tasks = [*_background_tests(fits), *_replicates(fits), *_checks(mediators)]  # slowest first
-    # The estimates need the background's scores, which are too large to come back from a worker.
-    values = forked_map(_compute, tasks, n_jobs, meanwhile=lambda: [fit.point for fit in fits])
+    fits = fitted.fits
+    # The slowest come first.
+    tasks = [*_background_tests(fits), *_replicates(fits), *_checks(fitted.detailed)]
+    values = forked_map(_compute, tasks, n_jobs, meanwhile=partial(_own_share, fitted, result))
     for task, value in zip(tasks, values, strict=True):
         task.keep(value)
+
+
+def _own_share(fitted: Fitted, result: MediationResult) -> None:
+    """What waits for no worker. The background's scores are too large to come back from one."""
+    for fit in fitted.fits:
+        for method in fit.point:
+            if method not in (*_SLOW_METHODS, "h-ts"):  # which takes its δ from h
+                fit.draws(method)
+    fitted.trials.notices()
+    for name in _QUICK_TABLES:
+        result.table(name)
 
 
 def _compute(task: _Task) -> Any:

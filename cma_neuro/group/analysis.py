@@ -84,8 +84,6 @@ class _Question:
         else:
             fits = self._joint() if self.settings.joint else self._named()
             detailed, ranking = list(map(Checked, fits)), []
-            if not (lazy or self.settings.joint):
-                work_ahead(detailed, self.n_jobs)
         fits, moderated = [checked.fit for checked in detailed], {}
         if self.trials.moderator:
             moderation = Moderation(self.trials.moderator, fits, ranking)
@@ -97,6 +95,8 @@ class _Question:
         fitted = Fitted(self.trials, detailed, self.notices, found, others)
         about = Description.of(fits, self.units, ranking)
         result = graded_result(self.settings, about, makers_of(fitted) | moderated)
+        if not (lazy or found or self.settings.joint):
+            work_ahead(fitted, result, self.n_jobs)
         result.table("estimates")  # so that a fit that fails does so here
         return result
 

@@ -45,7 +45,12 @@ class Gallery:
         """Fill in every picture, and return the SVGs of those that have names."""
         gc.freeze()  # so that clearing a figure away need not search all older objects
         try:
-            svgs = forked_map(_svg, [each.drawing for each in self.pictures], n_jobs)
+            # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
+            with (
+                matplotlib.style.context("default"),
+                warnings.catch_warnings(action="ignore", category=UserWarning),
+            ):
+                svgs = forked_map(_svg, [each.drawing for each in self.pictures], n_jobs)
         finally:
             gc.unfreeze()
         for picture, svg in zip(self.pictures, svgs, strict=True):
@@ -55,12 +60,7 @@ class Gallery:
 
 def _svg(drawing: Drawing) -> bytes:
     gc.collect()  # the last figure's parts refer to each other, and would pile up
-    # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
-    with (
-        matplotlib.style.context("default"),
-        warnings.catch_warnings(action="ignore", category=UserWarning),
-    ):
-        figure = drawing()
-        if isinstance(figure, PanelFigure):
-            fit_margins(figure)
-        return b"" if figure is None else svg_bytes(figure)
+    figure = drawing()
+    if isinstance(figure, PanelFigure):
+        fit_margins(figure)
+    return b"" if figure is None else svg_bytes(figure)

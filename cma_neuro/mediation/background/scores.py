@@ -44,6 +44,7 @@ class Regions:
         self.known = [np.isfinite(block[:-1]) for block in self.blocks]
         self.spreads = np.stack(list(map(_standardise, self.blocks)), axis=-1)
         self.correlations = values @ values.T / len(df)
+        self.own_products = list(map(_own_products, self.blocks))
 
 
 class _Components(NamedTuple):
@@ -113,8 +114,9 @@ class Scores:
                     continue
                 scores, products = self.of_trials[person][:count], self._products[person][:, :count]
                 if trials.all():
-                    own = _slopes(block, scores, products, self.weights[:, :count], held)
-                    slopes[chosen, person] = own[chosen]
+                    own, weights = regions.own_products[person], self.weights[:, :count]
+                    found = _slopes(block, own, scores, products, weights, held)
+                    slopes[chosen, person] = found[chosen]
                 else:
                     slopes[chosen, person] = self._with_gaps(block, scores, chosen, trials, held)
         slopes[~(regions.spreads[:-1] > 0)] = np.nan
@@ -129,7 +131,8 @@ class Scores:
         rows = np.union1d(chosen, np.array(held, int))
         part, scores = block[np.ix_(np.append(rows, -1), trials)], scores[:, trials]
         weights, places = self.weights[rows, : len(scores)], list(rows.searchsorted(held))
-        return _slopes(part, scores, part @ scores.T, weights, places)[rows.searchsorted(chosen)]
+        found = _slopes(part, _own_products(part), scores, part @ scores.T, weights, places)
+        return found[rows.searchsorted(chosen)]
 
     def _likeness(self, slopes: Array, held: list[int]) -> Array:
         means = np.nansum(slopes, axis=1) / np.isfinite(slopes).sum(axis=1)
@@ -170,22 +173,34 @@ def _by_missing_trials(known: Array, held: list[int]) -> Iterator[tuple[Array, A
         yield np.array(regions), known[regions[0]]
 
 
-def _slopes(block: Array, scores: Array, products: Array, weights: Array, held: list[int]) -> Array:
+def _own_products(block: Array) -> tuple[Array, Array]:
+    """Of each region with itself, and with the outcome in the last row."""
+    regions = block[:-1]
+    return np.einsum("rt,rt->r", regions, regions), regions @ block[-1]
+
+
+def _slopes(
+    block: Array,
+    own_products: tuple[Array, Array],
+    scores: Array,
+    products: Array,
+    weights: Array,
+    held: list[int],
+) -> Array:
     """One participant's, from rows of regions and then the outcome, and their `products` with S.
 
     With region x among the scores S = X w, the model R ~ x + (S − x w) spans what R ~ x + S does.
     If the latter has the coefficients β and γ, the former's slope on x is β + w γ.
     """
-    regions, outcome, count = block[:-1], block[-1], len(scores)
-    model = np.vstack([scores, regions[held]])
-    products = np.hstack([products, block @ regions[held].T])
+    (squares, with_outcome), count = own_products, len(scores)
+    model = np.vstack([scores, block[held]])
+    products = np.hstack([products, block @ block[held].T])
     # A trace of ridge lets through a score that this participant's regions leave empty.
     coefficients = products @ np.linalg.inv(model @ model.T + 1e-12 * np.eye(len(model)))
-    squares = np.einsum("rt,rt->r", regions, regions)
     own = squares - np.einsum("rk,rk->r", products[:-1], coefficients[:-1])
     # A region that the scores hold in full has no slope of its own to measure.
     own = np.where(own > 1e-9 * squares, own, np.nan)
-    beta = (regions @ outcome - products[:-1] @ coefficients[-1]) / own
+    beta = (with_outcome - products[:-1] @ coefficients[-1]) / own
     gamma = coefficients[-1] - beta[:, None] * coefficients[:-1]
     beta[held], gamma[held] = coefficients[-1, count:], coefficients[-1]
     return beta + np.einsum("rk,rk->r", weights, gamma[:, :count])
