@@ -111,6 +111,7 @@ def _spans(count: int, most: int) -> list[tuple[int, int]]:
 @dataclass(frozen=True)
 class VoxelPlan:
     grid: Grid
+    example: Stack  #: one of the images, whose header most others share
     voxels: Array  #: flat indices of the candidates
     shared: RunMoments  #: what does not depend on the mediator
     cells: Array  #: of each run to read, one participant's after another's
@@ -140,8 +141,9 @@ class VoxelPlan:
             for cell in cells.tolist()
         ]
         directions = list(map(data.trials.of_run, cells.tolist()))
+        example = Stack(volumes[0][0].path)
         runs = data.moments, cells, edges, volumes, directions
-        return cls(grid, voxels, *runs, bool(data.layout.binary), methods, quiet)
+        return cls(grid, example, voxels, *runs, bool(data.layout.binary), methods, quiet)
 
     @property
     def run_spans(self) -> list[tuple[int, int]]:
@@ -212,7 +214,7 @@ class VoxelPlan:
 
     def _betas(self, volumes: list[Volume]) -> Iterator[Array]:
         """The candidates' betas in each of the `volumes`, which are in their files' order."""
-        stack = None
+        stack = self.example
         for path, own in groupby(volumes, key=lambda volume: volume.path):
             stack = Stack.after(stack, path)
             if stack.places is not None or not stack.grid.matches(self.grid):
