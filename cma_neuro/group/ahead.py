@@ -19,7 +19,7 @@ from cma_neuro.runtime.workers import can_fork, forked_map
 #: The methods that fit each replicate by iteration.
 _SLOW_METHODS = ("h", "m")
 _SLOW_CHECKS = ("leave_one_out", "profile", "sensitivity", "diagnostics", "conditions")
-#: These draw on none of that.
+#: The larger of the tables that need neither.
 _QUICK_TABLES = ("inputs", "runs", "residuals")
 
 

@@ -111,22 +111,21 @@ class Ascent:
         weights: Array | None = None,
     ) -> tuple["Ascent", State]:
         """Set out from the two-stage fit at each δ. `weights` are (row, participant)."""
-        rows = np.arange(delta.size) % len(fits.a)
+        rows, shape = np.arange(delta.size) % len(fits.a), (*delta.shape, 1, 1)
         model = totals.flat_subset(rows).joint_model(tau_from_delta(delta.ravel()))
 
         def as_rows(values: Array) -> Array:
-            return values.reshape(*values.shape[:-1], *delta.shape, 1, 1)
+            return values.reshape(*values.shape[:-1], *shape)
 
         fitted, bounds = constraint_set(model, three_level=totals.runs.max() > 1, floor=floor)
         weights = np.ones(fits.a.shape[::2]) if weights is None else weights
-        ascent = cls(
-            fits, weights[..., None], likelihood, as_rows(delta.ravel()), bounds.map(as_rows)
-        )
+        delta, bounds = as_rows(delta.ravel()), bounds.map(as_rows)
+        ascent = cls(fits, weights[..., None], likelihood, delta, bounds)
         variances = Variances(*map(as_rows, fitted))
         means = as_rows(model.mean(fitted))
         # The two-stage coefficients are linear in τ, so their means at two τ serve all of a row's.
         at_zero, at_one = (
-            _sum_of_runs(fits.coefficients(np.full([1] * ascent.tau.ndim, tau))) * ascent.run_share
+            _sum_of_runs(fits.coefficients(np.full([1] * delta.ndim, tau))) * ascent.run_share
             for tau in (0.0, 1.0)
         )
         averages = at_zero + ascent.tau * (at_one - at_zero)
