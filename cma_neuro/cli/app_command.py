@@ -14,7 +14,7 @@ from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.study_notes import study_notes
 from cma_neuro.bids.tree import Tree
 from cma_neuro.cli.dry_run import show_group_job, show_study
-from cma_neuro.cli.harness import processors, say, scratch_folder
+from cma_neuro.cli.harness import processors, say, scratch_folder, show
 from cma_neuro.cli.progress import progress, quiet_nipype
 from cma_neuro.cli.request import Request
 from cma_neuro.config.options import VOXELS
@@ -65,18 +65,18 @@ class StudyCommand:
         else:
             collection = self._participant_level()
         if self._only_submits:
-            print(f"The jobs are submitted. Their outputs will appear in {root}.")
+            show(f"The jobs are submitted. Their outputs will appear in {root}.")
         elif self.request.question:
             outputs = self._group_job(collection).outputs
             estimates = outputs.table("estimates")
-            print(f"{load_result(estimates)}\n\nEstimates: {estimates}\nReport: {outputs.report}")
+            show(f"{load_result(estimates)}\n\nEstimates: {estimates}\nReport: {outputs.report}")
         else:
             runs = run_tables(collection.tables)
             timing = [notice.message for notice in study_timing_notices(runs)]
             found = [*timing, *collection.notes, *condense_warnings(runs)]
             for warning in found:
                 self._say(f"Warning: {warning}")
-            print(f"Trial tables of {counted(len(collection.tables), 'run')} are in {root}.")
+            show(f"Trial tables of {counted(len(collection.tables), 'run')} are in {root}.")
         name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{os.getpid()}_{level}.log"
         write_file(root / "logs" / name, "\n".join([*self.log, ""]).encode(errors="replace"))
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.bids.names import BidsName
+from cma_neuro.cli.harness import show
 from cma_neuro.cli.request import Request
 from cma_neuro.display.inputs_table import inputs_text
 from cma_neuro.errors import by_cause, counted
@@ -81,4 +82,4 @@ def _show(inputs: pd.DataFrame, warnings: Sequence[str], plans: Sequence[str], r
         "\n".join(f"Warning: {warning}" for warning in warnings),
         "\n".join([*plans, f"This is a dry run: nothing was written to {root}."]),
     ]
-    print("\n\n".join(filter(None, paragraphs)))
+    show("\n\n".join(filter(None, paragraphs)))

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import processors, run_command, say, scratch_folder
+from cma_neuro.cli.harness import processors, run_command, say, scratch_folder, show
 from cma_neuro.cli.parser import Parser
 from cma_neuro.cli.progress import progress
 from cma_neuro.config import options
@@ -82,8 +82,8 @@ def _work(given: dict[str, Any]) -> None:
         del job  # its table would add to the memory that the report takes
         report = start(partial(ReportJob(estimates, root).run, n_jobs))
         # The answer need not wait for the figures.
-        print(f"{load_result(estimates)}\n\nEstimates: {estimates}", flush=True)
-        print(f"Report: {report()}")
+        show(f"{load_result(estimates)}\n\nEstimates: {estimates}")
+        show(f"Report: {report()}")
 
 
 def _image_job(

@@ -11,7 +11,7 @@ import tempfile
 import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
@@ -31,8 +31,20 @@ _THREAD_VARIABLES = (
 )
 
 
+def show(answer: str) -> None:
+    _write_line(answer, sys.stdout)
+
+
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    _write_line(message, sys.stderr)
+
+
+def _write_line(text: str, stream: TextIO) -> None:
+    """A reader that has gone, as `head` does, must not cost the user the rest of the work."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def run_command(

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from cma_neuro.cli.harness import run_command, scratch_folder
+from cma_neuro.cli.harness import run_command, scratch_folder, show
 from cma_neuro.cli.parser import Parser
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
@@ -45,7 +45,7 @@ def _work(given: dict[str, Any]) -> None:
     planned = plan(**given)
     with scratch_folder(None):
         table = planned.save(root, name)
-    print(f"{planned}\n\nTable: {table}\nPlot: {table.with_suffix('.svg')}")
+    show(f"{planned}\n\nTable: {table}\nPlot: {table.with_suffix('.svg')}")
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from cma_neuro.cli.harness import run_command
+from cma_neuro.cli.harness import run_command, show
 from cma_neuro.cli.parser import Parser
 from cma_neuro.config.declaration import REQUIRED, declared, option
 
@@ -106,7 +106,7 @@ def _work(given: dict[str, Any]) -> None:
     )
     output, atlas = study / "derivatives/cma-neuro", study / "sourcedata/atlas_dseg.nii.gz"
     command = ["cma-neuro", study, output, "all", "--atlas", atlas]
-    print(
+    show(
         f"Wrote {study}. The truth is in {study / 'sourcedata/truth.json'}. To analyse it:\n\n"
         f"  {shlex.join(map(str, command))} --treated stop --control go --mediator preSMA "
         "--outcome M1"

@@ -1,6 +1,7 @@
 """The three commands, as a user meets them."""
 
 import os
+import subprocess
 import sys
 
 import pandas as pd
@@ -232,6 +233,16 @@ print("loaded:", *{"scipy.optimize", "scipy.sparse", "scipy.linalg", "nipype"} &
     table = write(tmp_path / "trials.tsv", trials)
     outcome = run_process(sys.executable, "-c", code, table, tmp_path / "out")
     assert "Report: " in outcome.out and outcome.out.endswith("loaded:\n"), outcome.err
+
+
+def test_a_reader_that_has_gone_does_not_cost_the_report(tmp_path):
+    table = write(tmp_path / "trials.tsv", simulate_trials(n_participants=4, n_trials=20))
+    reader, closed = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "cma_neuro.cli.fit", table, tmp_path / "out", "--n-boot", "0"]
+    assert subprocess.run(command, stdout=closed, stderr=closed, timeout=500).returncode == 0
+    os.close(closed)
+    assert "What can be claimed" in only(tmp_path, "*_report.html").read_text(encoding="utf-8")
 
 
 def test_importing_and_help_load_nothing_heavy():
