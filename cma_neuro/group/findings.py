@@ -184,6 +184,14 @@ class Finding:
         return self.evidence in ("specific", "shared")
 
     @property
+    def opposes_total(self) -> bool:
+        """Whether the indirect and the total effect are clear of 0 on opposite sides."""
+        test, total = self.decisive, self.unconditional["C_total"]
+        if test is None or self.is_mixed or not excludes_zero(total):
+            return False
+        return bool(test.sign * total.estimate < 0)
+
+    @property
     def headline(self) -> Test:
         """The test that it passed, or else the first method's."""
         if self.passes and self.decisive:

@@ -1,5 +1,6 @@
 """The method quiet, the look-alikes and the grades: by slow formulas, planted truth and a film."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -105,6 +106,19 @@ def test_a_code_in_another_region_does_not_lower_a_grade():
 def test_a_claim_says_that_an_effect_rests_on_the_delta_given():
     result = cma_neuro.fit(study(replace(STEADY, B=0, delta=0)), delta=0.5)
     assert "rests on that assumption" in result.claim and "remains possible" not in result.claim
+
+
+@pytest.mark.parametrize(("mediator", "sign"), [("mediator", 1), ("mediator", -1), ("all", -1)])
+@pytest.mark.parametrize(("total", "against"), [(2, False), (0, False), (-2, True)])
+def test_a_claim_says_when_the_path_works_against_the_total_effect(mediator, sign, total, against):
+    trials = study()
+    trials["outcome"] += 2 * trials["mediator"]  # so that a search finds it too
+    own_total = values(fit(trials, methods="kkb", n_boot=0), "kkb")["C_total"]
+    outcome = sign * (trials["outcome"] + (total - own_total) * trials["treatment"])
+    result = fit(trials.assign(outcome=outcome), mediator=mediator)
+    assert result.evidence in ("specific", "shared")
+    said = re.search(r"through mediator[\w ,]* works against the total effect", result.claim)
+    assert bool(said) == against
 
 
 def test_a_claim_says_that_effects_which_cancel_differ_between_groups():

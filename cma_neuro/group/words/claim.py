@@ -46,6 +46,10 @@ def claim(findings: Findings, group: Sequence[Finding]) -> str:
         sentences += _estimates(group[0])
     else:
         sentences += _joint_estimates(findings)
+    if against := [x.mediator for x in found if x.opposes_total]:
+        sentences.append(
+            f"The effect through {in_prose(against, MOST_NAMED)} works against the total effect."
+        )
     return " ".join([*sentences, *_reservations(group, found), *_assumptions(findings, found)])
 
 
