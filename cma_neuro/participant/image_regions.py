@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from pydantic import Field
 from cma_neuro.arrays import Array
 from cma_neuro.config.options import ALL_REGIONS, VOXELS
 from cma_neuro.errors import DataError, UsageError, counted, listing
-from cma_neuro.files.columns import find_name, match_name
+from cma_neuro.files.columns import find_name, match_name, try_numbers
 from cma_neuro.participant.run_record import (
     RegionRecord,
     SeriesRecord,
@@ -156,6 +157,30 @@ class ImageTrials:
                 by_run[run] = by_paths[paths]
         return by_run
 
+    def order_warnings(self) -> list[str]:
+        """Of 4D files whose volumes go to rows that are not in the order of the trials."""
+        name = match_name("onset", self.table.columns) or match_name("trial", self.table.columns)
+        if name is None or (times := try_numbers(self.table[name])) is None:
+            return []
+
+        def is_in_order(images: list[TrialImage]) -> bool:
+            ranks: dict[tuple[object, ...], int] = {}
+            places = [(ranks.setdefault(self.run_of(x), len(ranks)), times[x.row]) for x in images]
+            return not any(later < earlier for earlier, later in pairwise(places))
+
+        unsorted = [
+            path.name
+            for path, images in self.files.items()
+            if not (images[0].is_numbered or is_in_order(images))
+        ]
+        if not unsorted:
+            return []
+        return [
+            f"The rows that name {listing(dict.fromkeys(unsorted), most=3)} are not in the order "
+            f"of their runs and of the column {name!r}, and took the volumes in the table's order. "
+            "Sort the rows as the volumes are, or write FILE,N to give a row volume N."
+        ]
+
     def _stacks(self) -> Iterator[tuple[Stack, list[TrialImage]]]:
         """Each file, opened, with its images. Those of one run follow each other."""
         rank, stack = {run: index for index, run in enumerate(self.catalogues)}, None
@@ -195,7 +220,9 @@ class _Reader:
         self.sizes = Counter(map(trials.run_of, trials.images))
         self.open: dict[tuple[object, ...], _Run] = {}
         self.placements: list[Placement] = []  #: the first and the latest
-        self.record = ImagesRecord(volumes=[None] * len(trials.table))
+        self.record = ImagesRecord(
+            volumes=[None] * len(trials.table), warnings=trials.order_warnings()
+        )
         self.columns: dict[str, Array] = {}
         self.nuisances: list[str] = []
         self.presence, self.seen = np.zeros(0), set[tuple[object, ...]]()

@@ -72,6 +72,24 @@ def test_each_layout_gives_each_row_its_own_volume(scene, atlas, layout):
     np.testing.assert_allclose(table[NAMES], MEANS, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("runs", "trials", "numbered", "warns"),
+    [
+        ("bbbaaa", [1, 2, 5, 1, 3, 4], False, False),
+        ("aaabbb", [1, 3, 2, 1, 2, 3], False, True),
+        ("ababab", [1, 1, 2, 2, 3, 3], False, True),
+        ("aaabbb", [1, 3, 2, 1, 2, 3], True, False),
+    ],
+)
+def test_rows_that_take_volumes_out_of_their_trials_order(
+    scene, atlas, recwarn, runs, trials, numbered, warns
+):
+    name = scene.image("betas.nii", BETAS).name
+    cells = [f"{name},{number}" if numbered else name for number in range(1, 7)]
+    region_betas(trials_of(scene, cells, run=list(runs), trial=trials), "image", atlas)
+    assert any("betas.nii are not in the order" in str(x.message) for x in recwarn) == warns
+
+
 @pytest.mark.parametrize("name", ["example4d+orig.HEAD", "scaled+tlrc.HEAD", "example4d.nii.gz"])
 def test_files_that_afni_and_fsl_wrote(scene, name):
     path = Path(nib.__file__).parent / "tests/data" / name
