@@ -271,7 +271,7 @@ class QuestionOptions:
         "names, patterns such as 'LH_*', all or none. The mediators and the outcome are always "
         "left out",
         "COLUMN",
-        usual="all if 40 or more other regions were extracted from images, else none",
+        usual="all if cma-neuro saved the table with 40 or more other regions, else none",
     )
     missing_values: tuple[str, ...] = option(
         (),

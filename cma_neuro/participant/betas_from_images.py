@@ -69,7 +69,7 @@ def region_betas(
 
     See Also
     --------
-    cma_neuro.fit : Analyse the table.
+    cma_neuro.fit : Analyse the table. Give it ``background="all"`` to use an atlas's regions.
 
     Notes
     -----

@@ -82,8 +82,8 @@ class Assumptions:
             "smallest A and B that would matter to you."
         )
         if not settings.stated().keys() - {"A", "B", "C", "delta"}:
-            sizes = study_size_table(pilot, delta)
-            notes.append(study_size_sentences(sizes, pilot.n_participants))
+            sizes = study_size_sentences(study_size_table(pilot, delta), pilot.n_participants)
+            notes.append(f"{sizes} That is from a formula; the simulated table is more exact.")
         if len(about.mediators) > len(about.detailed):
             notes.append(
                 f"{name} came top in a search, which flatters its effects. The power is that of "
