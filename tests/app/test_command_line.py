@@ -224,10 +224,12 @@ def test_simulate_is_repeatable_and_overwrites_nothing(cli, tmp_path):
 
 def test_a_table_needs_neither_the_trial_model_nor_an_optimiser(tmp_path):
     code = """
-import sys
+import sys, scipy.special
+slow = {"scipy.optimize", "scipy.sparse", "scipy.linalg", "nipype"}
+slow -= set(sys.modules)  # in older releases of SciPy, its special functions load some
 from cma_neuro.cli.fit import main
 main([*sys.argv[1:], "--background", "all", "--n-boot", "20", "--nprocs", "2"])
-print("loaded:", *{"scipy.optimize", "scipy.sparse", "scipy.linalg", "nipype"} & set(sys.modules))
+print("loaded:", *slow & set(sys.modules))
 """
     trials = simulate_trials(n_participants=6, n_runs=2, n_trials=30, n_background=40)
     table = write(tmp_path / "trials.tsv", trials)
