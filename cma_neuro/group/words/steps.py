@@ -163,7 +163,10 @@ class MediatorSteps(Steps):
             if found.test(method).sign:
                 yield f"{found.mediator} {stands} out from its look-alikes: {alike}."
             elif found.evidence != "specific":  # which the runs alone can show
-                yield f"Without bg, nothing tells {found.mediator} from its look-alikes: {alike}."
+                yield (
+                    f"Since bg does not show the effect, nothing tells {found.mediator} from its "
+                    f"look-alikes: {alike}."
+                )
         if covariance_matters(effects):
             yield (
                 "Adding the covariance of A and B gives the mean indirect effect, "
