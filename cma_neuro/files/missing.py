@@ -1,9 +1,5 @@
 """The words that stand for a missing value, in every table and column."""
 
-from collections.abc import Collection
-from itertools import compress
-from typing import Any
-
 #: What BIDS, R, MATLAB, Python, SPSS and spreadsheets write where there is no value.
 MISSING_WORDS = (
     *("", "n/a", "NA", "N.A.", "<NA>", "NaN", "-NaN", "NaT", "<missing>", "<undefined>"),
@@ -18,12 +14,6 @@ _DOUBTFUL = {word.casefold() for word in DOUBTFUL_WORDS}
 
 def is_missing_word(cell: object) -> bool:
     return _plain(cell) in _MISSING
-
-
-def missing_words(cells: Collection[Any]) -> set[Any]:
-    """Those of a column's cells that are missing words, found without a Python call for each."""
-    plain = map(str.casefold, map(str.strip, map(str, cells)))
-    return set(compress(cells, map(_MISSING.__contains__, plain)))
 
 
 def is_doubtful_word(cell: object) -> bool:

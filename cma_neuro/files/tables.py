@@ -25,7 +25,7 @@ from cma_neuro.config.limits import MAX_TABLE_COLUMNS, check_limit
 from cma_neuro.errors import DataError, counted
 from cma_neuro.files.decimals import Cells, settle_decimals
 from cma_neuro.files.inputs import decode, read_bytes
-from cma_neuro.files.missing import DOUBTFUL_WORDS, MISSING_WORDS, missing_words
+from cma_neuro.files.missing import DOUBTFUL_WORDS, MISSING_WORDS, is_missing_word
 from cma_neuro.files.table_rows import (
     SAMPLE_ROWS,
     Rows,
@@ -402,7 +402,7 @@ def _text_cells(column: Iterable[str], *, verbatim: bool) -> Cells:
     cells = list(map(str.strip, column))
     if "'" in "".join(cells):
         cells = list(map(unguard, cells))
-    missing = {"", MISSING} if verbatim else missing_words(cells)
+    missing = {"", MISSING} if verbatim else set(filter(is_missing_word, set(cells)))
     return [None if cell in missing else cell for cell in cells]
 
 

@@ -10,7 +10,7 @@ from pandas.api.types import infer_dtype, is_hashable, is_numeric_dtype
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, UsageError, suggest
 from cma_neuro.files.columns import level_key, match_name, parse_number, stretches, try_numbers
-from cma_neuro.files.missing import missing_words
+from cma_neuro.files.missing import is_missing_word
 from cma_neuro.files.tables import plain_name
 from cma_neuro.settings import MediationSettings
 
@@ -93,9 +93,9 @@ def _is_named(column: object, name: str) -> bool:
 def _has_missing_word(column: pd.Series, levels: Sequence[str]) -> Array:
     if is_numeric_dtype(column):
         return np.zeros(len(column), bool)
-    cells = np.asarray(column, object)[stretches([column], len(column))].tolist()
+    cells = set(np.asarray(column, object)[stretches([column], len(column))].tolist())
     kept = set(map(level_key, levels))
-    words = [x for x in missing_words(cells) if pd.notna(x) and level_key(x) not in kept]
+    words = [x for x in filter(is_missing_word, cells) if pd.notna(x) and level_key(x) not in kept]
     return np.array(column.isin(words)) if words else np.zeros(len(column), bool)
 
 
