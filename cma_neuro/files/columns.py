@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -99,6 +99,13 @@ def numbers(column: pd.Series, source: object) -> Array:
         f"{source}: column {column.name!r} must hold numbers, but "
         f"{column.index.name or 'row'} {where} has {cell!r}. {remedy}"
     )
+
+
+def time_columns(table: pd.DataFrame) -> Iterator[tuple[str, Array]]:
+    """The names and numbers of the columns that can order a run's trials: onset, then trial."""
+    for name in filter(None, (match_name(x, table.columns) for x in ("onset", "trial"))):
+        if (times := try_numbers(table[name])) is not None and np.isfinite(times).any():
+            yield name, times
 
 
 def stretches(columns: Sequence[pd.Series], n_rows: int) -> Array:

@@ -16,7 +16,7 @@ from pydantic import Field
 from cma_neuro.arrays import Array
 from cma_neuro.config.options import ALL_REGIONS, VOXELS
 from cma_neuro.errors import DataError, UsageError, counted, listing
-from cma_neuro.files.columns import find_name, match_name, try_numbers
+from cma_neuro.files.columns import find_name, match_name, time_columns
 from cma_neuro.participant.run_record import (
     RegionRecord,
     SeriesRecord,
@@ -159,9 +159,9 @@ class ImageTrials:
 
     def order_warnings(self) -> list[str]:
         """Of 4D files whose volumes go to rows that are not in the order of the trials."""
-        name = match_name("onset", self.table.columns) or match_name("trial", self.table.columns)
-        if name is None or (times := try_numbers(self.table[name])) is None:
+        if (column := next(time_columns(self.table), None)) is None:
             return []
+        name, times = column
 
         def is_in_order(images: list[TrialImage]) -> bool:
             ranks: dict[tuple[object, ...], int] = {}

@@ -81,12 +81,14 @@ def test_each_layout_gives_each_row_its_own_volume(scene, atlas, layout):
         ("aaabbb", [1, 3, 2, 1, 2, 3], True, False),
     ],
 )
+@pytest.mark.parametrize("empty", [{}, {"onset": "n/a"}])
 def test_rows_that_take_volumes_out_of_their_trials_order(
-    scene, atlas, recwarn, runs, trials, numbered, warns
+    scene, atlas, recwarn, runs, trials, numbered, warns, empty
 ):
     name = scene.image("betas.nii", BETAS).name
     cells = [f"{name},{number}" if numbered else name for number in range(1, 7)]
-    region_betas(trials_of(scene, cells, run=list(runs), trial=trials), "image", atlas)
+    columns = {"run": list(runs), "trial": trials} | empty
+    region_betas(trials_of(scene, cells, **columns), "image", atlas)
     assert any("betas.nii are not in the order" in str(x.message) for x in recwarn) == warns
 
 

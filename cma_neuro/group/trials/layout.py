@@ -11,7 +11,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, listing
-from cma_neuro.files.columns import find_name, match_name, numbers, stretches, try_numbers
+from cma_neuro.files.columns import find_name, numbers, stretches, time_columns
 from cma_neuro.files.tables import natural_order
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.binary_outcome import Binary, code_outcome
@@ -265,13 +265,11 @@ def _label_ranks(labels: Array) -> Array:
 
 
 def _time(table: pd.DataFrame, cell: Array) -> Array | None:
-    """What puts a run's trials in order: the column onset, else trial."""
-    for name in ("onset", "trial"):
-        found = match_name(name, table.columns)
-        if found is not None and (time := try_numbers(table[found])) is not None:
-            known = np.isfinite(time)
-            if 2 * len(pd.unique(cell[known] + 1j * time[known])) > len(time):
-                return time
+    """What puts a run's trials in order: the first such column that tells most of them apart."""
+    for _, time in time_columns(table):
+        known = np.isfinite(time)
+        if 2 * len(pd.unique(cell[known] + 1j * time[known])) > len(time):
+            return time
     return None
 
 
