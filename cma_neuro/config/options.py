@@ -271,7 +271,7 @@ class QuestionOptions:
         "names, patterns such as 'LH_*', all or none. The mediators and the outcome are always "
         "left out",
         "COLUMN",
-        usual="all if cma-neuro saved the table with 40 or more other regions, else none",
+        usual="all if a command extracted 40 or more other regions from images, else none",
     )
     missing_values: tuple[str, ...] = option(
         (),

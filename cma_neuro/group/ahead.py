@@ -19,7 +19,7 @@ from cma_neuro.runtime.workers import can_fork, forked_map
 #: The methods that fit each replicate by iteration.
 _SLOW_METHODS = ("h", "m")
 _SLOW_CHECKS = ("leave_one_out", "profile", "sensitivity", "diagnostics", "conditions")
-#: The larger of the tables that need neither.
+#: Tables that are worth making while the workers run, and need nothing from them.
 _QUICK_TABLES = ("inputs", "runs", "residuals")
 
 
@@ -44,7 +44,7 @@ def _own_share(fitted: Fitted, result: MediationResult) -> None:
     """What waits for no worker. The background's scores are too large to come back from one."""
     for fit in fitted.fits:
         for method in fit.point:
-            if method not in (*_SLOW_METHODS, "h-ts"):  # which takes its δ from h
+            if method not in (*_SLOW_METHODS, "h-ts"):  # h-ts takes its δ from h
                 fit.draws(method)
     fitted.trials.notices()
     for name in _QUICK_TABLES:
