@@ -69,7 +69,7 @@ class RunMoments:
         """The runs that nc cannot compare with the others. No other method needs these values."""
         return np.isnan(self.covariates.sum(axis=0))
 
-    @property
+    @cached_property
     def blocked(self) -> bool:
         """Whether like trials follow each other far more often than in a random order."""
         runs = self.n > 0

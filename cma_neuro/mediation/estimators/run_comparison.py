@@ -9,6 +9,7 @@ scatter measures the noise in a participant's mean. Only participants are compar
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,10 @@ class _Precision(NamedTuple):
 
 def uses_scatter(moments: RunMoments) -> bool:
     """Whether the design is blocked, and most participants have two runs to show a scatter."""
+    if not moments.blocked:
+        return False
     n_runs = np.count_nonzero(moments.n, axis=-2)
-    return bool(moments.blocked and 2 * np.sum(n_runs > 1) > np.sum(n_runs > 0))
+    return bool(2 * np.sum(n_runs > 1) > np.sum(n_runs > 0))
 
 
 def compare_runs(
@@ -69,17 +72,15 @@ def compare_runs(
 
     runs = _precision(values[:n_slopes], steady_noise, a_noise, present, axis=-2)
     share = runs.weight / (runs.weight.sum(axis=-2, keepdims=True) + _TINY)
-
-    def mean(per_run: Array, power: int = 1) -> Array:
-        return np.einsum("...kn,...kn->...n", share**power, per_run)[..., None, :]
+    mean, variance_of_mean = partial(_over_runs, share), partial(_over_runs, share**2)
 
     design = np.concatenate([labels, covariates])
-    residuals, leverage, slopes = _regress(
-        values - mean(values), design - mean(design), runs.weight
-    )
+    mean_values, mean_design = mean(values), mean(design)
+    residuals, leverage, slopes = _regress(values - mean_values, design - mean_design, runs.weight)
+    run_elasticity = runs.elasticity * (1 - share)
     within = Deviations(
         residuals,
-        _unbiased(noise, runs.elasticity * (1 - share), fits.df, inflation),
+        _unbiased(noise, run_elasticity, fits.df, inflation),
         runs.weight,
         np.maximum(present - share - leverage, 0),
         a_noise,
@@ -87,35 +88,38 @@ def compare_runs(
         leverage.sum(axis=(-2, -1)),
     )
 
-    means = mean(values) - np.einsum("...vd,d...kn->v...kn", slopes, mean(design))
+    means = mean_values - np.einsum("...vd,d...kn->v...kn", slopes, mean_design)
     n_runs, by_scatter = present.sum(axis=-2, keepdims=True), uses_scatter(moments)
     anyone = 1.0 * (n_runs >= (2 if by_scatter else 1))
-    people = _precision(
-        means[:n_slopes], mean(runs.variances, 2), mean(a_noise, 2), anyone, axis=-1
-    )
+    variances, mean_a_noise = variance_of_mean(runs.variances), variance_of_mean(a_noise)
+    people = _precision(means[:n_slopes], variances, mean_a_noise, anyone, axis=-1)
     # Labels that never differ within a participant can only be compared between participants.
-    design = design if n_runs.max() == 1 else covariates
-    design = np.concatenate([anyone[None], mean(design)])
+    design = np.concatenate([anyone[None], mean_design[len(labels) if n_runs.max() > 1 else 0 :]])
     residuals, leverage, _ = _regress(means, design, people.weight)
-    elasticity = 2 * runs.elasticity * (1 - share) + people.elasticity * share
+    elasticity = 2 * run_elasticity + people.elasticity * share
     between = Deviations(
         residuals,
-        mean(_unbiased(noise, elasticity, fits.df, inflation), 2),
+        variance_of_mean(_unbiased(noise, elasticity, fits.df, inflation)),
         people.weight,
         np.maximum(anyone - leverage, 0),
-        mean(a_noise, 2),
+        mean_a_noise,
         np.maximum((noise_df * present).sum(axis=-2, keepdims=True), 1),
         leverage.sum(axis=(-2, -1)) - 1,
     )
     if by_scatter:
         scaled = within.values / np.sqrt(np.where(within.freedom > 1e-6, within.freedom, np.inf))
         between = between._replace(
-            noise=mean(scaled * scaled[:, None], 2),
-            a_noise=mean(_over_mediators(runs.variances), 2),
+            noise=variance_of_mean(scaled * scaled[:, None]),
+            a_noise=variance_of_mean(_over_mediators(runs.variances)),
             noise_df=np.maximum(n_runs - 1, 1),
         )
         within = within._replace(weight=0 * present, freedom=0 * present)
     return within, between
+
+
+def _over_runs(weights: Array, per_run: Array) -> Array:
+    """Each participant's weighted sum."""
+    return np.einsum("...kn,...kn->...n", weights, per_run)[..., None, :]
 
 
 def _variables(
@@ -155,17 +159,18 @@ def _precision(
     Their true variances come from the deviations along `axis`, with noisy ones counting less.
     """
 
-    def total(terms: Array) -> Array:
-        return terms.sum(axis=(-2, -1), keepdims=True)
+    def total(weights: Array, terms: Array) -> Array:
+        return np.einsum("...kn,...kn->...", weights, terms)[..., None, None]
 
-    absent = 1 - present
-    typical = np.exp(total(present * np.log(noise + absent)) / total(present))
+    noise = noise + (1 - present)  # an absent run's is 1, and has no weight
+    typical = np.exp(total(present, np.log(noise)) / total(present, present))
     trust = present * typical / (noise + typical)
     share = trust / (trust.sum(axis=axis, keepdims=True) + _TINY)
     deviations = values - (share * values).sum(axis=axis, keepdims=True)
-    excess = total(trust**2 * (deviations**2 - (1 - share) * noise))
-    true = np.maximum(excess, 0) / np.maximum(total(trust**2 * (1 - share)), 1e-9)
-    variances = true + noise + absent
+    weights, freedom = trust**2, 1 - share
+    excess = total(weights, deviations**2 - freedom * noise)
+    true = np.maximum(excess, 0) / np.maximum(total(weights, freedom), 1e-9)
+    variances = true + noise
     relative = (true + typical) / variances
     weight = present * _over_mediators(relative) * relative[-1]
     return _Precision(weight, variances, a_noise / _over_mediators(variances) / (len(values) - 1))
