@@ -86,7 +86,7 @@ def _statistics(
         tested, rows = moments if testable.all() else moments[testable], []
         background = {method: each.of(testable) for method, each in slopes.items()}
         plain = verdict_method(methods) == "nc-plain"
-        sample = Sample(tested, delta, plain=plain, background=background)
+        sample = Sample(tested, delta, plain=plain, background=background, effects_only=True)
         with np.errstate(all="ignore"):
             for method in methods:
                 estimates = sample.jackknife.estimate(method)

@@ -36,6 +36,7 @@ class Sample:
     #: How often each participant counts in each replicate; None for the data as they are.
     replicates: Array | None = None
     rough: bool = False  #: lets iterative estimators stop as early as suits a replicate
+    effects_only: bool = False  #: lets estimators leave out the variance components
     _unweighted: dict[object, Any] = field(default_factory=dict)
 
     def resampled(self, weights: Array) -> "Sample":

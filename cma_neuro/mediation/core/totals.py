@@ -1,20 +1,46 @@
 """Sums over participants from which the closed-form estimators follow at any δ.
 
 A run's B and C are linear in τ, so their sums of squares are quadratic in it. One matrix product
-with the participant weights then serves every replicate and every δ.
+with the participant weights then serves every replicate and every δ. Each sum is made when it is
+first asked for, since a mean needs few of them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.moments import RunFits
-from cma_neuro.mediation.core.one_way import OneWay
+from cma_neuro.mediation.core.one_way import OneWay, fit_variances
 from cma_neuro.mediation.core.resampling import weighted_sums
 
-# a, b, c and t are the least-squares slopes, k is the scale ratio, and x is k times a.
-_PAIRS = ("aa", "bb", "bk", "kk", "cc", "cx", "xx", "tt", "ac", "ax")
+#: A run's values by name: the least-squares slopes a, b, c and t, the scale ratio k, x = k a, and
+#: the sampling noise in a² and in a x.
+_OF_RUNS: dict[str, Callable[[RunFits], Array]] = {
+    "a": lambda fits: fits.a,
+    "b": lambda fits: fits.b,
+    "c": lambda fits: fits.c,
+    "t": lambda fits: fits.total,
+    "k": lambda fits: fits.scale_ratio,
+    "x": lambda fits: fits.scale_ratio * fits.a,
+    "noise_aa": lambda fits: fits.a_noise,
+    "noise_ax": lambda fits: fits.scale_ratio * fits.a_noise,
+}
+#: Each coefficient is one of those slopes, plus τ times a bias with its sign if δ moves it.
+_SLOPES = {"A": "a", "B": "b", "C": "c", "C_total": "t"}
+_BIASES = {"B": ("k", -1), "C": ("x", 1)}
+
+
+class _OnDemand(dict[str, Array]):
+    """Makes ``function(*arguments, name)`` once. Unlike a cached closure, it can be pickled."""
+
+    def __init__(self, function: Callable[..., Array], *arguments: object) -> None:
+        self.make = partial(function, *arguments)
+
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, self.make(name))
 
 
 @dataclass(frozen=True)
@@ -23,69 +49,78 @@ class Totals:
 
     runs: Array
     count: Array
-    #: Sums of participant means (one letter), of their products (two letters), and of the mean
-    #: sampling noise in "aa" and "ax" ("noise_aa", "noise_ax").
-    between: dict[str, Array]
-    #: Sums of products about each participant's mean. These lack the first axis.
-    within: dict[str, Array]
+    #: The sum of the participants' means of a value, or of the product of two means, such as "ax".
+    between: _OnDemand
+    #: The sum of such a product about each participant's mean. It lacks the first axis.
+    within: _OnDemand
 
     @classmethod
     def by_participant(cls, fits: RunFits) -> "Totals":
         """Each participant's own terms, which `weighted` adds up."""
-        k = fits.scale_ratio
-        values = {"a": fits.a, "b": fits.b, "c": fits.c, "t": fits.total, "k": k, "x": k * fits.a}
-        noise = {"noise_aa": fits.a_noise, "noise_ax": k * fits.a_noise}
         run_count = fits.present.sum(axis=-2)
-        share = 1 / np.maximum(run_count, 1)
-        means = {name: runs.sum(axis=-2) * share for name, runs in (values | noise).items()}
-        products = {pair: means[pair[0]] * means[pair[1]] for pair in _PAIRS}
         distinct = np.flatnonzero(np.bincount(run_count.astype(int).ravel())[1:]) + 1.0
-        member = np.equal.outer(distinct, run_count)
-
-        def within(pair: str) -> Array:
-            raw = np.einsum("...kn,...kn->...n", values[pair[0]], values[pair[1]])
-            return raw - run_count * products[pair]
-
+        member = np.equal.outer(distinct, run_count).astype(float)
+        means = _OnDemand(_mean_of_runs, fits, 1 / np.maximum(run_count, 1))
         return cls(
-            runs=distinct.reshape(-1, *[1] * run_count.ndim),
-            count=member.astype(float),
-            between={name: member * each for name, each in (means | products).items()},
-            within={pair: within(pair) for pair in _PAIRS},
+            distinct.reshape(-1, *[1] * run_count.ndim),
+            member,
+            _OnDemand(_between, member, means),
+            _OnDemand(_within, fits, run_count, means),
         )
 
     def weighted(self, weights: Array) -> "Totals":
-        between, within = (
-            {name: weighted_sums(terms, weights) for name, terms in sums.items()}
-            for sums in (self.between, self.within)
+        return Totals(
+            self.runs,
+            weighted_sums(self.count, weights),
+            _OnDemand(_weighted, self.between, weights),
+            _OnDemand(_weighted, self.within, weights),
         )
-        return Totals(self.runs, weighted_sums(self.count, weights), between, within)
 
     def flat_subset(self, index: Array) -> "Totals":
         """The problems at `index`, counted over all axes but the first, on one axis."""
-
-        def pick(values: Array) -> Array:
-            return values.reshape(len(self.runs), -1)[:, index]
-
         return Totals(
             self.runs.reshape(-1, 1),
-            pick(self.count),
-            {name: pick(values) for name, values in self.between.items()},
-            {name: values.ravel()[index] for name, values in self.within.items()},
+            self.count.reshape(len(self.runs), -1)[:, index],
+            _OnDemand(_picked, self.between, (len(self.runs), -1), index),
+            _OnDemand(_picked, self.within, (-1,), index),
         )
+
+    def _sums(self, coefficient: str, tau: Array | float = 0.0) -> Array:
+        """Of the participants' means of "A", "B", "C" or "C_total" at a given confounding."""
+        slopes = self.between[_SLOPES[coefficient]]
+        if coefficient not in _BIASES:
+            return slopes
+        bias, sign = _BIASES[coefficient]
+        return slopes + sign * tau * self.between[bias]
 
     def model(self, coefficient: str, tau: Array | float = 0.0) -> OneWay:
         """The mixed model of "A", "B", "C" or "C_total" at a given confounding."""
-        between, within = self.between, self.within
-        if coefficient in ("A", "C_total"):
-            y = "a" if coefficient == "A" else "t"
-            return OneWay(self.runs, self.count, between[y], between[y + y], within[y + y])
-        y, bias, slope = ("b", "k", -tau) if coefficient == "B" else ("c", "x", tau)
+        y = _SLOPES[coefficient]
 
-        def squares(sums: dict[str, Array]) -> Array:
-            return sums[y + y] + slope * (2 * sums[y + bias] + slope * sums[bias + bias])
+        def squares(sums: _OnDemand) -> Array:
+            if coefficient not in _BIASES:
+                return sums[y + y]
+            bias, sign = _BIASES[coefficient]
+            return sums[y + y] + tau * (2 * sign * sums[y + bias] + tau * sums[bias + bias])
 
-        sums = between[y] + slope * between[bias]
-        return OneWay(self.runs, self.count, sums, squares(between), squares(within))
+        sums = self._sums(coefficient, tau)
+        return OneWay(self.runs, self.count, sums, squares(self.between), squares(self.within))
+
+    def mean(self, coefficient: str, tau: Array | float = 0.0) -> Array:
+        """The population's mean in that model, with the variances by REML."""
+        if len(self.runs) == 1:  # equal weights, whatever the variances
+            return self._sums(coefficient, tau)[0] / self.count[0]
+        model = self.model(coefficient, tau)
+        return model.mean(fit_variances(model, reml=True))
+
+    @cached_property
+    def mean_a(self) -> Array:
+        """This and the next are the same at any δ, so all methods share them."""
+        return self.mean("A")
+
+    @cached_property
+    def mean_total(self) -> Array:
+        return self.mean("C_total")
 
     def joint_model(self, tau: Array) -> OneWay:
         """The models of A, B and C together, along a new axis after the first."""
@@ -97,3 +132,24 @@ class Totals:
             np.stack([model.squares for model in models], axis=1),
             np.stack([model.within_squares for model in models]),
         )
+
+
+def _mean_of_runs(fits: RunFits, share: Array, name: str) -> Array:
+    return _OF_RUNS[name](fits).sum(axis=-2) * share
+
+
+def _between(member: Array, means: _OnDemand, name: str) -> Array:
+    return member * (means[name] if name in _OF_RUNS else means[name[0]] * means[name[1]])
+
+
+def _within(fits: RunFits, run_count: Array, means: _OnDemand, pair: str) -> Array:
+    raw = np.einsum("...kn,...kn->...n", *(_OF_RUNS[name](fits) for name in pair))
+    return raw - run_count * (means[pair[0]] * means[pair[1]])
+
+
+def _weighted(terms: _OnDemand, weights: Array, name: str) -> Array:
+    return weighted_sums(terms[name], weights)
+
+
+def _picked(sums: _OnDemand, flat_shape: tuple[int, ...], index: Array, name: str) -> Array:
+    return sums[name].reshape(flat_shape)[..., index]

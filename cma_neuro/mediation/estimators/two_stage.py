@@ -11,27 +11,24 @@ from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.core.totals import Totals
 
 
-def population_mean(model: OneWay) -> Array:
-    if len(model.runs) == 1:  # equal weights, whatever the variances
-        return model.sums[0] / model.count[0]
-    return model.mean(fit_variances(model, reml=True))
-
-
 def population_effects(totals: Totals, delta: Array | float) -> Estimates:
     """The population's effects at a given δ."""
     tau = tau_from_delta(delta)
-    means = (population_mean(totals.model(name, tau)) for name in ("A", "B", "C", "C_total"))
-    return effects(delta, *means)
+    b, c = totals.mean("B", tau), totals.mean("C", tau)
+    return effects(delta, totals.mean_a, b, c, totals.mean_total)
 
 
 def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
     """The population's effects and REML variance components, at `delta` or at the likeliest δ."""
     totals = sample.totals
     delta = estimate_delta(totals) if delta is None else delta
-    tau = tau_from_delta(delta)
-    variances = [fit_variances(totals.model(name, tau), reml=True) for name in "ABC"]
+    if sample.effects_only:
+        return population_effects(totals, delta)
+    models = [totals.model(name, tau_from_delta(delta)) for name in "ABC"]
+    variances = [fit_variances(model, reml=True) for model in models]
+    a, b, c = map(OneWay.mean, models, variances)
     components = variance_components(variances, three_level=bool(totals.runs.max() > 1))
-    return population_effects(totals, delta) | components
+    return effects(delta, a, b, c, totals.mean_total) | components
 
 
 def log_likelihood(totals: Totals, delta: Array | float) -> Array:
@@ -59,7 +56,7 @@ def delta_at(totals: Totals, b: Array | float) -> Array:
     tau = np.zeros_like(slope)
     # B is linear in τ but for the participants' weights, which move a little with it.
     for _ in range(1 if len(totals.runs) == 1 else 8):
-        tau = tau + (population_mean(totals.model("B", tau)) - b) / slope
+        tau = tau + (totals.mean("B", tau) - b) / slope
     return delta_from_tau(tau)
 
 

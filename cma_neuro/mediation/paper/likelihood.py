@@ -13,7 +13,6 @@ from cma_neuro.mediation.core.maximize import delta_grid, scan_peak
 from cma_neuro.mediation.core.moments import RunFits, tau_from_delta
 from cma_neuro.mediation.core.one_way import Variances, constraint_set
 from cma_neuro.mediation.core.totals import Totals
-from cma_neuro.mediation.estimators.two_stage import population_mean
 from cma_neuro.mediation.paper.ascent import VARIANCE_FLOOR, Ascent, Likelihood, State
 
 #: Runs times rows in one batch. Fewer cost more calls to NumPy, and more only take memory.
@@ -122,7 +121,7 @@ def as_estimates(values: Array, converged: Array, totals: Totals, delta: Array) 
     (a, b, c), psi2, lambda2 = values[1:].reshape(3, 3, -1)
     variances = list(map(Variances, psi2, lambda2))
     return (
-        effects(delta, a, b, c, population_mean(totals.model("C_total")))
+        effects(delta, a, b, c, totals.mean_total)
         | variance_components(variances, three_level=bool(totals.runs.max() > 1))
         | {CONVERGED: converged.ravel().astype(float)}
     )
