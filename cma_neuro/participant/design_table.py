@@ -95,6 +95,20 @@ def _read_matrix(path: Path) -> tuple[list[str], Array]:
     lines = io.StringIO(read_text(path))
     try:
         names = list(map(unguard, next(csv.reader(lines, delimiter="\t"))))
-        return names, np.loadtxt(lines, delimiter="\t", usecols=range(len(names)), ndmin=2)
+        return names, _sparse_values(lines.read(), len(names))
     except (ValueError, StopIteration):
         raise DataError(f"{path}: it is damaged. Run the participant level again.") from None
+
+
+def _sparse_values(lines: str, n_columns: int) -> Array:
+    """The numbers in lines of TSV. Nearly all cells are 0, and only the others are parsed."""
+    text = np.frombuffer(lines.rstrip("\n").encode() + b"\n", np.uint8)
+    ends = np.flatnonzero((text == ord("\t")) | (text == ord("\n")))
+    if np.any(np.diff(np.flatnonzero(text[ends] == ord("\n")), prepend=-1) != n_columns):
+        raise ValueError("a line has too few cells, or too many")
+    sizes = np.diff(ends, prepend=-1)  # each with the tab after it
+    others = (sizes != 2) | (text[ends - 1] != ord("0"))
+    values = np.zeros(len(ends))
+    cells = text[others.repeat(sizes)].tobytes().replace(b"\n", b"\t").split(b"\t")[:-1]
+    values[others] = list(map(float, cells))
+    return values.reshape(-1, n_columns)
