@@ -162,6 +162,18 @@ def test_ts_s_profile_is_the_likelihood_of_two_mixed_models(unequal):
     assert first - second == pytest.approx([likelihood(0.5) - likelihood(-0.2)], abs=1e-5)
 
 
+@pytest.mark.parametrize("effects_only", [False, True])
+def test_the_effects_are_the_means_of_mixed_models_with_unequal_runs(unequal, effects_only):
+    fit = fit_of(unequal)
+    present = fit.fits.present > 0
+    found = Sample(fit.moments, 0.3, effects_only=effects_only).estimate("ts")
+    of_runs = [*fit.fits.coefficients(tau_from_delta(0.3)), fit.fits.total]
+    for name, x in zip(("A", "B", "C", "C_total"), np.array(of_runs)[:, present], strict=True):
+        with warnings.catch_warnings(action="ignore"):
+            model = sm.MixedLM(x, x**0, np.nonzero(present)[1]).fit(method="bfgs", gtol=1e-9)
+        assert found[name] == pytest.approx(model.fe_params, abs=1e-5)
+
+
 def test_the_delta_for_a_stated_b_gives_that_b_with_unequal_runs(unequal):
     delta = two_stage.delta_at(Sample(fit_of(unequal).moments).totals, 0.4).item()
     found = values(cma_neuro.fit(unequal, methods="ts", delta=delta, n_boot=0), "ts")
