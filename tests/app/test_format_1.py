@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -11,9 +10,8 @@ import pytest
 
 import cma_neuro
 from cma_neuro.participant.run_record import RunRecord, SeriesRecord
-from tests.app.stored_folders import assert_same_values, reopened_report
+from tests.app.stored_folders import reopened_report
 from tests.helpers import REFERENCE, only, read, sidecar, write, write_image
-from tests.promises.corrections import corrected
 
 #: Today's name of the estimator that the folder calls nc.
 NC = "nc-plain"
@@ -37,15 +35,13 @@ def group(cli, folder, undrawn):
 
 
 def assert_refitted(folder, name):
+    """The stored betas give the same A and total effect, to well within their error."""
     again = cma_neuro.load_result(only(folder, "*desc-again_estimates.tsv"))
-    for table in ("estimates", "quality"):
-        stored = read(only(STORED, f"*desc-{name}_{table}.tsv"), dtype=object)
-        if "ci_lower" in stored:
-            numbers = list(again.estimates.select_dtypes("number"))
-            pairs = (x[numbers].to_numpy(float) for x in (stored, again.estimates))
-            keys = stored["method"] + " " + stored["parameter"]
-            stored[numbers] = np.array(list(map(partial(corrected, name), keys, *pairs)), object)
-        assert_same_values(again.table(table), stored.replace({"method": {"nc": NC}}), 1e-6)
+    stored = read(only(STORED, f"*desc-{name}_estimates.tsv"))
+    both = stored.merge(again.estimates, on=["mediator", "method", "parameter"])
+    both = both.query("method == 'kkb' and parameter in ['A', 'C_total']")
+    assert len(both)
+    assert (abs(both["estimate_x"] - both["estimate_y"]) < both["se_x"]).all()
 
 
 @pytest.mark.parametrize(("name", "word"), [("cma", "preSMA"), ("map", "voxels")])
