@@ -26,6 +26,7 @@ from cma_neuro.config.docstrings import option_entries, with_sections
 from cma_neuro.config.limits import MAX_JOINT_MEDIATORS
 from cma_neuro.config.methods import BACKGROUND_METHODS, JOINT_METHODS, METHODS, MODERATING_METHODS
 from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND, VOXELS
+from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import UsageError, listing, suggest
 
 _CONFIG = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
@@ -99,6 +100,14 @@ class Settings(BaseModel):
         except ValueError as error:
             raise ValueError(f"{option.name} = {value!r} is not valid: {error}.") from None
         return valid
+
+    @field_validator("accept", check_fields=False)
+    @classmethod
+    def _check_codes(cls, codes: Iterable[str]) -> tuple[str, ...]:
+        for code in codes:
+            if code not in STOPS:
+                raise ValueError(f"No check has the code {code!r}. {suggest(code, STOPS)}")
+        return tuple(codes)
 
     @classmethod
     def _explain(cls, problem: Any) -> str:

@@ -218,7 +218,16 @@ class TrialModelOptions:
     )
 
 
-class QuestionOptions:
+class CheckOptions:
+    accept: tuple[str, ...] = option(
+        (),
+        "go on although the checks with these codes stopped the analysis; the report and the "
+        "claim then say so",
+        "CODE",
+    )
+
+
+class QuestionOptions(CheckOptions):
     treatment: str = option(
         "treatment",
         "the column of the treatment: the condition or stimulus that varies from trial to trial",

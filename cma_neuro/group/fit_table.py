@@ -42,6 +42,7 @@ def fit(
     moderator: str | None = None,
     background: str | Sequence[str] = (),
     missing_values: Levels | Mapping[str, Levels] = (),
+    accept: str | Sequence[str] = (),
     center: bool = True,
     macc_compatible: bool = False,
     n_boot: int = MediationOptions.n_boot,
