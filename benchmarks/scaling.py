@@ -17,7 +17,6 @@ from benchmarks import studies
 from benchmarks.measure import hardware, median_time, print_table
 from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.bids.discovery import find_runs
-from cma_neuro.config.methods import APP_METHODS
 from cma_neuro.display import colours
 from cma_neuro.figures import style
 from cma_neuro.participant.region_series import ExtractionJob
@@ -30,7 +29,7 @@ FACTORS = (1, 2, 5, 10)
 
 
 def group_fit(folder, **size):
-    return partial(cma_neuro.fit, simulate_trials(**size), methods=APP_METHODS, n_boot=200)
+    return partial(cma_neuro.fit, simulate_trials(**size), methods=["nc", "paper"], n_boot=200)
 
 
 def participant_level(folder, **size):

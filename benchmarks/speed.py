@@ -34,7 +34,6 @@ from benchmarks.measure import (
 from benchmarks.peers import macc_seconds
 from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.bids.discovery import find_runs
-from cma_neuro.config.methods import APP_METHODS
 from cma_neuro.config.options import TrialModelOptions
 from cma_neuro.glm.beta_estimator import BetaEstimator
 from cma_neuro.glm.design import Events, build_design, cosine_drift
@@ -96,7 +95,13 @@ def mediation(folder):
     by_background = {"mediator": "all", "background": "all"}
     cases = [
         ("`nc`, 1,000 replicates", trials, {"methods": "nc"}, 30, "100"),
-        ("All six methods, 1,000 replicates", trials, {"methods": APP_METHODS}, 2, "1"),
+        (
+            "All six methods, 1,000 replicates",
+            trials,
+            {"methods": ["nc", "h", "m", "ts", "kkb", "bk"]},
+            2,
+            "1",
+        ),
         ("400 regions, `nc` and `kkb`, 1,000 replicates", atlas, {"mediator": "all"}, 2, "1"),
         (
             "400 regions, `bg`, 1,000 replicates",

@@ -24,7 +24,14 @@ from cma_neuro.config import options
 from cma_neuro.config.declaration import declared
 from cma_neuro.config.docstrings import option_entries, with_sections
 from cma_neuro.config.limits import MAX_JOINT_MEDIATORS
-from cma_neuro.config.methods import BACKGROUND_METHODS, JOINT_METHODS, METHODS, MODERATING_METHODS
+from cma_neuro.config.methods import (
+    BACKGROUND_METHODS,
+    JOINT_METHODS,
+    METHODS,
+    MODERATING_METHODS,
+    PAPER,
+    PAPER_METHODS,
+)
 from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND, VOXELS
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import UsageError, listing, suggest
@@ -254,6 +261,12 @@ class MediationSettings(Settings, options.MediationOptions):
             return values | {"missing_values": entries}
         return values
 
+    @field_validator("methods")
+    @classmethod
+    def _expand_paper(cls, methods: tuple[str, ...]) -> tuple[str, ...]:
+        groups = (PAPER_METHODS if name == PAPER else [name] for name in methods)
+        return _as_names(name for group in groups for name in group)
+
     @property
     def column_names(self) -> list[str]:
         """The columns that these settings name, apart from the background, as a list."""
@@ -309,7 +322,8 @@ class MediationSettings(Settings, options.MediationOptions):
     def _check(self) -> Self:
         for method in self.methods:
             if method not in METHODS:
-                raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
+                hint = suggest(method, [*METHODS, PAPER])
+                raise ValueError(f"There is no method {method!r}. {hint}")
             if METHODS[method].delta == "given" and self.delta is None:
                 raise ValueError(
                     f"The method {method!r} takes δ as given: set delta (--delta) too."

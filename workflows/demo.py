@@ -3,7 +3,8 @@
 Usage: python workflows/demo.py FOLDER [PARTICIPANTS]
 
 preSMA acts on M1, and drives six other regions. Attention scales M1 together with five more
-regions, none of which acts on it. The demo asks about preSMA and about one of those five.
+regions, none of which acts on it. The demo asks about preSMA and about one of those five,
+first by the default methods and then by the estimators of Zhao and Luo's paper.
 
 With the usual 40 participants the folder takes about 450 MB.
 """
@@ -35,18 +36,22 @@ if __name__ == "__main__":
     atlas = study / "sourcedata" / "atlas_dseg.nii.gz"
     attended = pd.read_csv(atlas.with_name("atlas_dseg.tsv"), sep="\t")["name"].iloc[-1]
     question = f"--treated stop --control go --mediator preSMA {attended} --outcome M1"
-    if code := app.main([str(study), str(output), "all", "--atlas", str(atlas), *question.split()]):
-        sys.exit(code)
+    options = ["--atlas", str(atlas), *question.split()]
+    for level, more in (("all", ""), ("group", "--methods paper --name paper")):
+        if code := app.main([str(study), str(output), level, *options, *more.split()]):
+            sys.exit(code)
 
     result = cma_neuro.load_result(output / "group" / "task-stop_desc-cma_estimates.tsv")
+    paper = cma_neuro.load_result(output / "group" / "task-stop_desc-paper_estimates.tsv")
     truth = json.loads((study / "sourcedata" / "truth.json").read_text())
-    slopes = result.estimates.query("parameter == 'B'")
-    table = slopes.pivot(index="mediator", columns="method", values="estimate")
-    table = table.loc[["preSMA", attended], result.description.methods]
+    slopes = pd.concat([result.estimates, paper.estimates]).query("parameter == 'B'")
+    table = slopes.pivot_table(index="mediator", columns="method", values="estimate")
+    table = table.loc[["preSMA", attended], [*result.description.methods, "h", "m", "ts"]]
     table.insert(0, "truth", [truth["B"], 0])
     table["evidence"] = result.verdicts.set_index("mediator")["evidence"]
     print("\nB, each region's effect on M1, beside the truth. Only preSMA acts on M1. The other")
     print("region shares attention with it, which gives it a slope but not the grade 'specific'.")
-    print("The scanner's noise in preSMA makes its slope too small for quiet and bg.\n")
+    print("The scanner's noise in preSMA makes its slope too small for quiet and bg.")
+    print("h, m and ts are Zhao and Luo's estimators, from a second run with --methods paper.\n")
     print(table.rename_axis(index=None, columns=None).round(2).to_string())
     print(f"\nOpen {(output / 'task-stop_desc-cma_report.html').absolute()}")

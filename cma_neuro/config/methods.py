@@ -165,12 +165,12 @@ METHODS = {
     ),
 }
 
-#: The methods that the commands, `cma_neuro.fit` and a search use unless others are named.
-#: With enough background regions, `BACKGROUND_METHODS` are added.
-APP_METHODS = ("nc", "h", "m", "ts", "kkb", "bk")
-PYTHON_METHODS = ("nc", "h", "kkb")
-SEARCH_METHODS = ("nc", "kkb")
+#: What every analysis runs unless methods are named. Enough background regions add the next two.
+DEFAULT_METHODS = ("nc", "kkb")
 BACKGROUND_METHODS = ("quiet", "bg")  #: the stricter last
+#: Among the methods, this word stands for the estimators that Zhao and Luo's paper compares.
+PAPER = "paper"
+PAPER_METHODS = ("h", "m", "ts", "h-ts", "kkb", "bk")
 MODERATING_METHODS = tuple(name for name, method in METHODS.items() if method.moderates)
-#: The methods that fit several mediators in one model. By default, all that the data allow run.
+#: The methods that fit several mediators in one model.
 JOINT_METHODS = tuple(name for name, method in METHODS.items() if method.joint)

@@ -10,13 +10,7 @@ from typing import Literal
 
 from cma_neuro.config.declaration import locate_path, option
 from cma_neuro.config.limits import MAX_REPLICATES, MAX_TRIALS_PER_RUN
-from cma_neuro.config.methods import (
-    APP_METHODS,
-    JOINT_METHODS,
-    METHODS,
-    PYTHON_METHODS,
-    SEARCH_METHODS,
-)
+from cma_neuro.config.methods import DEFAULT_METHODS, JOINT_METHODS, METHODS, PAPER, PAPER_METHODS
 
 #: Values of `mediator` that ask for a search.
 ALL_REGIONS = "all"
@@ -346,11 +340,10 @@ class EstimationOptions:
         "the estimators to use, the main one first. They differ in how they find the confounding "
         f"of mediator and outcome: from background regions ({_methods('background')}), from how "
         f"runs differ ({_methods('estimated')}), as you give it ({_methods('given')}), or by "
-        f"taking it to be 0 ({_methods('zero')}), as ordinary mediation does",
+        f"taking it to be 0 ({_methods('zero')}), as ordinary mediation does. {PAPER} stands for "
+        f"those of Zhao and Luo's paper: {' '.join(PAPER_METHODS)}",
         "METHOD",
-        usual=f"{' '.join(APP_METHODS)}, but {' '.join(PYTHON_METHODS)} in cma_neuro.fit and "
-        f"{' '.join(SEARCH_METHODS)} in a search; quiet and bg are added if there are 40 "
-        "background regions",
+        usual=f"{' '.join(DEFAULT_METHODS)}, and quiet and bg if there are 40 background regions",
     )
     delta: float | None = option(
         None,

@@ -6,7 +6,7 @@ from functools import partial
 
 import pandas as pd
 
-from cma_neuro.config.methods import APP_METHODS, METHODS
+from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import UsageError
 from cma_neuro.group.ahead import work_ahead
@@ -14,8 +14,8 @@ from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
-from cma_neuro.group.fit.choice import choose_methods, methods_for
-from cma_neuro.group.fit.controls import Controls, too_few_controls
+from cma_neuro.group.fit.choice import MethodError, choose_methods, methods_for, too_few_controls
+from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.fit.joint import JointFit
 from cma_neuro.group.fit.moderation import Moderation
 from cma_neuro.group.fit.named import MediatorFit
@@ -39,7 +39,6 @@ def analyse(
     settings: MediationSettings,
     *,
     source: str = "the trial table",
-    default_methods: tuple[str, ...] = APP_METHODS,
     candidates: Sequence[str] | None = None,
     units: Mapping[str, str] | None = None,
     earlier_notices: Sequence[Notice] = (),
@@ -57,20 +56,32 @@ def analyse(
         raise UsageError("A table has no voxels. Map them with `cma-neuro ... --mediator voxels`.")
     reuse_freed_memory()
     trials = Trials(table, settings, source, candidates, geometry, rehearsed)
-    question = _Question(trials, default_methods, units or {}, n_jobs, list(earlier_notices))
-    try:
-        return question.result(lazy=lazy)
-    except TooFewControlsError:
-        raise too_few_controls(source) from None
+    left_out: dict[str, Notice] = {}
+    while True:
+        notices = [*earlier_notices, *left_out.values()]
+        question = _Question(trials, set(left_out), units or {}, n_jobs, notices)
+        try:
+            return question.result(lazy=lazy)
+        except TooFewControlsError:
+            # quiet comes first: it has half of bg's controls.
+            method = next(name for name in BACKGROUND_METHODS if name in question.methods)
+            failure = too_few_controls(source, method)
+        except MethodError as error:
+            failure = error
+        # The other methods build on those with δ = 0, so nothing is left without these.
+        if settings.methods or METHODS[failure.method].delta in ("zero", "given"):
+            raise DataError(str(failure))
+        left_out[failure.method] = failure.notice
 
 
 @dataclass
 class _Question:
     trials: Trials
-    usual_methods: Sequence[str]
+    left_out: set[str]  #: the default methods that cannot be fitted
     units: Mapping[str, str]
     n_jobs: int
     notices: list[Notice] = field(default_factory=list)  #: those that come from no fit's checks
+    methods: Sequence[str] = ()  #: those that were chosen
 
     @property
     def settings(self) -> MediationSettings:
@@ -101,9 +112,10 @@ class _Question:
         return result
 
     def _methods(self, *backgrounds: Background) -> Sequence[str]:
-        methods, notices = choose_methods(self.trials, backgrounds, self.usual_methods)
+        methods, notices = choose_methods(self.trials, backgrounds)
         self.notices += notices
-        return methods
+        self.methods = [name for name in methods if name not in self.left_out]
+        return self.methods
 
     def _named(self) -> list[MediatorFit]:
         trials, names = self.trials, self.trials.mediators

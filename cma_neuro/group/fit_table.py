@@ -8,7 +8,6 @@ from typing import Literal
 import pandas as pd
 
 from cma_neuro.config.docstrings import fill_doc, method_entries
-from cma_neuro.config.methods import PYTHON_METHODS
 from cma_neuro.config.options import MediationOptions
 from cma_neuro.errors import UsageError
 from cma_neuro.files.columns import with_named_columns
@@ -145,7 +144,7 @@ def fit(
     settings = MediationSettings.from_options(locals())
     if n_jobs < 1:
         raise UsageError(f"n_jobs = {n_jobs} is not valid: give 1 or more.")
-    lazily = partial(analyse, default_methods=PYTHON_METHODS, n_jobs=n_jobs, lazy=True)
+    lazily = partial(analyse, n_jobs=n_jobs, lazy=True)
     if isinstance(trials, pd.DataFrame):
         places = trials.attrs.get(ATTRS_KEY)
         geometry = Geometry.from_text(places) if isinstance(places, str) else None

@@ -12,7 +12,7 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.bids.discovery import BoldRun
 from cma_neuro.bids.events import RunEvents
-from cma_neuro.config.methods import METHODS, SEARCH_METHODS
+from cma_neuro.config.methods import DEFAULT_METHODS, METHODS
 from cma_neuro.config.options import NO_BACKGROUND
 from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.files.columns import match_name
@@ -116,7 +116,7 @@ class QuestionCheck:
             if self.regions:
                 noise[table[self.regions].isna().all(axis=1)] = np.nan
             table = pd.concat([table, pd.Series(noise, table.index, name=_CANDIDATE)], axis=1)
-            methods = question.methods or SEARCH_METHODS
+            methods = question.methods or DEFAULT_METHODS
             question = question.replace(mediator=_CANDIDATE, methods=methods)
         with _hint_at_labels(table, question, self.regions or []):
             return analyse(table, question, source=self.source, candidates=self.regions)

@@ -38,7 +38,7 @@ def test_the_group_level_is_the_python_fit_of_the_trial_tables(analysed):
         "ci_upper",
         "p_value",
     ]
-    assert list(estimates["method"].unique()) == ["nc", "h", "m", "ts", "kkb", "bk"]
+    assert list(estimates["method"].unique()) == ["nc", "kkb"]
     expected = cma_neuro.fit(
         all_betas(analysed),
         "trial_type",

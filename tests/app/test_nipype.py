@@ -149,7 +149,7 @@ def test_example_with_and_without_motion(example, tmp_path):
 
 def test_the_demo(example):
     printed = example("demo.py", "demo", "4")
-    assert re.search(r"truth .*\bquiet +bg +evidence\npreSMA +0\.8 ", printed)
+    assert re.search(r"truth .*\bquiet +bg +h +m +ts +evidence\npreSMA +0\.8 ", printed)
     assert Path(printed.split()[-1]).is_file()
 
 

@@ -111,7 +111,7 @@ def test_the_authors_own_table_with_a_three_valued_treatment(public_data):
         88,
         "one unit more of postcoh",
     )
-    assert np.isfinite(values(result, "h")).all()
+    assert np.isfinite(values(result, "nc")).all()
 
 
 @pytest.mark.filterwarnings("ignore")

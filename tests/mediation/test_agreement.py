@@ -198,12 +198,20 @@ def test_the_step_without_confounding_is_given_whichever_methods_were_asked_for(
 
 
 @pytest.mark.parametrize("fault", ["copies", "short"])
-def test_a_background_that_leaves_no_controls_is_refused(fault):
+def test_a_background_that_leaves_no_controls_stops_only_a_named_method(fault):
     trials = simulate_trials(USUAL, 12, 1, 6 if fault == "short" else 60, n_background=40)
     if fault == "copies":
         trials.iloc[:, -40:] = np.tile(trials.iloc[:, -10:], 4)
     with pytest.raises(DataError, match="too few background regions have a slope"):
         fit(trials, **BG)
+    by_default = cma_neuro.fit(trials, background="all")
+    assert by_default.description.methods == ["nc", "kkb"]
+    assert "bg was left out" in " ".join(by_default.warnings)
+
+
+def test_the_word_paper_stands_for_the_estimators_of_the_paper():
+    result = cma_neuro.fit(simulate_trials(USUAL, 6, 2, 20), methods=["nc", "paper"], n_boot=0)
+    assert result.description.methods == ["nc", "h", "m", "ts", "h-ts", "kkb", "bk"]
 
 
 def test_a_mediator_with_a_single_run_beside_others_is_refused():

@@ -138,7 +138,10 @@ def test_three_participants_are_the_fewest_that_estimate_delta(trials):
     assert "few_participants" in codes(result)
     assert result.identification.verdict != "strong"
     with pytest.raises(DataError, match="nc needs at least 3 participants"):
-        cma_neuro.fit(trials.query("participant <= 2"))
+        cma_neuro.fit(trials.query("participant <= 2"), methods=["kkb", "nc"])
+    by_default = cma_neuro.fit(trials.query("participant <= 2"))
+    assert by_default.description.methods == ["kkb"]
+    assert "method_left_out" in codes(by_default)
     assert fit(trials.query("participant <= 2"), delta=0.2).identification.verdict == "none"
 
 

@@ -119,7 +119,7 @@ def test_bg_gives_a_follower_nothing_though_alone_it_seems_to_mediate():
     table = study(shape=(20, 2, 60), n_background=60)
     joint = fit(table, background="r?*")
     alone = cma_neuro.fit(table, mediator="m2", methods="bg", background="r?*", n_boot=200)
-    assert joint.description.methods == ["nc", "quiet", "bg", "kkb"]
+    assert joint.description.methods == ["nc", "kkb", "quiet", "bg"]
     np.testing.assert_allclose(values(joint, "bg", "B"), studies.B, atol=0.06)
     assert (
         values(joint, "bg", "B", "ci_lower")["m2"] < 0 < values(alone, "bg", "B", "ci_lower")["m2"]

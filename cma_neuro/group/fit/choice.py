@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cma_neuro.config.methods import BACKGROUND_METHODS, JOINT_METHODS, METHODS, SEARCH_METHODS
+from cma_neuro.config.methods import BACKGROUND_METHODS, DEFAULT_METHODS, JOINT_METHODS, METHODS
 from cma_neuro.config.options import NO_BACKGROUND
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.notice import Notice
@@ -14,13 +14,37 @@ from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
 from cma_neuro.settings import MediationSettings
 
 
-def choose_methods(
-    trials: Trials, backgrounds: Sequence[Background], usual: Sequence[str] = ()
-) -> tuple[tuple[str, ...], list[Notice]]:
-    """The methods, and a warning if a background was expected to serve and cannot.
+class MethodError(DataError):
+    """One method cannot be fitted to these data, though others may be."""
 
-    `usual` are those for named mediators without a background.
-    """
+    def __init__(self, source: str, method: str, reason: str) -> None:
+        super().__init__(source, method, reason)
+        self.source, self.method, self.reason = source, method, reason
+
+    def __str__(self) -> str:
+        return f"{self.source}: the method {self.method} {self.reason}"
+
+    @property
+    def notice(self) -> Notice:
+        """What to say where the method was only a default, and the analysis goes on without it."""
+        return Notice(None, "method_left_out", f"{self.method} was left out: it {self.reason}")
+
+
+def too_few_controls(source: str, method: str) -> MethodError:
+    """Word a `TooFewControlsError` for the user."""
+    return MethodError(
+        source,
+        method,
+        "cannot be fitted, as too few background regions have a slope of their own to judge a "
+        "mediator by. That takes more trials from each participant (or level of a moderator), or "
+        "regions that differ from each other.",
+    )
+
+
+def choose_methods(
+    trials: Trials, backgrounds: Sequence[Background]
+) -> tuple[tuple[str, ...], list[Notice]]:
+    """Return the methods, and a warning if a background was expected to serve and cannot."""
     settings, source = trials.settings, trials.layout.source
     n_background = min(len(background.names) for background in backgrounds)
     enough, notices = n_background >= MIN_CONTROLS, []
@@ -40,13 +64,11 @@ def choose_methods(
     if enough and {*trials.mediators, trials.layout.columns["outcome"]} & signatures:
         beyond.remove("quiet")  # a signature gathers noise that the quiet regions do not show
     if settings.searches_voxels:
-        defaults = (*(x for x in beyond if METHODS[x].maps_voxels), *SEARCH_METHODS)
+        defaults = (*(x for x in beyond if METHODS[x].maps_voxels), *DEFAULT_METHODS)
     elif settings.searches_regions:
-        defaults = (*reversed(beyond), *SEARCH_METHODS)
-    elif settings.joint:
-        defaults = tuple(x for x in JOINT_METHODS if x in beyond or x not in BACKGROUND_METHODS)
+        defaults = (*reversed(beyond), *DEFAULT_METHODS)
     else:
-        defaults = (*usual, *beyond)
+        defaults = (*DEFAULT_METHODS, *beyond)
     return settings.methods or defaults, notices
 
 
@@ -72,11 +94,12 @@ def methods_for(
     n_units, offered = data.cells.shape[1], JOINT_METHODS if settings.joint else METHODS
     for method in methods:
         if n_units < units_needed(method):
-            raise DataError(
-                f"{data.layout.source}: the method {method} needs at least {units_needed(method)} "
-                f"participants, and {data.name!r} has "
+            raise MethodError(
+                data.layout.source,
+                method,
+                f"needs at least {units_needed(method)} participants, and {data.name!r} has "
                 f"{counted(data.n_participants, 'participant')} with "
                 f"{counted(data.n_runs, 'usable run')}. Add data, or assume a δ: use the methods "
-                f"{listing(x for x in offered if units_needed(x) <= n_units)}."
+                f"{listing(x for x in offered if units_needed(x) <= n_units)}.",
             )
     return methods

@@ -10,7 +10,6 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.config.methods import BACKGROUND_METHODS
-from cma_neuro.errors import DataError
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import (
@@ -160,12 +159,3 @@ def compared_methods(methods: Sequence[str]) -> list[str]:
     """Those that need a `Comparison`. bg's is there beside quiet's too, for the look-alikes."""
     asked = [method for method in BACKGROUND_METHODS if method in methods]
     return list(dict.fromkeys([*asked, "bg"])) if asked else []
-
-
-def too_few_controls(source: str) -> DataError:
-    """The refusal for a `TooFewControlsError`."""
-    return DataError(
-        f"{source}: too few background regions have a slope of their own to judge a mediator by. "
-        "Either they repeat each other, or the participants (or a moderator's levels) have too few "
-        "trials with them. Name other regions as the background (--background), or none."
-    )

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cma_neuro.config.methods import METHODS
-from cma_neuro.errors import DataError
+from cma_neuro.group.fit.choice import MethodError
 from cma_neuro.group.fit.controls import AmongControls, Comparison, Controls
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import BackgroundSlopes
@@ -91,10 +91,12 @@ class MediatorFit:
         point = {method: self._estimate(self.whole, method) for method in self.methods}
         for method, estimates in point.items():
             if not all(np.isfinite(estimates[name]).all() for name in parameters(estimates)):
-                raise DataError(
-                    f"{self.data.layout.source}: the method {method} has no finite answer for "
-                    f"{self.name!r}. Check whether runs or participants are copies of each other, "
-                    "or the covariates leave no difference between them."
+                raise MethodError(
+                    self.data.layout.source,
+                    method,
+                    f"has no finite answer for {self.name!r}. "
+                    "Check whether runs or participants are copies of each other, "
+                    "or the covariates leave no difference between them.",
                 )
         return point
 

@@ -184,7 +184,12 @@ def _peak_result(
         *_map_warnings(counts, len(verdicts), settings),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
-    notices = [*(Notice(None, *warning) for warning in warnings), *job.notices(), *trials.notices()]
+    notices = [
+        *(Notice(None, *warning) for warning in warnings),
+        *plan.notices,
+        *job.notices(),
+        *trials.notices(),
+    ]
     discoveries = {method: int(np.sum(maps[method]["pfdr"] <= FDR_LEVEL)) for method in methods}
     description = replace(
         Description.of([stand_in], job.units, list(found.verdicts["mediator"])),

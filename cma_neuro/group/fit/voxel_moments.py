@@ -19,13 +19,14 @@ from cma_neuro.errors import DataError, MissingInputError
 from cma_neuro.files.atomic import write_file
 from cma_neuro.files.inputs import file_digest
 from cma_neuro.group.estimates_job import GroupJob
-from cma_neuro.group.fit.choice import choose_methods
+from cma_neuro.group.fit.choice import choose_methods, too_few_controls
 from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.fit.voxel_background import QuietVoxels
 from cma_neuro.group.inputs.run_tables import RunTable
+from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.mediation.background.calibration import BackgroundSlopes
+from cma_neuro.mediation.background.calibration import BackgroundSlopes, TooFewControlsError
 from cma_neuro.mediation.core.adjusted_trials import RunDirections, with_mediators
 from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
@@ -121,6 +122,7 @@ class VoxelPlan:
     binary: bool  #: the outcome has two values
     methods: tuple[str, ...]
     quiet: QuietVoxels | None  #: if that is among the methods
+    notices: list[Notice]  #: of a default method that had to be left out
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
@@ -131,11 +133,17 @@ class VoxelPlan:
         cells = cells[np.argsort(data.units.flat[cells], kind="stable")]
         edges = np.append(0, np.bincount(data.units.flat[cells]).cumsum())
         methods, _ = choose_methods(trials, [trials.background()])
-        quiet = None
+        quiet, notices = None, []
         if "quiet" in methods:
-            quiet = QuietVoxels.of(
-                Controls(trials.background(), data, []), grid.millimetres(voxels)
-            )
+            controls = Controls(trials.background(), data, [])
+            try:
+                quiet = QuietVoxels.of(controls, grid.millimetres(voxels))
+            except TooFewControlsError:
+                failure = too_few_controls(job.source, "quiet")
+                if job.settings.methods:
+                    raise DataError(str(failure)) from None
+                methods = tuple(name for name in methods if name != "quiet")
+                notices.append(failure.notice)
         volumes = [
             list(filter(None, (of_rows[row] for row in table_rows[data.trials.rows_of(cell)])))
             for cell in cells.tolist()
@@ -143,7 +151,7 @@ class VoxelPlan:
         directions = list(map(data.trials.of_run, cells.tolist()))
         example = Stack(volumes[0][0].path)
         runs = data.moments, cells, edges, volumes, directions
-        return cls(grid, example, voxels, *runs, bool(data.layout.binary), methods, quiet)
+        return cls(grid, example, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
 
     @property
     def run_spans(self) -> list[tuple[int, int]]:
