@@ -11,6 +11,7 @@ from cma_neuro.errors import counted
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.mediation.estimators.run_comparison import uses_scatter
 from cma_neuro.settings import MediationSettings
+from cma_neuro.version import FORMAT_VERSION
 
 POINTS = "percentage points"
 
@@ -36,7 +37,7 @@ class Description:
     run_covariates: list[str] = field(default_factory=list)  #: those constant within every run
     #: The design is blocked, so nc took the noise from the scatter of each participant's runs.
     noise_from_scatter: bool = False
-    nc_is_plain: bool = False  #: read from format 1, whose nc is now called nc-plain
+    format_version: int = FORMAT_VERSION  #: of the release that fitted it
     has_runs: bool = True  #: the table has a column of runs or sessions
     #: Of an outcome with two values: the one that counts, and how far it lies above the other.
     outcome_event: str = ""

@@ -18,6 +18,7 @@ from cma_neuro.group.checks.doubts import DOUBTS, Doubt
 from cma_neuro.group.description import Analysis
 from cma_neuro.mediation.background.calibration import least_p
 from cma_neuro.mediation.estimators.identification import VERDICTS
+from cma_neuro.migration import find_retired_doubts
 
 Evidence = Literal["specific", "shared", "unadjusted", "none"]
 GRADES: tuple[Evidence, ...] = get_args(Evidence)
@@ -136,12 +137,15 @@ class Finding:
 
     @cached_property
     def evidence(self) -> Evidence:
-        return grade(
+        found = grade(
             self.responds,
             sound=any(test.is_sound for test in self.tests) and not self.is_mixed,
             passes=any(test.sign for test in self.tests),
             unadjusted=bool(self.unadjusted and self.unadjusted.sign),
         )
+        # Whatever the rules are now, a stored result gets no higher grade than it was saved with.
+        stored = getattr(self.verdict, "evidence", found)
+        return max(found, stored, key=GRADES.index)
 
     @property
     def responds(self) -> bool:
@@ -212,9 +216,14 @@ class Finding:
     def doubts(self, method: str) -> list[Doubt]:
         """Those about this mediator, or about the whole study, that bear on a method."""
         codes = self.findings.codes[self.mediator] | self.findings.codes[None]
+        retired = {
+            code: Doubt(scope="mediator", clause=each.clause, manual="", methods=each.methods)
+            for code, each in find_retired_doubts(self.findings.about.format_version, codes).items()
+        }
+        codes |= retired.keys()
         return [
             doubt
-            for code, doubt in DOUBTS.items()
+            for code, doubt in (DOUBTS | retired).items()
             if doubt.bears_on(method)
             and (
                 doubt.implied(self.findings.about, self.verdict) if doubt.implied else code in codes

@@ -1,7 +1,7 @@
 """A result's tables and sidecars in a derivatives folder."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from cma_neuro.files.atomic import Content
 from cma_neuro.files.tsv import read_tsv, tsv_bytes
 from cma_neuro.group.description import Description
 from cma_neuro.group.tables.declared import TABLES
+from cma_neuro.migration import RETIRED_METHODS, RETIRED_TABLES, upgrade_result
 from cma_neuro.settings import MediationSettings
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def save_result(
 
 
 def _describe(table: str) -> str:
-    return _OTHER_TABLES.get(table) or TABLES[table].summary
+    return _OTHER_TABLES.get(table) or RETIRED_TABLES.get(table) or TABLES[table].summary
 
 
 def read_result(
@@ -81,7 +82,13 @@ def read_result(
     }
     if derivatives.read_sidecar(path) != sidecar:
         raise DataError(f"{path}: another analysis replaced it while it was read. Open it again.")
-    settings, about = MediationSettings(**sidecar["Settings"]), Description(**sidecar["Analysis"])
-    if sidecar.get("FormatVersion", 1) == 1:
-        about = replace(about, nc_is_plain=True)
-    return settings, about, makers
+    upgraded = upgrade_result(sidecar)
+    return _stored_settings(upgraded["Settings"]), Description(**upgraded["Analysis"]), makers
+
+
+def _stored_settings(values: dict[str, Any]) -> MediationSettings:
+    """Rebuild a result's settings, which may name methods that can no longer be asked for."""
+    methods = tuple(values["methods"])
+    offered = [method for method in methods if method not in RETIRED_METHODS]
+    settings = MediationSettings(**values | {"methods": offered})
+    return settings.model_copy(update={"methods": methods})

@@ -17,12 +17,12 @@ from pydantic.alias_generators import to_pascal
 
 from cma_neuro.arrays import Array
 from cma_neuro.bids import derivatives
-from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError
 from cma_neuro.files.atomic import Content, write_file
 from cma_neuro.files.inputs import Extent, bold_extent, file_digest, fingerprint
 from cma_neuro.glm.hrf import Shape
 from cma_neuro.glm.ridge import Target
+from cma_neuro.migration import upgrade_run_record
 from cma_neuro.regions.definitions import Region
 from cma_neuro.regions.signatures import weight_shares
 from cma_neuro.settings import TrialModel
@@ -105,8 +105,7 @@ class StepRecord(_Stored):
         if "FormatVersion" not in content:
             return None
         try:
-            is_old = content["FormatVersion"] == 1
-            return cls.model_validate(_from_format_1(content) if is_old else content)
+            return cls.model_validate(upgrade_run_record(content))
         except (ValidationError, KeyError):
             raise DataError(f"{path}: it is damaged. Run the participant level again.") from None
 
@@ -241,17 +240,3 @@ class RunRecord(SeriesRecord):
 
 class BetaSeriesRecord(StepRecord):
     trial_table_fingerprint: str
-
-
-def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Convert a record of format 1, which has no digests of regions and only the final timing."""
-    inputs = {}
-    for uri, digest in old.get("InputDigests", {}).items():
-        suffix = BidsName(Path(uri)).suffix
-        role = suffix if suffix in ("bold", "mask", "events") else "confounds"
-        inputs[role] = {"Digest": digest, "Extent": "ends", "Locations": [uri]}
-    if "Timeseries" not in old:
-        return old | {"Inputs": inputs, "RegionSettings": old.get("Settings", {})}
-    options = {"RepetitionTime": "repetition_time", "StartTime": "slice_time_ref"}
-    timing = {key: old[key] for key, option in options.items() if old["Settings"][option] is None}
-    return old | {"Inputs": inputs, "Timing": timing}

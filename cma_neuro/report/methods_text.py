@@ -10,6 +10,7 @@ from cma_neuro.glm.hrf_library import LIBRARY
 from cma_neuro.group.description import Description
 from cma_neuro.mediation.background.lookalikes import N_LOOKALIKES
 from cma_neuro.mediation.core.moments import DELTA_EDGE
+from cma_neuro.migration import rename_method
 from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.regions.signatures import coverage_sentence
 from cma_neuro.settings import MediationSettings
@@ -94,7 +95,7 @@ def method_name(about: Description, settings: MediationSettings, name: str) -> s
     """What a method came to in this analysis: at a given δ, nc and h-ts are ts."""
     if settings.delta is not None and name in ("nc", "nc-plain", "h-ts"):
         name = "ts"
-    method = METHODS["nc-plain" if name == "nc" and about.nc_is_plain else name]
+    method = METHODS[rename_method(about.format_version, name)]
     return f"{method.sentence} ({method.citation})" if method.citation else method.sentence
 
 
@@ -253,7 +254,7 @@ def _model(about: Description, settings: MediationSettings) -> Iterator[str]:
 
 def _adjusts_runs(about: Description, settings: MediationSettings) -> bool:
     """Whether nc, with its adjustments, estimated δ."""
-    return "nc" in about.methods and settings.delta is None and not about.nc_is_plain
+    return "nc" in about.methods and settings.delta is None and about.format_version > 1
 
 
 def _covariates(about: Description, settings: MediationSettings) -> Iterator[str]:
