@@ -1,13 +1,24 @@
-"""The manual's page on the tables of a result and on the doubts, from their declarations."""
+"""The manual's page on the stops, the doubts and the tables, from their declarations."""
 
+from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import in_prose
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
 from cma_neuro.group.tables.declared import TABLES, Table
 
 _OPENING = """\
 <!-- `make options` writes this page -->
-# Doubts and tables
+# Stops, doubts and tables
 
+## Stops
+
+These checks stop an analysis before the slow work, since what they found would change its answer.
+The message shows what was seen. Correct the input or the options. If you know that all is as it
+should be, give the code to `--accept` (in Python, `accept=[CODE]`). The analysis then goes on, the
+stop becomes a doubt that bears on all methods, and the claim says that it was accepted.
+
+| Code | Stops when |
+| --- | --- |"""
+_DOUBTS = """
 ## Doubts
 
 A doubt is a reason to believe a result less than its interval suggests. The claim states it, and it
@@ -43,6 +54,7 @@ def _table_section(name: str, table: Table) -> str:
 
 
 def tables_page() -> str:
-    doubts = (_doubt_row(code, doubt) for code, doubt in DOUBTS.items())
+    stops = (f"| `{code}` | {stop.manual} |" for code, stop in STOPS.items())
+    doubts = (_doubt_row(code, doubt) for code, doubt in DOUBTS.items() if code not in STOPS)
     tables = (_table_section(name, table) for name, table in TABLES.items())
-    return "\n".join([_OPENING, *doubts, _TABLES, *tables, ""])
+    return "\n".join([_OPENING, *stops, _DOUBTS, *doubts, _TABLES, *tables, ""])

@@ -5,7 +5,7 @@ claim. This module is light, so that the options can list the codes.
 """
 
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from cma_neuro.errors import DataError
 
@@ -13,6 +13,7 @@ from cma_neuro.errors import DataError
 class Stop(NamedTuple):
     clause: str  #: follows "But" in the claim, once the stop is accepted
     manual: str  #: says when it is raised
+    scope: Literal["study", "mediator"] = "study"  #: whether it can concern one mediator alone
 
 
 STOPS = {

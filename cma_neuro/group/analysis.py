@@ -8,7 +8,7 @@ import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL
-from cma_neuro.errors import UsageError
+from cma_neuro.errors import DataError, UsageError
 from cma_neuro.group.ahead import work_ahead
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.doubts import doubt_warnings
@@ -21,7 +21,7 @@ from cma_neuro.group.fit.moderation import Moderation
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.search import Search, in_order, search
 from cma_neuro.group.fitted import Fitted, notices_table
-from cma_neuro.group.notice import Notice
+from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, graded_result
 from cma_neuro.group.tables.declared import makers_of
 from cma_neuro.group.trials.background import Background
@@ -56,6 +56,7 @@ def analyse(
         raise UsageError("A table has no voxels. Map them with `cma-neuro ... --mediator voxels`.")
     reuse_freed_memory()
     trials = Trials(table, settings, source, candidates, geometry, rehearsed)
+    raise_for_stops([*earlier_notices, *trials.notices(trials.mediators)], settings.accept)
     left_out: dict[str, Notice] = {}
     while True:
         notices = [*earlier_notices, *left_out.values()]
@@ -150,6 +151,7 @@ class _Question:
             name: fit_alone(name) for name in _discoveries(found, settings.delta) or names[:1]
         }
         ranking = self._by_grade(found, list(checked.values()))
+        raise_for_stops(trials.notices([ranking[0], *checked]), settings.accept)
         top = checked.pop(ranking[0], None) or fit_alone(ranking[0])
         estimates, verdicts = (in_order(table, ranking) for table in found[:2])
         others = [checked[name] for name in ranking if name in checked]

@@ -119,7 +119,13 @@ class QuestionCheck:
             methods = question.methods or DEFAULT_METHODS
             question = question.replace(mediator=_CANDIDATE, methods=methods)
         with _hint_at_labels(table, question, self.regions or []):
-            return analyse(table, question, source=self.source, candidates=self.regions)
+            return analyse(
+                table,
+                question,
+                source=self.source,
+                candidates=self.regions,
+                earlier_notices=self.earlier_notices,
+            )
 
     @cached_property
     def _result(self) -> MediationResult:

@@ -120,7 +120,12 @@ def test_both_levels_warn_once_and_the_tables_and_the_page_show_the_lag(cli, tmp
     assert f"lag {record['Regions']['a']['Lag']} s" in page and "later than the events say," in page
 
     question = ["--treated", "stop", "--mediator", "a", "--outcome", "b", "--n-boot", "0"]
-    assert cli(*folders, "group", *question, "--methods", "kkb").code == 0
+    for dry_run in ([], ["--dry-run"]):
+        stopped = cli(*folders, "group", *question, *dry_run)
+        assert stopped.code == 65 and "--accept timing" in stopped.err
+    assert not list(tmp_path.rglob("*_estimates.tsv"))
+    assert cli(*folders, "group", *question, "--methods", "kkb", "--accept", "timing").code == 0
+    assert "stopped this analysis" in only(tmp_path, "*_report.html").read_text()
     assert list(read(only(tmp_path, "*_notices.tsv"))["code"]).count("timing") == 1
     quality = read(only(tmp_path, "*_quality.tsv"))
     assert list(quality["lag"]) == pytest.approx([4] * 3, abs=0.3)
@@ -184,6 +189,7 @@ def test_both_levels_name_swapped_runs_from_the_stored_files(cli, tmp_path):
     )
     assert words in cli(*folders, "participant", *options).err
     question = ["--treated", "stop", "--mediator", "a", "--outcome", "b", "--n-boot", "0"]
-    assert cli(*folders, "group", *question, "--methods", "kkb").code == 0
+    assert words in cli(*folders, "group", *question).err
+    assert cli(*folders, "group", *question, "--accept", "wrong_events").code == 0
     notices = read(only(tmp_path, "*_notices.tsv")).set_index("code")["message"]
     assert words in notices["wrong_events"] and "timing" not in notices

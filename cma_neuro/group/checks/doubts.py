@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
+from cma_neuro.config.stops import STOPS
 from cma_neuro.display.formatting import number
 from cma_neuro.errors import counted, listing
 from cma_neuro.group.checks.checked import Checked
@@ -243,6 +244,8 @@ def _not_converged(checked: Checked) -> str:
 
 
 DOUBTS = {
+    # A stop reaches a result only if it was accepted.
+    **{code: Doubt(x.scope, x.clause, x.manual, hides=True) for code, x in STOPS.items()},
     "repeated_trials": Doubt(
         "study",
         "some trials seem to be in the table more than once",
@@ -277,19 +280,6 @@ DOUBTS = {
         "mediator",
         "one of the conditions had no usable trial, so only the others were compared",
         "The outcome, the mediator or a covariate is missing for a whole level of the treatment",
-    ),
-    "wrong_events": Doubt(
-        "study",
-        "some trials seem to have another's events or values",
-        "A run follows another's events or slips against its own, or a column of the question was "
-        "filled from a neighbouring trial",
-        hides=True,
-    ),
-    "timing": Doubt(
-        "study",
-        "the responses did not come when the events say",
-        "The [timing check](timing.md) finds a lag, other units, or no response",
-        hides=True,
     ),
     "rehearsal": Doubt(
         "mediator",

@@ -23,7 +23,7 @@ from cma_neuro.group.fit.choice import choose_methods, too_few_controls
 from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.fit.voxel_background import QuietVoxels
 from cma_neuro.group.inputs.run_tables import RunTable
-from cma_neuro.group.notice import Notice
+from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import BackgroundSlopes, TooFewControlsError
@@ -126,7 +126,8 @@ class VoxelPlan:
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
-        trials, data, of_rows = any_voxel(job, rehearsed=True)  # only warnings depend on that
+        trials, data, of_rows = any_voxel(job, rehearsed=job.rehearsed)
+        raise_for_stops([*job.notices(), *trials.notices()], job.settings.accept)
         grid, voxels = _candidates(job.regions.tables, data.layout.columns["outcome"])
         table_rows = data.layout.order[data.complete]
         cells = np.flatnonzero(data.moments.n)

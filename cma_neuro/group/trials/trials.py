@@ -60,14 +60,14 @@ class Trials:
             covariates = self.layout.covariates.requiring(self.moderator.name, has_it)
             self.layout = replace(self.layout, covariates=covariates)
         self._backgrounds: dict[bytes, Background] = {}
+        self._mediator_notices: dict[str, list[Notice]] = {}
 
     def notices(self, mediators: Sequence[str] = ()) -> list[Notice]:
         """All that is amiss in the columns, or was decided about the rows and the background."""
-        of_mediators = (
-            notice
-            for name in mediators
-            for notice in mediator_notices(self.layout, name, rehearsed=self._rehearsed)
-        )
+        for name in set(mediators) - self._mediator_notices.keys():
+            found = mediator_notices(self.layout, name, rehearsed=self._rehearsed)
+            self._mediator_notices[name] = found
+        of_mediators = (notice for name in mediators for notice in self._mediator_notices[name])
         of_background = (x for each in self._backgrounds.values() for x in each.notices)
         return list(dict.fromkeys([*of_mediators, *self._common_notices, *of_background]))
 

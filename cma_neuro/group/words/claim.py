@@ -33,7 +33,10 @@ def claim(findings: Findings, group: Sequence[Finding]) -> str:
     """Of one mediator, of all in a joint model, or of a search's candidates."""
     total = group[0].unconditional["C_total"]
     if not has_interval(total):
-        return "Nothing can be claimed without intervals: fit again with n_boot (--n-boot) above 0."
+        advice = (
+            "Nothing can be claimed without intervals: fit again with n_boot (--n-boot) above 0."
+        )
+        return " ".join([advice, *_accepted_stops(findings, group)])
     about, found = findings.about, [x for x in group if x.passes]
     change = "changed by" if excludes_zero(total) else "did not clearly change, at"
     sentences = [
@@ -50,7 +53,8 @@ def claim(findings: Findings, group: Sequence[Finding]) -> str:
         sentences.append(
             f"The effect through {in_prose(against, MOST_NAMED)} works against the total effect."
         )
-    return " ".join([*sentences, *_reservations(group, found), *_assumptions(findings, found)])
+    sentences += [*_reservations(group, found), *_accepted_stops(findings, group)]
+    return " ".join([*sentences, *_assumptions(findings, found)])
 
 
 def how(findings: Findings, method: str) -> str:
@@ -218,6 +222,13 @@ def _reservations(group: Sequence[Finding], found: list[Finding]) -> Iterator[st
         tests = [each.decisive] if each.evidence == "specific" else [each.unadjusted, *each.tests]
         doubted += [(each.mediator, test) for test in tests if test]
     yield from doubt_sentences(doubted, named=several)
+
+
+def _accepted_stops(findings: Findings, group: Sequence[Finding]) -> Iterator[str]:
+    raised = findings.codes[None].union(*(findings.codes[each.mediator] for each in group))
+    for code in findings.result.settings.accept:
+        if code in raised:
+            yield f"The check '{code}' stopped this analysis, and its finding was accepted."
 
 
 def _what_is_ruled_out(found: Finding, *, several: bool) -> str:
