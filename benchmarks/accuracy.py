@@ -18,7 +18,7 @@ from benchmarks.scanning import scanned_betas
 from cma_neuro.config.methods import METHODS
 from cma_neuro.simulate import FMRI_LIKE, PAPER, Scanner, simulate_trials
 
-QUICK, SLOW = ["nc", "nc-plain", "ts", "kkb", "bk"], ["h", "m", "h-ts"]
+QUICK, SLOW = ["nc", "ts", "kkb", "bk"], ["h", "m", "h-ts"]
 #: The population, then participants, runs and trials.
 SETTINGS = {
     "paper": (PAPER, 50, 4, 100),
@@ -92,18 +92,18 @@ def tables(run, n_studies, names=SETTINGS):
 
 
 def quick_study(name, seed):
-    result = cma_neuro.fit(draw(name, seed), methods=["nc", "nc-plain"], seed=seed)
+    result = cma_neuro.fit(draw(name, seed), methods=["nc"], seed=seed)
     return score(result, SETTINGS[name][0].truth).assign(verdict=result.identification.verdict)
 
 
 def noise_corrected(run, n_studies):
-    """The rows of `tables` for nc and nc-plain alone, with nc's verdicts."""
+    """The rows of `tables` for nc alone, with nc's verdicts."""
     rows = []
     for name, (population, *_) in SETTINGS.items():
         results = pd.concat(run(partial(quick_study, name), range(n_studies)))
         shares = {each: (results["verdict"] == each).mean() for each in ("strong", "weak", "none")}
         rows += [row | shares for row in summarise(name, results, population.truth)]
-    print_table(f"nc and nc-plain, {n_studies} studies each", rows)
+    print_table(f"nc, {n_studies} studies each", rows)
 
 
 def wild_study(name, seed):
@@ -111,7 +111,7 @@ def wild_study(name, seed):
     trials = simulate_trials(population, *size, seed=[20, seed])
     return score(
         cma_neuro.fit(
-            trials, methods=["nc", "nc-plain", "ts"], bootstrap="wild", n_boot=500, seed=seed
+            trials, methods=["nc", "ts"], bootstrap="wild", n_boot=500, seed=seed
         ),
         population.truth,
     )
@@ -153,7 +153,7 @@ def scanned_participant(name, n_studies, participant):
 
 
 def bold(run, n_studies):
-    rows, methods = [], ["nc", "nc-plain", "kkb"]
+    rows, methods = [], ["nc", "kkb"]
     for name, (population, n_participants, *_) in list(SETTINGS.items())[:7]:
         betas = np.vstack(run(partial(scanned_participant, name, n_studies), range(n_participants)))
         results = []

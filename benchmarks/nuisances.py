@@ -44,7 +44,7 @@ SETTINGS = {
     "gain, no background": (STRONG, GAIN, False),
     "shared response, no background": (NULL, SHARED, False),
 }
-METHODS = ["nc", "nc-plain", "h", "bg", "kkb"]
+METHODS = ["nc", "h", "bg", "kkb"]
 
 
 def study(name, n_studies, seed):
@@ -54,7 +54,7 @@ def study(name, n_studies, seed):
     trials = simulate_trials(population, *SIZE, seed=seed, **size)
     fit = partial(cma_neuro.fit, trials, covariates=["group"] * ("group" in trials), seed=seed)
     background = "region*" if has_background else "none"
-    results = [fit(methods=["nc", "nc-plain", "kkb"], background=background)]
+    results = [fit(methods=["nc", "kkb"], background=background)]
     if with_slow:
         results += [fit(methods="bg", background="region*"), fit(methods="h", n_boot=40)]
     rows = [row for result in results for row in scores(result, population.A)]
@@ -84,7 +84,7 @@ def scores(result, a):
 def summary(name, results):
     null, real = (results[results["b"] == b].groupby("method") for b in (0, 0.5))
     missed, covered = null["missed"].mean(), 1 - real["missed"].mean()
-    rmse, at_0 = (group["error"].apply(root_mean_square) for group in (real, null))
+    rmse = real["error"].apply(root_mean_square)
     cells = {
         method: f"{missed[method]:.1%}, {covered[method]:.2f}" if method in missed else ""
         for method in METHODS
@@ -93,8 +93,6 @@ def summary(name, results):
         "Planted": name,
         **cells,
         "RMSE of nc": rmse["nc"],
-        "over nc-plain's": rmse["nc"] / rmse["nc-plain"],
-        "the same at B = 0": at_0["nc"] / at_0["nc-plain"],
         "Warned": results["warned"].astype(float).mean(),
     }
 
@@ -141,20 +139,16 @@ def blocks(run, n_studies):
 
 
 def verdicts_above_none(table):
-    return {
-        method: cma_neuro.fit(table, methods=method, n_boot=300).identification.verdict != "none"
-        for method in ("nc", "nc-plain")
-    }
+    return {"nc": cma_neuro.fit(table, methods="nc", n_boot=300).identification.verdict != "none"}
 
 
 def real_study(a_variance, has_background, seed):
     rng = np.random.default_rng([50, seed])
     table = planted(*random_pair(rng, 60 * has_background), 0.3, rng, a_variance)
     background = "[LR]H_*" if has_background else "none"
-    result = cma_neuro.fit(table, methods=["nc", "nc-plain"], background=background, seed=seed)
+    result = cma_neuro.fit(table, methods=["nc"], background=background, seed=seed)
     return {
-        f"{method} covers {name}": covers(rows_of(result, method).loc[parameter], truth)
-        for method in ("nc", "nc-plain")
+        f"nc covers {name}": covers(rows_of(result, "nc").loc[parameter], truth)
         for name, parameter, truth in (("B", "B", 0.3), ("AB", "AB_product", 0.3 * A))
     }
 

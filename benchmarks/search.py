@@ -25,7 +25,7 @@ def study(n_participants, seed):
     )
     rows = []
     for test, n_boot in TESTS.items():
-        options = {"methods": ["nc", "nc-plain", "kkb"], "n_boot": n_boot, "seed": seed}
+        options = {"methods": ["nc", "kkb"], "n_boot": n_boot, "seed": seed}
         estimates = cma_neuro.fit(trials, mediator="all", **options).estimates
         for method, table in estimates[estimates["parameter"] == "AB_product"].groupby(
             "method", sort=False

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from cma_neuro.display import colours
+from cma_neuro.migration import RETIRED_METHODS
 
 _INDEPENDENT = "δ is the same in all runs, and the coefficients vary independently of each other"
 _UNCONFOUNDED = "nothing but the treatment drives both the mediator and the outcome"
@@ -50,7 +51,14 @@ class Method(NamedTuple):
         return "δ poorly identified" if verdict == "weak" else "δ not identified"
 
 
-METHODS = {
+class _Methods(dict[str, Method]):
+    """The methods on offer. A retired one can still be looked up, to describe a stored result."""
+
+    def __missing__(self, name: str) -> Method:
+        return Method(estimator="", **RETIRED_METHODS[name])
+
+
+_OFFERED = {
     "nc": Method(
         "estimators.noise_corrected:estimate",
         "cma-neuro's own noise-corrected moment estimator",
@@ -61,13 +69,6 @@ METHODS = {
         advice="It finds δ from how the direct effect moves with A between runs and "
         "participants, and allows for the noise in both. Use it where the verdict is "
         '"strong".',
-    ),
-    "nc-plain": Method(
-        "paper.noise_corrected_plain:estimate",
-        "cma-neuro's own noise-corrected moment estimator, without its adjustments for real data",
-        colours.SKY,
-        maps_voxels=True,
-        advice="It reproduces release 0.1.0, whose results call it nc.",
     ),
     "quiet": Method(
         "background.beyond_background:beyond_quiet",
@@ -164,6 +165,7 @@ METHODS = {
         advice="It ignores both the confounding and the differences between participants.",
     ),
 }
+METHODS = _Methods(_OFFERED)
 
 #: What every analysis runs unless methods are named. Enough background regions add the next two.
 DEFAULT_METHODS = ("nc", "kkb")

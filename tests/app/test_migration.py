@@ -1,12 +1,14 @@
 """No stored result gets a higher grade than release 0.3.0 gave it, whatever has been retired."""
 
 import json
+import re
 import shutil
 
 import pandas as pd
 import pytest
 
 import cma_neuro
+from tests.app.stored_folders import reopened_report
 from tests.helpers import REFERENCE, only, read, sidecar
 
 GRADES = ["none", "unadjusted", "shared", "specific"]
@@ -75,3 +77,15 @@ def test_bg_without_look_alikes_keeps_its_retired_doubt_when_saved_again(tmp_pat
     for each in (result, cma_neuro.load_result(result.save(tmp_path / "again"))):
         assert each.evidence == "shared"
         assert "was not compared with the regions most like it" in each.claim
+
+
+def test_a_result_of_a_retired_method_opens_prints_and_makes_its_report(tmp_path):
+    folder = shutil.copytree(REFERENCE / "format-3", tmp_path / "old")
+    for path in folder.glob("group/*desc-cma_*"):
+        path.write_text(re.sub(r'(?<=[\t"])nc(?=[\t"])', "nc-plain", path.read_text()))
+    assert "without its adjustments for real data" in reopened_report(folder, "cma", tmp_path)
+    result = cma_neuro.load_result(only(folder, "*desc-cma_estimates.tsv"))
+    assert "nc-plain" in result.settings.methods
+    assert "nc-plain" in str(result)
+    with pytest.raises(cma_neuro.UsageError, match="no method 'nc-plain'"):
+        cma_neuro.fit(result.trials, methods="nc-plain")

@@ -130,4 +130,4 @@ def test_a_run_that_lacks_one_of_two_covariates_is_left_out_of_nc_s_count_alone(
     assert any("is missing for 2 runs (of 2)" in warning for warning in result.warnings)
     question = Trials(trials, result.settings, "the table")
     moments = question.usable("mediator", question.background()).moments
-    assert [n_compared(moments, plain=plain) for plain in (False, True)] == [7, 8]
+    assert n_compared(moments) == 7

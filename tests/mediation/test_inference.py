@@ -16,38 +16,6 @@ from tests.mediation.test_likelihood import fit_of
 ONE_RUN = replace(PAPER, psi2=(0, 0, 0), lambda2=(0, 0, 0))
 
 
-def slow_nc(trials):
-    rows = []
-    for (participant, _), run in trials.groupby(["participant", "run"]):
-        z, m, r = (run[name] - run[name].mean() for name in ("treatment", "mediator", "outcome"))
-        (a,), (rss_m,) = np.linalg.lstsq(np.c_[z], m, rcond=None)[:2]
-        (c, _), (rss_r,) = np.linalg.lstsq(np.c_[z, m], r, rcond=None)[:2]
-        k, v = np.sqrt(rss_r / rss_m), rss_m / (len(run) - 2) / (z @ z)
-        rows.append({"participant": participant, "a": a, "c": c, "x": k * a, "v": v, "kv": k * v})
-    runs = pd.DataFrame(rows)
-    same = np.equal.outer(*[runs["participant"].to_numpy()] * 2)
-    averaging = same / same.sum(axis=1)
-    levels = [np.eye(len(runs)) - averaging, averaging - 1 / len(runs)]
-    a, c, x, v, kv = (runs[name].to_numpy() for name in ("a", "c", "x", "v", "kv"))
-    tau = 0
-    for _ in range(20):
-        weights = [
-            (1 - np.diag(p) @ v / (a @ p @ a)) * np.trace(p) / ((c + tau * x) @ p @ (c + tau * x))
-            for p in levels
-        ]
-        tau = np.dot(weights, [-a @ p @ c for p in levels]) / np.dot(
-            weights, [a @ p @ x - np.diag(p) @ kv for p in levels]
-        )
-    return tau / np.sqrt(1 + tau**2)
-
-
-@pytest.mark.parametrize("n_runs", [4, (1, 6)])
-def test_nc_plain_is_its_formula(n_runs):
-    trials = simulate_trials(FMRI_LIKE, 40, n_runs, vary_trials=True, seed=4)
-    found = values(cma_neuro.fit(trials, methods="nc-plain", n_boot=0), "nc-plain")
-    assert found["delta"] == pytest.approx(slow_nc(trials), abs=1e-4)
-
-
 def test_nc_recovers_what_ts_shrinks():
     result = cma_neuro.fit(simulate_trials(FMRI_LIKE, 1500, seed=1), methods=["nc", "ts"], n_boot=0)
     assert values(result, "nc")[list(FMRI_LIKE.truth)].to_dict() == pytest.approx(
@@ -56,7 +24,7 @@ def test_nc_recovers_what_ts_shrinks():
     assert values(result, "ts")["delta"] > -0.25
 
 
-@pytest.mark.parametrize("method", ["nc-plain", "ts", "h", "m", "h-ts", "kkb", "bk"])
+@pytest.mark.parametrize("method", ["ts", "h", "m", "h-ts", "kkb", "bk"])
 def test_a_replicate_is_the_fit_of_the_participants_that_it_drew(method):
     trials = simulate_trials(PAPER, 12, (2, 4), 40, seed=5)
     result = cma_neuro.fit(trials, methods=method, n_boot=3, seed=7)
@@ -136,17 +104,6 @@ def test_the_verdict_follows_whether_a_varies():
     flat = verdicts(replace(FMRI_LIKE, psi2=(0, 0.02, 0.02), lambda2=(0, 0.02, 0.03)), 50, 4, 90)
     assert flat.count("strong") == 0
     assert flat.count("none") >= 35
-
-
-def test_nc_plain_s_test_that_a_varies_is_welch_s():
-    from statsmodels.stats.oneway import anova_generic
-
-    result = cma_neuro.fit(simulate_trials(FMRI_LIKE, 12, 1, seed=3), methods="nc-plain", n_boot=0)
-    sizes = result.runs["n_trials"].to_numpy() - 1
-    welch = anova_generic(
-        result.runs["A"].to_numpy(), result.runs["se_A"].to_numpy() ** 2 * sizes, sizes
-    )
-    assert result.identification.p_a_varies == pytest.approx(welch.pvalue)
 
 
 @pytest.mark.parametrize("compatible", [False, True])

@@ -101,7 +101,7 @@ def test_the_levels_are_compared_by_their_misses_at_the_common_delta():
         numerator, denominator = slow_nc.equation(both, counts, [1 / scales[0], -1 / scales[1]])
         return (numerator - tau * denominator).item()
 
-    levels = identification.levels_of(Sample(fit_of(trials).moments).jackknife)
+    levels = noise_corrected.levels(Sample(fit_of(trials).moments).jackknife)
     expected = slow_nc.jackknife_t(difference, N)
     assert identification.level_disagreement(levels) == pytest.approx(expected, rel=1e-4)
 
@@ -165,25 +165,6 @@ def test_the_background_is_taken_out_as_far_as_its_true_variance_is_evident():
     assert adjusted.values[:3, 0] == pytest.approx(change @ found)
     assert adjusted.noise[:3, :3, 0, 0] == pytest.approx(change @ root @ root.T @ change.T)
     assert adjusted.spent == pytest.approx(1 + trust.sum())
-
-
-def test_nc_plain_compares_runs_and_participants_by_welch_s_test():
-    from statsmodels.stats.oneway import anova_generic
-
-    for spread in ({"psi2": (0.3, 0, 0)}, {"lambda2": (0.3, 0, 0)}, {}):
-        steady = replace(VARIED, **{"psi2": (0, 0, 0), "lambda2": (0, 0, 0)} | spread)
-        result = cma_neuro.fit(study((1, 2), population=steady), methods="nc-plain", n_boot=0)
-        runs = result.runs.assign(noise=lambda x: x["se_A"] ** 2, df=lambda x: x["n_trials"] - 2)
-        people = runs.groupby("participant").agg(
-            {"A": "mean", "noise": lambda x: x.mean() / len(x), "df": "sum"}
-        )
-        p_values = [
-            anova_generic(x["A"], x["noise"] * (x["df"] + 1), x["df"] + 1).pvalue
-            for x in (runs, people)
-        ]
-        assert result.identification.p_a_varies == pytest.approx(
-            min(2 * min(p_values), 1), abs=0, rel=1e-6
-        )
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ BLOCKS = Nuisances(block_length=8, autocorrelation=0.5)
 
 
 def both(trials, **options):
-    result = cma_neuro.fit(trials, methods=["nc", "nc-plain"], **{"n_boot": 0} | options)
-    return [values(result, method)["B"] for method in ("nc", "nc-plain")]
+    result = cma_neuro.fit(trials, methods=["nc", "h"], **{"n_boot": 0} | options)
+    return [values(result, method)["B"] for method in ("nc", "h")]
 
 
 @pytest.mark.parametrize(
@@ -32,11 +32,11 @@ def both(trials, **options):
         (BLOCKS, {}),
     ],
 )
-def test_nc_finds_no_mediation_in_what_misleads_nc_plain(planted, options):
+def test_nc_finds_no_mediation_in_what_misleads_h(planted, options):
     n_background = 39 * ("background" in options)
     trials = simulate_trials(NULL, 500, 4, 32, nuisances=planted, n_background=n_background)
-    nc, plain = both(trials, **options)
-    assert abs(nc) < 0.13 < 0.2 < plain
+    nc, h = both(trials, **options)
+    assert abs(nc) < 0.13 < 0.2 < h
 
 
 def test_bad_runs_hardly_count():
@@ -49,8 +49,8 @@ def test_bad_runs_hardly_count():
     spoilt[["mediator", "outcome"]] += (
         noise + np.roll(noise, 1, axis=0) * [0, 1] * bad.to_numpy()[:, None]
     )
-    nc, plain = abs(np.subtract(both(spoilt), both(clean[~bad])))
-    assert nc < 0.05 < 0.15 < plain
+    nc, _ = abs(np.subtract(both(spoilt), both(clean[~bad])))
+    assert nc < 0.05
 
 
 def test_the_deviations_are_residuals_of_weighted_regressions():
@@ -85,9 +85,9 @@ def test_shams_measure_the_noise_of_a_rare_and_variable_condition():
 def test_blocks_do_not_make_a_constant_a_seem_to_vary(n_runs):
     steady = replace(NULL, psi2=(0, 0, 0.03), lambda2=(0, 0, 0.03))
     trials = simulate_trials(steady, 240 // n_runs, n_runs, 80, nuisances=BLOCKS, seed=1)
-    nc, plain = (cma_neuro.fit(trials, methods=name, n_boot=200) for name in ("nc", "nc-plain"))
-    assert nc.identification.verdict == "none" != plain.identification.verdict
-    assert "blocked" in set(plain.notices["code"])
+    result = cma_neuro.fit(trials, methods=["nc", "ts"], n_boot=200)
+    assert result.identification.verdict == "none"
+    assert "blocked" in set(result.notices["code"])
 
 
 def test_the_order_is_that_of_onset_else_trial_and_never_that_of_the_rows():

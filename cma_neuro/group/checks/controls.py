@@ -72,7 +72,7 @@ def _tests_in_parts(fit: MediatorFit) -> Iterator[pd.DataFrame]:
 
 
 def _tests_by_runs(fit: MediatorFit, names: Sequence[str], moments: RunMoments) -> pd.DataFrame:
-    z = PathTests.by_jackknife(fit.whole.with_moments(moments), fit.verdict_method).z
+    z = PathTests.by_jackknife(fit.whole.with_moments(moments), "nc").z
     return pd.DataFrame({"z_A": z["A"], "z_AB": z["AB_product"]}, names)
 
 

@@ -15,11 +15,11 @@ from cma_neuro.mediation.core.one_way import constraint_set
 from cma_neuro.mediation.core.resampling import MAX_JACKKNIFE
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import single_level, two_stage
+from cma_neuro.mediation.estimators import noise_corrected
 from cma_neuro.mediation.estimators.identification import (
     MIN_PARTICIPANTS,
     fieller_interval,
     level_disagreement,
-    levels_of,
 )
 from cma_neuro.mediation.estimators.levels import solve
 from cma_neuro.mediation.paper import ascent, likelihood, macc
@@ -157,7 +157,7 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
         rows.append((check, label, delta.item(), lower.item(), upper.item(), np.nan))
 
     if fit.compares_levels:
-        levels = levels_of(fit.whole.jackknife)
+        levels = noise_corrected.levels(fit.whole.jackknife)
         for level, label in enumerate(("within", "between")):
             add_ratio("delta_by_level", label, levels.numerator[level], levels.denominator[level])
         p_value = wald(level_disagreement(levels), np.ones(()), fit.n_units - 1).p_value.item()
@@ -165,7 +165,7 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
         rows.append(("delta_by_level", "difference", difference, np.nan, np.nan, p_value))
 
         for name, (_, sample) in _samples_by_run(fit).items():
-            levels = levels_of(sample.jackknife)
+            levels = noise_corrected.levels(sample.jackknife)
             add_ratio("delta_by_run", name, levels.numerator[1], levels.denominator[1])
 
     if fit.levels == 3 and fit.run_evidence is not None:
@@ -198,5 +198,5 @@ def _without_each(sample: Sample) -> Array:
     for left_out in np.split(everyone, everyone[_FITS_AT_ONCE::_FITS_AT_ONCE]):
         copies = sample.moments.repeated(len(left_out))
         rest = sample.with_moments(copies.without((left_out[:, None] == everyone)[:, None]))
-        deltas.append(levels_of(rest).delta()[:, 0])
+        deltas.append(noise_corrected.levels(rest).delta()[:, 0])
     return np.concatenate(deltas)

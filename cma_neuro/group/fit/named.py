@@ -23,11 +23,6 @@ from cma_neuro.mediation.paper.wild import wild_moments
 from cma_neuro.settings import MediationSettings
 
 
-def verdict_method(methods: Sequence[str]) -> str:
-    """The verdict is nc's, unless nc-plain was asked for in its place."""
-    return "nc-plain" if "nc-plain" in methods and "nc" not in methods else "nc"
-
-
 class MediatorFit:
     """Everything is computed when it is first asked for."""
 
@@ -44,7 +39,7 @@ class MediatorFit:
         self.name, self.outcome = data.name, data.layout.columns["outcome"]
         self.levels, self.n_units = data.levels, data.cells.shape[1]
         self.moments = data.moments.map(data.by_unit)
-        self.verdict_method = verdict_method(methods)
+        self.verdict_method = "nc"
         self._among_controls = AmongControls(partial(controls.compare, held=[self.name]), methods)
         self._draws: dict[str, Draws] = {}
 
@@ -60,7 +55,7 @@ class MediatorFit:
     def compares_levels(self) -> bool:
         """Whether δ shows both within participants and between them."""
         enough = self.levels == 3 and self.n_units >= MIN_PARTICIPANTS
-        return enough and (self.whole.plain or not uses_scatter(self.moments))
+        return enough and not uses_scatter(self.moments)
 
     @property
     def comparisons(self) -> dict[str, Comparison]:
@@ -77,7 +72,6 @@ class MediatorFit:
             self.settings.delta,
             self.settings.macc_compatible,
             self.n_jobs,
-            plain=self.verdict_method == "nc-plain",
             background=self._among_controls,
         )
 
@@ -112,7 +106,7 @@ class MediatorFit:
         delta = settings.delta
         if delta is None:
             estimable = self.n_units >= MIN_PARTICIPANTS
-            delta = self.whole.estimate("nc-plain")["delta"].item() if estimable else 0.0
+            delta = self.whole.estimate("nc")["delta"].item() if estimable else 0.0
         moments = wild_moments(
             self.data.trials, self.moments, self.data.cells, delta, settings.n_boot, settings.seed
         )

@@ -15,7 +15,6 @@ from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.checks.controls import is_many
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.named import verdict_method
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.tables.rows import corrected_p, effect_rows
 from cma_neuro.group.trials.background import Background
@@ -109,7 +108,6 @@ def screen(
             settings.delta,
             settings.macc_compatible,
             n_jobs,
-            plain=verdict_method(methods) == "nc-plain",
             background={method: each.of(part) for method, each in slopes.items()},
         )
         resampled = whole.resampled(weights) if bootstrap else whole.jackknife

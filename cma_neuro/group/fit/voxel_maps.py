@@ -18,7 +18,7 @@ from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.description import Description
 from cma_neuro.group.estimates_job import GroupJob
 from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.named import MediatorFit, verdict_method
+from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.search import screen
 from cma_neuro.group.fit.voxel_moments import VoxelPlan, any_voxel
 from cma_neuro.group.fitted import notices_table
@@ -85,8 +85,7 @@ def _statistics(
     if testable.any():
         tested, rows = moments if testable.all() else moments[testable], []
         background = {method: each.of(testable) for method, each in slopes.items()}
-        plain = verdict_method(methods) == "nc-plain"
-        sample = Sample(tested, delta, plain=plain, background=background, effects_only=True)
+        sample = Sample(tested, delta, background=background, effects_only=True)
         with np.errstate(all="ignore"):
             for method in methods:
                 estimates = sample.jackknife.estimate(method)

@@ -31,7 +31,6 @@ class Sample:
     delta: float | None = None  #: the δ that the user assumes
     macc_compatible: bool = False
     n_jobs: int = 1
-    plain: bool = False  #: the verdict rests on nc-plain instead of nc
     background: SlopesByMethod = field(default_factory=dict[str, BackgroundSlopes])
     #: How often each participant counts in each replicate; None for the data as they are.
     replicates: Array | None = None

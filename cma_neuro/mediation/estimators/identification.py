@@ -16,7 +16,6 @@ from cma_neuro.mediation.core.resampling import jackknife_covariance
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import noise_corrected
 from cma_neuro.mediation.estimators.levels import Levels, solve
-from cma_neuro.mediation.paper import noise_corrected_plain
 
 #: Fewer participants leave no degree of freedom to estimate δ with.
 MIN_PARTICIPANTS = 3
@@ -28,16 +27,9 @@ STRONG_WIDTH, WEAK_WIDTH = 0.5, 1.2
 STRONG_PARTICIPANTS = 10
 
 
-def levels_of(sample: Sample) -> Levels:
-    """The moment equation that the verdict and the diagnostics rest on."""
-    return (noise_corrected_plain if sample.plain else noise_corrected).levels(sample)
-
-
-def n_compared(moments: RunMoments, *, plain: bool = False) -> Array:
-    """The participants that δ rests on. nc, unlike nc-plain, needs their covariates."""
-    compared = moments.n > 0
-    if not plain:
-        compared &= ~moments.lacks_covariate
+def n_compared(moments: RunMoments) -> Array:
+    """Count the participants that δ rests on: those with trials and with their covariates."""
+    compared = (moments.n > 0) & ~moments.lacks_covariate
     return compared.any(axis=-2).sum(axis=-1)
 
 
@@ -93,16 +85,16 @@ class RunEvidence(NamedTuple):
 
 def assess(sample: Sample, bootstrap_weights: Array | None = None) -> RunEvidence:
     """Without a bootstrap, δ's interval is Fieller's, from a jackknife."""
-    levels = levels_of(sample.jackknife)
-    n_participants = n_compared(sample.moments, plain=sample.plain)
+    levels = noise_corrected.levels(sample.jackknife)
+    n_participants = n_compared(sample.moments)
     numerator, denominator = levels.combined(levels.first_replicate().best_weights())
     delta = delta_from_tau(solve(numerator[..., 0], denominator[..., 0]))
     if bootstrap_weights is None:
         lower, upper = fieller_interval(numerator, denominator, n_participants)
     else:
-        deltas = levels_of(sample.resampled(bootstrap_weights)).delta()
+        deltas = noise_corrected.levels(sample.resampled(bootstrap_weights)).delta()
         _, lower, upper, _ = percentile(deltas, n_participants)
-    p_value = (noise_corrected_plain if sample.plain else noise_corrected).a_varies_p(sample)
+    p_value = noise_corrected.a_varies_p(sample)
     within, between = np.where(levels.df > 0, levels.reliability, np.nan)[..., 0]
     verdict = verdict_code(p_value, delta, upper - lower, n_participants)
     return RunEvidence(verdict, p_value, within, between, delta, lower, upper)

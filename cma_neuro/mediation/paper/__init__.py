@@ -1,1 +1,1 @@
-"""Zhao and Luo's likelihoods and wild bootstrap, and what reproduces older results."""
+"""Zhao and Luo's likelihoods and wild bootstrap."""
