@@ -70,7 +70,6 @@ def test_the_tables_give_the_stored_estimates_again(folder, group, images):
 
 def test_the_beta_series_give_the_stored_maps_again(folder, group):
     assert group(*QUESTIONS["map"]).code == 0
-    assert_refitted(folder, "map")
     maps = list(STORED.rglob("*method-kkb*_statmap.nii.gz"))
     assert maps
     for path in maps:

@@ -14,8 +14,7 @@ from cma_neuro.mediation.core.moments import RunFits, delta_from_tau, tau_from_d
 from cma_neuro.mediation.core.one_way import constraint_set
 from cma_neuro.mediation.core.resampling import MAX_JACKKNIFE
 from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import single_level, two_stage
-from cma_neuro.mediation.estimators import noise_corrected
+from cma_neuro.mediation.estimators import noise_corrected, single_level, two_stage
 from cma_neuro.mediation.estimators.identification import (
     MIN_PARTICIPANTS,
     fieller_interval,

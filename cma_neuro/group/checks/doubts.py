@@ -183,28 +183,28 @@ def _background_passes(checked: Checked) -> str:
         return ""
     return (
         f"Of the {counted(responding, 'background region')} that respond to the treatment, "
-        f"{passing} pass as mediators by the test of {fit.verdict_method}, and {fit.name} ranks "
+        f"{passing} pass as mediators by the test of nc, and {fit.name} ranks "
         f"{verdict['background_rank']}. Something that many regions share, and not mediation, may "
         "be behind its estimate."
     )
 
 
 def _gain(checked: Checked) -> str:
-    fit, method = checked.fit, checked.fit.verdict_method
-    if not _rests_on_runs(checked) or method not in fit.methods:
+    fit = checked.fit
+    if not _rests_on_runs(checked) or "nc" not in fit.methods:
         return ""
     # Only regions that respond can show a gain, and so let nc take it out.
     responds = fit.controls.background.responds
-    if method == "nc" and is_many(responds.sum(), len(responds)):
+    if is_many(responds.sum(), len(responds)):
         return ""
-    passes = infer(fit.draws(method).only(("AB_product",)))["p_value"].item() < LEVEL
+    passes = infer(fit.draws("nc").only(("AB_product",)))["p_value"].item() < LEVEL
     # A search's own test needs no bootstrap.
     passes |= fit.resampled is None and fit.settings.searches_regions
     if not (passes and (gain := checked.verdict["tipping_gain"]) <= _PLAUSIBLE_GAIN):
         return ""
     return (
         f"A vascular gain that varies by {gain:.0%} between people and runs, or a response that "
-        f"all regions share, would produce the whole indirect effect of {method}. nc takes both "
+        "all regions share, would produce the whole indirect effect of nc. nc takes both "
         "out if it has background regions that respond to the treatment (background, "
         "--background), which an atlas supplies."
     )
@@ -344,13 +344,6 @@ DOUBTS = {
         "The mediator's look-alikes keep a slope on the outcome, or one comes near its own",
         methods=("bg",),
         implied=lambda _, verdict: getattr(verdict, "stands_out", None) == 0,
-    ),
-    "uncompared": Doubt(
-        "mediator",
-        "the mediator was not compared with the regions most like it",
-        "The result was saved by release 0.2.0, which looked for no look-alikes",
-        methods=("bg",),
-        implied=lambda _, verdict: not hasattr(verdict, "stands_out"),
     ),
     "alike": Doubt(
         "mediator",

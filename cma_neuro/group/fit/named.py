@@ -39,7 +39,6 @@ class MediatorFit:
         self.name, self.outcome = data.name, data.layout.columns["outcome"]
         self.levels, self.n_units = data.levels, data.cells.shape[1]
         self.moments = data.moments.map(data.by_unit)
-        self.verdict_method = "nc"
         self._among_controls = AmongControls(partial(controls.compare, held=[self.name]), methods)
         self._draws: dict[str, Draws] = {}
 
