@@ -86,12 +86,10 @@ def test_inputs_and_regions_at_hand_are_checked(folder, group):
     write(raw / "atlas.tsv", "index\tname\n1\tpreSMA\n2\tM1\n3\tbystander1\n")
     timing = raw / "derivatives/fmriprep/task-stop_bold.json"
     write(timing, {"RepetitionTime": 2, "StartTime": 1, "SliceTimingCorrected": True})
-    options = [*QUESTIONS["cma"], "--atlas", atlas]
-    assert group(*options).code == 0
+    assert group(*QUESTIONS["cma"]).code == 0
     assert_refitted(folder, "cma")
 
-    write_image(atlas, np.roll(labels, 1, axis=0), image.affine)
-    assert "not made with the given region 'preSMA'" in group(*options).err
+    assert "Run the participant level again" in group(*QUESTIONS["cma"], "--atlas", atlas).err
     write(timing, {"RepetitionTime": 2, "StartTime": 0})
     assert "StartTime = 1.0, not 0" in group(*QUESTIONS["cma"]).err
     write(raw / "sub-01/func/sub-01_task-stop_run-1_events.tsv", "onset\tduration\n1\t1\n")

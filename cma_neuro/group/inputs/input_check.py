@@ -11,8 +11,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cma_neuro.bids.discovery import BoldRun, find_runs
 from cma_neuro.bids.names import SAME_SCAN, BidsName
 from cma_neuro.bids.selection import wanted_descriptions
@@ -24,7 +22,6 @@ from cma_neuro.files.inputs import file_digest
 from cma_neuro.group.inputs.run_tables import RunTable
 from cma_neuro.participant.participant_level import ParticipantLevel
 from cma_neuro.regions.catalogue import Catalogue
-from cma_neuro.regions.images import Series
 from cma_neuro.regions.region_sources import fill_template, has_placeholder
 from cma_neuro.settings import RunSelection
 
@@ -130,8 +127,6 @@ class InputCheck:
         catalogue = Catalogue.for_run(regions, run.entities)
         files, recorded = catalogue.files, run.record.inputs
         if all(path.is_file() for path in files.values()):
-            if files.keys() & used.keys() - recorded.keys() and _has_the_voxels_of(run, catalogue):
-                return {}
             digests = {role: self.digest(path, "whole") for role, path in files.items()}
             _require_equal(run, used, catalogue.identity(regions, digests))
         comparable = {role: x for role, x in files.items() if role in recorded and x.is_file()}
@@ -139,21 +134,6 @@ class InputCheck:
         if len(comparable) < len(files) and note not in self.notes:
             self.notes.append(note)
         return comparable
-
-
-def _has_the_voxels_of(run: RunTable, catalogue: Catalogue) -> bool:
-    """Format 1 has no digests of the regions' files, but its label image shows the regions."""
-    if not run.extraction.regions.is_file():
-        return False
-    image = Series(run.extraction.regions, min_volumes=1)
-    layers = np.array(list(image.rows()))
-    for region in catalogue.locate(image).regions:
-        used = run.record.regions.get(region.name)
-        if not (used and np.array_equal(np.nonzero(layers == used.index)[1], region.voxels)):
-            raise DataError(
-                f"{run.path}: it was not made with the given region {region.name!r}. {RERUN}"
-            )
-    return True
 
 
 def _require_equal(run: RunTable, used: dict[str, Any], wanted: dict[str, Any]) -> None:

@@ -177,11 +177,7 @@ def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _wrap(text: str, bullet: str = "") -> str:
-    """Programs look for "identification: <verdict>", so no line ends within it."""
+    indent = " " * len(bullet)
     return textwrap.fill(
-        text.replace("identification: ", "identification:\N{NO-BREAK SPACE}"),
-        100,
-        initial_indent=bullet,
-        subsequent_indent=" " * len(bullet),
-        break_on_hyphens=False,
-    ).replace("identification:\N{NO-BREAK SPACE}", "identification: ")
+        text, 100, initial_indent=bullet, subsequent_indent=indent, break_on_hyphens=False
+    )
