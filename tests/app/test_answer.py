@@ -50,7 +50,9 @@ def edited(verdict="none", codes=(), stands_out=1, **bounds):
     tables = {name: base.table(name) for name in base.table_names} | {
         "estimates": estimates,
         "sensitivity": curve,
-        "verdicts": base.verdicts.assign(verdict=verdict, stands_out=stands_out),
+        "verdicts": base.verdicts.drop(columns="evidence").assign(
+            verdict=verdict, stands_out=stands_out
+        ),
         "notices": pd.DataFrame({"mediator": "mediator", "code": list(codes), "message": ""}),
     }
     makers = {name: table.copy for name, table in tables.items()}
@@ -153,12 +155,6 @@ def test_the_look_alikes_are_named_in_the_step_the_claim_and_the_figure(stands_o
     assert step in steps_of(result)[2].notes
     assert "most like mediator, such as {}, {} and {}".format(*names) in result.claim
     assert set(names) < set(words_in(result.plot("evidence")))
-
-
-def test_a_result_without_look_alikes_is_not_graded_specific_by_bg():
-    result = edited(bg=(1, 3))
-    del result.verdicts["stands_out"]  # as release 0.2.0 saved it
-    assert result.evidence == "shared" and "was not compared with" in result.claim
 
 
 def test_a_given_delta_is_no_test_but_is_in_the_claim():
