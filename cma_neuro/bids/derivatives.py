@@ -1,15 +1,24 @@
 """The derivatives folder: its description, its file names and its sidecars."""
 
 import contextlib
+import itertools
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cma_neuro.config.options import ANALYSIS_NAME
 from cma_neuro.errors import CmaError, DataError, OutputError, UsageError
-from cma_neuro.files.atomic import Content, ensure_writable, json_bytes, write_file, write_together
+from cma_neuro.files.atomic import (
+    Content,
+    ensure_writable,
+    json_bytes,
+    write_file,
+    write_together,
+    writing,
+)
 from cma_neuro.files.inputs import content_digest, read_json
 from cma_neuro.version import FORMAT_VERSION, __version__
 
@@ -65,33 +74,28 @@ class GroupOutputs:
     root: Path
     name: str
     task: str | None = None
-
-    def __post_init__(self) -> None:
-        if not re.fullmatch(r"[a-zA-Z0-9+]+", self.name):
-            raise UsageError(
-                f"The name {self.name!r} cannot be a BIDS label. Use only letters, digits and +."
-            )
+    folder: str = "group"  #: of the tables and maps, which a DataSink may have put elsewhere
 
     @classmethod
     def of_estimates(cls, path: Path) -> "GroupOutputs":
         match = re.fullmatch(r"(?:task-([^_]+)_)?desc-([^_]+)_estimates\.(?:tsv|json)", path.name)
-        if match is None or path.parent.name != "group":
+        if match is None:
             raise UsageError(
-                f"{path}: expected a file group/[task-X_]desc-<name>_estimates.tsv, as the group "
+                f"{path}: expected a file [task-X_]desc-<name>_estimates.tsv, as the group "
                 "level writes."
             )
-        return cls(path.parent.parent, match[2], match[1])
+        return cls(path.parent.parent, match[2], match[1], path.parent.name)
 
     @property
     def stem(self) -> str:
         return (f"task-{self.task}_" if self.task else "") + f"desc-{self.name}"
 
     def table(self, name: str) -> Path:
-        return self.root / "group" / f"{self.stem}_{name.replace('_', '')}.tsv"
+        return self.root / self.folder / f"{self.stem}_{name.replace('_', '')}.tsv"
 
     def image(self, statistic: str, method: str | None = None) -> Path:
         by = f"_method-{method}" if method else ""
-        return self.root / "group" / f"{self.stem}{by}_stat-{statistic}_statmap.nii.gz"
+        return self.root / self.folder / f"{self.stem}{by}_stat-{statistic}_statmap.nii.gz"
 
     @property
     def of_images(self) -> RunOutputs:
@@ -109,6 +113,64 @@ class GroupOutputs:
         """The report's figures that are there now."""
         ours = re.compile(rf"{re.escape(self.stem)}_[a-z]+\d*")
         return sorted(path for path in self.root.glob("figures/*.svg") if ours.fullmatch(path.stem))
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where an analysis is to be saved.
+
+    A `name` that the user gave replaces whatever has it. Without one, the analysis gets the first
+    of cma, cma2, cma3, ... that is not taken, so that no other analysis is lost.
+    """
+
+    root: Path
+    name: str | None = None
+    task: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None and not re.fullmatch(r"[a-zA-Z0-9+]+", self.name):
+            raise UsageError(
+                f"The name {self.name!r} cannot be a BIDS label. Use only letters, digits and +."
+            )
+
+    def choose(self, is_taken: Callable[[GroupOutputs], bool]) -> GroupOutputs:
+        """Return the outputs under the given name, or else the first default one that is free."""
+        if self.name is not None:
+            return GroupOutputs(self.root, self.name, self.task)
+        suffixes = itertools.chain([""], map(str, itertools.count(2)))
+        candidates = (GroupOutputs(self.root, ANALYSIS_NAME + x, self.task) for x in suffixes)
+        return next(itertools.filterfalse(is_taken, candidates))
+
+    @contextlib.contextmanager
+    def reserve(self, is_taken: Callable[[GroupOutputs], bool]) -> Iterator[GroupOutputs]:
+        """Choose the outputs, and keep other processes from choosing until they are written."""
+        from filelock import FileLock  # slow to import
+
+        with writing(self.root), FileLock(self.root / ".lock"):
+            yield self.choose(is_taken)
+
+
+@dataclass(frozen=True)
+class Question:
+    """What an analysis asked, and of which tables. Its sidecar records both."""
+
+    digest: str
+    tables: Sequence[str] = ()  #: by their paths from the output folder
+
+    def conflicts_with(self, output: Path) -> bool:
+        """Whether `output` answers another question, or this one of tables now left out."""
+        if not sidecar_path(output).exists():
+            return False
+        try:
+            stored = read_json(sidecar_path(output))
+        except DataError:
+            return True
+        is_covered = set(stored.get("TrialTables", [])) <= set(self.tables)
+        return not (is_covered and stored.get("Question") == self.digest)
+
+    def finds_taken(self, outputs: GroupOutputs) -> bool:
+        """Whether saving under these names would replace another question's estimates."""
+        return self.conflicts_with(outputs.table("estimates"))
 
 
 def sidecar_path(path: Path) -> Path:

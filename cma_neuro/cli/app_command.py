@@ -198,6 +198,7 @@ class StudyCommand:
             save_beta_series=self.level.save_beta_series,
             datasets=request.datasets,
             label=request.label,
+            subset=request.subset,
             skipped_files=collection.skipped,
             notes=collection.notes,
             n_threads=self._threads(),
@@ -213,7 +214,15 @@ class StudyCommand:
         request, (tables, skipped, notes) = self.request, collection
         assert request.question is not None
         outputs = group_outputs(request.output_dir, request.label, tables)
-        return GroupJob(tables, request.question, outputs, skipped, notes, request.bids_dir)
+        return GroupJob(
+            tables,
+            request.question,
+            outputs,
+            skipped,
+            notes,
+            request.bids_dir,
+            subset=request.subset,
+        )
 
     def _group_level(self, collection: Collection) -> None:
         if self.request.question is None:
@@ -228,7 +237,8 @@ class StudyCommand:
             job.settings,
             output_dir=job.outputs.root,
             bids_dir=job.bids_dir,
-            label=job.outputs.name,
+            label=job.destination.name,
+            subset=job.subset,
             skipped_files=job.skipped,
             notes=job.notes,
             n_threads=self._threads(),

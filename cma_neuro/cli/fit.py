@@ -13,7 +13,7 @@ from cma_neuro.config.declaration import REQUIRED, declared, option
 from cma_neuro.errors import OutputError, UsageError
 
 if TYPE_CHECKING:
-    from cma_neuro.bids.derivatives import GroupOutputs
+    from cma_neuro.bids.derivatives import Destination
     from cma_neuro.participant.image_table import ImageTableJob
     from cma_neuro.settings import MediationSettings
 
@@ -47,15 +47,14 @@ def _work(given: dict[str, Any]) -> None:
     from cma_neuro.settings import MediationSettings
 
     table, root = given["table"].absolute(), given["output_dir"].absolute()
-    outputs = group_outputs(root, given.get("name", options.ANALYSIS_NAME), [table])
-    if table.resolve().parent == (root / "group").resolve() and table.name.startswith(
-        f"{outputs.stem}_"
-    ):
+    destination = group_outputs(root, given.get("name"), [table])
+    is_among_outputs = table.resolve().parent == (root / "group").resolve()
+    if is_among_outputs and f"desc-{destination.name}_" in table.name:
         raise OutputError(
             f"{table}: this analysis would overwrite its own input. Give it another --name."
         )
     question = MediationSettings.from_options(given)
-    images = _image_job(table, given, question, outputs)
+    images = _image_job(table, given, question, destination)
     check_folder(root)
     if given.get("dry_run"):
         from cma_neuro.cli.dry_run import show_group_job, show_images
@@ -63,7 +62,7 @@ def _work(given: dict[str, Any]) -> None:
         return (
             show_images(images, root)
             if images
-            else show_group_job(GroupJob([table], question, outputs))
+            else show_group_job(GroupJob([table], question, destination))
         )
     n_jobs = processors(given)
     with (
@@ -71,7 +70,7 @@ def _work(given: dict[str, Any]) -> None:
         standby(prepare_report, n_jobs) as start,
     ):
         trials = _read_images(images, given) if images else table
-        job = GroupJob([trials], question, outputs, n_jobs=n_jobs)
+        job = GroupJob([trials], question, destination, n_jobs=n_jobs)
         say(f"Fitting {table.name}")
         if question.searches_voxels and images:
             from cma_neuro.group.fit.voxel_job import map_voxels
@@ -87,7 +86,7 @@ def _work(given: dict[str, Any]) -> None:
 
 
 def _image_job(
-    table: Path, given: dict[str, Any], question: "MediationSettings", outputs: "GroupOutputs"
+    table: Path, given: dict[str, Any], question: "MediationSettings", destination: "Destination"
 ) -> "ImageTableJob | None":
     """The job that takes the regions' betas from the table's images, if it names any."""
     if "image_column" not in given:
@@ -104,7 +103,7 @@ def _image_job(
     regions = RegionSettings.from_options(given).absolute()
     if not question.searches_voxels:
         require_regions(regions)
-    return ImageTableJob(table, given["image_column"], regions, outputs.of_images, question)
+    return ImageTableJob(table, given["image_column"], regions, destination, question)
 
 
 def _read_images(job: "ImageTableJob", given: dict[str, Any]) -> Path:

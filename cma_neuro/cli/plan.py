@@ -18,8 +18,11 @@ class _FileOptions:
     pilot: Path | None = option(
         None, "a fitted study's group/*_estimates.tsv", usual="values like a stop-signal task's"
     )
-    name: str = option(
-        options.ANALYSIS_NAME, "names the plan, so that several can share a folder", "LABEL"
+    name: str | None = option(
+        None,
+        "a name for the plan in its file names; an earlier plan of that name is replaced",
+        "LABEL",
+        usual="the first of cma, cma2, cma3, ... that no other plan has",
     )
     config: Path | None = option(None, declared(options.RunningOptions)["config"].help)
 
@@ -40,7 +43,7 @@ def _work(given: dict[str, Any]) -> None:
     from cma_neuro import plan
     from cma_neuro.bids.derivatives import check_folder
 
-    root, name = given.pop("output_dir").absolute(), given.pop("name", options.ANALYSIS_NAME)
+    root, name = given.pop("output_dir").absolute(), given.pop("name", None)
     check_folder(root)
     planned = plan(**given)
     with scratch_folder(None):

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.bids.derivatives import Destination
 from cma_neuro.bids.discovery import default_derivatives
-from cma_neuro.config.options import ANALYSIS_NAME, StudyQuestionOptions
+from cma_neuro.config.options import StudyQuestionOptions
 from cma_neuro.errors import MissingInputError, OutputError, UsageError
+from cma_neuro.files.inputs import file_digest
 from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection, TrialModel
 
 
@@ -20,7 +21,7 @@ class Request:
     regions: RegionSettings
     model: TrialModel
     question: MediationSettings | None  #: None at the participant level
-    label: str
+    label: str | None
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> "Request":
@@ -41,7 +42,7 @@ class Request:
                 )
             usual = {"treatment": StudyQuestionOptions.treatment}
             question = MediationSettings.from_options(usual | options)
-        label = GroupOutputs(output_dir, options.get("name", ANALYSIS_NAME)).name
+        label = Destination(output_dir, options.get("name")).name
         files = [str(regions.atlas)] if regions.atlas else list(regions.rois.values())
         selection = RunSelection.from_options(
             options,
@@ -51,6 +52,14 @@ class Request:
         )
         model = TrialModel.from_options(options)
         return cls(bids_dir, derivatives, output_dir, selection, regions, model, question, label)
+
+    @property
+    def subset(self) -> str:
+        """The filters that chose a part of the study, as text. It is empty for the whole."""
+        selection = self.selection
+        filters = selection.bids_filter_file and file_digest(selection.bids_filter_file)
+        parts = sorted(selection.participant_label), sorted(selection.session_label), filters
+        return str(parts) if any(parts) else ""
 
     @property
     def datasets(self) -> dict[str, str]:

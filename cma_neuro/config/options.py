@@ -497,10 +497,11 @@ class StudyOptions:
 class RunningOptions:
     """Options of both `cma-neuro` and `cma-neuro-fit` that change no estimate."""
 
-    name: str = option(
-        ANALYSIS_NAME,
-        "a name for the analysis in its file names, so that several can share an output folder",
+    name: str | None = option(
+        None,
+        "a name for the analysis in its file names; an earlier analysis of that name is replaced",
         "LABEL",
+        usual="the first of cma, cma2, cma3, ... that no other question has",
     )
     config: Path | None = option(
         None, "a TOML file of options, by their long names; those on the command line override it"

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cma_neuro.bids.derivatives import GroupOutputs, current_sidecar, source_uris
+from cma_neuro.bids.derivatives import (
+    Destination,
+    GroupOutputs,
+    Question,
+    current_sidecar,
+    source_uris,
+)
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import counted
 from cma_neuro.files.atomic import Content
@@ -39,21 +45,22 @@ if TYPE_CHECKING:
     from cma_neuro.group.inputs.study_rehearsal import StudyRehearsal
 
 
-def group_outputs(root: Path, name: str, trial_files: list[Path]) -> GroupOutputs:
-    """Named for the task, if the tables' names agree on one."""
+def group_outputs(root: Path, name: str | None, trial_files: list[Path]) -> Destination:
+    """Say where an analysis goes. Its files name the task, if the tables' names agree on one."""
     tasks = {BidsName(path).entities.get("task") for path in trial_files}
-    return GroupOutputs(root, name, tasks.pop() if len(tasks) == 1 else None)
+    return Destination(root, name, tasks.pop() if len(tasks) == 1 else None)
 
 
 @dataclass(frozen=True)
 class GroupJob:
     trial_files: list[Path]
     settings: MediationSettings
-    outputs: GroupOutputs
+    destination: Destination
     skipped: list[Path] = field(default_factory=list)  #: the records of runs that were skipped
     notes: list[str] = field(default_factory=list)  #: warnings from outside, such as who is missing
     bids_dir: Path | None = None  #: the raw data set; by default the one that the runs came from
     n_jobs: int = 1  #: processors; no result depends on it
+    subset: str = ""  #: names the part of the study that the tables were chosen as
 
     def __post_init__(self) -> None:
         """`label7` is the atlas's region 7, even where a label file has given it a name."""
@@ -84,13 +91,25 @@ class GroupJob:
 
     @cached_property
     def _provenance(self) -> dict[str, Any]:
-        root = self.outputs.root
+        root = self.destination.root
         return {
             "Sources": source_uris(self.trial_files, {"": str(root)}),
             "TrialTables": [Path(os.path.relpath(x, root)).as_posix() for x in self.trial_files],
             "RunFingerprints": [each.record.fingerprint for each in self.regions.tables],
             "SummaryTableDigests": self._study.digests(),
         }
+
+    @cached_property
+    def question(self) -> Question:
+        """What tells this analysis from others: all settings, those of the betas included."""
+        asked = self.settings.model_dump(mode="json", exclude_defaults=True)
+        digest = fingerprint(asked, self.subset, [run.settings for run in self.runs[:1]])
+        return Question(digest, self._provenance["TrialTables"])
+
+    @property
+    def outputs(self) -> GroupOutputs:
+        """The files that hold this analysis, or that would if it were saved now."""
+        return self.destination.choose(self.question.finds_taken)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -114,7 +133,10 @@ class GroupJob:
 
     @cached_property
     def _tables(self) -> tuple[pd.DataFrame, dict[Path, int]]:
-        return join_trials(self.trial_files, self.runs, self.settings, self.n_jobs)
+        table, sizes = join_trials(self.trial_files, self.runs, self.settings, self.n_jobs)
+        if len(self.trial_files) == 1 and self.images:
+            table = self.images[0].add_unsaved_columns(table, self.settings)
+        return table, sizes
 
     @cached_property
     def _joined(self) -> tuple[pd.DataFrame, list[Notice]]:
@@ -194,4 +216,6 @@ class GroupJob:
         tables = {"quality": quality} if len(quality) else {}
         tables["inputs"] = with_regions(result.table("inputs"), self.voxels_by_run)
         provenance = self._provenance | {"Fingerprint": self.fingerprint}
-        return save_result(result, self.outputs, tables, extra_files, provenance)
+        return save_result(
+            result, self.destination, self.question, tables, lambda _: extra_files or {}, provenance
+        )

@@ -158,7 +158,10 @@ def fit(
     from cma_neuro.participant.image_table import image_tables
 
     table = read_table(Path(trials), settings.column_names, floats=True, verbatim=[treatment])
-    regions = StudyRegions(image_tables([Path(trials)]))
+    images = image_tables([Path(trials)])
+    if images:
+        table = images[0].add_unsaved_columns(table, settings)
+    regions = StudyRegions(images)
     return lazily(
         table,
         settings,

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from cma_neuro.bids.derivatives import GroupOutputs
-from cma_neuro.config.options import ANALYSIS_NAME
+from cma_neuro.bids.derivatives import Destination, Question
 from cma_neuro.errors import UsageError, suggest
-from cma_neuro.files.inputs import require_file
+from cma_neuro.files.inputs import fingerprint, require_file
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Evidence, Finding, Findings
 from cma_neuro.group.result_files import read_result, save_result
@@ -304,16 +303,17 @@ class MediationResult:
         found = shown._finding(mediator or self.description.mediators[0])
         return figure_of(shown, found, figure, narrow=narrow)
 
-    def save(self, output_dir: str | Path, name: str = ANALYSIS_NAME) -> Path:
+    def save(self, output_dir: str | Path, name: str | None = None) -> Path:
         """Write every table as a TSV file with a JSON sidecar.
 
         Parameters
         ----------
         output_dir : path
             A derivatives folder, which is made if need be. The files go in its folder ``group``.
-        name : str, default "cma"
-            Names the analysis in its files, in letters, digits and +. An earlier analysis of the
-            same name is replaced, and its report and figures are deleted.
+        name : str, optional
+            Names the analysis in its files, in letters, digits and +. An earlier analysis of that
+            name is replaced, and its report and figures are deleted. By default nothing is lost:
+            the name is the first of cma, cma2, cma3, ... that no other result has.
 
         Returns
         -------
@@ -327,7 +327,9 @@ class MediationResult:
         OSError
             If the files cannot be written. The error is a `CmaError` too.
         """
-        return save_result(self, GroupOutputs(Path(output_dir), name))
+        # A table in memory has no path, so only the numbers can show that it is the same one.
+        digest = fingerprint(self.settings.model_dump(mode="json"), self.estimates.to_csv())
+        return save_result(self, Destination(Path(output_dir), name), Question(digest))
 
     def __str__(self) -> str:
         return summary(self.as_shown(), self.warnings)
@@ -397,8 +399,8 @@ def load_result(estimates_file: str | Path) -> MediationResult:
     Parameters
     ----------
     estimates_file : path
-        A ``group/*_estimates.tsv`` of a derivatives folder. The other tables are read from beside
-        it at once, so later changes to the folder do not reach the result.
+        An ``*_estimates.tsv``, as in the folder ``group`` of the outputs. The other tables are read
+        from beside it at once, so later changes to the folder do not reach the result.
 
     Returns
     -------
@@ -410,7 +412,7 @@ def load_result(estimates_file: str | Path) -> MediationResult:
     MissingInputError
         If the file or its JSON sidecar does not exist.
     UsageError
-        If the file is not named and placed as a table of estimates is.
+        If the file is not named as a table of estimates is.
     DataError
         If the files are damaged, or another analysis replaced them while they were read.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cma_neuro.bids import derivatives
-from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.bids.derivatives import Destination, GroupOutputs, Question
 from cma_neuro.errors import DataError
 from cma_neuro.files.atomic import Content
 from cma_neuro.files.tsv import read_tsv, tsv_bytes
@@ -34,23 +34,19 @@ _UNITS = {
 
 def save_result(
     result: "MediationResult",
-    outputs: GroupOutputs,
+    destination: Destination,
+    question: Question,
     extra_tables: Mapping[str, pd.DataFrame] | None = None,
-    extra_files: Mapping[Path, Content] | None = None,
+    extra_files: Callable[[GroupOutputs], Mapping[Path, Content]] | None = None,
     provenance: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write every table with its sidecar, all or nothing. Returns the path of the estimates."""
     tables = {name: result.table(name) for name in result.table_names} | dict(extra_tables or {})
-    main = outputs.table("estimates")
-    files: dict[Path, Content] = dict(extra_files or {})
-    for name, table in tables.items():
-        files[outputs.table(name)] = tsv_bytes(table)
-        if name != "estimates":
-            about = {"Description": _describe(name), "Sources": [f"bids::group/{main.name}"]}
-            files[derivatives.sidecar_path(outputs.table(name))] = derivatives.stamp(about)
+    contents = {name: tsv_bytes(table) for name, table in tables.items()}
     sidecar = {
         "Description": _describe("estimates"),
         "Units": _UNITS,
+        "Question": question.digest,
         "Settings": result.settings.model_dump(mode="json"),
         "Analysis": asdict(result.description),
         "Evidence": result.evidence,
@@ -60,9 +56,17 @@ def save_result(
             name: list(map(str, table.select_dtypes("number"))) for name, table in tables.items()
         },
     }
-    derivatives.prepare_folder(outputs.root)
-    outdated = [outputs.report, *outputs.figures()]
-    derivatives.write_with_sidecar(main, files, sidecar | dict(provenance or {}), outdated)
+    derivatives.prepare_folder(destination.root)
+    with destination.reserve(question.finds_taken) as outputs:
+        main = outputs.table("estimates")
+        files = dict(extra_files(outputs)) if extra_files else {}
+        for name, content in contents.items():
+            files[outputs.table(name)] = content
+            if name != "estimates":
+                about = {"Description": _describe(name), "Sources": [f"bids::group/{main.name}"]}
+                files[derivatives.sidecar_path(outputs.table(name))] = derivatives.stamp(about)
+        outdated = [outputs.report, *outputs.figures()]
+        derivatives.write_with_sidecar(main, files, sidecar | dict(provenance or {}), outdated)
     return main
 
 

@@ -17,7 +17,6 @@ from cma_neuro.group.trials.trials import Trials
 _LEVELS = ("participant", "session", "run")
 #: With more values than this, a column is described by its range, or by their number.
 _MOST_LEVELS = 12
-_MOST_UNUSED_COLUMNS = 15
 
 
 class _Row(NamedTuple):
@@ -32,26 +31,27 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True)
 class WhatWasRead:
-    """The parts of a trial table that are described."""
+    """The parts of a trial table that are described.
 
-    columns: Mapping[str, pd.Series]  #: those to describe
-    roles: Mapping[str, str]  #: of those that have one, by name
+    A column without a role is only named. It may hold personal data, and reports get shared.
+    """
+
+    columns: Mapping[str, pd.Series]  #: those that have a role
+    roles: Mapping[str, str]  #: by the column's name
     treatment: Array | None = None  #: each row's, as it is fitted
     left_out: Mapping[str, int] = field(default_factory=dict)  #: rows, by reason
     declared_missing: Mapping[str, int] = field(default_factory=dict)
     background: Sequence[str] = ()
-    undescribed: Sequence[str] = ()  #: the names of further columns
+    unused: Sequence[str] = ()  #: the names of the other columns
 
     @classmethod
     def of_table(
         cls, table: pd.DataFrame, roles: Mapping[str, str], regions: Collection[str] = ()
     ) -> "WhatWasRead":
-        """Takes the columns with a role, and the first of the others that are no `regions`."""
+        """Describe the columns that have a role, and name the others that are no `regions`."""
         skipped = {*roles, *regions}
         unused = [name for name in table.columns.tolist() if name not in skipped]
-        names = (*roles, *unused[:_MOST_UNUSED_COLUMNS])
-        described = {name: table[name] for name in names}
-        return cls(described, roles, undescribed=unused[_MOST_UNUSED_COLUMNS:])
+        return cls({name: table[name] for name in roles}, roles, unused=unused)
 
     @classmethod
     def of_trials(
@@ -126,24 +126,21 @@ class WhatWasRead:
 
     def _columns(self) -> Iterator[_Row]:
         for name, column in self.trials.items():
-            role = self.roles.get(name)
-            if role in _LEVELS:
+            if self.roles[name] in _LEVELS:
                 continue
-            notes = [role] if role else []
+            notes = [self.roles[name]]
             if (values := try_numbers(column)) is not None:
                 values = values[np.isfinite(values)]
                 n, spread = len(values), _spread(values)
             else:
                 n, spread = int(column.notna().sum()), _spread(np.array([]))
                 notes.append(_levels(column))
-            if not (n or role):
-                continue
             if n < len(column):
                 notes.append(f"{len(column) - n:,} without a value")
-            yield _Row("columns", str(name), n, *spread, "; ".join(notes) or None)
-        if self.undescribed:
-            names = listing(self.undescribed, most=4)
-            yield _Row("other columns", "not shown", len(self.undescribed), note=names)
+            yield _Row("columns", str(name), n, *spread, "; ".join(notes))
+        if self.unused:
+            names = listing(self.unused, most=15)
+            yield _Row("other columns", "not shown", len(self.unused), note=names)
 
 
 def with_regions(

@@ -5,7 +5,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, Directory, SimpleInterface, isdefined
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    Directory,
+    SimpleInterface,
+    isdefined,
+    traits,
+)
 from threadpoolctl import ThreadpoolController
 
 from cma_neuro.config.docstrings import with_sections
@@ -62,6 +68,13 @@ class InputSpec(BaseInterfaceInputSpec):
 class OutputDirInputSpec(InputSpec):
     output_dir = Directory(
         desc="The derivatives folder to write to. By default, the working directory."
+    )
+
+
+class LabelledInputSpec(OutputDirInputSpec):
+    label = traits.Str(
+        desc="Names the outputs in their files, and replaces earlier ones of that name. By "
+        "default, the first of cma, cma2, cma3, ... that no other question has."
     )
 
 

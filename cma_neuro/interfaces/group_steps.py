@@ -11,21 +11,22 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from cma_neuro.config.options import ANALYSIS_NAME, MediationOptions
+from cma_neuro.config.options import MediationOptions
 from cma_neuro.group.estimates_job import GroupJob, group_outputs
-from cma_neuro.interfaces.base import Interface, OutputDirInputSpec
+from cma_neuro.interfaces.base import Interface, LabelledInputSpec, OutputDirInputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.report.report_job import ReportJob
 from cma_neuro.settings import MediationSettings
 
 
 @with_options(MediationOptions)
-class QuestionInputSpec(OutputDirInputSpec):
+class QuestionInputSpec(LabelledInputSpec):
     trial_files = InputMultiObject(
         File(exists=True), mandatory=True, desc="Tables with one row per trial: TSV, CSV or xlsx."
     )
-    label = traits.Str(
-        ANALYSIS_NAME, usedefault=True, desc="Names the analysis in its files, as desc-<label>."
+    subset = traits.Str(
+        desc="Says which part of a study the tables are, such as 'patients'. Without a label, the "
+        "same question of the whole study then leaves this result alone."
     )
     skipped_files = traits.List(
         File(exists=True),
@@ -42,10 +43,16 @@ class QuestionInputSpec(OutputDirInputSpec):
 
     def job(self, n_jobs: int = 1) -> GroupJob:
         files = self.paths("trial_files")
-        outputs = group_outputs(self.destination(), self.label, files)
-        skipped, notes = self.paths("skipped_files"), list(self.given("notes") or [])
-        settings = self.settings(MediationSettings)
-        return GroupJob(files, settings, outputs, skipped, notes, self.path("bids_dir"), n_jobs)
+        return GroupJob(
+            files,
+            self.settings(MediationSettings),
+            group_outputs(self.destination(), self.given("label"), files),
+            skipped=self.paths("skipped_files"),
+            notes=list(self.given("notes") or []),
+            bids_dir=self.path("bids_dir"),
+            n_jobs=n_jobs,
+            subset=self.given("subset") or "",
+        )
 
 
 class _FitInputSpec(QuestionInputSpec):

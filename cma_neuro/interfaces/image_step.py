@@ -4,10 +4,10 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.bids.derivatives import Destination
 from cma_neuro.config.declaration import declared
-from cma_neuro.config.options import ANALYSIS_NAME, ImageOptions, RegionOptions, TableOptions
-from cma_neuro.interfaces.base import Interface, OutputDirInputSpec
+from cma_neuro.config.options import ImageOptions, RegionOptions, TableOptions
+from cma_neuro.interfaces.base import Interface, LabelledInputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.participant.image_table import ImageTableJob
 from cma_neuro.settings import MediationSettings, RegionSettings
@@ -15,12 +15,11 @@ from cma_neuro.settings import MediationSettings, RegionSettings
 
 @with_options(TableOptions)
 @with_options(RegionOptions)
-class _InputSpec(OutputDirInputSpec):
+class _InputSpec(LabelledInputSpec):
     trial_file = File(
         exists=True, mandatory=True, desc="A table with one row per trial: TSV, CSV or xlsx."
     )
     image_column = traits.Str(mandatory=True, desc=declared(ImageOptions)["image_column"].sentence)
-    label = traits.Str(ANALYSIS_NAME, usedefault=True, desc="Starts the names of the outputs.")
 
     def identity(self) -> str:
         return self.job().record.identity()
@@ -30,8 +29,9 @@ class _InputSpec(OutputDirInputSpec):
             self.path("trial_file"),
             self.image_column,
             self.settings(RegionSettings).absolute(),
-            GroupOutputs(self.destination(), self.label).of_images,
+            Destination(self.destination(), self.given("label")),
             self.settings(MediationSettings),
+            keeps_all_columns=True,  # the question is not known yet
         )
 
 

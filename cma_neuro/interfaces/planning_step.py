@@ -2,26 +2,23 @@
 
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec
 
 from cma_neuro.bids.derivatives import sidecar_path
-from cma_neuro.config.options import ANALYSIS_NAME, PlanOptions
+from cma_neuro.config.options import PlanOptions
 from cma_neuro.files.inputs import fingerprint
-from cma_neuro.interfaces.base import Interface, OutputDirInputSpec
+from cma_neuro.interfaces.base import Interface, LabelledInputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.planning.plan_settings import PlanSettings
 from cma_neuro.planning.power_plan import plan
 
 
 @with_options(PlanOptions)
-class _PlanInputSpec(OutputDirInputSpec):
+class _PlanInputSpec(LabelledInputSpec):
     estimates_file = File(
         exists=True,
         desc="The estimates of a pilot study, from FitMediation, with the other tables beside "
         "them. By default, the plan starts from values like a stop-signal task's.",
-    )
-    label = traits.Str(
-        ANALYSIS_NAME, usedefault=True, desc="Names the plan in its files, as desc-<label>."
     )
 
     def identity(self) -> str:
@@ -51,5 +48,5 @@ class PlanStudy(Interface):
     def compute(self) -> dict[str, Any]:
         inputs = self.inputs
         planned = plan(inputs.path("estimates_file"), **dict(inputs.settings(PlanSettings)))
-        table = planned.save(inputs.destination(), inputs.label)
+        table = planned.save(inputs.destination(), inputs.given("label"))
         return {"power_file": table, "figure_file": table.with_suffix(".svg")}

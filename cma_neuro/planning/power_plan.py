@@ -10,9 +10,10 @@ import pandas as pd
 
 from cma_neuro.bids import derivatives
 from cma_neuro.config.docstrings import fill_doc
-from cma_neuro.config.options import ANALYSIS_NAME, PlanOptions
+from cma_neuro.config.options import PlanOptions
 from cma_neuro.display.formatting import number
 from cma_neuro.errors import UsageError
+from cma_neuro.files.inputs import fingerprint
 from cma_neuro.files.tsv import tsv_bytes
 from cma_neuro.group.findings import GRADES
 from cma_neuro.group.result import MediationResult, load_result
@@ -84,16 +85,16 @@ class Plan:
 
         return power_curves(self.table)
 
-    def save(self, output_dir: str | Path, name: str = ANALYSIS_NAME) -> Path:
+    def save(self, output_dir: str | Path, name: str | None = None) -> Path:
         """Write the table as TSV, with the plot (.svg) and the assumptions (.json) beside it.
 
         Parameters
         ----------
         output_dir : path
             A derivatives folder, which is made if need be. The files go in its folder ``group``.
-        name : str, default "cma"
-            Names the plan in its files, in letters, digits and +. An earlier plan of the same
-            name is replaced.
+        name : str, optional
+            Names the plan in its files, in letters, digits and +. An earlier plan of that name is
+            replaced. By default, the first of cma, cma2, cma3, ... that no other plan has.
 
         Returns
         -------
@@ -109,16 +110,20 @@ class Plan:
         """
         from cma_neuro.figures.style import svg_bytes
 
-        path = derivatives.GroupOutputs(Path(output_dir), name).table("power")
-        files = {path: tsv_bytes(self.table), path.with_suffix(".svg"): svg_bytes(self.plot())}
+        destination = derivatives.Destination(Path(output_dir), name)
+        table, figure = tsv_bytes(self.table), svg_bytes(self.plot())
         sidecar = {
             "Description": "The power of each method, and the chance of identifying δ.",
             "Settings": self.settings.model_dump(mode="json"),
             "Assumed": self.assumed,
             "Notes": self.notes,
         }
-        derivatives.prepare_folder(Path(output_dir))
-        derivatives.write_with_sidecar(path, files, sidecar)
+        question = derivatives.Question(fingerprint(sidecar))
+        derivatives.prepare_folder(destination.root)
+        with destination.reserve(lambda x: question.conflicts_with(x.table("power"))) as outputs:
+            path = outputs.table("power")
+            files = {path: table, path.with_suffix(".svg"): figure}
+            derivatives.write_with_sidecar(path, files, sidecar | {"Question": question.digest})
         return path
 
     def __str__(self) -> str:

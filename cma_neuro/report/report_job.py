@@ -1,11 +1,12 @@
 """From a saved analysis to its report."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from cma_neuro.bids.derivatives import GroupOutputs, read_sidecar, sidecar_path
+from cma_neuro.bids.derivatives import Destination, GroupOutputs, read_sidecar, sidecar_path
+from cma_neuro.config.options import ANALYSIS_NAME
 from cma_neuro.errors import DataError
 from cma_neuro.files.atomic import write_together
 from cma_neuro.files.inputs import fingerprint
@@ -30,28 +31,35 @@ class ReportJob:
     root: Path
 
     @cached_property
+    def _destination(self) -> Destination:
+        """A report has its analysis's name. In another folder, a default name may be taken."""
+        source = GroupOutputs.of_estimates(self.estimates)
+        is_default = re.fullmatch(rf"{ANALYSIS_NAME}\d*", source.name)
+        is_elsewhere = source.root.resolve() != self.root.resolve()
+        return Destination(
+            self.root, None if is_default and is_elsewhere else source.name, source.task
+        )
+
+    def _is_taken(self, outputs: GroupOutputs) -> bool:
+        if outputs.report.exists():
+            return _recorded(outputs.report, "fingerprint") != self.fingerprint
+        return outputs.table("estimates").exists()
+
+    @property
     def outputs(self) -> GroupOutputs:
-        return replace(GroupOutputs.of_estimates(self.estimates), root=self.root)
+        return self._destination.choose(self._is_taken)
 
     @cached_property
     def fingerprint(self) -> str:
         return fingerprint(__version__, sidecar_path(self.estimates))
 
-    def _recorded(self, key: str) -> str:
-        """The page has no sidecar; its head says what it was made from."""
-        if not self.outputs.report.is_file():
-            return ""
-        with self.outputs.report.open(encoding="utf-8", errors="replace") as page:
-            found = re.search(f'<meta name="{key}" content="([^"]*)"', page.read(_HEAD_BYTES))
-        return found[1] if found else ""
-
     def figure_files(self) -> list[Path]:
-        return [self.outputs.figure(name) for name in re.findall(r"\w+", self._recorded("figures"))]
+        outputs = self.outputs
+        return list(map(outputs.figure, re.findall(r"\w+", _recorded(outputs.report, "figures"))))
 
     def is_current(self) -> bool:
-        return self._recorded("fingerprint") == self.fingerprint and all(
-            map(Path.is_file, self.figure_files())
-        )
+        is_same = _recorded(self.outputs.report, "fingerprint") == self.fingerprint
+        return is_same and all(map(Path.is_file, self.figure_files()))
 
     def run(self, n_jobs: int = 1) -> Path:
         if self.is_current():
@@ -71,6 +79,16 @@ class ReportJob:
         study = StudyFiles(source, runs, next(iter(image_tables(paths)), None))
         result = load_result(self.estimates).as_shown()
         page, figures = render_group(result, study, self.fingerprint, n_jobs)
-        files = {self.outputs.figure(name): svg for name, svg in figures.items()}
-        write_together(files | {self.outputs.report: page.encode()}, self.outputs.figures())
-        return self.outputs.report
+        with self._destination.reserve(self._is_taken) as outputs:
+            files = {outputs.figure(name): svg for name, svg in figures.items()}
+            write_together(files | {outputs.report: page.encode()}, outputs.figures())
+        return outputs.report
+
+
+def _recorded(page: Path, key: str) -> str:
+    """Read a meta tag of a report, whose head says what it was made from. It has no sidecar."""
+    if not page.is_file():
+        return ""
+    with page.open(encoding="utf-8", errors="replace") as stream:
+        found = re.search(f'<meta name="{key}" content="([^"]*)"', stream.read(_HEAD_BYTES))
+    return found[1] if found else ""

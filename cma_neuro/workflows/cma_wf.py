@@ -9,7 +9,6 @@ from typing import Any
 from nipype import Merge, Node, Workflow
 
 from cma_neuro.bids.discovery import BoldRun
-from cma_neuro.config.options import ANALYSIS_NAME
 from cma_neuro.interfaces import WriteQualityPage
 from cma_neuro.participant.participant_level import ParticipantLevel
 from cma_neuro.settings import MediationSettings, RegionSettings, TrialModel
@@ -27,7 +26,8 @@ def init_cma_wf(
     *,
     save_beta_series: bool = False,
     datasets: dict[str, str] | None = None,
-    label: str = ANALYSIS_NAME,
+    label: str | None = None,
+    subset: str = "",
     skipped_files: Sequence[Path] = (),
     notes: Sequence[str] = (),
     n_threads: int = 1,
@@ -57,7 +57,7 @@ def init_cma_wf(
         Also write every voxel's betas. A question with ``mediator="voxels"`` turns this on.
     datasets : dict of str to str, optional
         As for `init_run_wf`. The one named ``"raw"`` is also the `bids_dir` of `init_group_wf`.
-    label, skipped_files, notes, n_threads : optional
+    label, subset, skipped_files, notes, n_threads : optional
         As for `init_group_wf`.
     name : str, default "cma_wf"
         The workflow's name.
@@ -135,6 +135,7 @@ def init_cma_wf(
             output_dir=level.output_dir,
             bids_dir=level.datasets.get("raw"),
             label=label,
+            subset=subset,
             skipped_files=skipped_files,
             notes=notes,
             n_threads=n_threads,

@@ -6,7 +6,6 @@ from typing import Any
 
 from nipype import MapNode, Node, Workflow
 
-from cma_neuro.config.options import ANALYSIS_NAME
 from cma_neuro.interfaces import (
     FitMediation,
     FitVoxels,
@@ -24,7 +23,8 @@ def init_group_wf(
     *,
     output_dir: str | Path | None = None,
     bids_dir: str | Path | None = None,
-    label: str = ANALYSIS_NAME,
+    label: str | None = None,
+    subset: str = "",
     skipped_files: Sequence[Path] = (),
     notes: Sequence[str] = (),
     n_threads: int = 1,
@@ -46,8 +46,13 @@ def init_group_wf(
     bids_dir : path, optional
         The raw data set, whose participants.tsv, sessions.tsv and scans.tsv may supply covariates
         and a moderator. By default, the one that the runs' events came from.
-    label : str, default "cma"
-        Names the analysis in its files, as in ``desc-<label>_estimates.tsv``.
+    label : str, optional
+        Names the analysis in its files, as in ``desc-<label>_estimates.tsv``, and replaces an
+        earlier one of that name. By default, the first of cma, cma2, cma3, ... that no other
+        question has.
+    subset : str, optional
+        Says which part of a study the tables are, such as "patients". Without a `label`, the same
+        question of the whole study then leaves this result alone.
     skipped_files : sequence of pathlib.Path, optional
         The ``*_desc-skipped_run.json`` files of runs that were skipped, for the report to list.
     notes : sequence of str, optional
@@ -97,6 +102,7 @@ def init_group_wf(
         "output_dir": folder,
         "bids_dir": bids_dir and str(Path(bids_dir).absolute()),
         "label": label,
+        "subset": subset,
         "skipped_files": list(map(str, skipped_files)),
         "notes": list(notes),
     }

@@ -35,11 +35,11 @@ def test_the_table_counts_what_pandas_counts():
     assert numbers.loc[("columns", "outcome")].tolist() == known.tolist()
 
 
-def test_a_column_of_lists_is_described_as_text():
+def test_a_column_of_lists_is_only_named():
     table = trial_table()
     table["keys"] = [["left"]] * len(table)
     rows = fit(table, missing_values=-99, **QUICK).inputs.set_index("name")
-    assert rows.loc["keys", "note"] == "['left'] (384)"
+    assert rows.loc["not shown", "note"].endswith("keys")
 
 
 def test_a_dry_run_of_a_table_warns_and_writes_nothing(cli, tmp_path):

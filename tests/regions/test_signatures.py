@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cma_neuro import CmaError, fit, load_result, region_betas
-from cma_neuro.bids.derivatives import GroupOutputs
+from cma_neuro.bids.derivatives import Destination
 from cma_neuro.group.estimates_job import GroupJob
 from cma_neuro.participant.image_table import ImageTableJob
 from cma_neuro.regions.definitions import Region
@@ -83,8 +83,8 @@ def test_only_a_blend_of_many_regions_has_no_background(scene, n_reached, patter
     rois = {"pain": f"weights:{scene.image('weights.nii', weights)}"}
     regions = RegionSettings(atlas=scene.image("atlas.nii", labels), rois=rois)
     question = MediationSettings(mediator="pain", n_boot=0)
-    outputs, table = GroupOutputs(scene.folder / "out", "cma"), scene.text("trials.tsv", trials)
-    betas = ImageTableJob(table, "image", regions, outputs.of_images, question).run()
+    outputs, table = Destination(scene.folder / "out", "cma"), scene.text("trials.tsv", trials)
+    betas = ImageTableJob(table, "image", regions, outputs, question).run()
     job = GroupJob([betas.path], question, outputs)
     apart = [x for x in range(1, 61) if not job.geometry.overlap(f"label{x}", "pain")]
     assert apart == list(range(61 - n_background, 61))
