@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+import cma_neuro
 from cma_neuro import DataError, UsageError, fit
 from cma_neuro.report.methods_text import methods_text
 from cma_neuro.simulate import Population, simulate_trials
