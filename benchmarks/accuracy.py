@@ -110,9 +110,7 @@ def wild_study(name, seed):
     population, *size = SETTINGS[name]
     trials = simulate_trials(population, *size, seed=[20, seed])
     return score(
-        cma_neuro.fit(
-            trials, methods=["nc", "ts"], bootstrap="wild", n_boot=500, seed=seed
-        ),
+        cma_neuro.fit(trials, methods=["nc", "ts"], bootstrap="wild", n_boot=500, seed=seed),
         population.truth,
     )
 

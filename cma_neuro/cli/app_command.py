@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from joblib import Parallel, delayed
+
 from cma_neuro.bids.derivatives import check_folder, prepare_folder
 from cma_neuro.bids.discovery import BadRun, BoldRun, find_runs, scans_with_events
 from cma_neuro.bids.names import BidsName
@@ -28,7 +30,6 @@ from cma_neuro.group.result import load_result
 from cma_neuro.participant.participant_level import ParticipantLevel
 from cma_neuro.report.quality_page import page_path, write_quality_page
 from cma_neuro.report.report_job import ReportJob
-from cma_neuro.runtime.workers import parallel_map
 from cma_neuro.version import __version__
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
 
     from cma_neuro.workflows.execution import Failure, Plugin
 
+#: Fewer runs than this to check do not repay starting a worker.
+_RUNS_PER_CHECKER = 8
 _SKIP_HINT = "Correct them, leave them out with the filters, or add --skip-bad-runs."
 
 
@@ -122,7 +125,9 @@ class StudyCommand:
         request, level = self.request, self.level
         runs, bad_runs, notes = self._find_runs()
         names = [run.name for run in runs] + [bad.name for bad in bad_runs]
-        statuses = list(zip(runs, parallel_map(level.status, runs, self._threads()), strict=True))
+        n_jobs = min(self._threads(), max(len(runs) // _RUNS_PER_CHECKER, 1))
+        found = Parallel(n_jobs, backend="multiprocessing")(map(delayed(level.status), runs))
+        statuses = list(zip(runs, found, strict=True))
         bad_runs += [BadRun(run.name, status.error) for run, status in statuses if status.error]
         outdated = [run for run, status in statuses if not (status.is_current or status.error)]
         regions = dict.fromkeys(name for _, status in statuses for name in status.regions)

@@ -42,8 +42,7 @@ def _work(given: dict[str, Any]) -> None:
     from cma_neuro import load_result
     from cma_neuro.bids.derivatives import check_folder
     from cma_neuro.group.estimates_job import GroupJob, group_outputs
-    from cma_neuro.report.report_job import ReportJob, prepare_report
-    from cma_neuro.runtime.workers import standby
+    from cma_neuro.report.report_job import ReportJob
     from cma_neuro.settings import MediationSettings
 
     table, root = given["table"].absolute(), given["output_dir"].absolute()
@@ -65,10 +64,7 @@ def _work(given: dict[str, Any]) -> None:
             else show_group_job(GroupJob([table], question, destination))
         )
     n_jobs = processors(given)
-    with (
-        scratch_folder(given.get("work_dir")) as scratch,
-        standby(prepare_report, n_jobs) as start,
-    ):
+    with scratch_folder(given.get("work_dir")) as scratch:
         trials = _read_images(images, given) if images else table
         job = GroupJob([trials], question, destination, n_jobs=n_jobs)
         say(f"Fitting {table.name}")
@@ -79,10 +75,9 @@ def _work(given: dict[str, Any]) -> None:
         else:
             estimates = job.run()
         del job  # its table would add to the memory that the report takes
-        report = start(partial(ReportJob(estimates, root).run, n_jobs))
         # The answer need not wait for the figures.
         show(f"{load_result(estimates)}\n\nEstimates: {estimates}")
-        show(f"Report: {report()}")
+        show(f"Report: {ReportJob(estimates, root).run(n_jobs)}")
 
 
 def _image_job(

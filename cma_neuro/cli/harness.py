@@ -1,8 +1,6 @@
 """What every command does around its work: a safe environment, messages and exit codes."""
 
-import atexit
 import contextlib
-import gc
 import io
 import os
 import shutil
@@ -10,6 +8,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -17,8 +16,6 @@ from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
 
 _INTERRUPTED = 130
-#: At Python's own 700, a command spends up to a second searching its libraries for garbage.
-_OBJECTS_BETWEEN_COLLECTIONS = 30_000
 ON_WINDOWS = (
     "This cannot work on Windows itself, which Nipype does not support. Install cma-neuro in the "
     "Windows Subsystem for Linux (WSL), or use Linux or macOS."
@@ -62,12 +59,16 @@ def run_command(
         # These are read when NumPy is imported, which has not happened yet.
         for variable in _THREAD_VARIABLES:
             os.environ.setdefault(variable, "1")
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)  # spares a last, slow search of the libraries for garbage
         work(options)
     except CmaError as error:
         say(f"{parser.prog}: error: {error}")
         return error.exit_code
+    except BrokenExecutor:
+        say(
+            f"{parser.prog}: error: A worker process was killed, most likely for lack of memory. "
+            "Lower --nprocs, or give the job more, and run the same command again."
+        )
+        return 1
     except KeyboardInterrupt:
         say(f"{parser.prog}: interrupted. The same command will pick up where this one stopped.")
         return _INTERRUPTED

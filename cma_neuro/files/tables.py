@@ -35,7 +35,6 @@ from cma_neuro.files.table_rows import (
     visible_sheets,
     visible_text,
 )
-from cma_neuro.runtime.memory import reuse_freed_memory
 
 MISSING = "n/a"
 #: Text that a spreadsheet would run, and text that looks like our guard against that.
@@ -218,8 +217,6 @@ def _parse_columns(
         if filled != end:
             raise ValueError("a quote joins lines")
 
-    if n_rows > chunk_rows:
-        reuse_freed_memory()
     # A quote could join two lines, which shows only to a reader that goes on to the end.
     if n_jobs == 1 or n_rows <= chunk_rows or b'"' in content:
         parse(0, n_rows)

@@ -9,7 +9,6 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.ahead import work_ahead
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.description import Description
@@ -30,7 +29,6 @@ from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.background.calibration import TooFewControlsError
 from cma_neuro.regions.geometry import Geometry
-from cma_neuro.runtime.memory import reuse_freed_memory
 from cma_neuro.settings import MediationSettings
 
 
@@ -45,16 +43,13 @@ def analyse(
     rehearsed: bool = False,
     geometry: Geometry | None = None,
     n_jobs: int = 1,
-    lazy: bool = False,
 ) -> MediationResult:
     """Answer the question of `settings` from `table`.
 
     `candidates` are the table's regions and `geometry` their places, where these are known.
-    `lazy` says that the caller may want only some of the tables, so no work is done ahead.
     """
     if settings.searches_voxels:
         raise UsageError("A table has no voxels. Map them with `cma-neuro ... --mediator voxels`.")
-    reuse_freed_memory()
     trials = Trials(table, settings, source, candidates, geometry, rehearsed)
     raise_for_stops([*earlier_notices, *trials.notices(trials.mediators)], settings.accept)
     left_out: dict[str, Notice] = {}
@@ -62,7 +57,7 @@ def analyse(
         notices = [*earlier_notices, *left_out.values()]
         question = _Question(trials, set(left_out), units or {}, n_jobs, notices)
         try:
-            return question.result(lazy=lazy)
+            return question.result()
         except TooFewControlsError:
             # quiet comes first: it has half of bg's controls.
             method = next(name for name in BACKGROUND_METHODS if name in question.methods)
@@ -88,7 +83,7 @@ class _Question:
     def settings(self) -> MediationSettings:
         return self.trials.settings
 
-    def result(self, *, lazy: bool) -> MediationResult:
+    def result(self) -> MediationResult:
         found, others = None, list[Checked]()
         if self.settings.searches_regions:
             found, (top, *others) = self._search()
@@ -107,8 +102,6 @@ class _Question:
         fitted = Fitted(self.trials, detailed, self.notices, found, others)
         about = Description.of(fits, self.units, ranking)
         result = graded_result(self.settings, about, makers_of(fitted) | moderated)
-        if not (lazy or found or self.settings.joint):
-            work_ahead(fitted, result, self.n_jobs)
         result.table("estimates")  # so that a fit that fails does so here
         return result
 

@@ -1,6 +1,7 @@
 """From trial tables to the group's estimates."""
 
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -209,13 +210,15 @@ class GroupJob:
         )
         return self.save(result)
 
-    def save(self, result: MediationResult, extra_files: dict[Path, Content] | None = None) -> Path:
+    def save(
+        self,
+        result: MediationResult,
+        extra_files: Callable[[GroupOutputs], Mapping[Path, Content]] | None = None,
+    ) -> Path:
         about = result.description
         recovery = self._rehearsal.recovery_by_run() if self._rehearsal else None
         quality = quality_table(self.runs, self.skipped, [*about.detailed, about.outcome], recovery)
         tables = {"quality": quality} if len(quality) else {}
         tables["inputs"] = with_regions(result.table("inputs"), self.voxels_by_run)
         provenance = self._provenance | {"Fingerprint": self.fingerprint}
-        return save_result(
-            result, self.destination, self.question, tables, lambda _: extra_files or {}, provenance
-        )
+        return save_result(result, self.destination, self.question, tables, extra_files, provenance)

@@ -1,7 +1,6 @@
 """`cma_neuro.fit`: mediation on a table of trials."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -144,13 +143,12 @@ def fit(
     settings = MediationSettings.from_options(locals())
     if n_jobs < 1:
         raise UsageError(f"n_jobs = {n_jobs} is not valid: give 1 or more.")
-    lazily = partial(analyse, n_jobs=n_jobs, lazy=True)
     if isinstance(trials, pd.DataFrame):
         places = trials.attrs.get(ATTRS_KEY)
         geometry = Geometry.from_text(places) if isinstance(places, str) else None
         # Most tables are made later, and must not see what the caller changes meanwhile.
         own = with_named_columns(trials, settings.column_names).copy(deep=not _COPIES_ON_WRITE)
-        return lazily(own, settings, geometry=geometry)
+        return analyse(own, settings, geometry=geometry, n_jobs=n_jobs)
     if not isinstance(trials, str | Path):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     # These load the trial model, which a DataFrame need not wait for.
@@ -162,7 +160,7 @@ def fit(
     if images:
         table = images[0].add_unsaved_columns(table, settings)
     regions = StudyRegions(images)
-    return lazily(
+    return analyse(
         table,
         settings,
         source=str(trials),
@@ -170,4 +168,5 @@ def fit(
         units=regions.units,
         earlier_notices=regions.notices(settings),
         geometry=regions.geometry,
+        n_jobs=n_jobs,
     )

@@ -15,7 +15,6 @@ from cma_neuro.mediation.estimators import noise_corrected
 from cma_neuro.mediation.estimators.identification import VERDICTS, verdict_code
 from cma_neuro.mediation.estimators.two_stage import population_effects
 from cma_neuro.planning.drawn_background import Brains, draw_slopes
-from cma_neuro.runtime.memory import reuse_freed_memory
 
 _REPLICATES = 299
 #: So many studies share one draw of the background's controls.
@@ -28,7 +27,6 @@ def chances(
     truth: Truth, brains: Sequence[Brains], design: Design, n_studies: int, seed: int
 ) -> dict[str, float]:
     """The share of studies with each result. Each study has one of the `brains`, in turn."""
-    reuse_freed_memory()
     rng = np.random.default_rng([seed, *design])
     size = design.participants * design.runs + _REPLICATES
     batch = max(_BATCH_SIZE // size // _SHARING, 1) * _SHARING

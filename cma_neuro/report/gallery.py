@@ -1,17 +1,17 @@
 """A page's figures. They are listed first and drawn together, since drawing is the slow part."""
 
 import base64
-import gc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import matplotlib.style
+from joblib import Parallel, delayed, wrap_non_picklable_objects
 from matplotlib.figure import Figure
 
 from cma_neuro.figures.margins import fit_margins
 from cma_neuro.figures.style import PanelFigure, svg_bytes
-from cma_neuro.runtime.workers import forked_map
 
 #: Gives None where there is nothing to show.
 Drawing = Callable[[], Figure | None]
@@ -43,23 +43,28 @@ class Gallery:
 
     def draw(self, n_jobs: int) -> dict[str, bytes]:
         """Fill in every picture, and return the SVGs of those that have names."""
-        gc.freeze()  # so that clearing a figure away need not search all older objects
-        try:
-            # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
-            with (
-                matplotlib.style.context("default"),
-                warnings.catch_warnings(action="ignore", category=UserWarning),
-            ):
-                svgs = forked_map(_svg, [each.drawing for each in self.pictures], n_jobs)
-        finally:
-            gc.unfreeze()
-        for picture, svg in zip(self.pictures, svgs, strict=True):
-            picture.svg = svg
+        # A share goes to its worker in one piece, so the result that it shows is pickled once.
+        shares = [self.pictures[first::n_jobs] for first in range(min(n_jobs, len(self.pictures)))]
+        jobs = (partial(_draw_all, [each.drawing for each in share]) for share in shares)
+        tasks = (delayed(wrap_non_picklable_objects(job))() for job in jobs)
+        # This backend forks where it can, which spares each worker a second of imports.
+        parallel = Parallel(len(shares) or 1, backend="multiprocessing", max_nbytes=None)
+        for share, svgs in zip(shares, parallel(tasks), strict=True):
+            for picture, svg in zip(share, svgs, strict=True):
+                picture.svg = svg
         return {each.name: each.svg for each in self.pictures if each.name and each}
 
 
+def _draw_all(drawings: list[Drawing]) -> list[bytes]:
+    # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
+    with (
+        matplotlib.style.context("default"),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        return list(map(_svg, drawings))
+
+
 def _svg(drawing: Drawing) -> bytes:
-    gc.collect()  # the last figure's parts refer to each other, and would pile up
     figure = drawing()
     if isinstance(figure, PanelFigure):
         fit_margins(figure)

@@ -30,10 +30,5 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def compile_templates() -> None:
-    for name in _environment().list_templates():
-        _environment().get_template(name)
-
-
 def render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(**context)

@@ -18,13 +18,6 @@ from cma_neuro.version import __version__
 _HEAD_BYTES = 100_000
 
 
-def prepare_report() -> None:
-    """Load the libraries and templates that any report needs."""
-    from cma_neuro.report import group_page, html  # noqa: F401
-
-    html.compile_templates()
-
-
 @dataclass(frozen=True)
 class ReportJob:
     estimates: Path

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+from joblib import Parallel, delayed
+
 from cma_neuro.group.estimates_job import GroupJob
 from cma_neuro.group.fit.voxel_maps import fit_chunk, write_maps
 from cma_neuro.group.fit.voxel_moments import VoxelPlan
-from cma_neuro.runtime.workers import forked_map
 
 
 def map_voxels(job: GroupJob, scratch: Path) -> Path:
@@ -13,13 +14,13 @@ def map_voxels(job: GroupJob, scratch: Path) -> Path:
     if job.is_current():
         return job.outputs.table("estimates")
     plan = VoxelPlan.make(job)
-
-    def reduce(span: tuple[int, int]) -> Path:
-        return plan.reduce(list(range(*span)), scratch / f"products{span[0]}.bin")
-
-    def fit(span: tuple[int, int]) -> Path:
-        path = scratch / f"statistics{span[0]}.npy"
-        return fit_chunk(plan, products, range(*span), job.settings, path)
-
-    products = forked_map(reduce, plan.run_spans, job.n_jobs)
-    return write_maps(job, plan, products, forked_map(fit, plan.voxel_spans, job.n_jobs))
+    parallel = Parallel(min(job.n_jobs, max(len(plan.run_spans), len(plan.voxel_spans))))
+    products = parallel(
+        delayed(plan.reduce)(list(range(start, stop)), scratch / f"products{start}.bin")
+        for start, stop in plan.run_spans
+    )
+    chunks = parallel(
+        delayed(fit_chunk)(plan, products, range(*span), job.settings, scratch / f"{span[0]}.npy")
+        for span in plan.voxel_spans
+    )
+    return write_maps(job, plan, products, chunks)

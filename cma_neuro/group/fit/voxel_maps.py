@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.bids.derivatives import sidecar_path, stamp
+from cma_neuro.bids.derivatives import GroupOutputs, sidecar_path, stamp
 from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, counted
 from cma_neuro.files.atomic import Content, write_file
@@ -32,7 +32,6 @@ from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.core.screening import PathTests
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS, VERDICTS, assess
 from cma_neuro.regions.images import Grid, volume_bytes
-from cma_neuro.runtime.memory import reuse_freed_memory
 from cma_neuro.settings import MediationSettings
 
 #: Voxels times participants in one batch; more would fall out of the processor's cache.
@@ -50,6 +49,8 @@ _MEANINGS = {
     "pfdr": "The p-value of z, adjusted for the false discovery rate over all voxels tested.",
     "verdict": "How well δ is identified: 0 not tested, 1 none, 2 weak, 3 strong.",
 }
+#: The content of each map, by its statistic and its method.
+_Images = dict[tuple[str, str | None], bytes]
 
 
 def fit_chunk(
@@ -60,7 +61,6 @@ def fit_chunk(
     path: Path,
 ) -> Path:
     """Write the statistics of a range of candidates: each method's, then the verdict."""
-    reuse_freed_memory()
     size = max(_BATCH_SIZE // plan.shared.n.shape[-1], 1)
     products = plan.open(product_files)
     batches = (
@@ -114,23 +114,30 @@ def write_maps(
     for statistics in maps.values():
         statistics["pfdr"] = false_discovery_p(p_from_z(statistics["z"]))
 
-    files: dict[Path, Content] = {}
-
-    def add_image(
-        values: Array, name: str, method: str | None, background: float, dtype: type
-    ) -> None:
+    def to_image(values: Array, background: float, dtype: type) -> bytes:
         volume = np.full(plan.grid.size, background)
         volume[plan.voxels[tested]] = values[tested]
-        path = job.outputs.image(name, method)
-        files[path] = volume_bytes(plan.grid, volume, dtype)
-        source = f"bids::group/{job.outputs.table('estimates').name}"
-        files[sidecar_path(path)] = stamp({"Description": _MEANINGS[name], "Sources": [source]})
+        return volume_bytes(plan.grid, volume, dtype)
 
-    for method, statistics in maps.items():
-        for name, values in statistics.items():
-            add_image(values, name, method, 1.0 if name == "pfdr" else 0.0, np.float32)
-    add_image(verdicts + 1, "verdict", None, 0, np.uint8)
-    return job.save(_peak_result(job, plan, product_files, maps, verdicts), files)
+    images: _Images = {
+        (name, method): to_image(values, 1.0 if name == "pfdr" else 0.0, np.float32)
+        for method, statistics in maps.items()
+        for name, values in statistics.items()
+    }
+    images["verdict", None] = to_image(verdicts + 1, 0, np.uint8)
+    result = _peak_result(job, plan, product_files, maps, verdicts)
+    return job.save(result, partial(_name_images, images))
+
+
+def _name_images(images: _Images, outputs: GroupOutputs) -> dict[Path, Content]:
+    """Give each map its path among the outputs, and a sidecar."""
+    files: dict[Path, Content] = {}
+    source = f"bids::group/{outputs.table('estimates').name}"
+    for (name, method), content in images.items():
+        path = outputs.image(name, method)
+        files[path] = content
+        files[sidecar_path(path)] = stamp({"Description": _MEANINGS[name], "Sources": [source]})
+    return files
 
 
 def _peaks(grid: Grid, voxels: Array, z: Array, p_fdr: Array) -> pd.DataFrame:

@@ -33,7 +33,6 @@ from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
 from cma_neuro.participant.image_table import ImageTable
 from cma_neuro.participant.run_record import BetaSeriesRecord
 from cma_neuro.regions.images import Grid, Series, Stack
-from cma_neuro.runtime.memory import reuse_freed_memory
 
 #: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
 _VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 2048
@@ -179,7 +178,6 @@ class VoxelPlan:
 
         For quiet, a further column has the two products that it needs of the run's participant.
         """
-        reuse_freed_memory()
         owners = np.searchsorted(self.edges, range(len(self.cells)), "right") - 1
 
         def write(stream: BinaryIO) -> None:
