@@ -212,6 +212,15 @@ def write_with_sidecar(
     )
 
 
+def list_files(main: Path) -> list[Path]:
+    """List an output, and if its step left a sidecar, that and the step's other files."""
+    sidecar = sidecar_path(main)
+    if not sidecar.is_file():
+        return [main]
+    others = [main.parent / name for name in read_json(sidecar).get("Files", {})]
+    return list(dict.fromkeys([main, sidecar, *others]))
+
+
 def current_sidecar(main: Path, fingerprint: str) -> dict[str, Any] | None:
     """A step's sidecar, if it has this fingerprint and its files are all there and untouched."""
     with contextlib.suppress(CmaError, OSError):

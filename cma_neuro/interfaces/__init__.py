@@ -5,7 +5,7 @@ and `WriteReport` for the study. `cma_neuro.workflows` connects them, and the st
 
 Without `output_dir`, an interface writes in its working directory, and Nipype's cache applies. With
 `output_dir`, it writes BIDS derivatives there, and itself checks what is up to date. Outputs have
-JSON sidecars beside them, so pass them on without moving them.
+JSON sidecars beside them. To store or move them, take the output `out_files`, which lists them all.
 """
 
 from cma_neuro.interfaces.group_steps import FitMediation, WriteReport

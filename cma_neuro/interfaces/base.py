@@ -1,19 +1,24 @@
 """What our interfaces share: where they write, when they are cached, and how they fail."""
 
 import contextlib
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     Directory,
+    File,
+    InputMultiObject,
     SimpleInterface,
+    TraitedSpec,
     isdefined,
     traits,
 )
 from threadpoolctl import ThreadpoolController
 
+from cma_neuro.bids.derivatives import list_files
 from cma_neuro.config.docstrings import with_sections
 from cma_neuro.errors import CmaError
 from cma_neuro.files.inputs import fingerprint
@@ -50,19 +55,34 @@ class InputSpec(BaseInterfaceInputSpec):
         here = Path.cwd()
         return self.path("output_dir") or (here / KEPT_FOLDER if inside_node() else here)
 
-    def identity(self) -> str:
-        """The step's own digest of its settings and of the content of all that it reads."""
+    def digest_contents(self) -> str:
+        """Digest all that the step reads, with the files that no input names, such as sidecars."""
         return ""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """Add to Nipype's hash our version, and files that no input names, such as sidecars."""
+        """Add our version and `digest_contents` to Nipype's hash."""
         hashed, value = super().get_hashval(hash_method)
         extra = __version__
         # With an output folder the node always runs, and the step itself checks.
         if self.given("output_dir") is None and all(map(self.given, self.traits(mandatory=True))):
-            with contextlib.suppress(CmaError):  # running the node will report it
-                extra += self.identity()
+            for inputs in self._split_iterfields():
+                with contextlib.suppress(CmaError):  # running the node will report it
+                    extra += inputs.digest_contents()
         return [*hashed, ("cma_neuro", extra)], fingerprint(value, extra)
+
+    def _split_iterfields(self) -> Iterator[Self]:
+        """Yield the inputs of each node. A MapNode hashes them with lists as its iterfields."""
+        values, declared = self.get_traitsfree(), self.class_traits()
+        iterfields = [
+            name
+            for name, trait in self.traits().items()
+            if isinstance(trait.trait_type, InputMultiObject)
+            and trait.trait_type is not declared[name].trait_type
+        ]
+        if not iterfields:
+            yield self
+        for items in zip(*(values[name] for name in iterfields), strict=True):
+            yield type(self)(**values | dict(zip(iterfields, items, strict=True)))
 
 
 class OutputDirInputSpec(InputSpec):
@@ -75,6 +95,13 @@ class LabelledInputSpec(OutputDirInputSpec):
     label = traits.Str(
         desc="Names the outputs in their files, and replaces earlier ones of that name. By "
         "default, the first of cma, cma2, cma3, ... that no other question has."
+    )
+
+
+class OutputSpec(TraitedSpec):
+    out_files = traits.List(
+        File(exists=True),
+        desc="Every file that the step wrote, with the sidecars. Connect this to a DataSink.",
     )
 
 
@@ -138,9 +165,9 @@ class Interface(SimpleInterface):
         # The matrices are small, and the workflow is parallel already.
         with recording_errors(run_file), _thread_pools().limit(limits=1, user_api="blas"):
             outputs = self.compute()
-        self._results.update(
-            {name: _plain(value) for name, value in outputs.items() if value is not None}
-        )
+        files = [file for path in _find_paths(list(outputs.values())) for file in list_files(path)]
+        outputs["out_files"] = list(dict.fromkeys(files))
+        self._results.update({name: _stringify_paths(value) for name, value in outputs.items()})
         return runtime
 
 
@@ -150,7 +177,13 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _plain(value: Any) -> Any:
+def _find_paths(value: Any) -> list[Path]:
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [path for item in value for path in _find_paths(item)]
+    return [value] if isinstance(value, Path) else []
+
+
+def _stringify_paths(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_stringify_paths(item) for item in value]
     return str(value) if isinstance(value, Path) else value

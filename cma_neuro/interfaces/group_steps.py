@@ -7,13 +7,12 @@ from nipype.interfaces.base import (
     File,
     InputMultiObject,
     OutputMultiObject,
-    TraitedSpec,
     traits,
 )
 
 from cma_neuro.config.options import MediationOptions
 from cma_neuro.group.estimates_job import GroupJob, group_outputs
-from cma_neuro.interfaces.base import Interface, LabelledInputSpec, OutputDirInputSpec
+from cma_neuro.interfaces.base import Interface, LabelledInputSpec, OutputDirInputSpec, OutputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.report.report_job import ReportJob
 from cma_neuro.settings import MediationSettings
@@ -38,7 +37,7 @@ class QuestionInputSpec(LabelledInputSpec):
         "covariates and a moderator. By default, the one that the runs' events came from.",
     )
 
-    def identity(self) -> str:
+    def digest_contents(self) -> str:
         return self.job().fingerprint
 
     def job(self, n_jobs: int = 1) -> GroupJob:
@@ -64,7 +63,7 @@ class _FitInputSpec(QuestionInputSpec):
     )
 
 
-class EstimatesOutputSpec(TraitedSpec):
+class EstimatesOutputSpec(OutputSpec):
     estimates_file = File(
         exists=True, desc="TSV of the estimates. The other tables and the sidecars lie beside it."
     )
@@ -109,14 +108,14 @@ class _ReportInputSpec(OutputDirInputSpec):
         1, usedefault=True, nohash=True, desc="How many figures to draw at once."
     )
 
-    def identity(self) -> str:
+    def digest_contents(self) -> str:
         return self.job().fingerprint
 
     def job(self) -> ReportJob:
         return ReportJob(self.path("estimates_file"), self.destination())
 
 
-class _ReportOutputSpec(TraitedSpec):
+class _ReportOutputSpec(OutputSpec):
     report_file = File(exists=True, desc="The report: one HTML file that works offline.")
     figure_files = OutputMultiObject(File(exists=True), desc="The report's figures as SVG.")
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, traits
 
 from cma_neuro.bids.derivatives import Destination
 from cma_neuro.config.declaration import declared
 from cma_neuro.config.options import ImageOptions, RegionOptions, TableOptions
-from cma_neuro.interfaces.base import Interface, LabelledInputSpec
+from cma_neuro.interfaces.base import Interface, LabelledInputSpec, OutputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.participant.image_table import ImageTableJob
 from cma_neuro.settings import MediationSettings, RegionSettings
@@ -15,13 +15,13 @@ from cma_neuro.settings import MediationSettings, RegionSettings
 
 @with_options(TableOptions)
 @with_options(RegionOptions)
-class _InputSpec(LabelledInputSpec):
+class _ImageInputSpec(LabelledInputSpec):
     trial_file = File(
         exists=True, mandatory=True, desc="A table with one row per trial: TSV, CSV or xlsx."
     )
     image_column = traits.Str(mandatory=True, desc=declared(ImageOptions)["image_column"].sentence)
 
-    def identity(self) -> str:
+    def digest_contents(self) -> str:
         return self.job().record.identity()
 
     def job(self) -> ImageTableJob:
@@ -35,7 +35,7 @@ class _InputSpec(LabelledInputSpec):
         )
 
 
-class _OutputSpec(TraitedSpec):
+class _ImageOutputSpec(OutputSpec):
     betas_file = File(
         exists=True, desc="The table with a column for each region, and a JSON sidecar beside it."
     )
@@ -58,8 +58,8 @@ class ExtractRegionBetas(Interface):
     >>> Workflow("study").connect(betas, "betas_file", fit, "trial_files")
     """
 
-    input_spec = _InputSpec
-    output_spec = _OutputSpec
+    input_spec = _ImageInputSpec
+    output_spec = _ImageOutputSpec
 
     def compute(self) -> dict[str, Any]:
         return {"betas_file": self.inputs.job().run().path}

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec
+from nipype.interfaces.base import File
 
 from cma_neuro.bids.derivatives import sidecar_path
 from cma_neuro.config.options import PlanOptions
 from cma_neuro.files.inputs import fingerprint
-from cma_neuro.interfaces.base import Interface, LabelledInputSpec
+from cma_neuro.interfaces.base import Interface, LabelledInputSpec, OutputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.planning.plan_settings import PlanSettings
 from cma_neuro.planning.power_plan import plan
@@ -21,12 +21,12 @@ class _PlanInputSpec(LabelledInputSpec):
         "them. By default, the plan starts from values like a stop-signal task's.",
     )
 
-    def identity(self) -> str:
+    def digest_contents(self) -> str:
         pilot = self.path("estimates_file")
         return fingerprint(sidecar_path(pilot)) if pilot else ""
 
 
-class _PlanOutputSpec(TraitedSpec):
+class _PlanOutputSpec(OutputSpec):
     power_file = File(exists=True, desc="TSV of the power, with a row for each size of study.")
     figure_file = File(exists=True, desc="SVG plot of the power against the participants.")
 

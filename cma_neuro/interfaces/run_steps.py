@@ -1,18 +1,19 @@
 """The interfaces of the participant level."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import Directory, File, InputMultiObject, traits
 
-from cma_neuro.bids.derivatives import RunOutputs
+from cma_neuro.bids.derivatives import RunOutputs, list_files
 from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.timing import timing_metadata
 from cma_neuro.bids.tree import metadata_beside
 from cma_neuro.config.options import RegionOptions, TrialModelOptions
 from cma_neuro.errors import UsageError
-from cma_neuro.interfaces.base import InputSpec, Interface, OutputDirInputSpec
+from cma_neuro.interfaces.base import InputSpec, Interface, OutputDirInputSpec, OutputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.participant.beta_series import BetaSeriesJob
 from cma_neuro.participant.fitted_shapes import ShapeEvidence
@@ -20,6 +21,7 @@ from cma_neuro.participant.region_series import ExtractionJob
 from cma_neuro.participant.run_naming import run_labels, run_outputs
 from cma_neuro.participant.trial_betas import BetasJob
 from cma_neuro.report.quality_page import write_quality_page
+from cma_neuro.runtime.nipype_internals import inside_node
 from cma_neuro.settings import RegionSettings, TrialModel
 
 
@@ -34,7 +36,7 @@ class _RunInputSpec(OutputDirInputSpec):
         "Sidecars then cite those inputs as ``bids:<name>:<path>``.",
     )
 
-    def identity(self) -> str:
+    def digest_contents(self) -> str:
         return self.job().record.identity()
 
     def labels(self) -> dict[str, str]:
@@ -86,7 +88,7 @@ class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
         )
 
 
-class _ExtractOutputSpec(TraitedSpec):
+class _ExtractOutputSpec(OutputSpec):
     timeseries_file = File(
         exists=True, desc="TSV with one column per region, and a JSON sidecar beside it."
     )
@@ -154,7 +156,7 @@ class _ModelInputSpec(_RunInputSpec):
         )
 
 
-class _ShapesOutputSpec(TraitedSpec):
+class _ShapesOutputSpec(OutputSpec):
     hrf_file = File(exists=True, desc="JSON of the run's evidence for each response shape.")
 
 
@@ -193,7 +195,7 @@ class _BetasInputSpec(_ModelInputSpec):
         return replace(job, siblings=tuple(map(ShapeEvidence.read, paths)))
 
 
-class _BetasOutputSpec(TraitedSpec):
+class _BetasOutputSpec(OutputSpec):
     betas_file = File(exists=True, desc="TSV with one row per trial, and a JSON sidecar beside it.")
     design_file = File(exists=True, desc="TSV of the design matrix.")
 
@@ -218,11 +220,17 @@ class EstimateTrialBetas(Interface):
 
     def compute(self) -> dict[str, Any]:
         outputs = self.inputs.job().run()
-        return {"betas_file": outputs.betas, "design_file": outputs.design}
+        files = {"betas_file": outputs.betas, "design_file": outputs.design}
+        if self.inputs.given("output_dir") or not inside_node():
+            return files
+        # The group level reads the run's series and regions too, so a DataSink must get them.
+        extracted = list_files(self.inputs.path("timeseries_file"))
+        copies = [Path(shutil.copy(path, outputs.betas.parent)) for path in extracted]
+        return files | {"out_files": copies}
 
 
 class _BetaSeriesInputSpec(_BetasInputSpec, _ImageInputs):
-    def identity(self) -> str:
+    def digest_contents(self) -> str:
         return self.voxel_job().record.identity()
 
     def voxel_job(self) -> BetaSeriesJob:
@@ -265,7 +273,7 @@ class _QualityPageInputSpec(InputSpec):
     )
 
 
-class _QualityPageOutputSpec(TraitedSpec):
+class _QualityPageOutputSpec(OutputSpec):
     page_file = File(exists=True, desc="The HTML page.")
 
 

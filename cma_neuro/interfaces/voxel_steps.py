@@ -4,12 +4,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from cma_neuro.config.options import MediationOptions
 from cma_neuro.group.fit.voxel_maps import fit_chunk, write_maps
 from cma_neuro.group.fit.voxel_moments import VoxelPlan
-from cma_neuro.interfaces.base import InputSpec, Interface
+from cma_neuro.interfaces.base import InputSpec, Interface, OutputSpec
 from cma_neuro.interfaces.group_steps import EstimatesOutputSpec, QuestionInputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.settings import MediationSettings
@@ -17,7 +17,7 @@ from cma_neuro.settings import MediationSettings
 _span = partial(traits.Tuple, traits.Int, traits.Int)
 
 
-class _PlanOutputSpec(TraitedSpec):
+class _PlanOutputSpec(OutputSpec):
     plan_file = File(exists=True, desc="The voxels to test, with each run's treatment and outcome.")
     run_spans = traits.List(
         _span(), desc="The (start, stop) range of runs for each ReduceBetaSeries."
@@ -69,7 +69,7 @@ class _ReduceInputSpec(_PlanInputs):
     span = _span(mandatory=True, desc="The runs to read: one of the plan's run_spans.")
 
 
-class _ChunkOutputSpec(TraitedSpec):
+class _ChunkOutputSpec(OutputSpec):
     chunk_file = File(
         exists=True, desc="A NumPy file of this chunk's results, for the later steps."
     )

@@ -48,8 +48,9 @@ class RunTable(NamedTuple):
 
     @property
     def extraction(self) -> RunOutputs:
-        """In a pipeline, a run's series and images lie in another node's folder than its table."""
-        return RunOutputs.beside(self.path.parent / self.record.timeseries)
+        """The run's series and images: where they were made, or beside a table that was moved."""
+        series = self.path.parent / self.record.timeseries
+        return RunOutputs.beside(series if series.is_file() else self.path.with_name(series.name))
 
     @property
     def settings(self) -> dict[str, Any]:
