@@ -51,10 +51,6 @@ def _boutiques_input(option: Option) -> dict[str, Any]:
         entry["type"] = "File"
     elif option.kind in (int, float):
         entry |= {"type": "Number", "integer": option.kind is int}
-    if option.default is True:  # only turning it off means anything
-        entry["name"] = f"no {entry['name']}"
-        entry["description"] = f"do not {option.help}"
-        entry["command-line-flag"] = f"--no-{flag[2:]}"
     for word, limit in option.limits.items():
         end = "minimum" if word in ("at_least", "above") else "maximum"
         entry |= {end: limit, f"exclusive-{end}": word in ("above", "below")}
@@ -65,12 +61,12 @@ def _boutiques_input(option: Option) -> dict[str, Any]:
     return entry | _SPECIFIED.get(name, {})
 
 
-def _built_in_input(name: str, flag: str, description: str) -> dict[str, Any]:
+def _flag_input(name: str, flag: str, description: str) -> dict[str, Any]:
     return {
         "id": name,
         "name": flag[2:],
         "description": description,
-        "value-key": f"[{flag[2:].upper()}]",
+        "value-key": f"[{flag[2:].upper().replace('-', '_')}]",
         "optional": True,
         "type": "Flag",
         "command-line-flag": flag,
@@ -80,7 +76,13 @@ def _built_in_input(name: str, flag: str, description: str) -> dict[str, Any]:
 def boutiques_descriptor() -> str:
     parser = app.PARSER
     inputs = list(map(_boutiques_input, parser.declared.values()))
-    inputs += [_built_in_input(name, *about) for name, about in _BUILT_IN.items()]
+    # A flag that is false in Boutiques is left out, so turning an option off needs its own input.
+    inputs += [
+        _flag_input(f"no_{each.name}", f"--no-{each.long_flag[2:]}", f"do not {each.help}")
+        for each in parser.declared.values()
+        if each.default is True
+    ]
+    inputs += [_flag_input(name, *about) for name, about in _BUILT_IN.items()]
     output = {"id": "derivatives_folder", "name": "derivatives folder"}
     descriptor = {
         "name": parser.prog,

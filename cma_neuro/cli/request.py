@@ -1,5 +1,6 @@
 """The options of `cma-neuro`, as checked settings."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from cma_neuro.bids.derivatives import Destination
 from cma_neuro.bids.discovery import default_derivatives
 from cma_neuro.config.options import StudyQuestionOptions
 from cma_neuro.errors import MissingInputError, OutputError, UsageError
-from cma_neuro.files.inputs import file_digest
+from cma_neuro.files.inputs import file_digest, read_text
 from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection, TrialModel
 
 
@@ -44,8 +45,9 @@ class Request:
             question = MediationSettings.from_options(usual | options)
         label = Destination(output_dir, options.get("name")).name
         files = [str(regions.atlas)] if regions.atlas else list(regions.rois.values())
+        filters = ("participant_label", "session_label")
         selection = RunSelection.from_options(
-            options,
+            options | {name: _read_labels(options.get(name, ())) for name in filters},
             cifti=any(x.endswith((".dlabel.nii", ".dscalar.nii")) for x in files),
             gifti=any(x.endswith((".gii", ".annot")) for x in files),
             own_masks=regions.brain_mask is None,
@@ -69,6 +71,18 @@ class Request:
 
 def _absolute(path: Path) -> Path:
     return path.expanduser().resolve()
+
+
+def _read_labels(entries: Iterable[str]) -> list[str]:
+    """Replace each file among the entries by the labels that it lists. No label has a . or a /."""
+    labels = []
+    for entry in entries:
+        is_file = Path(entry).is_file() or "." in entry or "/" in entry
+        listed = read_text(Path(entry)).split() if is_file else [entry]
+        if not listed:
+            raise UsageError(f"{entry}: it lists no label. Write one on each line.")
+        labels += listed
+    return labels
 
 
 def _refuse_inputs(folder: Path, bids_dir: Path, derivatives: Path) -> None:

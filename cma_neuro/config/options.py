@@ -25,6 +25,11 @@ def _locate_region(source: str, folder: Path) -> str:
     return source if source.startswith(("sphere:", "atlas:")) else str(locate_path(source, folder))
 
 
+def _locate_labels(entry: str, folder: Path) -> str:
+    path = locate_path(entry, folder)
+    return str(path) if path.is_file() else entry
+
+
 def _methods(delta: str) -> str:
     """The names of the methods that get their δ in this way."""
     return ", ".join(name for name, method in METHODS.items() if method.delta == delta)
@@ -33,17 +38,21 @@ def _methods(delta: str) -> str:
 class SelectionOptions:
     participant_label: tuple[str, ...] = option(
         (),
-        "the participants to analyse, by their labels with or without sub-",
+        "the participants to analyse, by their labels with or without sub-, or a file with one "
+        "label on each line",
         "LABEL",
         usual="all",
-        flags=["--participant-label", "--participant_label"],
+        flags=["--participant-label", "--participant_label", "--subject-label"],
+        locate=_locate_labels,
     )
     session_label: tuple[str, ...] = option(
         (),
-        "the sessions to analyse, by their labels with or without ses-",
+        "the sessions to analyse, by their labels with or without ses-, or a file with one label "
+        "on each line",
         "LABEL",
         usual="all",
         flags=["--session-label", "--session_label"],
+        locate=_locate_labels,
     )
     task: str | None = option(None, "the task to analyse; needed if the study has several", "LABEL")
     space: str | None = option(
