@@ -24,7 +24,7 @@ from cma_neuro.bids.confound_strategies import (
 from cma_neuro.bids.derivatives import sidecar_path
 from cma_neuro.errors import DataError, MissingInputError, counted, listing, suggest
 from cma_neuro.files.columns import match_name, numbers
-from cma_neuro.files.inputs import read_json, read_text
+from cma_neuro.files.inputs import read_json
 from cma_neuro.files.tables import plain_name, read_table
 from cma_neuro.settings import TrialModel
 
@@ -158,18 +158,15 @@ def _bare_names(path: Path) -> list[str]:
 
 
 def _read_bare(path: Path, names: list[str]) -> pd.DataFrame:
-    rows = {
-        line: text.split()
-        for line, text in enumerate(read_text(path).split("\n"), 1)
-        if text.strip()
-    }
-    for line, row in rows.items():
-        if len(row) != len(names):
-            raise DataError(
-                f"{path}: line {line} has {len(row)} values, not six motion parameters. "
-                "Check the file."
-            )
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="line"), names, dtype=object)
+    """Read a file of motion parameters that has no header."""
+    table = read_table(path)
+    counts = table.notna().sum(axis=1)
+    if len(odd := counts[counts != len(names)]):
+        raise DataError(
+            f"{path}: line {odd.index[0]} has {odd.iloc[0]} values, not six motion parameters. "
+            "Check the file."
+        )
+    return table.set_axis(names, axis=1)
 
 
 def _expanded(signals: Sequence[str], endings: Sequence[str]) -> list[str]:

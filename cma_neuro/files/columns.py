@@ -11,7 +11,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, UsageError, suggest
-from cma_neuro.files.decimals import plain_numbers
+from cma_neuro.files.decimals import rewrite_numbers
 from cma_neuro.files.missing import is_doubtful_word, is_missing_word
 from cma_neuro.files.tables import plain_name
 
@@ -69,7 +69,7 @@ def try_numbers(column: pd.Series) -> Array | None:
         if "_" not in "".join(map(str, cells.tolist())):  # Python would read 1_2 as twelve
             return values
     codes, cells = pd.factorize(column)
-    parsed = list(map(parse_number, plain_numbers([str(cell).strip() for cell in cells])))
+    parsed = list(map(parse_number, rewrite_numbers([str(cell).strip() for cell in cells])))
     return None if None in parsed else np.array([*parsed, math.nan])[codes]
 
 

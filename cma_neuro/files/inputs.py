@@ -13,9 +13,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
-from cma_neuro.config.limits import MAX_TABLE_BYTES
+import chardet
+
+from cma_neuro.config.limits import MAX_TABLE_BYTES, check_limit
 from cma_neuro.errors import DataError, MissingInputError
-from cma_neuro.files.table_rows import check_size
 
 #: How much of a large file its digest covers. A small one is always read whole.
 Extent = Literal["whole", "ends", "samples"]
@@ -23,13 +24,7 @@ Extent = Literal["whole", "ends", "samples"]
 _SMALL_BYTES = 4_000_000
 #: The number of evenly spaced blocks, and their size.
 _BLOCKS = {"ends": (2, 65_536), "samples": (1024, 4096)}
-# UTF-32 comes first: its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 #: Any bytes decode as Windows-1252, but other code pages, and UTF-8, come out like this.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7fÀ-ÿ]|[^\x00-\x7fÀ-ÿŠšŽžŒœ\u00a0‘’„“”«»–—…€£°µ±²³§¿¡·]"
@@ -56,8 +51,12 @@ def reading(path: Path) -> Iterator[None]:
         raise MissingInputError(f"{path}: you may not read it. Check its permissions.") from None
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a table or text file, unpacked if it is gzipped."""
+def check_size(path: Path, size: int) -> None:
+    check_limit(path, "bytes", size, MAX_TABLE_BYTES, "Keep only the columns that you need.")
+
+
+def _read_bytes(path: Path) -> bytes:
+    """Read a table or text file, and unpack it if it is gzipped."""
     with reading(path):
         check_size(path, path.stat().st_size)
         raw = path.read_bytes()
@@ -72,19 +71,16 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    return decode(read_bytes(path), path)
-
-
-def decode(raw: bytes, path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-8, else as Western European Windows text."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
-    start = raw[:200]
-    if encoding == "utf-8" and 4 * start.count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    """Read Unicode or Western European Windows text, with Unix line ends."""
+    raw = _read_bytes(path)
+    detected = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=MAX_TABLE_BYTES)
+    encoding = codecs.lookup(detected["encoding"] or "utf-8").name  # None: it has control codes
     try:
         text = raw.decode(encoding)
-    except UnicodeError:
-        text = raw.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise DataError(f"{path}: line {line} is not text. Save the file again as UTF-8.") from None
+    if encoding == "cp1252":
         _refuse_at(path, text, _NOT_WESTERN.search(text), "is in an encoding that cannot be told")
     _refuse_at(path, text, re.search("\0", text), "is damaged, or not text")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,4 +1,4 @@
-"""Splitting a text file or a workbook into rows of cells, before any row is given a meaning."""
+"""Cutting a text file or a workbook into rows, before any row is given a meaning."""
 
 import csv
 import io
@@ -6,23 +6,32 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from cma_neuro.config.limits import MAX_TABLE_BYTES, check_limit
 from cma_neuro.errors import DataError
+from cma_neuro.files.inputs import check_size
 
-#: The separator, the header and the kind of each column are told from this many rows.
-SAMPLE_ROWS = 60
-
-_DELIMITERS = "\t;,|"
+_DELIMITERS = "\t;,| "
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _HIDDEN_ROW = re.compile(rb"""<(\w+:)?row [^>]*hidden=["'](1|true)""")
+#: The first line by which a file tells Excel its separator.
+_DECLARED_DELIMITER = re.compile(r'"?sep=([\t -~])"?\s*')
+#: The separator is told from about this many characters, but from at least `_FEWEST_LINES`.
+_SAMPLE_CHARACTERS, _FEWEST_LINES, _MOST_LINES = 5000, 4, 60
 
-Rows = list[list[str]]
+
+class Rows(NamedTuple):
+    """The rows of a file that hold anything. They stay unsplit, since there may be very many."""
+
+    texts: dict[int, str]  #: by the line on which each starts
+    delimiter: str
+
+    def split(self, line: int) -> list[str]:
+        """Give the cells of the row that starts on `line`."""
+        return [cell.strip() for cell in _split(self.texts[line], self.delimiter)]
 
 
 class Sheet(NamedTuple):
@@ -30,58 +39,35 @@ class Sheet(NamedTuple):
     hidden: list[int]  #: the lines that hold values, and that a filter or the user has hidden
 
 
-def check_size(path: Path, size: int) -> None:
-    check_limit(path, "bytes", size, MAX_TABLE_BYTES, "Keep only the columns that you need.")
-
-
-def visible_text(text: str) -> str:
-    """`text`, normalised so that strings that look alike compare equal."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-
-
-def split(text: str, delimiter: str) -> Iterator[list[str]]:
+def read_text_rows(text: str, path: Path) -> Rows:
+    """Cut delimited text into rows. A quoted cell may span several lines."""
+    lines = _normalise(text).split("\n")
+    if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
+        delimiter, lines[0] = declared[1], ""
+    else:
+        delimiter = _detect_delimiter(lines)
     if delimiter == " ":
-        text = "\n".join(line.strip() for line in text.split("\n"))
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        lines = [line.strip() for line in lines]
 
-
-def find_delimiter(content: bytes) -> tuple[bytes, str]:
-    """UTF-8 text, less any line that declares its separator, and that separator."""
-    if declared := re.match(rb'"?sep=([\t -~])"?\s*\n', content):
-        return b"\n" + content[declared.end() :], declared[1].decode()
-    lines = filter(bytes.strip, islice(io.BytesIO(content), 5 * SAMPLE_ROWS))
-    sample = b"".join(islice(lines, SAMPLE_ROWS)).decode()
-
-    def agreement(delimiter: str) -> int:
-        """How many lines it splits into equally many cells."""
-        if delimiter not in sample:
-            return 0
-        widths = Counter(len(row) for row in split(sample, delimiter) if len(row) > 1)
-        # Rows may drop their last empty cells, so any split row counts for a tab.
-        return widths.total() if delimiter == "\t" else max(widths.values(), default=0)
-
-    best = max(_DELIMITERS, key=agreement)
-    return content, best if 2 * agreement(best) >= agreement(" ") else " "
-
-
-def text_rows(path: Path, text: str, delimiter: str) -> Rows:
-    rows = list(split(text, delimiter))
-    for number, row in enumerate(rows if '"' in text else [], start=1):
-        if any(cell.count(delimiter) >= max(len(rows[0]) - 1, 2) and "\n" in cell for cell in row):
+    # What follows a line's last quote has no bearing on where its row ends.
+    starts = (line[: line.rfind('"') + 1] for line in lines)
+    reader = csv.reader(starts, delimiter=delimiter, skipinitialspace=True)
+    texts, first = {}, 0
+    for _ in reader:
+        row = "\n".join(lines[first : reader.line_num])
+        if "\n" in row and _swallows_rows(row, delimiter):
             raise DataError(
-                f"{path}: a quote opens in line {number} and swallows later rows. Close it."
+                f"{path}: a quote opens in line {first + 1} and swallows later rows. Close it."
             )
-    return rows
+        if row.strip(delimiter + '\t \u00a0"'):
+            texts[first + 1] = row
+        first = reader.line_num
+    return Rows(texts, delimiter)
 
 
-def visible_sheets(path: Path) -> dict[str, Sheet]:
-    """The sheets of an xlsx file, by their titles."""
+def read_sheets(path: Path) -> dict[str, Sheet]:
+    """Read the visible sheets of an xlsx file, by their titles."""
     import openpyxl
-
-    def text(value: object) -> str:
-        if isinstance(value, float) and value.is_integer():
-            return str(int(value))
-        return "" if value is None else visible_text(str(value))
 
     try:
         with zipfile.ZipFile(path) as archive:
@@ -94,9 +80,8 @@ def visible_sheets(path: Path) -> dict[str, Sheet]:
                 if fast:
                     sheet.reset_dimensions()  # some programs declare too few
                 if sheet.sheet_state == "visible":
-                    rows = [list(map(text, row)) for row in sheet.values]
-                    filled = (line for line, row in enumerate(rows, start=1) if any(row))
-                    hidden = [] if fast else [x for x in filled if sheet.row_dimensions[x].hidden]
+                    rows = _join_cells(sheet.values)
+                    hidden = [x for x in rows.texts if not fast and sheet.row_dimensions[x].hidden]
                     sheets[sheet.title] = Sheet(rows, hidden)
     except DataError:
         raise
@@ -105,3 +90,42 @@ def visible_sheets(path: Path) -> dict[str, Sheet]:
             f"{path}: not a readable .xlsx file ({error}). Save it again, or as CSV."
         ) from None
     return sheets
+
+
+def _normalise(text: str) -> str:
+    """Make strings that look alike compare equal."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+
+
+def _split(row: str, delimiter: str) -> list[str]:
+    return next(csv.reader([row], delimiter=delimiter, skipinitialspace=True))
+
+
+def _detect_delimiter(lines: list[str]) -> str:
+    """Choose the separator that gives the most regular rows and cells; of equals, the first."""
+    from clevercsv.consistency import ConsistencyDetector  # it is slow to import
+    from clevercsv.dialect import SimpleDialect
+
+    sample = list(islice(filter(str.strip, lines), _MOST_LINES))
+    n_lines = max(_SAMPLE_CHARACTERS // max(map(len, sample), default=1), _FEWEST_LINES)
+    dialects = [SimpleDialect(delimiter, '"', "") for delimiter in _DELIMITERS]
+    scores = ConsistencyDetector().compute_consistency_scores("\n".join(sample[:n_lines]), dialects)
+    return str(max(dialects, key=lambda dialect: scores[dialect].Q or 0).delimiter)
+
+
+def _swallows_rows(row: str, delimiter: str) -> bool:
+    """Tell whether a cell with line breaks holds as many separators as a whole row."""
+    cells = _split(row, delimiter)
+    return any("\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 2) for cell in cells)
+
+
+def _join_cells(values: Iterable[Sequence[object]]) -> Rows:
+    """Write a sheet's rows as tab-separated text, so that one parser serves all files."""
+    texts = {}
+    for line, row in enumerate(values, start=1):
+        cells = [int(x) if isinstance(x, float) and x.is_integer() else x for x in row]
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t").writerow(cells)
+        if text.getvalue().strip('\t\r\n \u00a0"'):
+            texts[line] = _normalise(text.getvalue().removesuffix("\r\n"))
+    return Rows(texts, "\t")

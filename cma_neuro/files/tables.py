@@ -1,61 +1,55 @@
 """The one reader of tables that people type or save: events, trials, series, labels.
 
-Every cell is read as text, so `NULL`, `None`, `01` and `1,2` survive; `missing.py` says which are
+Cells are read as text, so `NULL`, `None`, `01` and `1,2` survive; `missing.py` says which are
 missing. A column becomes numbers when it is needed as numbers; see `columns.py`.
-A file that is a plain grid is read strictly; only another one is searched for its table.
 """
 
-import codecs
 import csv
 import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Iterable
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cma_neuro.arrays import Array
 from cma_neuro.config.limits import MAX_TABLE_COLUMNS, check_limit
 from cma_neuro.errors import DataError, counted
-from cma_neuro.files.decimals import Cells, settle_decimals
-from cma_neuro.files.inputs import decode, read_bytes
+from cma_neuro.files.decimals import Cells, find_fraction_mark, settle_decimals
+from cma_neuro.files.inputs import read_text, reading
 from cma_neuro.files.missing import DOUBTFUL_WORDS, MISSING_WORDS, is_missing_word
-from cma_neuro.files.table_rows import (
-    SAMPLE_ROWS,
-    Rows,
-    find_delimiter,
-    split,
-    text_rows,
-    visible_sheets,
-    visible_text,
-)
+from cma_neuro.files.table_rows import Rows, read_sheets, read_text_rows
 
 MISSING = "n/a"
 #: Text that a spreadsheet would run, and text that looks like our guard against that.
 FORMULA = re.compile(r"'*[=+\-@]")
 
+#: The header and the kind of each column are told from this many rows.
+_SAMPLE_ROWS = 60
 _UNIT = re.compile(r"\(\D*\)|\[\D*\]|m?s|sec|seconds|mm|%|-")
 _WHOLE_NUMBER = re.compile(r"\d+")
 _NUMBER = re.compile(r"[+\-−]?((\d[\d.,．\s'’]*|\.\d+)(e[+-]?\d+)?|inf)|nan|n/?a", re.IGNORECASE)
-_FRACTION = re.compile(r"-?\d*\.\d+([eE][+-]?\d+)?")
-#: For pandas, which matches letter case. Another spelling only makes the reading slower.
-_NO_FLOAT = {
+#: For pandas, which matches letter case. A column with another spelling is read as text.
+_MISSING_AMONG_FLOATS = {
     spelling
     for word in (*MISSING_WORDS, *DOUBTFUL_WORDS)
     for spelling in (word, word.lower(), word.upper())
 }
-#: A large table is parsed this many cells at a time. More take memory, and fewer take time, since
-#: pandas makes a Series of each column of each chunk.
-_CHUNK_CELLS = 2_000_000
 
-#: A header, the cells of each column, and each row's line in the file.
-_Grid = tuple[list[str], list[Any], Sequence[int]]
+Sample = list[list[str]]
+
+
+class _Layout(NamedTuple):
+    """Where the table lies among a file's rows."""
+
+    header: list[str]
+    lines: list[int]  #: those on which the rows of data start
 
 
 def read_table(
@@ -64,9 +58,8 @@ def read_table(
     *,
     floats: bool = False,
     verbatim: Collection[str] = ("trial_type",),
-    n_jobs: int = 1,
 ) -> pd.DataFrame:
-    """Read TSV, CSV (either may be gzipped) or xlsx into text columns, with NaN where missing.
+    """Read TSV, CSV (either may be gzipped) or xlsx into text columns, with None where missing.
 
     Parameters
     ----------
@@ -75,31 +68,46 @@ def read_table(
         Columns that the caller needs. They show which row is the header, which sheet is the
         table, and whether the file has decimal commas.
     floats : bool
-        Let the other columns come as floats where they plainly are, which is much faster.
+        Let the other columns come as floats where they hold fractions, which is much faster.
     verbatim : collection of str
         Columns of names that an option may ask for, such as NA for negative affect. In these only
         ``n/a`` and an empty cell are missing, and the caller decides on the other words.
-    n_jobs : int
-        Processors for a large table. The result does not depend on it.
 
     Returns
     -------
     DataFrame
         Indexed by each row's line in the file. A column with no name is ``column<position>``.
     """
-    wanted = {plain_name(name) for name in expected}
-    grid, delimiter = _read_grid(path, wanted, n_jobs, floats=floats)
-    return _frame(path, grid, wanted, delimiter, {plain_name(name) for name in verbatim})
+    wanted = set(map(plain_name, expected))
+    try:
+        rows = _read_rows(path, wanted)
+        layout = _find_layout(path, rows, wanted)
+        fractions, decimal = _find_fractions(rows, layout, wanted) if floats else ([], ".")
+        table = _parse_cells(rows, layout, fractions, decimal)
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise DataError(
+            f"{path}: cannot be split into cells ({error}). Check its quotes."
+        ) from None
+
+    columns = _name_columns(path, layout.header, table, set(map(plain_name, verbatim)))
+    texts = {name: cells for name, cells in columns.items() if isinstance(cells, list)}
+    needed = [name for name in texts if plain_name(name) in wanted]
+    suspect_commas = rows.delimiter == ";" or decimal == ","
+    texts = settle_decimals(texts, needed, path, suspect_commas=suspect_commas)
+    numbers = {name: cells for name, cells in columns.items() if name not in texts}
+    index = pd.Index(layout.lines, name="line", dtype=int)
+    parts = [pd.DataFrame(texts, index, dtype=object), pd.DataFrame(numbers, index)]
+    return pd.concat(parts, axis=1)[list(columns)]
 
 
 @lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
-    """A column name without what people vary: letter case, and spaces for underscores."""
+    """Strip a column's name of what people vary: letter case, and spaces for underscores."""
     return re.sub(r"[\s_\-]+", "_", unicodedata.normalize("NFC", name).strip()).casefold()
 
 
 def natural_order(label: object) -> str:
-    """A sort key that puts run-2 before run-10."""
+    """Give a sort key that puts run-2 before run-10."""
     return _WHOLE_NUMBER.sub(lambda digits: digits[0].zfill(20), str(label))
 
 
@@ -108,146 +116,31 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
 
 
-def _read_grid(
-    path: Path, wanted: set[str], n_jobs: int, *, floats: bool
-) -> tuple[_Grid, str | None]:
-    """The file's table, and the separator of its cells if it is text."""
-    content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+def _read_rows(path: Path, wanted: set[str]) -> Rows:
+    with reading(path), path.open("rb") as stream:
+        signature = stream.read(4)
+    if signature == b"\xd0\xcf\x11\xe0":
         raise DataError(f"{path}: this is an old or a locked Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        return _searched_grid(path, _sheet(path, wanted), wanted), None
-    content = _plain_utf8(content, path)
-    try:
-        content, delimiter = find_delimiter(content)
-        grid = _strict_grid(content, delimiter, wanted, n_jobs, floats=floats)
-        grid = grid or _searched_grid(path, text_rows(path, content.decode(), delimiter), wanted)
-    except csv.Error as error:
-        raise DataError(
-            f"{path}: cannot be split into cells ({error}). Check its quotes."
-        ) from None
-    return grid, delimiter
+    if signature == b"PK\x03\x04":
+        return _choose_sheet(path, wanted)
+    return read_text_rows(read_text(path), path)
 
 
-def _plain_utf8(raw: bytes, path: Path) -> bytes:
-    """The visible text as UTF-8 with Unix line ends. ASCII, which may be large, is not decoded."""
-    unmarked = raw.removeprefix(codecs.BOM_UTF8)
-    if not unmarked.isascii() or b"\0" in unmarked:
-        return visible_text(decode(raw, path)).encode()
-    if b"\r" in unmarked:
-        unmarked = unmarked.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return unmarked.rstrip(b"\x1a")
-
-
-def _whole_rows(content: bytes, delimiter: str) -> list[int]:
-    """Where each line below the first starts; nothing unless each is a row as wide as that one."""
-    lines, separator = io.BytesIO(content), delimiter.encode()
-    header = lines.readline()
-    separators, names, starts = header.count(separator), header.rstrip(), list[int]()
-    for line in lines:
-        if line == b"\n":
-            return [] if lines.read().strip(b"\n") else starts
-        first = line.lstrip(separator + ' \u00a0"'.encode())[:1]
-        is_remark = first in (b"", b"\n", b"#") or line.rstrip() == names
-        has_open_quote = b'"' in line and line.count(b'"') % 2
-        if is_remark or line.count(separator) != separators or has_open_quote:
-            return []
-        starts.append(lines.tell() - len(line))
-    return starts
-
-
-def _strict_grid(
-    content: bytes, delimiter: str, wanted: set[str], n_jobs: int, *, floats: bool
-) -> _Grid | None:
-    """The table, if the first line names the columns and every other line is a whole row."""
-    if delimiter not in "\t," or not (starts := _whole_rows(content, delimiter)):
-        return None
-    start = b"".join(islice(io.BytesIO(content), min(len(starts) + 1, SAMPLE_ROWS))).decode()
-    width = start.partition("\n")[0].count(delimiter) + 1
-    if not 1 < width <= MAX_TABLE_COLUMNS:
-        return None
-    sample = _stripped(split(start, delimiter))
-    header = sample[0]
-    if (
-        any(len(row) != width for row in sample)
-        or _header_row(sample, wanted) > 0
-        or (_mostly_numbers(header) and not _known_names(header, wanted))
-        or _is_units_row(sample[1])
-    ):
-        return None
-    kinds = [
-        float
-        if floats and plain_name(name) not in wanted and any(map(_FRACTION.fullmatch, cells))
-        else object
-        for name, *cells in zip(*sample, strict=True)
-    ]
-    try:
-        columns = _parse_columns(content, delimiter, kinds, starts, n_jobs)
-    except ValueError:  # there is text further down a column of floats, or a stray quote
-        return _strict_grid(content, delimiter, wanted, n_jobs, floats=False) if floats else None
-    return header, columns, range(2, len(starts) + 2)
-
-
-def _parse_columns(
-    content: bytes, delimiter: str, kinds: list[Any], starts: list[int], n_jobs: int
-) -> list[Any]:
-    """The rows at `starts`, as an array of each kind. Raises ValueError if they do not fit."""
-    n_rows, chunk_rows = len(starts), _CHUNK_CELLS // len(kinds)
-    floats = iter(np.empty((kinds.count(float), n_rows)))  # one array, which `_stacked` finds again
-    columns = [next(floats) if kind is float else np.empty(n_rows, kind) for kind in kinds]
-
-    def parse(filled: int, end: int) -> None:
-        stream = io.BytesIO(content)
-        stream.seek(starts[filled])
-        with pd.read_csv(
-            stream,
-            sep=delimiter,
-            header=None,
-            dtype=dict(enumerate(kinds)),
-            keep_default_na=False,
-            na_values={position: _NO_FLOAT for position, x in enumerate(kinds) if x is float},
-            skipinitialspace=True,
-            nrows=end - filled,
-            chunksize=chunk_rows,
-        ) as chunks:
-            for chunk in chunks:
-                for column, (_, cells) in zip(columns, chunk.items(), strict=True):
-                    column[filled : filled + len(chunk)] = cells.to_numpy()
-                filled += len(chunk)
-        if filled != end:
-            raise ValueError("a quote joins lines")
-
-    # A quote could join two lines, which shows only to a reader that goes on to the end.
-    if n_jobs == 1 or n_rows <= chunk_rows or b'"' in content:
-        parse(0, n_rows)
-        return columns
-    # More threads would gain little, since a part of pandas' work holds Python's lock.
-    # pandas changes the filters of warnings and puts them back, which two threads could mix up.
-    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
-        second_half = pool.submit(parse, n_rows // 2, n_rows)
-        parse(0, n_rows // 2)
-        second_half.result()
-    return columns
-
-
-def _stripped(rows: Iterable[list[str]]) -> Rows:
-    return [[cell.strip() for cell in row] for row in rows]
-
-
-def _sheet(path: Path, wanted: set[str]) -> Rows:
-    sheets = visible_sheets(path)
+def _choose_sheet(path: Path, wanted: set[str]) -> Rows:
+    """Give the rows of the sheet that has the most expected columns."""
+    sheets = read_sheets(path)
     matches = {
-        name: max((_known_names(row, wanted) for row in rows[:SAMPLE_ROWS]), default=-1)
-        for name, (rows, _) in sheets.items()
+        title: max((_count_known(row, wanted) for row in _sample(rows, rows.texts)), default=-1)
+        for title, (rows, _) in sheets.items()
     }
     best = max(matches.values(), default=-1)
-    names = [name for name, count in matches.items() if count == best]
-    if len(names) > 1 and best > 0:
+    titles = [title for title, count in matches.items() if count == best]
+    if len(titles) > 1 and best > 0:
         raise DataError(
-            f"{path}: the sheets {' and '.join(map(repr, names))} could each be the table. "
+            f"{path}: the sheets {' and '.join(map(repr, titles))} could each be the table. "
             "Put all rows on one sheet, or save the one that you mean as CSV."
         )
-    rows, hidden = sheets[names[0]] if names else ([], [])
+    rows, hidden = sheets[titles[0]] if titles else (Rows({}, "\t"), [])
     if hidden:
         raise DataError(
             f"{path}: the sheet hides {counted(len(hidden), 'row')}, from line {hidden[0]} on, as "
@@ -257,70 +150,82 @@ def _sheet(path: Path, wanted: set[str]) -> Rows:
     return rows
 
 
-def _known_names(row: list[str], wanted: set[str]) -> int:
-    return len(wanted.intersection(plain_name(cell) for cell in row if cell.strip("0123456789.-")))
+def _sample(rows: Rows, lines: Iterable[int]) -> Sample:
+    return [rows.split(line) for line in islice(lines, _SAMPLE_ROWS)]
 
 
-def _header_row(rows: Rows, wanted: set[str]) -> int:
-    """The row with the most expected names, else the first that is as full as the table."""
-    found = [_known_names(row, wanted) for row in rows] if wanted else [0]
-    if max(found) > 1:
-        return found.index(max(found))
-    filled = [sum(map(bool, row)) for row in rows]
+def _find_layout(path: Path, rows: Rows, wanted: set[str]) -> _Layout:
+    """Find the header and the rows of data among titles, comments and units."""
+    if not rows.texts:
+        raise DataError(f"{path}: the table is empty. It needs a header and at least one row.")
+    lines, sample = list(rows.texts), _sample(rows, rows.texts)
+    start = _find_header(sample, wanted)
+    header, header_text = sample[start], rows.texts[lines[start]].strip()
+    check_limit(path, "columns", len(header), MAX_TABLE_COLUMNS, "Is the table transposed?")
+
+    if not _count_known(header, wanted) and _is_data(path, header, sample[start + 1 :]):
+        header, lines = [""] * len(header), lines[start:]
+    else:  # the header comes again where files were joined
+        lines = [line for line in lines[start:] if rows.texts[line].strip() != header_text]
+    if len(header) > 1:
+        lines = [line for line in lines if not _is_comment(rows, line)]
+    if lines and _is_units_row(rows.split(lines[0])):
+        del lines[0]
+
+    header = _align_header(header, _sample(rows, lines))
+    for line in lines:
+        may_be_wider = rows.texts[line].rstrip(rows.delimiter).count(rows.delimiter) >= len(header)
+        if may_be_wider and any(rows.split(line)[len(header) :]):
+            raise DataError(
+                f"{path}: line {line} has {len(rows.split(line))} cells, but the header has "
+                f"{len(header)}. Quote text that holds the separator, or save the table as "
+                "tab-separated."
+            )
+    return _Layout(header, lines)
+
+
+def _count_known(row: list[str], wanted: set[str]) -> int:
+    return len(wanted.intersection(plain_name(cell) for cell in row if cell.strip("0123456789.,-")))
+
+
+def _find_header(sample: Sample, wanted: set[str]) -> int:
+    """Find the row with the most expected names, else the first that is as full as the table."""
+    known = [_count_known(row, wanted) for row in sample] if wanted else [0]
+    if max(known) > 1:
+        return known.index(max(known))
+    filled = [sum(map(bool, row)) for row in sample]
     first = next(index for index, count in enumerate(filled) if 3 * count >= 2 * max(filled))
     # A title can be as full as a narrow table. Numbers start right below the true header.
-    numeric = next((index for index, row in enumerate(rows) if _all_numbers(row)), 0)
-    if not wanted and numeric > first + 1 and all(map(_all_numbers, rows[numeric:])):
-        above = range(numeric - 1, first, -1)
-        return next(
-            (at for at in above if filled[at] >= filled[first] and _names_only(rows[at])), first
-        )
+    numeric = next((index for index, row in enumerate(sample) if _is_all_numbers(row)), 0)
+    if not wanted and numeric > first + 1 and all(map(_is_all_numbers, sample[numeric:])):
+        for index in range(numeric - 1, first, -1):
+            if filled[index] >= filled[first] and _is_all_names(sample[index]):
+                return index
     return first
 
 
-def _names_only(row: list[str]) -> bool:
+def _is_all_names(row: list[str]) -> bool:
     return not (_is_units_row(row) or row[0].startswith("#") or any(map(_NUMBER.match, row)))
 
 
-def _searched_grid(path: Path, rows: Rows, wanted: set[str]) -> _Grid:
-    """The table among titles, comments, units and empty rows."""
-    numbered = [(line, row) for line, row in enumerate(_stripped(rows), start=1) if any(row)]
-    if not numbered:
-        raise DataError(f"{path}: the table is empty. It needs a header and at least one row.")
-    start = _header_row([row for _, row in numbered[:SAMPLE_ROWS]], wanted)
-    header, body = numbered[start][1], numbered[start + 1 :]
-    check_limit(path, "columns", len(header), MAX_TABLE_COLUMNS, "Is the table transposed?")
-    below = [row for _, row in body[:SAMPLE_ROWS]]
-    if not _known_names(header, wanted) and _is_first_row_of_data(path, header, below):
-        header, body = [""] * len(header), numbered[start:]
-    body = [(line, row) for line, row in body if not _is_remark(row, header)]
-    if body and _is_units_row(body[0][1]):
-        del body[0]
-    header = _aligned_header(header, [row for _, row in body])
-    for line, row in body:
-        if any(row[len(header) :]):
-            raise DataError(
-                f"{path}: line {line} has {len(row)} cells, but the header has {len(header)}. "
-                "Quote text that holds the separator, or save the table as tab-separated."
-            )
-    padded = [row[: len(header)] + [""] * (len(header) - len(row)) for _, row in body]
-    columns = list(zip(*padded, strict=True)) or [()] * len(header)
-    return header, columns, [line for line, _ in body]
-
-
-def _all_numbers(row: list[str]) -> bool:
+def _is_all_numbers(row: list[str]) -> bool:
     return all(_NUMBER.fullmatch(cell) for cell in row if cell)
 
 
-def _mostly_numbers(row: list[str]) -> bool:
-    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in row) > sum(map(bool, row))
+def _is_units_row(row: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
-def _is_first_row_of_data(path: Path, first: list[str], below: Rows) -> bool:
-    """Whether there is no header. Distinct whole numbers can be names: an atlas's labels."""
-    if not _mostly_numbers(first):
-        return False
+def _is_comment(rows: Rows, line: int) -> bool:
+    """Tell whether a row is a comment, or the fence of a pasted block."""
+    return rows.texts[line].lstrip(' "').startswith(("#", "```")) and not any(rows.split(line)[1:])
+
+
+def _is_data(path: Path, first: list[str], below: Sample) -> bool:
+    """Tell whether the first row is data. Distinct whole numbers can be an atlas's labels."""
     cells = list(filter(_NUMBER.fullmatch, first))
+    if 2 * len(cells) <= sum(map(bool, first)):
+        return False
     if not all(map(_WHOLE_NUMBER.fullmatch, cells)) or len(set(cells)) < len(cells):
         return True
     counts_columns = int(cells[0]) < 2 and set(np.diff(list(map(int, cells)))) <= {1}
@@ -333,80 +238,82 @@ def _is_first_row_of_data(path: Path, first: list[str], below: Rows) -> bool:
     )
 
 
-def _is_remark(row: list[str], header: list[str]) -> bool:
-    """A comment, the fence of a pasted block, or the header again where files were joined."""
-    return row == header or (
-        row[0].startswith(("#", "```")) and not any(row[1:]) and len(header) > 1
-    )
-
-
-def _is_units_row(row: list[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in row if cell)
-
-
-def _aligned_header(header: list[str], rows: Rows) -> list[str]:
-    """NumPy's savetxt starts the header with a #. R's write.table leaves row numbers unnamed."""
-    if rows and header[0] == "#" and all(len(row) == len(header) - 1 for row in rows):
+def _align_header(header: list[str], sample: Sample) -> list[str]:
+    """Drop the # with which NumPy starts a header, and name the row numbers that R writes."""
+    if sample and header[0] == "#" and all(len(row) == len(header) - 1 for row in sample):
         return header[1:]
-    has_row_names = all(
+    has_row_numbers = all(
         len(row) == len(header) + 1 and row[-1] and row[0] == str(number)
-        for number, row in enumerate(rows, start=1)
+        for number, row in enumerate(sample, start=1)
     )
-    if rows and has_row_names and header[-1] and "row" not in header:
+    if sample and has_row_numbers and header[-1] and "row" not in header:
         return ["row", *header]
     return header
 
 
-def _frame(
-    path: Path, grid: _Grid, wanted: set[str], delimiter: str | None, verbatim: set[str]
-) -> pd.DataFrame:
-    header, columns, lines = grid
-    named: dict[str, Any] = {}
-    for position, (name, column) in enumerate(zip(header, columns, strict=True), start=1):
-        cells: Any = column
-        if not _holds_floats(column):
-            cells = _text_cells(column, verbatim=plain_name(name) in verbatim)
-        if name or _has_values(cells):
-            name = unguard(name) or f"column{position}"
-            named[name] = _one_of_twins(path, name, named[name], cells) if name in named else cells
-    texts = {name: cells for name, cells in named.items() if not _holds_floats(cells)}
-    needed = [name for name in texts if plain_name(name) in wanted]
-    texts = settle_decimals(texts, needed, path, semicolons=delimiter == ";")
-    index = pd.Index(list(lines), name="line", dtype=int)
-    table = pd.DataFrame(texts, index, dtype=object)
-    if floats := {name: cells for name, cells in named.items() if name not in texts}:
-        numbers = pd.DataFrame(_stacked(list(floats.values())).T, index, list(floats), copy=False)
-        return pd.concat([table, numbers], axis=1)[list(named)]
+def _find_fractions(rows: Rows, layout: _Layout, wanted: set[str]) -> tuple[list[int], str]:
+    """Find the unwanted columns that hold fractions, and the decimal mark that most of them use."""
+    columns = zip_longest(*_sample(rows, layout.lines), fillvalue="")
+    by_mark: dict[str, list[int]] = {".": [], ",": []}
+    for position, (name, cells) in enumerate(zip(layout.header, columns, strict=False)):
+        if plain_name(name) not in wanted and (mark := find_fraction_mark(cells)):
+            by_mark[mark].append(position)
+    decimal = max(by_mark, key=lambda mark: len(by_mark[mark]))
+    return by_mark[decimal], decimal
+
+
+def _parse_cells(rows: Rows, layout: _Layout, fractions: list[int], decimal: str) -> pd.DataFrame:
+    """Parse the rows into numbered columns: floats at `fractions` if they can be, else text."""
+    positions = range(len(layout.header))
+    content = io.BytesIO()
+    content.write(rows.delimiter.join(map(str, positions)).encode())
+    content.writelines(f"\n{rows.texts[line]}".encode() for line in layout.lines)
+    content.seek(0)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        table = pd.read_csv(
+            content,
+            sep=rows.delimiter,
+            decimal=decimal,
+            header=0,
+            names=positions,
+            usecols=positions,
+            index_col=False,
+            dtype=dict.fromkeys(set(positions) - set(fractions), object),
+            keep_default_na=False,
+            na_values=dict.fromkeys(fractions, _MISSING_AMONG_FLOATS),
+            skipinitialspace=True,
+        )
+    floats = [position for position in fractions if table[position].dtype == float]
+    if floats != fractions:  # there is text further down some columns
+        return _parse_cells(rows, layout, floats, decimal)
     return table
 
 
-def _stacked(floats: list[Any]) -> Any:
-    """An atlas's columns are not copied, unless a twin among them was dropped or moved."""
-    parsed = floats[0].base
-    as_parsed = len(parsed) == len(floats) and all(map(np.may_share_memory, parsed, floats))
-    return parsed if as_parsed else np.stack(floats)
-
-
-def _holds_floats(cells: Any) -> bool:
-    return isinstance(cells, np.ndarray) and cells.dtype.kind == "f"
-
-
-def _has_values(cells: Any) -> bool:
-    return _holds_floats(cells) or any(cells)
-
-
-def _text_cells(column: Iterable[str], *, verbatim: bool) -> Cells:
-    cells = list(map(str.strip, column))
+def _clean_cells(column: pd.Series, *, verbatim: bool) -> Cells | Array:
+    if column.dtype == float:
+        return column.to_numpy()
+    cells = list(map(str.strip, column.tolist()))
     if "'" in "".join(cells):
         cells = list(map(unguard, cells))
     missing = {"", MISSING} if verbatim else set(filter(is_missing_word, set(cells)))
     return [None if cell in missing else cell for cell in cells]
 
 
-def _one_of_twins(path: Path, name: str, first: Any, second: Any) -> Any:
-    """Two columns of one name are one, if they are equal or one is empty."""
-    if not _has_values(first):
-        return second
-    if not _has_values(second) or list(first) == list(second):
-        return first
-    raise DataError(f"{path}: two columns are named {name!r}, and they differ. Rename one.")
+def _name_columns(
+    path: Path, header: list[str], table: pd.DataFrame, verbatim: set[str]
+) -> dict[str, Cells | Array]:
+    """Give the cleaned columns by name. Two of one name are one, if equal or if one is empty."""
+    named: dict[str, Cells | Array] = {}
+    for position, heading in enumerate(header):
+        cells = _clean_cells(table[position], verbatim=plain_name(heading) in verbatim)
+        name = unguard(heading) or f"column{position + 1}"
+        if _is_empty(cells) and (not heading or name in named):
+            continue
+        if name in named and not _is_empty(named[name]) and list(named[name]) != list(cells):
+            raise DataError(f"{path}: two columns are named {name!r}, and they differ. Rename one.")
+        named[name] = cells
+    return named
+
+
+def _is_empty(cells: Cells | Array) -> bool:
+    return isinstance(cells, list) and not any(cells)

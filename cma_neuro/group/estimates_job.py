@@ -134,7 +134,7 @@ class GroupJob:
 
     @cached_property
     def _tables(self) -> tuple[pd.DataFrame, dict[Path, int]]:
-        table, sizes = join_trials(self.trial_files, self.runs, self.settings, self.n_jobs)
+        table, sizes = join_trials(self.trial_files, self.runs, self.settings)
         if len(self.trial_files) == 1 and self.images:
             table = self.images[0].add_unsaved_columns(table, self.settings)
         return table, sizes

@@ -6,7 +6,6 @@ import pytest
 
 from cma_neuro import DataError, fit
 from cma_neuro.bids.events import RunEvents, read_events
-from cma_neuro.files import tables
 from cma_neuro.files.columns import is_among, numbers
 from cma_neuro.files.series_table import read_series
 from cma_neuro.files.tables import read_table
@@ -123,41 +122,42 @@ def test_a_series_whose_volumes_cannot_be_counted(tmp_path, text, words):
         read_series(write(tmp_path / "series.txt", text))
 
 
-@pytest.mark.parametrize("late_cell", ["0.5", "n/a", "NA", "text"])
+@pytest.mark.parametrize("late_cell", ["0.5", "n/a", "NA", "Null", "text"])
 @pytest.mark.parametrize("separator", "\t,")
-def test_the_strict_reading_is_the_searched_one(tmp_path, monkeypatch, separator, late_cell):
+def test_reading_floats_at_once_changes_no_value(tmp_path, separator, late_cell):
     rows = [['"id"', "level", "m", ""]] + [['"01"', "1.10", "0.25", " x "]] * 70
-    text = "\n".join(map(separator.join, [*rows, ["02", "", late_cell, "'=y"]]))
-    searched = read_table(write(tmp_path / "searched.txt", text + "\n# the end"), ["level"])
-    monkeypatch.delattr(tables, "_searched_grid")
-    path = write(tmp_path / "plain.txt", text)
-    pd.testing.assert_frame_equal(read_table(path, ["level"]), searched)
-    quick = read_table(path, ["level"], floats=True)
+    text = "\n".join(map(separator.join, [*rows, ["02", "", late_cell, "'=y"], ["# the end"]]))
+    path = write(tmp_path / "trials.txt", text)
+    as_text, quick = (read_table(path, ["level"], floats=floats) for floats in (False, True))
     assert list(quick) == ["id", "level", "m", "column4"]
-    pd.testing.assert_frame_equal(quick.drop(columns="m"), searched.drop(columns="m"))
+    pd.testing.assert_frame_equal(quick.drop(columns="m"), as_text.drop(columns="m"))
     if late_cell == "text":
-        assert list(quick["m"]) == list(searched["m"])
+        assert list(quick["m"]) == list(as_text["m"])
     else:
-        assert quick["m"].dtype == float
-        np.testing.assert_array_equal(quick["m"], numbers(searched["m"], ""))
+        np.testing.assert_array_equal(numbers(quick["m"], ""), numbers(as_text["m"], ""))
 
 
-@pytest.mark.parametrize("line", [70, 101, 102, 200])
-@pytest.mark.parametrize("cell", ["0.5", "NaN", "text"])
-def test_two_threads_read_a_large_table_as_it_was_written(tmp_path, monkeypatch, line, cell):
-    monkeypatch.setattr(tables, "_CHUNK_CELLS", 90)
-    monkeypatch.delattr(tables, "_searched_grid")
-    written = pd.DataFrame({"id": np.arange(201), "x": np.arange(201) + 0.25}).astype(str)
-    written.loc[line - 2, "x"] = cell
-    table = read_table(write(tmp_path / "trials.tsv", written), ["id"], floats=True, n_jobs=2)
-    assert list(table["id"]) == list(written["id"])
-    assert [str(x).lower() for x in table["x"]] == list(written["x"].str.lower())
+@pytest.mark.parametrize("separator", "\t;,")
+def test_an_atlas_with_decimal_commas_is_parsed_as_floats(tmp_path, separator):
+    """As text, such a table would take ten times the memory."""
+    betas = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 5)), columns=list("abcde"))
+    betas.loc[70, "b"] = np.nan
+    path = tmp_path / "trials.csv"
+    betas.assign(run="01").to_csv(path, sep=separator, decimal=",", index=False)
+    table = read_table(path, ["run", "a"], floats=True)
+    np.testing.assert_allclose(numbers(table["a"], path), betas["a"])
+    assert list(table.select_dtypes(float)) == list("bcde")
+    np.testing.assert_allclose(table[list("bcde")], betas[list("bcde")])
 
 
-def test_a_quote_that_joins_lines_is_not_hidden_by_a_second_thread(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_CHUNK_CELLS", 90)
+def test_a_cell_with_a_line_break_shifts_no_line_number(tmp_path):
+    path = write(tmp_path / "events.tsv", 'onset\tnote\n1\t"two\n\nlines"\n2\t6"\n3\n')
+    assert read_table(path, ["onset"])["note"].to_dict() == {2: "two\n\nlines", 5: '6"', 6: None}
+
+
+def test_a_quote_that_joins_rows_far_down_is_refused(tmp_path):
     lines = ["id\tnote\tx", *(f"{row}\tok\t{row}.5" for row in range(200))]
     lines[70:72] = ['6"9\t"opens\t69.5', '70\tcloses" 1"\t70.5']
     path = write(tmp_path / "trials.tsv", "\n".join(lines))
     with pytest.raises(DataError, match="a quote opens in line 71"):
-        read_table(path, ["id"], floats=True, n_jobs=2)
+        read_table(path, ["id"], floats=True)

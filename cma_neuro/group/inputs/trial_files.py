@@ -21,10 +21,10 @@ _Columns = Mapping[str, str | None]
 _OUR_COLUMNS: _Columns = {level: level for level in ("participant", "session", "run")}
 
 
-def _read_trials(path: Path, settings: MediationSettings, n_jobs: int = 1) -> pd.DataFrame:
+def _read_trials(path: Path, settings: MediationSettings) -> pd.DataFrame:
     """Read a trial table from elsewhere. The treatment's words are kept: a level may be NA."""
     names, verbatim = settings.column_names, [settings.treatment]
-    return read_table(path, names, floats=True, verbatim=verbatim, n_jobs=n_jobs)
+    return read_table(path, names, floats=True, verbatim=verbatim)
 
 
 def _require_same_settings(runs: Sequence[RunTable]) -> None:
@@ -45,7 +45,7 @@ def _require_same_settings(runs: Sequence[RunTable]) -> None:
 
 
 def join_trials(
-    paths: Sequence[Path], runs: Sequence[RunTable], settings: MediationSettings, n_jobs: int = 1
+    paths: Sequence[Path], runs: Sequence[RunTable], settings: MediationSettings
 ) -> tuple[pd.DataFrame, dict[Path, int]]:
     """Read each file once into one table, and count the rows that each gave.
 
@@ -59,7 +59,7 @@ def join_trials(
     names = [name for name in map(BidsName, paths) if "sub" in name.entities]
     require_one_version(names, RECONSTRUCTION | SAME_SCAN, "the trial tables", remedy="Give one.")
     if len(paths) == 1 and not runs:
-        table = _read_trials(paths[0], settings, n_jobs)
+        table = _read_trials(paths[0], settings)
         return table, {paths[0]: len(table)}
     regions = {run.path: set(run.record.regions) for run in runs}
     named = {level: getattr(settings, level) for level in _OUR_COLUMNS}
