@@ -6,7 +6,6 @@ factories of `cma_neuro.workflows` take them. Each parameter means what the comm
 """
 
 import inspect
-import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -281,32 +280,6 @@ class MediationSettings(Settings, options.MediationOptions):
         """
         moderator = {} if self.moderator is None else {self.moderator: "moderator"}
         return dict.fromkeys(self.covariates, "covariate") | moderator
-
-    @property
-    def label_numbers(self) -> list[str]:
-        """The question's names that may mean an atlas's region by its number, such as label7."""
-        names = (*self.mediator, self.outcome, *self.covariates)
-        return [name for name in names if re.fullmatch(r"label\d+", name)]
-
-    def renamed(self, names: Mapping[str, str]) -> Self:
-        """Ask the same question of columns with other names.
-
-        Parameters
-        ----------
-        names : mapping of str to str
-            The new name for each old one. It applies to the mediators, the outcome and the
-            covariates.
-
-        Returns
-        -------
-        MediationSettings
-            A copy with the new names.
-        """
-        return self.replace(
-            mediator=[names.get(name, name) for name in self.mediator],
-            outcome=names.get(self.outcome, self.outcome),
-            covariates=[names.get(name, name) for name in self.covariates],
-        )
 
     @property
     def searches_regions(self) -> bool:

@@ -32,7 +32,7 @@ def show_images(job: ImageTableJob, root: Path) -> None:
     """For a table that names beta images, of which only the headers are read."""
     trials, question = job.trials, job.question
     voxels, warnings = trials.check()
-    regions = list(dict.fromkeys([*voxels, *question.label_numbers]))
+    regions = list(voxels)
     noise = np.random.default_rng(0).random((len(trials.table), len(regions)), np.float32)
     noise[~np.isin(np.arange(len(noise)), [image.row for image in trials.images])] = np.nan
     table = pd.concat([trials.table, pd.DataFrame(noise, trials.table.index, regions)], axis=1)

@@ -63,17 +63,6 @@ class GroupJob:
     n_jobs: int = 1  #: processors; no result depends on it
     subset: str = ""  #: names the part of the study that the tables were chosen as
 
-    def __post_init__(self) -> None:
-        """`label7` is the atlas's region 7, even where a label file has given it a name."""
-        if self.settings.label_numbers:
-            records = (table.record for table in self.regions.tables)
-            regions = {name: each for record in records for name, each in record.regions.items()}
-            names = {f"label{x.label}": name for name, x in regions.items() if x.label is not None}
-            named = self.settings.renamed(
-                {x: name for x, name in names.items() if x not in regions}
-            )
-            object.__setattr__(self, "settings", named)
-
     @cached_property
     def runs(self) -> list[RunTable]:
         return run_tables(self.trial_files)

@@ -91,8 +91,6 @@ class QuestionCheck:
     ) -> "QuestionCheck":
         """`events` has each BOLD image's trials, and `problems` why each will get no beta."""
         table, source = join_events(events), "the events and regions"
-        if not all(name.startswith("label") for name in regions):  # GroupJob finds these by number
-            regions = list(dict.fromkeys([*regions, *question.label_numbers]))
         columns = [*regions, "trial_observed", "trial_vif", "trial_fd"]
         noise = np.random.default_rng(0).random((len(table), len(columns)), np.float32)
         if problems is not None:

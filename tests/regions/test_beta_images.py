@@ -310,7 +310,7 @@ def test_the_interface_feeds_a_fit_and_notices_a_changed_image(simulated, own_be
 
     def effect():
         betas = extract.run(cwd=tmp_path).outputs.betas_file
-        job = FitMediation(trial_files=betas, mediator="label1", methods="kkb", **question)
+        job = FitMediation(trial_files=betas, mediator="preSMA", methods="kkb", **question)
         return values(read(job.run(cwd=tmp_path).outputs.estimates_file), "kkb")["A"]
 
     before = effect()
