@@ -17,7 +17,7 @@ from cma_neuro.bids.study_notes import study_notes
 from cma_neuro.bids.tree import Tree
 from cma_neuro.cli.dry_run import show_group_job, show_study
 from cma_neuro.cli.harness import processors, say, scratch_folder, show
-from cma_neuro.cli.progress import progress, quiet_nipype
+from cma_neuro.cli.progress import progress
 from cma_neuro.cli.request import Request
 from cma_neuro.config.options import VOXELS
 from cma_neuro.errors import CmaError, OutputError, UsageError, by_cause, combine, counted
@@ -266,7 +266,7 @@ class StudyCommand:
         return Plugin.read(self.options["use_plugin"])
 
     def _execute(self, workflow: "Workflow", *, parallel: bool) -> "list[Failure]":
-        from cma_neuro.workflows.execution import Plugin, execute
+        from cma_neuro.workflows.execution import Plugin, execute, set_verbosity
 
         options = self.options
         plugin = self.plugin or Plugin(
@@ -280,7 +280,7 @@ class StudyCommand:
             }
             usual = {"n_procs": processors(options), "raise_insufficient": False}
             plugin = replace(plugin, arguments=usual | plugin.arguments | limits)
-        quiet_nipype(options.get("verbose", 0))
+        set_verbosity(options.get("verbose", 0))
         # A cluster's nodes share the output folder, but not the temporary one.
         parent = options.get("work_dir") or (None if plugin.is_local else self.request.output_dir)
         names = [name.rpartition(".")[2] for name in workflow.list_node_names()]

@@ -98,15 +98,13 @@ def processors(options: dict[str, Any]) -> int:
 
 @contextlib.contextmanager
 def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]:
-    """This job's own folder. It takes matplotlib's cache too, which keeps that out of home."""
-    from cma_neuro.files.atomic import ensure_writable, remove_leftovers, scratch_name, writing
+    """Yield a new folder for this job. It also keeps matplotlib's cache out of the user's home."""
+    from cma_neuro.files.atomic import writing
 
     parent = (parent or Path(tempfile.gettempdir())).absolute()
-    ensure_writable(parent)
-    remove_leftovers(parent)
-    folder = parent / (scratch_name().removesuffix(".partial") if keep else scratch_name())
-    with writing(folder):
-        folder.mkdir()
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=".cma-neuro-", dir=parent))
     borrowed = "MPLCONFIGDIR" not in os.environ
     if borrowed:
         os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")

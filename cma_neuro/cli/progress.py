@@ -1,7 +1,6 @@
 """Progress in place of Nipype's log: a bar in a terminal, a few lines in a log file."""
 
 import contextlib
-import logging
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,14 +16,6 @@ _STAGES = {
     "report": "Report",
 }
 _LINES = 10
-
-
-def quiet_nipype(verbosity: int) -> None:
-    from cma_neuro.workflows.local_plugin import NIPYPE_LOGGERS
-
-    level = {0: logging.CRITICAL + 1, 1: logging.INFO}.get(verbosity, logging.DEBUG)
-    for name in NIPYPE_LOGGERS:
-        logging.getLogger(name).setLevel(level)
 
 
 @contextlib.contextmanager

@@ -22,13 +22,14 @@ from cma_neuro.bids.derivatives import list_files
 from cma_neuro.config.docstrings import with_sections
 from cma_neuro.errors import CmaError
 from cma_neuro.files.inputs import fingerprint
-from cma_neuro.interfaces.node_errors import recording_errors
+from cma_neuro.interfaces.node_errors import inside_node, record_errors
 from cma_neuro.interfaces.trait_docs import trait_entries
-from cma_neuro.runtime.nipype_internals import KEPT_FOLDER, inside_node
 from cma_neuro.settings import Settings
 from cma_neuro.version import __version__
 
 SomeSettings = TypeVar("SomeSettings", bound=Settings)
+#: A node deletes what is not a connected output, sidecars included, except in this subfolder.
+_KEPT_FOLDER = "_nipype"
 
 
 class InputSpec(BaseInterfaceInputSpec):
@@ -53,7 +54,7 @@ class InputSpec(BaseInterfaceInputSpec):
     def destination(self) -> Path:
         """The folder to write to: `output_dir`, or else the working directory."""
         here = Path.cwd()
-        return self.path("output_dir") or (here / KEPT_FOLDER if inside_node() else here)
+        return self.path("output_dir") or (here / _KEPT_FOLDER if inside_node() else here)
 
     def digest_contents(self) -> str:
         """Digest all that the step reads, with the files that no input names, such as sidecars."""
@@ -163,7 +164,7 @@ class Interface(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         run_file = self.inputs.given("bold_file") or self.inputs.given("timeseries_file")
         # The matrices are small, and the workflow is parallel already.
-        with recording_errors(run_file), _thread_pools().limit(limits=1, user_api="blas"):
+        with record_errors(run_file), _thread_pools().limit(limits=1, user_api="blas"):
             outputs = self.compute()
         files = [file for path in _find_paths(list(outputs.values())) for file in list_files(path)]
         outputs["out_files"] = list(dict.fromkeys(files))

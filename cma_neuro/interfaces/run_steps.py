@@ -14,6 +14,7 @@ from cma_neuro.bids.tree import metadata_beside
 from cma_neuro.config.options import RegionOptions, TrialModelOptions
 from cma_neuro.errors import UsageError
 from cma_neuro.interfaces.base import InputSpec, Interface, OutputDirInputSpec, OutputSpec
+from cma_neuro.interfaces.node_errors import inside_node
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.participant.beta_series import BetaSeriesJob
 from cma_neuro.participant.fitted_shapes import ShapeEvidence
@@ -21,7 +22,6 @@ from cma_neuro.participant.region_series import ExtractionJob
 from cma_neuro.participant.run_naming import run_labels, run_outputs
 from cma_neuro.participant.trial_betas import BetasJob
 from cma_neuro.report.quality_page import write_quality_page
-from cma_neuro.runtime.nipype_internals import inside_node
 from cma_neuro.settings import RegionSettings, TrialModel
 
 

@@ -1,43 +1,53 @@
-"""Running a workflow so that its failures come back as our errors."""
+"""Running a workflow on Nipype's own plugins, so that its failures come back as our errors."""
 
+import _thread
 import contextlib
+import gc
+import logging
+import multiprocessing
 import os
+import re
 import signal
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import yaml
 from nipype import Node, Workflow
 from nipype.pipeline import plugins
 
 from cma_neuro.errors import CmaError, UsageError, suggest
+from cma_neuro.files.atomic import write_file
 from cma_neuro.files.inputs import read_text
-from cma_neuro.interfaces.node_errors import Failure, out_of_room, recorded_failures
-from cma_neuro.workflows import slurm
-from cma_neuro.workflows.local_plugin import LocalPlugin
+from cma_neuro.interfaces.node_errors import Failure, read_failures
 
-__all__ = ["Failure", "Plugin", "execute"]
+_NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils", "nipype.filemanip")
+#: A disk without room for this many bytes counts as full.
+_PROBE_BYTES = 1_000_000
+#: How sbatch says no. The word "error" alone will not do: some sites' greetings have it too.
+_REFUSAL = re.compile("(?i)fail|invalid|unrecognized|not found|not look like|timed out")
 
 
 @dataclass(frozen=True)
 class Plugin:
-    """Nipype's plugin file, as fMRIPrep's --use-plugin takes it."""
+    """The name of a Nipype plugin, and its arguments."""
 
     name: str = "MultiProc"
     arguments: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> "Plugin":
-        import yaml
-
+        """Read a plugin file, as fMRIPrep's --use-plugin takes it."""
         try:
             content = yaml.safe_load(read_text(path))
         except yaml.YAMLError as error:
             raise UsageError(
-                f"{path}: this is not valid YAML ({' '.join(str(error).split())}). "
-                "Correct the file."
+                f"{path}: this is not valid YAML ({_join_lines(error)}). Correct the file."
             ) from None
         if (
             not isinstance(content, dict)
@@ -57,36 +67,27 @@ class Plugin:
         return cls(content["plugin"], content.get("plugin_args") or {})
 
     @property
+    def nipype_class(self) -> type:
+        return getattr(plugins, f"{self.name}Plugin")
+
+    @property
     def is_local(self) -> bool:
         return self.name in ("Linear", "MultiProc", "LegacyMultiProc")
 
     @property
-    def is_slurm(self) -> bool:
-        return self.name in ("SLURM", "SLURMGraph")
-
-    def check_work_folder(self, folder: Path) -> None:
-        """Refuse a path that would break the code and shell commands that Nipype pastes it into."""
-        unsafe = "'%[\\" if self.is_slurm else "'%[\\ \"$&;()"
-        if found := [character for character in unsafe if character in str(folder)]:
-            raise UsageError(
-                f"{folder}: the plugin {self.name} cannot work in a folder with {found[0]!r} in "
-                "its path. Choose another that all nodes see, with --work-dir."
-            )
-
-    @property
     def waits(self) -> bool:
         """Whether a run waits for its jobs. Graph plugins submit them all and return at once."""
-        return not issubclass(getattr(plugins, f"{self.name}Plugin"), plugins.base.GraphPluginBase)
+        return not issubclass(self.nipype_class, plugins.base.GraphPluginBase)
 
-    def runner(self, status_callback: Callable[[Node, str], None]) -> Any:
-        arguments = {"status_callback": status_callback}
-        if self.name in ("Linear", "MultiProc"):
-            runner = LocalPlugin(arguments | (self.arguments if self.name == "MultiProc" else {}))
-        else:
-            module = slurm if self.is_slurm else plugins
-            runner = getattr(module, f"{self.name}Plugin")(plugin_args=self.arguments | arguments)
-        del runner.plugin_args["status_callback"]  # it has been read, and a MapNode would pickle it
-        return runner
+
+def set_verbosity(verbosity: int) -> None:
+    """Silence Nipype's log with 0, show it with 1, and show its details with more."""
+    _set_log_level({0: logging.CRITICAL + 1, 1: logging.INFO}.get(verbosity, logging.DEBUG))
+
+
+def _set_log_level(level: int) -> None:
+    for name in _NIPYPE_LOGGERS:
+        logging.getLogger(name).setLevel(level)
 
 
 def execute(
@@ -103,49 +104,173 @@ def execute(
         "create_report": False,
         "local_hash_check": False,  # the folder is new; the steps know what is up to date
         "remove_unnecessary_outputs": False,
-        "poll_sleep_duration": 0.1 if plugin.is_local else 2,
+        "poll_sleep_duration": 0.01 if plugin.is_local else 2,
         "job_finished_timeout": 60,  # network disks show files late
     }
-    if not plugin.is_local:
-        plugin.check_work_folder(scratch.parent)
-        # Nipype names jobs after this, which a container may not set.
-        os.environ.setdefault("LOGNAME", os.environ.get("USER", "cma-neuro"))
+    started: set[Node] = set()
     failed: list[Node] = []
 
     def on_status(node: Node, status: str) -> None:
         if interrupted.is_set():
             raise KeyboardInterrupt
-        if status == "exception":
+        if status == "start":
+            started.add(node)
+        elif status == "exception":
             failed.append(node)
-        elif status == "end" and node not in failed:
+        elif node in started:  # Linear also reports the end of a node that it skipped
             on_finished(node.name)
 
+    open_runner = _open_local_runner if plugin.is_local else _open_cluster_runner
     try:
-        with _noting_interruptions() as interrupted, contextlib.chdir(Path.cwd()):
-            workflow.run(plugin=plugin.runner(on_status))
+        with (
+            _note_interruptions() as interrupted,
+            contextlib.chdir(Path.cwd()),
+            open_runner(plugin, on_status, scratch) as runner,
+        ):
+            workflow.run(runner)
     except CmaError:
         raise
     except Exception as error:
-        for cause in error.exceptions if isinstance(error, ExceptionGroup) else [error]:
-            if full := out_of_room(cause, scratch.parent):
-                raise full from None
-        if not (failed or plugin.is_local) and isinstance(error, RuntimeError | OSError):
-            answer = " ".join(str(error).split())
-            raise UsageError(
-                f"The scheduler took no job: {answer}. Check the plugin file."
-            ) from None
-        folders = sorted(Path(node.output_dir()) for node in failed)
-        records = list(map(recorded_failures, folders))
+        records = list(map(read_failures, sorted(Path(node.output_dir()) for node in failed)))
         if records and all(records):
             return [failure for record in records for failure in record]
+        # On a full disk Nipype's own files fail too, so no node can have said why.
+        write_file(scratch / "probe", bytes(_PROBE_BYTES))
+        if not plugin.is_local:
+            _raise_for_scheduler(error, failed, scratch)
         for crash in scratch.glob("crashes/*"):  # shown before the folder is deleted
             error.add_note(crash.read_text(errors="replace"))
         raise
     return []
 
 
+def _make_runner(plugin: Plugin, on_status: Callable, **overrides: Any) -> Any:
+    arguments = plugin.arguments | overrides | {"status_callback": on_status}
+    runner = plugin.nipype_class(plugin_args=arguments)
+    del arguments["status_callback"]  # it has been read, and a MapNode would pickle it
+    return runner
+
+
 @contextlib.contextmanager
-def _noting_interruptions() -> Iterator[threading.Event]:
+def _open_local_runner(plugin: Plugin, on_status: Callable, scratch: Path) -> Iterator[Any]:
+    """Yield Nipype's plugin. MultiProc gets workers that cannot outlive or hang the command."""
+    runner = _make_runner(plugin, on_status)
+    if plugin.name != "MultiProc":
+        yield runner
+        return
+    # Forking spares each worker a second of imports.
+    method = plugin.arguments.get("mp_context", "fork" if sys.platform == "linux" else None)
+    level = logging.getLogger("nipype.workflow").level
+    context, others = multiprocessing.get_context(method), set(multiprocessing.active_children())
+    runner.pool = ProcessPoolExecutor(runner.processors, context, _start_worker, (level,))
+    errors: list[BaseException] = []
+
+    def stop_waiting(record: logging.LogRecord) -> bool:
+        """A job that returns no result is only logged, and MultiProc would wait for it for ever."""
+        if record.exc_info and record.exc_info[1] and not errors:
+            errors.append(record.exc_info[1])
+            _thread.interrupt_main()
+        return False
+
+    logging.getLogger("concurrent.futures").addFilter(stop_waiting)
+    gc.freeze()  # MultiProc collects garbage at each poll, which would search all our libraries
+    try:
+        yield runner
+    except BaseException as error:
+        errors.append(error)
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        raise errors[0] from None
+    finally:
+        runner.pool.shutdown()
+        gc.unfreeze()
+        logging.getLogger("concurrent.futures").removeFilter(stop_waiting)
+
+
+def _start_worker(log_level: int) -> None:
+    """Leave Ctrl-C to the parent process, and end when it does."""
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    _set_log_level(log_level)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _open_cluster_runner(plugin: Plugin, on_status: Callable, scratch: Path) -> Iterator[Any]:
+    """Yield Nipype's plugin for a scheduler, with what it needs of the environment."""
+    # Nipype pastes the path into Python code and shell commands, without quotes.
+    unsafe = re.search(r"[^\w@+=:,./-]", str(scratch.resolve()))
+    if unsafe:
+        raise UsageError(
+            f"{scratch.parent}: the plugin {plugin.name} cannot work in a folder with "
+            f"{unsafe[0]!r} in its path. Choose another that all nodes see, with --work-dir."
+        )
+    # Nipype names jobs after this, which a container may not set.
+    os.environ.setdefault("LOGNAME", os.environ.get("USER", "cma-neuro"))
+    sbatch_args = str(plugin.arguments.get("sbatch_args") or "").strip()
+    cluster = re.search(r"(?:^|\s)(?:--clusters?[= ]|-M)\s*(\S+)", sbatch_args)
+    if cluster:  # squeue and scancel would look for the jobs on the default cluster
+        os.environ["SLURM_CLUSTERS"] = cluster[1]
+    if plugin.name == "SLURMGraph":  # or the jobs after a failed one would wait for ever
+        sbatch_args = f"--kill-on-invalid-dep=yes {sbatch_args}"
+    log = scratch / "sbatch.err"  # Nipype drops what sbatch says
+    log.touch()
+    job_log = scratch / "slurm-%j.out"
+    sbatch_args = f"-o {job_log} -e {job_log} {sbatch_args} 2>>{log}"
+    runner = _make_runner(plugin, on_status, sbatch_args=sbatch_args)
+    try:
+        yield runner
+    except BaseException:
+        if plugin.name == "SLURM" and runner.pending_tasks:  # their folder will be deleted
+            subprocess.run(["scancel", *(str(job) for job, _ in runner.pending_tasks)])
+        _raise_if_refused(log)
+        raise
+    if not plugin.waits:
+        _raise_if_refused(log)
+
+
+def _raise_if_refused(log: Path) -> None:
+    answers = log.read_text(errors="replace")
+    if _REFUSAL.search(answers):
+        raise _describe_refusal(" ".join(dict.fromkeys(answers.splitlines()))) from None
+
+
+def _describe_refusal(answer: str) -> UsageError:
+    return UsageError(
+        f'The scheduler did not take a job: "{answer}". Check the plugin file, and run the same '
+        "command again."
+    )
+
+
+def _raise_for_scheduler(error: Exception, failed: list[Node], scratch: Path) -> None:
+    """Raise our error if the scheduler refused a job, or ended one before it had a result."""
+    if not failed and isinstance(error, RuntimeError | OSError):
+        raise _describe_refusal(_join_lines(error)) from None
+    for node in failed:
+        if not any(Path(node.output_dir()).glob("[!_]*.pklz")):
+            logs = sorted(scratch.glob("slurm-*.out"))
+            text = "".join(log.read_text(errors="replace") for log in logs)
+            lines = re.findall("(?im)^.*(?:error|killed|not found).*", text)
+            quote = f' A log says: "{lines[-1]}".' if lines else ""
+            raise CmaError(
+                f"The job {node.fullname} ended without a result.{quote} If it ran out of time or "
+                "memory, ask for more in the plugin file, and run the same command again."
+            ) from None
+
+
+def _join_lines(error: Exception) -> str:
+    return " ".join(str(error).split())
+
+
+@contextlib.contextmanager
+def _note_interruptions() -> Iterator[threading.Event]:
     """Yield an event that Ctrl-C sets, as does a scheduler's warning that time is up.
 
     Nipype takes Ctrl-C inside an interface for that node's failure, and would go on with the rest.
@@ -153,7 +278,7 @@ def _noting_interruptions() -> Iterator[threading.Event]:
     interrupted, parent = threading.Event(), os.getpid()
 
     def interrupt(number: int, _: object) -> None:
-        if os.getpid() != parent:  # a plugin's forked worker, which must simply end
+        if os.getpid() != parent:  # a forked worker, which must simply end
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
         interrupted.set()

@@ -6,7 +6,6 @@ to the behaviour of the real ones.
 """
 
 import argparse
-import contextlib
 import json
 import os
 import shlex
@@ -16,9 +15,6 @@ from pathlib import Path
 
 #: The variable that limits how many jobs sbatch takes, as a cluster's quota does.
 QUOTA = "MOCK_SLURM_QUOTA"
-#: The variable that lists the calls that time out, such as "sbatch:1 squeue:2". With "sbatch:1+"
-#: the controller does what was asked, and only its answer is lost.
-BUSY = "MOCK_SLURM_BUSY"
 FIRST_JOB = 101
 RESOURCES = ("cpus-per-task", "mem", "partition", "time")
 
@@ -36,8 +32,10 @@ def install(folder):
 
 def sbatch(jobs, arguments):
     parser = argparse.ArgumentParser("sbatch")
-    for name in ("array", "dependency", "job-name", "output", *RESOURCES):
+    for name in ("array", "clusters", "dependency", *RESOURCES):
         parser.add_argument(f"--{name}", default="")
+    for flags in (("-J", "--job-name"), ("-o", "--output"), ("-e", "--error")):
+        parser.add_argument(*flags, default="")
     parser.add_argument("--kill-on-invalid-dep", choices=["yes"])
     parser.add_argument("--parsable", action="store_true")
     parser.add_argument("script", nargs="?", type=Path)
@@ -52,16 +50,18 @@ def sbatch(jobs, arguments):
     if condition not in ("", "afterok", "afterany"):
         sys.exit("sbatch: error: Batch job submission failed: Job dependency problem")
     if str(len(taken)) == os.environ.get(QUOTA):
-        sys.exit("sbatch: error: QOSMaxSubmitJobPerUserLimit")
+        sys.exit(
+            "sbatch: error: QOSMaxSubmitJobPerUserLimit\nsbatch: error: Batch job submission failed"
+        )
 
     number = str(FIRST_JOB + len(taken))
     job = {
         "id": number,
         "state": "PENDING",
         "script": script,
-        "command": str(given.script),
+        "cluster": given.clusters,
         "folder": str(Path.cwd()),
-        "log": given.output or f"slurm-{number}.out",
+        "log": (given.output or "slurm-%j.out").replace("%j", number),
         "after": after,
         "needs_success": condition == "afterok",
         "killed_if_stuck": bool(given.kill_on_invalid_dep),
@@ -81,20 +81,19 @@ def sbatch(jobs, arguments):
 def squeue(jobs, arguments):
     parser = argparse.ArgumentParser("squeue")
     parser.add_argument("-j", "--jobs")
-    parser.add_argument("--user")
     parser.add_argument("--noheader", action="store_true")
     parser.add_argument("--states", choices=["all"])
     parser.add_argument("--format", default="%i %T")
     given = parser.parse_args(arguments)
-    asked = [job for job in jobs if given.jobs in (None, job["id"])]
+    here = [job for job in jobs if job["cluster"] in ("", os.environ.get("SLURM_CLUSTERS"))]
+    asked = [job for job in here if given.jobs in (None, job["id"])]
     if given.jobs and not asked:
         sys.exit("slurm_load_jobs error: Invalid job id specified")
     if not given.noheader:
         print("JOBID STATE")
     for job in asked:
         if given.states or job["state"] == "PENDING":
-            line = given.format.replace("%i", job["id"]).replace("%T", job["state"])
-            print(line.replace("%o", job["command"]))
+            print(given.format.replace("%i", job["id"]).replace("%T", job["state"]))
     advance(jobs)
 
 
@@ -134,15 +133,5 @@ COMMANDS = {command.__name__: command for command in (sbatch, squeue, scancel)}
 if __name__ == "__main__":
     queue = Path(sys.argv[1])
     jobs = json.loads(queue.read_text())
-    name, calls = sys.argv[2], queue.with_name("calls.txt")
-    with calls.open("a") as log:
-        print(name, file=log)
-    call = f"{name}:{calls.read_text().split().count(name)}"
-    busy = os.environ.get(BUSY, "").split()
-    times_out = call in busy or f"{call}+" in busy
-    if call not in busy:
-        with contextlib.redirect_stdout(None if times_out else sys.stdout):
-            COMMANDS[name](jobs, sys.argv[3:])
-        queue.write_text(json.dumps(jobs))
-    if times_out:
-        sys.exit(f"{name}: error: Socket timed out on send/recv operation")
+    COMMANDS[sys.argv[2]](jobs, sys.argv[3:])
+    queue.write_text(json.dumps(jobs))

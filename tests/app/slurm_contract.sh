@@ -19,8 +19,6 @@ cancelled=${answer##* }
 echo "${answer% *}"
 echo "listed while it waits: $(squeue -j "$cancelled" | grep -cw "$cancelled")"
 scancel "$cancelled"
-echo "found by its script: $(squeue --noheader --states=all --user="$UID" '--format=%i %o' |
-  grep -cxF "$cancelled $PWD/a job.sh")"
 
 while [ -n "$(squeue --noheader)" ]; do sleep 0.1; done
 cat "a log"

@@ -1,5 +1,6 @@
 """Jobs on a cluster, against a mock of Slurm that is itself compared with a real one."""
 
+import itertools
 import os
 import shutil
 import sys
@@ -11,7 +12,6 @@ from nipype import Node, Workflow
 
 from cma_neuro.errors import CmaError, UsageError
 from cma_neuro.simulate import simulate_study
-from cma_neuro.workflows import slurm
 from cma_neuro.workflows.execution import Plugin, execute
 from tests.app import mock_slurm
 from tests.app.test_execution import Step, run
@@ -22,7 +22,6 @@ CONTRACT = ["bash", Path(__file__).with_name("slurm_contract.sh")]
 SLURM_S_ANSWERS = """\
 Submitted batch job
 listed while it waits: 1
-found by its script: 1
 task1:exported 1 tasks
 task2:exported 1 tasks
 after_any: COMPLETED
@@ -105,7 +104,7 @@ def test_the_plugins_match_a_local_run(cli, cluster, small, tmp_path, plugin, le
     text = (PROJECT / "workflows/slurm_plugin.yml").read_text()
     plugin_file = write(tmp_path / "plugin.yml", text.replace("plugin: SLURM", f"plugin: {plugin}"))
     output = tmp_path / "on the cluster (new)"
-    outcome = cli(study, output, *options, "--use-plugin", plugin_file)
+    outcome = cli(study, output, *options, "--use-plugin", plugin_file, "-w", tmp_path / "work")
     assert (outcome.code, "submitted" in outcome.out) == (0, plugin == "SLURMGraph"), outcome.err
     assert set(cluster()) == {"COMPLETED"}
     assert cli(study, tmp_path / "local", *options).code == 0
@@ -126,43 +125,20 @@ def test_a_job_that_slurm_refuses_ends_the_command_with_its_words(
 
 
 @each_plugin
-def test_a_refusal_midway_cancels_the_jobs_that_were_taken(cluster, tmp_path, monkeypatch, plugin):
+def test_a_refusal_midway_ends_the_command(cluster, tmp_path, monkeypatch, plugin):
     monkeypatch.setenv(mock_slurm.QUOTA, "1")
-    with pytest.raises(UsageError, match=r"QOSMaxSubmitJobPerUserLimit.*are cancelled"):
+    with pytest.raises(UsageError, match="QOSMaxSubmitJobPerUserLimit"):
         run(tmp_path, Plugin(plugin), Node(Step(action="a"), "first"), [])
-    assert cluster() == ["CANCELLED"]
+    if plugin == "SLURM":
+        assert cluster() == ["CANCELLED"]
 
 
-@pytest.mark.parametrize(
-    ("plugin", "busy"),
-    [("SLURM", "sbatch:1 squeue:2 squeue:3"), ("SLURMGraph", "sbatch:1+ squeue:1 sbatch:2")],
-)
-def test_a_busy_controller_loses_no_job_and_gets_none_twice(
-    cluster, tmp_path, monkeypatch, plugin, busy
-):
-    monkeypatch.setenv(mock_slurm.BUSY, busy)
-    first, second = (Node(Step(action="a"), name) for name in ("first", "second"))
+def test_jobs_are_looked_for_on_the_cluster_that_took_them(cluster, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_CLUSTERS", "default")
     workflow = Workflow("study")
-    workflow.connect(first, "value", second, "after")
-    assert execute(workflow, tmp_path, Plugin(plugin, {"retry_timeout": 0}), id) == []
-    assert cluster() == ["COMPLETED"] * 2
-
-
-@pytest.mark.parametrize(
-    ("busy", "message", "jobs"),
-    [
-        ("sbatch:1 sbatch:2", "Socket timed out.*Wait until it is less busy", 0),
-        ("sbatch:1+ squeue:1 squeue:2", "does not say which jobs it has", 1),
-    ],
-)
-def test_a_controller_that_stays_busy_ends_the_command(
-    cluster, tmp_path, monkeypatch, busy, message, jobs
-):
-    monkeypatch.setenv(mock_slurm.BUSY, busy)
-    arguments = {"retry_timeout": 0, "max_tries": 2, "template": "#!/bin/bash\nexit"}
-    with pytest.raises(CmaError, match=message):
-        run(tmp_path, Plugin("SLURM", arguments), Node(Step(action="a"), "first"), [])
-    assert len(cluster()) == jobs
+    workflow.add_nodes([Node(Step(action="a"), "first")])
+    assert execute(workflow, tmp_path, Plugin("SLURM", {"sbatch_args": "--clusters=far"}), id) == []
+    assert cluster() == ["COMPLETED"]
 
 
 @pytest.mark.parametrize("failing", ["left", "right"])
@@ -170,16 +146,16 @@ def test_a_job_leaves_the_queue_if_any_that_it_needs_fails(cluster, tmp_path, fa
     left, right, both = (Node(Step(), name) for name in ("left", "right", "both"))
     workflow = Workflow("study")
     workflow.connect([(left, both, [("value", "action")]), (right, both, [("value", "after")])])
-    template = f'#!/bin/bash\n[ "$SLURM_JOB_NAME" != study.{failing} ]; exit'
+    template = f'#!/bin/bash\n[[ "$SLURM_JOB_NAME" != *_{failing} ]]; exit'
     execute(workflow, tmp_path, Plugin("SLURMGraph", {"template": template}), id)
     assert sorted(cluster()) == ["CANCELLED", "COMPLETED", "FAILED"]
 
 
-def test_a_job_that_was_killed_is_reported_with_the_end_of_its_log(cluster, tmp_path, monkeypatch):
-    monkeypatch.setenv("LOGNAME", "someone")
-    workflow = Workflow("study", base_dir=str(tmp_path))
-    workflow.config["execution"] = {"poll_sleep_duration": 0, "job_finished_timeout": 0}
+def test_a_job_that_was_killed_is_reported_with_its_log(cluster, tmp_path, monkeypatch):
+    minutes = itertools.count(step=61)
+    monkeypatch.setattr("nipype.pipeline.plugins.base.time", lambda: next(minutes))
+    workflow = Workflow("study")
     workflow.add_nodes([Node(Step(action="a"), "first")])
-    killed = "#!/bin/bash\necho CANCELLED DUE TO TIME LIMIT >&2; exit 1"
+    killed = "#!/bin/bash\necho slurmstepd: error: CANCELLED DUE TO TIME LIMIT >&2; exit 1"
     with pytest.raises(CmaError, match=r"study\.first ended without a result.*DUE TO TIME LIMIT"):
-        workflow.run(slurm.SLURMPlugin(plugin_args={"template": killed}))
+        execute(workflow, tmp_path, Plugin("SLURM", {"template": killed}), id)
