@@ -10,36 +10,36 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-
-def residuals(y, *columns):
-    design = np.column_stack([np.ones(len(y)), *columns])
-    return y - design @ np.linalg.lstsq(design, y, rcond=None)[0]
+from tests.mediation.slow_design import design_columns, residuals
 
 
-def shams(z):
+def shams(z, design):
     """The treatment, which is centred, times slow cosines: one for each 8 trials, from 4 to 10."""
     n = len(z)
     orders = range(1, min(max(n // 8, 4), 10) + 1)
-    waves = [residuals(z * np.cos(np.pi * j * (np.arange(n) + 0.5) / n), z) for j in orders]
-    return np.array([wave / np.linalg.norm(wave) for wave in waves])
+    waves = [residuals(z * np.cos(np.pi * j * (np.arange(n) + 0.5) / n), z, design) for j in orders]
+    return np.linalg.qr(np.transpose(waves))[0].T
 
 
 def fit_run(run, mediators):
-    z = residuals(run["treatment"].to_numpy(float))
-    m, r, n_m = run[mediators].to_numpy(), run["outcome"].to_numpy(), len(mediators)
+    design, n_m = design_columns(run), len(mediators)
+    z, m, r = (
+        residuals(run[x].to_numpy(float), design) for x in ("treatment", mediators, "outcome")
+    )
+    n = len(z) - design.shape[1]
     b = np.linalg.lstsq(residuals(m, z), r, rcond=None)[0]
     rss_r = np.sum(residuals(r, z, m) ** 2)
     rss_alone = np.sum(residuals(m, z) ** 2, axis=0)
     rss_beyond = [np.sum(residuals(m[:, j], z, np.delete(m, j, 1)) ** 2) for j in range(n_m)]
-    k, df = np.sqrt(rss_r / rss_beyond), len(z) - 1 - n_m
+    k, df = np.sqrt(rss_r / rss_beyond), n - 1 - n_m
     series = np.column_stack([m, r - m @ b, m * k])
-    along = shams(z) @ series
+    along = shams(z, design) @ series
     return {
         "values": z @ series / (z @ z),
         "noise": along.T @ along / len(along) / (z @ z),
         "noise_df": len(along),
-        "steady": np.r_[rss_alone / (len(z) - 2), rss_r / df] / (z @ z),
-        "inflation": rss_alone / (len(z) - 2) / (np.array(rss_beyond) / df),
+        "steady": np.r_[rss_alone / (n - 2), rss_r / df] / (z @ z),
+        "inflation": rss_alone / (n - 2) / (np.array(rss_beyond) / df),
         "df": df,
         "b": b,
         "k": k,

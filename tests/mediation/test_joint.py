@@ -15,6 +15,7 @@ from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import joint_noise_corrected
 from cma_neuro.mediation.estimators.joint_sample import JointSample
 from cma_neuro.settings import MediationSettings
+from tests.mediation.slow_design import design_columns
 
 #: m2 follows m0, and neither it nor m3 affects the outcome.
 NAMES = ["m0", "m1", "m2", "m3"]
@@ -42,10 +43,15 @@ def test_kkb_is_the_mean_of_each_runs_multiple_regressions():
     table = study(shape=(6, 2, 24)).assign(motion=lambda x: np.sin(x.index) + 0.3 * x["m1"])
     table.loc[[3, 50], "m2"] = np.nan  # costs those trials for every mediator
     result = fit(table, methods="kkb", covariates="motion")
-    runs = [run for _, run in table.dropna().groupby(["participant", "run"])]
+    runs = []
+    for _, run in table.groupby(["participant", "run"]):
+        design = design_columns(run, run["m2"].notna().to_numpy(), ["motion"])
+        runs.append(dict(run.dropna(), design=design))
 
     def slopes(formula):
-        return pd.DataFrame([smf.ols(f"{formula} + motion", run).fit().params for run in runs])
+        return pd.DataFrame(
+            [smf.ols(f"{formula} + motion + design", run).fit().params for run in runs]
+        )
 
     full = slopes("outcome ~ treatment + m0 + m1 + m2 + m3")
     a = pd.DataFrame({name: slopes(f"{name} ~ treatment")["treatment"] for name in NAMES})
@@ -98,7 +104,7 @@ def test_the_equation_for_several_mediators_is_ncs_own_for_one():
     "nuisance", [{}, {"fading": 0.3}, {"block_length": 10, "autocorrelation": 0.4}]
 )
 def test_nc_finds_the_paths_under_confounding(nuisance):
-    result = fit(study(shape=(500, 3, 40), **nuisance), n_boot=100)
+    result = fit(study(shape=(500, 3, 60), **nuisance), n_boot=100)
     error, se = values(result, "nc", "B") - studies.B, values(result, "nc", "B", "se")
     assert (abs(error) < 3 * se).all() and (se < 0.07).all()
     assert abs(error.sum()) < 0.15

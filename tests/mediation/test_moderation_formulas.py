@@ -25,7 +25,7 @@ def test_a_run_s_paths_and_noise_change_with_a_number_as_in_its_regressions():
     r, last = r / 10, cell == 4
     m[last] = (z[last] - z[last].mean()) * (w[last] - w[last].mean())  # the same as ZW
     with np.errstate(all="ignore"):
-        paths, usable = run_interactions(np.array([z, m, r, w]), w[None], cell, (1, 5))
+        paths, usable = run_interactions(np.array([z, m, r, w]), w[None], [], cell, (1, 5))
     assert list(usable[0]) == [True, True, False, False, False]
 
     z, m, r, w = (x[:30] - x[:30].mean() for x in (z, m, r, w))

@@ -11,7 +11,12 @@ from scipy import stats
 
 import cma_neuro
 from benchmarks.conditions import trials as condition_trials
-from cma_neuro.mediation.core.adjusted_trials import AdjustedTrials, run_problems, with_mediators
+from cma_neuro.mediation.core.adjusted_trials import (
+    AdjustedTrials,
+    keep_usable_runs,
+    run_problems,
+    with_mediators,
+)
 from cma_neuro.mediation.core.binary_runs import with_common_noise
 from cma_neuro.mediation.core.moments import M, R, RunFits, Z, tau_from_delta
 from cma_neuro.mediation.core.sample import Sample
@@ -57,7 +62,7 @@ def test_the_noise_of_the_slopes_comes_from_shams_only_if_the_order_is_known(ord
         if ordered:
             cosines = np.cos(np.pi * np.outer(np.arange(n) + 0.5, range(1, n_shams + 1)) / n)
             shams = residuals(z[:, None] * cosines, own, z)
-            errors = (shams / np.linalg.norm(shams, axis=0)).T @ np.c_[m, r]
+            errors = np.linalg.qr(shams)[0].T @ np.c_[m, r]
         else:
             errors = residuals(np.c_[m, r], z)
         assert of_run(df, cell) == (n_shams if ordered else n - 3)
@@ -72,8 +77,10 @@ def test_candidates_get_the_moments_and_lose_the_runs_that_they_would_as_the_med
     products = []
     for cell in CELLS:
         directions, own = trials.of_run(cell), candidates[:, cell == CELL]
-        products.append(directions.products(np.vstack(directions) @ own.T, (own**2).sum(axis=1)))
-    found = with_mediators(shared, CELLS, np.stack(products, axis=-1), binary=False)
+        products.append(directions.products(directions.stacked @ own.T, (own**2).sum(axis=1)))
+    found = keep_usable_runs(
+        with_mediators(shared, CELLS, np.stack(products, axis=-1)), binary=False
+    )
     for index, (candidate, lost) in enumerate(zip(candidates, [4, 1, 0], strict=True)):
         expected = reduced(z, candidate, r, w)[1].without(np.arange(6).reshape(2, 3) == lost)
         for ours, theirs in zip(found[index].arrays, expected.arrays, strict=True):
@@ -212,7 +219,7 @@ def test_the_gap_in_b_that_unequal_noise_can_explain(delta, dose):
         table.groupby(by).ngroup().to_numpy() for by in (["participant", "run"], "participant")
     )
     found = slopes_by_condition(
-        table[[Z, M, R]].to_numpy().T, np.zeros((0, len(run))), run, unit, delta
+        table[[Z, M, R]].to_numpy().T, np.zeros((0, len(run))), [], run, unit, delta
     )
     assert [*found.values, *found.se] == pytest.approx([*whole[:3], *se[:3]])
     assert found.beyond_noise == pytest.approx(beyond)
@@ -226,9 +233,9 @@ def test_a_participant_needs_four_degrees_of_freedom_in_each_condition(n_trials,
     sizes = [9, 9, 9, 9, 9, 9, 9, n_trials]
     half = np.repeat(range(8), sizes)
     variables = np.r_[[half % 2], np.random.default_rng(0).standard_normal((2, len(half)))]
-    found = slopes_by_condition(variables, variables[:0], half // 2, half // 2, None)
+    found = slopes_by_condition(variables, variables[:0], [], half // 2, half // 2, None)
     assert found.n_units == n_units
-    assert slopes_by_condition(variables, variables[:0], half // 2, half // 4, None) is None
+    assert slopes_by_condition(variables, variables[:0], [], half // 2, half // 4, None) is None
 
 
 @pytest.mark.parametrize("a_within", [0.2, 0.02, 9.0])

@@ -34,7 +34,8 @@ def both(trials, **options):
 )
 def test_nc_finds_no_mediation_in_what_misleads_h(planted, options):
     n_background = 39 * ("background" in options)
-    trials = simulate_trials(NULL, 500, 4, 32, nuisances=planted, n_background=n_background)
+    n_trials = 64 if planted is BLOCKS else 32  # four blocks would leave B an error of 0.13
+    trials = simulate_trials(NULL, 500, 4, n_trials, nuisances=planted, n_background=n_background)
     nc, h = both(trials, **options)
     assert abs(nc) < 0.13 < 0.2 < h
 
@@ -75,7 +76,7 @@ def test_shams_measure_the_noise_of_a_rare_and_variable_condition():
         1.5 * trials["treatment"] * np.random.default_rng(0).normal(size=len(trials))
     )
     unordered, ordered = (
-        cma_neuro.fit(table, methods="nc", n_boot=0).identification.p_a_varies
+        cma_neuro.fit(table, methods="nc", n_boot=0, macc_compatible=True).identification.p_a_varies
         for table in (trials, trials.assign(trial=trials.index))
     )
     assert unordered < 1e-6 < 0.01 < ordered

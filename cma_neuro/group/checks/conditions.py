@@ -8,6 +8,7 @@ from cma_neuro.display.formatting import p_value
 from cma_neuro.group.description import POINTS
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Warnings
+from cma_neuro.mediation.core.design_terms import select_trials
 from cma_neuro.mediation.core.inference import wald
 from cma_neuro.mediation.estimators.slope_by_condition import slopes_by_condition
 
@@ -23,7 +24,8 @@ def condition_table(fit: MediatorFit) -> pd.DataFrame:
     run = layout.cell[data.used]
     unit = data.units.ravel()[run]
     covariates = layout.covariates.of_trials[:, data.used]
-    found = slopes_by_condition(columns, covariates, run, unit, fit.settings.delta)
+    design = select_trials(layout.design.terms, data.used)
+    found = slopes_by_condition(columns, covariates, design, run, unit, fit.settings.delta)
     if found is None:
         return pd.DataFrame(columns=COLUMNS)
     sides = ("control", "treated") if len(np.unique(columns[0])) == 2 else ("low", "high")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.trials.background import REGIONS_AT_ONCE
 from cma_neuro.group.trials.candidates import gather_candidates
+from cma_neuro.group.trials.layout import REGIONS_AT_ONCE
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.core.inference import CRITICAL_Z
 from cma_neuro.mediation.core.moments import RunMoments

@@ -19,7 +19,6 @@ from cma_neuro.mediation.background.calibration import (
 )
 from cma_neuro.mediation.background.lookalikes import Lookalikes, find_lookalikes
 from cma_neuro.mediation.background.scores import Regions, RegionSlopes, Scores
-from cma_neuro.mediation.core.adjusted_trials import residuals, run_starts
 
 
 class Comparison(NamedTuple):
@@ -55,6 +54,7 @@ class Controls:
         units: Array | None = None,
     ) -> None:
         self.background, self.data = background, data
+        self._mediators = list(dict.fromkeys(mediators))
         self.names = list(dict.fromkeys([*mediators, *background.fellows, *background.names]))
         self._units = data.units if units is None else units
         self._scores: dict[str, Scores] = {}
@@ -115,24 +115,25 @@ class Controls:
 
     @cached_property
     def _regions(self) -> Regions:
-        """Each unit's runs are joined, once the treatment and covariates are taken out of each."""
+        """Each unit's runs are joined, once the treatment and all else is taken out of each."""
         data, layout = self.data, self.data.layout
         present = data.moments.n > 0
         df = np.bincount(
             self._units[present], (data.moments.n - data.moments.absorbed - 1)[present]
         )
-        unit = self._units.ravel()[layout.cell]
-        trials = np.flatnonzero(data.complete & present.ravel()[layout.cell])
-        trials = trials[np.argsort(unit[trials], kind="stable")]
-        # The one copy of the atlas: it is adjusted in place, and the blocks are views of it.
-        values = layout.numbers([*self.names, layout.columns["outcome"]], trials)
-        runs = dict(zip(data.trials.cells, data.trials.directions(treatment=True), strict=True))
-        starts = run_starts(layout.cell[trials])
-        for cell, run in zip(
-            layout.cell[trials[starts]], np.hsplit(values, starts[1:]), strict=True
-        ):
-            run[:] = residuals(run, runs[cell][1])
-        return Regions(values, np.bincount(unit[trials], minlength=len(df)), df)
+        complete = np.flatnonzero(data.complete)
+        # The one copy of the atlas: it is adjusted and sorted in place, and the blocks are views.
+        values = layout.numbers([*self.names, layout.columns["outcome"]], complete)
+        candidates, trials = np.nonzero(layout.find_far_out(self._mediators)[:, complete])
+        values[candidates, trials] = np.nan  # their names come first
+        data.trials.adjust(values, treatment=True, in_place=True)
+        unit = self._units.ravel()[layout.cell[complete]]
+        order = np.flatnonzero(present.ravel()[layout.cell[complete]])
+        order = order[np.argsort(unit[order], kind="stable")]
+        scale = np.sqrt(data.trials.weights[order])
+        for row in values:
+            row[: len(order)] = row[order] * scale
+        return Regions(values[:, : len(order)], np.bincount(unit[order], minlength=len(df)), df)
 
 
 @dataclass

@@ -17,6 +17,7 @@ from cma_neuro.group.trials.moderator_column import Moderator
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import least_p
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
+from cma_neuro.mediation.core.design_terms import select_trials
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.estimates import EFFECTS
 from cma_neuro.mediation.core.moments import RunFits, RunMoments, tau_from_delta
@@ -76,8 +77,13 @@ class ModeratedFit:
         columns = [layout.treatment, layout.column(self.mediator), layout.outcome, moderator.values]
         covariates = layout.covariates.of_trials
         kept = np.isfinite(np.vstack([columns, covariates])).all(axis=0)
+        kept &= ~layout.find_far_out([self.mediator])[0]
         runs, usable = run_interactions(
-            np.array(columns)[:, kept], covariates[:, kept], layout.cell[kept], layout.shape
+            np.array(columns)[:, kept],
+            covariates[:, kept],
+            select_trials(layout.design.terms, kept),
+            layout.cell[kept],
+            layout.shape,
         )
         placed = (values.reshape(2, -1)[:, self.cells] for values in runs)
         return Paths(*placed), usable.ravel()[self.cells] & self.in_analysis

@@ -1,12 +1,13 @@
 """The first half of mapping voxels: each run's beta series reduced to its moments.
 
 A plan says which voxels are candidates and what to project each run's betas on. Any number of
-jobs then share the runs between them, and read each image once.
+jobs then share the runs between them, and read each image once. Only runs so short
+that they share slopes on the design's terms are read a second time, for the plan.
 """
 
 import pickle
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -27,7 +28,12 @@ from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import BackgroundSlopes, TooFewControlsError
-from cma_neuro.mediation.core.adjusted_trials import RunDirections, with_mediators
+from cma_neuro.mediation.core.adjusted_trials import (
+    RunDirections,
+    keep_usable_runs,
+    residuals,
+    with_mediators,
+)
 from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
 from cma_neuro.participant.image_table import ImageTable
@@ -122,6 +128,8 @@ class VoxelPlan:
     methods: tuple[str, ...]
     quiet: QuietVoxels | None  #: if that is among the methods
     notices: list[Notice]  #: of a default method that had to be left out
+    #: (direction, voxel): the slopes on the design's terms that short runs share, if any do.
+    shared_slopes: Array | None = None
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
@@ -151,7 +159,12 @@ class VoxelPlan:
         directions = list(map(data.trials.of_run, cells.tolist()))
         example = Stack(volumes[0][0].path)
         runs = data.moments, cells, edges, volumes, directions
-        return cls(grid, example, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
+        plan = cls(grid, example, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
+        short = [run for run, own in enumerate(directions) if own.shared.any()]
+        if not short:
+            return plan
+        slopes = sum(plan._project(run, directions[run].shared)[0] for run in short)
+        return replace(plan, shared_slopes=np.asarray(slopes))
 
     @property
     def run_spans(self) -> list[tuple[int, int]]:
@@ -192,9 +205,11 @@ class VoxelPlan:
         of_scores = self.quiet.directions[person] if self.quiet else np.zeros((0, sizes[-1]))
         products, with_scores = [], np.zeros((len(of_scores), len(self.voxels)))
         for run, part in zip(runs, np.split(of_scores, sizes[:-1], axis=1), strict=True):
-            sums, squares = self._project(run, np.vstack([part, *self.directions[run]]))
+            own = self.directions[run]
+            part = residuals(part * np.sqrt(own.weights), own.basis)
+            sums, squares = self._project(run, np.vstack([part, own.stacked]))
             with_scores += sums[: len(part)]
-            products.append(self.directions[run].products(sums[len(part) :], squares))
+            products.append(own.products(sums[len(part) :], squares))
         if not self.quiet:
             return products
         shared = QuietVoxels.reduced(with_scores)[:, None]
@@ -202,18 +217,22 @@ class VoxelPlan:
 
     def _project(self, run: int, directions: Array) -> tuple[Array, Array]:
         """The voxels' products with `directions` over a run's trials, and their sums of squares."""
+        own = self.directions[run]
         order = sorted(range(directions.shape[1]), key=self.volumes[run].__getitem__)
         betas = self._betas([self.volumes[run][trial] for trial in order])
         sums, squares = np.zeros((len(directions), len(self.voxels))), np.zeros(len(self.voxels))
         for first in range(0, len(order), _VOLUMES_AT_ONCE):
-            weights = directions[:, order[first : first + _VOLUMES_AT_ONCE]]
+            trials = order[first : first + _VOLUMES_AT_ONCE]
             block = list(islice(betas, _VOLUMES_AT_ONCE))
             for start in range(0, len(self.voxels), _VOXELS_AT_ONCE):
                 part = slice(start, start + _VOXELS_AT_ONCE)
                 values = np.array([volume[part] for volume in block], float)
                 with np.errstate(invalid="ignore"):
-                    sums[:, part] += weights @ values
-                squares[part] += np.einsum("tv,tv->v", values, values)
+                    if self.shared_slopes is not None:
+                        varies = np.ptp(values, axis=0) > 0
+                        values -= own.shared[:, trials].T @ self.shared_slopes[:, part] * varies
+                    sums[:, part] += directions[:, trials] @ values
+                    squares[part] += own.weights[trials] @ np.square(values)
         next(betas, None)  # reading to the end verifies the file's checksum
         no_data = ~np.isfinite(squares)  # in some trial; as a constant, the run passes it over
         sums[:, no_data], squares[no_data] = 0, 0
@@ -242,7 +261,8 @@ class VoxelPlan:
         """Some candidates' moments and slopes by quiet."""
         products = np.moveaxis(np.concatenate([part[..., voxels] for part in opened]), 0, -1)
         n_trials, of_runs = self.shared.n.sum(axis=0), products[:, : len(self.shared.columns)]
-        moments = with_mediators(self.shared, self.cells, of_runs, binary=self.binary)
+        moments = with_mediators(self.shared, self.cells, of_runs)
+        moments = keep_usable_runs(moments, binary=self.binary)
         moments = moments.of_participants(n_trials > 0)
         if not self.quiet:
             return moments, {}

@@ -10,9 +10,10 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.layout import TrialLayout
+from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout
 from cma_neuro.group.trials.usable import UsableTrials, complete_trials
 from cma_neuro.mediation.core.adjusted_trials import run_starts
+from cma_neuro.mediation.core.far_out import find_far_out
 from cma_neuro.mediation.core.inference import CRITICAL_Z
 from cma_neuro.mediation.core.multiplicity import z_from_t
 from cma_neuro.regions.geometry import Geometry
@@ -22,8 +23,6 @@ from cma_neuro.regions.geometry import Geometry
 _MIN_SHARE = 0.8
 #: A column that correlates so highly with a mediator or the outcome is another version of it.
 _COPY = 0.98
-#: More at a time would add to the peak of memory, and memory that is new is slow to get.
-REGIONS_AT_ONCE = 50
 
 
 @dataclass(frozen=True)
@@ -86,6 +85,9 @@ class Background:
             notices.append(Notice(None, "background_missing", message))
         response = np.concatenate([each.deviate for each in found])
         summaries = _summaries(data, found, usable) if usable.any() else {}
+        if summaries and layout.design.peers is not None:
+            mean = np.where(data.complete, summaries["background mean"], np.nan)
+            layout = layout.leave_out(find_far_out(mean[None], *layout.design.peers)[0])
         kept = list(compress(names, usable))
         return cls(replace(layout, summaries=summaries), kept, response[usable], geometry, notices)
 

@@ -11,8 +11,8 @@ from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.core.adjusted_trials import (
     FIXED_BY_OTHERS,
     FIXED_MEDIATOR,
-    MIN_RESIDUAL_DF,
 )
+from cma_neuro.mediation.core.within_runs import MIN_RESIDUAL_DF
 from cma_neuro.mediation.estimators.joint_sample import variance_inflation
 
 #: A mediator that keeps less than this share of its variance is the others' sum, but for rounding.

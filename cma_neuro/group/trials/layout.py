@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from cma_neuro.files.tables import natural_order
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.binary_outcome import Binary, code_outcome
 from cma_neuro.group.trials.covariates import Covariates, code_covariates
+from cma_neuro.group.trials.design import Design
 from cma_neuro.group.trials.label_columns import label_columns
 from cma_neuro.group.trials.level_spellings import (
     doubtful_levels,
@@ -25,8 +26,11 @@ from cma_neuro.group.trials.level_spellings import (
 from cma_neuro.group.trials.missing_cells import with_missing_cells
 from cma_neuro.group.trials.repeated_rows import RepeatedRows
 from cma_neuro.group.trials.treatment import code_treatment
+from cma_neuro.mediation.core.far_out import find_far_out
 from cma_neuro.settings import MediationSettings
 
+#: More at a time would add to the peak of memory, and memory that is new is slow to get.
+REGIONS_AT_ONCE = 50
 #: Run labels are compared if this many participants share one, and if there are not too many.
 _MIN_SHARING, _MOST_LABELS = 3, 60
 #: What one source may put before a label, and another not: sub-01, 01 and 1 are much alike.
@@ -46,6 +50,7 @@ class TrialLayout:
     outcome: Array
     binary: Binary | None  #: if the outcome has two values
     covariates: Covariates
+    design: Design
     ordered: bool  #: each run's trials are in the order of time
     run_label: Array  #: on the grid; see `RunMoments.label`
     contrast: str
@@ -59,6 +64,7 @@ class TrialLayout:
     #: How many cells each of the settings' `missing_values` matched.
     declared_missing: Mapping[str, int] = field(default_factory=dict)
     _as_numbers: dict[str, Array] = field(default_factory=dict)
+    _far_out_rows: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_table(
@@ -113,6 +119,13 @@ class TrialLayout:
         notices += doubtful_levels(table, rows, roles, settings)
         notices += misspelt_levels(table, roles, settings)
         adjusted_for = [table[name].iloc[order] for name in covariates]
+        design = Design.without_adjustments(len(cell))
+        if not settings.macc_compatible:
+            levels, times = (
+                table[roles["treatment"]].iloc[order],
+                None if time is None else time[order],
+            )
+            design = Design.from_columns(levels, z, times, cell)
         return cls(
             table=table,
             source=source,
@@ -123,6 +136,7 @@ class TrialLayout:
             outcome=outcome,
             binary=binary,
             covariates=code_covariates(adjusted_for, cell, shape, source),
+            design=design,
             ordered=time is not None,
             run_label=_shared_labels(labels, np.unique(cells)).reshape(shape),
             contrast=treatment.contrast,
@@ -165,6 +179,27 @@ class TrialLayout:
             else:
                 self._in_table(name).take(rows, out=row, mode="clip")  # "raise" copies twice
         return values
+
+    def find_far_out(self, names: Sequence[str]) -> Array:
+        """Mark where some mediators are far out, shaped (column, trial)."""
+        in_table = np.zeros((len(names), len(self.table)), bool)
+        if self.design.peers is None:
+            return in_table
+        new = [name for name in names if name not in self._far_out_rows]
+        for first in range(0, len(new), REGIONS_AT_ONCE):
+            part = new[first : first + REGIONS_AT_ONCE]
+            values = np.where(self.asked, self.numbers(part), np.nan)
+            for name, is_far in zip(part, find_far_out(values, *self.design.peers), strict=True):
+                self._far_out_rows[name] = self.order[is_far]
+        for row, name in zip(in_table, names, strict=True):
+            row[self._far_out_rows[name]] = True
+        return in_table[:, self.order]
+
+    def leave_out(self, far_out: Array) -> "TrialLayout":
+        """Return the layout in which the trials that are `far_out` do not count."""
+        if not far_out.any():
+            return self
+        return replace(self, design=replace(self.design, far_out=self.design.far_out | far_out))
 
     def _in_table(self, name: str) -> Array:
         """A column's numbers, in the table's order."""

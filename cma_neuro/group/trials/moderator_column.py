@@ -116,6 +116,7 @@ class Moderator:
             treatment=layout.treatment[order],
             outcome=layout.outcome[order],
             covariates=covariates,
+            design=layout.design.reorder(order),
             run_label=np.tile(layout.run_label, (count, 1)),
             labels={level: np.tile(names, count) for level, names in layout.labels.items()},
             summaries={name: column[order] for name, column in layout.summaries.items()},

@@ -1,7 +1,8 @@
 """Which rows of a table count for a question, and why the others do not.
 
 Every analysis gets its trials here. A trial counts if it has the treatment, the mediator, the
-outcome, the moderator, the covariates and most of the background.
+outcome, the moderator, the covariates and most of the background, and if neither the mediator nor
+the background is far out on it.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.background_choice import background_names, free_columns, regions_among
 from cma_neuro.group.trials.column_checks import column_notices, mediator_notices
+from cma_neuro.group.trials.equal_weights import weigh_conditions
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.moderator_column import Moderator, moderated_layout
 from cma_neuro.group.trials.usable import UsableTrials, complete_trials
@@ -59,7 +61,7 @@ class Trials:
             has_it = np.isfinite(self.moderator.values) | ~self.layout.asked
             covariates = self.layout.covariates.requiring(self.moderator.name, has_it)
             self.layout = replace(self.layout, covariates=covariates)
-        self._backgrounds: dict[bytes, Background] = {}
+        self._backgrounds: dict[tuple[bytes, bytes, bool], Background] = {}
         self._mediator_notices: dict[str, list[Notice]] = {}
 
     def notices(self, mediators: Sequence[str] = ()) -> list[Notice]:
@@ -87,10 +89,15 @@ class Trials:
 
     def background(self, mediators: Sequence[str] = ()) -> Background:
         """On the trials that have all `mediators`. Those with the same trials share it."""
-        has_them = np.isfinite(self.layout.numbers(mediators).sum(axis=0))
-        key = has_them.tobytes()
+        layout = self.layout.leave_out(self.layout.find_far_out(mediators).any(axis=0))
+        if not self.settings.macc_compatible:
+            searched = self.other_regions if self.settings.searches_regions else []
+            layout = weigh_conditions(layout, mediators or searched)
+        has_them = np.isfinite(layout.numbers(mediators).sum(axis=0))
+        design = layout.design
+        key = has_them.tobytes(), design.far_out.tobytes(), design.equal_weights
         if key not in self._backgrounds:
-            names, layout = self._background_names, self.layout
+            names = self._background_names
             background = Background(layout, [], np.empty(0), self.geometry, [])
             if names:
                 background = Background.of(layout, names, self.mediators, has_them, self.geometry)
@@ -100,7 +107,8 @@ class Trials:
 
     def usable(self, mediator: str, background: Background) -> UsableTrials:
         values, center = self.layout.column(mediator), self.settings.center
-        return UsableTrials.of_mediator(background.layout, mediator, values, center=center)
+        layout = background.layout.leave_out(self.layout.find_far_out([mediator])[0])
+        return UsableTrials.of_mediator(layout, mediator, values, center=center)
 
 
 def _moderator_notices(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:

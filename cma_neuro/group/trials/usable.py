@@ -20,12 +20,41 @@ from cma_neuro.mediation.core.adjusted_trials import (
     run_problems,
 )
 from cma_neuro.mediation.core.binary_runs import with_common_noise
+from cma_neuro.mediation.core.design_terms import select_trials
 from cma_neuro.mediation.core.moments import M, R, RunMoments, Z
+
+FAR_OUT = "the mediator or the background is far out"
 
 
 def complete_trials(layout: TrialLayout) -> Array:
-    """The trials that have all that the question needs, apart from a mediator."""
-    return np.all([layout.asked, *layout.covariates.known.values()], axis=0)
+    """Mark the trials that count for any mediator that has a value on them."""
+    return np.all([layout.asked, ~layout.design.far_out, *layout.covariates.known.values()], axis=0)
+
+
+def adjust_trials(
+    layout: TrialLayout,
+    mediator: Array,
+    rows: Array | slice,
+    *,
+    center: bool,
+    runs: Array | None = None,
+) -> AdjustedTrials:
+    """Take the means, the covariates and the design's terms out of the trials at `rows`.
+
+    `runs` numbers their runs anew, where these belong to different mediators and so share no slope.
+    """
+    summaries = {name: column[rows] for name, column in layout.summaries.items()}
+    return AdjustedTrials.of(
+        {Z: layout.treatment[rows], M: mediator, R: layout.outcome[rows]} | summaries,
+        layout.covariates.of_trials[:, rows],
+        layout.cell[rows] if runs is None else runs,
+        layout.shape if runs is None else (1, runs[-1] + 1),
+        center=center,
+        ordered=layout.ordered,
+        design=select_trials(layout.design.terms, rows),
+        share_slopes=runs is None,
+        equal_weights=layout.design.equal_weights,
+    )
 
 
 @dataclass(frozen=True)
@@ -49,14 +78,7 @@ class UsableTrials:
         if not complete.all() and (cause := why_no_contrast(layout, {name: values})):
             raise DataError(f"{layout.source}: {cause}")
         kept = slice(None) if complete.all() else complete
-        trials = AdjustedTrials.of(
-            {name: column[kept] for name, column in (variables | layout.summaries).items()},
-            layout.covariates.of_trials[:, kept],
-            layout.cell[kept],
-            layout.shape,
-            center=center,
-            ordered=layout.ordered,
-        )
+        trials = adjust_trials(layout, values[kept], kept, center=center)
         moments = trials.moments(layout.run_label, layout.covariates.of_runs)
         if layout.binary:
             moments = with_common_noise(moments)
@@ -170,12 +192,12 @@ class UsableTrials:
         layout = self.layout
         in_contrast = np.isfinite(layout.treatment)
         reasons = np.select(
-            [~in_contrast, ~self.complete, ~self.used],
-            [len(RUN_PROBLEMS), len(RUN_PROBLEMS) + 1, self.problems.ravel()[layout.cell]],
+            [~in_contrast, layout.design.far_out, ~self.complete, ~self.used],
+            [*range(len(RUN_PROBLEMS), len(RUN_PROBLEMS) + 3), self.problems.ravel()[layout.cell]],
             0,
         )
         texts = [f"run left out: {problem}" for problem in RUN_PROBLEMS]
-        texts += ["in neither condition", "a value is missing or infinite"]
+        texts += ["in neither condition", FAR_OUT, "a value is missing or infinite"]
         (cells, codes), counts = np.unique(
             [layout.cell[reasons > 0], reasons[reasons > 0]], axis=1, return_counts=True
         )
@@ -193,7 +215,10 @@ class UsableTrials:
         ]
         if unit == "run" and (lost := int(np.sum(~self.participants))):
             sentences.append(f"That leaves {counted(lost, 'participant')} with no usable run.")
-        if missing := int(np.sum(np.isfinite(self.layout.treatment) & ~self.complete)):
+        far_out = self.layout.design.far_out
+        if far_out.any():
+            sentences.append(f"Left out {counted(int(far_out.sum()), 'trial')} on which {FAR_OUT}.")
+        if missing := int(np.sum(np.isfinite(self.layout.treatment) & ~self.complete & ~far_out)):
             sentences.append(
                 f"Left out {counted(missing, 'trial')} with a missing or infinite value."
             )

@@ -1,6 +1,6 @@
 """From trials to run moments."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -10,12 +10,19 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.binary_runs import with_common_noise
+from cma_neuro.mediation.core.design_terms import DesignTerm, design_directions
 from cma_neuro.mediation.core.moments import M, R, RunFits, RunMoments, Z
+from cma_neuro.mediation.core.within_runs import (
+    MIN_RESIDUAL_DF,
+    NEGLIGIBLE,
+    count_directions,
+    normalise,
+    orthonormalise,
+    project_out,
+    repeat_for_trials,
+    run_sums,
+)
 
-#: A sum of squares that falls to this share of what it was is rounding error.
-NEGLIGIBLE = 1e-20
-#: A run needs this many residual degrees of freedom in the outcome's regression.
-MIN_RESIDUAL_DF = 3
 #: The fewest and the most shams of a run. More are steadier, but stray from its spectrum.
 _SHAMS, _TRIALS_PER_SHAM = (4, 10), 8
 
@@ -33,11 +40,13 @@ FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME, FIXED_BY_OTHERS = range(2, 6)
 
 @dataclass(frozen=True)
 class AdjustedTrials:
-    """Complete trials, sorted by run, with the means and covariates taken out."""
+    """Complete trials, sorted by run, with the means, covariates and design's terms taken out."""
 
     columns: tuple[str, ...]
     values: Array  #: (column, trial)
     basis: Array  #: (direction, trial): what was taken out, orthonormal within each run
+    shared: Array  #: (direction, trial): the same for short runs together, orthonormal over them
+    weights: Array  #: of each trial's residuals. They change B, and not A or the total effect
     shams: Array  #: (sham, trial): see `_shams`; none if the order of the trials is not known
     starts: Array  #: each run's first trial
     cells: Array  #: each run's flat position in the (run, participant) grid
@@ -53,49 +62,82 @@ class AdjustedTrials:
         *,
         center: bool,
         ordered: bool = False,
+        design: Sequence[DesignTerm] = (),
+        n_effects: int = 1,
+        share_slopes: bool = True,
+        equal_weights: bool = False,
     ) -> "AdjustedTrials":
         """Project the covariates out of all columns within each run, which is Theorem C.1.
 
         The first column is Z. `ordered` says that each run's trials are in the order of time.
         Covariates are centred even where the columns are not, or their coding would matter.
+        The terms of the `design` go too, but spare the slopes on the first `n_effects` columns.
+        Without `share_slopes`, a run that is too short for a term keeps it.
+        With `equal_weights`, both values of Z count alike in B, however rare one of them is.
         """
         starts = run_starts(cell)
-        sizes = np.diff(starts, append=len(cell))
-        basis = [np.repeat(1 / np.sqrt(sizes), sizes)]
-        for direction in covariates:
-            basis.append(_unit(_project_out(direction, basis, starts), starts))
+        raw = list(columns.values())
+        basis = orthonormalise([np.ones(len(cell)), *covariates], [], starts)
+        own, shared = design_directions(design, raw[:n_effects], basis, starts)
+        basis += own
+        shared = shared if share_slopes else shared[:0]
+        weights = np.ones(len(cell))
+        if equal_weights:
+            with_treatment = [*basis, *orthonormalise(raw[:1], basis, starts)]
+            weights = _equal_weights(raw[0], with_treatment, starts)
         if not center:
             del basis[0]
         # Column by column, the work stays in the processor's cache.
-        values = np.stack([_project_out(column, basis, starts) for column in columns.values()])
-        shams = _shams(values[0], basis, starts) if ordered else values[:0]
-        stacked = np.array(basis).reshape(len(basis), len(cell))
-        return cls(tuple(columns), values, stacked, shams, starts, cell[starts], shape)
+        values = np.stack(
+            [_remove_shared(project_out(column, basis, starts), shared, starts) for column in raw]
+        )
+        return cls(
+            columns=tuple(columns),
+            values=values,
+            basis=np.array(basis).reshape(len(basis), len(cell)),
+            shared=shared,
+            weights=weights,
+            shams=_shams(values[0], basis, starts) if ordered else values[:0],
+            starts=starts,
+            cells=cell[starts],
+            shape=shape,
+        )
 
     def adjust(self, values: Array, *, treatment: bool = False, in_place: bool = False) -> Array:
-        """Many further columns with the same taken out, and if asked the treatment too.
+        """Take the same out of many further columns, and if asked the treatment too.
 
         A column with gaps is adjusted on the trials that it has, and is NaN on the others.
         """
-        adjusted = values if in_place else np.empty(values.shape)
+        adjusted = values if in_place else values.astype(float)
+        if len(self.shared):
+            for rows, directions in self.directions(treatment=False):
+                adjusted[:, rows] = residuals(adjusted[:, rows], directions)
+            for column in adjusted:
+                column[:] = _remove_shared(column, self.shared, self.starts)
         for rows, directions in self.directions(treatment=treatment):
-            adjusted[:, rows] = residuals(values[:, rows], directions)
+            adjusted[:, rows] = residuals(adjusted[:, rows], directions)
         return adjusted
 
     def directions(self, *, treatment: bool) -> list[tuple[slice, Array]]:
         """For each run, its trials and the orthonormal directions that are taken out of them."""
         basis = self.basis
         if treatment:
-            basis = np.vstack([basis, _unit(self.values[0], self.starts)])
+            basis = np.vstack([basis, normalise(self.values[0], self.starts)])
         runs = map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist())
         return [(rows, basis[:, rows]) for rows in runs]
 
     def run_sums(self, values: Array) -> Array:
-        return _run_sums(values, self.starts)
+        return run_sums(values, self.starts)
 
     def of_run(self, cell: int) -> "RunDirections":
         rows = self.rows_of(cell)
-        return RunDirections(self.values[:, rows], self.shams[:, rows], self.basis[:, rows])
+        values, weights = self.values[:, rows], self.weights[rows]
+        treatment = values[0] / max(np.linalg.norm(values[0]), 1e-300)
+        basis = np.vstack([treatment, self.basis[:, rows]])
+        weighted = values + residuals(residuals(values, basis) * (weights - 1), basis)
+        return RunDirections(
+            values, weighted, self.shams[:, rows], basis, self.shared[:, rows], weights
+        )
 
     @cached_property
     def sizes(self) -> Array:
@@ -116,12 +158,14 @@ class AdjustedTrials:
 
     def moments(self, label: Array, covariates: Array) -> RunMoments:
         """`label` and `covariates` describe the runs; see `RunMoments`."""
-        absorbed, n_shams = (
-            self.run_sums(x**2).sum(axis=0).round() for x in (self.basis, self.shams)
-        )
+        absorbed, n_shams = (count_directions(x, self.starts) for x in (self.basis, self.shams))
+        errors = project_out(self.values, [normalise(self.values[0], self.starts)], self.starts)
+        reweighted = errors * (self.weights - 1)
         products = np.empty((len(self.columns), len(self.columns), len(self.starts)))
         for row, column in combinations_with_replacement(range(len(self.columns)), 2):
-            sums = self.run_sums(self.values[row] * self.values[column])
+            sums = self.run_sums(
+                self.values[row] * self.values[column] + reweighted[row] * errors[column]
+            )
             products[row, column] = products[column, row] = sums
         along = self.run_sums(self.values[:, None] * self.shams)
         sham_products = np.einsum("asr,bsr->abr", along, along)
@@ -134,7 +178,7 @@ class AdjustedTrials:
         if not len(self.shams):
             return np.zeros(len(self.starts))
         means = np.repeat(self.run_sums(self.values[0]) / self.sizes, self.sizes)
-        centred = _unit(self.values[0] - means, self.starts)
+        centred = normalise(self.values[0] - means, self.starts)
         following = np.roll(centred, -1)
         following[self.starts - 1] = 0
         return self.run_sums(centred * following)
@@ -144,35 +188,50 @@ class RunDirections(NamedTuple):
     """What to project a run's candidate mediators on, be they regions or voxels."""
 
     values: Array
+    weighted: Array  #: the values with their residuals weighted
     shams: Array
-    basis: Array
+    basis: Array  #: the treatment's direction, and then what was taken out
+    shared: Array  #: its part of the directions that must be taken out of a candidate beforehand
+    weights: Array
+
+    @property
+    def stacked(self) -> Array:
+        return np.vstack([self.weighted, self.shams, self.basis, self.basis * self.weights])
 
     def products(self, sums: Array, squares: Array) -> Array:
-        """The candidates' row of the products and of the sham products: (2, column, candidate).
+        """Return the candidates' row of the products and of the sham products.
 
-        `sums` are their projections on these directions, stacked, and `squares` their own norms.
+        `sums` are their projections on the `stacked` directions, and `squares` their sums of
+        squares, by the `weights`. The result is shaped (2, column, candidate).
         """
-        first, last = len(self.values), len(self.values) + len(self.shams)
-        row, along, absorbed = sums[:first], sums[first:last], sums[last:]
-        spread = squares - np.square(absorbed).sum(axis=0)
+        ends = np.cumsum([len(self.values), len(self.shams), len(self.basis)])
+        row, along, slopes, weighted_slopes = np.split(sums, ends)
+        # The weighted squares of the residuals, multiplied out so that one pass is enough.
+        overlap = self.basis * self.weights @ self.basis.T
+        of_residuals = squares + np.einsum(
+            "dc,dc->c", slopes, overlap @ slopes - 2 * weighted_slopes
+        )
+        spread = of_residuals + slopes[0] ** 2
         rows = np.stack([row, self.values @ self.shams.T @ along])
         rows[:, 1] = spread * (spread > np.sqrt(NEGLIGIBLE) * squares), np.square(along).sum(axis=0)
         return rows
 
 
-def with_mediators(
-    shared: RunMoments, cells: Array, products: Array, *, binary: bool
-) -> RunMoments:
-    """`shared` for each candidate in M's place, without the runs that it cannot use.
+def with_mediators(shared: RunMoments, cells: Array, products: Array) -> RunMoments:
+    """Repeat `shared` with each candidate in M's place.
 
     `products` holds `RunDirections.products` of the runs at `cells`, along its last axis.
-    `binary` says that the outcome has two values.
     """
     moments = shared.repeated(products.shape[2])
     placed = np.zeros((*products.shape[:-1], shared.n.size))
     placed[..., cells] = products
     for matrix, row in zip((moments.products, moments.sham_products), placed, strict=True):
         matrix[1] = matrix[:, 1] = row.reshape(-1, *moments.n.shape)
+    return moments
+
+
+def keep_usable_runs(moments: RunMoments, *, binary: bool) -> RunMoments:
+    """Leave out the runs that cannot be fitted. `binary` says that the outcome has two values."""
     if binary:
         moments = with_common_noise(moments)
     return moments.without(run_problems(moments) > 0)
@@ -209,36 +268,38 @@ def _shams(treatment: Array, basis: list[Array], starts: Array) -> Array:
     spectrum, so it measures a slope's noise under autocorrelation and unequal variances too.
     """
     n_trials = len(treatment)
-    sizes = _per_trial(np.diff(starts, append=n_trials), starts, n_trials)
-    phase = np.pi * (np.arange(n_trials) - _per_trial(starts, starts, n_trials) + 0.5) / sizes
+    sizes = repeat_for_trials(np.diff(starts, append=n_trials), starts, n_trials)
+    phase = (
+        np.pi * (np.arange(n_trials) - repeat_for_trials(starts, starts, n_trials) + 0.5) / sizes
+    )
     counts = np.clip(sizes // _TRIALS_PER_SHAM, *_SHAMS)
     orders = np.arange(1, counts.max() + 1)[:, None]
     waves = treatment * np.cos(orders * phase) * (orders <= counts)
-    return _unit(_project_out(waves, [*basis, _unit(treatment, starts)], starts), starts)
+    beyond = project_out(waves, [*basis, normalise(treatment, starts)], starts)
+    return np.array(orthonormalise(beyond, [], starts))
 
 
-def _unit(values: Array, starts: Array) -> Array:
-    norm = np.sqrt(_run_sums(values * values, starts))
-    return values / _per_trial(np.where(norm > 0, norm, 1), starts, values.shape[-1])
+def _remove_shared(column: Array, shared: Array, starts: Array) -> Array:
+    """Take the `shared` directions out of a column. A run where it is constant stays all 0."""
+    if not len(shared):
+        return column
+    known = np.nan_to_num(column)
+    varies = repeat_for_trials(run_sums(known**2, starts) > 0, starts, len(column))
+    return column - shared @ known @ shared * varies
 
 
-def _run_sums(values: Array, starts: Array) -> Array:
-    return np.add.reduceat(values, starts, axis=-1)
-
-
-def _per_trial(per_run: Array, starts: Array, n_trials: int) -> Array:
-    return per_run.repeat(np.append(starts[1:], n_trials) - starts, axis=-1)
-
-
-def _project_out(values: Array, basis: list[Array], starts: Array) -> Array:
-    """Residuals within runs; exactly 0 in a run where only rounding error is left."""
-    n_trials = values.shape[-1]
-    before = _run_sums(values * values, starts)
-    for direction in basis:
-        slope = _run_sums(values * direction, starts)
-        values = values - direction * _per_trial(slope, starts, n_trials)
-    vanished = _run_sums(values * values, starts) <= NEGLIGIBLE * before
-    return values * _per_trial(~vanished, starts, n_trials) if vanished.any() else values
+def _equal_weights(treatment: Array, taken: Sequence[Array], starts: Array) -> Array:
+    """Weigh the residuals so that each condition has half of a run's degrees of freedom."""
+    free = 1 - np.square(taken).sum(axis=0)
+    is_high = treatment == treatment.max()
+    low, high = (
+        repeat_for_trials(run_sums(free * side, starts), starts, len(free))
+        for side in (~is_high, is_high)
+    )
+    # A condition with a single trial has no slope to give a weight to.
+    has_both = np.minimum(low, high) > 1e-6
+    own = np.where(is_high, high, low)
+    return np.divide(low + high, 2 * own, out=np.ones(len(free)), where=has_both)
 
 
 def run_problems(moments: RunMoments) -> Array:

@@ -8,13 +8,19 @@ W is centred within the run, so that only differences between its trials count.
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.core.adjusted_trials import MIN_RESIDUAL_DF, AdjustedTrials
+from cma_neuro.mediation.core.adjusted_trials import AdjustedTrials
+from cma_neuro.mediation.core.design_terms import DesignTerm
 from cma_neuro.mediation.core.moments import M, R, Z
+from cma_neuro.mediation.core.within_runs import MIN_RESIDUAL_DF
 from cma_neuro.mediation.estimators.moderated_paths import Paths, mixed_mean, variance_ratio
 
 
 def run_interactions(
-    variables: Array, covariates: Array, cell: Array, shape: tuple[int, int]
+    variables: Array,
+    covariates: Array,
+    design: list[DesignTerm],
+    cell: Array,
+    shape: tuple[int, int],
 ) -> tuple[Paths, Array]:
     """The paths of each run, shaped (value or slope, run, participant), and which runs have any.
 
@@ -23,7 +29,9 @@ def run_interactions(
     means = np.stack([np.bincount(cell, row) for row in variables])[:, cell]
     z, m, r, w = variables - means / np.bincount(cell)[cell]
     columns = {Z: z, "ZW": z * w, M: m, "MW": m * w, R: r}
-    trials = AdjustedTrials.of(columns, covariates, cell, shape, center=True)
+    trials = AdjustedTrials.of(
+        columns, covariates, cell, shape, center=True, design=design, n_effects=2
+    )
     products = np.moveaxis(trials.run_sums(trials.values * trials.values[:, None]), -1, 0)
     leverage = np.square(trials.basis).sum(axis=0)
 

@@ -12,6 +12,7 @@ from scipy.special import stdtr
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.adjusted_trials import AdjustedTrials
+from cma_neuro.mediation.core.design_terms import DesignTerm, select_trials
 from cma_neuro.mediation.core.moments import DELTA_EDGE, M, R, tau_from_delta
 from cma_neuro.mediation.core.resampling import jackknife_se, whole_and_jackknife_weights
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
@@ -29,7 +30,12 @@ class Slopes(NamedTuple):
 
 
 def slopes_by_condition(
-    columns: Array, covariates: Array, run: Array, unit: Array, delta: float | None
+    columns: Array,
+    covariates: Array,
+    design: list[DesignTerm],
+    run: Array,
+    unit: Array,
+    delta: float | None,
 ) -> Slopes | None:
     """None if too few units have enough trials in both conditions.
 
@@ -38,12 +44,13 @@ def slopes_by_condition(
     columns : (3, trial) array
         The treatment, the mediator and the outcome. A run is split at its mean treatment.
     covariates : (covariate, trial) array
+    design : list of DesignTerm
     run, unit : (trial,) array
         The indices of each trial's run and of its participant.
     delta : float or None
         The δ that the user assumes. Without one, slopes are given at 0, and any δ is allowed for.
     """
-    sums = _residual_sums(columns, covariates, run, unit)
+    sums = _residual_sums(columns, covariates, design, run, unit)
     df, mm, mr, rr = sums[..., ((sums[0] >= _MIN_DF) & (sums[1] > 0)).all(axis=0)]
     if (n := df.shape[-1]) < MIN_PARTICIPANTS:
         return None
@@ -66,7 +73,9 @@ def slopes_by_condition(
     return Slopes(values[:, 0], se, n, beyond, 2 * stdtr(n - 1, -abs(beyond / se[2])))
 
 
-def _residual_sums(columns: Array, covariates: Array, run: Array, unit: Array) -> Array:
+def _residual_sums(
+    columns: Array, covariates: Array, design: list[DesignTerm], run: Array, unit: Array
+) -> Array:
     """Degrees of freedom, M'M, M'R and R'R, shaped (4, condition, unit).
 
     Each half of a run has its own curve in the treatment, or a dose that acts on both variables
@@ -81,6 +90,8 @@ def _residual_sums(columns: Array, covariates: Array, run: Array, unit: Array) -
         half[order],
         (run.max() + 1, 2),
         center=True,
+        design=select_trials(design, order),
+        n_effects=0,
     )
     m, r = halves.values
     terms = (1 - np.square(halves.basis).sum(axis=0), m * m, m * r, r * r)

@@ -93,7 +93,7 @@ def _flip_errors(
         directions = np.vstack([z, trials.basis[:, rows]])
         signs = _signs(rng, n_boot, len(rows))
         first, second = (signs @ (directions * error).T for error in errors)
-        products = errors @ errors.T
+        products = errors * trials.weights[rows] @ errors.T
         result[:, :, run, participant] = (
             first[:, 0],
             second[:, 0],
