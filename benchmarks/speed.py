@@ -38,7 +38,7 @@ from cma_neuro.config.options import TrialModelOptions
 from cma_neuro.glm.beta_estimator import BetaEstimator
 from cma_neuro.glm.design import Events, build_design, cosine_drift
 from cma_neuro.participant.region_series import ExtractionJob
-from cma_neuro.regions.catalogue import _on_grid
+from cma_neuro.regions.catalogue import _locate_in_volume
 from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import RegionSettings
 from cma_neuro.simulate import simulate_trials
@@ -147,7 +147,7 @@ def images(folder):
 
     def extract(atlas):
         shutil.rmtree(output, ignore_errors=True)
-        _on_grid.cache_clear()
+        _locate_in_volume.cache_clear()
         ExtractionJob(
             run.bold, run.mask, RegionSettings(atlas=atlas), RunOutputs(output / "run")
         ).run()

@@ -171,7 +171,7 @@ class RunSelection(Settings, options.SelectionOptions):
     """
 
 
-class RegionSettings(Settings, options.RegionOptions):
+class RegionSettings(Settings, options.RegionOptions, options.CheckOptions):
     """The regions whose time series are extracted: single regions, an atlas, or both.
 
     Examples

@@ -42,7 +42,11 @@ class BidsName:
 
     @cached_property
     def entities(self) -> dict[str, str]:
-        return {match[1]: match[2] for part in self._parts if (match := _ENTITY.fullmatch(part))}
+        found = {match[1]: match[2] for part in self._parts if (match := _ENTITY.fullmatch(part))}
+        # A description may run on to the suffix, as in tedana's desc-optcom_whitened_bold.
+        if longer := re.search(r"(?:^|_)desc-([^-]+_[^-]+)_[^_-]+$", "_".join(self._parts)):
+            found["desc"] = longer[1]
+        return found
 
     @property
     def suffix(self) -> str:

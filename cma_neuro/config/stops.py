@@ -26,6 +26,28 @@ STOPS = {
         "A run follows another's events or slips against its own, or a column of the question was "
         "filled from a neighbouring trial",
     ),
+    "not_betas": Stop(
+        "some images are no trial's beta by their own headers",
+        "SPM's or AFNI's header calls a [beta image](betas.md#what-is-read) a statistic, a "
+        "nuisance regressor, a derivative or a modulator",
+    ),
+    "row_order": Stop(
+        "some trials may have another's image",
+        "Rows that take the volumes of one 4D file are not in the order of their runs and trials",
+    ),
+    "spaces": Stop(
+        "the regions may lie elsewhere in some participants",
+        "The same regions serve beta images in the participants' own spaces, or on unrelated grids",
+    ),
+    "orientation": Stop(
+        "the regions may be misplaced",
+        "A region's qform and sform are mirror images, or an affine is the identity",
+    ),
+    "atlas_labels": Stop(
+        "the regions may have the wrong names",
+        "An atlas's [table of labels](regions.md#names-of-labels) does not fit its values, or "
+        "these look like percentages",
+    ),
 }
 
 

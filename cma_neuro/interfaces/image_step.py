@@ -6,7 +6,7 @@ from nipype.interfaces.base import File, traits
 
 from cma_neuro.bids.derivatives import Destination
 from cma_neuro.config.declaration import declared
-from cma_neuro.config.options import ImageOptions, RegionOptions, TableOptions
+from cma_neuro.config.options import CheckOptions, ImageOptions, RegionOptions, TableOptions
 from cma_neuro.interfaces.base import Interface, LabelledInputSpec, OutputSpec
 from cma_neuro.interfaces.option_traits import with_options
 from cma_neuro.participant.image_table import ImageTableJob
@@ -14,6 +14,7 @@ from cma_neuro.settings import MediationSettings, RegionSettings
 
 
 @with_options(TableOptions)
+@with_options(CheckOptions)
 @with_options(RegionOptions)
 class _ImageInputSpec(LabelledInputSpec):
     trial_file = File(

@@ -11,7 +11,7 @@ from cma_neuro.bids.derivatives import RunOutputs, list_files
 from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.timing import timing_metadata
 from cma_neuro.bids.tree import metadata_beside
-from cma_neuro.config.options import RegionOptions, TrialModelOptions
+from cma_neuro.config.options import CheckOptions, RegionOptions, TrialModelOptions
 from cma_neuro.errors import UsageError
 from cma_neuro.interfaces.base import InputSpec, Interface, OutputDirInputSpec, OutputSpec
 from cma_neuro.interfaces.node_errors import inside_node
@@ -66,6 +66,7 @@ class _ImageInputs(InputSpec):
     mask_file = File(exists=True, desc="The run's brain mask. By default, every voxel counts.")
 
 
+@with_options(CheckOptions)
 @with_options(RegionOptions)
 class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
     metadata = traits.Dict(

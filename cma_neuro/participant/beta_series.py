@@ -100,9 +100,9 @@ def _beta_volumes(
         tempfile.TemporaryFile(dir=scratch) as first,
         tempfile.TemporaryFile(dir=scratch) as second,
     ):
-        data = _DiskMatrix(first, (series.n_volumes, len(voxels)), series.dtype)
+        data = _DiskMatrix(first, (series.n_volumes, len(voxels)), np.dtype(np.float32))
         betas = _DiskMatrix(second, (n_trials, len(voxels)), np.dtype(np.float32))
-        for index, volume in enumerate(series.rows()):
+        for index, volume in enumerate(series.volumes()):
             data.write(index, 0, volume[None, voxels])
 
         glm = model.glm()
@@ -110,7 +110,7 @@ def _beta_volumes(
         for start in range(0, len(voxels), width):
             columns = range(start, min(start + width, len(voxels)))
             with np.errstate(invalid="ignore"):
-                block = series.scaled(data.read(range(series.n_volumes), columns).astype(float))
+                block = data.read(range(series.n_volumes), columns).astype(float)
                 block *= model.scale(block)
             usable = np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)
             fitted = np.zeros((n_trials, len(columns)))

@@ -1,14 +1,14 @@
 """`cma_neuro.region_betas`: a trial table from single-trial beta images."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from cma_neuro.config.docstrings import fill_doc, option_entries
-from cma_neuro.config.options import RegionOptions, TableOptions
+from cma_neuro.config.options import CheckOptions, RegionOptions, TableOptions
 from cma_neuro.errors import UsageError
 from cma_neuro.files.columns import match_name, try_numbers
 from cma_neuro.files.tables import read_table
@@ -18,7 +18,11 @@ from cma_neuro.regions.geometry import ATTRS_KEY
 from cma_neuro.settings import RegionSettings
 
 
-@fill_doc(RegionOptions, labels=option_entries(TableOptions, ["participant", "session", "run"]))
+@fill_doc(
+    RegionOptions,
+    labels=option_entries(TableOptions, ["participant", "session", "run"]),
+    accept=option_entries(CheckOptions),
+)
 def region_betas(
     trials: pd.DataFrame | str | Path,
     image_column: str,
@@ -33,6 +37,7 @@ def region_betas(
     participant: str | None = "participant",
     session: str | None = "session",
     run: str | None = "run",
+    accept: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Add to a table of trials each region's beta, from each trial's image.
 
@@ -45,10 +50,12 @@ def region_betas(
         One row per trial. A path may be a TSV, CSV or xlsx file.
     image_column : str
         The column that names each trial's image. A cell is a path, or ``path,N`` for volume N
-        from 1, as in SPM. Rows that name one 4D file take its volumes in order. A relative path
-        starts from the table's folder, or for a DataFrame from the working directory.
+        from 1, as in SPM, or ``path[N]`` from 0, as in AFNI. Rows that name one 4D file take its
+        volumes in order. A relative path starts from the table's folder, or for a DataFrame from
+        the working directory.
     {options}
     {labels}
+    {accept}
 
     Returns
     -------
@@ -63,7 +70,7 @@ def region_betas(
     MissingInputError
         If an image or a region's file does not exist.
     DataError
-        If an image is damaged or on another grid, or its volumes do not match its rows.
+        If an image is damaged, its volumes do not match its rows, or a check stops.
     UsageError
         If an argument is wrong.
 
@@ -74,7 +81,8 @@ def region_betas(
     Notes
     -----
     A voxel has no data where it is NaN, as outside SPM's mask, or if it is 0 in all of a run's
-    images, as outside FSL's. Such a voxel is left out of a mean, and adds nothing to a signature.
+    images, as outside FSL's, or if it is far noisier than its region, as air is. Such a voxel is
+    left out of a mean, and adds nothing to a signature.
 
     The table's ``attrs`` tell `fit` which regions overlap or are signatures, which can lower the
     grade. A merge drops them, and so does saving as text, so add your other columns first.
@@ -107,7 +115,8 @@ def region_betas(
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     betas = ImageTrials(table, image_column, settings, folder, source, labels).betas()
     table, record = betas.table, betas.record
-    for warning in record.warnings_about(list(record.regions)):
+    accepted = [message for _, message in record.stops]
+    for warning in accepted + record.warnings_about(list(record.regions)):
         warnings.warn(warning, stacklevel=2)
     table.attrs["coverage"] = {name: each.coverage for name, each in record.regions.items()}
     table.attrs[ATTRS_KEY] = betas.geometry.to_text()

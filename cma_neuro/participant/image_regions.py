@@ -1,7 +1,7 @@
 """The regions' betas in single-trial images that another program made."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,25 +15,33 @@ from pydantic import Field
 
 from cma_neuro.arrays import Array
 from cma_neuro.config.options import ALL_REGIONS, VOXELS
+from cma_neuro.config.stops import stop_unless_accepted
 from cma_neuro.errors import DataError, UsageError, counted, listing
 from cma_neuro.files.columns import find_name, match_name, time_columns
 from cma_neuro.participant.run_record import (
-    RegionRecord,
     SeriesRecord,
     region_records,
     signatures_among,
 )
-from cma_neuro.regions.catalogue import Catalogue, label_layers, region_templates
-from cma_neuro.regions.extract import Members, TrialSums
+from cma_neuro.regions.catalogue import Catalogue, label_layers, region_templates, split_remarks
+from cma_neuro.regions.definitions import Remark
+from cma_neuro.regions.extract import AIR_RULE, Members, TrialSums, mark_data
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.regions.images import Stack
 from cma_neuro.regions.region_sources import given_path, has_placeholder, run_entities
 from cma_neuro.regions.signatures import coverage_sentence, coverage_warnings
-from cma_neuro.regions.trial_images import TrialImage, naming, open_stack, read_images, trial_images
+from cma_neuro.regions.spaces import Space, is_in_a_template
+from cma_neuro.regions.trial_images import (
+    TrialImage,
+    describe_non_betas,
+    list_images,
+    naming_row,
+    open_stack,
+    read_images,
+)
 from cma_neuro.settings import RegionSettings
 
-#: How SPM describes the beta of a run's mean, of a nuisance regressor or of a derivative.
-_SPM_NUISANCE = re.compile(r"spm_spm:beta .* Sn\(\d+\) (constant|R\d+|.*\*bf\([2-9]\))$")
+_RunKey = tuple[object, ...]
 
 
 class ImagesRecord(SeriesRecord):
@@ -43,25 +51,33 @@ class ImagesRecord(SeriesRecord):
     volumes: list[tuple[str, int] | None] = Field(default_factory=list)
     #: In how many images each region has no beta for lack of coverage, where there are any.
     uncovered: dict[str, int] = Field(default_factory=dict)
+    #: The most voxels of each region that a run left out as air, where there are any.
+    air: dict[str, int] = Field(default_factory=dict)
 
     def description_of(self, regions: Iterable[str]) -> list[str]:
-        """Sentences for a methods text, with one on each signature among `regions`."""
+        """Write sentences for a methods text, with one on each signature among `regions`."""
         sentences = ["A region's response was the mean of its usable voxels in the trial's image."]
+        if self.air:
+            sentences.append(f"Voxels {AIR_RULE} were left out.")
         for name in regions:
             if name in self.regions and self.regions[name].weight_shares is not None:
                 sentences.append(coverage_sentence(name, self.regions[name].coverage or 0))
         return sentences
 
     def warnings_about(self, regions: list[str]) -> list[str]:
-        """The general warnings, and those on the coverage of `regions`."""
-        found = list(self.warnings)
+        """List the general warnings, and those on the coverage of `regions`."""
+        found, asked = list(self.warnings), set(regions)
         for name in regions:
             if (region := self.regions[name]).weight_shares is not None:
                 found += coverage_warnings(name, region.coverage or 0)
-        counts = {name: self.uncovered[name] for name in regions if name in self.uncovered}
-        if counts:
-            which = (f"{name} in {counted(count, 'image')}" for name, count in counts.items())
-            found.append(f"No betas for lack of coverage: {listing(which, most=6)}.")
+        uncovered = [
+            f"{x} in {counted(n, 'image')}" for x, n in self.uncovered.items() if x in asked
+        ]
+        if uncovered:
+            found.append(f"No betas for lack of coverage: {listing(uncovered, most=6)}.")
+        air = [f"{count} of {name}" for name, count in self.air.items() if name in asked]
+        if air:
+            found.append(f"Left out voxels {AIR_RULE}: up to {listing(air, most=6)}.")
         return found
 
 
@@ -84,15 +100,14 @@ class ImageBetas(NamedTuple):
     @property
     def layers(self) -> Array | None:
         """The regions as flat label images; None on the cortical surface."""
-        stack = self.first.stack
-        return (
-            label_layers(self.first.members.regions, stack.size) if stack.places is None else None
-        )
+        if self.first.stack.places is not None:
+            return None
+        return label_layers(self.first.members.regions, self.first.stack.size)
 
     @property
     def geometry(self) -> Geometry:
-        regions = self.record.regions
-        if (layers := self.layers) is None:
+        regions, layers = self.record.regions, self.layers
+        if layers is None:
             return Geometry({}, signatures=signatures_among(regions))
         names = {each.index or 0: name for name, each in regions.items()}
         grid, brain = self.first.stack.grid, self.presence != 0
@@ -113,7 +128,7 @@ class ImageTrials:
     @cached_property
     def files(self) -> dict[Path, list[TrialImage]]:
         column = find_name(self.column, self.table.columns, "image column", self.source)
-        return trial_images(self.table[column], self.folder, self.source)
+        return list_images(self.table[column], self.folder, self.source)
 
     @property
     def images(self) -> list[TrialImage]:
@@ -132,24 +147,26 @@ class ImageTrials:
             for row in range(len(self.table))
         ]
 
-    def run_of(self, image: TrialImage) -> tuple[object, ...]:
-        """What the images of one model share, and with it their mask."""
+    def run_of(self, image: TrialImage) -> _RunKey:
+        """Return what the images of one model share: their labels, or else their file or folder."""
         labels = self._labels[image.row]
         if "participant" in labels:
             return tuple(labels.items())
-        return (
-            *labels.items(),
-            image.path if len(self.files[image.path]) > 1 else image.path.parent,
-        )
+        is_shared = len(self.files[image.path]) > 1
+        return (*labels.items(), image.path if is_shared else image.path.parent)
+
+    def participant_of(self, image: TrialImage) -> str | None:
+        return self._labels[image.row].get("participant")
 
     @cached_property
-    def catalogues(self) -> dict[tuple[object, ...], Catalogue]:
+    def catalogues(self) -> dict[_RunKey, Catalogue]:
         """The regions of each run. Their paths may hold its labels, such as {subject}."""
         templates = list(filter(has_placeholder, region_templates(self.settings).values()))
         by_paths: dict[tuple[Path, ...], Catalogue] = {}
         by_run = {}
         for image in self.images:
-            if (run := self.run_of(image)) not in by_run:
+            run = self.run_of(image)
+            if run not in by_run:
                 entities = run_entities(image.path, self._labels[image.row])
                 paths = tuple(given_path(template, entities) for template in templates)
                 if paths not in by_paths:
@@ -157,183 +174,224 @@ class ImageTrials:
                 by_run[run] = by_paths[paths]
         return by_run
 
-    def order_warnings(self) -> list[str]:
-        """Of 4D files whose volumes go to rows that are not in the order of the trials."""
-        if (column := next(time_columns(self.table), None)) is None:
-            return []
-        name, times = column
+    def check_row_order(self) -> list[Remark]:
+        """Look for 4D files whose volumes go to rows that are not in the order of the trials."""
+        name, times = next(time_columns(self.table), (None, np.zeros(len(self.table))))
 
         def is_in_order(images: list[TrialImage]) -> bool:
-            ranks: dict[tuple[object, ...], int] = {}
+            ranks: dict[_RunKey, int] = {}
             places = [(ranks.setdefault(self.run_of(x), len(ranks)), times[x.row]) for x in images]
             return not any(later < earlier for earlier, later in pairwise(places))
+
+        def runs_count_up(images: list[TrialImage]) -> bool:
+            """Tell whether numbered runs are in their numbers' order, and not 1, 10, 2."""
+            runs = [re.findall(r"\d+", self._labels[x.row].get("run", "")) for x in images]
+            others = {self.run_of(x)[:-1] for x in images}  # the run is the last label
+            numbers = [list(map(int, run)) for run in runs]
+            return len(others) > 1 or numbers == sorted(numbers)
 
         unsorted = [
             path.name
             for path, images in self.files.items()
-            if not (images[0].is_numbered or is_in_order(images))
+            if not images[0].is_numbered and not (is_in_order(images) and runs_count_up(images))
         ]
         if not unsorted:
             return []
-        return [
+        order = f"their runs and of the column {name!r}" if name else "their runs"
+        message = (
             f"The rows that name {listing(dict.fromkeys(unsorted), most=3)} are not in the order "
-            f"of their runs and of the column {name!r}, and took the volumes in the table's order. "
+            f"of {order}, and would take the volumes in the table's order. "
             "Sort the rows as the volumes are, or write FILE,N to give a row volume N."
-        ]
+        )
+        return [Remark(message, "row_order")]
 
-    def _stacks(self) -> Iterator[tuple[Stack, list[TrialImage]]]:
-        """Each file, opened, with its images. Those of one run follow each other."""
-        rank, stack = {run: index for index, run in enumerate(self.catalogues)}, None
-        for images in sorted(self.files.values(), key=lambda each: rank[self.run_of(each[0])]):
-            yield (stack := open_stack(images, stack)), images
+    def open_stacks(self) -> Iterator[tuple[Stack, list[TrialImage]]]:
+        """Open each file, and yield it with its images. Those of one run follow each other."""
+        rank = {run: index for index, run in enumerate(self.catalogues)}
+        return map(open_stack, sorted(self.files.values(), key=lambda x: rank[self.run_of(x[0])]))
 
     def check(self) -> tuple[dict[str, int], list[str]]:
         """Raise for what the headers show. Returns each region's number of voxels, and warnings."""
-        reader = _Reader(self)
-        for stack, images in self._stacks():
-            for image in images:
-                reader.placement(image, stack)
-        sizes = {each.name: len(each.voxels) for each in reader.placements[0].members.regions}
-        return sizes, reader.warnings()
+        placer = _Placer(self)
+        for stack, images in self.open_stacks():
+            placer.place(stack, images)
+        warnings, stops = placer.conclude()
+        sizes = {each.name: len(each.voxels) for each in placer.first.members.regions}
+        return sizes, warnings + [message for _, message in stops]
 
     def betas(self, on_image: Callable[[], object] = lambda: None) -> ImageBetas:
         """Read each file once. `on_image` is called after each image."""
         reader = _Reader(self)
-        for stack, images in self._stacks():
+        for stack, images in self.open_stacks():
+            placements = reader.placer.place(stack, images)
             for image, volume in read_images(stack, images):
-                reader.add(image, stack, volume)
+                reader.add(image, placements[self.run_of(image)], volume)
                 on_image()
         return reader.result()
+
+
+class _Placer:
+    """Puts the regions on each file's voxels, and notes what the headers say against that."""
+
+    first: Placement
+
+    def __init__(self, trials: ImageTrials) -> None:
+        self.trials = trials
+        self.remarks = trials.check_row_order()
+        self._non_betas: list[str] = []
+        self._latest: Placement | None = None
+        self._first_of_catalogue: dict[Catalogue, tuple[Stack, str | None]] = {}
+        self._apart: list[str] = []
+
+    def place(self, stack: Stack, images: list[TrialImage]) -> dict[_RunKey, Placement]:
+        """Place the regions for each run that has images in the file."""
+        self._non_betas += describe_non_betas(stack, images)
+        runs = {self.trials.run_of(image): image for image in reversed(images)}
+        return {run: self._place_run(run, stack, image) for run, image in reversed(runs.items())}
+
+    def _place_run(self, run: _RunKey, stack: Stack, image: TrialImage) -> Placement:
+        catalogue, latest = self.trials.catalogues[run], self._latest
+        if not (latest and latest.catalogue == catalogue and stack.matches(latest.stack)):
+            latest = self._latest = self._place_anew(catalogue, stack, image)
+        self._check_space(catalogue, stack, image)
+        return latest
+
+    def _place_anew(self, catalogue: Catalogue, stack: Stack, image: TrialImage) -> Placement:
+        with naming_row(image):
+            located, brain = catalogue.place(stack, None, self.trials.settings.region_space)
+        taken = {*map(str, self.trials.table.columns), ALL_REGIONS, VOXELS}
+        clashes = [region.name for region in located.regions if region.name in taken]
+        if clashes:
+            raise UsageError(
+                f"{self.trials.source}: the region {clashes[0]!r} has a reserved name, or that of "
+                "one of its columns. Rename the region or the column."
+            )
+        self.remarks += located.remarks
+        placement = Placement(catalogue, stack, Members.from_regions(located.regions, brain), brain)
+        if self._latest is None:
+            self.first = placement
+        return placement
+
+    def _check_space(self, catalogue: Catalogue, stack: Stack, image: TrialImage) -> None:
+        """Note an image that shares its regions with another, but perhaps not its space."""
+        person, vouched = self.trials.participant_of(image), self.trials.settings.region_space
+        first, owner = self._first_of_catalogue.setdefault(catalogue, (stack, person))
+        space = Space.of_image(stack)
+        if person != owner and space and space.is_individual:
+            self._apart.append(f"{image.path.name} in {image.place} is in the space {space}")
+        elif not stack.matches(first):
+            are_volumes = stack.places is None and first.places is None
+            is_cropped = are_volumes and stack.grid.shares_lattice(first.grid)
+            if not (is_cropped or all(is_in_a_template(x, vouched) for x in (stack, first))):
+                where = f"{image.path.name} in {image.place}"
+                self._apart.append(f"{where} is on another grid than {first.path}")
+
+    def conclude(self) -> tuple[list[str], list[tuple[str, str]]]:
+        """Raise for the stops that were not accepted. Returns the warnings, and the other stops."""
+        remarks = list(self.remarks)
+        if self._non_betas:
+            message = (
+                f"By their own headers, {len(self._non_betas):,} of {len(self.trials.images):,} "
+                f"images are no trial's beta: {self._non_betas[0]}. Take each trial's number from "
+                "SPM.xX.name, or from AFNI's 3dinfo -label."
+            )
+            remarks.append(Remark(message, "not_betas"))
+        if self._apart:
+            message = (
+                f"The same regions serve images that may not be in one space: {self._apart[0]}. "
+                "Bring the images to a standard space, or give each participant regions of their "
+                "own, with {subject} in the path."
+            )
+            remarks.append(Remark(message, "spaces"))
+        warnings, stops = split_remarks(remarks)
+        stop_unless_accepted(stops, self.trials.settings.accept)
+        return warnings, stops
 
 
 class _Run(NamedTuple):
     placement: Placement
     sums: TrialSums
-    images: list[TrialImage]  #: those that have been read
+    rows: list[int]  #: of the images that have been read
 
 
 class _Reader:
     """Takes the images one by one. A run's betas are settled when its last image has come."""
 
     def __init__(self, trials: ImageTrials) -> None:
-        self.trials = trials
+        self.trials, self.placer = trials, _Placer(trials)
         self.sizes = Counter(map(trials.run_of, trials.images))
-        self.open: dict[tuple[object, ...], _Run] = {}
-        self.placements: list[Placement] = []  #: the first and the latest
-        self.record = ImagesRecord(
-            volumes=[None] * len(trials.table), warnings=trials.order_warnings()
-        )
-        self.columns: dict[str, Array] = {}
-        self.nuisances: list[str] = []
-        self.presence, self.seen = np.zeros(0), set[tuple[object, ...]]()
+        self.open: dict[_RunKey, _Run] = {}
+        self.record = ImagesRecord(volumes=[None] * len(trials.table))
+        self.columns: dict[str, Array] = defaultdict(lambda: np.full(len(trials.table), np.nan))
+        #: For each voxel of the first image, how many of the runs on its grid have data there.
+        self.presence: Array | int = 0
+        self.runs_on_first_grid: set[_RunKey] = set()
 
-    def placement(self, image: TrialImage, stack: Stack) -> Placement:
-        """The regions in the image's voxels. Raises if they have served another grid."""
+    def add(self, image: TrialImage, placement: Placement, volume: Array) -> None:
         key = self.trials.run_of(image)
-        known = [self.open[key].placement] if key in self.open else self.placements
-        catalogue = self.trials.catalogues[key]
-        same = (each for each in known if each.catalogue == catalogue)
-        placement = next(same, None) or self._place(catalogue, image, stack)
-        if not stack.matches(placement.stack):
-            raise DataError(
-                f"{image.path}: the image in {image.place} is on another grid than "
-                f"{placement.stack.path}. Bring all images to one grid, or give each "
-                "participant regions of their own, with {subject} in the path."
-            )
-        if _SPM_NUISANCE.match(stack.description):
-            self.nuisances.append(f"{image.path.name} in {image.place} is '{stack.description}'")
-        return placement
-
-    def add(self, image: TrialImage, stack: Stack, volume: Array) -> None:
-        key, placement = self.trials.run_of(image), self.placement(image, stack)
         if key not in self.open:
             self.open[key] = _Run(placement, TrialSums(placement.members), [])
         run = self.open[key]
-        # Most images show in their regions that they have data, which spares a look at all voxels.
-        if run.sums.add(volume) or _has_data(volume).any():
+        if not placement.stack.matches(run.placement.stack):
+            raise DataError(
+                f"{image.path}: the image in {image.place} is on another grid than "
+                f"{run.placement.stack.path}, of the same run. Bring a run's images to one grid."
+            )
+        run.sums.add(volume)
+        run.rows.append(image.row)
+        # A few voxels nearly always show that there are data, which spares a look at them all.
+        if mark_data(volume[::997]).any() or mark_data(volume).any():
             self.record.volumes[image.row] = str(image.path), image.volume
-            if key not in self.seen and stack.matches(self.placements[0].stack):
-                self.seen.add(key)
-                self.presence += _has_data(volume) & run.placement.brain
-        run.images.append(image)
-        if len(run.images) == self.sizes[key]:
+            first = self.placer.first.stack
+            if key not in self.runs_on_first_grid and placement.stack.matches(first):
+                self.runs_on_first_grid.add(key)
+                self.presence += mark_data(volume) & placement.brain
+        if len(run.rows) == self.sizes[key]:
             self._settle(self.open.pop(key))
 
-    def _place(self, catalogue: Catalogue, image: TrialImage, stack: Stack) -> Placement:
-        with naming(image):
-            (regions, warnings), brain = catalogue.place(
-                stack, None, self.trials.settings.region_space
-            )
-        taken = {*map(str, self.trials.table.columns), ALL_REGIONS, VOXELS}
-        for name in (region.name for region in regions if region.name in taken):
-            raise UsageError(
-                f"{self.trials.source}: the region {name!r} has a reserved name, or that of one "
-                "of its columns. Rename the region or the column."
-            )
-        placement = Placement(catalogue, stack, Members.of(regions, brain), brain)
-        if not self.placements:
-            self.presence = np.zeros(stack.size)
-        self.placements[1:] = [placement]
-        self.record.warnings += [each for each in warnings if each not in self.record.warnings]
-        return placement
-
     def _settle(self, run: _Run) -> None:
+        """Fill in the run's betas, and keep in the record each region's worst coverage."""
         record, least = self.record, self.trials.settings.min_coverage
-        regions, rows = run.placement.members.regions, [image.row for image in run.images]
-        values, n_voxels, coverage = run.sums.responses()
-        values[coverage < least] = np.nan
-        for region, column in zip(regions, values.T, strict=True):
-            if region.name not in self.columns:
-                self.columns[region.name] = np.full(len(record.volumes), np.nan)
-            self.columns[region.name][rows] = column
-        has_data = [record.volumes[row] is not None for row in rows]
+        members, totals = run.placement.members, run.sums.totals()
+        coverage = totals.weight * members.coverage_per_weight
+        values = np.where(coverage < least, np.nan, totals.responses(members))
+        for region, column in zip(members.regions, values.T, strict=True):
+            self.columns[region.name][run.rows] = column
+        has_data = [record.volumes[row] is not None for row in run.rows]
         if not any(has_data):
             return
-        if any(region.name not in record.regions for region in regions):
-            found = region_records(regions, n_voxels[0], coverage[0], run.placement.brain, least)
-            fresh = {"voxels": None, "coverage": None, "usable": True}
-            found = {name: each.model_copy(update=fresh) for name, each in found.items()}
+        n_voxels, coverage = totals.n_voxels[has_data].min(axis=0), coverage[has_data].min(axis=0)
+        if any(region.name not in record.regions for region in members.regions):
+            found = region_records(members.regions, n_voxels, coverage, run.placement.brain, 0)
             record.regions = found | record.regions
-        lowest = zip(n_voxels[has_data].min(axis=0), coverage[has_data].min(axis=0), strict=True)
-        gaps = np.isnan(values[has_data]).sum(axis=0).tolist()
-        for region, (count, share), n_gaps in zip(regions, lowest, gaps, strict=True):
-            _lower(record.regions[region.name], int(count), round(float(share), 4))
-            if n_gaps:
-                record.uncovered[region.name] = record.uncovered.get(region.name, 0) + n_gaps
-
-    def warnings(self) -> list[str]:
-        if not self.nuisances:
-            return self.record.warnings
-        return [
-            *self.record.warnings,
-            f"By SPM's own description, {counted(len(self.nuisances), 'image')} of "
-            f"{self.sizes.total():,} cannot be a trial's response: {self.nuisances[0]}. SPM "
-            "numbers the betas of all regressors, so take the numbers from SPM.xX.name.",
-        ]
+        gaps, air = np.isnan(values[has_data]).sum(axis=0), run.sums.count_air()
+        for index, name in enumerate(region.name for region in members.regions):
+            known = record.regions[name]
+            if coverage[index] < (known.coverage or 0):
+                known.voxels, known.coverage = (
+                    int(n_voxels[index]),
+                    round(coverage[index].item(), 4),
+                )
+            if gaps[index]:
+                record.uncovered[name] = record.uncovered.get(name, 0) + int(gaps[index])
+            if air[index]:
+                record.air[name] = max(record.air.get(name, 0), int(air[index]))
 
     def result(self) -> ImageBetas:
-        trials, record, first = self.trials, self.record, self.placements[0]
-        if not any(record.volumes):
+        trials, record, first = self.trials, self.record, self.placer.first
+        record.warnings, record.stops = self.placer.conclude()
+        empty = [image for image in trials.images if record.volumes[image.row] is None]
+        if len(empty) == len(trials.images):
             raise DataError(f"{trials.source}: its images hold only NaN and 0. Check the files.")
+        if empty:
+            record.warnings.append(
+                f"No beta for {counted(len(empty), 'trial')} whose image holds only NaN and 0, "
+                f"such as that in {empty[0].place}."
+            )
         regions = first.members.regions
         has_betas = [bool(np.isfinite(self.columns[region.name]).any()) for region in regions]
-        first.catalogue.require_voxels(
-            trials.source,
-            regions,
-            has_betas,
-            "with data in its images, or too few (--min-coverage)",
-        )
-        record.warnings = self.warnings()
-        betas = pd.DataFrame(self.columns, trials.table.index)
-        table = pd.concat([trials.table, betas], axis=1)
-        return ImageBetas(table, record, first, self.presence / max(len(self.seen), 1))
-
-
-def _has_data(volume: Array) -> Array:
-    return np.isfinite(volume) & (volume != 0)
-
-
-def _lower(region: RegionRecord, n_voxels: int, coverage: float) -> None:
-    """Keep in `region` the lowest coverage so far, with its number of voxels."""
-    if region.coverage is None or coverage < region.coverage:
-        region.voxels, region.coverage = n_voxels, coverage
+        which = "with data in its images, or too few (--min-coverage)"
+        first.catalogue.require_voxels(trials.source, regions, has_betas, which)
+        table = pd.concat([trials.table, pd.DataFrame(self.columns, trials.table.index)], axis=1)
+        presence = np.broadcast_to(self.presence, first.stack.size)
+        return ImageBetas(table, record, first, presence / max(len(self.runs_on_first_grid), 1))

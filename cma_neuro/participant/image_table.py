@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.bids.derivatives import Destination, GroupOutputs, RunOutputs, sidecar_path
-from cma_neuro.errors import OutputError
+from cma_neuro.errors import DataError, OutputError
 from cma_neuro.files.atomic import Content
 from cma_neuro.files.columns import match_name
 from cma_neuro.files.inputs import content_digest, file_digest, fingerprint
 from cma_neuro.files.tables import read_table
 from cma_neuro.files.tsv import tsv_bytes
-from cma_neuro.participant.image_regions import ImagesRecord, ImageTrials
+from cma_neuro.participant.image_regions import ImageBetas, ImagesRecord, ImageTrials
 from cma_neuro.participant.run_record import describe_inputs
 from cma_neuro.regions.image_headers import companion_files
 from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import MediationSettings, RegionSettings
 
 #: The fields of the record that come from reading the images.
-_RESULTS = ("regions", "warnings", "volumes", "uncovered")
+_RESULTS = ("regions", "warnings", "stops", "volumes", "uncovered", "air")
 
 
 class ImageTable(NamedTuple):
@@ -80,7 +80,7 @@ class ImageTableJob:
         files = (file for path in self.trials.files for file in (path, *companion_files(path)))
         states = [(str(x), (now := x.stat()).st_size, now.st_ctime_ns) for x in files]
         catalogues = dict.fromkeys(self.trials.catalogues.values())
-        trials, definitions = self.trials, self.settings.model_dump(mode="json")
+        trials, definitions = self.trials, self.settings.model_dump(mode="json", exclude={"accept"})
         place = os.path.relpath(self.path, self.destination.root)
         return ImagesRecord(
             description="The trial table, with each region's beta in each trial's image.",
@@ -102,6 +102,7 @@ class ImageTableJob:
         if self.record.reuse(path):
             return image_tables([path])[0]
         betas = self.trials.betas(on_image)
+        self._require_asked_regions(betas)
         results = {name: getattr(betas.record, name) for name in _RESULTS}
         with self.destination.reserve(self._is_taken) as analysis:
             outputs = analysis.of_images
@@ -113,6 +114,16 @@ class ImageTableJob:
                 files[outputs.mean_image] = volume_bytes(grid, betas.presence)
             self.record.model_copy(update=results).write(outputs.region_betas, files)
         return image_tables([outputs.region_betas])[0]
+
+    def _require_asked_regions(self, betas: ImageBetas) -> None:
+        for asked in (*self.question.mediator, self.question.outcome):
+            name = match_name(asked, betas.record.regions)
+            if name and betas.table[name].isna().all():
+                raise DataError(
+                    f"{self.path}: the region {name!r} has no beta, since in every image its "
+                    f"coverage is below --min-coverage {self.settings.min_coverage:g}. Check the "
+                    "images and the brain mask, which is cut at 0.5 unless given as FILE@THRESHOLD."
+                )
 
     def _is_taken(self, analysis: GroupOutputs) -> bool:
         """Whether the name belongs to the betas of another table, or of other regions."""

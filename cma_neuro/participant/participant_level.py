@@ -94,7 +94,7 @@ class ParticipantLevel:
 
     def check(self, run: BoldRun) -> CheckedRun:
         """Raise for what is wrong, without reading the image."""
-        series, (regions, warnings), brain = self._jobs(run)[0].prepare()
+        series, (regions, remarks), brain = self._jobs(run)[0].prepare()
         if self.save_beta_series:
             require_volumes(series)
         timing = resolve_timing(run.metadata, self.model, series.header_repetition_time, run.bold)
@@ -104,7 +104,7 @@ class ParticipantLevel:
         names = [region.name for region in regions]
         check_region_names(names, model.events.table.columns, run.events)
         voxels = {region.name: int(brain[region.voxels].sum()) for region in regions}
-        return CheckedRun(model, voxels, warnings)
+        return CheckedRun(model, voxels, [remark.message for remark in remarks])
 
     def status(self, run: BoldRun) -> Status:
         """Whether the run is up to date, needs work or is bad. A wrong option raises instead."""

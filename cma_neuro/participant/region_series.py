@@ -11,6 +11,7 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import RunOutputs, source_uris
 from cma_neuro.bids.removed_volumes import require_all_volumes
+from cma_neuro.config.stops import stop_unless_accepted
 from cma_neuro.files.atomic import Content
 from cma_neuro.files.tsv import tsv_bytes
 from cma_neuro.participant.prepared_run import has_baseline
@@ -20,8 +21,14 @@ from cma_neuro.participant.run_record import (
     describe_inputs,
     region_records,
 )
-from cma_neuro.regions.catalogue import Catalogue, Located, label_layers, region_templates
-from cma_neuro.regions.extract import extract
+from cma_neuro.regions.catalogue import (
+    Catalogue,
+    Located,
+    label_layers,
+    region_templates,
+    split_remarks,
+)
+from cma_neuro.regions.extract import extract_series
 from cma_neuro.regions.image_headers import companion_files
 from cma_neuro.regions.images import Series, volume_bytes
 from cma_neuro.regions.region_sources import run_entities
@@ -67,18 +74,21 @@ class ExtractionJob:
         )
 
     def prepare(self) -> tuple[Series, Located, Array]:
-        """The series, its regions and its brain mask, checked as far as a header allows."""
+        """Open the series, place its regions and brain mask, and check what a header can show."""
         series = Series(self.bold)
         require_all_volumes(self.bold, series.n_volumes)
         series.check_complete()
-        return series, *self.catalogue.place(series, self.mask, self.settings.region_space)
+        located, brain = self.catalogue.place(series, self.mask, self.settings.region_space)
+        stop_unless_accepted(split_remarks(located.remarks)[1], self.settings.accept)
+        return series, located, brain
 
     def run(self) -> RunOutputs:
         record = self.record
         if record.reuse(self.outputs.timeseries):
             return self.outputs
-        series, (regions, record.warnings), brain = self.prepare()
-        found = extract(series, regions, brain)
+        series, (regions, remarks), brain = self.prepare()
+        record.warnings, record.stops = split_remarks(remarks)
+        found = extract_series(series, regions, brain)
         has_voxels = list(found.n_voxels > 0)
         self.catalogue.require_voxels(self.bold, regions, has_voxels, "that is finite and varies")
         names = [region.name for region in regions]

@@ -198,6 +198,7 @@ class SeriesRecord(StepRecord):
     header_repetition_time: float | None = None
     regions: dict[str, RegionRecord] = {}
     warnings: list[str] = []
+    stops: list[tuple[str, str]] = []  #: the code and message of each that was accepted
 
 
 _parse_trial_model = cache(TrialModel.model_validate_json)

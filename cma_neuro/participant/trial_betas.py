@@ -65,6 +65,7 @@ class BetasJob:
             header_repetition_time=series.header_repetition_time,
             regions=series.regions,
             warnings=series.warnings,
+            stops=series.stops,
             settings=self.settings,
             ridge_target=TARGET,
             timeseries=Path(os.path.relpath(self.timeseries, folder)).as_posix(),

@@ -2,20 +2,29 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
+from nibabel import Cifti2Image
 
 from cma_neuro.arrays import Array
+from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import DataError, MissingInputError, UsageError, listing
 from cma_neuro.files.inputs import fingerprint, require_file
-from cma_neuro.regions.definitions import Region, Sphere, brain_mask, merge_regions, sphere_region
-from cma_neuro.regions.image_headers import companion_files, orientation_warnings
-from cma_neuro.regions.images import Grid, Series
+from cma_neuro.regions.definitions import (
+    Region,
+    Remark,
+    Sphere,
+    brain_mask,
+    merge_regions,
+    sphere_region,
+)
+from cma_neuro.regions.image_headers import companion_files, has_mirrored_forms, load_image
+from cma_neuro.regions.images import Grid, Stack
 from cma_neuro.regions.label_names import select_labels
 from cma_neuro.regions.label_search import find_label_file
 from cma_neuro.regions.region_images import Atlas, read_atlas, read_mask
@@ -27,22 +36,23 @@ from cma_neuro.regions.region_sources import (
     WeightsFile,
     given_path,
     has_placeholder,
+    parse_mask,
     parse_source,
 )
-from cma_neuro.regions.signatures import signature_on_grid, signature_on_surface
+from cma_neuro.regions.signatures import read_signature
 from cma_neuro.regions.spaces import check_spaces
 from cma_neuro.regions.surfaces import read_surface_atlas
 from cma_neuro.settings import RegionSettings
 
 
 def region_templates(settings: RegionSettings) -> dict[str, Path]:
-    """The regions' files as the user gave them, by their role in a run's record."""
+    """List the regions' files as the user gave them, by their role in a run's record."""
     sources = {f"roi {name}": parse_source(name, text) for name, text in settings.rois.items()}
     masks = {role: each.path for role, each in sources.items() if isinstance(each, FileSource)}
     others = {
         "atlas": settings.atlas,
         "atlas labels": settings.atlas_labels,
-        "brain mask": settings.brain_mask,
+        "brain mask": settings.brain_mask and parse_mask("brain", str(settings.brain_mask)).path,
     }
     return masks | {role: path for role, path in others.items() if path}
 
@@ -62,17 +72,27 @@ def require_region_files(settings: RegionSettings, runs: Sequence[Mapping[str, s
 
 class Located(NamedTuple):
     regions: list[Region]  #: those of --roi first, then the atlas's
-    warnings: list[str]
+    remarks: list[Remark]
+
+
+def split_remarks(remarks: Iterable[Remark]) -> tuple[list[str], list[tuple[str, str]]]:
+    """Divide remarks into the messages that only warn, and the (code, message) pairs that stop."""
+    distinct = dict.fromkeys(remarks)
+    warnings = [each.message for each in distinct if each.code not in STOPS]
+    return warnings, [(each.code, each.message) for each in distinct if each.code in STOPS]
 
 
 @dataclass(frozen=True)
 class Catalogue:
+    """The files and definitions of one run's regions, with no placeholder left in a path."""
+
     rois: tuple[tuple[str, Source], ...]
     atlas: Path | None
     atlas_threshold: float | None
     label_files: tuple[tuple[str, Path], ...]  #: by the role of the image that each names
     unused_labels: Path | None
     brain_mask: Path | None  #: the user's, in place of the run's own
+    brain_threshold: float | None
 
     @classmethod
     def for_run(
@@ -100,6 +120,7 @@ class Catalogue:
             tuple((role, file) for role, file in found.items() if file),
             None if labelled else given,
             paths.get("brain mask"),
+            parse_mask("brain", str(settings.brain_mask)).threshold,
         )
 
     @property
@@ -126,7 +147,7 @@ class Catalogue:
     def identity(
         self, settings: RegionSettings, digests: Mapping[str, str]
     ) -> dict[str, str | float]:
-        """What must be equal between runs for their regions to be the same ones."""
+        """Collect what must be equal between runs for their regions to be the same ones."""
         named: dict[str, str | float] = {}
         templates = region_templates(settings)
         for image in self.images:
@@ -139,23 +160,26 @@ class Catalogue:
                     named[role] = f"{folders}/{template.name}"
         for name, source in self.rois:
             named[f"roi {name}"] = f"{named.get(f'roi {name}', '')}{source.definition}"
+        if self.brain_threshold:
+            named["brain mask threshold"] = self.brain_threshold
         options = {"atlas_threshold", "region_space"}
         return named | settings.model_dump(include=options, exclude_none=True)
 
-    def place(self, series: Series, mask: Path | None, space: str | None) -> tuple[Located, Array]:
-        """The regions in the data's voxels, and which voxels are in the brain.
+    def place(self, series: Stack, mask: Path | None, space: str | None) -> tuple[Located, Array]:
+        """Find the regions in the data's voxels, and which voxels are in the brain.
 
         `mask` is the data's own brain mask, and `space` the one that the user vouches for.
         """
-        doubts = check_spaces(self.images.values(), series, space)
-        regions, warnings = self.locate(series)
+        check_spaces(self.images.values(), series, space)
         if series.places is None:
-            brain = brain_mask(self.brain_mask or mask, series.grid)
+            located = _locate_in_volume(self, series.grid, fingerprint(self.files))
+            brain = brain_mask(self.brain_mask or mask, series.grid, self.brain_threshold)
         else:
-            brain = np.ones(series.size, bool)
+            located, brain = self._locate_on_surface(series), np.ones(series.size, bool)
+        regions = located.regions
         inside = [bool(brain[region.voxels].any()) for region in regions]
         self.require_voxels(series.path, regions, inside, "inside the brain mask")
-        return Located(regions, [*doubts, *warnings]), brain
+        return located, brain
 
     def require_voxels(
         self, source: object, regions: list[Region], has_voxels: list[bool], which: str
@@ -163,16 +187,15 @@ class Catalogue:
         """Raise if a --roi region is empty, or all regions are. An atlas may exceed the scan."""
         empty = [region.name for region, has in zip(regions, has_voxels, strict=True) if not has]
         named = [name for name in empty if name in dict(self.rois)]
-        if fatal := named if any(has_voxels) else empty:
+        fatal = named if any(has_voxels) else empty
+        if fatal:
             raise DataError(
                 f"{source}: the region {listing(map(repr, fatal), most=4)} has no voxel "
                 f"{which}. Check that the regions are in the data's space, and large enough "
                 "for its voxels."
             )
 
-    def locate(self, series: Series) -> Located:
-        if series.places is None:
-            return _on_grid(self, series.grid, fingerprint(self.files))
+    def _locate_on_surface(self, series: Stack) -> Located:
         if self.brain_mask or any(isinstance(x, Sphere | MaskFile) for _, x in self.rois):
             raise UsageError(
                 f"{series.path}: CIFTI and GIFTI data take their regions from an atlas of the "
@@ -182,7 +205,7 @@ class Catalogue:
         if self.atlas_threshold is not None:
             raise UsageError(f"{self.atlas}: it holds labels. Leave out --atlas-threshold.")
         own = {
-            name: signature_on_surface(name, source.path, series)
+            name: read_signature(name, source, series)
             for name, source in self.rois
             if isinstance(source, WeightsFile)
         }
@@ -193,26 +216,49 @@ class Catalogue:
             )
         return self._with_atlas(own, atlas, [])
 
-    def _locate_in_volume(self, grid: Grid) -> Located:
-        own, warnings, labels = {}, [], dict(self.label_files)
+    def locate_in_volume(self, grid: Grid) -> Located:
+        own, remarks, labels = {}, self._check_orientations(grid), dict(self.label_files)
         for name, source in self.rois:
             if isinstance(source, Sphere):
                 own[name] = sphere_region(name, source, grid)
             elif isinstance(source, MaskFile):
-                own[name], remarks = read_mask(name, source, labels.get(f"roi {name}"), grid)
-                warnings += remarks
+                own[name], of_mask = read_mask(name, source, labels.get(f"roi {name}"), grid)
+                remarks += of_mask
             elif isinstance(source, WeightsFile):
-                own[name] = signature_on_grid(name, source.path, grid)
+                own[name] = read_signature(name, source, grid)
         atlas = Atlas({}, [])
         if self.atlas:
             atlas = read_atlas(self.atlas, labels.get("atlas"), self.atlas_threshold, grid)
-        for path in self.images.values():
-            warnings += orientation_warnings(path)
         if self.unused_labels:
-            warnings.append(f"{self.unused_labels.name} is not used, since there is no --atlas.")
-        return self._with_atlas(own, atlas, warnings)
+            message = f"{self.unused_labels.name} is not used, since there is no --atlas."
+            remarks.append(Remark(message))
+        return self._with_atlas(own, atlas, remarks)
 
-    def _with_atlas(self, own: dict[str, Region], atlas: Atlas, warnings: list[str]) -> Located:
+    def _check_orientations(self, grid: Grid) -> list[Remark]:
+        """Look for headers that cannot be trusted to put the regions on the data's `grid`."""
+        messages = []
+        lacks_origin = {
+            f"the sphere {name}": False for name, x in self.rois if isinstance(x, Sphere)
+        }
+        for path in self.images.values():
+            image = load_image(path)
+            if has_mirrored_forms(image.header):
+                messages.append(
+                    f"{path.name}: its qform and sform disagree on which side is left, and the "
+                    "sform would be used. Set both to the one that is right."
+                )
+            if not isinstance(image, Cifti2Image):
+                lacks_origin[path.name] = Grid.from_image(image, path).lacks_origin
+        apart = [name for name, lacks in lacks_origin.items() if lacks != grid.lacks_origin]
+        if apart:
+            blamed, other = ("the data", apart[0]) if grid.lacks_origin else (apart[0], "the data")
+            messages.append(
+                f"The affine of {blamed} has 0, 0, 0 in a corner of the image, as an identity "
+                f"affine does, so it gives no place to {other}. Save it with its true affine."
+            )
+        return [Remark(message, "orientation") for message in messages]
+
+    def _with_atlas(self, own: dict[str, Region], atlas: Atlas, remarks: list[Remark]) -> Located:
         """Add the regions that are made of the atlas's labels, and then the labels themselves."""
         names = {value: region.name for value, region in atlas.regions.items()}
         for name, source in self.rois:
@@ -220,12 +266,12 @@ class Catalogue:
                 values = select_labels(source.labels, names, self.atlas)
                 own[name] = merge_regions(name, [atlas.regions[value] for value in values])
         regions = [*(own[name] for name, _ in self.rois), *atlas.regions.values()]
-        counts = Counter(region.name for region in regions)
-        for twice in (name for name, count in counts.items() if count > 1):
+        repeated = [name for name, count in Counter(x.name for x in regions).items() if count > 1]
+        if repeated:
             raise DataError(
-                f"{self.atlas}: two regions are named {twice!r}. Give each its own name."
+                f"{self.atlas}: two regions are named {repeated[0]!r}. Give each its own name."
             )
-        return Located(regions, list(dict.fromkeys([*warnings, *atlas.warnings])))
+        return Located(regions, [*remarks, *atlas.remarks])
 
 
 def _labels_role(image_role: str) -> str:
@@ -244,11 +290,12 @@ def _require_atlas(settings: RegionSettings, sources: Mapping[str, Source]) -> N
     """Raise if there is no atlas, and an option that needs one."""
     if settings.atlas:
         return
-    for name in (name for name, source in sources.items() if isinstance(source, AtlasLabels)):
-        raise UsageError(
-            f"The region {name} is made of the atlas's labels, but there is no --atlas. Give one, "
-            f"or name the file: --roi {name}=FILE:LABELS."
-        )
+    for name, source in sources.items():
+        if isinstance(source, AtlasLabels):
+            raise UsageError(
+                f"The region {name} is made of the atlas's labels, but there is no --atlas. Give "
+                f"one, or name the file: --roi {name}=FILE:LABELS."
+            )
     if settings.atlas_threshold is not None:
         raise UsageError(
             "--atlas-threshold is set, but there is no --atlas. To threshold a single map, write "
@@ -257,16 +304,17 @@ def _require_atlas(settings: RegionSettings, sources: Mapping[str, Source]) -> N
 
 
 @lru_cache(maxsize=2)  # most runs share a grid; the digest notices a changed file
-def _on_grid(catalogue: Catalogue, grid: Grid, digest: str) -> Located:
-    return catalogue._locate_in_volume(grid)
+def _locate_in_volume(catalogue: Catalogue, grid: Grid, digest: str) -> Located:
+    return catalogue.locate_in_volume(grid)
 
 
 def label_layers(regions: list[Region], size: int) -> Array:
-    """Flat label images, in which region i is i + 1. Regions that overlap get separate layers."""
+    """Make flat label images in which region i is i + 1. Those that overlap get separate ones."""
     layers = [np.zeros(size, np.int16)]
     for index, region in enumerate(regions, start=1):
         layer = next((layer for layer in layers if not layer[region.voxels].any()), None)
         if layer is None:
-            layers.append(layer := np.zeros(size, np.int16))
+            layer = np.zeros(size, np.int16)
+            layers.append(layer)
         layer[region.voxels] = index
     return np.stack(layers)

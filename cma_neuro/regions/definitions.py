@@ -15,7 +15,11 @@ from cma_neuro.regions.images import Grid, load_volume
 
 #: Scaled integers miss their value by less than this.
 _LABEL_TOLERANCE = 0.01
+#: A stored 0.5 may read as 0.49999997, and a stored 1 as 1.00000006.
+ROUNDING = 1e-6
 _MAX_RADIUS = 200
+#: Rounding errors must not decide where a point on the border of two voxels goes.
+_TIE_BREAK = 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,13 @@ class Region:
     @property
     def voxel_weights(self) -> Array:
         return np.ones(len(self.voxels)) if self.weights is None else self.weights
+
+
+class Remark(NamedTuple):
+    """What was noticed about the regions or the images. With a code in `STOPS`, it stops."""
+
+    message: str
+    code: str = "regions"
 
 
 class Sphere(NamedTuple):
@@ -57,7 +68,7 @@ class Sphere(NamedTuple):
 
 
 def sphere_region(name: str, sphere: Sphere, grid: Grid) -> Region:
-    """The voxels whose centres lie within the radius, and always the one that holds the centre."""
+    """Take the voxels whose centres lie within the radius, and always the one at the centre."""
     if grid.unoriented:
         raise _unoriented_data(f"The sphere {name}", grid)
     inverse = np.linalg.inv(grid.affine)
@@ -80,18 +91,40 @@ def sphere_region(name: str, sphere: Sphere, grid: Grid) -> Region:
 
 
 def whole_labels(values: Array, path: Path) -> Array:
-    """The values as integers. An image of fractions is refused."""
-    labels = values if values.dtype.kind in "iu" else np.rint(values)
-    if labels is not values and (worst := abs(values - labels)).max() > _LABEL_TOLERANCE:
+    """Round the values to integers. An image of fractions is refused."""
+    if values.dtype.kind in "iu":
+        return values.astype(np.int64)
+    labels = np.rint(values)
+    error = abs(values - labels)
+    if error.max() > (_LABEL_TOLERANCE if labels.any() else 0):
         raise DataError(
-            f"{path}: it holds fractions such as {values.flat[worst.argmax()]:.3g}, not labels. "
-            "Threshold it (--roi NAME=FILE@THRESHOLD), or resample it by nearest neighbour."
+            f"{path}: it holds fractions such as {values.flat[error.argmax()]:.3g}, not labels. "
+            "Threshold it (--roi NAME=FILE@THRESHOLD), give it as a signature "
+            "(--roi NAME=weights:FILE), or resample it by nearest neighbour."
         )
     return labels.astype(np.int64)
 
 
+def above_threshold(values: Array, threshold: float, path: Path) -> Array:
+    """Find where a map is at least `threshold`, which is in the map's own units."""
+    highest = float(values.max())
+    if threshold < 1 and highest >= 2:
+        raise DataError(
+            f"{path}: its values go up to {highest:g}, so {threshold:g} is no probability in it. "
+            f"Give the threshold in the image's units: {100 * threshold:g} if those are percent, "
+            "or 1 for every labelled voxel."
+        )
+    kept = values >= threshold * (1 - ROUNDING)
+    if not kept.any():
+        raise DataError(
+            f"{path}: no voxel reaches the threshold of {threshold:g}; the highest value is "
+            f"{highest:.3g}. Give a lower one, in the image's units."
+        )
+    return kept
+
+
 def resample(values: Array, source: Grid, target: Grid) -> Array:
-    """Flat values on `target`, by nearest neighbour in world coordinates."""
+    """Resample a volume to flat values on `target`, by nearest neighbour."""
     if not source.matches(target):
         from scipy.ndimage import affine_transform  # slow to import, and often not needed
 
@@ -103,7 +136,7 @@ def resample(values: Array, source: Grid, target: Grid) -> Array:
 
 
 def group_by_label(labels: Array) -> dict[int, Array]:
-    """The flat indices of each label but 0."""
+    """Find the flat indices of each label but 0."""
     labelled = np.flatnonzero(labels)
     ordered = labelled[np.argsort(labels[labelled], kind="stable")]
     values, starts = np.unique(labels[ordered], return_index=True)
@@ -123,13 +156,13 @@ def require_orientation(path: Path, source: Grid, target: Grid) -> None:
 
 def _unoriented_data(region: object, grid: Grid) -> DataError:
     return DataError(
-        f"{region}: it cannot be placed, because the BOLD image does not say which side is left "
-        f"({grid.unoriented}). Restore the affine in the BOLD image's header."
+        f"{region}: it cannot be placed, because the data do not say which side is left "
+        f"({grid.unoriented}). Restore the affine in their header."
     )
 
 
 def place_labels(labels: Array, source: Grid, grid: Grid, path: Path) -> dict[int, Region]:
-    """Every label of a volume as a region with no name yet, even one that the grid loses."""
+    """Make each label of a volume a region with no name yet, even one that the grid loses."""
     require_orientation(path, source, grid)
     own = group_by_label(labels.ravel(order="F"))
     if not own:
@@ -149,35 +182,40 @@ def place_labels(labels: Array, source: Grid, grid: Grid, path: Path) -> dict[in
         label: Region(
             "",
             found.get(label, voxels[:0]),
-            float(in_view(voxels, source, grid).mean()),
+            float(np.mean(nearest_voxels(voxels, source, grid) >= 0)),
             len(voxels),
         )
         for label, voxels in own.items()
     }
 
 
-def in_view(voxels: Array, source: Grid, grid: Grid) -> Array:
-    """Which of some flat `voxels` of `source` lie within the field of view of `grid`."""
-    position = apply_affine(np.linalg.inv(grid.affine), source.millimetres(voxels)) + 0.5
-    return ((position >= 0) & (position <= grid.shape)).all(axis=1)
+def nearest_voxels(voxels: Array, source: Grid, grid: Grid) -> Array:
+    """Find the voxel of `grid` that holds each of some `voxels` of `source`, or -1 if none does."""
+    position = apply_affine(np.linalg.inv(grid.affine), source.millimetres(voxels))
+    nearest = np.floor(position + 0.5 + _TIE_BREAK).astype(int)
+    is_in_view = ((nearest >= 0) & (nearest < grid.shape)).all(axis=1)
+    flat = np.ravel_multi_index(tuple(nearest.T), grid.shape, mode="clip", order="F")
+    return np.where(is_in_view, flat, -1)
 
 
 def merge_regions(name: str, parts: list[Region]) -> Region:
-    """One region from several labels of one image."""
+    """Make one region from several labels of one image."""
     size = sum(part.source_size for part in parts)
     seen = sum(part.in_view * part.source_size for part in parts)
     voxels = np.sort(np.concatenate([part.voxels for part in parts]))
     return Region(name, voxels, seen / max(size, 1), size)
 
 
-def brain_mask(path: Path | None, grid: Grid) -> Array:
+def brain_mask(path: Path | None, grid: Grid, threshold: float | None = None) -> Array:
+    """Read which flat voxels are in the brain: those over 0.5, or from `threshold` up."""
     if path is None:
         return np.ones(grid.size, bool)
     values, source = load_volume(path)
     require_orientation(path, source, grid)
-    inside = resample((values > 0.5).astype(np.uint8), source, grid) > 0
+    chosen = values > 0.5 if threshold is None else above_threshold(values, threshold, path)
+    inside = resample(chosen.astype(np.uint8), source, grid) > 0
     if not inside.any():
         raise DataError(
-            f"{path}: the brain mask holds no voxel of the BOLD image. Check that it is this run's."
+            f"{path}: the brain mask holds no voxel of the data. Check that it is this run's."
         )
     return inside

@@ -1,8 +1,13 @@
-"""Regions' means and signatures' sums from one pass over images, in the memory of a few volumes."""
+"""Regions' means and signatures' sums from one pass over images, in the memory of a few volumes.
 
+`RegionSums` does the summing for BOLD series and beta images alike. They differ only in which
+voxels count as having no data.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial, reduce
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,9 +16,12 @@ from cma_neuro.arrays import Array
 from cma_neuro.regions.definitions import Region
 from cma_neuro.regions.images import Series
 
-#: The mean image is for looking at, so this many evenly spaced volumes are enough.
-_MEAN_IMAGE_VOLUMES = 16
-_GRAYORDINATE_BLOCK = 2048
+#: So many volumes are enough for a mean image to look at, and to tell a voxel's noise.
+_SAMPLE_VOLUMES = 16
+_FEWEST_VOLUMES_FOR_NOISE = 5
+#: A voxel with so many times the standard deviation of its region's median voxel is not brain.
+_AIR_NOISE_RATIO = 6
+AIR_RULE = f"with over {_AIR_NOISE_RATIO} times the noise of their region's median voxel"
 
 
 @dataclass(frozen=True)
@@ -26,13 +34,13 @@ class Members:
     weights: Array  #: 1 but in signatures
 
     @classmethod
-    def of(cls, regions: list[Region], brain: Array) -> Self:
+    def from_regions(cls, regions: list[Region], brain: Array) -> Self:
         voxels = np.concatenate([np.empty(0, np.intp), *(each.voxels for each in regions)])
         owner = np.repeat(np.arange(len(regions)), [len(each.voxels) for each in regions])
         weights = np.concatenate([[], *(each.voxel_weights for each in regions)])
-        return cls(regions, voxels, owner, weights).only(brain[voxels])
+        return cls(regions, voxels, owner, weights).select(brain[voxels])
 
-    def only(self, kept: Array) -> Self:
+    def select(self, kept: Array) -> Self:
         return type(self)(self.regions, self.voxels[kept], self.owner[kept], self.weights[kept])
 
     @cached_property
@@ -40,42 +48,86 @@ class Members:
         return np.array([region.weights is not None for region in self.regions], bool)
 
     @cached_property
-    def _edges(self) -> Array:
+    def edges(self) -> Array:
+        """Where each region's members start, and where the last one's end."""
         return np.searchsorted(self.owner, np.arange(len(self.regions) + 1))
 
     @cached_property
-    def _first_mean(self) -> int:
-        return [*self.is_signature, False].index(False)
-
-    def _plain_sums(self, values: Array, first: int = 0) -> Array:
-        """Unweighted; 0 for the regions before `first`."""
-        present = first + np.flatnonzero(np.diff(self._edges[first:]))
-        start = self._edges[first]
-        sums = np.zeros((len(self.regions), *values.shape[1:]))
-        sums[present] = np.add.reduceat(values[start:], self._edges[present] - start, dtype=float)
-        return sums
-
-    def sums(self, values: Array) -> Array:
-        """Each region's weighted sum of `values`, whose first axis is that of the members."""
-        # Signatures are large and usually come first, where their plain sums are easy to skip.
-        sums = self._plain_sums(values, first=self._first_mean)
-        for index in np.flatnonzero(self.is_signature):
-            own = slice(*self._edges[index : index + 2])
-            sums[index] = self.weights[own] @ values[own]
-        return sums
-
-    def measure(self, usable: Array) -> tuple[Array, Array]:
-        """Each region's number of usable voxels, and their share of its absolute weight."""
-        coverage = self._plain_sums(abs(self.weights) * usable) * self._share_of_unit_weight
-        return self._plain_sums(usable).astype(int), coverage
-
-    @cached_property
-    def _share_of_unit_weight(self) -> Array:
+    def coverage_per_weight(self) -> Array:
         return np.array([x.in_view / (abs(x.voxel_weights).sum() or 1) for x in self.regions])
 
-    def divisors(self, counts: Array) -> Array:
-        """What turns sums into responses: a mean's count, 1 for a signature, NaN with no voxel."""
-        return np.where(counts > 0, np.where(self.is_signature, 1, counts), np.nan)
+    def sum(self, values: Array) -> Array:
+        """Sum `values` within each region. Their last axis is that of the members."""
+        present = np.flatnonzero(np.diff(self.edges))
+        sums = np.zeros((*values.shape[:-1], len(self.regions)))
+        sums[..., present] = np.add.reduceat(values, self.edges[present], axis=-1, dtype=float)
+        return sums
+
+    def weighted_sum(self, values: Array) -> Array:
+        return self.sum(values * self.weights if self.is_signature.any() else values)
+
+
+class Totals(NamedTuple):
+    """Sums over the usable voxels, each shaped (volume, region)."""
+
+    sums: Array
+    n_voxels: Array
+    weight: Array  #: without signs
+
+    def responses(self, members: Members) -> Array:
+        """Return each region's mean or each signature's sum, and NaN where it has no voxel."""
+        divisors = np.where(members.is_signature, 1, self.n_voxels)
+        return self.sums / np.where(self.n_voxels > 0, divisors, np.nan)
+
+
+class RegionSums:
+    """Sums up the volumes of one run as they come.
+
+    A voxel is left out of a volume in which it is not finite, and out of all if it never differs
+    from `blank`. Without a `blank` that is its first value, so constant voxels are left out.
+    """
+
+    def __init__(self, members: Members, blank: Array | None = None) -> None:
+        self.members, self._blank = members, blank
+        self._unchanged = np.arange(len(members.voxels))
+        self._sums: list[Array] = []
+        # Most volumes lack the same voxels, so each pattern of finite voxels is kept once.
+        self._patterns: dict[bytes, int] = {}
+        self._pattern_of_volume: list[int] = []
+
+    def add(self, values: Array) -> None:
+        """Take the members' values, shaped (volume, member)."""
+        finite = np.isfinite(values)
+        if not finite.all():
+            values = np.where(finite, values, 0)
+        if self._blank is None:
+            self._blank = values[0].copy()
+        for rows in (values[-1:], values):  # the last alone settles it for nearly all
+            is_same = rows.take(self._unchanged, axis=1) == self._blank[self._unchanged]
+            self._unchanged = self._unchanged[is_same.all(axis=0)]
+        self._sums.append(self.members.weighted_sum(values))
+        for pattern in np.packbits(finite, axis=1):
+            number = self._patterns.setdefault(pattern.tobytes(), len(self._patterns))
+            self._pattern_of_volume.append(number)
+
+    def finite_patterns(self) -> Iterator[Array]:
+        """Yield which members are finite, once for each pattern that some volume had."""
+        for pattern in self._patterns:
+            bits = np.unpackbits(np.frombuffer(pattern, np.uint8), count=len(self.members.voxels))
+            yield bits.view(bool)
+
+    def totals(self) -> Totals:
+        members, unchanged = self.members, self._unchanged
+        assert self._blank is not None
+        sums = np.concatenate(self._sums)
+        sums -= members.select(unchanged).weighted_sum(self._blank[unchanged])
+        counts, weights = [], []
+        for usable in self.finite_patterns():
+            usable[unchanged] = False
+            counts.append(members.sum(usable).astype(int))
+            weights.append(members.sum(abs(members.weights) * usable))
+        volumes = self._pattern_of_volume
+        return Totals(sums, np.array(counts)[volumes], np.array(weights)[volumes])
 
 
 class Extraction(NamedTuple):
@@ -87,119 +139,132 @@ class Extraction(NamedTuple):
     mean_image: Array | None  #: flat, and 0 outside the brain
 
 
-def extract(series: Series, regions: list[Region], brain: Array) -> Extraction:
-    """A voxel that is constant, or ever not finite, is left out for the whole run."""
+def extract_series(series: Series, regions: list[Region], brain: Array) -> Extraction:
+    """Extract the regions' time series. A voxel that is constant, or ever not finite, has none."""
     unsigned = [replace(x, weights=abs(x.weights)) for x in regions if x.weights is not None]
-    members, mean_image = Members.of(regions + unsigned, brain), None
-    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+    members, mean_image = Members.from_regions(regions + unsigned, brain), None
+    with np.errstate(invalid="ignore", over="ignore"):
         if series.is_cifti:
-            sums, usable = _sum_grayordinates(series, members)
+            totals = _sum_grayordinates(series, members)
         else:
-            sums, usable, picture = _sum_volumes(series, members)
+            picture = np.zeros(series.size, np.float32)
+            totals = _sum_series(series, members, lambda: _average_while_reading(series, picture))
             if series.places is None:
-                mean_image = np.where(brain & np.isfinite(picture), series.scaled(picture), 0)
-        counts, coverage = members.measure(usable)
-        divisors, totals = members.divisors(counts), members.sums(usable)
-        values = sums / divisors * series.slope + totals / divisors * series.intercept
+                mean_image = np.where(brain & np.isfinite(picture), series.scale(picture), 0)
+        values, weight = totals.responses(members), totals.weight[0]
         levels = {
-            region.name: values[:, index] / totals[index]
+            region.name: values[:, index] / weight[index]
             for index, region in enumerate(unsigned, start=len(regions))
         }
-    own = slice(len(regions))
-    return Extraction(values[:, own], counts[own], coverage[own], levels, mean_image)
+    own, coverage = slice(len(regions)), weight * members.coverage_per_weight
+    return Extraction(values[:, own], totals.n_voxels[0, own], coverage[own], levels, mean_image)
 
 
-def _sum_volumes(series: Series, members: Members) -> tuple[Array, Array, Array]:
-    sums = np.zeros((series.n_volumes, len(members.regions)))
-    picture = np.zeros(series.size, np.float32)
-    every = max(series.n_volumes // _MEAN_IMAGE_VOLUMES, 1)
-    finite = np.ones(len(members.voxels), bool)
-    for index, volume in enumerate(series.rows()):
-        if index == 0:
-            finite = np.isfinite(volume[members.voxels])
-            taken = members.only(finite)
-            first = volume[taken.voxels]
-            unchanged = np.arange(len(first))
-            spoilt = np.zeros(len(first), bool)
-        values = volume.take(taken.voxels)
-        sums[index] = taken.sums(values)
-        unchanged = unchanged[values[unchanged] == first[unchanged]]
-        if not np.isfinite(sums[index]).all():
-            spoilt |= ~np.isfinite(values)
-        if index % every == 0:
-            picture += volume
-    picture /= len(range(0, series.n_volumes, every))
-
-    usable = finite.copy()
-    if spoilt.any():  # their earlier values are in the sums already, so only a second pass helps
-        usable[finite] = ~spoilt
-        sums, usable[usable.copy()], _ = _sum_volumes(series, members.only(usable))
-    else:
-        usable[np.flatnonzero(finite)[unchanged]] = False
-        sums -= taken.only(unchanged).sums(first[unchanged])
-    return sums, usable, picture
+def _sum_series(
+    series: Series, members: Members, read_blocks: Callable[[], Iterable[Array]]
+) -> Totals:
+    sums = RegionSums(members)
+    for block in read_blocks():
+        # No index is out of range, and this mode is the quickest.
+        sums.add(series.scale(block.take(members.voxels, axis=1, mode="wrap")))
+    always = reduce(np.logical_and, sums.finite_patterns())
+    if np.array_equal(always, reduce(np.logical_or, sums.finite_patterns())):
+        return sums.totals()
+    # A voxel that drops out would make the mean jump, and its other values are in the sums.
+    return _sum_series(series, members.select(always), read_blocks)
 
 
-def _sum_grayordinates(series: Series, members: Members) -> tuple[Array, Array]:
-    sums = np.zeros((len(members.regions), series.n_volumes))
-    voxels, rows = members.voxels, series.rows()
-    usable = np.zeros(len(voxels), bool)
-    for first in range(0, series.size, _GRAYORDINATE_BLOCK):
-        block = np.array(list(islice(rows, _GRAYORDINATE_BLOCK)), float)
-        good = np.isfinite(block).all(axis=1) & (block != block[:, :1]).any(axis=1)
-        here = np.flatnonzero((voxels >= first) & (voxels < first + len(block)))
-        here = here[good[voxels[here] - first]]
-        usable[here] = True
-        sums += members.only(here).sums(block[voxels[here] - first])
-    return sums.T, usable
+def _average_while_reading(series: Series, mean_image: Array) -> Iterator[Array]:
+    """Yield the series' blocks, and fill `mean_image` from some evenly spaced volumes."""
+    sampled = range(0, series.n_volumes, max(series.n_volumes // _SAMPLE_VOLUMES, 1))
+    mean_image[:], start = 0, 0
+    for block in series.stored_blocks():
+        for volume in block[-start % sampled.step :: sampled.step]:
+            mean_image += volume
+        start += len(block)
+        yield block
+    mean_image /= len(sampled)
 
 
-class TrialResponses(NamedTuple):
-    """Each array is (image, region)."""
-
-    values: Array  #: NaN for a region with no usable voxel
-    n_voxels: Array
-    coverage: Array
+def _sum_grayordinates(series: Series, members: Members) -> Totals:
+    """Add up the totals of a few grayordinates at a time, which is the order of a CIFTI file."""
+    totals, start = np.zeros((3, series.n_volumes, len(members.regions))), 0
+    for block in series.stored_blocks():
+        here = members.select((members.voxels >= start) & (members.voxels < start + block.shape[1]))
+        here = replace(here, voxels=here.voxels - start)
+        part = _sum_series(series, here, partial(iter, [block]))
+        for total, addition in zip(totals, part, strict=True):
+            total += addition
+        start += block.shape[1]
+    return Totals(*totals)
 
 
 class TrialSums:
     """The regions' responses in the beta images of one run, which come one by one.
 
-    A voxel is left out of an image in which it is not finite. It is left out of all if it is 0 in
-    all, which is how FSL and AFNI mark what lies outside their mask.
+    A voxel has no data where it is not finite, if it is 0 in all images, which is how FSL and AFNI
+    mark what lies outside their mask, or if the first images show that it is air.
     """
 
     def __init__(self, members: Members) -> None:
         self.members = members
-        self._sums: list[Array] = []
-        self._never_seen = np.arange(len(members.voxels))  #: 0 or not finite in all images so far
-        # Most images of a run lack the same voxels, so each set of gaps is measured once.
-        self._gaps: dict[bytes, int] = {}
-        self._gaps_of: list[int] = []
+        self._sums = RegionSums(members, blank=np.zeros(len(members.voxels), np.float32))
+        self._waiting: list[Array] = []
+        self._air: Array | None = None  #: the members that are left out as air, once that is known
 
-    def add(self, volume: Array) -> bool:
-        """Take a flat image, and return whether any region responds in it."""
-        values = volume.take(self.members.voxels, mode="wrap")  # the quickest; none is outside
-        with np.errstate(invalid="ignore"):
-            sums, gaps = self.members.sums(values), b""
-        if not np.isfinite(sums).all():
-            lacking = ~np.isfinite(values)
-            values[lacking] = 0
-            sums, gaps = self.members.sums(values), np.packbits(lacking).tobytes()
-        self._never_seen = self._never_seen[values[self._never_seen] == 0]
-        self._sums.append(sums)
-        self._gaps_of.append(self._gaps.setdefault(gaps, len(self._gaps)))
-        return bool(sums.any())
+    def add(self, volume: Array) -> None:
+        """Take a flat image."""
+        values = volume.take(self.members.voxels, mode="wrap")
+        self._waiting.append(values.astype(np.result_type(values, np.float32), copy=False))
+        if self._air is not None or len(self._waiting) == _SAMPLE_VOLUMES:
+            self._sum_waiting()
 
-    def _usable(self, gaps: bytes) -> Array:
-        usable = np.ones(len(self.members.voxels), bool)
-        if gaps:
-            usable = np.unpackbits(np.frombuffer(gaps, np.uint8), count=len(usable)) == 0
-        usable[self._never_seen] = False
-        return usable
+    def _sum_waiting(self) -> None:
+        if self._air is None:
+            self._air = find_air(self.members, self._waiting)
+        for values in self._waiting:
+            values[self._air] = np.nan
+            self._sums.add(values[None])
+        self._waiting.clear()
 
-    def responses(self) -> TrialResponses:
-        measured = [self.members.measure(self._usable(gaps)) for gaps in self._gaps]
-        counts, coverage = (np.array(each)[self._gaps_of] for each in zip(*measured, strict=True))
-        values = np.array(self._sums) / self.members.divisors(counts)
-        return TrialResponses(values, counts, coverage)
+    def count_air(self) -> Array:
+        """Count each region's voxels of air."""
+        return np.bincount(self.members.owner[self._air], minlength=len(self.members.regions))
+
+    def totals(self) -> Totals:
+        """Return the totals. A region that is exactly 0 in an image has no data there."""
+        self._sum_waiting()
+        sums, n_voxels, weight = self._sums.totals()
+        return Totals(sums, n_voxels * (sums != 0), weight * (sums != 0))
+
+
+def mark_data(values: Array) -> Array:
+    return np.isfinite(values) & (values != 0)
+
+
+def find_air(members: Members, sample: list[Array]) -> Array:
+    """Find the members that are far noisier than most of their region, in a sample of images.
+
+    Percent signal change is huge outside the brain, where the signal is next to 0. A strong
+    response varies much too, but alike in neighbouring voxels.
+    """
+    if len(sample) < _FEWEST_VOLUMES_FOR_NOISE:
+        return np.empty(0, int)
+    air = [np.empty(0, int)]
+    with np.errstate(invalid="ignore", over="ignore"):
+        # Differences between successive images measure the noise without a pass for the mean.
+        noise = np.zeros_like(sample[0])
+        for earlier, later in pairwise(sample):
+            change = later - earlier
+            noise += np.fmax(np.square(change, out=change), 0, out=change)
+        for start, stop in pairwise(members.edges):
+            own = noise[start:stop]
+            if not own.any() or own.max() <= _AIR_NOISE_RATIO**2 * own.min():
+                continue
+            limit = _AIR_NOISE_RATIO**2 * np.median(own[own > 0])
+            loud = start + np.flatnonzero(own > limit)
+            changes = np.diff([values[loud] for values in sample], axis=0)
+            is_unlike_next = np.nansum(np.square(np.diff(changes, axis=1)), axis=0) > limit
+            is_alone = np.r_[True, is_unlike_next] & np.r_[is_unlike_next, True]
+            air.append(loud[is_alone[: len(loud)]])
+    return np.concatenate(air)

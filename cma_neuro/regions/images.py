@@ -3,36 +3,38 @@
 import copy
 import io
 import math
-import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2.cifti2_axes import BrainModelAxis, ScalarAxis, SeriesAxis
+from nibabel.volumeutils import apply_read_scaling
 
 from cma_neuro.arrays import Array
 from cma_neuro.config.limits import MAX_VOLUMES, check_limit
 from cma_neuro.errors import DataError
-from cma_neuro.regions.gifti import Hemisphere, open_hemispheres, places_of
+from cma_neuro.regions.gifti import open_hemispheres
 from cma_neuro.regions.image_headers import (
     NIFTI_ENDINGS,
+    FastOpener,
     decoding,
-    gzip,
-    inflate,
-    load_header,
+    holds_one_hemisphere,
+    load_image,
     missing_orientation,
     seconds_per_volume,
 )
 
-#: The length of a NIfTI-1 header, and where its fields cal_max and descrip are.
-_HEADER_SIZE, _DISPLAY_RANGE, _DESCRIPTION = 348, 124, slice(148, 228)
-#: Enough compressed bytes to hold a header, and zlib's code for gzip's format.
-_HEADER_BLOCK, _GZIP_WINDOW = 2048, 31
+#: Small volumes are read several at a time, up to this many values.
+_BLOCK_VALUES = 100_000
+_GRAYORDINATE_BLOCK = 1024
+#: No smaller array holds a brain.
+_BRAIN_WIDTH_IN_VOXELS = 32
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Grid:
     unoriented: str | None = None  #: why the file does not say which side is left, if so
 
     @classmethod
-    def of(cls, image: Any, path: Path) -> "Grid":
+    def from_image(cls, image: Any, path: Path) -> "Grid":
         shape = tuple(map(int, (*image.shape, 1, 1)[:3]))
         return cls(shape, tuple(image.affine.ravel().tolist()), missing_orientation(image, path))
 
@@ -55,6 +57,17 @@ class Grid:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def lacks_origin(self) -> bool:
+        """Whether a brain's grid has 0, 0, 0 in its corner, as one saved with np.eye(4) has."""
+        return max(self.shape) > _BRAIN_WIDTH_IN_VOXELS and not self.affine[:3, 3].any()
+
+    def shares_lattice(self, other: "Grid") -> bool:
+        """Tell whether the grids differ at most in how far they reach, and in their axes' order."""
+        mapping = np.linalg.inv(self.affine) @ other.affine
+        is_whole = np.allclose(mapping, mapping.round(), atol=1e-3, rtol=0)
+        return is_whole and abs(mapping[:3, :3]).sum().round() == 3
 
     def matches(self, other: "Grid") -> bool:
         return self == other or (
@@ -68,11 +81,11 @@ class Grid:
 
 
 def load_volume(path: Path) -> tuple[Array, Grid]:
-    """The values and the grid of a 3D image, with 0 in place of what is not finite."""
-    image = load_header(path)
+    """Read the values and the grid of a 3D image, with 0 in place of what is not finite."""
+    image = load_image(path)
     if isinstance(image, nib.Cifti2Image):
         raise DataError(
-            f"{path}: this is a CIFTI file, but the BOLD data are volumes. "
+            f"{path}: this is a CIFTI file, but the data are volumes. "
             "Use a NIfTI file, or give a .dlabel.nii file as --atlas."
         )
     if math.prod(image.shape[3:]) != 1:
@@ -80,201 +93,150 @@ def load_volume(path: Path) -> tuple[Array, Grid]:
             f"{path}: expected one volume, but its shape is {image.shape}. "
             "Give a 3D mask or label image."
         )
-    grid = Grid.of(image, path)
+    grid = Grid.from_image(image, path)
     with decoding(path):
         values = np.asanyarray(image.dataobj).reshape(grid.shape, order="F")
     return (np.nan_to_num(values, posinf=0, neginf=0) if values.dtype.kind == "f" else values), grid
 
 
-class Series:
-    """An image with a time axis: a 4D NIfTI, a CIFTI dtseries, or the hemispheres' GIFTI files.
+class Stack:
+    """An image of one or more volumes, in any format, which is read as a stream.
 
     Volumes have a `grid`. Data on the surface have `places`, a CIFTI brain model axis.
     """
 
-    def __init__(self, path: Path, *, min_volumes: int = 2) -> None:
-        self.path, self.is_cifti = path, False
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self.places: Any = None
-        self.header_repetition_time: float | None = None
-        self._hemispheres: dict[str, Hemisphere] = {}
-        if path.name.endswith(".gii"):
-            self._open_gifti()
+        self.image: Any = None  #: nibabel's, unless each hemisphere has a file
+        if holds_one_hemisphere(path):
+            self._hemispheres, self.places = open_hemispheres(path)
+            self.n_volumes, self.size = self._hemispheres[0].n_volumes, len(self.places)
         else:
-            self._open_image(load_header(path))
-        if self.n_volumes < min_volumes:
-            raise DataError(f"{path}: it has one volume, not a time series. Give the 4D BOLD file.")
+            self._open_image()
         check_limit(
             path, "volumes", self.n_volumes, MAX_VOLUMES, "Check the header, or split the run."
         )
 
-    def _open_gifti(self) -> None:
-        self._hemispheres = parts = open_hemispheres(self.path)
-        self.places = places_of({side: each.n_vertices for side, each in parts.items()})
-        self.n_volumes, self.size = next(iter(parts.values())).n_volumes, len(self.places)
-        self.dtype, self.slope, self.intercept = np.dtype(np.float32), 1.0, 0.0
-
-    def _open_image(self, image: Any) -> None:
-        self.is_cifti, axes = isinstance(image, nib.Cifti2Image), []
+    def _open_image(self) -> None:
+        self.image = image = load_image(self.path)
         if self.is_cifti:
             with decoding(self.path):
-                axes = [image.header.get_axis(x) for x in (0, 1)]
-            self.places = axes[1]
+                maps, self.places = map(image.header.get_axis, (0, 1))
             self.n_volumes, self.size = image.shape[:2]
+            is_plain = isinstance(maps, SeriesAxis | ScalarAxis)
+            is_plain &= isinstance(self.places, BrainModelAxis)
         else:
-            self.grid = Grid.of(image, self.path)
+            self.grid = Grid.from_image(image, self.path)
             self.n_volumes, self.size = math.prod(map(int, image.shape[3:])), self.grid.size
-        self._check_kind(image, axes)
-        proxy = image.dataobj
-        self._file = Path(image.file_map["image"].filename or self.path)
-        self.dtype, self.offset = np.dtype(proxy.dtype), int(proxy.offset)
-        self.slope, self.intercept = float(proxy.slope), float(proxy.inter)
-
-    def _check_kind(self, image: Any, axes: list[Any]) -> None:
-        """Raise unless the image is a time series, and note its repetition time."""
-        if axes:
-            if not (isinstance(axes[0], SeriesAxis) and isinstance(axes[1], BrainModelAxis)):
-                raise DataError(
-                    f"{self.path}: this CIFTI file is not a dense time series. Use the "
-                    ".dtseries.nii."
-                )
-            self.header_repetition_time = float(axes[0].step)
-        elif self.path.name.lower().endswith(NIFTI_ENDINGS) and math.prod(image.shape[4:]) == 1:
-            self.header_repetition_time = seconds_per_volume(image.header)
-        else:
-            raise DataError(f"{self.path}: expected a 4D .nii or .nii.gz file. Convert it to one.")
-
-    @property
-    def _compressed(self) -> bool:
-        return self._file.name.lower().endswith((".gz", ".mgz"))
-
-    def check_complete(self) -> None:
-        """Raise if the file is cut short. gzip's last bytes give its size, so this is quick."""
-        if self._hemispheres:  # XML shows that only when it is read
-            return
-        expected = self.offset + self.size * self.n_volumes * self.dtype.itemsize
-        with decoding(self._file), self._file.open("rb") as stream:
-            size = stream.seek(-4, 2) + 4
-            if not self._compressed and size < expected:
-                raise EOFError(f"{size:,} bytes of {expected:,}")
-            suspect = (
-                self._compressed and struct.unpack("<I", stream.read(4))[0] != expected % 2**32
-            )
-        if suspect:  # a file of several gzip members looks the same, so read to be sure
-            for _ in self.rows():
-                pass
-
-    def rows(self) -> Iterator[Array]:
-        """The stored values, unscaled and read-only, one row at a time.
-
-        The rows are the volumes, but a CIFTI's are the series of its grayordinates.
-        """
-        if self._hemispheres:
-            sides = (each.volumes() for each in self._hemispheres.values())
-            yield from map(np.concatenate, zip(*sides, strict=True))
-            return
-        n_rows, length = (
-            (self.size, self.n_volumes) if self.is_cifti else (self.n_volumes, self.size)
-        )
-        size = length * self.dtype.itemsize
-        opener: Any = gzip.open if self._compressed else open
-        with decoding(self._file), opener(self._file, "rb") as stream:
-            stream.read(self.offset)
-            for index in range(n_rows):
-                if len(row := stream.read(size)) < size:
-                    raise EOFError(f"it ends after {index} of {n_rows} volumes")
-                yield np.frombuffer(row, self.dtype)
-            stream.read(1)  # reaching the end verifies gzip's checksum
-
-    def scaled(self, stored: Array) -> Array:
-        return stored * self.slope + self.intercept
-
-
-class Stack(Series):
-    """An image of one or more volumes that need not be in time, such as betas.
-
-    It may also be an Analyze pair, MGH, AFNI's own format or its 5D NIfTI, or a CIFTI dscalar.
-    """
-
-    def __init__(self, path: Path) -> None:
-        self._factors: Array | None = None
-        self.description = ""  #: what its maker wrote in the header
-        self._header = _nifti_start(path)
-        super().__init__(path, min_volumes=1)
-
-    def _check_kind(self, image: Any, axes: list[Any]) -> None:
-        is_dense = not axes or (
-            isinstance(axes[0], SeriesAxis | ScalarAxis) and isinstance(axes[1], BrainModelAxis)
-        )
-        has_two_series = sum(size > 1 for size in image.shape[3:]) > 1
-        if not (is_dense and isinstance(image.dataobj, ArrayProxy)) or has_two_series:
+            is_plain = self.n_volumes == max(image.shape[3:], default=1)
+        if not (is_plain and isinstance(image.dataobj, ArrayProxy)):
             raise DataError(
                 f"{self.path}: it is no plain series of volumes. Save it as 3D or 4D NIfTI, or as "
-                "a .dscalar.nii file."
+                "a .dtseries.nii or .dscalar.nii file."
             )
-        self._factors = getattr(image.dataobj, "scaling", None)  # AFNI's, one for each volume
-        if isinstance(image.header, nib.AnalyzeHeader):
-            self.description = _text(image.header["descrip"].item())
 
-    @classmethod
-    def after(cls, previous: "Stack | None", path: Path) -> "Stack":
-        """Open a file. If its header is as the `previous` one's, that is not parsed again.
+    @property
+    def is_cifti(self) -> bool:
+        return isinstance(self.image, nib.Cifti2Image)
 
-        A study has thousands of such files, and parsing takes half as long as reading one does.
-        """
-        header = _nifti_start(path)
-        if not (previous and header) or _decisive(header) != _decisive(previous._header):
-            return cls(path)
-        other = copy.copy(previous)
-        other.path = other._file = path
-        other.description = _text(header[_DESCRIPTION])
-        return other
+    @property
+    def header(self) -> Any:
+        return self.image and self.image.header
 
     def matches(self, other: "Stack") -> bool:
-        """Whether the two have the same voxels or vertices."""
+        """Tell whether the two have the same voxels or vertices."""
         if self.places is None and other.places is None:
             return self.grid.matches(other.grid)
         return self.places is not None and self.places == other.places
 
-    def volumes(self, indices: Iterable[int]) -> Iterator[Array]:
-        """Some volumes, flat and scaled, by rising `indices`."""
-        rows, wanted = self.rows(), set(indices)
+    def blocks(self) -> Iterator[Array]:
+        """Read all volumes, a few at a time. Each block is shaped (volume, voxel)."""
+        if self.image is None:
+            sides = zip(*(each.volumes() for each in self._hemispheres), strict=True)
+            return (np.concatenate(volume)[None] for volume in sides)
         if self.is_cifti:
-            rows = self._grayordinates_by_volume(rows)
-        # Reading to the end verifies gzip's checksum, which is worth the time only at the end.
-        last = max(wanted) + 1
-        for index, row in enumerate(rows if last == self.n_volumes else islice(rows, last)):
-            if index not in wanted:
-                continue
-            if self._factors is not None:
-                yield row * self._factors[index]
-            else:
-                yield row if (self.slope, self.intercept) == (1, 0) else self.scaled(row)
+            return _read_slices(self.image.dataobj, axis=0, step=self.n_volumes)
+        return _read_volumes(self.image.dataobj)
 
-    def _grayordinates_by_volume(self, rows: Iterator[Array]) -> Iterator[Array]:
-        whole = np.empty((self.size, self.n_volumes), self.dtype)
-        for index, row in enumerate(rows):
-            whole[index] = row
-        return iter(whole.T)
+    def volumes(self, indices: Collection[int] | None = None) -> Iterator[Array]:
+        """Read all volumes, or those with these `indices`, flat and in the file's order."""
+        volumes = enumerate(chain.from_iterable(self.blocks()))
+        wanted = range(self.n_volumes) if indices is None else set(indices)
+        if max(wanted) + 1 < self.n_volumes:  # the checksum is not worth reading the rest
+            volumes = islice(volumes, max(wanted) + 1)  # type: ignore[assignment]
+        return (volume for index, volume in volumes if index in wanted)
 
 
-def _nifti_start(path: Path) -> bytes:
-    """The header of a single NIfTI-1 file; nothing for any other file."""
-    if not path.name.endswith(NIFTI_ENDINGS):
-        return b""
-    with decoding(path), path.open("rb") as stream:
-        start = stream.read(_HEADER_BLOCK)
-        if path.suffix == ".gz":
-            start = inflate.decompressobj(_GZIP_WINDOW).decompress(start, _HEADER_SIZE)
-    return start[:_HEADER_SIZE] if start[:_HEADER_SIZE].endswith(b"n+1\0") else b""
+class Series(Stack):
+    """A run's BOLD data: a 4D NIfTI, a CIFTI dtseries, or the hemispheres' GIFTI files."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.header_repetition_time: float | None = None
+        if self.n_volumes < 2:
+            raise DataError(f"{path}: it has one volume, not a time series. Give the 4D BOLD file.")
+        if self.is_cifti:
+            times = self.header.get_axis(0)
+            if not isinstance(times, SeriesAxis):
+                raise DataError(f"{path}: it is not a dense time series. Use the .dtseries.nii.")
+            self.header_repetition_time = float(times.step)
+        elif self.image is not None:
+            if not path.name.lower().endswith(NIFTI_ENDINGS) or self.image.shape[3] == 1:
+                raise DataError(f"{path}: expected a 4D .nii or .nii.gz file. Convert it to one.")
+            self.header_repetition_time = seconds_per_volume(self.header)
+
+    def stored_blocks(self) -> Iterator[Array]:
+        """Read (volume, voxel) blocks as stored, since it is much quicker to `scale` only a part.
+
+        A block has all voxels of some volumes; in CIFTI, all volumes of some grayordinates.
+        """
+        if self.image is None:
+            return self.blocks()
+        data = self.image.dataobj
+        stored = ArrayProxy(data.file_like, (data.shape, data.dtype, data.offset), mmap=False)
+        if self.is_cifti:
+            return _read_slices(stored, axis=1, step=_GRAYORDINATE_BLOCK)
+        return _read_volumes(stored)
+
+    def scale(self, stored: Array) -> Array:
+        data = self.image and self.image.dataobj
+        return stored if data is None else apply_read_scaling(stored, data.slope, data.inter)
+
+    def check_complete(self) -> None:
+        """Raise if the file is cut short. gzip's last bytes give its size, so this is quick."""
+        if self.image is None:  # XML shows that only when it is read
+            return
+        data = self.image.dataobj
+        expected = data.offset + self.size * self.n_volumes * data.dtype.itemsize
+        with decoding(self.path), self.path.open("rb") as stream:
+            size = stream.seek(-4, io.SEEK_END) + 4
+            if self.path.suffix != ".gz":
+                if size < expected:
+                    raise EOFError(f"{size:,} bytes of {expected:,}")
+            elif int.from_bytes(stream.read(4), "little") != expected % 2**32:
+                for _ in self.stored_blocks():  # a file of several gzip members looks the same
+                    pass
 
 
-def _decisive(header: bytes) -> bytes:
-    """A NIfTI-1 header without its description and its range for display, which files vary."""
-    return header[:_DISPLAY_RANGE] + header[_DESCRIPTION.stop :]
+def _read_volumes(data: ArrayProxy) -> Iterator[Array]:
+    size = math.prod(map(int, data.shape[:3]))
+    axis = 3 + int(np.argmax(data.shape[3:] or 0))  # AFNI's NIfTI has them on the fifth
+    for block in _read_slices(data, axis, step=max(_BLOCK_VALUES // size, 1)):
+        yield block.reshape((size, -1), order="F").T
 
 
-def _text(field: bytes) -> str:
-    return field.partition(b"\0")[0].decode("latin-1").strip()
+def _read_slices(data: ArrayProxy, axis: int, step: int) -> Iterator[Array]:
+    """Have nibabel read one slice after another from a stream that stays open."""
+    data, file = copy.copy(data), Path(data.file_like)
+    with decoding(file), FastOpener(str(file)) as stream:
+        data.file_like = stream.fobj
+        if axis >= data.ndim or step >= data.shape[axis]:
+            yield np.asanyarray(data)
+        else:
+            for start in range(0, data.shape[axis], step):
+                yield data[(*[slice(None)] * axis, slice(start, start + step))]
+        stream.read(1)  # reaching the end verifies gzip's checksum
 
 
 def write_volumes(
@@ -296,14 +258,14 @@ def write_volumes(
     header.set_slope_inter(1, 0)
     header.set_data_offset(352)
     # No name and no time stamp, so that equal data give equal bytes.
-    with gzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=stream, mtime=0) as packed:
+    with igzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=stream, mtime=0) as packed:
         packed.write(header.binaryblock + bytes(4))
         for volume in volumes:
             packed.write(np.asarray(volume, dtype).tobytes())
 
 
 def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32, step: float = 1.0) -> bytes:
-    """A .nii.gz of one flat volume, or of a stack of them."""
+    """Make a .nii.gz of one flat volume, or of a stack of them."""
     stream = io.BytesIO()
     write_volumes(
         stream, grid, np.atleast_2d(flat), len(flat) if flat.ndim > 1 else None, dtype, step

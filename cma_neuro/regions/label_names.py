@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cma_neuro.errors import DataError, UsageError, counted, listing, suggest
 from cma_neuro.files.tables import plain_name
+from cma_neuro.regions.definitions import Remark
 from cma_neuro.regions.label_files import LabelTable
 
 #: What atlases call the voxels that are in no region.
@@ -24,39 +25,39 @@ _WHOLE_PARCELLATION = 0.9
 
 def name_labels(
     table: LabelTable | None, values: Sequence[int], image: Path, *, are_volumes: bool = False
-) -> tuple[dict[int, str], list[str]]:
-    """A name of its own for each of `values`, and warnings.
+) -> tuple[dict[int, str], list[Remark]]:
+    """Give each of `values` a name of its own.
 
     With `are_volumes`, the values number the volumes of a 4D image from 1.
     """
     if table is None:
         return {value: f"label{value}" for value in values}, []
-    warnings: list[str] = []
+    remarks: list[Remark] = []
     if are_volumes or not table.has_indices:
-        table = _in_order(table, max(values), image, are_volumes)
+        table = _number_in_order(table, max(values), image, are_volumes)
     else:
-        table, warnings = _aligned(table, set(values), image)
-    warnings += _mismatches(table, set(values), image)
+        table, remarks = _align(table, set(values), image)
+    remarks += _compare_with_image(table, set(values), image)
     names = {value: table.names.get(value) or f"label{value}" for value in values}
-    return distinct_names(names, table.sides), warnings
+    return distinct_names(names, table.sides), remarks
 
 
 def is_background(name: str) -> bool:
     return bool(_BACKGROUND.fullmatch(plain_name(name)))
 
 
-def _renumbered(table: LabelTable, value_of_index: dict[int, int]) -> LabelTable:
+def _renumber(table: LabelTable, value_of_index: dict[int, int]) -> LabelTable:
     def moved(column: dict[int, str]) -> dict[int, str]:
         return {new: column[old] for old, new in value_of_index.items() if old in column}
 
     return replace(table, names=moved(table.names), sides=moved(table.sides))
 
 
-def _from_one(table: LabelTable) -> LabelTable:
-    return _renumbered(table, {index: index + 1 for index in table.names})
+def _count_from_one(table: LabelTable) -> LabelTable:
+    return _renumber(table, {index: index + 1 for index in table.names})
 
 
-def _in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> LabelTable:
+def _number_in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> LabelTable:
     """Number the names from 1 in their order. Raises unless there are `count` of them."""
     indices = sorted(table.names)
     if len(indices) == count + 1 and is_background(table.names[indices[0]]):
@@ -69,9 +70,9 @@ def _in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> 
                 f"{count} volumes of {image.name}, which could follow the order of its rows or "
                 "that of its indices. Number the rows by their volumes, from 1."
             )
-        return _renumbered(table, {index: value for value, index in enumerate(indices, start=1)})
+        return _renumber(table, {index: value for value, index in enumerate(indices, start=1)})
     if table.has_indices and (indices[0], indices[-1]) in ((1, count), (0, count - 1)):
-        return table if indices[0] else _from_one(table)  # rows are missing in the middle
+        return table if indices[0] else _count_from_one(table)  # rows are missing in the middle
     holds = f"has {count} volumes" if are_volumes else f"has labels up to {count}"
     raise DataError(
         f"{table.path}: it lists {counted(len(table.names), 'name')}, but {image.name} {holds}. "
@@ -79,12 +80,12 @@ def _in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> 
     )
 
 
-def _aligned(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable, list[str]]:
-    """The table, renumbered if it plainly counts otherwise than the image; and warnings."""
+def _align(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable, list[Remark]]:
+    """Renumber the table if it plainly counts otherwise than the image."""
     names, highest = table.names, max(values)
     if not values <= names.keys() and values <= table.by_code.keys():
         return replace(table, names=table.by_code), []
-    fits = values <= names.keys() or values <= _from_one(table).names.keys()
+    fits = values <= names.keys() or values <= _count_from_one(table).names.keys()
     if table.may_be_list and len(names) == highest and not fits:
         raise DataError(
             f"{table.path}: its numbers ({listing(names, most=4)}) could be indices, but are not "
@@ -102,42 +103,41 @@ def _aligned(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTab
 
     fact = f"index 0 names a region, {names[0]!r}, but 0 is the background of {image.name}"
     if max(names) + 1 == highest:
-        return _from_one(table), [
+        message = (
             f"{table.path.name}: {fact}, and the image's last value, {highest}, has no row. The "
             "table was taken to count from 0, and 1 was added to each index."
-        ]
-    fits_only_as_it_is = values <= names.keys() and not values <= _from_one(table).names.keys()
-    if max(names) == highest or fits_only_as_it_is:
-        return table, [
-            f"{table.path.name}: {fact}, so that region is left out. If the table counts from 0 "
-            "and the image from 1, every name is one label off: add 1 to each index."
-        ]
-    raise DataError(
-        f"{table.path}: {fact}, and the image's values do not show how the two are numbered. "
+        )
+        return _count_from_one(table), [Remark(message)]
+    message = (
+        f"{table.path.name}: {fact}, and the image's values do not show how the two are numbered. "
         "If the table counts from 0 and the image from 1, add 1 to each index; if not, delete "
         "the row of index 0."
     )
+    return table, [Remark(message, "atlas_labels")]
 
 
-def _mismatches(table: LabelTable, values: set[int], image: Path) -> list[str]:
-    unnamed = sorted(values - table.names.keys())
-    unused = sorted(table.names.keys() - values - {0})
-    question = "Is it this atlas's table? See --atlas-labels."
-    if unnamed:
-        spare = f", and no voxels have {len(unused):,} of its indices" if unused else ""
-        return [
-            f"{table.path.name}: it has no row for {len(unnamed)} of the {len(values)} values in "
-            f"{image.name} ({listing(unnamed, most=4)}){spare}. Those regions get names such as "
-            f"label{unnamed[0]}. {question}"
-        ]
+def _compare_with_image(table: LabelTable, values: set[int], image: Path) -> list[Remark]:
+    """Stop for a table that seems to be another atlas's. One that only has gaps gets a warning."""
+    indices = table.names.keys() - {0}
+    unnamed, unused = sorted(values - indices), sorted(indices - values)
     is_shared = plain_name(table.names.get(0, "")) in _SHARED_TABLE_BACKGROUNDS
     is_whole = len(values) >= _WHOLE_PARCELLATION * max(values)
-    if is_whole and max(values) + 1 in unused and not is_shared:
-        return [
-            f"{table.path.name}: its indices go on to {unused[-1]}, but {image.name} ends at "
-            f"{max(values)}, so {counted(len(unused), 'row')} name no voxels. {question}"
-        ]
-    return []
+    goes_on = is_whole and max(values) + 1 in unused and not is_shared
+    ends_early = bool(unnamed) and indices == set(range(1, unnamed[0]))
+    if goes_on or ends_early or (unnamed and unused and not is_shared):
+        message = (
+            f"{table.path.name}: it has {counted(len(indices), 'label')} up to "
+            f"{max(indices, default=0)}, but {image.name} has {len(values):,} up to {max(values)}, "
+            f"and they share {len(values & indices):,}. Give this atlas's table as --atlas-labels."
+        )
+        return [Remark(message, "atlas_labels")]
+    if not unnamed:
+        return []
+    message = (
+        f"{table.path.name}: it has no row for {len(unnamed)} of the {len(values)} values in "
+        f"{image.name} ({listing(unnamed, most=4)}). Those get names such as label{unnamed[0]}."
+    )
+    return [Remark(message)]
 
 
 def distinct_names(names: dict[int, str], sides: dict[int, str]) -> dict[int, str]:
@@ -152,7 +152,7 @@ def distinct_names(names: dict[int, str], sides: dict[int, str]) -> dict[int, st
 
 
 def select_labels(wanted: str, names: dict[int, str], image: Path) -> list[int]:
-    """The values that a comma-separated list of values, names and patterns stands for."""
+    """Find the values that a comma-separated list of values, names and patterns stands for."""
     pieces, chosen = wanted.split(","), set()
     while pieces:
         # Names may hold commas themselves, so the longest that exists is taken.
@@ -188,7 +188,7 @@ def _matching(text: str, names: dict[int, str]) -> list[int]:
 
 
 def unnamed_hint(regions: Sequence[str]) -> str:
-    """What to add to the message that a region is unknown, when an atlas had no label file."""
+    """Say, after a region was not found, that the atlas had no label file, if so."""
     if not any(re.fullmatch(r"label\d+", name) for name in regions):
         return ""
     return " No label file names the regions called label1 and the like: give --atlas-labels."

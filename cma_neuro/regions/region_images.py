@@ -10,31 +10,37 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.regions.definitions import Region, place_labels, whole_labels
-from cma_neuro.regions.image_headers import embedded_label_text, load_header
-from cma_neuro.regions.images import Grid, Series, load_volume
+from cma_neuro.regions.definitions import (
+    Region,
+    Remark,
+    above_threshold,
+    place_labels,
+    whole_labels,
+)
+from cma_neuro.regions.image_headers import embedded_label_text, load_image
+from cma_neuro.regions.images import Grid, Stack, load_volume
 from cma_neuro.regions.label_files import LabelTable, parse_label_text, read_label_file
 from cma_neuro.regions.label_names import name_labels, select_labels
-from cma_neuro.regions.probability_maps import above_threshold, most_probable_labels, summed_maps
+from cma_neuro.regions.probability_maps import most_probable_labels, summed_maps
 from cma_neuro.regions.region_sources import MaskFile
 
 #: In an atlas most neighbouring voxels share their value; in a map of percentages few do.
 _MIN_EQUAL_NEIGHBOURS = 0.4
-_MIN_PERCENT_LEVELS = 10
+_MIN_PERCENT_LEVELS, _MIN_VOXELS_PER_LEVEL = 10, 10
 
 
 class Atlas(NamedTuple):
     regions: dict[int, Region]  #: by label value
-    warnings: list[str]
+    remarks: list[Remark]
 
 
 def read_atlas(path: Path, label_file: Path | None, threshold: float | None, grid: Grid) -> Atlas:
-    """The regions of a label image, or of a 4D image with one region's probability a volume."""
+    """Read the regions of a label image, or of a 4D image with a probability map for each."""
     table = _label_table(path, label_file)
     if _has_several_volumes(path):
-        maps = Series(path)
-        names, warnings = _name_volumes(maps, table)
-        labels, remarks = most_probable_labels(maps, threshold)
+        maps = Stack(path)
+        names, remarks = _name_volumes(maps, table)
+        labels, of_values = most_probable_labels(maps, threshold)
         placed = place_labels(labels, maps.grid, grid, path)
     else:
         if threshold is not None:
@@ -45,45 +51,45 @@ def read_atlas(path: Path, label_file: Path | None, threshold: float | None, gri
         values, source = load_volume(path)
         labels = whole_labels(values, path)
         placed = place_labels(labels, source, grid, path)
-        names, warnings = name_labels(table, list(placed), path)
-        remarks = [] if table else _percent_map_warnings(labels, list(placed), path)
+        names, remarks = name_labels(table, list(placed), path)
+        of_values = [] if table else _check_not_percentages(labels, list(placed), path)
     never_wins = Region("", np.empty(0, np.intp))
     regions = {
         value: replace(placed.get(value, never_wins), name=name, label=value)
         for value, name in names.items()
     }
-    return Atlas(regions, warnings + remarks)
+    return Atlas(regions, remarks + of_values)
 
 
 def read_mask(
     name: str, mask: MaskFile, label_file: Path | None, grid: Grid
-) -> tuple[Region, list[str]]:
-    """The region that a mask file defines, and warnings. `label_file` names the file's labels."""
-    path, warnings = mask.path, list[str]()
+) -> tuple[Region, list[Remark]]:
+    """Read the region that a mask file defines. `label_file` names the file's labels."""
+    path, remarks = mask.path, list[Remark]()
     if not _has_several_volumes(path):
         values, source = load_volume(path)
         if mask.labels is not None:
-            values, warnings = _chosen_labels(values, mask, label_file)
+            values, remarks = _chosen_labels(values, mask, label_file)
     elif mask.labels is None:
         raise DataError(
             f"{path}: it has several volumes, and a mask has one. Choose among them, as in "
             f"--roi {name}=FILE:VOLUME@THRESHOLD, or give the file as --atlas."
         )
     else:
-        maps = Series(path)
-        names, warnings = _name_volumes(maps, _label_table(path, label_file))
+        maps = Stack(path)
+        names, remarks = _name_volumes(maps, _label_table(path, label_file))
         values, source = summed_maps(maps, select_labels(mask.labels, names, path)), maps.grid
     if mask.threshold is None:
         values = whole_labels(values, path)
-        warnings += _check_binary(name, values, path)
+        remarks += _check_binary(name, values, path)
         inside = values != 0
     else:
         inside = above_threshold(values, mask.threshold, path)
-    return replace(place_labels(inside.view(np.uint8), source, grid, path)[1], name=name), warnings
+    return replace(place_labels(inside.view(np.uint8), source, grid, path)[1], name=name), remarks
 
 
 def _has_several_volumes(path: Path) -> bool:
-    image = load_header(path)
+    image = load_image(path)
     return not isinstance(image, nib.Cifti2Image) and math.prod(image.shape[3:]) > 1
 
 
@@ -94,13 +100,13 @@ def _label_table(image: Path, label_file: Path | None) -> LabelTable | None:
     return table if table and table.has_indices else None
 
 
-def _name_volumes(maps: Series, table: LabelTable | None) -> tuple[dict[int, str], list[str]]:
+def _name_volumes(maps: Stack, table: LabelTable | None) -> tuple[dict[int, str], list[Remark]]:
     return name_labels(table, range(1, maps.n_volumes + 1), maps.path, are_volumes=True)
 
 
 def _chosen_labels(
     values: Array, mask: MaskFile, label_file: Path | None
-) -> tuple[Array, list[str]]:
+) -> tuple[Array, list[Remark]]:
     if mask.threshold is not None:
         raise UsageError(
             f"{mask.path}: it has one volume, so give it either labels or a threshold, not both."
@@ -109,22 +115,22 @@ def _chosen_labels(
     present = np.unique(labels[labels != 0]).tolist()
     if not present:
         return labels, []
-    names, warnings = name_labels(_label_table(mask.path, label_file), present, mask.path)
-    return np.isin(labels, select_labels(str(mask.labels), names, mask.path)).view(
-        np.uint8
-    ), warnings
+    names, remarks = name_labels(_label_table(mask.path, label_file), present, mask.path)
+    chosen = select_labels(str(mask.labels), names, mask.path)
+    return np.isin(labels, chosen).view(np.uint8), remarks
 
 
-def _check_binary(name: str, values: Array, path: Path) -> list[str]:
+def _check_binary(name: str, values: Array, path: Path) -> list[Remark]:
     """Refuse an atlas or a map of percentages. Masks of two hemispheres are often 1 and 2."""
     levels = np.unique(values[values != 0]).tolist()
     if len(levels) < 2:
         return []
     if levels == [1, 2]:
-        return [
+        message = (
             f"{path.name}: it holds 2 labels, and {name} is both together. Choose with "
             f"--roi {name}=FILE:1, FILE:2 or FILE:1,2."
-        ]
+        )
+        return [Remark(message)]
     raise DataError(
         f"{path}: it holds {len(levels):,} labels or levels from {levels[0]} to {levels[-1]}, "
         "and a mask has one. Threshold it if it is a probability map "
@@ -133,14 +139,19 @@ def _check_binary(name: str, values: Array, path: Path) -> list[str]:
     )
 
 
-def _percent_map_warnings(labels: Array, levels: list[int], path: Path) -> list[str]:
+def _check_not_percentages(labels: Array, levels: list[int], path: Path) -> list[Remark]:
     if len(levels) < _MIN_PERCENT_LEVELS or max(levels) > 100:
         return []
-    # A map's wide rim of the lowest percentages is as even as a label.
-    both = (labels[1:] > levels[4]) & (labels[:-1] > levels[4])
-    if (labels[1:] == labels[:-1])[both].sum() >= _MIN_EQUAL_NEIGHBOURS * both.sum():
+    if np.count_nonzero(labels) < _MIN_VOXELS_PER_LEVEL * len(levels):
         return []
-    return [
-        f"{path.name}: its values change from voxel to voxel, as percentages do, but each value "
-        "was made a region. If it is a probability map, give it as --roi NAME=FILE@THRESHOLD."
-    ]
+    for axis in range(3):
+        here, beside = labels.swapaxes(0, axis)[1:], labels.swapaxes(0, axis)[:-1]
+        # A map's wide rim of the lowest percentages is as even as a label.
+        both = (here > levels[4]) & (beside > levels[4])
+        if both.any() and np.mean((here == beside)[both]) >= _MIN_EQUAL_NEIGHBOURS:
+            return []
+    message = (
+        f"{path.name}: its values change from voxel to voxel, as percentages do, but in an atlas "
+        "each value is a region. Give a probability map as --roi NAME=FILE@THRESHOLD."
+    )
+    return [Remark(message, "atlas_labels")]

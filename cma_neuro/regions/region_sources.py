@@ -47,14 +47,15 @@ class AtlasLabels(NamedTuple):
 
 
 class WeightsFile(NamedTuple):
-    """A signature, given as ``weights:FILE``."""
+    """A signature, given as ``weights:FILE``, or as ``weights:FILE:N`` for volume N from 1."""
 
     path: Path
+    volume: int | None = None
 
     @property
     def definition(self) -> str:
         """What follows the file's name."""
-        return " as weights"
+        return f":{self.volume} as weights" if self.volume else " as weights"
 
 
 Source = Sphere | MaskFile | AtlasLabels | WeightsFile
@@ -67,8 +68,14 @@ def parse_source(name: str, text: str) -> Source:
     if text.startswith("atlas:"):
         return AtlasLabels(text.removeprefix("atlas:"))
     if text.startswith("weights:"):
-        return WeightsFile(Path(text.removeprefix("weights:")))
-    if not (match := _FILE.fullmatch(text)):
+        path, *volume = re.split(r":(\d+)$", text.removeprefix("weights:"))
+        return WeightsFile(Path(path), int(volume[0]) if volume else None)
+    return parse_mask(name, text)
+
+
+def parse_mask(name: str, text: str) -> MaskFile:
+    match = _FILE.fullmatch(text)
+    if not match:
         return MaskFile(Path(text))
     path, labels, threshold = match.group("path", "labels", "threshold")
     try:
@@ -88,7 +95,7 @@ def has_placeholder(template: object) -> bool:
 
 
 def run_entities(source: Path, labels: Mapping[str, str]) -> dict[str, str]:
-    """The values for a path's placeholders: the entities of `source`, overruled by `labels`."""
+    """Collect the values for placeholders: the entities of `source`, overruled by `labels`."""
     keys = {"participant": "sub", "session": "ses", "run": "run"}
     given = {keys[level]: text.removeprefix(f"{keys[level]}-") for level, text in labels.items()}
     return BidsName(source).entities | given
@@ -111,7 +118,7 @@ def fill_template(template: Path, entities: Mapping[str, str]) -> Path:
 
 
 def given_path(template: Path, entities: Mapping[str, str]) -> Path:
-    """`fill_template` for a path that the user has just typed, and may have mistyped."""
+    """Fill a path that the user has just typed, and raise if a placeholder is mistyped."""
     path = fill_template(template, entities)
     if (unknown := _PLACEHOLDER.search(str(path))) and not path.exists():
         known = listing(f"{{{field}}}" for field in PLACEHOLDERS)

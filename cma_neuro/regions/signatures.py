@@ -1,56 +1,62 @@
 """Signatures: maps of weights, whose response is the weighted sum of the voxels."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import DataError
-from cma_neuro.regions.definitions import Region, in_view, require_orientation, resample
-from cma_neuro.regions.images import Grid, Series, Stack, load_volume
-from cma_neuro.regions.surfaces import on_places
+from cma_neuro.errors import DataError, counted
+from cma_neuro.regions.definitions import Region, nearest_voxels, require_orientation
+from cma_neuro.regions.images import Grid, Stack
+from cma_neuro.regions.region_sources import WeightsFile
+from cma_neuro.regions.surfaces import move_to_places
 
 #: With less of its weight than this in the data, a signature is no longer quite the published one.
 _WELL_COVERED = 0.9
 
 
-def signature_on_grid(name: str, path: Path, grid: Grid) -> Region:
-    """Each voxel gets the weight that lies at its centre, as it would get a label."""
-    values, source = load_volume(path)
-    require_orientation(path, source, grid)
-    flat = _checked(values.ravel(order="F"), path)
-    weighted = np.flatnonzero(flat)
-    share = np.average(in_view(weighted, source, grid), weights=abs(flat[weighted]))
-    return _region(name, resample(values.astype(float), source, grid), share)
+def read_signature(name: str, file: WeightsFile, data: Grid | Stack) -> Region:
+    """Put a map's weights on the voxels of a grid, or on the vertices of surface data.
 
-
-def signature_on_surface(name: str, path: Path, data: Series) -> Region:
-    source = Stack(path)
-    if source.places is None or source.n_volumes != 1:
+    Each weight goes to the voxel that holds it. That equals resampling the data to the map, so
+    the sum is on the map's own scale, whatever the size of the data's voxels.
+    """
+    source, values = _read_weights(file)
+    if isinstance(data, Grid) != (source.places is None):
         raise DataError(
-            f"{path}: the data are CIFTI or GIFTI, so the weights must be a .dscalar.nii or "
-            ".func.gii file with one map."
+            f"{file.path}: the weights and the data must both be volumes, or both be on the "
+            "cortical surface (.dscalar.nii or .func.gii)."
         )
-    (values,) = source.volumes([0])
-    values = _checked(np.nan_to_num(values, posinf=0, neginf=0), path)
-    weights = on_places(path, values, source.places, data.places)
-    return _region(name, weights, min(abs(weights).sum() / abs(values).sum(), 1))
-
-
-def _checked(weights: Array, path: Path) -> Array:
-    if not weights.any():
-        raise DataError(f"{path}: every weight is 0, so it defines no signature. Check the file.")
-    return weights.astype(float)
-
-
-def _region(name: str, weights: Array, share: float) -> Region:
+    if isinstance(data, Grid):
+        require_orientation(file.path, source.grid, data)
+        weighted = np.flatnonzero(values)
+        targets = nearest_voxels(weighted, source.grid, data)
+        seen = values[weighted[targets >= 0]]
+        weights = np.bincount(targets[targets >= 0], seen)
+    else:
+        seen = weights = move_to_places(file.path, values, source.places, data.places)
     voxels = np.flatnonzero(weights)
-    return Region(name, voxels, float(share), len(voxels), weights=weights[voxels])
+    in_view = min(float(abs(seen).sum() / abs(values).sum()), 1)
+    return Region(name, voxels, in_view, len(voxels), weights=weights[voxels])
+
+
+def _read_weights(file: WeightsFile) -> tuple[Stack, Array]:
+    source = Stack(file.path)
+    number = file.volume or int(source.n_volumes == 1)
+    if not 1 <= number <= source.n_volumes:
+        raise DataError(
+            f"{file.path}: it has {counted(source.n_volumes, 'volume')}, and a signature is one "
+            "volume. Choose it with weights:FILE:N, counting from 1."
+        )
+    (values,) = source.volumes([number - 1])
+    values = np.nan_to_num(values.astype(float), posinf=0, neginf=0)
+    if not values.any():
+        raise DataError(f"{file.path}: every weight is 0, so it is no signature. Check the file.")
+    return source, values
 
 
 def weight_shares(signature: Region, regions: list[Region], brain: Array) -> dict[str, float]:
-    """For each other region that the signature reaches, how much of it the region's mean holds.
+    """Measure how much of the signature is held by the mean of each region that it reaches.
 
     That is the share of the map's sum of squares that is kept if the region's weights are made
     even. Weights of both signs cancel in it. Another signature is no mean, and holds nothing.
@@ -67,7 +73,7 @@ def weight_shares(signature: Region, regions: list[Region], brain: Array) -> dic
 
 
 def coverage_sentence(name: str, coverage: float) -> str:
-    """What a signature is, and the lowest share of its absolute weight that the data cover."""
+    """Say what a signature is, and the lowest share of its absolute weight that the data cover."""
     return (
         f"{name} was a signature, the weighted sum of its voxels. The data covered at least "
         f"{math.floor(100 * coverage)}% of its absolute weight."

@@ -1,4 +1,4 @@
-"""Whether a region's file is in the BOLD data's space.
+"""Whether a region's file is in the data's space.
 
 An affine cannot prove a space, but a file's name and folder may tell it.
 """
@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
+from nibabel import Nifti1Header
 from nibabel.affines import apply_affine
+from nibabel.brikhead import AFNIHeader
 
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError
-from cma_neuro.regions.image_headers import load_header
+from cma_neuro.regions.image_headers import HEMISPHERE_ENDINGS
 from cma_neuro.regions.images import Grid, Series, Stack
 
 #: What --space calls the space of the scan itself, which has no entity in a file's name.
@@ -36,6 +38,9 @@ _TEMPLATE = re.compile(
 )
 #: A file that was taken to a participant's space often keeps the template's name beside these.
 _PERSONAL = re.compile(r"\bsub-|(t1|native|anat|func|bold|epi|subj)[^/]*$", re.IGNORECASE)
+_AFNI_ORIG_VIEW = 0
+#: NIfTI's codes for the space of Talairach, of the MNI, and of another template.
+_TEMPLATE_CODES = (3, 4, 5)
 #: How far the adult MNI brain reaches along x, y and z, in millimetres, but for its very rim.
 _MNI_BRAIN = ((-70, 70), (-104, 70), (-66, 78))
 
@@ -52,10 +57,20 @@ class Space(NamedTuple):
 
     @classmethod
     def of_run(cls, entities: Mapping[str, str]) -> Self | None:
-        """The space that a run's entities name; None for a file that is not named as BIDS says."""
+        """Read the space in a run's entities; None for a file that is not named as BIDS says."""
         if "space" in entities:
             return cls.parse(entities["space"], entities.get("cohort"))
         return cls(NATIVE) if "sub" in entities else None
+
+    @classmethod
+    def of_image(cls, image: Stack) -> Self | None:
+        """Read the space in the name of the data's file, or AFNI's view of it, if it is known."""
+        entities, header = BidsName(image.path).entities, image.header
+        # Only a BIDS derivative is in native space for naming none. Beta images are named freely.
+        if "space" in entities or isinstance(image, Series):
+            return cls.of_run(entities)
+        view = header.info.get("SCENE_DATA", [None])[0] if isinstance(header, AFNIHeader) else None
+        return cls(NATIVE) if view == _AFNI_ORIG_VIEW or "+orig" in image.path.name else None
 
     def __str__(self) -> str:
         return f"{self.name}+{self.cohort}" if self.cohort else self.name
@@ -79,7 +94,7 @@ class Space(NamedTuple):
 
 
 def is_mni_brain(space: Space | None, grid: Grid) -> bool:
-    """Whether images may be drawn on the outline of the adult MNI brain.
+    """Tell whether images may be drawn on the outline of the adult MNI brain.
 
     The name of their space must say so, and their grid must hold that brain, as the templates' own
     grids do. The grid of a simulated study does not.
@@ -90,59 +105,67 @@ def is_mni_brain(space: Space | None, grid: Grid) -> bool:
     return bool(((voxels >= 0) & (voxels <= np.subtract(grid.shape, 1))).all())
 
 
-def check_spaces(images: Iterable[Path], bold: Series, vouched: str | None) -> list[str]:
-    """Raise if the regions' images are known not to be in the space of `bold`. Returns warnings."""
-    entities = BidsName(bold.path).entities
-    # Only a BIDS derivative is in native space for naming none. Beta images are named freely.
-    if isinstance(bold, Stack) and "space" not in entities:
-        return []
-    if (space := Space.of_run(entities)) is None:
-        return []
+def is_in_a_template(image: Stack, vouched: str | None) -> bool:
+    """Tell whether the user, the file's name or its header says that it is in a standard space."""
+    space = Space.parse(vouched) if vouched else Space.of_image(image)
+    if space is not None:
+        return not space.is_individual
+    if isinstance(image.header, Nifti1Header):
+        return image.header["sform_code"] in _TEMPLATE_CODES
+    return "+tlrc" in image.path.name
+
+
+def check_spaces(files: Iterable[Path], data: Stack, vouched: str | None) -> None:
+    """Raise if the regions' files are known not to be in the space of `data`."""
+    space = Space.of_image(data)
+    if space is None:
+        return
     if vouched is None:
-        return [warning for path in images for warning in _check_image(path, bold, space)]
-    if not Space.parse(vouched).agrees_with(space):
+        for path in files:
+            _check_file(path, data.path, space)
+    elif not Space.parse(vouched).agrees_with(space):
         raise DataError(
-            f"{bold.path}: --region-space says that the regions are in {vouched}, but the BOLD "
-            f"data are in {space}. Choose the regions' space with --space, or transform them."
+            f"{data.path}: --region-space says that the regions are in {vouched}, but the data "
+            f"are in {space}. Use data in the regions' space, or transform the regions."
         )
-    return []
 
 
-def _check_image(path: Path, bold: Series, space: Space) -> list[str]:
-    own, run = BidsName(path).entities, BidsName(bold.path).entities
+def _check_file(path: Path, data: Path, space: Space) -> None:
+    own = BidsName(path).entities
     vouch = f"If it is in the data's space after all, say so with --region-space {space}."
-    remedy = f"Choose its space with --space, or transform the regions. {vouch}"
     if label := own.get("space") or own.get("tpl"):
         declared = Space.parse(label, own.get("cohort"))
-        if not declared.agrees_with(space):
-            raise DataError(
-                f"{path}: its name says that it is in {declared}, but the BOLD data are in "
-                f"{space}. {remedy}"
-            )
-    elif reason := _implied_mismatch(path, space):
-        conflict = f"{reason}, but the BOLD data are in {space}."
-        if bold.places is not None or not Grid.of(load_header(path), path).matches(bold.grid):
-            raise DataError(f"{path}: {conflict} {remedy}")
-        return [f"{path.name}: {conflict} It was used, since it is on their grid. {vouch}"]
-    if space.is_individual and _is_someone_elses(own, run):
+        reason = None if declared.agrees_with(space) else f"its name says that it is in {declared}"
+    else:
+        reason = _implied_mismatch(path, space)
+    if reason:
         raise DataError(
-            f"{path}: it belongs to sub-{own['sub']}, but each participant's BOLD data are in "
-            f"their own space ({space}). Put {{subject}} in the path. {vouch}"
+            f"{path}: {reason}, but the data are in {space}. Use data in its space, or transform "
+            f"the regions. {vouch}"
         )
-    return []
+    if space.is_individual and _is_someone_elses(own, BidsName(data).entities):
+        raise DataError(
+            f"{path}: it belongs to sub-{own['sub']}, but each participant's data are in their "
+            f"own space ({space}). Put {{subject}} in the path. {vouch}"
+        )
 
 
 def _is_someone_elses(own: Mapping[str, str], run: Mapping[str, str]) -> bool:
-    """Whether a file's name has another participant than the run. sub-01-left.nii is sub-01's."""
+    """Tell whether a file is named for another participant. sub-01-left.nii is sub-01's."""
     if "sub" not in own or "sub" not in run:
         return False
     return not re.match(rf"0*{re.escape(run['sub'].lstrip('0'))}(?!\d)", own["sub"])
 
 
 def _implied_mismatch(path: Path, space: Space) -> str | None:
-    """Why a file whose name has no space is, by convention, in another than `space`."""
+    """Say why a file whose name has no space is, by convention, in another than `space`."""
     name, folder = BidsName(path), path.absolute().parent
-    if "sub" in name.entities and name.suffix in ("dseg", "probseg", "mask"):
+    names_fsaverage = "fsaverage" in f"{folder.parent.name} {folder.name} {path.name}"
+    if path.name.endswith(HEMISPHERE_ENDINGS) and (names_fsaverage or path.suffix == ".annot"):
+        meshes = ["fsaverage"] if names_fsaverage else ["fsaverage", "fsnative"]
+        if not any(Space(mesh).agrees_with(space) for mesh in meshes):
+            return f"it is on FreeSurfer's mesh {' or '.join(meshes)}"
+    elif "sub" in name.entities and name.suffix in ("dseg", "probseg", "mask"):
         from_freesurfer = name.entities.get("desc") in ("aseg", "aparcaseg", "ribbon")
         if folder.name == "anat" or (from_freesurfer and "task" not in name.entities):
             if not any(Space(each).agrees_with(space) for each in ("T1w", "fsnative")):
@@ -150,7 +173,7 @@ def _implied_mismatch(path: Path, space: Space) -> str | None:
         elif folder.name == "func" and not Space(NATIVE).agrees_with(space):
             return "a functional derivative with no space in its name is in native space"
     elif not space.is_individual:
-        is_template = re.search("fsaverage|mni", f"{folder.parent.name} {path.name}", re.IGNORECASE)
+        is_template = names_fsaverage or "mni" in f"{folder.parent.name} {path.name}".casefold()
         if folder.name == "mri" and path.suffix == ".mgz" and not is_template:
             return "a volume in FreeSurfer's mri folder is in the participant's own space"
         if "+orig" in path.name:

@@ -16,9 +16,9 @@ from nibabel.freesurfer.io import read_annot
 from cma_neuro.arrays import Array
 from cma_neuro.config.limits import MAX_REGIONS, check_limit
 from cma_neuro.errors import DataError
-from cma_neuro.regions.definitions import Region, group_by_label, whole_labels
-from cma_neuro.regions.gifti import places_of, require_side, sides_of
-from cma_neuro.regions.image_headers import HEMISPHERE_ENDINGS, decoding, load_header
+from cma_neuro.regions.definitions import Region, Remark, group_by_label, whole_labels
+from cma_neuro.regions.gifti import UNKNOWN_MESH_SIZE, cortex_axis, require_side, sides_of
+from cma_neuro.regions.image_headers import HEMISPHERE_ENDINGS, decoding, load_image
 from cma_neuro.regions.label_files import read_label_file
 from cma_neuro.regions.label_names import distinct_names, is_background, name_labels
 from cma_neuro.regions.region_images import Atlas
@@ -32,17 +32,17 @@ class SurfaceLabels(NamedTuple):
     places: Any  #: a CIFTI brain model axis
     names: dict[int, str]
     sides: dict[int, str]  #: of each value, where the hemispheres came in separate files
-    warnings: list[str]
+    remarks: list[Remark]
 
 
 def read_surface_atlas(path: Path, label_file: Path | None, places: Any) -> Atlas:
-    """The atlas's regions, as indices into `places`, the brain model axis of the data.
+    """Read the atlas's regions, as indices into `places`, the brain model axis of the data.
 
     The names in `label_file` replace the atlas's own.
     """
     atlas = read_surface_labels(path, label_file)
     own = group_by_label(atlas.values)
-    found = group_by_label(on_places(path, atlas.values, atlas.places, places))
+    found = group_by_label(move_to_places(path, atlas.values, atlas.places, places))
     names = distinct_names({label: atlas.names[label] for label in own}, atlas.sides)
     regions = {
         label: Region(
@@ -53,13 +53,13 @@ def read_surface_atlas(path: Path, label_file: Path | None, places: Any) -> Atla
         )
         for label, there in own.items()
     }
-    return Atlas(regions, atlas.warnings)
+    return Atlas(regions, atlas.remarks)
 
 
 def read_surface_labels(path: Path, label_file: Path | None = None) -> SurfaceLabels:
     if path.name.endswith(HEMISPHERE_ENDINGS):
-        return _joined_hemispheres(path, label_file)
-    image = load_header(path)
+        return _join_hemispheres(path, label_file)
+    image = load_image(path)
     with decoding(path):
         axes = (
             [image.header.get_axis(x) for x in (0, 1)] if isinstance(image, nib.Cifti2Image) else []
@@ -72,11 +72,12 @@ def read_surface_labels(path: Path, label_file: Path | None = None) -> SurfaceLa
     _require_one_map(path, image.shape[0])
     with decoding(path):
         labels = whole_labels(np.nan_to_num(np.asanyarray(image.dataobj)[0]), path)
-    keys = np.unique(labels[labels != 0]).tolist()
-    given, warnings = _given_names(path, keys, label_file)
     own = {key: name for key, (name, _) in axes[0].label[0].items()}
+    keys = [key for key in _region_keys(labels, own) if key != 0]
+    labels[~np.isin(labels, keys)] = 0
+    given, remarks = _given_names(path, keys, label_file)
     names = {key: given.get(key) or own.get(key) or f"label{key}" for key in keys}
-    return SurfaceLabels(labels, axes[1], names, {}, warnings)
+    return SurfaceLabels(labels, axes[1], names, {}, remarks)
 
 
 def _require_one_map(path: Path, count: int) -> None:
@@ -86,24 +87,26 @@ def _require_one_map(path: Path, count: int) -> None:
 
 def _given_names(
     path: Path, keys: list[int], label_file: Path | None
-) -> tuple[dict[int, str], list[str]]:
-    """The names that a label file gives to the atlas's `keys`, and warnings."""
+) -> tuple[dict[int, str], list[Remark]]:
+    """Read the names that a label file gives to the atlas's `keys`."""
     if not keys:
         raise DataError(f"{path}: every value is 0, so it defines no region. Check the file.")
     check_limit(path, "labels", len(keys), MAX_REGIONS, "Is it an atlas?")
     if label_file is None:
         return {}, []
-    given, warnings = name_labels(read_label_file(label_file), keys, path)
-    return {key: name for key, name in given.items() if name != f"label{key}"}, warnings
+    given, remarks = name_labels(read_label_file(label_file), keys, path)
+    return {key: name for key, name in given.items() if name != f"label{key}"}, remarks
 
 
-def _joined_hemispheres(path: Path, label_file: Path | None) -> SurfaceLabels:
-    """One atlas from a file of each hemisphere. A key whose number is taken gets a new one."""
-    read: Callable[[Path, str], _Labelled] = _annotation if path.suffix == ".annot" else _gifti
+def _join_hemispheres(path: Path, label_file: Path | None) -> SurfaceLabels:
+    """Make one atlas from a file of each hemisphere. A key whose number is taken gets a new one."""
+    read: Callable[[Path, str], _Labelled] = (
+        _read_annotation if path.suffix == ".annot" else _read_gifti
+    )
     parts = {side: read(file, side) for side, file in sides_of(path).items()}
     keys = {side: _region_keys(*part) for side, part in parts.items()}
     every_key = sorted(set().union(*keys.values()))
-    given, warnings = _given_names(path, every_key, label_file)
+    given, remarks = _given_names(path, every_key, label_file)
     values, names, sides = [], dict[int, str](), {}
     for side, (labels, own) in parts.items():
         values.append(np.zeros(len(labels), np.int64))
@@ -112,13 +115,13 @@ def _joined_hemispheres(path: Path, label_file: Path | None) -> SurfaceLabels:
             values[-1][labels == key] = value
             names[value], sides[value] = given.get(key) or own.get(key) or f"label{key}", side
     if len(parts) == 1:
-        warnings.append(f"{path.name}: no file of the other hemisphere is beside it.")
-    places = places_of({side: len(labels) for side, (labels, _) in parts.items()})
-    return SurfaceLabels(np.concatenate(values), places, names, sides, warnings)
+        remarks.append(Remark(f"{path.name}: no file of the other hemisphere is beside it."))
+    places = cortex_axis({side: np.arange(len(labels)) for side, (labels, _) in parts.items()})
+    return SurfaceLabels(np.concatenate(values), places, names, sides, remarks)
 
 
 def _region_keys(labels: Array, names: dict[int, str]) -> list[int]:
-    """The keys that are regions. Here 0 may be one, and the medial wall may have any key."""
+    """List the keys that are regions. Here 0 may be one, and the medial wall may have any key."""
     return [
         key
         for key in np.unique(labels[labels >= 0]).tolist()
@@ -126,7 +129,7 @@ def _region_keys(labels: Array, names: dict[int, str]) -> list[int]:
     ]
 
 
-def _gifti(path: Path, side: str) -> _Labelled:
+def _read_gifti(path: Path, side: str) -> _Labelled:
     with decoding(path):
         image = nib.GiftiImage.from_filename(path)
         if image is None:
@@ -137,7 +140,7 @@ def _gifti(path: Path, side: str) -> _Labelled:
     return labels, {each.key: getattr(each, "label", "") for each in image.labeltable.labels}
 
 
-def _annotation(path: Path, side: str) -> _Labelled:
+def _read_annotation(path: Path, side: str) -> _Labelled:
     """A vertex holds its label's colour. nibabel would give an unknown colour the next label."""
     with decoding(path):
         try:
@@ -156,18 +159,20 @@ def _annotation(path: Path, side: str) -> _Labelled:
         return labels, dict(zip(rows.tolist(), (name.decode() for name in names), strict=True))
 
 
-def on_places(path: Path, values: Array, own: Any, places: Any) -> Array:
-    """The `values` of the file at `path`, moved from its `own` places to those of the data."""
+def move_to_places(path: Path, values: Array, own: Any, places: Any) -> Array:
+    """Move the `values` of the file at `path` from its `own` places to those of the data."""
     matched = np.zeros(len(places), values.dtype)
     for structure in own.nvertices.keys() & places.nvertices.keys():
-        size = own.nvertices[structure]
-        if size != places.nvertices[structure]:
-            raise DataError(
-                f"{path}: its {structure} mesh has {size:,} vertices, and that of the data has "
-                f"{places.nvertices[structure]:,}. Use the file of the same density."
-            )
-        by_vertex = np.zeros(size, values.dtype)
         ours, theirs = own.name == structure, places.name == structure
+        sizes = own.nvertices[structure], places.nvertices[structure]
+        needed = 1 + max(own.vertex[ours].max(), places.vertex[theirs].max())
+        known = set(sizes) - {UNKNOWN_MESH_SIZE}
+        if len(known) > 1 or any(size < needed for size in known):
+            raise DataError(
+                f"{path}: its {structure} mesh has {sizes[0] or needed:,} vertices, and that of "
+                f"the data has {sizes[1] or needed:,}. Use the file of the same density."
+            )
+        by_vertex = np.zeros(needed, values.dtype)
         by_vertex[own.vertex[ours]] = values[ours]
         matched[theirs] = by_vertex[places.vertex[theirs]]
     if own.volume_mask.any() and places.volume_mask.any():

@@ -13,11 +13,18 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.declaration import locate_path
 from cma_neuro.errors import CmaError, DataError, counted
 from cma_neuro.files.inputs import require_file
-from cma_neuro.regions.image_headers import complete_afni_name, image_stem
+from cma_neuro.regions.image_headers import complete_afni_name, image_stem, volume_labels
 from cma_neuro.regions.images import Stack
 
-#: SPM writes volume N of a file as `path,N`, and pads it with spaces.
-_NUMBERED = re.compile(r"(?P<path>.*?)\s*,\s*(?P<number>-?\d+)")
+#: SPM writes `path,N` for volume N from 1, padded with spaces. AFNI writes `path[N]`, from 0.
+_CELL = re.compile(r"(?P<path>.*?)(?:\s*,\s*(?P<spm>-?\d+)|'?\[(?P<afni>\d+)\]'?)?", re.DOTALL)
+#: SPM describes all that its model writes. A trial's beta has the first basis function.
+_SPM_OUTPUT = re.compile(r"spm_spm:|SPM\{")
+_SPM_TRIAL = re.compile(r"spm_spm:beta .*(?<!\^\d)\*bf\(1\)")
+_SPM_DESCRIPTION_LENGTH = 79
+#: AFNI's labels of statistics, of the baseline's polynomials, and of a trial's coefficient.
+_AFNI_OTHER = re.compile(r"_([FT]stat|R\^2|Zscr)$|^Run#\d+Pol#")
+_AFNI_TRIAL = re.compile(r"(?P<stimulus>.+)#\d+_Coef")
 
 
 class TrialImage(NamedTuple):
@@ -31,7 +38,7 @@ class TrialImage(NamedTuple):
 
 
 @contextlib.contextmanager
-def naming(image: TrialImage) -> Iterator[None]:
+def naming_row(image: TrialImage) -> Iterator[None]:
     """Add the image's row to an error about its file."""
     try:
         yield
@@ -41,33 +48,36 @@ def naming(image: TrialImage) -> Iterator[None]:
         raise type(error)(f"{error} The image is named in {image.place}.") from None
 
 
-def trial_images(cells: pd.Series, folder: Path, source: str) -> dict[Path, list[TrialImage]]:
-    """The images that a column names, by file. An empty cell is a trial without a beta.
+def list_images(cells: pd.Series, folder: Path, source: str) -> dict[Path, list[TrialImage]]:
+    """List the images that a column names, by file. An empty cell is a trial without a beta.
 
     Paths are taken from `folder`, and `source` names the table in messages.
     """
     files: dict[Path, list[TrialImage]] = defaultdict(list)
     for row, (label, cell) in enumerate(cells.items()):
-        if pd.isna(cell) or (text := str(cell).strip()) in ("", "n/a"):
+        text = "" if pd.isna(cell) else str(cell).strip()
+        if text in ("", "n/a"):
             continue
-        numbered = _NUMBERED.fullmatch(text)
-        path = _located(numbered["path"] if numbered else text, folder)
-        volume = int(numbered["number"]) - 1 if numbered else len(files[path])
+        parts = _CELL.fullmatch(text)
+        assert parts
+        path = _locate(parts["path"], folder)
+        number = int(parts["spm"]) - 1 if parts["spm"] else parts["afni"]
+        volume = len(files[path]) if number is None else int(number)
         place = f"{cells.index.name or 'row'} {label} of {source}"
-        files[path].append(TrialImage(row, place, path, volume, bool(numbered)))
+        files[path].append(TrialImage(row, place, path, volume, number is not None))
     if not files:
         raise DataError(f"{source}: its column {cells.name!r} names no image. Fill it in.")
     for images in files.values():
-        with naming(images[0]):
+        with naming_row(images[0]):
             require_file(images[0].path)
         _check_numbers(images)
     return dict(files)
 
 
-def _located(text: str, folder: Path) -> Path:
+def _locate(text: str, folder: Path) -> Path:
     path = complete_afni_name(locate_path(text, folder))
     if "\\" in text and not path.exists():  # the table was made on Windows
-        return _located(text.replace("\\", "/"), folder)
+        return _locate(text.replace("\\", "/"), folder)
     return path
 
 
@@ -85,17 +95,24 @@ def _check_numbers(images: list[TrialImage]) -> None:
                 f"{image.path}: {image.place} asks for volume {image.volume + 1}, but volumes "
                 "count from 1, as in SPM. Correct the numbers."
             )
-        if (first := taken.setdefault(image.volume, image)) is not image:
+        first = taken.setdefault(image.volume, image)
+        if first is not image:
             raise DataError(
                 f"{image.path}: {first.place} and {image.place} both name its volume "
                 f"{image.volume + 1}. Each trial needs a beta of its own."
             )
 
 
-def open_stack(images: list[TrialImage], previous: Stack | None) -> Stack:
-    """The file that all of `images` name, if it has the volumes that they ask for."""
-    with naming(first := images[0]):
-        stack = Stack.after(previous, first.path)
+def open_stack(images: list[TrialImage]) -> tuple[Stack, list[TrialImage]]:
+    """Open the file that all of `images` name, and settle which volume each one gets."""
+    first = images[0]
+    with naming_row(first):
+        stack = Stack(first.path)
+    if not first.is_numbered and stack.n_volumes != len(images):
+        coefficients = _find_coefficients(volume_labels(stack.header))
+        if len(coefficients) == len(images):
+            pairs = zip(images, coefficients, strict=True)
+            return stack, [image._replace(volume=volume) for image, volume in pairs]
     holds = f"{first.path}: it has {counted(stack.n_volumes, 'volume')}"
     if not first.is_numbered and stack.n_volumes != len(images):
         raise DataError(
@@ -107,16 +124,37 @@ def open_stack(images: list[TrialImage], previous: Stack | None) -> Stack:
             raise DataError(
                 f"{holds}, but {image.place} asks for volume {image.volume + 1}. Correct that."
             )
-    return stack
+    return stack, images
+
+
+def _find_coefficients(labels: list[str]) -> list[int]:
+    """Find the trials' volumes in AFNI's bucket. With several stimuli, their order is unknown."""
+    matches = {
+        volume: match
+        for volume, label in enumerate(labels)
+        if (match := _AFNI_TRIAL.fullmatch(label)) and not _AFNI_OTHER.search(label)
+    }
+    return list(matches) if len({match["stimulus"] for match in matches.values()}) == 1 else []
+
+
+def describe_non_betas(stack: Stack, images: list[TrialImage]) -> Iterator[str]:
+    """Say of each image that, by its own header, is no trial's response, what it is instead."""
+    labels = volume_labels(stack.header)
+    for image in images:
+        label = labels[min(image.volume, len(labels) - 1)] if labels else ""
+        is_cut_short = len(label) >= _SPM_DESCRIPTION_LENGTH and "*bf(" not in label
+        is_spms_other = _SPM_OUTPUT.match(label) and not (_SPM_TRIAL.match(label) or is_cut_short)
+        if is_spms_other or _AFNI_OTHER.search(label):
+            yield f"{image.path.name} in {image.place} is {label!r}"
 
 
 def read_images(stack: Stack, images: Iterable[TrialImage]) -> Iterator[tuple[TrialImage, Array]]:
-    """Each image with its flat volume, in the file's order."""
+    """Yield each image with its flat volume, in the file's order."""
     ordered = sorted(images, key=lambda image: image.volume)
-    volumes = stack.volumes(image.volume for image in ordered)
+    volumes = stack.volumes([image.volume for image in ordered])
     for image in ordered:
-        with naming(image):
+        with naming_row(image):
             volume = next(volumes)
         yield image, volume
-    with naming(ordered[-1]):
+    with naming_row(ordered[-1]):
         next(volumes, None)  # gzip's checksum comes after the last volume

@@ -19,7 +19,7 @@ from cma_neuro.glm import hrf
 from cma_neuro.group.inputs.run_tables import RunTable
 from cma_neuro.participant.image_table import ImageTable
 from cma_neuro.participant.run_record import RegionRecord
-from cma_neuro.regions.images import Grid, Series, load_volume
+from cma_neuro.regions.images import Grid, Stack, load_volume
 from cma_neuro.regions.spaces import Space, is_mni_brain
 from cma_neuro.report.study_cortex import StudyCortex
 
@@ -71,7 +71,7 @@ class StudyFiles:
         example = self.example or self.images
         if example is None or not (outputs := example.extraction).regions.is_file():
             return None
-        labels = Series(outputs.regions, min_volumes=1)
+        labels = Stack(outputs.regions)
         others = self.runs[:: -(-len(self.runs) // _AVERAGED_RUNS) or 1]
         if BidsName(example.path).entities.get("space") in INDIVIDUAL_SPACES:
             others = []
@@ -82,7 +82,7 @@ class StudyFiles:
             for volume, grid in images
             if grid.matches(labels.grid)
         ]
-        layers = np.array(list(labels.rows()))
+        layers = np.array(list(labels.volumes()))
         if not volumes:
             return None
         is_mni = is_mni_brain(Space.of_run(BidsName(example.path).entities), labels.grid)

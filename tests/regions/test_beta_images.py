@@ -1,5 +1,6 @@
 """Single-trial beta images from other programs, against nilearn's masker and direct formulas."""
 
+import contextlib
 import shutil
 from pathlib import Path
 
@@ -73,23 +74,25 @@ def test_each_layout_gives_each_row_its_own_volume(scene, atlas, layout):
 
 
 @pytest.mark.parametrize(
-    ("runs", "trials", "numbered", "warns"),
+    ("runs", "trials", "numbered", "stops"),
     [
         ("bbbaaa", [1, 2, 5, 1, 3, 4], False, False),
         ("aaabbb", [1, 3, 2, 1, 2, 3], False, True),
         ("ababab", [1, 1, 2, 2, 3, 3], False, True),
         ("aaabbb", [1, 3, 2, 1, 2, 3], True, False),
+        (["run-1", "run-1", "run-10", "run-10", "run-2", "run-2"], [1, 2] * 3, False, True),
     ],
 )
 @pytest.mark.parametrize("empty", [{}, {"onset": "n/a"}])
 def test_rows_that_take_volumes_out_of_their_trials_order(
-    scene, atlas, recwarn, runs, trials, numbered, warns, empty
+    scene, atlas, runs, trials, numbered, stops, empty
 ):
     name = scene.image("betas.nii", BETAS).name
     cells = [f"{name},{number}" if numbered else name for number in range(1, 7)]
-    columns = {"run": list(runs), "trial": trials} | empty
-    region_betas(trials_of(scene, cells, **columns), "image", atlas)
-    assert any("betas.nii are not in the order" in str(x.message) for x in recwarn) == warns
+    columns = {"participant": "p", "run": list(runs), "trial": trials} | empty
+    refusal = pytest.raises(DataError, match=r"betas\.nii are not in the order")
+    with refusal if stops else contextlib.nullcontext():
+        region_betas(trials_of(scene, cells, **columns), "image", atlas)
 
 
 @pytest.mark.parametrize("name", ["example4d+orig.HEAD", "scaled+tlrc.HEAD", "example4d.nii.gz"])
@@ -124,8 +127,12 @@ def test_means_and_signatures_match_nilearn_on_another_grid(scene, outside):
     masker = NiftiLabelsMasker(atlas, mask_img=mask, standardize=None)
     expected = masker.fit_transform(nib.Nifti1Image(BETAS, AFFINE))
     np.testing.assert_allclose(table[["label1", "label2", "label3"]], expected, atol=1e-5)
-    on_grid = resample_to_img(weights, mask, interpolation="nearest").get_fdata()
-    np.testing.assert_allclose(table["pain"], on_grid[inside] @ BETAS[inside], atol=1e-5)
+    # nilearn would blank the outer half of the voxels at the rim.
+    padded = np.pad(BETAS * inside[..., None], ((1, 1), (1, 1), (1, 1), (0, 0)))
+    wider = nib.Nifti1Image(padded, AFFINE @ nib.affines.from_matvec(np.eye(3), [-1, -1, -1]))
+    on_map = resample_to_img(wider, weights, interpolation="nearest").get_fdata()
+    expected = np.tensordot(nib.load(weights).get_fdata(), on_map, 3)
+    np.testing.assert_allclose(table["pain"], expected, atol=1e-4)
 
 
 def test_what_counts_as_no_data(scene, atlas):
@@ -146,8 +153,35 @@ def test_what_counts_as_no_data(scene, atlas):
     np.testing.assert_allclose(table["preSMA"][:4], np.nanmean(expected[:, :4], axis=0))
     assert table["preSMA"][4:].isna().all() and table["M1"].isna().tolist() == [0] * 5 + [1, 1]
     assert table.attrs["coverage"]["pain"] == pytest.approx((3 * 7 + 27) / (4 * 27), abs=1e-4)
-    assert "44% of the weight of the signature pain" in str(said[0].message)
-    assert "coverage: pain in 1 image, preSMA in 1 image." in str(said[1].message)
+    assert "No beta for 1 trial whose image holds only NaN and 0" in str(said[0].message)
+    assert "44% of the weight of the signature pain" in str(said[1].message)
+    assert "coverage: pain in 1 image, preSMA in 1 image." in str(said[2].message)
+
+
+def test_an_image_or_a_region_of_zeros_is_no_beta(scene, atlas):
+    betas = BETAS.copy()
+    betas[..., 1], betas[LABELS == 2, 4] = 0, 0
+    expected = MEANS.copy()
+    expected[1], expected[4, 1] = np.nan, np.nan
+    with pytest.warns(UserWarning, match="No betas? for"):
+        table = region_betas(trials_of(scene, one_each(scene, betas=betas)), "image", atlas)
+    np.testing.assert_allclose(table[NAMES], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("n_air", "n_trials"), [(1, 8), (5, 40)])
+def test_voxels_of_air_are_left_out_but_not_those_that_respond_strongly(
+    scene, atlas, n_air, n_trials
+):
+    rng = np.random.default_rng(0)
+    betas = rng.normal(size=(*LABELS.shape, n_trials))
+    left, right = (np.transpose(np.nonzero(value == LABELS)) for value in (1, 2))
+    betas[tuple(left[:n_air].T)] *= 20
+    betas[tuple(right[:5].T)] += 20 * rng.normal(size=n_trials)
+    trials = trials_of(scene, [scene.image("betas.nii", betas)] * n_trials)
+    with pytest.warns(UserWarning, match=f"times the noise .*: up to {n_air} of preSMA.$"):
+        table = region_betas(trials, "image", atlas)
+    for name, voxels in {"preSMA": left[n_air:], "M1": right}.items():
+        np.testing.assert_allclose(table[name], betas[tuple(voxels.T)].mean(axis=0), atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*from voxel to voxel")
@@ -183,6 +217,25 @@ def test_each_participant_may_have_a_grid_with_regions_of_their_own(scene):
     trials = trials_of(scene, [f"{x}/betas.nii" for x in people], participant=people)
     table = region_betas(trials, "image", rois={"own": scene.folder / "{subject}/mask.nii"})
     np.testing.assert_allclose(table["own"], np.tile(MEANS[:, 0], 2), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "shift", "stops"),
+    [
+        ("b.nii", 3, False),
+        ("b.nii", 1, True),
+        ("space-MNI_b.nii", 1, False),
+        ("b+orig.nii", 0, True),
+    ],
+)
+def test_one_atlas_serves_grids_that_are_shown_to_be_in_one_space(scene, atlas, name, shift, stops):
+    moved = AFFINE + shift * np.outer([0, 0, 1, 0], [0, 0, 0, 1])
+    second = scene.image(f"2/{name}", BETAS[:, :, shift // 3 :], moved)
+    cells = np.repeat([scene.image(f"1/{name}", BETAS), second], 6)
+    trials = trials_of(scene, cells, participant=np.repeat([1, 2], 6))
+    with pytest.raises(DataError, match="--accept spaces") if stops else contextlib.nullcontext():
+        table = region_betas(trials, "image", atlas)
+        np.testing.assert_allclose(table[NAMES], np.tile(MEANS, (2, 1)), atol=1e-6)
 
 
 def test_cifti_betas_with_an_atlas_and_a_signature(scene):
@@ -242,16 +295,6 @@ def test_a_region_may_not_replace_a_column_or_be_in_another_space(scene, atlas):
     assert len(region_betas(trials_of(scene, [freely] * 6), "image", rois=named)) == 6
     with pytest.raises(DataError, match="its name says that it is in MNI152NLin6Asym"):
         region_betas(trials_of(scene, [strictly] * 6), "image", rois=named)
-
-
-def test_spm_s_betas_of_other_regressors_are_noticed(scene, atlas):
-    regressors = ["heat1*bf(1)", "heat1*bf(2)", "R1*bf(1)", "R1", "constant"]
-    for number, regressor in enumerate(regressors):
-        image = nib.Nifti1Image(BETAS[..., number], AFFINE)
-        image.header["descrip"] = f"spm_spm:beta ({number + 1:04}) - Sn(1) {regressor}"
-        image.to_filename(scene.folder / f"{number}.nii")
-    with pytest.warns(UserWarning, match=r"3 images of 5 cannot be a trial's response: 1\.nii"):
-        region_betas(trials_of(scene, [f"{x}.nii" for x in range(5)]), "image", atlas)
 
 
 QUESTION = ["--treatment", "trial_type", "--treated", "stop", "--outcome", "M1"]

@@ -60,7 +60,7 @@ def test_the_options_give_the_same_regions_in_every_way(cli, small, tmp_path):
 
 
 def test_a_warning_about_the_regions_reaches_the_user_once(cli, small, tmp_path):
-    labels = write(tmp_path / "other.txt", "1 a\n2001 b\n")
+    labels = write(tmp_path / "other.txt", "1 a\n3 b\n")
     options = ["--atlas", atlas_of(small), "--atlas-labels", labels]
     assert cli(small, tmp_path / "out", "participant", *options).err.count("has no row for") == 1
 

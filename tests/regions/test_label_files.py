@@ -227,10 +227,7 @@ def test_mricron_keeps_names_inside_the_image(scene):
     [
         ({0: "preSMA", 1: "M1", 2: "V1"}, NAMES, "taken to count from 0"),
         ({0: "preSMA", 2: "V1"}, ["preSMA", "label2", "V1"], "from 0.*no row for 1 of the 3"),
-        ({0: "Background", 1: "a", 2: "b"}, ["a", "b", "label3"], "no row for 1 of the 3"),
-        ({0: "CSF", 1: "a", 2: "b", 3: "c"}, "abc", "'CSF'.*that region is left out"),
-        ({1: "a", 2001: "b", 2002: "c"}, ["a", "label2", "label3"], "2 of the 3.* 2 of its"),
-        (dict(enumerate("abcdef", 1)), "abc", "go on to 6, but atlas.nii ends at 3"),
+        ({1: "a", 3: "c"}, ["a", "label2", "c"], "no row for 1 of the 3"),
         ({0: "???", 1: "a", 2: "b", 3: "c", 17: "d"}, "abc", "^$"),
     ],
 )
@@ -239,6 +236,22 @@ def test_the_table_is_checked_against_the_image(scene, table, names, warning):
     found = scene.extract(atlas=scene.image("atlas.nii"))
     assert found.names_labels(names)
     assert re.search(warning, found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("table", "names", "message"),
+    [
+        ({0: "Background", 1: "a", 2: "b"}, ["a", "b", "label3"], "2 labels up to 2, but"),
+        ({0: "CSF", 1: "a", 2: "b", 3: "c"}, "abc", "'CSF'.*do not show how"),
+        ({1: "a", 2001: "b", 2002: "c"}, ["a", "label2", "label3"], "they share 1"),
+        (dict(enumerate("abcdef", 1)), "abc", "up to 6, but atlas.nii has 3 up to 3"),
+    ],
+)
+def test_a_table_that_may_be_another_atlas_s_stops(scene, table, names, message):
+    scene.table("atlas.tsv", table.values(), table)
+    with pytest.raises(DataError, match=message):
+        scene.extract(atlas=scene.image("atlas.nii"))
+    assert scene.extract(atlas=scene.image("atlas.nii"), accept="atlas_labels").names_labels(names)
 
 
 @pytest.mark.parametrize(

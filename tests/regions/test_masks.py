@@ -16,7 +16,7 @@ MAPS[LEFT > 0, 1] = 0.3
 NUMBERED = ["label1", "label2", "label3"]
 
 
-@pytest.mark.parametrize("values", [PERCENT, PERCENT / 100, LABELS])
+@pytest.mark.parametrize("values", [PERCENT, PERCENT / 100, PERCENT / 1e5, LABELS])
 def test_a_map_or_an_atlas_is_no_mask(scene, values):
     with pytest.raises(DataError, match=r"Threshold it.*FILE@"):
         scene.extract(rois={"a": scene.image("map.nii", values)})
@@ -57,8 +57,15 @@ def test_a_mask_of_two_hemispheres_is_taken_whole_with_a_warning(scene):
     assert "2 labels" in found.warnings
 
 
+def test_a_brain_mask_takes_a_threshold(scene):
+    grey = scene.image("grey.nii", np.where(LABELS == 1, 0.3, 0.1))
+    found = scene.extract(rois={"a": "sphere:0,0,0,99"}, brain_mask=f"{grey}@0.2")
+    assert found.holds("a", LEFT)
+
+
 def test_a_map_of_percentages_is_no_atlas(scene):
-    assert "as percentages do" in scene.extract(atlas=scene.image("map.nii", PERCENT)).warnings
+    with pytest.raises(DataError, match="as percentages do"):
+        scene.extract(atlas=scene.image("map.nii", PERCENT))
     slabs = np.indices(LABELS.shape, np.int16)[1:].sum(axis=0, dtype=np.int16)
     assert not scene.extract(atlas=scene.image("slabs.nii", slabs)).warnings
 

@@ -105,7 +105,7 @@ def test_yeo_has_a_fourth_axis_of_one(scene, fetch):
 @pytest.mark.filterwarnings("ignore:\\s*The following regions")
 def test_basc_names_by_number_and_smith_not_at_all(scene, fetch):
     basc = fetch("basc_multiscale_2015", [scene.image("a.nii.gz")], resolution=7)
-    assert scene.extract(atlas=basc).names_labels(["1", "2", "3"])
+    assert scene.extract(atlas=basc, accept="atlas_labels").names_labels(["1", "2", "3"])
     smith = fetch("smith_2009", [scene.image("b.nii.gz", PERCENT / 10)], dimension=10)
     found = scene.extract(atlas=smith, atlas_threshold=3)
     assert found.names_labels(["label1", "label2", "label3"])

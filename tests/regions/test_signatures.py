@@ -40,6 +40,16 @@ def test_scaled_integers_and_weight_beyond_the_scan(scene):
     assert found.record["Regions"]["pain"]["Coverage"] == pytest.approx(share, abs=1e-4)
 
 
+@pytest.mark.parametrize("voxel", [1, 1.5, 3, 4.5])
+def test_the_sum_is_on_the_map_s_own_scale(scene, voxel):
+    """In a response that is even, the sum is the response times the map's total weight."""
+    affine = nib.affines.from_matvec(voxel * np.eye(3), [-14, -14, -14])
+    betas = scene.image("betas.nii", np.full((round(31 / voxel),) * 3, 2.0), affine)
+    maps = scene.image("weights.nii", np.stack([DATA[..., 0], WEIGHTS], axis=-1))
+    table = region_betas(pd.DataFrame({"image": [betas]}), "image", rois={"m": f"weights:{maps}:2"})
+    assert table["m"].item() == pytest.approx(2 * WEIGHTS.sum())
+
+
 @pytest.mark.parametrize(("values", "message"), [(0 * WEIGHTS, "is 0"), (DATA, "one volume")])
 def test_a_map_that_is_no_signature_is_refused(scene, values, message):
     with pytest.raises(CmaError, match=message):

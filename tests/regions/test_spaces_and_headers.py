@@ -21,8 +21,8 @@ CHILD = "MNIPediatricAsym"
     ("space", "name", "message", "vouch"),
     [
         (MNI, "tpl-MNI152NLin6Asym_mask.nii", "in MNI152NLin6Asym, but .* in MNI152NLin2009c", MNI),
-        ("", "sub-01_space-T1w_mask.nii", "in T1w, but the BOLD data are in native", "native"),
-        ("", "tpl-MNI152NLin6Asym_mask.nii", "the BOLD data are in native", "native"),
+        ("", "sub-01_space-T1w_mask.nii", "in T1w, but the data are in native", "native"),
+        ("", "tpl-MNI152NLin6Asym_mask.nii", "the data are in native", "native"),
         ("space-T1w", "space-MNI_mask.nii", "in MNI, but", "T1w"),
         (f"space-{CHILD}_cohort-2", f"tpl-{CHILD}_cohort-5_mask.nii", r"\+5, .*\+2", f"{CHILD}+2"),
         (f"space-{CHILD}+2", f"space-{CHILD}+5_mask.nii", r"\+5, but", f"{CHILD}:cohort-2"),
@@ -68,13 +68,8 @@ def test_other_names_for_the_data_s_space(scene, space, name):
     assert not found.warnings
 
 
-def test_an_implied_space_only_warns_on_the_data_s_own_grid(scene):
-    found = scene.extract(rois={"a": scene.image("anat/sub-01_mask.nii", LEFT)})
-    assert "is in T1w space" in found.warnings
-
-
 def test_a_space_that_the_user_states_must_be_the_data_s(scene):
-    with pytest.raises(DataError, match="regions are in MNI, but the BOLD data are in T1w"):
+    with pytest.raises(DataError, match="regions are in MNI, but the data are in T1w"):
         scene.extract("space-T1w", rois={"a": "sphere:0,0,0,5"}, region_space="MNI")
 
 
@@ -111,7 +106,7 @@ def test_data_with_no_left_and_right_take_only_masks_drawn_on_them(scene):
     drawn = unoriented(scene.folder / "drawn.nii", LEFT)
     assert scene.extract(bold=bold, rois={"a": drawn}).holds("a", LEFT)
     for source in (scene.image("left.nii", LEFT), "sphere:-9,-3,0,4"):
-        with pytest.raises(DataError, match="the BOLD image does not say which side"):
+        with pytest.raises(DataError, match="the data do not say which side"):
             scene.extract(bold=bold, rois={"a": source})
 
 
@@ -119,9 +114,31 @@ def test_a_qform_that_mirrors_the_sform(scene):
     image = nib.Nifti1Image(LEFT, AFFINE)
     image.set_qform(np.diag([-1, 1, 1, 1]) @ AFFINE, code=1, update_affine=False)
     nib.save(image, scene.folder / "left.nii")
-    found = scene.extract(rois={"a": scene.folder / "left.nii"})
+    rois = {"a": scene.folder / "left.nii"}
+    with pytest.raises(DataError, match=r"(?s)disagree on which side is left.*accept orientation"):
+        scene.extract(rois=rois)
+    found = scene.extract(rois=rois, accept="orientation")
     assert found.holds("a", LEFT)
-    assert "disagree on which side is left" in found.warnings
+    assert [code for code, _ in found.record["Stops"]] == ["orientation"]
+
+
+@pytest.mark.parametrize("voxel", [1, 4])
+def test_a_brain_saved_without_its_origin_takes_only_masks_drawn_on_it(scene, voxel):
+    bare, padding = np.diag([voxel] * 3 + [1]), ((0, 30), (0, 0), (0, 0))
+    bold = scene.image("bold.nii", np.pad(DATA, (*padding, (0, 0))), bare)
+    drawn = scene.image("drawn.nii", np.pad(LEFT, padding), bare)
+    assert scene.extract(bold=bold, rois={"a": drawn}).holds("a", LEFT)
+    for source in ("sphere:4,4,4,4", scene.image("all.nii", np.ones_like(LEFT))):
+        with pytest.raises(DataError, match="affine of the data has 0, 0, 0 in a corner"):
+            scene.extract(bold=bold, rois={"a": source})
+
+
+def test_a_pair_with_only_its_data_packed(scene):
+    nib.save(nib.Nifti1Pair(LEFT, AFFINE), plain := scene.folder / "roi.img")
+    plain.with_suffix(".img.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    plain.unlink()
+    for name in ("roi.img.gz", "roi.hdr"):
+        assert scene.extract(rois={"a": scene.folder / name}).holds("a", LEFT)
 
 
 @pytest.mark.parametrize("kind", [nib.Nifti1Pair, nib.Spm2AnalyzeImage])
@@ -202,12 +219,8 @@ def test_cifti_with_no_voxel_sizes_and_a_region_of_several_labels(scene):
 
 @pytest.mark.parametrize("name", ["Parcels_MNI152NLin6Asym_2mm", "S_order_FSLMNI152_2mm", "a-mni"])
 def test_a_template_in_an_atlas_s_name_does_not_fit_a_participant_s_own_space(scene, name):
-    assert (
-        "a template's space"
-        in scene.extract("space-T1w", atlas=scene.image(f"{name}.nii")).warnings
-    )
-    with pytest.raises(DataError, match="a template's space, but the BOLD data are in T1w"):
+    with pytest.raises(DataError, match="a template's space, but the data are in T1w"):
         scene.extract("space-T1w", atlas=scene.image(f"{name}.nii", LABELS[:-1]))
     for sound in (f"{name}_in_T1w.nii", f"sub-01/{name}.nii", "insomnia.nii"):
-        shutil.rmtree(scene.folder / "out")
         assert not scene.extract("space-T1w", atlas=scene.image(sound)).warnings
+        shutil.rmtree(scene.folder / "out")

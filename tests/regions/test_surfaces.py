@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from nibabel import cifti2, gifti
 
-from cma_neuro import CmaError
+from cma_neuro import CmaError, region_betas
 from cma_neuro.regions.images import Series
 from cma_neuro.regions.surfaces import read_surface_labels
 from tests.helpers import QUESTION, atlas_of, only, read, write
@@ -82,7 +82,7 @@ def test_a_change_in_the_other_hemisphere_is_noticed(scene, bold):
 def test_files_that_freesurfer_wrote(tmp_path):
     (tmp_path / "lh.task.func.gii").symlink_to(NIBABEL_S_FILES / "task.func.gii")
     expected = nib.load(NIBABEL_S_FILES / "task.func.gii").agg_data()
-    found = list(Series(tmp_path / "lh.task.func.gii").rows())
+    found = list(Series(tmp_path / "lh.task.func.gii").volumes())
     np.testing.assert_array_equal(np.transpose(found), expected)
 
     image = nib.load(path := NIBABEL_S_FILES / "rh.aparc.annot.gii")
@@ -90,7 +90,52 @@ def test_files_that_freesurfer_wrote(tmp_path):
     for key, name in image.labeltable.get_labels_as_dict().items():
         ours = [value for value, each in atlas.names.items() if each == name]
         assert np.array_equal(np.isin(atlas.values, ours), (keys == key) & (name != "unknown"))
-    assert "no file of the other hemisphere" in atlas.warnings[0]
+    assert "no file of the other hemisphere" in atlas.remarks[0].message
+
+
+def betas_of(cells, atlas):
+    return region_betas(pd.DataFrame({"image": cells}), "image", atlas, min_coverage=0)
+
+
+@pytest.mark.parametrize("nodes", [range(8), [7, 3, 5, 0, 1, 6, 2, 4], [2, 3, 5]])
+def test_a_node_index_says_which_vertices_the_values_are_of(scene, nodes):
+    nodes = np.array(nodes, np.int32)
+    for side, series in zip(("lh", "rh"), SERIES, strict=True):
+        arrays = [gifti.GiftiDataArray(nodes, "node index")]
+        arrays += [gifti.GiftiDataArray(volume) for volume in series[nodes].T]
+        gifti.GiftiImage(darrays=arrays).to_filename(path := scene.folder / f"b.{side}.gii")
+        atlas = write_atlas(scene.folder / f"{side}.a.annot", KEYS, ["unknown", "a", "b"])
+    expected = SERIES[1, nodes[KEYS[nodes] == 1]].mean(axis=0)
+    np.testing.assert_allclose(betas_of([path] * 5, atlas)["a_R"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("ending", ["mgh", "mgz"])
+def test_freesurfer_s_betas_on_the_surface(scene, ending):
+    for side, series in zip(("lh", "rh"), SERIES, strict=True):
+        path = scene.folder / f"{side}.beta.{ending}"
+        nib.MGHImage(series[:, None, None], np.eye(4)).to_filename(path)
+        atlas = write_atlas(scene.folder / f"{side}.a.annot", KEYS, ["unknown", "a", "b"])
+    table = betas_of([path] * 5, atlas)
+    np.testing.assert_allclose(table[["b_L", "b_R"]].T, SERIES[:, 5:].mean(axis=1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["{}.a.annot", "fsaverage5/label/{}.a.label.gii"])
+def test_freesurfer_s_atlas_does_not_fit_another_mesh_of_its_size(scene, name):
+    (scene.folder / "fsaverage5/label").mkdir(parents=True)
+    bold = write_series(scene.folder / "sub-01_hemi-L_space-onavg_bold.func.gii", SERIES[0])
+    atlas = write_atlas(scene.folder / name.format("lh"), KEYS, ["unknown", "a", "b"])
+    with pytest.raises(CmaError, match=r"mesh fsaverage.*, but the data are in onavg"):
+        scene.extract(bold=bold, atlas=atlas)
+
+
+def test_a_dlabel_s_medial_wall_is_no_region(scene):
+    places = cifti2.BrainModelAxis.from_surface(np.arange(8), 8, "CortexLeft")
+    names = {key: (x, (0, 0, 0, 1)) for key, x in enumerate(["???", "L_Medial_wall", "V1"])}
+    atlas, betas = scene.folder / "a.dlabel.nii", scene.folder / "b.dscalar.nii"
+    keys = KEYS[None].astype(np.float32)
+    cifti2.Cifti2Image(keys, (cifti2.LabelAxis(["a"], [names]), places)).to_filename(atlas)
+    cifti2.Cifti2Image(keys, (cifti2.ScalarAxis(["b"]), places)).to_filename(betas)
+    assert list(betas_of([betas], atlas).select_dtypes(float)) == ["V1"]
 
 
 FAULTS = {

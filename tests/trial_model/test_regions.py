@@ -135,7 +135,7 @@ def test_labels_may_be_nearly_whole_but_not_fractions(extract, data, labels):
 
 def test_a_declared_space_must_be_the_data_s(extract, data, labels, tmp_path):
     bold = write_image(tmp_path / "sub-1_space-T1w_bold.nii", data)
-    with pytest.raises(DataError, match="in MNI152NLin6Asym, but the BOLD data are in T1w"):
+    with pytest.raises(DataError, match="in MNI152NLin6Asym, but the data are in T1w"):
         extract(bold, atlas=write_image(tmp_path / "tpl-MNI152NLin6Asym_dseg.nii", labels))
 
 

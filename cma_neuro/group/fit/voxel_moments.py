@@ -38,7 +38,7 @@ from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
 from cma_neuro.participant.image_table import ImageTable
 from cma_neuro.participant.run_record import BetaSeriesRecord
-from cma_neuro.regions.images import Grid, Series, Stack
+from cma_neuro.regions.images import Grid, Stack
 
 #: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
 _VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 2048
@@ -80,14 +80,14 @@ def _volumes_of_runs(job: GroupJob) -> list[Volume | None]:
     """The rows' volumes in the beta series that the participant level saved."""
     runs = {run.path: run.record for run in job.runs}
     remedy = "Run the participant level with --save-beta-series."
-    volumes, stack = [], None
+    volumes = []
     for table in job.trial_files:
         path = RunOutputs.beside(table).beta_series
         if not (path.is_file() and (record := BetaSeriesRecord.read(path))):
             raise MissingInputError(f"{path}: there is no beta series for this run. {remedy}")
         if table not in runs or record.trial_table_fingerprint != runs[table].fingerprint:
             raise DataError(f"{path}: it is older than the run's trial table. {remedy}")
-        stack = Stack.after(stack, path)
+        stack = Stack(path)
         if stack.n_volumes != runs[table].quality.trials:
             raise DataError(f"{path}: it does not match its trial table. {remedy}")
         volumes += [Volume(path, number) for number in range(runs[table].quality.trials)]
@@ -117,7 +117,6 @@ def _spans(count: int, most: int) -> list[tuple[int, int]]:
 @dataclass(frozen=True)
 class VoxelPlan:
     grid: Grid
-    example: Stack  #: one of the images, whose header most others share
     voxels: Array  #: flat indices of the candidates
     shared: RunMoments  #: what does not depend on the mediator
     cells: Array  #: of each run to read, one participant's after another's
@@ -157,9 +156,8 @@ class VoxelPlan:
             for cell in cells.tolist()
         ]
         directions = list(map(data.trials.of_run, cells.tolist()))
-        example = Stack(volumes[0][0].path)
         runs = data.moments, cells, edges, volumes, directions
-        plan = cls(grid, example, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
+        plan = cls(grid, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
         short = [run for run, own in enumerate(directions) if own.shared.any()]
         if not short:
             return plan
@@ -240,14 +238,13 @@ class VoxelPlan:
 
     def _betas(self, volumes: list[Volume]) -> Iterator[Array]:
         """The candidates' betas in each of the `volumes`, which are in their files' order."""
-        stack = self.example
         for path, own in groupby(volumes, key=lambda volume: volume.path):
-            stack = Stack.after(stack, path)
+            stack = Stack(path)
             if stack.places is not None or not stack.grid.matches(self.grid):
                 raise DataError(
                     f"{path}: its voxels are not those of the other images. {_ONE_GRID}"
                 )
-            for volume in stack.volumes(each.number for each in own):
+            for volume in stack.volumes([each.number for each in own]):
                 yield volume.take(self.voxels)
 
     def open(self, product_files: list[Path]) -> list[Array]:
@@ -276,23 +273,23 @@ def _candidates(runs: Sequence[RunTable | ImageTable], outcome: str) -> tuple[Gr
     """The voxels that are in the brain in at least half of the runs, and never in the outcome."""
     if isinstance(runs[0], ImageTable) and not runs[0].extraction.mean_image.exists():
         raise DataError(f"{runs[0].path}: its images are of the cortical surface. {_ONE_GRID}")
-    grid = Series(runs[0].extraction.mean_image, min_volumes=1).grid
+    grid = Stack(runs[0].extraction.mean_image).grid
     in_brain, in_outcome = np.zeros(grid.size), np.zeros(grid.size, bool)
-    seen, mean = set(), None
+    seen = set()
     for run in runs:
         outputs = run.extraction
-        mean = Stack.after(mean, outputs.mean_image)
+        mean = Stack(outputs.mean_image)
         if not mean.grid.matches(grid):
             raise DataError(
                 f"{run.path}: its voxels are not those of {runs[0].path.name}. {_ONE_GRID}"
             )
         # A table of images may hold many runs, and gives the share of them that have each voxel.
-        picture = next(mean.rows())
+        picture = next(mean.volumes())
         in_brain += picture if isinstance(run, ImageTable) else picture != 0
         region = run.record.regions.get(outcome)
         if region and (digest := file_digest(outputs.regions)) not in seen:
             seen.add(digest)
-            for layer in Series(outputs.regions, min_volumes=1).rows():
+            for layer in Stack(outputs.regions).volumes():
                 in_outcome |= layer == region.index
     voxels = np.flatnonzero((2 * in_brain >= len(runs)) & ~in_outcome)
     if not len(voxels):

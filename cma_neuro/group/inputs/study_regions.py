@@ -12,7 +12,7 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.participant.image_table import ImageTable
 from cma_neuro.participant.run_record import signatures_among
 from cma_neuro.regions.geometry import Geometry
-from cma_neuro.regions.images import Series
+from cma_neuro.regions.images import Stack
 from cma_neuro.settings import MediationSettings
 
 
@@ -36,15 +36,15 @@ class StudyRegions:
         for table in self.tables:
             labels, mean = table.extraction.regions, table.extraction.mean_image
             if labels.is_file() and mean.is_file():
-                series = Series(labels, min_volumes=1)
-                layers = np.array(list(series.rows()))
+                series = Stack(labels)
+                layers = np.array(list(series.volumes()))
                 names = {each.index or 0: name for name, each in table.record.regions.items()}
-                brain = next(Series(mean, min_volumes=1).rows()) != 0
+                brain = next(Stack(mean).volumes()) != 0
                 return Geometry.from_layers(layers, names, series.grid, brain, signatures)
         return Geometry({}, signatures=signatures) if signatures else None
 
     def notices(self, settings: MediationSettings) -> list[Notice]:
-        """Warnings from the reading of beta images."""
+        """List the stops that were accepted earlier, and the warnings about beta images."""
         names = (*settings.mediator, settings.outcome)
         asked = [name for each in names if (name := match_name(each, self.units))]
         messages = dict.fromkeys(
@@ -55,4 +55,8 @@ class StudyRegions:
                 [x for x in table.record.regions if settings.searches_regions or x in asked]
             )
         )
-        return [Notice(None, "beta_images", message) for message in messages]
+        stops = dict.fromkeys(stop for table in self.tables for stop in table.record.stops)
+        return [
+            *(Notice(None, *stop) for stop in stops),
+            *(Notice(None, "beta_images", message) for message in messages),
+        ]
