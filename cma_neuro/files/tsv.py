@@ -1,8 +1,11 @@
 """Our own tables: strict BIDS TSV that is safe to open in a spreadsheet."""
 
+import io
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import DataError
@@ -14,11 +17,14 @@ from cma_neuro.files.tables import FORMULA, MISSING, unguard
 def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
     """Write a table as TSV, in which floats keep `digits` significant digits."""
     table = table.rename(columns=_guard)
+    to_csv = partial(pd.DataFrame.to_csv, sep="\t", index=False, lineterminator="\n")
+    if table.size and all(dtype in (np.float32, np.float64) for dtype in table.dtypes):
+        rows = io.BytesIO()  # NumPy writes the series of an atlas in a quarter of pandas' time
+        np.savetxt(rows, table.to_numpy(), fmt=f"%.{digits}g", delimiter="\t")
+        return to_csv(table[:0]).encode() + rows.getvalue().replace(b"nan", MISSING.encode())
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].astype(object).map(_guard, na_action="ignore")
-    return table.to_csv(
-        sep="\t", index=False, na_rep=MISSING, float_format=f"%.{digits}g", lineterminator="\n"
-    ).encode()
+    return to_csv(table, na_rep=MISSING, float_format=f"%.{digits}g").encode()
 
 
 def read_tsv(path: Path, numeric: Collection[str] | None = None) -> pd.DataFrame:

@@ -194,3 +194,17 @@ def test_an_empty_twin_does_not_shift_the_columns_of_floats(tmp_path):
     path.write_text("trial\tx\ta\tx\n1\t\t1.5\t2.5\n2\t\t3.5\t4.5\n")
     table = read_table(path, ["trial"], floats=True)
     assert table[["a", "x"]].to_dict("list") == {"a": [1.5, 3.5], "x": [2.5, 4.5]}
+
+
+@pytest.mark.parametrize("more", [{}, {"text": "x"}])
+def test_floats_are_written_alike_with_and_without_text_beside_them(more):
+    table = pd.DataFrame({"=nan": [1 / 3, np.nan], "b": [-2.0, 1e-20], **more})
+    rows = [line.split(b"\t")[:2] for line in tsv_bytes(table, digits=4).splitlines()]
+    assert rows == [[b"'=nan", b"b"], [b"0.3333", b"-2"], [b"n/a", b"1e-20"]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("word", ["à", "é", "€", "ÄÖÜ", "–x"])
+def test_a_tiny_table_is_not_taken_for_another_encoding(tmp_path, word, encoding):
+    (tmp_path / "a.tsv").write_text(f"id\tname\n1\t{word}\n2\t{word}\n", encoding=encoding)
+    assert list(read_table(tmp_path / "a.tsv")["name"]) == [word, word]
