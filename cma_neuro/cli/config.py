@@ -11,7 +11,7 @@ from cma_neuro.files.inputs import read_text
 
 
 def with_config(parser: Parser, options: dict[str, Any]) -> dict[str, Any]:
-    """`options`, with what they leave open taken from their config file."""
+    """Fill in what `options` leave open from the config file that they name."""
     path = options.pop("config", None)
     if path is None:
         return options
@@ -23,15 +23,17 @@ def with_config(parser: Parser, options: dict[str, Any]) -> dict[str, Any]:
             "paths with /."
         ) from None
     known = {
-        _key(flag): each
+        _fold_key(flag): each
         for each in parser.declared.values()
         for flag in each.flags
         if flag.startswith("--") and each.name != "config"
     }
     from_file = {}
-    for key, value in _entries(content, known):
-        if (each := known.get(_key(key))) is None:
-            raise UsageError(f"{path}: there is no option {key!r}. {suggest(_key(key), known)}")
+    for key, value in _flatten(content, known):
+        if (each := known.get(_fold_key(key))) is None:
+            raise UsageError(
+                f"{path}: there is no option {key!r}. {suggest(_fold_key(key), known)}"
+            )
         try:
             from_file[each.name] = parse_value(each, value, path.parent)
         except ValueError as error:
@@ -39,16 +41,16 @@ def with_config(parser: Parser, options: dict[str, Any]) -> dict[str, Any]:
     return from_file | options
 
 
-def _key(name: str) -> str:
+def _fold_key(name: str) -> str:
     return name.lstrip("-").replace("_", "-").casefold()
 
 
-def _entries(content: dict[str, Any], known: dict[str, Option]) -> Iterator[tuple[str, Any]]:
-    """Sections only group the keys, but for those such as `roi`, whose keys the user names."""
+def _flatten(content: dict[str, Any], known: dict[str, Option]) -> Iterator[tuple[str, Any]]:
+    """Yield the keys of all sections, but keep whole one such as `roi`, which maps names."""
     for key, value in content.items():
         if not isinstance(value, dict):
             yield key, value
-        elif _key(key) in known and known[_key(key)].is_map:
+        elif _fold_key(key) in known and known[_fold_key(key)].is_map:
             yield key, [f"{name}={item}" for name, item in value.items()]
         else:
-            yield from _entries(value, known)
+            yield from _flatten(value, known)

@@ -32,14 +32,15 @@ class Parser(argparse.ArgumentParser):
         for title, options in self.sections.items():
             section = self.add_argument_group(title)
             for each in options:
-                section.add_argument(*each.flags, dest=each.name, **_keywords(each))
+                section.add_argument(*each.flags, dest=each.name, **_argparse_keywords(each))
 
     def options(self, argv: list[str] | None) -> dict[str, Any]:
+        """Parse a command line into the checked values of the options that it gives."""
         flags = [flag for each in self.declared.values() for flag in each.flags]
         arguments = sys.argv[1:] if argv is None else argv
         for word in filter(_NUMBERS_WITH_COMMA.fullmatch, arguments):  # argparse would see a flag
             raise UsageError(f"{word} has a comma. Write decimals with a point, lists with spaces.")
-        parsed, unknown = self.parse_known_args([_with_dashes(each, flags) for each in arguments])
+        parsed, unknown = self.parse_known_args([_respell_flag(each, flags) for each in arguments])
         if unknown and not unknown[0].startswith("-"):
             raise UsageError(f"{unknown[0]} is one argument too many. See --help.")
         if unknown:
@@ -62,14 +63,14 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See {self.prog} --help.")
 
 
-def _with_dashes(argument: str, flags: list[str]) -> str:
+def _respell_flag(argument: str, flags: list[str]) -> str:
     """Take --work_dir for --work-dir: BIDS Apps, and so their wrappers, spell flags both ways."""
     flag, equals, value = argument.partition("=")
     dashed = flag.replace("_", "-")
     return dashed + equals + value if dashed in flags else argument
 
 
-def _keywords(option: Option) -> dict[str, Any]:
+def _argparse_keywords(option: Option) -> dict[str, Any]:
     keywords: dict[str, Any] = {"help": option.description.replace("%", "%%")}
     if option.kind is bool or option.counts:
         return keywords | {"action": "count" if option.counts else argparse.BooleanOptionalAction}
@@ -81,7 +82,7 @@ def _keywords(option: Option) -> dict[str, Any]:
 
 
 def parse_value(option: Option, given: Any, folder: Path) -> Any:
-    """The value for what a command line or a config file in `folder` gives, or a ValueError."""
+    """Convert what a command line or a config file in `folder` gives, or raise ValueError."""
 
     def convert(item: Any) -> Any:
         if isinstance(item, list | dict):
@@ -96,11 +97,11 @@ def parse_value(option: Option, given: Any, folder: Path) -> Any:
     if (option.is_list or option.is_map) and not isinstance(given, list):
         given = [given]
     if option.is_map:
-        given = _pairs(option, given)
+        given = _split_pairs(option, given)
     return option.located(option.each(lambda item: option.check(convert(item)), given), folder)
 
 
-def _pairs(option: Option, entries: list[Any]) -> dict[str, str]:
+def _split_pairs(option: Option, entries: list[Any]) -> dict[str, str]:
     pairs = {}
     for entry in entries:
         name, _, value = (part.strip() for part in str(entry).partition("="))

@@ -20,7 +20,7 @@ _METAVARS = {int: "N", float: "X", str: "NAME", Path: "FILE"}
 
 
 def locate_path(path: str | Path, folder: Path) -> Path:
-    """`path` with ~ expanded, and taken as relative to `folder` unless it is absolute."""
+    """Expand ~ in `path`, and take it as relative to `folder` unless it is absolute."""
     return folder / os.path.expanduser(path)  # noqa: PTH111  (pathlib raises for an unknown ~name)
 
 
@@ -108,7 +108,7 @@ class Option:
     @property
     def description(self) -> str:
         """The help, with the limits and the default."""
-        usual = self.usual or _in_words(self.default)
+        usual = self.usual or _describe_default(self.default)
         notes = "; ".join(filter(None, (self.range, usual and f"default: {usual}")))
         return f"{self.help} ({notes})" if notes else self.help
 
@@ -126,7 +126,7 @@ class Option:
         return f"{one} or None" if self.takes_none and self.default is not None else one
 
     def each(self, function: Callable[[Any], Any], value: Any) -> Any:
-        """`value`, with `function` applied to it, or to each item of a list or map."""
+        """Apply `function` to `value`, or to each item of a list or map."""
         if value is None:
             return None
         if self.is_map:
@@ -142,7 +142,7 @@ class Option:
         return item
 
     def located(self, value: Any, folder: Path) -> Any:
-        """`value`, with the files that it names taken as relative to `folder`."""
+        """Take the files that `value` names as relative to `folder`."""
         locate = self.locate
         return self.each(lambda item: locate(item, folder), value) if locate else value
 
@@ -153,7 +153,7 @@ option: Callable[..., Any] = Option
 
 @cache
 def declared(group: type) -> dict[str, Option]:
-    """The options of a class by name, with those that it inherits first."""
+    """Give the options of a class by name, with those that it inherits first."""
     return {
         name: value
         for base in reversed(group.__mro__)
@@ -162,11 +162,11 @@ def declared(group: type) -> dict[str, Option]:
     }
 
 
-def _in_words(default: Any) -> str:
+def _describe_default(default: Any) -> str:
     if isinstance(default, bool):
         return "on" if default else ""
     if isinstance(default, tuple):
-        return " ".join(map(_in_words, default))
+        return " ".join(map(_describe_default, default))
     if isinstance(default, float):
         return f"{default:g}"
     return str(default) if isinstance(default, str | int) else ""

@@ -18,7 +18,7 @@ _PLACEHOLDER = re.compile(r"^( *)\{(\w+)\}$", re.MULTILINE)
 
 
 def entries(items: Iterable[tuple[str, str]]) -> str:
-    """Pairs of a term and its meaning, laid out as numpydoc lays out parameters."""
+    """Lay out pairs of a term and its meaning as numpydoc lays out parameters."""
     wrapper = textwrap.TextWrapper(
         88, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False
     )
@@ -26,19 +26,19 @@ def entries(items: Iterable[tuple[str, str]]) -> str:
 
 
 def option_entries(group: type, names: Sequence[str] = ()) -> str:
-    """An entry for each option of `group`, or only for `names`, in their order."""
+    """Write an entry for each option of `group`, or only for `names`, in their order."""
     options = declared(group)
     chosen = [options[name] for name in names or options]
     return entries((f"{each.name} : {each.type_in_words}", each.sentence) for each in chosen)
 
 
 def method_entries() -> str:
-    """An entry for each estimator."""
+    """Write an entry for each estimator."""
     return entries((f"``{name}``", method.description) for name, method in METHODS.items())
 
 
 def fill_doc(options: type, **parts: str) -> Callable[[Function], Function]:
-    """A decorator that fills in a function's docstring.
+    """Make a decorator that fills in a function's docstring.
 
     A line ``{options}`` becomes the entries of `options`, in the order of the signature if that
     names them. A line ``{name}`` becomes the part of that name.
@@ -58,7 +58,7 @@ def fill_doc(options: type, **parts: str) -> Callable[[Function], Function]:
 
 
 def with_sections(docstring: str | None, **sections: str) -> str:
-    """`docstring` with further numpydoc sections, by their titles, ahead of its examples."""
+    """Add numpydoc sections to `docstring`, by their titles, ahead of its examples."""
     text, heading, examples = inspect.cleandoc(docstring or "").partition("Examples\n--------\n")
     added = (f"{title}\n{'-' * len(title)}\n{body}" for title, body in sections.items())
     return "\n\n".join([text.rstrip(), *added, heading + examples]).strip()

@@ -31,9 +31,9 @@ class Line(NamedTuple):
 
 
 def input_sections(table: "pd.DataFrame") -> list[tuple[Line, list[Line]]]:
-    """Each section's heading and lines."""
+    """Format each section as a heading and its lines."""
     return [
-        (Line(*_HEADINGS[section]), list(map(_line, rows.fillna({"note": ""}).itertuples())))
+        (Line(*_HEADINGS[section]), list(map(_format_row, rows.fillna({"note": ""}).itertuples())))
         for section, rows in table.astype({"note": object}).groupby("section", sort=False)
     ]
 
@@ -43,8 +43,8 @@ def inputs_text(table: "pd.DataFrame") -> str:
     for heading, rows in input_sections(table):
         lines += [Line("", "", ""), heading]
         lines += [row._replace(name=f"  {row.name}") for row in rows[:_MOST_LINES]]
-        if more := len(rows[_MOST_LINES:]):
-            lines.append(Line(f"  and {more:,} more", "", ""))
+        if len(rows) > _MOST_LINES:
+            lines.append(Line(f"  and {len(rows) - _MOST_LINES:,} more", "", ""))
     name, count, spread = (max(len(line[at]) for line in lines) for at in range(3))
     aligned = (
         f"{x.name:<{name}}  {x.count_text:>{count}}  {x.spread:<{spread}}  {x.note}" for x in lines
@@ -52,7 +52,7 @@ def inputs_text(table: "pd.DataFrame") -> str:
     return "\n".join(["What was read", *map(str.rstrip, aligned)])
 
 
-def _line(row: Any) -> Line:
+def _format_row(row: Any) -> Line:
     low, median, high = map(number, (row.minimum, row.median, row.maximum))
     if math.isnan(row.minimum):
         spread = ""

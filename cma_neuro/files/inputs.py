@@ -109,12 +109,12 @@ def content_digest(content: bytes) -> str:
 
 
 def bold_extent(path: Path) -> Extent:
-    """A BOLD image is too large to read twice, but gzip ends with a checksum of all of it."""
+    """Choose how much of a BOLD image to digest. A gzip file ends with a checksum of it all."""
     return "ends" if path.name.endswith(".gz") else "samples"
 
 
 def file_digest(path: Path, extent: Extent = "whole") -> str:
-    """A digest of the file's content, so that a copy has the digest of its original."""
+    """Digest the file's content, so that a copy has the digest of its original."""
     with reading(path):
         status = path.stat()
         if status.st_size <= _SMALL_BYTES:
@@ -136,5 +136,5 @@ def _large_digest(path: Path, extent: Extent, size: int, state: tuple[int, int])
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of settings and files. A `Path` anywhere among them stands for its content."""
+    """Digest settings and files. A `Path` anywhere among them stands for its content."""
     return content_digest(json.dumps(parts, sort_keys=True, default=file_digest).encode())

@@ -13,12 +13,12 @@ _DOUBTFUL = {word.casefold() for word in DOUBTFUL_WORDS}
 
 
 def is_missing_word(cell: object) -> bool:
-    return _plain(cell) in _MISSING
+    return _normalise(cell) in _MISSING
 
 
 def is_doubtful_word(cell: object) -> bool:
-    return _plain(cell) in _DOUBTFUL
+    return _normalise(cell) in _DOUBTFUL
 
 
-def _plain(cell: object) -> str:
+def _normalise(cell: object) -> str:
     return str(cell).strip().casefold()

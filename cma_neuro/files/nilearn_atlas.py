@@ -35,7 +35,7 @@ class _Image(NamedTuple):
 
 
 def as_atlas_file(atlas: Any) -> Any:
-    """The path of a saved copy of an atlas object or a nibabel image; any other value as it is.
+    """Save an atlas object or a nibabel image, and give its path. Any other value passes through.
 
     The copy's folder is named after its content, so the same atlas is saved only once.
     """
@@ -49,10 +49,12 @@ def as_atlas_file(atlas: Any) -> Any:
             "tell nilearn's fetcher which version you want, or give an image's path."
         )
     maps = atlas["maps"]
-    image = _stored(Path(maps)) if isinstance(maps, str | os.PathLike) else _in_memory(maps)
-    label_files = _label_files(atlas)
-    stem = _with_space(image.stem, atlas.get("template"))
-    folder = _cache() / fingerprint(image.digest, label_files)[:16]
+    image = (
+        _describe_file(Path(maps)) if isinstance(maps, str | os.PathLike) else _describe_image(maps)
+    )
+    label_files = _format_label_files(atlas)
+    stem = _add_space(image.stem, atlas.get("template"))
+    folder = _find_cache_folder() / fingerprint(image.digest, label_files)[:16]
     files: dict[str, Content] = {stem + end: text.encode() for end, text in label_files.items()}
     try:
         for name, content in (files | {stem + image.ending: image.content}).items():
@@ -65,7 +67,7 @@ def as_atlas_file(atlas: Any) -> Any:
     return folder / (stem + image.ending)
 
 
-def _cache() -> Path:
+def _find_cache_folder() -> Path:
     try:
         root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     except RuntimeError:  # a container may run under a user whom it does not know
@@ -76,7 +78,7 @@ def _cache() -> Path:
     return Path(root, "cma-neuro", "atlases").absolute()
 
 
-def _with_space(stem: str, template: object) -> str:
+def _add_space(stem: str, template: object) -> str:
     """Name the file as TemplateFlow would, which is how the check of spaces learns its space."""
     if not template or re.search(r"(^|_)(tpl|space)-", stem):
         return stem
@@ -84,8 +86,9 @@ def _with_space(stem: str, template: object) -> str:
     return f"tpl-{space}_{stem}" if space else stem
 
 
-def _stored(path: Path) -> _Image:
-    if not (name := _IMAGE_NAME.fullmatch(path.name)):
+def _describe_file(path: Path) -> _Image:
+    name = _IMAGE_NAME.fullmatch(path.name)
+    if not name:
         raise UsageError(
             f"{path}: the 'maps' of an atlas object must be a .nii or .nii.gz file. For another "
             "format, give the file's path as atlas and its names as atlas_labels."
@@ -98,7 +101,7 @@ def _stored(path: Path) -> _Image:
     return _Image(name["stem"], name["ending"], file_digest(path), copy)
 
 
-def _in_memory(maps: Any) -> _Image:
+def _describe_image(maps: Any) -> _Image:
     if not isinstance(maps, nib.Nifti1Pair):
         raise UsageError(
             f"The atlas's image is a {type(maps).__name__}, not a NIfTI image. Give a Nifti1Image, "
@@ -125,8 +128,8 @@ def _in_memory(maps: Any) -> _Image:
     return _Image("atlas", ".nii.gz", digest.hexdigest(), save)
 
 
-def _label_files(atlas: Mapping[str, Any]) -> dict[str, str]:
-    """The text of the atlas's label file, by its ending. An atlas without names has none.
+def _format_label_files(atlas: Mapping[str, Any]) -> dict[str, str]:
+    """Give the text of the atlas's label file, by its ending. An atlas without names has none.
 
     Names go with `indices` or the `lut` where the atlas has those. Otherwise they go by their
     order, and `regions.label_names` holds their number to the image's.
@@ -141,7 +144,7 @@ def _label_files(atlas: Mapping[str, Any]) -> dict[str, str]:
             "An atlas object's 'labels' must be a list and its 'lut' a DataFrame. Give a file of "
             "names as atlas_labels."
         )
-    names = [] if labels is None else list(map(_text, labels))
+    names = [] if labels is None else list(map(_decode_name, labels))
     # nilearn sorts AAL's indices for its `lut`, but not the names, so `indices` comes first.
     if names and indices is not None:
         if len(indices) != len(names):
@@ -151,20 +154,20 @@ def _label_files(atlas: Mapping[str, Any]) -> dict[str, str]:
             )
         lut = pd.DataFrame({"index": list(indices), "name": names})
     if lut is not None:
-        return {".tsv": _checked_lut(lut, names).to_csv(sep="\t", index=False)}
+        return {".tsv": _check_lut(lut, names).to_csv(sep="\t", index=False)}
     if not names:
         return {}
-    return {".json": json_bytes({"LabelMap": _without_background(names)}).decode()}
+    return {".json": json_bytes({"LabelMap": _drop_background(names)}).decode()}
 
 
-def _checked_lut(lut: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+def _check_lut(lut: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     if not {"index", "name"} <= set(lut.columns):
         raise UsageError(
             f"The atlas object's 'lut' has the columns {listing(lut.columns)}. It needs the "
             "columns index and name."
         )
-    names = list(map(_text, lut["name"]))
-    if labels and _without_background(labels) != _without_background(names):
+    names = list(map(_decode_name, lut["name"]))
+    if labels and _drop_background(labels) != _drop_background(names):
         raise UsageError(
             "The atlas object's 'labels' are not the names in its 'lut'. Change both, or delete "
             "the one that you do not mean."
@@ -172,9 +175,9 @@ def _checked_lut(lut: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     return lut.assign(name=names)
 
 
-def _text(name: object) -> str:
+def _decode_name(name: object) -> str:
     return name.decode() if isinstance(name, bytes) else "" if pd.isna(name) else str(name)
 
 
-def _without_background(names: list[str]) -> list[str]:
+def _drop_background(names: list[str]) -> list[str]:
     return names[1:] if names and names[0].casefold() == "background" else names

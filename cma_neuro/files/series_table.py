@@ -14,7 +14,7 @@ from cma_neuro.files.tables import read_table
 
 
 def read_series(path: Path) -> pd.DataFrame:
-    """Columns of floats. With no header, they are named column1, column2 and so on."""
+    """Read columns of floats. With no header, they are named column1, column2 and so on."""
     table = read_table(path, floats=True)
     _require_no_empty_volume(table, path)
     series = series_from_table(table, path)
@@ -26,7 +26,7 @@ def read_series(path: Path) -> pd.DataFrame:
 
 
 def series_from_table(table: pd.DataFrame, source: object) -> pd.DataFrame:
-    """The table as floats, with its columns' names as text. `source` names it in messages."""
+    """Convert a table to floats, with text for its names. `source` names it in messages."""
     check_limit(source, "volumes", len(table), MAX_VOLUMES, "Split the run.")
     check_limit(source, "regions", table.shape[1], MAX_REGIONS, "Is the table transposed?")
     if len(table) < 2:
@@ -43,7 +43,7 @@ def series_from_table(table: pd.DataFrame, source: object) -> pd.DataFrame:
 
 
 def _require_no_empty_volume(table: pd.DataFrame, path: Path) -> None:
-    """A row's place is its time, so an empty row that is passed over shifts all after it."""
+    """Refuse an empty row: a row's place is its time, so passing over one shifts all after it."""
     if len(set(np.diff(table.index))) < 2:
         return
     passed_over = np.setdiff1d(np.arange(table.index[0], table.index[-1]), table.index).tolist()

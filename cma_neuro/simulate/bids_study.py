@@ -140,7 +140,9 @@ def simulate_study(
         recording = scanner.record(run[names].to_numpy(), run["treatment"].to_numpy(), rng)
         stem = f"{participant}/func/{participant}_task-stop_run-{number}"
         derived = root / "derivatives" / "fmriprep" / stem
-        write_file(root / f"{stem}_events.tsv", tsv_bytes(_events(run, recording, rng), digits=7))
+        write_file(
+            root / f"{stem}_events.tsv", tsv_bytes(_make_events(run, recording, rng), digits=7)
+        )
         write_file(
             Path(f"{derived}_desc-confounds_timeseries.tsv"),
             tsv_bytes(pd.DataFrame(recording.motion, columns=MOTION), digits=4),
@@ -180,7 +182,7 @@ def simulate_study(
     return root
 
 
-def _events(run: pd.DataFrame, recording: Recording, rng: np.random.Generator) -> pd.DataFrame:
+def _make_events(run: pd.DataFrame, recording: Recording, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "onset": recording.onsets,

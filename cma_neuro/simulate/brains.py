@@ -25,7 +25,7 @@ class Brain:
     labels: Array  #: the regions, numbered from 1
 
     def paint(self, series: Array, repetition_time: float, rng: np.random.Generator) -> bytes:
-        """A BOLD image in which each region follows its column of `series`."""
+        """Make a BOLD image in which each region follows its column of `series`."""
         percent = np.column_stack([np.zeros(len(series)), series])[:, self.labels[self.inside]]
         percent += _VOXEL_NOISE * rng.standard_normal(percent.shape, np.float32)
         signal = _BASELINE * self.brightness[self.inside] * (1 + percent / 100)
@@ -34,28 +34,28 @@ class Brain:
         return volume_bytes(self.grid, volumes, np.int16, repetition_time)
 
 
-def centred_grid(shape: Array, voxel_size: float) -> Grid:
+def make_centred_grid(shape: Array, voxel_size: float) -> Grid:
     affine = np.diag([voxel_size] * 3 + [1.0])
     affine[:3, 3] = _CENTRE - voxel_size * (shape - 1) / 2
     return Grid(tuple(shape.tolist()), tuple(affine.ravel().tolist()))
 
 
-def too_coarse(n_regions: int, n_voxels: int) -> UsageError:
+def coarse_grid_error(n_regions: int, n_voxels: int) -> UsageError:
     return UsageError(
         f"{n_regions} regions do not fit in {n_voxels} voxels. Choose a smaller voxel size."
     )
 
 
 def ellipsoid_brain(voxel_size: float, names: list[str]) -> Brain:
-    """An ellipsoid with brighter "cortex" and a dark "ventricle", and compact regions in it."""
-    grid = centred_grid(np.ceil(2 * _RADII / voxel_size).astype(int) + 1, voxel_size)
+    """Make an ellipsoid with bright "cortex", a dark "ventricle" and compact regions."""
+    grid = make_centred_grid(np.ceil(2 * _RADII / voxel_size).astype(int) + 1, voxel_size)
     positions = grid.millimetres(np.arange(grid.size))
     depth = np.linalg.norm((positions - _CENTRE) / _RADII, axis=1)
     inside = depth <= 1
     brightness = np.interp(depth, [0, 0.25, 0.4, 0.6, 0.8, 1], [0.5, 0.55, 0.85, 0.85, 1.1, 0.95])
 
     if inside.sum() < len(names):
-        raise too_coarse(len(names), inside.sum())
+        raise coarse_grid_error(len(names), inside.sum())
     size = round(4 / 3 * np.pi * (_REGION_RADIUS / voxel_size) ** 3)
     size = max(min(size, inside.sum() // len(names)), 1)
     labels = np.zeros(grid.size, np.int16)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.simulate.brains import Brain, centred_grid, too_coarse
+from cma_neuro.simulate.brains import Brain, coarse_grid_error, make_centred_grid
 
 #: Each network's sites, as (distance from the midline, y, z) in millimetres. `simulate_trials`
 #: has the mediator in the first network and the outcome in the second.
@@ -67,25 +67,25 @@ class Parcel(NamedTuple):
 
 
 def parcelled_brain(voxel_size: float, n_regions: int) -> tuple[Brain, list[Parcel]]:
-    """The first two regions are the left preSMA and M1, and the next two their mirror images.
+    """Make two hemispheres. The first regions are the left preSMA and M1, then the right ones.
 
     The others follow in pairs, left before right.
     """
     shape = 2 * np.ceil(_FIELD_OF_VIEW / voxel_size / 2).astype(int) + 1
-    grid, steps = centred_grid(shape, voxel_size), max(round(voxel_size / _DETAIL), 1)
-    fine = centred_grid(shape * steps, voxel_size / steps)
+    grid, steps = make_centred_grid(shape, voxel_size), max(round(voxel_size / _DETAIL), 1)
+    fine = make_centred_grid(shape * steps, voxel_size / steps)
     points = fine.millimetres(np.arange(fine.size)).reshape(*fine.shape, 3, order="F")
     in_voxels = [size for count in shape for size in (count, steps)]
     brightness, cortex = (
         x.reshape(in_voxels).mean(axis=(1, 3, 5)).ravel(order="F")
-        for x in _tissue(points, voxel_size / steps)
+        for x in _model_tissue(points, voxel_size / steps)
     )
     positions = grid.millimetres(np.arange(grid.size))
     ribbon = np.flatnonzero((cortex > 0.4) & (abs(positions[:, 0]) > voxel_size / 2))
     places = np.column_stack([abs(positions[ribbon, 0]), positions[ribbon, 1:]])
     if len(ribbon) < max(n_regions, 2 * sum(map(len, NETWORKS.values()))):
-        raise too_coarse(n_regions, len(ribbon))
-    pairs, pair_of_voxel = _parcel(places, -(-n_regions // 2))
+        raise coarse_grid_error(n_regions, len(ribbon))
+    pairs, pair_of_voxel = _make_parcels(places, -(-n_regions // 2))
 
     order = [(0, "L"), (1, "L"), (0, "R"), (1, "R")]
     order += [(pair, side) for pair in range(2, len(pairs)) for side in "LR"]
@@ -98,36 +98,36 @@ def parcelled_brain(voxel_size: float, n_regions: int) -> tuple[Brain, list[Parc
     return Brain(grid, brightness > 0.2, brightness, labels), parcels
 
 
-def _tissue(points: Array, spacing: float) -> tuple[Array, Array]:
-    """The brightness at each point, and whether it is cortex."""
+def _model_tissue(points: Array, spacing: float) -> tuple[Array, Array]:
+    """Give the brightness at each point, and whether it is cortex."""
     from scipy.ndimage import distance_transform_edt  # slow to import
 
     x, y, z = abs(points[..., 0]), points[..., 1], points[..., 2]
 
-    def within(ellipsoids: tuple) -> Array:
+    def is_inside(ellipsoids: tuple) -> Array:
         squares = (
             sum(((at - c) / r) ** 2 for at, c, r in zip((x, y, z), centre, radii, strict=True))
             for centre, radii in ellipsoids
         )
         return np.min(list(squares), axis=0) < 1
 
-    cerebrum = within(_LOBES) & ((z > -12) | (x > 22))
+    cerebrum = is_inside(_LOBES) & ((z > -12) | (x > 22))
     callosum = np.hypot((y + 12) / 42, (z - 8) / 24) < 1
     hemispheres = cerebrum & ((x > 2) | callosum)
     depth = distance_transform_edt(hemispheres, spacing)
     waves = 2 * np.pi / _FOLD_LENGTH
     folds = np.sin(waves * (y + 0.4 * z)) * np.cos(waves * (x - 0.5 * z) / 1.5)
-    ventricles = within(_VENTRICLES)
+    ventricles = is_inside(_VENTRICLES)
     cortex = hemispheres & (depth < _RIBBON + _FOLD_DEPTH * folds) & ~callosum & ~ventricles
     brightness = np.select(
-        [ventricles, cortex | within(_THALAMUS), hemispheres, cerebrum, within(_HINDBRAIN)],
+        [ventricles, cortex | is_inside(_THALAMUS), hemispheres, cerebrum, is_inside(_HINDBRAIN)],
         [_FLUID, _GREY, _WHITE, 0.0, (_GREY + _WHITE) / 2],
     )
     return brightness, cortex
 
 
-def _parcel(places: Array, n_pairs: int) -> tuple[list[Parcel], Array]:
-    """Parcels of one hemisphere, at least one for each site, and the parcel of each place.
+def _make_parcels(places: Array, n_pairs: int) -> tuple[list[Parcel], Array]:
+    """Divide a hemisphere into parcels, at least one for each site, and assign each place.
 
     A further parcel starts as far as can be from all others, and splits off from a site's.
     """

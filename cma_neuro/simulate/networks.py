@@ -24,7 +24,7 @@ def background_errors(
     networks: Sequence[int] = (),
     n_attended: int = 0,
 ) -> Array:
-    """Standardised errors, (region, trial), that go with the mediator's and the outcome's `errors`.
+    """Draw standardised errors, (region, trial), to go with the mediator's and the outcome's.
 
     Those two lie in the first two networks, and owe their correlation δ to the brain-wide activity.
     Region i lies in network i modulo `N_NETWORKS`. For a negative δ every other region falls when
@@ -33,13 +33,13 @@ def background_errors(
     The last `n_attended` regions share a factor with what is the outcome's own.
     """
 
-    def loadings(shared: Array, sign: Array, network: Array) -> tuple[Array, Array]:
+    def make_loadings(shared: Array, sign: Array, network: Array) -> tuple[Array, Array]:
         local = np.sqrt(_NETWORK_SHARE * (1 - shared))[:, None] * np.eye(N_NETWORKS)[network]
         own = np.sqrt((1 - _NETWORK_SHARE) * (1 - shared))
         return np.column_stack([sign * np.sqrt(shared), local]), own[:, None]
 
     sign = -1 if delta < 0 else 1
-    pair, own = loadings(np.full(2, abs(delta)), np.array([sign, 1]), np.arange(2))
+    pair, own = make_loadings(np.full(2, abs(delta)), np.array([sign, 1]), np.arange(2))
     # The activity given the two errors: draw all anew, then correct by the regression on them.
     activity = draw(1 + N_NETWORKS)
     miss = errors - pair @ activity - own * draw(2)
@@ -49,7 +49,7 @@ def background_errors(
     index = np.array(networks) if len(networks) else np.arange(n_regions)
     signs = sign ** (index + bool(len(networks)))
     shared = np.minimum(max(abs(delta), _LEAST_SHARED) * rng.uniform(0.5, 1.5, n_regions), 0.9)
-    regions, own = loadings(shared, signs, index % N_NETWORKS)
+    regions, own = make_loadings(shared, signs, index % N_NETWORKS)
     private = draw(n_regions)
     if n_attended:
         shared_part, rest = np.sqrt([_ATTENTION_SHARE, 1 - _ATTENTION_SHARE])

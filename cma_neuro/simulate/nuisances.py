@@ -125,16 +125,16 @@ class Nuisances:
             `shared` response, the `group` (0 or 1), and the factor on the `noise`.
         """
 
-        def varying(between_people: float, between_runs: float = 0.0) -> Array:
+        def draw_variation(between_people: float, between_runs: float = 0.0) -> Array:
             people = between_people * rng.standard_normal(owner.max() + 1)
             return people[owner] + between_runs * rng.standard_normal(len(owner))
 
-        gain = np.exp(varying(*self.gain) - np.square(self.gain).sum() / 2)
+        gain = np.exp(draw_variation(*self.gain) - np.square(self.gain).sum() / 2)
         faded = (1 - self.fading) ** number
-        noise = np.exp(varying(self.noise_spread)) * (gain if self.gain_on_noise else 1)
+        noise = np.exp(draw_variation(self.noise_spread)) * (gain if self.gain_on_noise else 1)
         noise *= np.where(rng.random(len(owner)) < self.bad_runs, _BAD_RUN, 1)
         return RunNuisances(
-            gain * faded / faded.mean(), varying(*self.shared_response), owner % 2, noise
+            gain * faded / faded.mean(), draw_variation(*self.shared_response), owner % 2, noise
         )
 
     def blocked(self, sizes: Array, share: float, rng: np.random.Generator) -> Array:

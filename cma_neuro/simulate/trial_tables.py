@@ -173,17 +173,17 @@ def simulate_trials(
     number = np.arange(len(owner)) - np.searchsorted(owner, owner)
     # Nuisances and background regions have their own random stream, so they change no other draw.
     nuisances, (optional,) = nuisances or Nuisances(), rng.spawn(1)
-    driven, unmoved, attended = _special_regions(nuisances, n_background)
+    driven, unmoved, attended = _place_special_regions(nuisances, n_background)
     planted = nuisances.of_runs(owner, number, optional)
 
-    def deviations(variances: Triple, correlation: float, count: int) -> Array:
+    def draw_deviations(variances: Triple, correlation: float, count: int) -> Array:
         draws = rng.standard_normal((3, count))
         draws[2] = correlation * draws[0] + np.sqrt(1 - correlation**2) * draws[2]
         return draws * np.sqrt(variances)[:, None]
 
-    def coefficients() -> Array:
-        of_people = deviations(population.psi2, population.a_c_correlation[0], n_participants)
-        of_runs = deviations(population.lambda2, population.a_c_correlation[1], len(owner))
+    def draw_coefficients() -> Array:
+        of_people = draw_deviations(population.psi2, population.a_c_correlation[0], n_participants)
+        of_runs = draw_deviations(population.lambda2, population.a_c_correlation[1], len(owner))
         means = np.array([population.A, population.B, population.C])
         return means[:, None] + of_people[:, owner] + of_runs
 
@@ -195,16 +195,16 @@ def simulate_trials(
         scale = scale * np.sqrt((df - 2) / rng.chisquare(df, len(run)))
     outcome_error = nuisances.correlated(rng.standard_normal(len(run)))
 
-    def region_error() -> Array:
+    def draw_region_error() -> Array:
         own = nuisances.correlated(rng.standard_normal(len(run)))
         return population.delta * outcome_error + np.sqrt(1 - population.delta**2) * own
 
     treatment = (rng.random(len(run)) < population.treated_share).astype(int)
     if nuisances.block_length > 1:
         treatment = nuisances.blocked(sizes, population.treated_share, optional)
-    a, b, c = coefficients()
+    a, b, c = draw_coefficients()
     by_group = nuisances.group_difference * (planted.group - 0.5)
-    mediator_error, region_scale = region_error(), population.sigma[0] * scale
+    mediator_error, region_scale = draw_region_error(), population.sigma[0] * scale
     mediator = response(a + by_group) + region_scale * mediator_error
     outcome = (
         response(c + by_group) + b[run] * mediator + population.sigma[1] * scale * outcome_error
@@ -217,7 +217,9 @@ def simulate_trials(
         columns["group"] = np.array(["control", "patient"])[planted.group[run]]
     columns |= {"treatment": treatment, "mediator": mediator, "outcome": outcome}
     for index in range(1, n_bystanders + 1):
-        columns[f"bystander{index}"] = response(coefficients()[0]) + region_scale * region_error()
+        columns[f"bystander{index}"] = (
+            response(draw_coefficients()[0]) + region_scale * draw_region_error()
+        )
     if n_background:
         errors = background_errors(
             np.stack([mediator_error, outcome_error]),
@@ -238,8 +240,8 @@ def simulate_trials(
     return pd.DataFrame(columns)
 
 
-def _special_regions(nuisances: Nuisances, n_background: int) -> tuple[slice, slice, slice]:
-    """The places of the driven, the unmoved and the attended regions in the background."""
+def _place_special_regions(nuisances: Nuisances, n_background: int) -> tuple[slice, slice, slice]:
+    """Place the driven, the unmoved and the attended regions in the background."""
     counts = nuisances.driven_regions, nuisances.unmoved_regions, nuisances.attended_regions
     driven, unmoved, attended = counts
     if min(counts) < 0 or sum(counts) > n_background:
