@@ -3,10 +3,10 @@
 import os
 import shlex
 import sys
-from dataclasses import replace
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from joblib import Parallel, delayed
 
@@ -16,9 +16,9 @@ from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.study_notes import study_notes
 from cma_neuro.bids.tree import Tree
 from cma_neuro.cli.dry_run import show_group_job, show_study
-from cma_neuro.cli.harness import processors, say, scratch_folder, show
-from cma_neuro.cli.progress import progress
+from cma_neuro.cli.harness import say, show
 from cma_neuro.cli.request import Request
+from cma_neuro.cli.running import WorkflowRunner
 from cma_neuro.config.options import VOXELS
 from cma_neuro.errors import CmaError, OutputError, UsageError, by_cause, combine, counted
 from cma_neuro.files.atomic import write_file, writing
@@ -32,18 +32,13 @@ from cma_neuro.report.quality_page import page_path, write_quality_page
 from cma_neuro.report.report_job import ReportJob
 from cma_neuro.version import __version__
 
-if TYPE_CHECKING:
-    from nipype import Workflow
-
-    from cma_neuro.workflows.execution import Failure, Plugin
-
 #: Fewer runs than this to check do not repay starting a worker.
 _RUNS_PER_CHECKER = 8
 _SKIP_HINT = "Correct them, leave them out with the filters, or add --skip-bad-runs."
 
 
 class StudyCommand:
-    """The work of the command `cma-neuro`. It imports Nipype only if there is something to run."""
+    """Does the work of the command `cma-neuro`."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options
@@ -53,47 +48,46 @@ class StudyCommand:
         self.level = ParticipantLevel(
             request.output_dir, request.regions, request.model, save_beta_series, request.datasets
         )
-        self.plugin = self._read_plugin() if "use_plugin" in options else None
+        self.runner = WorkflowRunner(options, request.output_dir)
         self.log = [f"cma-neuro {__version__}", shlex.join(sys.argv)]
 
     def run(self) -> None:
         root, level = self.request.output_dir, self.options["analysis_level"]
         check_folder(root)
         if self.options.get("dry_run"):
-            self._dry_run()
+            self._show_dry_run()
             return
         if level == "group":
             collection = collect_tables(self.level, self.request.selection)
-            self._group_level(collection)
+            self._run_group_level(collection)
         else:
-            collection = self._participant_level()
-        if self._only_submits:
+            collection = self._run_participant_level()
+        self._show_summary(collection)
+        name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{os.getpid()}_{level}.log"
+        write_file(root / "logs" / name, "\n".join([*self.log, ""]).encode(errors="replace"))
+
+    def _show_summary(self, collection: Collection) -> None:
+        root = self.request.output_dir
+        if not self.runner.waits:
             show(f"The jobs are submitted. Their outputs will appear in {root}.")
         elif self.request.question:
-            outputs = self._group_job(collection).outputs
+            outputs = self._make_group_job(collection).outputs
             estimates = outputs.table("estimates")
             show(f"{load_result(estimates)}\n\nEstimates: {estimates}\nReport: {outputs.report}")
         else:
             runs = run_tables(collection.tables)
             timing = [notice.message for notice in study_timing_notices(runs)]
-            found = [*timing, *collection.notes, *condense_warnings(runs)]
-            for warning in found:
+            for warning in (*timing, *collection.notes, *condense_warnings(runs)):
                 self._say(f"Warning: {warning}")
             show(f"Trial tables of {counted(len(collection.tables), 'run')} are in {root}.")
-        name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{os.getpid()}_{level}.log"
-        write_file(root / "logs" / name, "\n".join([*self.log, ""]).encode(errors="replace"))
-
-    @property
-    def _only_submits(self) -> bool:
-        return self.plugin is not None and not self.plugin.waits
 
     def _say(self, message: str) -> None:
         self.log.append(message)
         say(message)
 
-    def _dry_run(self) -> None:
+    def _show_dry_run(self) -> None:
         if self.options["analysis_level"] == "group":
-            show_group_job(self._group_job(collect_tables(self.level, self.request.selection)))
+            show_group_job(self._make_group_job(collect_tables(self.level, self.request.selection)))
             return
         runs, bad_runs, notes = self._find_runs()
         checked = {}
@@ -104,12 +98,12 @@ class StudyCommand:
                 raise
             except CmaError as error:
                 bad_runs.append(BadRun(run.name, error))
-        self._without(runs, bad_runs)
-        notes += [f"Would skip {reason}" for reason in _skip_reasons(bad_runs)]
+        self._drop_bad_runs(runs, bad_runs)
+        notes += [f"Would skip {reason}" for reason in _describe_skips(bad_runs)]
         show_study(self.request, checked, notes)
 
     def _find_runs(self) -> tuple[list[BoldRun], list[BadRun], list[str]]:
-        """The runs that can be paired with their files, the others, and warnings about the set."""
+        """Return the runs that have all their files, the others, and warnings about the set."""
         request, level = self.request, self.level
         runs, bad_runs = found = find_runs(request.bids_dir, request.derivatives, request.selection)
         level.check_region_files(runs)
@@ -121,23 +115,35 @@ class StudyCommand:
         notes += study_notes(found, request.derivatives, request.selection)
         return runs, bad_runs, notes
 
-    def _participant_level(self) -> Collection:
-        request, level = self.request, self.level
-        runs, bad_runs, notes = self._find_runs()
-        names = [run.name for run in runs] + [bad.name for bad in bad_runs]
-        n_jobs = min(self._threads(), max(len(runs) // _RUNS_PER_CHECKER, 1))
-        found = Parallel(n_jobs, backend="multiprocessing")(map(delayed(level.status), runs))
-        statuses = list(zip(runs, found, strict=True))
-        bad_runs += [BadRun(run.name, status.error) for run, status in statuses if status.error]
-        outdated = [run for run, status in statuses if not (status.is_current or status.error)]
-        regions = dict.fromkeys(name for _, status in statuses for name in status.regions)
-        runs = self._without(runs, bad_runs)
-        pending = level.pending(runs, outdated)
-        if request.question and pending:
-            check_question(runs, request.model, list(regions), request.question, request.bids_dir)
+    def _check_runs(self, runs: list[BoldRun], bad_runs: list[BadRun]) -> list[BoldRun]:
+        """Raise for all that shows without reading an image, and return the runs that need work.
 
-        prepare_folder(request.output_dir, request.datasets)
-        subjects = dict.fromkeys(name.entities["sub"] for name in names)
+        Runs that turn out bad, and may be skipped, are added to `bad_runs`.
+        """
+        request, level = self.request, self.level
+        n_jobs = min(self.runner.n_threads, max(len(runs) // _RUNS_PER_CHECKER, 1))
+        statuses = Parallel(n_jobs, backend="multiprocessing")(map(delayed(level.status), runs))
+        outdated = []
+        for run, status in zip(runs, statuses, strict=True):
+            if status.error:
+                bad_runs.append(BadRun(run.name, status.error))
+            elif not status.is_current:
+                outdated.append(run)
+        good = self._drop_bad_runs(runs, bad_runs)
+        pending = level.pending(good, outdated)
+        if request.question and pending:
+            regions = list(dict.fromkeys(name for status in statuses for name in status.regions))
+            check_question(good, request.model, regions, request.question, request.bids_dir)
+        return pending
+
+    def _run_participant_level(self) -> Collection:
+        """Bring the trial tables up to date, and with a question the group's results too."""
+        root, level = self.request.output_dir, self.level
+        runs, bad_runs, notes = self._find_runs()
+        pending = self._check_runs(runs, bad_runs)
+        runs = self._drop_bad_runs(runs, bad_runs)
+        subjects = _list_subjects([*runs, *bad_runs])
+        prepare_folder(root, self.request.datasets)
         self._say(
             f"{counted(len(runs), 'run')} of {counted(len(subjects), 'participant')}; "
             f"{len(runs) - len(pending)} up to date"
@@ -148,23 +154,23 @@ class StudyCommand:
             tables = [level.outputs(run).betas for run in runs]
             collection = Collection(tables, self._record_skips(runs, bad_runs), notes)
             if not pending:
-                self._group_level(collection)
+                self._run_group_level(collection)
                 break
             failed = self._run_study(runs, pending, collection)
             if not failed:
                 break
             bad_runs += failed
-            runs = self._without(runs, bad_runs)
+            runs = self._drop_bad_runs(runs, bad_runs)
             pending = level.pending(runs)
+        with_skips = _list_subjects(bad_runs)
         for subject in subjects:
-            has_skips = any(bad.name.entities["sub"] == subject for bad in bad_runs)
-            page = page_path(request.output_dir, subject)
-            if has_skips or not (page.exists() or self._only_submits):
-                write_quality_page(request.output_dir, subject)
+            is_missing = self.runner.waits and not page_path(root, subject).exists()
+            if is_missing or subject in with_skips:
+                write_quality_page(root, subject)
         return collection
 
-    def _without(self, runs: list[BoldRun], bad_runs: list[BadRun]) -> list[BoldRun]:
-        """The good runs, if the job may go on without the bad ones."""
+    def _drop_bad_runs(self, runs: list[BoldRun], bad_runs: list[BadRun]) -> list[BoldRun]:
+        """Return the good runs, or raise if the job may not go on without the bad ones."""
         bad_names = {bad.name for bad in bad_runs}
         good = [run for run in runs if run.name not in bad_names]
         if bad_runs and not (good and self.options.get("skip_bad_runs")):
@@ -173,24 +179,28 @@ class StudyCommand:
         return good
 
     def _remove_page(self, run: BoldRun) -> None:
-        with writing(page := page_path(self.request.output_dir, run.name.entities["sub"])):
+        page = page_path(self.request.output_dir, run.name.entities["sub"])
+        with writing(page):
             page.unlink(missing_ok=True)
 
     def _record_skips(self, runs: list[BoldRun], bad_runs: list[BadRun]) -> list[Path]:
+        """Write a record for each bad run, delete those of good runs, and return the paths."""
         for run in runs:
             record = self.level.outputs(run).skipped
             if record.exists():
                 with writing(record):
                     record.unlink(missing_ok=True)
                 self._remove_page(run)
-        for reason in _skip_reasons(bad_runs):
-            if (message := f"Skipping {reason}") not in self.log:
+        for reason in _describe_skips(bad_runs):
+            message = f"Skipping {reason}"
+            if message not in self.log:
                 self._say(message)
         return sorted(self.level.record_skip(bad, bad.error) for bad in bad_runs)
 
     def _run_study(
         self, runs: list[BoldRun], pending: list[BoldRun], collection: Collection
     ) -> list[BadRun]:
+        """Run the study's workflow once, and return the runs that failed in it."""
         from cma_neuro.workflows import init_cma_wf
 
         request = self.request
@@ -206,33 +216,33 @@ class StudyCommand:
             subset=request.subset,
             skipped_files=collection.skipped,
             notes=collection.notes,
-            n_threads=self._threads(),
+            n_threads=self.runner.n_threads,
         )
-        failures = self._execute(workflow, parallel=len(pending) > 1 or self._maps_voxels())
+        maps_voxels = request.question is not None and request.question.searches_voxels
+        failures = self.runner.run(workflow, has_branches=len(pending) > 1 or maps_voxels)
         for failure in failures:
             if failure.run is None or isinstance(failure.error, OutputError):
                 raise failure.error
         by_scan = {run.name.scan: run.name for run in pending}
         return [BadRun(by_scan[BidsName(run).scan], error) for run, error in failures if run]
 
-    def _group_job(self, collection: Collection) -> GroupJob:
-        request, (tables, skipped, notes) = self.request, collection
+    def _make_group_job(self, collection: Collection) -> GroupJob:
+        request = self.request
         assert request.question is not None
-        outputs = group_outputs(request.output_dir, request.label, tables)
         return GroupJob(
-            tables,
+            collection.tables,
             request.question,
-            outputs,
-            skipped,
-            notes,
+            group_outputs(request.output_dir, request.label, collection.tables),
+            collection.skipped,
+            collection.notes,
             request.bids_dir,
             subset=request.subset,
         )
 
-    def _group_level(self, collection: Collection) -> None:
+    def _run_group_level(self, collection: Collection) -> None:
         if self.request.question is None:
             return
-        job = self._group_job(collection)
+        job = self._make_group_job(collection)
         report = ReportJob(job.outputs.table("estimates"), job.outputs.root)
         if job.is_current() and report.is_current():
             return
@@ -246,52 +256,20 @@ class StudyCommand:
             subset=job.subset,
             skipped_files=job.skipped,
             notes=job.notes,
-            n_threads=self._threads(),
+            n_threads=self.runner.n_threads,
             n_values=sum(path.stat().st_size for path in job.trial_files) // 8,
         )
         workflow.inputs.inputnode.trial_files = list(map(str, job.trial_files))
-        for failure in self._execute(workflow, parallel=self._maps_voxels()):
-            raise failure.error
-
-    def _maps_voxels(self) -> bool:
-        return self.request.question is not None and self.request.question.searches_voxels
-
-    def _threads(self) -> int:
-        """On a cluster a node has what its job asks for, which only the user knows."""
-        return processors(self.options) if self.plugin is None else self.options.get("nprocs", 1)
-
-    def _read_plugin(self) -> "Plugin":
-        from cma_neuro.workflows.execution import Plugin
-
-        return Plugin.read(self.options["use_plugin"])
-
-    def _execute(self, workflow: "Workflow", *, parallel: bool) -> "list[Failure]":
-        from cma_neuro.workflows.execution import Plugin, execute, set_verbosity
-
-        options = self.options
-        plugin = self.plugin or Plugin(
-            "MultiProc" if parallel and processors(options) > 1 else "Linear"
-        )
-        if plugin.name.endswith("MultiProc"):
-            limits = {
-                key: options[name]
-                for key, name in (("n_procs", "nprocs"), ("memory_gb", "mem_gb"))
-                if name in options
-            }
-            usual = {"n_procs": processors(options), "raise_insufficient": False}
-            plugin = replace(plugin, arguments=usual | plugin.arguments | limits)
-        set_verbosity(options.get("verbose", 0))
-        # A cluster's nodes share the output folder, but not the temporary one.
-        parent = options.get("work_dir") or (None if plugin.is_local else self.request.output_dir)
-        names = [name.rpartition(".")[2] for name in workflow.list_node_names()]
-        with (
-            scratch_folder(parent, keep=not plugin.waits) as scratch,
-            progress(names, plain="verbose" in options) as advance,
-        ):
-            return execute(workflow, scratch, plugin, advance)
+        failures = self.runner.run(workflow, has_branches=job.settings.searches_voxels)
+        if failures:
+            raise failures[0].error
 
 
-def _skip_reasons(bad_runs: list[BadRun]) -> list[str]:
+def _list_subjects(runs: Iterable[BoldRun | BadRun]) -> list[str]:
+    return list(dict.fromkeys(run.name.entities["sub"] for run in runs))
+
+
+def _describe_skips(bad_runs: list[BadRun]) -> list[str]:
     return by_cause(
         f"{bad.name.scan_label}: {str(bad.error).removeprefix(f'{bad.name.scan_label}: ')}"
         for bad in bad_runs

@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import processors, run_command, say, scratch_folder, show
+from cma_neuro.cli.harness import count_processors, run_command, say, scratch_folder, show
 from cma_neuro.cli.parser import Parser
-from cma_neuro.cli.progress import progress
+from cma_neuro.cli.progress import show_progress
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
 from cma_neuro.errors import OutputError, UsageError
@@ -53,17 +53,17 @@ def _work(given: dict[str, Any]) -> None:
             f"{table}: this analysis would overwrite its own input. Give it another --name."
         )
     question = MediationSettings.from_options(given)
-    images = _image_job(table, given, question, destination)
+    images = _make_image_job(table, given, question, destination)
     check_folder(root)
     if given.get("dry_run"):
         from cma_neuro.cli.dry_run import show_group_job, show_images
 
-        return (
+        if images:
             show_images(images, root)
-            if images
-            else show_group_job(GroupJob([table], question, destination))
-        )
-    n_jobs = processors(given)
+        else:
+            show_group_job(GroupJob([table], question, destination))
+        return
+    n_jobs = count_processors(given)
     with scratch_folder(given.get("work_dir")) as scratch:
         trials = _read_images(images, given) if images else table
         job = GroupJob([trials], question, destination, n_jobs=n_jobs)
@@ -80,15 +80,16 @@ def _work(given: dict[str, Any]) -> None:
         show(f"Report: {ReportJob(estimates, root).run(n_jobs)}")
 
 
-def _image_job(
+def _make_image_job(
     table: Path, given: dict[str, Any], question: "MediationSettings", destination: "Destination"
 ) -> "ImageTableJob | None":
-    """The job that takes the regions' betas from the table's images, if it names any."""
+    """Make the job that takes the regions' betas from the table's images, if it names any."""
     if "image_column" not in given:
-        for name in (name for name in declared(options.RegionOptions) if name in given):
+        for_images = [name for name in declared(options.RegionOptions) if name in given]
+        if for_images:
             raise UsageError(
-                f"{PARSER.declared[name].long_flag} is for beta images. Say which column names "
-                "them, with --image-column."
+                f"{PARSER.declared[for_images[0]].long_flag} is for beta images. Say which column "
+                "names them, with --image-column."
             )
         return None
     from cma_neuro.participant.image_table import ImageTableJob
@@ -103,7 +104,7 @@ def _image_job(
 
 def _read_images(job: "ImageTableJob", given: dict[str, Any]) -> Path:
     """Save the table with its regions' betas, unless that is up to date, and return its path."""
-    with progress(["images"] * len(job.trials.images), plain="verbose" in given) as advance:
+    with show_progress(["images"] * len(job.trials.images), plain="verbose" in given) as advance:
         path = job.run(partial(advance, "images")).path
     say(f"The regions' betas are in {path}")
     return path

@@ -29,15 +29,17 @@ _THREAD_VARIABLES = (
 
 
 def show(answer: str) -> None:
+    """Print a command's answer to standard output."""
     _write_line(answer, sys.stdout)
 
 
 def say(message: str) -> None:
+    """Print progress, a warning or an error to standard error."""
     _write_line(message, sys.stderr)
 
 
 def _write_line(text: str, stream: TextIO) -> None:
-    """A reader that has gone, as `head` does, must not cost the user the rest of the work."""
+    """Print a line, and go on working if the reader has gone, as `head` does."""
     try:
         print(text, file=stream, flush=True)
     except BrokenPipeError:
@@ -47,7 +49,7 @@ def _write_line(text: str, stream: TextIO) -> None:
 def run_command(
     parser: Parser, argv: list[str] | None, work: Callable[[dict[str, Any]], None]
 ) -> int:
-    """A user's mistake gets a message and its exit code, never a traceback."""
+    """Do a command's work and return its exit code. A user's mistake gets no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a terminal may not know δ
             stream.reconfigure(errors="backslashreplace")
@@ -85,13 +87,14 @@ def run_command(
     return 0
 
 
-def processors(options: dict[str, Any]) -> int:
-    """How many processors to use: --nprocs, or else all that a scheduler allows the job."""
-    allowed = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+def count_processors(options: dict[str, Any]) -> int:
+    """Return --nprocs, or else the number of processors that the job may use."""
+    import joblib
+
+    allowed = joblib.cpu_count()
     # Not every Slurm binds a job to its processors.
-    if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if granted.isdecimal():
         allowed = min(allowed, int(granted) or 1)
     return options.get("nprocs", allowed)
 

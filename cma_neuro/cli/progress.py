@@ -19,8 +19,8 @@ _LINES = 10
 
 
 @contextlib.contextmanager
-def progress(node_names: list[str], *, plain: bool) -> Iterator[Callable[[str], None]]:
-    """Yields what to call with the name of each node that finishes."""
+def show_progress(node_names: list[str], *, plain: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function to call with the name of each node that finishes."""
     totals = Counter(name for name in node_names if name in _STAGES)
     if plain or not sys.stderr.isatty():
         done: Counter[str] = Counter()

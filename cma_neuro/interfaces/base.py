@@ -23,7 +23,7 @@ from cma_neuro.config.docstrings import with_sections
 from cma_neuro.errors import CmaError
 from cma_neuro.files.inputs import fingerprint
 from cma_neuro.interfaces.node_errors import inside_node, record_errors
-from cma_neuro.interfaces.trait_docs import trait_entries
+from cma_neuro.interfaces.trait_docs import document_traits
 from cma_neuro.settings import Settings
 from cma_neuro.version import __version__
 
@@ -36,12 +36,12 @@ class InputSpec(BaseInterfaceInputSpec):
     """Inputs with methods that convert their values to what the jobs take."""
 
     def given(self, name: str) -> Any:
-        """An input's value, or None if it is not set or this interface has no such input."""
+        """Return an input's value, or None if it is not set or this interface has no such input."""
         value = getattr(self, name, None)
         return value if isdefined(value) else None
 
     def path(self, name: str) -> Any:
-        """An input as an absolute path, with links left as they are; None if it is not set."""
+        """Return an input as an absolute path, with links left as they are, or else None."""
         value = self.given(name)
         return Path(value).absolute() if value else None
 
@@ -52,7 +52,7 @@ class InputSpec(BaseInterfaceInputSpec):
         return kind.from_options(self.get_traitsfree())
 
     def destination(self) -> Path:
-        """The folder to write to: `output_dir`, or else the working directory."""
+        """Return the folder to write to: `output_dir`, or else the working directory."""
         here = Path.cwd()
         return self.path("output_dir") or (here / _KEPT_FOLDER if inside_node() else here)
 
@@ -115,8 +115,8 @@ class Interface(SimpleInterface):
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         if cls.input_spec and cls.output_spec:
-            outputs = f"**Outputs**, in ``run().outputs``:\n\n{trait_entries(cls.output_spec)}"
-            inputs = trait_entries(cls.input_spec)
+            outputs = f"**Outputs**, in ``run().outputs``:\n\n{document_traits(cls.output_spec)}"
+            inputs = document_traits(cls.input_spec)
             cls.__doc__ = with_sections(cls.__doc__, Parameters=inputs, Notes=outputs)
 
     @classmethod
@@ -164,7 +164,7 @@ class Interface(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         run_file = self.inputs.given("bold_file") or self.inputs.given("timeseries_file")
         # The matrices are small, and the workflow is parallel already.
-        with record_errors(run_file), _thread_pools().limit(limits=1, user_api="blas"):
+        with record_errors(run_file), _find_thread_pools().limit(limits=1, user_api="blas"):
             outputs = self.compute()
         files = [file for path in _find_paths(list(outputs.values())) for file in list_files(path)]
         outputs["out_files"] = list(dict.fromkeys(files))
@@ -173,8 +173,8 @@ class Interface(SimpleInterface):
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    """The BLAS libraries' thread pools, cached since finding them takes as long as a small fit."""
+def _find_thread_pools() -> ThreadpoolController:
+    """Find the BLAS libraries' thread pools, once, since that takes as long as a small fit."""
     return ThreadpoolController()
 
 

@@ -43,8 +43,8 @@ class _RunInputSpec(OutputDirInputSpec):
         given = {level: self.given(level) for level in ("participant", "session", "run")}
         return {level: label for level, label in given.items() if label}
 
-    def outputs_for(self, source: Path) -> RunOutputs:
-        """Where the outputs made from the file `source` go.
+    def locate_outputs(self, source: Path) -> RunOutputs:
+        """Say where the outputs made from the file `source` go.
 
         Without `output_dir` there are no subfolders, and the participant may be unknown.
         """
@@ -82,7 +82,7 @@ class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
             bold,
             self.path("mask_file"),
             self.settings(RegionSettings),
-            self.outputs_for(bold),
+            self.locate_outputs(bold),
             timing_metadata(dict(metadata), {}),
             dict(self.given("datasets") or {}),
             self.labels(),
@@ -151,7 +151,7 @@ class _ModelInputSpec(_RunInputSpec):
             self.path("events_file"),
             self.path("confounds_file"),
             self.settings(TrialModel),
-            self.outputs_for(series),
+            self.locate_outputs(series),
             dict(self.given("datasets") or {}),
             self.labels(),
         )

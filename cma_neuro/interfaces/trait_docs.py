@@ -15,24 +15,26 @@ _PLAIN_TYPES = {
 }
 
 
-def trait_entries(spec: type) -> str:
-    """A numpydoc entry for each trait of an input or output specification, required ones first."""
+def document_traits(spec: type) -> str:
+    """Write a numpydoc entry for each trait of a specification, the required ones first."""
     found = sorted(spec().traits(transient=None).items(), key=lambda item: not item[1].mandatory)
-    return entries((f"{name} : {_type_line(trait)}", trait.desc or "") for name, trait in found)
+    return entries(
+        (f"{name} : {_describe_trait(trait)}", trait.desc or "") for name, trait in found
+    )
 
 
-def _type_line(trait: Any) -> str:
-    words = _in_words(trait.trait_type)
+def _describe_trait(trait: Any) -> str:
+    words = _name_type(trait.trait_type)
     if trait.usedefault:
         return f"{words}, default {trait.default!r}"
     return f"{words}, required" if trait.mandatory else words
 
 
-def _in_words(kind: Any) -> str:
-    """A trait's type as a Python programmer would name it; failing that, as Nipype does."""
+def _name_type(kind: Any) -> str:
+    """Name a trait's type as a Python programmer would, or failing that as Nipype does."""
     if isinstance(kind, traits.List):
-        return f"list of {_in_words(kind.item_trait.trait_type)}"
+        return f"list of {_name_type(kind.item_trait.trait_type)}"
     if isinstance(kind, traits.Tuple):
-        return f"({', '.join(_in_words(part.trait_type) for part in kind.types)})"
+        return f"({', '.join(_name_type(part.trait_type) for part in kind.types)})"
     plain = (words for base, words in _PLAIN_TYPES.items() if isinstance(kind, base))
     return next(plain, None) or kind.info()

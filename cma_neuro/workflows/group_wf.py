@@ -15,7 +15,7 @@ from cma_neuro.interfaces import (
     WriteVoxelMaps,
 )
 from cma_neuro.settings import MediationSettings
-from cma_neuro.workflows.nodes import BASE_MEMORY_GB, identity_node, same
+from cma_neuro.workflows.nodes import BASE_MEMORY_GB, by_name, make_identity_node
 
 
 def init_group_wf(
@@ -109,19 +109,19 @@ def init_group_wf(
     fit_gb = BASE_MEMORY_GB + 0.3 + 40e-9 * n_values
 
     workflow = Workflow(name=name)
-    inputnode = identity_node("inputnode", ["trial_files"])
+    inputnode = make_identity_node("inputnode", ["trial_files"])
     if question.searches_voxels:
         fit = _connect_voxel_search(workflow, inputnode, inputs, fit_gb)
     else:
         fit = Node(FitMediation(**inputs, num_threads=n_threads), name="fit", mem_gb=fit_gb)
     writer = WriteReport(output_dir=folder, num_threads=n_threads)
     report = Node(writer, name="report", mem_gb=BASE_MEMORY_GB + 0.4)
-    outputnode = identity_node("outputnode", ["estimates_file", "report_file"])
+    outputnode = make_identity_node("outputnode", ["estimates_file", "report_file"])
     workflow.connect([
-        (inputnode, fit, same("trial_files")),
-        (fit, report, same("estimates_file")),
-        (fit, outputnode, same("estimates_file")),
-        (report, outputnode, same("report_file")),
+        (inputnode, fit, by_name("trial_files")),
+        (fit, report, by_name("estimates_file")),
+        (fit, outputnode, by_name("estimates_file")),
+        (report, outputnode, by_name("report_file")),
     ])  # fmt: skip
     return workflow
 
@@ -129,7 +129,7 @@ def init_group_wf(
 def _connect_voxel_search(
     workflow: Workflow, inputnode: Node, inputs: dict[str, Any], table_gb: float
 ) -> Node:
-    """Runs are reduced in chunks, then voxels are fitted in chunks. Returns the last node."""
+    """Add nodes that reduce the runs and then fit the voxels, in chunks. Return the last one."""
     chunk_gb = BASE_MEMORY_GB + 0.3
     plan = Node(PlanVoxelSearch(**inputs), name="plan", mem_gb=table_gb)
     reduce = MapNode(ReduceBetaSeries(), iterfield="span", name="reduce", mem_gb=chunk_gb)
@@ -137,10 +137,10 @@ def _connect_voxel_search(
     fit = MapNode(FitVoxels(**question), iterfield="span", name="fit_voxels", mem_gb=chunk_gb)
     maps = Node(WriteVoxelMaps(**inputs), name="maps", mem_gb=table_gb)
     workflow.connect([
-        (inputnode, plan, same("trial_files")),
+        (inputnode, plan, by_name("trial_files")),
         (plan, reduce, [("plan_file", "plan_file"), ("run_spans", "span")]),
         (plan, fit, [("plan_file", "plan_file"), ("voxel_spans", "span")]),
-        (plan, maps, same("plan_file")),
+        (plan, maps, by_name("plan_file")),
         (reduce, fit, [("chunk_file", "product_files")]),
         (reduce, maps, [("chunk_file", "product_files")]),
         (fit, maps, [("chunk_file", "chunk_files")]),

@@ -6,10 +6,10 @@ from nipype import IdentityInterface, Node
 BASE_MEMORY_GB = 0.2
 
 
-def identity_node(name: str, fields: list[str]) -> Node:
+def make_identity_node(name: str, fields: list[str]) -> Node:
     return Node(IdentityInterface(fields, mandatory_inputs=False), name=name)
 
 
-def same(*fields: str) -> list[tuple[str, str]]:
-    """The connections from these outputs to the inputs of the same names."""
+def by_name(*fields: str) -> list[tuple[str, str]]:
+    """List the connections from these outputs to the inputs of the same names."""
     return [(field, field) for field in fields]

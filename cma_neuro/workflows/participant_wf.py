@@ -7,12 +7,12 @@ from nipype import Merge, Node, Workflow
 from cma_neuro.bids.discovery import BoldRun
 from cma_neuro.participant.participant_level import ParticipantLevel
 from cma_neuro.regions.images import Series
-from cma_neuro.workflows.nodes import identity_node, same
-from cma_neuro.workflows.run_wf import RunSteps, init_run_wf
+from cma_neuro.workflows.nodes import by_name, make_identity_node
+from cma_neuro.workflows.run_wf import init_run_wf, make_run_nodes
 
 
-def _inputs(run: BoldRun) -> dict[str, object]:
-    """A run's files and timing, by the names of the interfaces' inputs."""
+def _collect_inputs(run: BoldRun) -> dict[str, object]:
+    """Give a run's files and timing by the names of the interfaces' inputs."""
     files = {
         "bold_file": run.bold,
         "mask_file": run.mask,
@@ -40,7 +40,7 @@ def add_runs(
             n_volumes=series.n_volumes,
             name=name,
         )
-        run_wf.get_node("inputnode").inputs.trait_set(**_inputs(run))
+        run_wf.get_node("inputnode").inputs.trait_set(**_collect_inputs(run))
         added.append(run_wf)
     workflow.add_nodes(added)
     return added
@@ -49,7 +49,7 @@ def add_runs(
 def add_fitted_runs(
     workflow: Workflow, level: ParticipantLevel, runs: Mapping[str, BoldRun]
 ) -> list[Workflow]:
-    """As `add_runs`, for a fitted response: each run's betas wait for the series of them all.
+    """Add runs whose response is fitted, so that each one's betas wait for the series of all.
 
     A run is two workflows, since Nipype allows no circle between workflows. Returns the second.
     """
@@ -58,7 +58,7 @@ def add_fitted_runs(
     second_halves = []
     for slot, (name, run) in enumerate(runs.items(), 1):
         series = Series(run.bold)
-        steps = RunSteps.of(
+        steps = make_run_nodes(
             level.regions,
             level.model,
             level.output_dir,
@@ -69,11 +69,13 @@ def add_fitted_runs(
         )
         for node in filter(None, steps):
             taken = node.inputs.copyable_trait_names()
-            node.inputs.trait_set(**{key: x for key, x in _inputs(run).items() if key in taken})
+            node.inputs.trait_set(
+                **{key: x for key, x in _collect_inputs(run).items() if key in taken}
+            )
         first, second = Workflow(name=f"{name}_series"), Workflow(name=name)
-        first.connect([(steps.extract, steps.shapes, same("timeseries_file"))])
-        outputnode = identity_node("outputnode", ["betas_file"])
-        second.connect([(steps.betas, outputnode, same("betas_file"))])
+        first.connect([(steps.extract, steps.shapes, by_name("timeseries_file"))])
+        outputnode = make_identity_node("outputnode", ["betas_file"])
+        second.connect([(steps.betas, outputnode, by_name("betas_file"))])
         workflow.connect([
             (first, evidence, [("shapes.hrf_file", f"in{slot}")]),
             (first, second, [("extract.timeseries_file", "betas.timeseries_file")]),

@@ -12,7 +12,7 @@ from cma_neuro.interfaces import (
     ScoreResponseShapes,
 )
 from cma_neuro.settings import RegionSettings, TrialModel
-from cma_neuro.workflows.nodes import BASE_MEMORY_GB, identity_node, same
+from cma_neuro.workflows.nodes import BASE_MEMORY_GB, by_name, make_identity_node
 
 _IMAGES = ["bold_file", "mask_file"]
 _TABLES = ["events_file", "confounds_file"]
@@ -100,7 +100,7 @@ def init_run_wf(
     >>> workflow.list_node_names()
     ['betas', 'extract', 'inputnode', 'outputnode']
     """
-    steps = RunSteps.of(
+    steps = make_run_nodes(
         regions or RegionSettings(),
         model or TrialModel(),
         output_dir,
@@ -109,52 +109,52 @@ def init_run_wf(
         n_voxels,
         n_volumes,
     )
-    inputnode = identity_node("inputnode", [*_IMAGES, *_TABLES, "metadata", *_LABELS])
-    outputnode = identity_node("outputnode", ["timeseries_file", "betas_file"])
+    inputnode = make_identity_node("inputnode", [*_IMAGES, *_TABLES, "metadata", *_LABELS])
+    outputnode = make_identity_node("outputnode", ["timeseries_file", "betas_file"])
     workflow = Workflow(name=name)
     workflow.connect([
-        (inputnode, steps.extract, same(*_IMAGES, "metadata", *_LABELS)),
-        (inputnode, steps.betas, same(*_TABLES, *_LABELS, *_IMAGES * save_beta_series)),
-        (steps.extract, steps.betas, same("timeseries_file")),
-        (steps.extract, outputnode, same("timeseries_file")),
-        (steps.betas, outputnode, same("betas_file")),
+        (inputnode, steps.extract, by_name(*_IMAGES, "metadata", *_LABELS)),
+        (inputnode, steps.betas, by_name(*_TABLES, *_LABELS, *_IMAGES * save_beta_series)),
+        (steps.extract, steps.betas, by_name("timeseries_file")),
+        (steps.extract, outputnode, by_name("timeseries_file")),
+        (steps.betas, outputnode, by_name("betas_file")),
     ])  # fmt: skip
     return workflow
 
 
-class RunSteps(NamedTuple):
+class RunNodes(NamedTuple):
     """One run's nodes, with their settings and not yet connected."""
 
     extract: Node
     betas: Node
     shapes: Node | None  #: only for a fitted response
 
-    @classmethod
-    def of(
-        cls,
-        regions: RegionSettings,
-        model: TrialModel,
-        output_dir: str | Path | None,
-        save_beta_series: bool,
-        datasets: dict[str, str] | None,
-        n_voxels: int,
-        n_volumes: int,
-    ) -> "RunSteps":
-        folder = output_dir and str(Path(output_dir).absolute())
-        shared = {"output_dir": folder, "datasets": datasets}
-        image_gb = 120e-9 * n_voxels  # the atlas while it is resampled, and a few volumes
-        extract = Node(
-            ExtractROITimeSeries(**regions.absolute().model_dump(mode="json"), **shared),
-            name="extract",
-            mem_gb=BASE_MEMORY_GB + image_gb,
-        )
-        inputs = model.model_dump(mode="json") | shared
-        model_gb = BASE_MEMORY_GB + 50e-9 * n_volumes**2
-        betas = Node(
-            (EstimateBetaSeries if save_beta_series else EstimateTrialBetas)(**inputs),
-            name="betas",
-            mem_gb=model_gb + save_beta_series * (_BETA_SERIES_GB + image_gb / 4),
-        )
-        if model.hrf != "fitted":
-            return cls(extract, betas, None)
-        return cls(extract, betas, Node(ScoreResponseShapes(**inputs), "shapes", mem_gb=model_gb))
+
+def make_run_nodes(
+    regions: RegionSettings,
+    model: TrialModel,
+    output_dir: str | Path | None,
+    save_beta_series: bool,
+    datasets: dict[str, str] | None,
+    n_voxels: int,
+    n_volumes: int,
+) -> RunNodes:
+    """Make one run's nodes, each with the memory that a run of this size needs."""
+    folder = output_dir and str(Path(output_dir).absolute())
+    shared = {"output_dir": folder, "datasets": datasets}
+    image_gb = 120e-9 * n_voxels  # the atlas while it is resampled, and a few volumes
+    extract = Node(
+        ExtractROITimeSeries(**regions.absolute().model_dump(mode="json"), **shared),
+        name="extract",
+        mem_gb=BASE_MEMORY_GB + image_gb,
+    )
+    inputs = model.model_dump(mode="json") | shared
+    model_gb = BASE_MEMORY_GB + 50e-9 * n_volumes**2
+    betas = Node(
+        (EstimateBetaSeries if save_beta_series else EstimateTrialBetas)(**inputs),
+        name="betas",
+        mem_gb=model_gb + save_beta_series * (_BETA_SERIES_GB + image_gb / 4),
+    )
+    if model.hrf != "fitted":
+        return RunNodes(extract, betas, None)
+    return RunNodes(extract, betas, Node(ScoreResponseShapes(**inputs), "shapes", mem_gb=model_gb))

@@ -263,9 +263,9 @@ def test_importing_and_help_load_nothing_heavy():
     [("3", {}, 3), ("99", {}, 16), ("", {}, 16), ("3", {"nprocs": 5}, 5)],
 )
 def test_a_slurm_job_uses_the_processors_that_it_was_granted(monkeypatch, granted, given, used):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 16)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
-    assert harness.processors(given) == used
+    assert harness.count_processors(given) == used
 
 
 def test_on_windows_the_commands_name_the_platform_and_the_remedy(cli, tmp_path, monkeypatch):
