@@ -79,7 +79,8 @@ def _select_numeric(cells: Iterable[str | None]) -> set[str]:
 
 
 def _cells_with(cells: Cells, mark: str) -> list[str]:
-    return [cell for cell in cells if cell and mark in cell]
+    """Select the numbers that hold `mark`. Text such as face.png says nothing of decimals."""
+    return [cell for cell in cells if cell and mark in cell and any(map(str.isdigit, cell))]
 
 
 def _find_possible_marks(cells: Cells) -> set[str]:

@@ -30,6 +30,7 @@ def test_a_list_changes_neither_itself_nor_the_column_beside_it(tmp_path, separa
         ("onset\tduration\trt\n0,5\t1\t1.234\n2\t1\t2", [1.234, 2]),
         ("onset\tduration\trt\n0.5\t1\t0,25\n2\t1\t1,234", [0.25, 1.234]),
         ("onset;duration;rt\n0,5;1;1,234\n2;1;2,125", [1.234, 2.125]),
+        ("onset;duration;rt;image\n0,5;1;0,25;face.png", [0.25]),
         ("onset;duration;rt\n0,5;1;1.234\n2;1;987", [1234, 987]),
         ("onset;duration;rt\n0,5;1;1.234\n2;1;2.125", "could mark decimals or thousands"),
         ("onset\tduration\trt\n0.5\t1\t0.987\n2\t1\t1,234", "line 3 has '1,234'"),
