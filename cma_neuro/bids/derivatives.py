@@ -162,7 +162,7 @@ class Question:
         if not sidecar_path(output).exists():
             return False
         try:
-            stored = read_json(sidecar_path(output))
+            stored = read_json(sidecar_path(output), "utf-8")
         except DataError:
             return True
         is_covered = set(stored.get("TrialTables", [])) <= set(self.tables)
@@ -183,7 +183,7 @@ def stamp(content: Mapping[str, Any]) -> bytes:
 
 def read_sidecar(path: Path) -> dict[str, Any]:
     """The sidecar of one of our files."""
-    content = read_json(sidecar_path(path))
+    content = read_json(sidecar_path(path), "utf-8")
     if content.get("FormatVersion", 0) > FORMAT_VERSION:
         raise DataError(
             f"{path}: a newer release of cma-neuro ({content.get('SoftwareVersion')}) wrote it. "
@@ -205,7 +205,9 @@ def write_with_sidecar(
     }
     earlier = []  # such as the maps of an analysis of the same name
     with contextlib.suppress(CmaError):
-        earlier = [main.parent / name for name in read_json(sidecar_path(main)).get("Files", {})]
+        earlier = [
+            main.parent / name for name in read_json(sidecar_path(main), "utf-8").get("Files", {})
+        ]
     write_together(
         {**files, sidecar_path(main): stamp({**sidecar, "Files": digests})},
         [*outdated, *(old for old in earlier if old.parent == main.parent and old not in files)],
@@ -224,7 +226,7 @@ def list_files(main: Path) -> list[Path]:
 def current_sidecar(main: Path, fingerprint: str) -> dict[str, Any] | None:
     """A step's sidecar, if it has this fingerprint and its files are all there and untouched."""
     with contextlib.suppress(CmaError, OSError):
-        sidecar = read_json(sidecar_path(main))
+        sidecar = read_json(sidecar_path(main), "utf-8")
         if sidecar.get("Fingerprint") == fingerprint and all(
             (main.parent / name).is_file()
             if digest is None

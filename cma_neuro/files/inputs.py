@@ -70,11 +70,15 @@ def _read_bytes(path: Path) -> bytes:
     return raw
 
 
-def read_text(path: Path) -> str:
-    """Read Unicode or Western European Windows text, with Unix line ends."""
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Read Unicode or Western European Windows text, with Unix line ends.
+
+    Give the `encoding` of a file that we wrote, since detecting it takes longer than parsing JSON.
+    """
     raw = _read_bytes(path)
-    detected = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=MAX_TABLE_BYTES)
-    encoding = codecs.lookup(detected["encoding"] or "utf-8").name  # None: it has control codes
+    if encoding is None:
+        found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=MAX_TABLE_BYTES)
+        encoding = codecs.lookup(found["encoding"] or "utf-8").name  # None: it has control codes
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -92,9 +96,9 @@ def _refuse_at(path: Path, text: str, fault: re.Match[str] | None, cause: str) -
         raise DataError(f"{path}: line {line} {cause}. Save the file again as UTF-8.")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, encoding: str | None = None) -> dict[str, Any]:
     try:
-        content = json.loads(read_text(path))
+        content = json.loads(read_text(path, encoding))
     except json.JSONDecodeError as error:
         raise DataError(
             f"{path}: line {error.lineno} is not valid JSON ({error.msg}). Correct the file."

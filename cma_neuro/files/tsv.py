@@ -1,5 +1,6 @@
 """Our own tables: strict BIDS TSV that is safe to open in a spreadsheet."""
 
+import csv
 import io
 from collections.abc import Collection
 from functools import partial
@@ -29,26 +30,29 @@ def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
 
 def read_tsv(path: Path, numeric: Collection[str] | None = None) -> pd.DataFrame:
     """Read a table that we wrote, exactly as it stands. By default all columns are `numeric`."""
+    with reading(path):
+        raw = path.read_bytes()
     try:
-        with reading(path):
-            names = list(map(unguard, pd.read_table(path, nrows=0).columns))
-            texts = set() if numeric is None else set(names) - set(numeric)
-            table = pd.read_table(
-                path,
-                header=0,
-                names=names,
-                index_col=False,
-                dtype={name: object if name in texts else float for name in names},
-                keep_default_na=False,
-                na_values=[MISSING, ""],
-                skip_blank_lines=False,
-            )
-    except ValueError as error:
+        lines = io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8-sig", newline="")
+        names = list(map(unguard, next(csv.reader(lines, delimiter="\t"))))
+        texts = set() if numeric is None else set(names) - set(numeric)
+        table = pd.read_table(
+            io.BytesIO(raw),
+            header=0,
+            names=names,
+            index_col=False,
+            dtype={name: object if name in texts else float for name in names},
+            keep_default_na=False,
+            na_values=[MISSING, ""],
+            skip_blank_lines=False,
+        )
+    except (ValueError, StopIteration, csv.Error) as error:
         raise DataError(
             f"{path}: this output is damaged ({error}). Run the command that made it again."
         ) from None
-    for name in texts:
-        table[name] = table[name].map(unguard, na_action="ignore").astype(object)
+    if b"'" in raw:
+        for name in texts:
+            table[name] = table[name].map(unguard, na_action="ignore").astype(object)
     return table
 
 
