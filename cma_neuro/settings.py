@@ -8,11 +8,10 @@ factories of `cma_neuro.workflows` take them. Each parameter means what the comm
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 from pydantic import (
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     ValidationError,
     field_validator,
@@ -40,13 +39,9 @@ _RAISES = "UsageError\n    If a name is unknown, a value is not allowed, or two 
 
 
 def _as_names(value: Any) -> tuple[str, ...]:
-    """One name or many, without repeats. Numbers name levels too."""
+    """Turn one name or many into a tuple without repeats. Numbers name levels too."""
     many = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     return tuple(dict.fromkeys(str(item) for item in many if item is not None))
-
-
-#: A pydantic type that takes one name or many, and holds them as a tuple of str without repeats.
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 
 
 class Settings(BaseModel):

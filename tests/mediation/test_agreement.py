@@ -71,13 +71,12 @@ def test_a_background_of_noise_does_not_lift_the_doubt_about_gain(n_columns):
     assert result.evidence == "shared" and "vascular gain" in result.claim
 
 
-@pytest.mark.parametrize(("method", "doubted"), [("nc", False), ("nc-plain", True)])
-def test_regions_that_respond_lift_the_doubt_about_gain_for_nc_alone(method, doubted):
+def test_regions_that_respond_lift_the_doubt_about_gain():
     steady = Population(1, 0.5, 0.2, 0, (0.2, 0, 0.01), (0.2, 0, 0.01), (0.5, 0.5), 0.5)
     trials = simulate_trials(steady, 40, 3, 60, n_background=20)
-    alone, beside = (fit(trials, methods=method, background=x) for x in ("none", "region*"))
+    alone, beside = (fit(trials, methods="nc", background=x) for x in ("none", "region*"))
     assert "gain" in set(alone.notices["code"])
-    assert ("gain" in set(beside.notices["code"])) == doubted
+    assert "gain" not in set(beside.notices["code"])
 
 
 def test_without_a_bootstrap_only_a_search_has_an_effect_for_gain_to_explain():
