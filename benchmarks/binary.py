@@ -69,7 +69,7 @@ def score(case, methods, seed):
     for method in methods:
         row = rows_of(result, method).loc["AB_product"]
         found |= {method: 100 * row["estimate"], f"{method} covers": covers(row, truth)}
-    return found | {"Warns": "linear_model" in set(result.notices["code"])}
+    return found
 
 
 def report(title, cases, methods, run, n_studies):

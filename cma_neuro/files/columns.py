@@ -18,6 +18,17 @@ from cma_neuro.files.tables import plain_name
 _TRUTH = {"true": 1.0, "false": 0.0}
 _FRACTION = re.compile(r"-?\d+\.\d+")
 
+#: The names of the columns that put trials in order, the most trusted first.
+TIME_COLUMNS = (
+    "onset",
+    "trial",
+    "trial_number",
+    "trial_num",
+    "trial_nr",
+    "trial_no",
+    "trial_index",
+)
+
 
 def match_name(name: str, names: Iterable[str]) -> str | None:
     """`name` itself, or the only one that differs from it just in case and spacing."""
@@ -103,7 +114,7 @@ def numbers(column: pd.Series, source: object) -> Array:
 
 def time_columns(table: pd.DataFrame) -> Iterator[tuple[str, Array]]:
     """The names and numbers of the columns that can order a run's trials: onset, then trial."""
-    for name in filter(None, (match_name(x, table.columns) for x in ("onset", "trial"))):
+    for name in filter(None, (match_name(x, table.columns) for x in TIME_COLUMNS)):
         if (times := try_numbers(table[name])) is not None and np.isfinite(times).any():
             yield name, times
 

@@ -44,6 +44,11 @@ class Description:
     outcome_step: float = 0.0
     #: Where named mediators differ in their samples: each one's participants, runs and trials.
     samples: dict[str, list[int]] = field(default_factory=dict)
+    #: What was done about the design: "levels", "order", "shared_slopes" and "far_out".
+    adjustments: list[str] = field(default_factory=list)
+    n_far_out: int = 0  #: the trials that were left out as far out
+    #: The mediators for which both conditions count alike in B, though one of them is rarer.
+    equal_weights: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -53,6 +58,7 @@ class Description:
         data, detailed = fits[0].data, [fit.name for fit in fits]
         layout, background = data.layout, fits[0].controls.background
         outcome = layout.columns["outcome"]
+        shared = ["shared_slopes"] if len(data.trials.shared) else []
         samples = {
             fit.name: [fit.data.n_participants, fit.data.n_runs, int(fit.moments.n.sum())]
             for fit in fits
@@ -76,6 +82,9 @@ class Description:
             outcome_event=layout.binary.event if layout.binary else "",
             outcome_step=layout.binary.step if layout.binary else 0.0,
             samples=samples if len(set(map(tuple, samples.values()))) > 1 else {},
+            adjustments=layout.design.adjustments + shared,
+            n_far_out=int(layout.design.far_out.sum()),
+            equal_weights=[fit.name for fit in fits if fit.data.layout.design.equal_weights],
         )
 
     @property

@@ -9,6 +9,7 @@ from cma_neuro.files.columns import match_name
 from cma_neuro.glm.hrf_library import LIBRARY
 from cma_neuro.group.description import Description
 from cma_neuro.mediation.background.lookalikes import N_LOOKALIKES
+from cma_neuro.mediation.core.far_out import FAR, FAR_AMONG_SPIKES
 from cma_neuro.mediation.core.moments import DELTA_EDGE
 from cma_neuro.migration import rename_method
 from cma_neuro.participant.run_record import RunRecord
@@ -110,7 +111,7 @@ def methods_text(
     `runs` are the trial tables' records, and `tables` names the result's tables that have rows.
     """
     paragraphs = [" ".join(_trial_model(runs))] if runs else []
-    parts = (_model, _covariates, _estimators, _joint, _inference)
+    parts = (_model, _covariates, _design, _estimators, _joint, _inference)
     paragraphs.append(" ".join(text for part in parts for text in part(about, settings)))
     paragraphs[-1] += "".join(f" {text}" for name, text in _OF_TABLES.items() if name in tables)
     text = " ".join(paragraphs)
@@ -273,6 +274,41 @@ def _covariates(about: Description, settings: MediationSettings) -> Iterator[str
         yield f"Being constant within runs, {listing(about.run_covariates)} {role}."
 
 
+def _design(about: Description, settings: MediationSettings) -> Iterator[str]:
+    if "levels" in about.adjustments:
+        yield (
+            "Differences between the treatment's levels that the contrast does not express were "
+            "taken out of the residuals."
+        )
+    if "order" in about.adjustments:
+        yield (
+            "Within runs, variables were adjusted for a trend over trials (linear, logarithmic and "
+            "quadratic), the previous trial's treatment, and the treatment's interaction with the "
+            "logarithmic trend. The last two, and a trend that the design confounded with the "
+            "treatment, were made orthogonal to the treatment."
+        )
+    elif about.adjustments:
+        yield "The order of trials was not known, so no trend or carry-over was adjusted for."
+    if "shared_slopes" in about.adjustments:
+        yield "Runs that were too short for their own slopes on such terms shared them."
+    if "far_out" in about.adjustments and (about.background_regions or not about.voxels):
+        judged = [] if about.voxels else ["the mediator"]
+        judged += ["the background's mean"] if about.background_regions else []
+        whose = (
+            f" for {about.mediators[0]}" if len(about.mediators) > 1 and not about.voxels else ""
+        )
+        yield (
+            f"Trials on which {' or '.join(judged)} lay over {FAR:g} robust standard deviations "
+            f"from its run's and condition's median, or over {FAR_AMONG_SPIKES:g} if such trials "
+            f"were frequent, were left out ({counted(about.n_far_out, 'trial')}{whose})."
+        )
+    if about.equal_weights:
+        named = not (settings.searches_regions or settings.searches_voxels)
+        whose = f" of {listing(about.equal_weights)}" if named else ""
+        why = "the outcome had two values" if about.outcome_step else "it differed between them"
+        yield f"The two conditions were weighted equally in B{whose}, since {why}."
+
+
 def _estimators(about: Description, settings: MediationSettings) -> Iterator[str]:
     def by(*kinds: str) -> str:
         chosen = (name for name in about.methods if METHODS[name].delta in kinds)
@@ -302,7 +338,10 @@ def _estimators(about: Description, settings: MediationSettings) -> Iterator[str
     if about.detailed:
         yield f"A sensitivity analysis assumed each δ from −{DELTA_EDGE} to {DELTA_EDGE} in turn."
     if settings.macc_compatible:
-        yield "The likelihood methods followed the conventions of the R package macc 1.0.1."
+        yield (
+            "The likelihood methods followed the conventions of the R package macc 1.0.1, and as "
+            "there, nothing was done about trends, pooled levels or far-out trials."
+        )
 
 
 def _beyond_background(about: Description, settings: MediationSettings) -> Iterator[str]:

@@ -9,7 +9,10 @@ def residuals(y, *columns):
 
 
 def design_columns(run, kept=slice(None), covariates=()):
-    """Of a run with two conditions that is in the order of time and long enough for them all."""
+    """Of a run with two conditions that is in the order of time and long enough for them all.
+
+    The design as a whole must not confound the treatment with a trend.
+    """
     z, time = (run[name].to_numpy(float) for name in ("treatment", "trial"))
     position = (time - time[0]) / np.ptp(time) * (len(time) - 1)
     fading = np.log1p(position)
@@ -23,7 +26,7 @@ def design_columns(run, kept=slice(None), covariates=()):
     z, covariates, columns = z[kept], [run[name].to_numpy()[kept] for name in covariates], []
     for term, is_trend in terms:
         left = residuals(z, *covariates, *columns, term[kept]).var()
-        if is_trend and left >= residuals(z, *covariates).var() / 3:
+        if is_trend and left >= residuals(z, *covariates).var() / 20:
             columns.append(term[kept])
         else:
             columns.append(residuals(term[kept], z, *covariates, *columns))

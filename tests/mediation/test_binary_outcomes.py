@@ -36,7 +36,7 @@ def test_the_indirect_effect_is_the_difference_in_risk(rate):
     table, truth = logistic_trials(1, rate, size=(400, 3, 80))
     result = fit(table)
     assert values(result, "kkb")["AB_product"] == pytest.approx(truth, rel=0.1)
-    assert not codes(result) & {"binary", "linear_model"}
+    assert not codes(result) & {"binary"}
     few = table[table["participant"] <= 30]
     reference = logistic_reference(few)
     assert values(fit(few), "kkb")["AB_product"] == pytest.approx(reference, rel=0.1)
@@ -124,14 +124,6 @@ def test_words_may_be_missing_or_belong_to_other_conditions(trials):
 def test_words_of_which_neither_clearly_counts_are_refused(trials, words):
     with pytest.raises(DataError, match="write 1 for the one"):
         fit(trials.assign(outcome=np.array(words)[trials["outcome"]]))
-
-
-@pytest.mark.parametrize(
-    ("case", "words"),
-    [({"rate": 0.95}, "So near to none or all"), ({"rate": 0.6, "c": 1.5, "share": 0.2}, "leans")],
-)
-def test_a_poor_linear_model_is_named(case, words):
-    assert words in " ".join(fit(logistic_trials(0, **case)[0]).warnings)
 
 
 def test_the_report_and_its_figures_are_in_percentage_points(trials, tmp_path):

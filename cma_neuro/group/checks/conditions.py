@@ -70,8 +70,8 @@ def condition_sentences(
     if b_differs(table):
         return (
             f"B is not the same in both conditions. {values} (p = {p_value(beyond.p_value)}). The "
-            "model has one B, so its indirect effect is an average: A times each of these gives "
-            "the indirect effect in that condition."
+            "model has one B, so its indirect effect is their average: A times each of these "
+            "gives the indirect effect in that condition."
         )
     if difference.p_value < WARNING_P:
         excuse = (

@@ -18,10 +18,6 @@ from cma_neuro.mediation.estimators.identification import WEAK_P
 #: A lower bound this far under its estimate says more of the bound than of the data.
 _COLLAPSED_BOUND = 0.25
 _FEW_REPLICATES = 200
-#: Nearer than this to 0 or 1, the chance bends too much over the mediator's range.
-_EXTREME_RATE = 0.1
-#: How far the trials' mean slope may be from the mean of the two conditions' slopes.
-_LOPSIDED = 0.08
 
 
 def fit_warnings(checked: Checked) -> Warnings:
@@ -32,7 +28,6 @@ def fit_warnings(checked: Checked) -> Warnings:
     else:
         yield from _likelihood_warnings(checked)
     yield from condition_warnings(fit, checked.conditions)
-    yield from _linear_model_warnings(fit)
     yield from _estimate_warnings(fit)
     yield from _data_warnings(fit)
 
@@ -106,33 +101,6 @@ def _profile_warnings(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
             f"{' and '.join(collapsed)} between participants nears 0. The bound on that variance, "
             "not the data, may have raised the peak: do not rely on h here.",
         )
-
-
-def _linear_model_warnings(fit: MediatorFit) -> Warnings:
-    """Whether a linear model misleads: under a logistic truth, a slope goes with p (1 − p)."""
-    layout, used = fit.data.layout, fit.data.used
-    if layout.binary is None:
-        return
-    treatment, outcome = layout.treatment[used], layout.outcome[used]
-    high = treatment > treatment.mean()
-    rates = np.array([np.mean(outcome[side] == outcome.max()) for side in (~high, high)])
-    slopes = rates * (1 - rates)
-    sides = ("control", "treated") if len(np.unique(treatment)) == 2 else ("low", "high")
-    facts = (
-        f"The outcome {layout.columns['outcome']!r} is {layout.binary.event} in {rates[0]:.0%} of "
-        f"{sides[0]} and {rates[1]:.0%} of {sides[1]} trials."
-    )
-    if np.any(abs(rates - 0.5) > 0.5 - _EXTREME_RATE):
-        cause = "So near to none or all, a chance is far from linear in the mediator"
-    elif abs(slopes[high.astype(int)].mean() / slopes.mean() - 1) > _LOPSIDED:
-        cause = "The mediator can move it further in one, and B leans to the commoner condition"
-    else:
-        return
-    yield (
-        "linear_model",
-        f"{facts} {cause}: the indirect effect may be off by more than a tenth of its size. "
-        "A and the total effect stand.",
-    )
 
 
 def _estimate_warnings(fit: MediatorFit) -> Warnings:

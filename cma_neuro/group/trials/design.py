@@ -8,7 +8,7 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.files.columns import level_key
 from cma_neuro.mediation.core.adjusted_trials import run_starts
-from cma_neuro.mediation.core.design_terms import DesignTerm, select_trials
+from cma_neuro.mediation.core.design_terms import DesignTerm, demote_confounded, select_trials
 from cma_neuro.mediation.core.within_runs import repeat_for_trials, run_sums
 
 #: A number with more values is a continuous dose.
@@ -24,8 +24,7 @@ class Design:
     """The adjustments that every analysis of a table makes. Arrays are in the layout's order."""
 
     terms: list[DesignTerm]
-    #: What those stand for, for the methods text: "levels" and "order".
-    adjusted_for: list[str]
+    adjustments: list[str]  #: which of "far_out", "levels" and "order" apply
     #: (2, trial): the run and condition within which a value may be far out; None to keep all.
     peers: Array | None
     far_out: Array  #: the trials that are left out since a mediator or the background is far out
@@ -43,15 +42,15 @@ class Design:
         spelt, spellings = pd.factorize(labels)
         merged = pd.factorize(np.array(list(map(level_key, spellings)), object))[0]
         level = np.append(merged, -1)[spelt]
-        terms, adjusted_for = [], []
+        terms, adjustments = [], ["far_out"]
         if len(of_levels := _level_columns(level, treatment)):
             terms.append(DesignTerm(of_levels))
-            adjusted_for.append("levels")
+            adjustments.append("levels")
         if time is not None:
             terms += _order_terms(level, treatment, time, run_starts(cell))
-            adjusted_for.append("order")
+            adjustments.append("order")
         peers = np.stack([cell, _conditions(level, treatment)])
-        return cls(terms, adjusted_for, peers, np.zeros(len(cell), bool))
+        return cls(terms, adjustments, peers, np.zeros(len(cell), bool))
 
     def reorder(self, order: Array) -> "Design":
         return replace(
@@ -87,13 +86,14 @@ def _order_terms(level: Array, treatment: Array, time: Array, starts: Array) -> 
     has_few_levels = 2 < level.max() + 1 <= _FEW_PREVIOUS_LEVELS
     previous = np.roll(_indicators(level) if has_few_levels else centred[None], 1, axis=1)
     previous[:, starts] = np.nan
-    return [
+    terms = [
         DesignTerm(position[None], is_trend=True),
         DesignTerm(_centre(previous, starts)),
         DesignTerm(fading[None], is_trend=True),
         DesignTerm((centred * _centre(fading, starts))[None]),
         DesignTerm(position[None] ** 2, is_trend=True),
     ]
+    return demote_confounded(terms, centred, starts)
 
 
 def _positions(time: Array, starts: Array) -> Array:

@@ -25,8 +25,9 @@ from cma_neuro.mediation.core.within_runs import (
 _SHORTEST_RUN, _TRIALS_PER_SLOPE = MIN_RESIDUAL_DF + 3, 3
 _RUNS_PER_SHARED_SLOPE = 2
 #: A trend that leaves less than this share of the treatment's variance is confounded with it.
-#: A run of two halves keeps a quarter.
-_UNCONFOUNDED = 1 / 3
+#: A design of two halves keeps a quarter. One run may fall to the second share by chance, and to
+#: leave its drift in A for that would bias the mean.
+_KEPT_IN_DESIGN, _KEPT_IN_RUN = 1 / 3, 0.05
 
 
 class DesignTerm(NamedTuple):
@@ -39,6 +40,26 @@ class DesignTerm(NamedTuple):
 
 def select_trials(terms: Sequence[DesignTerm], trials: Array | slice) -> list[DesignTerm]:
     return [term._replace(columns=term.columns[:, trials]) for term in terms]
+
+
+def demote_confounded(
+    terms: Sequence[DesignTerm], treatment: Array, starts: Array
+) -> list[DesignTerm]:
+    """Keep as trends only those that the design can tell from the centred `treatment`."""
+    sizes = np.diff(starts, append=len(treatment))
+    mean = orthonormalise([np.ones(len(treatment))], [], starts)
+    varies = run_sums(treatment**2, starts) > 0
+    trends: list[Array] = []
+    judged = []
+    for term in terms:
+        if term.is_trend:
+            trends += orthonormalise(term.columns, [*mean, *trends], starts)
+            kept = _variance_kept(treatment, mean, trends, starts)
+            by_chance = 1 - count_directions(trends, starts) / np.maximum(sizes - 1, 1)
+            if kept @ varies < _KEPT_IN_DESIGN * (by_chance @ varies):
+                term = term._replace(is_trend=False)
+        judged.append(term)
+    return judged
 
 
 def design_directions(
@@ -75,7 +96,7 @@ def design_directions(
         )
         if term.is_trend and len(effects):
             (trend,) = orthonormalise(term.columns, taken, starts)
-            is_apart = _variance_kept(effects[0], basis, [*own, trend], starts) >= _UNCONFOUNDED
+            is_apart = _variance_kept(effects[0], basis, [*own, trend], starts) >= _KEPT_IN_RUN
             directions = [
                 np.where(repeat_for_trials(is_apart, starts, n_trials), trend, *directions)
             ]
@@ -108,13 +129,8 @@ def _shared_directions(
         return shared
     protected = [*basis, *orthonormalise(effects, basis, starts)]
     for term in terms:
-        widened = _span(shared, project_out(term.columns, protected, starts))
-        if term.is_trend and len(effects):
-            with_trend = _span(shared, project_out(term.columns, basis, starts))
-            treatment = project_out(effects[0], basis, starts) * with_trend.any(axis=0)
-            lost = np.square(with_trend @ treatment).sum()
-            if lost <= (1 - _UNCONFOUNDED) * (treatment @ treatment):
-                widened = with_trend
+        columns = project_out(term.columns, basis if term.is_trend else protected, starts)
+        widened = _span(shared, columns)
         n_runs = np.count_nonzero(run_sums(widened.any(axis=0), starts))
         if n_runs >= _RUNS_PER_SHARED_SLOPE * len(widened):
             shared = widened
