@@ -1,6 +1,5 @@
 """Images: the grid of their voxels, reading a volume or a stream of them, and writing."""
 
-import copy
 import io
 import math
 from collections.abc import Collection, Iterable, Iterator
@@ -14,6 +13,7 @@ import numpy as np
 from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2.cifti2_axes import BrainModelAxis, ScalarAxis, SeriesAxis
+from nibabel.fileslice import fileslice
 from nibabel.volumeutils import apply_read_scaling
 
 from cma_neuro.arrays import Array
@@ -142,7 +142,7 @@ class Stack:
 
     @property
     def header(self) -> Any:
-        return self.image and self.image.header
+        return None if self.image is None else self.image.header
 
     def matches(self, other: "Stack") -> bool:
         """Tell whether the two have the same voxels or vertices."""
@@ -150,22 +150,48 @@ class Stack:
             return self.grid.matches(other.grid)
         return self.places is not None and self.places == other.places
 
-    def blocks(self) -> Iterator[Array]:
-        """Read all volumes, a few at a time. Each block is shaped (volume, voxel)."""
+    def stored_blocks(self) -> Iterator[Array]:
+        """Read (volume, voxel) blocks as they are stored. It is much quicker to `scale` a part.
+
+        A block has all voxels of some volumes; in CIFTI, all volumes of some grayordinates.
+        """
         if self.image is None:
-            sides = zip(*(each.volumes() for each in self._hemispheres), strict=True)
-            return (np.concatenate(volume)[None] for volume in sides)
-        if self.is_cifti:
-            return _read_slices(self.image.dataobj, axis=0, step=self.n_volumes)
-        return _read_volumes(self.image.dataobj)
+            for sides in zip(*(each.volumes() for each in self._hemispheres), strict=True):
+                yield np.concatenate(sides)[None]
+        elif self.is_cifti:
+            yield from self._read_columns((self.n_volumes, self.size), _GRAYORDINATE_BLOCK)
+        else:
+            step = max(_BLOCK_VALUES // self.size, 1)
+            yield from (block.T for block in self._read_columns((self.size, self.n_volumes), step))
+
+    def _read_columns(self, shape: tuple[int, int], step: int) -> Iterator[Array]:
+        """Have nibabel read the data as a matrix, `step` columns at a time, from one stream."""
+        data = self.image.dataobj
+        with decoding(Path(data.file_like)), FastOpener(data.file_like) as stream:
+            for start in range(0, shape[1], step):
+                columns = np.s_[:, start : start + step]
+                yield fileslice(stream, columns, shape, data.dtype, data.offset, order="F")
+            stream.read(1)  # reaching the end verifies gzip's checksum
+
+    def scale(self, stored: Array) -> Array:
+        if self.image is None:
+            return stored
+        return apply_read_scaling(stored, self.image.dataobj.slope, self.image.dataobj.inter)
 
     def volumes(self, indices: Collection[int] | None = None) -> Iterator[Array]:
         """Read all volumes, or those with these `indices`, flat and in the file's order."""
-        volumes = enumerate(chain.from_iterable(self.blocks()))
+        if self.is_cifti:
+            blocks = self._read_columns((self.n_volumes, self.size), step=self.size)
+        else:
+            blocks = self.stored_blocks()
         wanted = range(self.n_volumes) if indices is None else set(indices)
-        if max(wanted) + 1 < self.n_volumes:  # the checksum is not worth reading the rest
-            volumes = islice(volumes, max(wanted) + 1)  # type: ignore[assignment]
-        return (volume for index, volume in volumes if index in wanted)
+        # The checksum at the end is not worth reading further volumes for.
+        stop = None if self.n_volumes - 1 in wanted else max(wanted) + 1
+        # AFNI scales each volume by a factor of its own.
+        factors = None if self.image is None else getattr(self.image.dataobj, "scaling", None)
+        for index, volume in enumerate(islice(chain.from_iterable(blocks), stop)):
+            if index in wanted:
+                yield self.scale(volume) if factors is None else volume * factors[index]
 
 
 class Series(Stack):
@@ -186,23 +212,6 @@ class Series(Stack):
                 raise DataError(f"{path}: expected a 4D .nii or .nii.gz file. Convert it to one.")
             self.header_repetition_time = seconds_per_volume(self.header)
 
-    def stored_blocks(self) -> Iterator[Array]:
-        """Read (volume, voxel) blocks as stored, since it is much quicker to `scale` only a part.
-
-        A block has all voxels of some volumes; in CIFTI, all volumes of some grayordinates.
-        """
-        if self.image is None:
-            return self.blocks()
-        data = self.image.dataobj
-        stored = ArrayProxy(data.file_like, (data.shape, data.dtype, data.offset), mmap=False)
-        if self.is_cifti:
-            return _read_slices(stored, axis=1, step=_GRAYORDINATE_BLOCK)
-        return _read_volumes(stored)
-
-    def scale(self, stored: Array) -> Array:
-        data = self.image and self.image.dataobj
-        return stored if data is None else apply_read_scaling(stored, data.slope, data.inter)
-
     def check_complete(self) -> None:
         """Raise if the file is cut short. gzip's last bytes give its size, so this is quick."""
         if self.image is None:  # XML shows that only when it is read
@@ -217,26 +226,6 @@ class Series(Stack):
             elif int.from_bytes(stream.read(4), "little") != expected % 2**32:
                 for _ in self.stored_blocks():  # a file of several gzip members looks the same
                     pass
-
-
-def _read_volumes(data: ArrayProxy) -> Iterator[Array]:
-    size = math.prod(map(int, data.shape[:3]))
-    axis = 3 + int(np.argmax(data.shape[3:] or 0))  # AFNI's NIfTI has them on the fifth
-    for block in _read_slices(data, axis, step=max(_BLOCK_VALUES // size, 1)):
-        yield block.reshape((size, -1), order="F").T
-
-
-def _read_slices(data: ArrayProxy, axis: int, step: int) -> Iterator[Array]:
-    """Have nibabel read one slice after another from a stream that stays open."""
-    data, file = copy.copy(data), Path(data.file_like)
-    with decoding(file), FastOpener(str(file)) as stream:
-        data.file_like = stream.fobj
-        if axis >= data.ndim or step >= data.shape[axis]:
-            yield np.asanyarray(data)
-        else:
-            for start in range(0, data.shape[axis], step):
-                yield data[(*[slice(None)] * axis, slice(start, start + step))]
-        stream.read(1)  # reaching the end verifies gzip's checksum
 
 
 def write_volumes(
