@@ -181,7 +181,7 @@ def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> l
         allowed = [*allowed, None]
     if found := [name for name in series if passes(name, "desc", allowed)]:
         return found
-    raise folder_faults.no_series_error(root, files, series, wanted, extensions)
+    raise folder_faults.explain_no_series(root, files, wanted, extensions)
 
 
 def _without_single_echoes(names: list[BidsName]) -> list[BidsName]:

@@ -11,7 +11,7 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.bids.confounds import MOTION
 from cma_neuro.bids.discovery import BoldRun, Discovery
-from cma_neuro.bids.folder_faults import packed_participants, unpack_advice
+from cma_neuro.bids.folder_faults import describe_archives
 from cma_neuro.bids.selection import subject_labels, unmet_filters
 from cma_neuro.bids.tree import Tree
 from cma_neuro.errors import CmaError, counted, listing
@@ -26,31 +26,37 @@ _OF_SCANS = {"sub", "ses", "task", "acq", "ce", "dir", "run", "chunk"}
 
 
 def study_notes(found: Discovery, derivatives: Path, selection: RunSelection) -> list[str]:
-    """Warnings about what `find_runs` found in `derivatives` with `selection`."""
+    """Collect the warnings about what `find_runs` found in `derivatives` with `selection`."""
     names = [run.name for run in found.runs] + [run.name for run in found.bad_runs]
     notes = unmet_filters(names, selection)
-    if not subject_labels(selection) and (packed := packed_participants(Tree(derivatives))):
-        notes.append(f"Not analysed: {unpack_advice(list(packed.values()))}")
-    if twins := repeated_scans(found.runs):
-        pairs = (" and ".join(run.name.scan_label for run in pair) for pair in twins)
-        notes.append(
-            f"One scan seems to count twice in {counted(len(twins), 'pair')} of runs with the same "
-            f"events, and the same head movements where these are known: "
-            f"{listing(pairs, most=2)}. That overstates the "
-            "evidence. Keep one of each pair with --bids-filter-file."
-        )
-    return notes
+    if not subject_labels(selection):
+        notes.append(describe_archives(Tree(derivatives)))
+    return list(filter(None, [*notes, describe_repeated_scans(found.runs)]))
 
 
-def repeated_scans(runs: Sequence[BoldRun]) -> list[tuple[BoldRun, BoldRun]]:
-    """Pairs of runs that seem to be one scan under two names, such as acq-nordic and acq-mb."""
+def describe_repeated_scans(runs: Sequence[BoldRun]) -> str:
+    """Name the runs that seem to be one scan, such as acq-nordic and acq-mb; "" if none do."""
+    twins = _find_repeated_scans(runs)
+    if not twins:
+        return ""
+    pairs = (" and ".join(run.name.scan_label for run in pair) for pair in twins)
+    return (
+        f"One scan seems to count twice in {counted(len(twins), 'pair')} of runs with the same "
+        f"events, and the same head movements where these are known: {listing(pairs, most=2)}. "
+        "Keep one of each pair with --bids-filter-file."
+    )
+
+
+def _find_repeated_scans(runs: Sequence[BoldRun]) -> list[tuple[BoldRun, BoldRun]]:
     alike = defaultdict(list)
     for run in runs:
         with contextlib.suppress(CmaError):
             alike[run.name.entities["sub"], file_digest(run.events)].append(run)
     twins = []
     for same_events in (group for group in alike.values() if len(group) > 1):
-        moved = [(run, steps) for run in same_events if (steps := _movements(run)) is not None]
+        moved = [
+            (run, steps) for run in same_events if (steps := _read_head_steps(run)) is not None
+        ]
         twins += [
             (first, second)
             for (first, ours), (second, theirs) in combinations(moved, 2)
@@ -62,12 +68,12 @@ def repeated_scans(runs: Sequence[BoldRun]) -> list[tuple[BoldRun, BoldRun]]:
 
 
 def _differ_outside_bids(*runs: BoldRun) -> bool:
-    """Whether only an entity such as pipeline-a tells the runs apart, and none that names scans."""
+    """Say whether only an entity that names no scans, such as pipeline-a, tells the runs apart."""
     return len({run.name.key(run.name.entities.keys() - _OF_SCANS) for run in runs}) == 1
 
 
-def _movements(run: BoldRun) -> Array | None:
-    """The head's steps between volumes, with each parameter given equal weight, of length 1."""
+def _read_head_steps(run: BoldRun) -> Array | None:
+    """Read the head's steps between volumes, scaled to length 1 with equal weight on each axis."""
     if run.confounds is None:
         return None
     try:

@@ -7,7 +7,7 @@ import pytest
 from cma_neuro import MissingInputError
 from cma_neuro.bids.discovery import default_derivatives, find_runs
 from cma_neuro.bids.study_notes import study_notes
-from cma_neuro.errors import by_cause
+from cma_neuro.errors import NoMatchError, by_cause
 from cma_neuro.settings import RunSelection
 from tests.helpers import SPHERE, add_run, write
 
@@ -18,11 +18,11 @@ def test_zipped_participants(tmp_path):
     for label in ("01", "02"):
         write(folder / f"sub-{label}_fmriprep-25-0-0.zip", "")
     (note,) = study_notes(find_runs(tmp_path), folder, RunSelection())
-    assert "1 participant (sub-02_fmriprep-25-0-0.zip). Unpack" in note
-    with pytest.raises(MissingInputError, match=r"1 participant \(sub-02.*Unpack"):
+    assert "Unpack sub-02_fmriprep-25-0-0.zip:" in note
+    with pytest.raises(NoMatchError, match="Unpack sub-02"):
         find_runs(tmp_path, None, RunSelection(participant_label="02"))
     shutil.rmtree(folder / "sub-01")
-    with pytest.raises(MissingInputError, match=r"zip files .* 2 participants"):
+    with pytest.raises(MissingInputError, match=r"holds: sub-01_fmriprep-25-0-0\.zip.*unpacked"):
         find_runs(tmp_path)
 
 
@@ -30,17 +30,17 @@ def test_zipped_participants(tmp_path):
 def test_fmriprep_s_folder_given_as_the_raw_data(tmp_path, as_derivatives_too):
     add_run(tmp_path)
     folder = default_derivatives(tmp_path)
-    with pytest.raises(MissingInputError, match=f"fMRIPrep's output.*probably {tmp_path},"):
+    with pytest.raises(MissingInputError, match="fMRIPrep's output, and no events"):
         find_runs(folder, folder if as_derivatives_too else None)
 
 
 @pytest.mark.parametrize("name", ["fmriprep-25.1.3", "fmriprep/fmriprep"])
-def test_fmriprep_s_folder_under_another_name_is_suggested(tmp_path, name):
+def test_fmriprep_s_folder_under_another_name_is_shown(tmp_path, name):
     add_run(tmp_path)
     aside = default_derivatives(tmp_path).rename(tmp_path / "aside")
     (tmp_path / "derivatives" / name).parent.mkdir(exist_ok=True)
     aside.rename(tmp_path / "derivatives" / name)
-    with pytest.raises(MissingInputError, match=rf"Did you mean \S*derivatives/{name}\?"):
+    with pytest.raises(MissingInputError, match=f"holds: {name.rpartition('/')[2]}"):
         find_runs(tmp_path)
 
 

@@ -220,7 +220,7 @@ def test_ds000009_has_three_spaces_to_choose_from(public_data, tmp_path):
 def test_old_and_minimal_fmriprep_outputs_are_refused_by_name(public_data, tmp_path):
     narps = public_data / "narps_fmriprep1.1"
     for tree in (narps, add_listed_files(narps, tmp_path / "narps")):
-        with pytest.raises(DataError, match=r"fMRIPrep before 1\.2"):
+        with pytest.raises(MissingInputError, match=r"fMRIPrep 1\.2 and later.*confounds\.tsv"):
             find_runs(tree)
     with pytest.raises(DataError, match=r"fMRIPrep before 1\.2"):
         read_confounds(only(narps, "*_confounds.tsv"), TrialModel(), 453, "run")

@@ -191,7 +191,7 @@ def test_a_denoised_series_is_taken_only_when_asked_for(tmp_path):
     with pytest.raises(NoMatchError, match="Did you mean 'denoised'"):
         found(tmp_path, desc="denoise")
     run.bold.unlink()
-    with pytest.raises(FileNotFoundError, match=r'only desc-denoised.*"desc": "denoised"'):
+    with pytest.raises(FileNotFoundError, match=r'desc-denoised_bold.*"desc": "denoised"'):
         find_runs(tmp_path)
 
 
