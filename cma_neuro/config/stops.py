@@ -17,6 +17,55 @@ class Stop(NamedTuple):
 
 
 STOPS = {
+    "repeated_trials": Stop(
+        "some trials seem to be in the table more than once",
+        "Rows of one run [share a trial label](inputs.md#one-row-is-one-trial) or are copies, a "
+        "run has another's values, or one scan has two names",
+    ),
+    "pooled_runs": Stop(
+        "several runs may have been fitted as one",
+        "There is no run column, and a column such as `block` divides the trials into parts whose "
+        "means differ",
+    ),
+    "mixed_runs": Stop(
+        "some runs may hold the trials of two people or scans",
+        "A covariate that describes whole runs, such as age, changes within a few",
+    ),
+    "split_participant": Stop(
+        "a participant may have been counted twice",
+        "Two participants' labels differ only in case, spaces or padding, as `sub-01` and `1` do",
+    ),
+    "mixed_codes": Stop(
+        "the conditions do not seem to be coded alike throughout",
+        "Runs code the two conditions by different numbers, or a level that was not named looks "
+        "misspelt or missing",
+    ),
+    "odd_values": Stop(
+        "some values may be codes for missing data, and were fitted as they stand",
+        "Values [stand apart](inputs.md#missing-values) from the rest of their column",
+        "mediator",
+    ),
+    "lost_level": Stop(
+        "one of the conditions had no usable trial, so only the others were compared",
+        "The outcome, the mediator or a covariate is missing for a whole level of the treatment, "
+        "of 10 trials or more",
+        "mediator",
+    ),
+    "constant_level": Stop(
+        "a variable has a single value in one condition",
+        "The mediator or the outcome has one value on every trial of a condition",
+        "mediator",
+    ),
+    "duration": Stop(
+        "a variable follows the events' duration, which alone produces an effect",
+        "The mediator or the outcome follows the events' duration (rank correlation over 0.5)",
+        "mediator",
+    ),
+    "overlap": Stop(
+        "the two regions overlap",
+        "Some voxels are in both the mediator and the outcome. A search leaves such candidates out",
+        "mediator",
+    ),
     "timing": Stop(
         "the responses did not come when the events say",
         "The [timing check](timing.md) finds a lag, other units, or no response",

@@ -54,7 +54,8 @@ def with_named_columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFra
     levels = [
         name
         for name in table.index.names
-        if match_name(str(name), wanted) and not match_name(str(name), table.columns)
+        if match_name(str(name), [*wanted, "onset", "trial"])
+        and not match_name(str(name), table.columns)
     ]
     return table.reset_index(levels) if levels else table
 

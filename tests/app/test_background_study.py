@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from cma_neuro import fit, load_result
 from cma_neuro.cli import app, simulate
-from cma_neuro.errors import UsageError
+from cma_neuro.errors import DataError, UsageError
 from cma_neuro.group.estimates_job import GroupJob, group_outputs
 from cma_neuro.interfaces import FitMediation, WriteReport
 from cma_neuro.settings import MediationSettings
@@ -106,13 +106,21 @@ def test_the_other_regions_are_the_background_by_default(ask):
 
 
 def test_close_pairs_are_warned_of(ask):
-    result = ask(["M1_R", "Premotor_L", "motor"], methods="kkb")
-    for code, name in {"mirror": "M1_R", "touch": "Premotor_L", "overlap": "motor"}.items():
+    result = ask(["M1_R", "Premotor_L"], methods="kkb")
+    for code, name in {"mirror": "M1_R", "touch": "Premotor_L"}.items():
         assert notices(result, code).startswith(f"{name} and M1 {code} each other")
 
 
+def test_a_mediator_that_overlaps_the_outcome_is_refused_and_not_searched(ask):
+    with pytest.raises(DataError, match="motor and M1 overlap"):
+        ask("motor", methods="kkb")
+    result = ask("all", methods="kkb")
+    assert "motor" not in result.description.mediators
+    assert "overlap the outcome: motor" in notices(result, "not_searched")
+
+
 def test_no_close_discovery_of_a_search_is_graded_specific(ask):
-    result = ask("all", methods=["bg", "kkb"], treatment="rating", treated=())
+    result = ask("all", methods=["bg", "kkb"], treatment="rating", treated=(), accept="overlap")
     grades = result.verdicts.set_index("mediator")["evidence"]
     assert grades["motor"] == "shared" and grades["M1_R"] != "specific"
     assert "motor and M1 overlap" in notices(result, "overlap")

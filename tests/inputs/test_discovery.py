@@ -1,5 +1,6 @@
 """Pairing each run's files."""
 
+import numpy as np
 import pytest
 
 from cma_neuro import MissingInputError, UsageError
@@ -128,9 +129,8 @@ def test_unequal_sessions_and_directions_are_separate_runs(cli, tmp_path):
         "03_task-x",
     ]
     for seed, scan in enumerate(scans):
-        add_run(
-            tmp_path, f"sub-{scan}", seed=seed, events=events_table(rt=[3, 1, 4, 1, 5, 9, 2, 6])
-        )
+        times = np.random.default_rng(seed).uniform(0.5, 1, 8)
+        add_run(tmp_path, f"sub-{scan}", seed=seed, events=events_table(rt=times))
     question = [
         "--treated",
         "stop",
@@ -143,7 +143,9 @@ def test_unequal_sessions_and_directions_are_separate_runs(cli, tmp_path):
         "--methods",
         "kkb",
     ]
-    assert cli(tmp_path, tmp_path / "out", "all", *SPHERE, *question).code == 0
+    assert (
+        cli(tmp_path, tmp_path / "out", "all", *SPHERE, *question, "--accept", "timing").code == 0
+    )
     assert read(only(tmp_path / "out", "*_runs.tsv")).groupby("participant").size().to_dict() == {
         "sub-01": 2,
         "sub-02": 3,

@@ -8,18 +8,18 @@ from cma_neuro import UsageError, fit
 from cma_neuro.cli import fit as fit_command
 from cma_neuro.group.inputs.study_columns import StudyColumns
 from cma_neuro.settings import MediationSettings
-from tests.inputs.trial_table import QUICK, effects, messages, trial_table
+from tests.inputs.trial_table import QUICK, effects, messages, stop_message, trial_table
 
 TABLE = trial_table()
 LATER = TABLE["participant"] > 6
 
 
 @pytest.mark.parametrize(("low", "high"), [(-1, 1), (1, 2), (-0.5, 0.5)])
-def test_two_codings_of_the_treatment_get_one_warning(low, high):
+@pytest.mark.parametrize("levels", [{}, {"treated": 1}])
+def test_two_codings_of_the_treatment_stop_the_fit(low, high, levels):
     recoded = TABLE["treatment"].mask(LATER, low + (high - low) * TABLE["treatment"])
-    notices = fit(TABLE.assign(treatment=recoded), **QUICK).notices.set_index("code")["message"]
-    assert f"but {low} and {high} (participant 7, 8)" in notices["mixed_codes"]
-    assert "odd_values" not in notices
+    message = stop_message(TABLE.assign(treatment=recoded), "mixed_codes", **levels)
+    assert f"but {low} and {high} (participant 7, 8)" in message
 
 
 def test_amounts_may_differ_between_participants():
@@ -33,9 +33,17 @@ def test_a_misspelt_level_does_not_join_the_other_side_in_silence():
     words = np.where(TABLE["treatment"], "painful", "warm").astype(object)
     words[LATER & (TABLE["trial"] == 1) & (words == "painful")] = "painfull"
     table = TABLE.assign(treatment=words)
-    (message,) = messages(table, "mixed_codes", treated="painful")
-    assert "'painfull' counts as control" in message and "2 trials of participant 8" in message
+    message = stop_message(table, "mixed_codes", treated="painful")
+    assert "'painfull' would count as control" in message and "2 trials of participant 8" in message
     assert not messages(table, "mixed_codes", treated="painful", control="warm")
+
+
+def test_a_word_for_missing_does_not_join_the_other_side():
+    words = np.where(TABLE["trial"] == 1, ".", np.where(TABLE["treatment"], "hot", "warm"))
+    table = TABLE.assign(treatment=words)
+    assert "'.' would count as control" in stop_message(table, "mixed_codes", treated="hot")
+    declared = effects(table, treated="hot", missing_values=".")
+    assert declared == pytest.approx(effects(table.replace(".", np.nan), treated="hot"))
 
 
 @pytest.mark.parametrize(
@@ -47,13 +55,11 @@ def test_true_levels_may_be_spelt_much_alike(treated, others):
     assert not messages(table, "mixed_codes", treated=treated)
 
 
-@pytest.mark.parametrize(("other", "expected"), [([np.nan, 2], 1), ([2, 2], 0)])
-def test_a_column_that_some_files_name_otherwise_is_pointed_out(tmp_path, other, expected):
-    table = pd.DataFrame({"treatment": [0, 1], "rating": [5, np.nan], "ratings": other})
+def test_files_that_lack_a_column_of_the_question_are_named(tmp_path):
+    table = pd.DataFrame({"treatment": [0, 1], "rating": [5, np.nan], "ratings": [np.nan, 2]})
     sizes = {tmp_path / f"sub-{who}_betas.tsv": 1 for who in "ab"}
-    _, notices = StudyColumns(None, MediationSettings(outcome="rating")).join(table, sizes, "")
-    assert len(notices) == expected
-    assert all("no 'rating' (sub-b) may have it as 'ratings'" in x.message for x in notices)
+    _, (notice,) = StudyColumns(None, MediationSettings(outcome="rating")).join(table, sizes, "")
+    assert notice.message == "'rating' has no value in 1 file: sub-b."
 
 
 def test_columns_may_be_named_by_an_atlas_s_numbers():
@@ -71,8 +77,8 @@ def test_labels_may_be_in_the_index():
 def test_a_participant_in_two_spellings_is_named(spelling):
     labels = TABLE["participant"].map(str)
     labels = labels.mask(TABLE["run"] == 2, labels.map(spelling.format))
-    (message,) = messages(TABLE.assign(participant=labels), "spellings")
-    assert f"'1' and '{spelling.format(1)}' were taken as two" in message
+    message = stop_message(TABLE.assign(participant=labels), "split_participant")
+    assert "'1'" in message and f"'{spelling.format(1)}'" in message
 
 
 def test_a_list_with_commas_is_told_to_be_one(cli, tmp_path):

@@ -9,7 +9,7 @@ from cma_neuro.bids.discovery import find_runs
 from cma_neuro.bids.study_notes import study_notes
 from cma_neuro.settings import RunSelection
 from tests.helpers import add_run, write
-from tests.inputs.trial_table import QUICK, effects, messages, trial_table
+from tests.inputs.trial_table import QUICK, effects, messages, stop_message, trial_table
 
 
 def two_visits(name):
@@ -23,7 +23,9 @@ def test_sessions_under_another_name_are_not_pooled(name, without):
     table = two_visits(name).drop(columns=without)
     with pytest.raises(UsageError, match=f"--session {name}"):
         fit(table, **QUICK)
-    assert effects(table, session=name) == pytest.approx(effects(trial_table(n_runs=4)))
+    assert effects(table, session=name) == pytest.approx(
+        effects(trial_table(n_runs=4).drop(columns=without))
+    )
     assert not messages(table, "repeated_trials", session=None)
     assert not messages(table, "repeated_trials", covariates=name)
 
@@ -31,18 +33,33 @@ def test_sessions_under_another_name_are_not_pooled(name, without):
 @pytest.mark.parametrize("label", ["trial", "TrialNumber", "trials.thisN", "onset"])
 def test_the_column_that_tells_repeated_trials_apart_is_named(label):
     table = two_visits("drug").rename(columns={"trial": label})
-    (message,) = messages(table, "repeated_trials")
-    assert "'drug' tells them apart" in message and "--session drug" in message
-    (message,) = messages(table.drop(columns="drug"), "repeated_trials")
-    assert "Rows 0 and 48" in message and "No column tells them apart" in message
+    message = stop_message(table, "repeated_trials")
+    assert "They differ in 'drug'" in message
+    message = stop_message(table.drop(columns="drug"), "repeated_trials")
+    assert "Rows 0 and 48" in message and "384 trials" in message
 
 
-def test_runs_under_another_name_get_one_warning():
+def test_runs_under_another_name_stop_at_their_repeated_trials():
     table = trial_table().rename(columns={"run": "block"})
-    assert "--run block" in messages(table, "repeated_trials")[0]
-    assert not messages(table, "no_run")
-    both = two_visits("day").rename(columns={"run": "block"})
-    assert "--run block --session day" in messages(both, "repeated_trials")[0]
+    assert "They differ in 'block'" in stop_message(table, "repeated_trials")
+
+
+def test_pooled_runs_are_not_excused_by_their_jittered_onsets():
+    table = two_visits("drug")
+    onsets = 9 * table["trial"] + np.random.default_rng(0).uniform(0, 4, len(table))
+    assert "'drug'" in stop_message(table.assign(onset=onsets), "repeated_trials")
+
+
+@pytest.mark.parametrize(("name", "shuffled"), [("block", True), ("Durchgang", False)])
+@pytest.mark.parametrize("role", ["mediator", "outcome"])
+def test_hidden_runs_stop_the_fit_if_their_means_differ(name, shuffled, role):
+    table = trial_table().rename(columns={"run": name}).drop(columns="trial")
+    table = table.sample(frac=1, random_state=0) if shuffled else table
+    assert messages(table, "no_run")
+    offsets = np.random.default_rng(0).normal(size=len(table) // 24)
+    table[role] += offsets[table.index // 24]
+    assert f"give --run {name}" in stop_message(table, "pooled_runs")
+    assert effects(table, run=name) == pytest.approx(effects(trial_table().drop(columns="trial")))
 
 
 @pytest.mark.parametrize("without", [[], ["trial"]])
@@ -54,14 +71,18 @@ def test_a_long_table_is_told_from_its_trials(without):
             for gain, area in enumerate("xyz", 1)
         ]
     )
-    (message,) = messages(long.drop(columns=without), "repeated_trials")
-    assert "1,152 rows hold only 384 trials" in message and "each 'area' (x, y, z)" in message
+    message = stop_message(long.drop(columns=without), "repeated_trials")
+    assert "1,152 rows hold only 384 trials" in message and "'area'" in message
 
 
 def test_a_run_that_was_pasted_twice():
     table = trial_table()
-    (message,) = messages(pd.concat([table, table[:24]], ignore_index=True), "repeated_trials")
-    assert "408 rows hold only 384 trials" in message and "Rows 0 and 384 are the same" in message
+    message = stop_message(pd.concat([table, table[:24]], ignore_index=True), "repeated_trials")
+    assert (
+        "408 rows hold only 384 trials" in message
+        and "Rows 0 and 384" in message
+        and "differ in nothing" in message
+    )
 
 
 def test_labels_may_repeat_for_a_sound_reason():
@@ -125,7 +146,7 @@ def test_a_scan_under_names_that_bids_does_not_define_is_noticed(tmp_path, entit
 def test_a_run_under_two_labels_is_named():
     table = trial_table()
     twice = pd.concat([table, table.query("participant == 3 and run == 2").assign(participant=9)])
-    (message,) = messages(twice, "repeated_trials")
+    message = stop_message(twice, "repeated_trials")
     assert "1 pair of runs (participant 3 run 2 and participant 9 run 2)" in message
     faultless = table.assign(outcome=table["trial"] % 3)  # the same answers to one sequence
     assert not messages(faultless, "repeated_trials")
@@ -136,7 +157,7 @@ def test_a_mediator_that_was_merged_without_the_run_is_named():
     table["mediator"] = table.groupby(["participant", "trial"])["mediator"].transform("first")
     assert not messages(table, "repeated_trials")  # it may belong to a sequence that is shown twice
     table["treatment"] = (table["treatment"] + table["run"]) % 2
-    (message,) = messages(table, "repeated_trials")
+    message = stop_message(table, "repeated_trials")
     assert "'mediator' is the same on every trial in 8 pairs" in message
 
 
@@ -145,7 +166,7 @@ def test_two_people_under_one_label_are_told_by_their_age():
     slip = (table.index % 100 == 0) * 1  # in most runs it is 0 throughout
     assert not messages(table.assign(slip=slip), "mixed_runs", covariates=["age", "slip"])
     table["participant"] = table["participant"].replace(5, 4)
-    (message,) = messages(table, "mixed_runs", covariates="age")
+    message = stop_message(table, "mixed_runs", covariates="age")
     assert "several in 2 of 22 (participant 4)" in message
     with pytest.raises(DataError, match=r"several in 2 of 22 \(participant 4\)"):
         fit(table, moderator="age", **QUICK)

@@ -13,11 +13,11 @@ from cma_neuro.cli import fit as fit_command
 from cma_neuro.cli.config import with_config
 from cma_neuro.files.columns import try_numbers
 from cma_neuro.files.tables import read_table
-from cma_neuro.group.trials.odd_values import odd_values
+from cma_neuro.group.trials.odd_values import find_odd_values
 from cma_neuro.interfaces import FitMediation
 from cma_neuro.settings import TrialModel
 from tests.helpers import read, values, write
-from tests.inputs.trial_table import QUICK, effects, messages, trial_table
+from tests.inputs.trial_table import QUICK, effects, messages, stop_message, trial_table
 
 WORDS = ["NA", "NaN", "N/A", "#N/A", "#NULL!", "<undefined>"]
 
@@ -35,7 +35,8 @@ def test_a_word_for_missing_holds_in_every_column(table, tmp_path, name, word):
     table["group"] = np.where(table["participant"] % 2, "patient", "control")
     lost = table["participant"] == 1 if name == "group" else table.index % 7 == 0
     question = {"treated": "hot", "covariates": "cue", "moderator": "group"}
-    expected = pytest.approx(effects(table[~lost], **question))
+    expected = pytest.approx(effects(table.assign(**{name: table[name].mask(lost)}), **question))
+    assert effects(table, **question) != expected
     table[name] = table[name].astype(object).mask(lost, word)
     assert effects(table, **question) == expected
     assert effects(write(tmp_path / "trials.tsv", table), **question) == expected
@@ -56,11 +57,11 @@ def test_events_are_filled_where_matlab_wrote_nan(tmp_path):
 
 def test_a_word_that_may_be_a_level_is_fitted_and_named(table):
     table["cue"] = np.resize(["high", "low", "NULL"], len(table))
-    (message,) = messages(table, "odd_values", covariates="cue")
+    (message,) = messages(table, "spellings", covariates="cue")
     assert "'NULL' is fitted as a level of 'cue' (128 trials)" in message
     declared = effects(table, covariates="cue", missing_values="cue=NULL")
-    assert declared == pytest.approx(effects(table[table["cue"] != "NULL"], covariates="cue"))
-    assert not messages(table.replace("NULL", "none"), "odd_values", covariates="cue")
+    assert declared == pytest.approx(effects(table.replace("NULL", np.nan), covariates="cue"))
+    assert not messages(table.replace("NULL", "none"), "spellings", covariates="cue")
 
 
 def coded_columns(table):
@@ -68,7 +69,6 @@ def coded_columns(table):
     some, person = table.index % 31 == 0, table["participant"] == 3
     return {
         "spss": ("outcome", table["outcome"], -99, some),
-        "one": ("mediator", table["mediator"], 999, table.index == 9),
         "empty": ("mediator", table["mediator"], 0, some),
         "speed": ("outcome", 0.6 + table["outcome"] / 10, 0, table.index % 5 < 3),
         "deadline": ("outcome", 0.6 + table["outcome"] / 10, 1.5, some),
@@ -83,25 +83,32 @@ def coded_columns(table):
 
 
 @pytest.mark.parametrize("name", coded_columns(trial_table()))
-def test_a_code_is_named_with_its_count_and_kept_until_it_is_declared(table, name):
+def test_a_code_stops_the_fit_until_it_is_declared(table, name):
     role, sound, code, rows = coded_columns(table)[name]
     table, question = table.drop(columns=role, errors="ignore"), {role: name}
     assert not messages(table.assign(**{name: sound}), "odd_values", **question)
     table[name] = sound.mask(rows, code)
-    result = fit(table, **QUICK, **question)
-    ((mediator, _, message),) = result.notices.query("code == 'odd_values'").to_numpy()
-    count = "1 participant" if name == "age" else f"{rows.sum()} trial"
-    assert f"'{name}' is {code} in {count}" in message
-    assert mediator == name if role == "mediator" else pd.isna(mediator)
-    assert result.description.n_trials == len(table)
+    message = stop_message(table, "odd_values", **question)
+    assert f"'{name}' is {code} in {rows.sum()} trial" in message
     remedy = shlex.split(message.partition("--missing-values")[2].removesuffix("."))
     declared = effects(table, missing_values=remedy, **question)
-    assert declared == pytest.approx(effects(table[~rows], **question))
+    assert declared == pytest.approx(effects(table.assign(**{name: sound.mask(rows)}), **question))
+
+
+def test_a_mediator_s_rare_code_is_left_out_and_stops_only_where_it_would_be_fitted(table):
+    coded = table.assign(mediator=table["mediator"].mask(table.index == 9, 999))
+    assert effects(coded) == pytest.approx(effects(table), abs=0.05)
+    assert "is 999 in 1 trial" in stop_message(coded, "odd_values", macc_compatible=True)
 
 
 def test_one_participant_in_other_units_is_named(table):
     table["outcome"] = (5 + table["outcome"]) * np.where(table["participant"] == 4, 1000, 1)
-    assert "in 48 trials (participant 4)" in messages(table, "odd_values")[0]
+    assert "in 48 trials of participant 4" in stop_message(table, "odd_values")
+
+
+def test_codes_at_both_ends_do_not_hide_each_other():
+    values = np.r_[np.random.default_rng(0).normal(size=300), [999] * 40, [-999] * 40]
+    assert find_odd_values(values).tolist() == [-999, 999]
 
 
 def test_sound_columns_have_no_odd_values():
@@ -116,9 +123,9 @@ def test_sound_columns_have_no_odd_values():
         "a count": rng.choice([0.0, 1, 2], 2000, p=[0.75, 0.22, 0.03]),
         "often no response": rng.exponential(1, 2000) * rng.integers(2, size=2000),
     }
-    assert [name for name, column in sound.items() if len(odd_values(column))] == []
+    assert [name for name, column in sound.items() if len(find_odd_values(column))] == []
     for doses in ([1.0, 3, 9], [0.0, 1, 10, 100], [0.0, 0.2, 5]):
-        assert not len(odd_values(np.resize(doses, 300), designed=True))
+        assert not len(find_odd_values(np.resize(doses, 300), designed=True))
 
 
 def test_only_codes_stand_apart_in_the_public_tables(public_data):
@@ -126,14 +133,14 @@ def test_only_codes_stand_apart_in_the_public_tables(public_data):
     columns = [x for path in paths for _, x in read_table(path, floats=True).items()]
     numeric = {x.name: found for x in columns if (found := try_numbers(x)) is not None}
     assert len(numeric) > 100
-    assert [name for name, column in numeric.items() if len(odd_values(column))] == []
+    assert [name for name, column in numeric.items() if len(find_odd_values(column))] == []
     events = pd.concat(map(read, public_data.glob("ds000030_events/**/*_events.tsv")))
-    assert odd_values(events["ReactionTime"].to_numpy(), is_time=True).tolist() == [0]
+    assert find_odd_values(events["ReactionTime"].to_numpy(), is_time=True).tolist() == [0]
 
 
 def test_every_route_declares_a_code_and_spares_the_labels(table, tmp_path):
     lost = table.index % 9 == 0
-    expected = pytest.approx(effects(table[~lost]), rel=1e-6)
+    expected = pytest.approx(effects(table.assign(outcome=table["outcome"].mask(lost))), rel=1e-6)
     table["outcome"] = table["outcome"].mask(lost, 8)  # also a participant and a trial
     path = write(tmp_path / "trials.tsv", table)
     config = write(tmp_path / "config.toml", "missing-values = [-99, 8]")
@@ -203,7 +210,7 @@ def test_a_code_among_the_regions_gets_one_warning(with_regions):
     with_regions.loc[:4, ["Area_3", "Area_7"]] = -999
     for question in ({"background": "Area*"}, {"mediator": "all"}):
         (message,) = messages(with_regions, "odd_regions", **question)
-        assert "-999 stands apart from the rest in 10 cells of Area_3, Area_7" in message
+        assert "-999 stands apart from the rest in Area_3, Area_7" in message
 
 
 def test_a_gzipped_table_is_read_and_a_cut_one_refused(table, tmp_path):

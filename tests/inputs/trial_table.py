@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
-from cma_neuro import fit
+from cma_neuro import DataError, fit
 from tests.helpers import values
 
 QUICK = {"methods": "kkb", "n_boot": 0}
@@ -30,3 +31,13 @@ def effects(table, **options):
 
 def messages(table, code, **options):
     return fit(table, **QUICK | options).notices.query("code == @code")["message"].tolist()
+
+
+def stop_message(table, code, **options):
+    """The message of the one check that stops the fit, which must go on once that is accepted."""
+    with pytest.raises(DataError, match=rf"--accept {code} \(") as stop:
+        fit(table, **QUICK | options)
+    result = fit(table, accept=code, **QUICK | options)
+    (message,) = result.notices.query("code == @code")["message"]
+    assert message in str(stop.value) and f"'{code}' stopped this analysis" in result.claim
+    return message

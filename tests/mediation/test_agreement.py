@@ -88,14 +88,15 @@ def test_without_a_bootstrap_only_a_search_has_an_effect_for_gain_to_explain():
 
 def test_a_search_s_claim_keeps_the_doubts_about_the_outcome_and_the_sample():
     trials = simulate_trials(replace(USUAL, A=2), 9, 2, 60, n_background=42)
-    claim = fit(trials.assign(duration=trials["outcome"] + 10), mediator="all", **BG).claim
+    trials["duration"] = trials["outcome"] + 10
+    claim = fit(trials, mediator="all", accept="duration", **BG).claim
     assert "the events' duration" in claim and "the sample is too small" in claim
 
 
 def test_a_doubt_about_one_named_mediator_leaves_the_other_s_claim_alone():
     trials = simulate_trials(USUAL, 14, 2, 50, n_background=42)
     trials["rt"] = trials["duration"] = np.random.default_rng(0).uniform(0.3, 1, len(trials))
-    both = fit(trials, mediator=["mediator", "rt"], **BG)
+    both = fit(trials, mediator=["mediator", "rt"], accept="duration", **BG)
     assert both.claim.startswith(fit(trials, **BG).claim)
     assert list(both.notices.query("code == 'duration'")["mediator"]) == ["rt"]
 

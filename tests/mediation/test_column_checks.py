@@ -9,6 +9,7 @@ from cma_neuro import fit
 from cma_neuro.errors import DataError, UsageError
 from cma_neuro.mediation.core.inference import percentile_test
 from cma_neuro.simulate import FMRI_LIKE, simulate_trials
+from tests.inputs.trial_table import stop_message
 
 QUICK = {"methods": "kkb", "n_boot": 0}
 LEVELS = {"treatment": "trial_type", "control": "go"} | QUICK
@@ -37,7 +38,7 @@ def test_participants_under_another_name_are_not_pooled(trials, name):
 
 def test_shuffled_participants_show_in_repeated_trial_numbers(trials):
     table = trials.rename(columns={"participant": "who"}).assign(trial=trials.index % 40)
-    with pytest.raises(UsageError, match="--participant who"):
+    with pytest.raises(DataError, match=r"They differ in .*'who'"):
         fit(table.sample(frac=1, random_state=0), **QUICK)
 
 
@@ -72,7 +73,7 @@ def test_a_variable_that_is_the_duration_is_flagged(trials, role):
     jittered = np.random.default_rng(1).uniform(1, 2, len(trials))
     assert "duration" not in warnings_of(trials.assign(duration=jittered), **QUICK)
     table = trials.assign(duration=np.exp(trials[role] / 10).round(3))
-    assert f"The {role} '{role}' follows" in warnings_of(table, **QUICK)["duration"]
+    assert f"The {role} '{role}' follows" in stop_message(table, "duration")
 
 
 @pytest.mark.parametrize("name", ["outcome", "mediator", "pace"])
@@ -80,7 +81,7 @@ def test_a_level_without_values_is_named(trials, name):
     trials["pace"] = np.arange(len(trials)) % 7
     assert not {"lost_level", "constant_level"} & warnings_of(trials, **LEVELS).keys()
     trials[name] = trials[name].where(trials["trial_type"] != "stop")
-    message = warnings_of(trials, covariates="pace", **LEVELS)["lost_level"]
+    message = stop_message(trials, "lost_level", covariates="pace", **LEVELS)
     assert f"'{name}' is missing on every 'stop' trial" in message and "'failed', 'go'" in message
     with pytest.raises(DataError, match=f"'{name}' is missing on every 'stop' trial, so one cond"):
         fit(trials, treated="stop", covariates="pace", **LEVELS)
@@ -89,14 +90,14 @@ def test_a_level_without_values_is_named(trials, name):
 @pytest.mark.parametrize("code", [0, -1, 999])
 def test_a_code_for_no_response_is_flagged(trials, code):
     trials.loc[trials["trial_type"] == "stop", "outcome"] = code
-    assert f"exactly {code} on every 'stop'" in warnings_of(trials, **LEVELS)["constant_level"]
+    assert f"exactly {code} on every 'stop'" in stop_message(trials, "constant_level", **LEVELS)
 
 
-def test_values_on_rows_of_their_own_suggest_filling(trials):
-    with pytest.raises(DataError, match=r"'outcome' has no value on any trial.*--fill-from next"):
+def test_a_table_without_events_is_not_told_to_fill_them(trials):
+    with pytest.raises(DataError, match=r"'outcome' has no value on any trial\.$"):
         fit(trials.assign(outcome=np.nan))
     apart = pd.concat([trials.assign(outcome=np.nan), trials.assign(treatment=np.nan)])
-    with pytest.raises(DataError, match=r"'treatment' and 'outcome' are never.*--fill-from next"):
+    with pytest.raises(DataError, match=r"'treatment' and 'outcome' are never on the same row\.$"):
         fit(apart)
 
 

@@ -46,10 +46,10 @@ def study():
     )
 
 
-def fit(analysis, trials):
+def fit(analysis, trials, accept=()):
     usual = {"methods": CLOSED_FORM, "background": REGIONS, "n_boot": 60}
     options = usual | {"covariates": ["speed", "hand", "sex"]} | ANALYSES[analysis]
-    return cma_neuro.fit(trials, **options)
+    return cma_neuro.fit(trials, accept=accept, **options)
 
 
 @cache
@@ -183,10 +183,13 @@ def test_each_mediator_of_a_joint_model_is_given_its_own_effect():
 
 
 @every_analysis
-def test_a_fault_in_the_data_reaches_the_claim(analysis):
-    result = fit(analysis, study().assign(duration=lambda x: x["mediator"] + 10))
+def test_a_mediator_s_fault_stops_the_analysis_and_once_accepted_reaches_the_claim(analysis):
+    trials = study().assign(mediator=lambda x: x["mediator"].mask(x.index % 40 == 0, 0))
+    with pytest.raises(cma_neuro.DataError, match="--accept odd_values"):
+        fit(analysis, trials)
+    result = fit(analysis, trials, accept="odd_values")
     grades = result.verdicts.set_index("mediator")["evidence"]
-    assert "follows the events' duration" in result.claim
+    assert "codes for missing data" in result.claim and "was accepted" in result.claim
     assert grades["mediator"] == "shared" and grades.get("second", "specific") == "specific"
 
 
@@ -194,7 +197,7 @@ def test_a_fault_in_the_data_reaches_the_claim(analysis):
 def test_what_may_hide_an_effect_is_named_where_none_is_found(analysis):
     trials = study().assign(trial=lambda x: x.groupby(["participant", "run"]).cumcount() // 2)
     noise = np.random.default_rng(2).normal(size=len(trials))
-    claim = fit(analysis, trials.assign(outcome=noise)).claim
+    claim = fit(analysis, trials.assign(outcome=noise), accept="repeated_trials").claim
     assert "in the table more than once" in claim and "support" not in claim
 
 

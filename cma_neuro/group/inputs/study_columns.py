@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
@@ -63,7 +62,7 @@ class StudyColumns:
         self, table: pd.DataFrame, sizes: Mapping[Path, int], source: str
     ) -> tuple[pd.DataFrame, list[Notice]]:
         """`sizes` has the number of rows that `table` got from each file, in their order."""
-        settings, notices = self.settings, _renamed_columns(table, sizes, self.settings)
+        settings, notices = self.settings, _warn_of_empty_files(table, sizes, self.settings)
         # These cannot serve, but are found so that the refusal can say why.
         per_trial = {settings.treatment: "treatment", settings.outcome: "outcome"}
         wanted = {x: role for x, role in per_trial.items() if not match_name(x, table.columns)}
@@ -110,24 +109,20 @@ class StudyColumns:
         )
 
 
-def _renamed_columns(
+def _warn_of_empty_files(
     table: pd.DataFrame, sizes: Mapping[Path, int], settings: MediationSettings
 ) -> list[Notice]:
-    """A warning for each column of the question that some files have under a like name instead."""
+    """Warn of each column of the question that has values in some files and none in others."""
     files, notices = np.repeat(list(map(table_label, sizes)), list(sizes.values())), []
     for name in filter(None, (match_name(x, table.columns) for x in settings.column_names)):
-        if not table[name].hasnans:
-            continue
         has_it = table[name].notna().groupby(files).any()
-        for other in get_close_matches(name, table.columns.drop(name)):
-            has_other = table[other].notna().groupby(files).any()
-            if has_it.any() and has_other.any() and not (has_it & has_other).any():
-                message = (
-                    f"{counted(has_other.sum(), 'file')} with no {name!r} "
-                    f"({listing(has_other.index[has_other], most=3)}) may have it as {other!r}. "
-                    "If so, give the column one name in all."
-                )
-                notices.append(Notice(None, "no_value", message))
+        if has_it.any() and not has_it.all():
+            lacking = has_it.index[~has_it]
+            message = (
+                f"{name!r} has no value in {counted(len(lacking), 'file')}: "
+                f"{listing(lacking, most=3)}."
+            )
+            notices.append(Notice(None, "no_value", message))
     return notices
 
 

@@ -15,7 +15,7 @@ from cma_neuro.errors import UsageError, counted, listing, suggest
 from cma_neuro.files.columns import match_name, numbers, try_numbers
 from cma_neuro.files.tables import plain_name
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.label_columns import name_words
+from cma_neuro.group.trials.label_columns import normalise_name
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.mediation.background.calibration import MIN_CONTROLS
 from cma_neuro.mediation.core.adjusted_trials import run_starts
@@ -89,7 +89,7 @@ def regions_among(
     asked = settings.background or (ALL_REGIONS,)
     chosen = {name for entry in asked for name in _matching(entry, mediators)}
     if ALL_REGIONS in asked:
-        chosen.update(regions or (x for x in mediators if not _BEHAVIOUR.search(name_words(x))))
+        chosen.update(regions or (x for x in mediators if not _BEHAVIOUR.search(normalise_name(x))))
     return [name for name in mediators if name in chosen]
 
 
@@ -138,7 +138,7 @@ def _behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
     # A region beside the outcome's follows it closely too, but is named like others of its atlas.
     families = Counter(map(_family, names))
     follows_outcome = (excess > limit) & [families[_family(name)] == 1 for name in names]
-    is_named = [bool(_BEHAVIOUR.search(name_words(name))) for name in names]
+    is_named = [bool(_BEHAVIOUR.search(normalise_name(name))) for name in names]
     signs = np.array([is_named, is_whole, is_of_runs, follows_outcome])
     return list(compress(names, signs[signs.mean(axis=1) < 0.5].any(axis=0)))
 
@@ -155,4 +155,4 @@ def _within_runs(values: Array, starts: Array) -> Array:
 
 def _family(name: str) -> str:
     """The first word of a name, such as lh of LH_Vis_1 and parcel of parcel12."""
-    return re.split(r"[\d_]", name_words(name))[0]
+    return re.split(r"[\d_]", normalise_name(name))[0]

@@ -1,98 +1,101 @@
 """Finding the columns that say whose trial a row is, and in which session and run."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from cma_neuro.errors import UsageError, counted
+from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.files.columns import find_name, match_name
-from cma_neuro.files.tables import plain_name
+from cma_neuro.files.tables import natural_order, plain_name
 from cma_neuro.settings import MediationSettings
 
-#: Names that suggest that the user forgot to say which column it is.
-_OTHER_NAMES = {
-    "participant": ("participant_id", "subject", "subject_id", "subj", "sub", "id"),
-    "session": (),
-    "run": ("run_id", "run_number", "scan"),
-}
-_PERSON = re.compile(
-    r"(^|_)(participant|subj(?!ective)|worker|person(?!al)|patient|prolific|respondent|proband"
-    r"|volunteer|observer|user|animal)|(^|_)(sub|sbj|ss|pp[nt]?|vpn?|[psu]id)_?(id|n[or]|num.*|$)"
+FEWEST_TRIALS = 6
+#: How the name of a column of labels may end.
+NUMBERED = r"(_?(id|idx|index|label|name|code|no?|nr|num|number))?"
+_PERSON = (
+    "participant|subj(ect)?|sub|sbj|ss|pp[nt]?|vpn?|[psu]?id|worker|person|patient|prolific"
+    "|respondent|proband|volunteer|observer|user|animal"
 )
+_OTHER_NAMES = {
+    "participant": re.compile(rf"({_PERSON}){NUMBERED}"),
+    "session": re.compile(rf"(ses|sess|session|visit){NUMBERED}"),
+    "run": re.compile(rf"(run|scan){NUMBERED}"),
+}
 #: What one person's trials are commonly divided by.
 _DESIGN = re.compile(
     r"block|run|ses|scan|day|visit|time|phase|task|cond|trial|stim|item|image|word|cue|type|level"
     r"|order|rep|onset|duration"
 )
-FEWEST_TRIALS = 6
 
 
-def label_columns(
+def find_label_columns(
     table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> dict[str, str | None]:
-    """The table's column for the participant, the session and the run; None where it has none."""
-    names = list(table.columns)
-    found = {level: _label_column(level, settings, names, source) for level in _OTHER_NAMES}
-    if settings.participant and not found["participant"]:
-        for name, count in _may_be_participants(table, settings, found["run"]):
-            raise UsageError(
-                f"{source}: there is no column 'participant', but {name!r} divides the trials as "
-                f"{counted(count, 'participant')} would, and pooling people gives wrong effects. "
-                f"If it is their column, set participant to that (--participant {name}). If all "
-                "trials are one person's, add a column 'participant' that says so."
-            )
+    """Find the columns of the participant, the session and the run; None where there is none.
+
+    Raises if a level has no column while an unused one that looks like it divides the trials.
+    """
+    found = {level: _find_label_column(level, table, settings, source) for level in _OTHER_NAMES}
+    labels = list(filter(None, found.values()))
+    used = set(map(plain_name, settings.column_names))
+    unused = [name for name in table.columns.tolist() if plain_name(str(name)) not in used]
+    for level, pattern in _OTHER_NAMES.items():
+        if found[level] or getattr(settings, level) is None:
+            continue
+        alike = [name for name in unused if pattern.fullmatch(normalise_name(name))]
+        if level == "participant":
+            others = [name for name in unused if _is_laid_out_as_people(table[name])]
+            alike += sorted(others, key=lambda name: -table[name].nunique())
+        for name in alike:
+            if _divides(table, name, labels):
+                raise UsageError(
+                    f"{source}: there is no column {level!r}, but {name!r} divides the trials as "
+                    f"{counted(table[name].nunique(), level)} would, and pooling them gives wrong "
+                    f"effects. If it is their column, give --{level} {name}. If not, add a column "
+                    f"{level!r}."
+                )
     return found
 
 
+def name_participants(labels: Iterable[object]) -> str:
+    """Name the distinct participants among `labels`, for a message."""
+    people = sorted({str(label) for label in labels if label is not None}, key=natural_order)
+    return f"participant {listing(people, most=4)}" if people else "the one participant"
+
+
 @lru_cache(maxsize=4096)
-def name_words(name: object) -> str:
-    """A column's name as lower-case words joined by _, such as key_resp_rt for keyResp.rt."""
+def normalise_name(name: object) -> str:
+    """Write a column's name as lower-case words joined by _: keyResp.rt is key_resp_rt."""
     return plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])|\W", "_", str(name))).strip("_")
 
 
-def _label_column(
-    level: str, settings: MediationSettings, names: list[str], source: str
+def _find_label_column(
+    level: str, table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> str | None:
     """A column that has its default name may be absent; one that the user named may not."""
     name = getattr(settings, level)
-    if name is None or name != level:
-        return name and find_name(name, names, f"{level} column", source)
-    if (found := match_name(name, names)) is not None:
-        return found if found not in (settings.run if level == "session" else None,) else None
-    for other in _OTHER_NAMES[level]:
-        if (found := match_name(other, names)) is not None:
-            raise UsageError(
-                f"{source}: there is no column {level!r}. If {found!r} is it, "
-                f"set {level} to that (--{level} {found})."
-            )
-    return None
+    if name != level:
+        return name and find_name(name, table.columns, f"{level} column", source)
+    found = match_name(name, table.columns)
+    return None if level == "session" and found == settings.run else found
 
 
-def _may_be_participants(
-    table: pd.DataFrame, settings: MediationSettings, run: str | None
-) -> Iterator[tuple[str, int]]:
-    """Unused columns that are named or laid out like participants, with their numbers of labels.
+def _is_laid_out_as_people(column: pd.Series) -> bool:
+    """Say whether a column is an identifier or comes in stretches, and is no part of a design."""
+    name = normalise_name(column.name)
+    codes, labels = pd.factorize(column)
+    if _DESIGN.search(name) or not 1 < len(labels) <= len(column) / FEWEST_TRIALS:
+        return False
+    in_stretches = np.count_nonzero(np.diff(codes)) == len(labels) - 1
+    is_named = any(map(_OTHER_NAMES["participant"].fullmatch, name.split("_")))
+    return is_named or (len(labels) > 2 and (in_stretches or name.endswith("id")))
 
-    Those that are named so come first, and then those with more labels.
-    """
-    used = set(map(plain_name, settings.column_names))
-    keys = [name for name in (run, match_name("trial", table.columns)) if name]
-    repeats = len(keys) > bool(run) and table.duplicated(keys).any()
-    found = []
-    for name, column in table.items():
-        words = name_words(name)
-        codes, labels = pd.factorize(column)
-        if plain_name(str(name)) in used or not 1 < len(labels) <= len(table) / FEWEST_TRIALS:
-            continue
-        is_named = bool(_PERSON.search(words))
-        in_stretches = np.count_nonzero(np.diff(codes)) == len(labels) - 1
-        explains_repeats = repeats and not table.duplicated([*keys, name]).any()
-        is_laid_out = in_stretches or explains_repeats or words.endswith("id")
-        if run and len(table[[run, name]].drop_duplicates()) == len(labels):
-            is_laid_out &= len(labels) != table[run].nunique()  # another name for the runs
-        if is_named or (is_laid_out and len(labels) > 2 and not _DESIGN.search(words)):
-            found.append((not is_named, -len(labels), str(name)))
-    return ((name, -count) for _, count, name in sorted(found))
+
+def _divides(table: pd.DataFrame, name: str, labels: list[str]) -> bool:
+    """Say whether the column has several values among rows that share their `labels`."""
+    if not labels:
+        return table[name].nunique() > 1
+    return table.groupby(labels, observed=True, dropna=False)[name].nunique().max() > 1

@@ -1,7 +1,6 @@
 """A trial table laid out for one question: who, which run, the treatment and the outcome."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,14 +16,9 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.binary_outcome import Binary, code_outcome
 from cma_neuro.group.trials.covariates import Covariates, code_covariates
 from cma_neuro.group.trials.design import Design
-from cma_neuro.group.trials.label_columns import label_columns
-from cma_neuro.group.trials.level_spellings import (
-    doubtful_levels,
-    misspelt_levels,
-    with_levels_in_full,
-)
+from cma_neuro.group.trials.label_columns import find_label_columns
+from cma_neuro.group.trials.level_spellings import with_levels_in_full
 from cma_neuro.group.trials.missing_cells import with_missing_cells
-from cma_neuro.group.trials.repeated_rows import RepeatedRows
 from cma_neuro.group.trials.treatment import code_treatment
 from cma_neuro.mediation.core.far_out import find_far_out
 from cma_neuro.settings import MediationSettings
@@ -33,8 +27,6 @@ from cma_neuro.settings import MediationSettings
 REGIONS_AT_ONCE = 50
 #: Run labels are compared if this many participants share one, and if there are not too many.
 _MIN_SHARING, _MOST_LABELS = 3, 60
-#: What one source may put before a label, and another not: sub-01, 01 and 1 are much alike.
-_PADDING = re.compile(r"^(sub-|ses-|run-)?0*")
 
 
 @dataclass(frozen=True)
@@ -57,7 +49,6 @@ class TrialLayout:
     labels: dict[str, Array]  #: participant, session and run of each cell
     columns: dict[str, str]  #: the table's name for each role
     notices: list[Notice]
-    repeated_rows: RepeatedRows
     #: Columns that sum up the background regions, and go into every mediator's moments.
     summaries: dict[str, Array] = field(default_factory=dict)
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
@@ -82,7 +73,7 @@ class TrialLayout:
         covariates = [
             find_name(name, names, "covariate column", source) for name in settings.covariates
         ]
-        units = label_columns(table, settings, source)
+        units = find_label_columns(table, settings, source)
         roles |= {level: name for level, name in units.items() if name is not None}
         roles |= {f"covariate {name}": name for name in covariates}
         n_rows, table = len(table), _without_other_rows(table, roles)
@@ -108,16 +99,6 @@ class TrialLayout:
             message = f"In neither condition, and so left out: {listing(treatment.other_levels)}."
             notices.append(Notice(None, "other_levels", message))
         cell, z, outcome = cell[order], treatment.values[order], outcome[order]
-        fitted = np.isfinite(z) & np.isfinite(outcome)
-        kept = slice(None) if fitted.all() else fitted
-        rows = order[kept]
-        repeated_rows = RepeatedRows(
-            table, rows, cell[kept], z[kept], outcome[kept], roles, settings, source
-        )
-        repeated_rows.require_sessions_named()
-        notices += _label_notices(coded, units, settings)
-        notices += doubtful_levels(table, rows, roles, settings)
-        notices += misspelt_levels(table, roles, settings)
         adjusted_for = [table[name].iloc[order] for name in covariates]
         design = Design.without_adjustments(len(cell))
         if not settings.macc_compatible:
@@ -143,7 +124,6 @@ class TrialLayout:
             labels=labels,
             columns=roles,
             notices=notices,
-            repeated_rows=repeated_rows,
             n_other_rows=n_rows - len(table),
             declared_missing=declared_missing,
         )
@@ -318,27 +298,3 @@ def _shared_labels(labels: dict[str, Array], cells: Array) -> Array:
     if shared.sum() <= _MOST_LABELS:
         numbered[cells] = (shared * np.cumsum(shared))[codes]
     return numbered
-
-
-def _label_notices(
-    coded: dict[str, tuple[Array, Array]], units: dict[str, str | None], settings: MediationSettings
-) -> Iterable[Notice]:
-    if units["participant"] is None and settings.participant is not None:
-        yield Notice(
-            None,
-            "no_participant",
-            "There is no participant column: all trials are one participant's.",
-        )
-    if units["run"] is None and units["session"] is None and settings.run is not None:
-        yield Notice(
-            None, "no_run", "There is no run column: each participant's trials are fitted as one."
-        )
-    for level, (_, labels) in coded.items():
-        seen: dict[str, object] = {}
-        for label in labels:
-            other = seen.setdefault(_PADDING.sub("", str(label).strip().casefold()), label)
-            if other is not label:
-                yield Notice(
-                    None, "spellings", f"The {level}s {other!r} and {label!r} were taken as two."
-                )
-                break

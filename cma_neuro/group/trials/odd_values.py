@@ -1,16 +1,30 @@
-"""Numbers that stand apart from the rest of their column, as a code for missing does.
+"""Checks for numbers that stand apart from the rest of their column, as a code for missing does.
 
-They are only pointed out. What they mean is for the user to declare.
+They are never dropped: what they mean is for the user to declare.
 """
 
 import re
+import shlex
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from cma_neuro.arrays import Array
+from cma_neuro.errors import counted, listing
+from cma_neuro.files.columns import try_numbers
+from cma_neuro.group.notice import Warnings
+from cma_neuro.group.trials.label_columns import name_participants, normalise_name
+from cma_neuro.group.trials.layout import TrialLayout
+from cma_neuro.mediation.core.adjusted_trials import run_starts
 
 #: What people type for "no answer": −1, and 9, 99, −99, 998, 77, 888 and so on.
-_CODE = re.compile(r"-1|-?(9+[78]?|77+|88+)")
+_CODES = [-1, 9, -9] + [
+    int(sign + digit * length + last)
+    for sign, (digit, last), length in product("+-", ("77", "88", "97", "98", "99"), range(1, 9))
+]
+_RESPONSE_TIME = re.compile(r"(^|_)(rt|latency|(response|reaction)_?time)(_m?s|_sec)?$")
 #: A value on no more than this share of the trials is rare.
 _RARE = 0.05
 #: A gap this many times the range of the rest sets rare values apart, and a wider one any values.
@@ -19,11 +33,67 @@ _FAR, _OTHER_UNITS = 3, 30
 _MEASURED = 20
 #: So many equal values are no chance.
 _SEVERAL = 5
-_SAMPLE = 200
 
 
-def odd_values(values: Array, *, designed: bool = False, is_time: bool = False) -> Array:
-    """The distinct finite `values` that stand apart, sorted.
+def check_values(layout: TrialLayout, role: str, name: str, values: Array) -> Warnings:
+    """Stop where some of a column's `values`, which are in the layout's order, stand apart."""
+    fitted = layout.asked & np.isfinite(values)
+    values, cell = values[fitted], layout.cell[fitted]
+    odd = find_odd_values(
+        values,
+        designed=role not in ("mediator", "outcome"),
+        is_time=bool(_RESPONSE_TIME.search(normalise_name(name))),
+    )
+    if not len(odd):
+        return
+    is_odd = np.isin(values, odd)
+    if len(odd) > 3:
+        seen, remedy = f"{odd[0]:.4g} to {odd[-1]:.4g}", "Correct those values, or write n/a."
+    else:
+        entries = (shlex.quote(f"{name}={x!r}".removesuffix(".0")) for x in odd.tolist())
+        seen = " or ".join(f"{x:.10g}" for x in odd)
+        remedy = f"If that means missing, declare it: --missing-values {' '.join(entries)}."
+    yield (
+        "odd_values",
+        f"The {role} {name!r} is {seen} in {counted(int(is_odd.sum()), 'trial')} of "
+        f"{name_participants(layout.labels['participant'][cell[is_odd]])}, apart from the rest "
+        f"({values[~is_odd].min():.4g} to {values[~is_odd].max():.4g}). {remedy}",
+    )
+
+
+def check_regions(layout: TrialLayout, regions: Sequence[str]) -> Warnings:
+    """Warn where a whole number that stands apart recurs among the betas of some `regions`.
+
+    That can only hide an effect, since a search's discoveries get `check_values` too.
+    """
+    holders = defaultdict(list)
+    for name in regions:
+        values = try_numbers(layout.table[name])
+        if values is None or not 1 < np.sum(values == np.rint(values)) < len(values) / 2:
+            continue
+        values = blank_constant_runs(values[layout.order], layout.cell)[layout.asked]
+        for value in find_odd_values(values):
+            if value.is_integer() and np.sum(values == value) > 1:
+                holders[value].append(name)
+    if holders:
+        value, names = max(holders.items(), key=lambda item: len(item[1]))
+        yield (
+            "odd_regions",
+            f"The value {value:.10g} stands apart from the rest in {listing(names, most=4)}. If it "
+            f"means missing, declare it: --missing-values {value:.10g}, or for one column "
+            f"{shlex.quote(f'{names[0]}={value:.10g}')}.",
+        )
+
+
+def blank_constant_runs(values: Array, cell: Array) -> Array:
+    """Put NaN in the runs where `values` never change, since no fit uses those."""
+    starts = run_starts(cell)
+    varies = np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)
+    return np.where(varies.repeat(np.diff(starts, append=len(cell))), values, np.nan)
+
+
+def find_odd_values(values: Array, *, designed: bool = False, is_time: bool = False) -> Array:
+    """Find the distinct finite `values` that stand apart, and return them sorted.
 
     Parameters
     ----------
@@ -34,115 +104,67 @@ def odd_values(values: Array, *, designed: bool = False, is_time: bool = False) 
     is_time : bool
         They are response times, which are above 0 unless they were transformed.
     """
-    values = values[np.isfinite(values)]
-    if not len(values) or (not is_time and _is_plainly_sound(values)):
-        return values[:0]
-    distinct, counts = np.unique(values, return_counts=True)
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     odd = np.zeros(len(distinct), bool)
     if is_time and len(distinct) > _SEVERAL and np.sum(distinct <= 0) <= 2:
         odd = distinct <= 0
-    rules = [_codes_beyond_the_rest, _beyond_a_gap]
-    if not designed:
-        rules += [_heaps, _rare_third]
-    for rule in rules:
-        while np.sum(~odd) > 2 and (found := rule(distinct[~odd], counts[~odd])).any():
-            odd[~odd] = found
-    if designed and odd.any() and np.all(abs(distinct[odd]) < 10):
-        odd &= 2 * counts <= counts.max()  # in 1, 3, 9, the 9 is a dose like the others
+    while np.sum(~odd) > 2:
+        found = _find_at_top(distinct[~odd], counts[~odd], 1, designed=designed)
+        found |= _find_at_top(distinct[~odd][::-1], counts[~odd][::-1], -1, designed=designed)[::-1]
+        if not designed:
+            found |= _find_inner_heap(distinct[~odd], counts[~odd])
+        if not found.any() or found.all():
+            break
+        odd[~odd] = found
     return distinct[odd]
 
 
-def _is_plainly_sound(values: Array) -> bool:
-    """Whether no rule below could find anything, which spares sorting most columns.
+def _find_at_top(distinct: Array, counts: Array, sign: int, *, designed: bool) -> Array:
+    """Mark the values at the end of `distinct` that lie beyond a gap which is too wide for them.
 
-    That holds for two values; and for fractions with no heap at an end and no wide gap.
+    The likelier a value is to be a code, the narrower the gap may be. `sign` is −1 where the
+    values descend.
     """
-    low, high = values.min(), values.max()
-    at_ends = np.count_nonzero(values == low) + np.count_nonzero(values == high)
-    if at_ends >= len(values):
-        return True
-    if at_ends >= _SEVERAL or np.any(values == np.rint(values)):
+    # Each array has an entry for each gap, with the rest before it and the suspects after it.
+    gap = sign * np.diff(distinct)
+    span = sign * (distinct[:-1] - distinct[0])
+    n_rest = np.arange(1, len(distinct))
+    is_rare = np.cumsum(counts)[:-1] >= (1 - _RARE) * counts.sum()
+    breaks = (gap > _FAR * span) & is_rare & (n_rest > 1)
+    size = np.maximum.accumulate(abs(distinct[:-1]))
+    breaks |= (gap > _OTHER_UNITS * np.maximum(span, size)) & (n_rest >= _MEASURED)
+
+    is_code, recurs = np.isin(distinct, _CODES), counts >= _SEVERAL
+    first = is_code.argmin()  # codes at the other end are no part of the rest
+    span, n_rest = sign * (distinct[:-1] - distinct[first]), n_rest - first
+    skips_a_step = (span == n_rest - 1) & (gap > 1) & recurs[1:] & recurs[:-1]
+    turns_negative = (distinct[:-1] >= 0) & (distinct[1:] < 0) & (n_rest >= _MEASURED)
+    turns_negative &= recurs[1:] | (gap > 1)
+    only_codes_follow = np.logical_and.accumulate(is_code[::-1])[::-1][1:]
+    if designed:  # in 1, 3, 9, the 9 is a dose like the others
+        only_codes_follow &= (abs(distinct[1:]) >= 10) | (2 * counts[1:] <= counts.max())
+    breaks |= only_codes_follow & (n_rest > 1) & ((gap > span) | skips_a_step | turns_negative)
+
+    breaks[-1] |= not designed and _is_heaped_end(distinct, counts)
+    return np.append(False, np.logical_or.accumulate(breaks))
+
+
+def _is_heaped_end(distinct: Array, counts: Array) -> bool:
+    """Say whether the last value is a rare third answer, or a heap that nothing leads up to."""
+    if sorted(distinct) in ([-1, 0, 1], [0, 1, 2]):
+        # Where 1 is rare too, the column is more likely a count or a direction.
+        is_yes_or_no = 2 * counts[distinct == 1] >= counts[distinct == 0]
+        return bool(is_yes_or_no and counts[-1] <= 2 * _RARE * counts.sum())
+    if len(distinct) < _MEASURED or counts[-1] < max(_SEVERAL, 3 * counts[-6:-1].mean()):
         return False
-    sample = np.sort(values[:: len(values) // _SAMPLE + 1])
-    return bool(np.diff(sample, prepend=low, append=high).max() < (high - low) / 2)
+    # Ratings do heap at the end of a scale, but then the others come near it.
+    shares = np.cumsum(counts[:-1]) / counts[:-1].sum()
+    lower, upper, edge = distinct[np.searchsorted(shares, [0.25, 0.75, 0.99])]
+    return bool(abs(distinct[-1] - edge) > abs(upper - lower))
 
 
-def _is_code(value: float) -> bool:
-    return bool(_CODE.fullmatch(f"{value:.10g}"))
-
-
-def _codes_beyond_the_rest(distinct: Array, counts: Array) -> Array:
-    """Codes at either end: far out, negative among amounts, or past the last step of a scale."""
-    inner = np.arange(len(distinct))
-    while len(inner) and _is_code(distinct[inner[0]]):
-        inner = inner[1:]
-    while len(inner) and _is_code(distinct[inner[-1]]):
-        inner = inner[:-1]
-    odd = np.zeros(len(distinct), bool)
-    if len(inner) < 2:
-        return odd
-    low, high = inner[0], inner[-1]
-    rest = distinct[low : high + 1]
-    is_scale = bool(np.all(np.diff(rest) == 1))
-    for end, outer in ((low, range(low - 1, -1, -1)), (high, range(high + 1, len(odd)))):
-        last = end  # a code that adjoins the rest, as 9 does 8, is one of the rest
-        for at in outer:
-            gap = abs(distinct[at] - distinct[last])
-            recurs = counts[at] >= _SEVERAL
-            is_negative_amount = distinct[at] < 0 <= distinct[last] and len(rest) >= _MEASURED
-            odd[at] = (
-                gap > np.ptp(rest)
-                or (is_negative_amount and (recurs or gap > 1))
-                or (is_scale and gap > 1 and recurs and counts[last] >= _SEVERAL)
-            )
-            last = last if odd[at] else at
-    return odd
-
-
-def _beyond_a_gap(distinct: Array, counts: Array) -> Array:
-    """The few on one side of the widest gap: a slip of the hand, or milliseconds among seconds."""
-    gaps = np.diff(distinct)
-    widest = gaps.argmax()
-    above = np.arange(len(distinct)) > widest
-    for odd in (above, ~above):
-        rest, share = distinct[~odd], counts[odd].sum() / counts.sum()
-        if len(rest) < 2:
-            continue
-        width = gaps[widest] / np.ptp(rest)
-        if (width > _FAR and share <= _RARE) or (width > _OTHER_UNITS and len(rest) >= _MEASURED):
-            return odd
-    return np.zeros(len(distinct), bool)
-
-
-def _heaps(distinct: Array, counts: Array) -> Array:
-    """One value that a measurement takes again and again, and which its neighbours do not lead to.
-
-    At an end it must lie well beyond the others, since ratings do heap at a scale's floor. Inside
-    the range it must be 0 or a code, among values that hardly repeat.
-    """
-    odd = np.zeros(len(distinct), bool)
-    if len(distinct) < _MEASURED or counts.max() < _SEVERAL:
-        return odd
-    for end, others in ((0, slice(1, None)), (-1, slice(-2, None, -1))):
-        inwards, weights = distinct[others], counts[others]
-        if counts[end] >= max(_SEVERAL, 3 * weights[:_SEVERAL].mean()):
-            shares = np.cumsum(weights) / weights.sum()
-            edge, near, far = inwards[np.searchsorted(shares, [0.01, 0.25, 0.75])]
-            odd[end] = abs(edge - distinct[end]) > abs(far - near)
-    top = counts.argmax()
-    if 0 < top < len(distinct) - 1 and (distinct[top] == 0 or _is_code(distinct[top])):
-        odd[top] = counts[top] >= 2 * _SEVERAL * np.delete(counts, top).max()
-    return odd
-
-
-def _rare_third(distinct: Array, counts: Array) -> Array:
-    """A rare value beside the two of a yes-or-no answer: −1 or 2 beside 0 and 1, 0 beside 1 and 2.
-
-    Where 1 is rare too, the column is more likely a count or a direction.
-    """
-    odd = np.zeros(len(distinct), bool)
-    if len(distinct) == 3 and distinct.tolist() in ([-1, 0, 1], [0, 1, 2]):
-        count = dict(zip(distinct.tolist(), counts.tolist(), strict=True))
-        if 2 * count[1] >= count[0] and (rarest := counts.argmin()) != 1:
-            odd[rarest] = counts[rarest] <= 2 * _RARE * counts.sum()
-    return odd
+def _find_inner_heap(distinct: Array, counts: Array) -> Array:
+    """Mark a 0 or a code that comes again and again amid values that hardly repeat."""
+    is_heap = counts >= 2 * _SEVERAL * np.partition(counts, -2)[-2]
+    is_heap[[0, -1]] = False
+    return is_heap & np.isin(distinct, [0, *_CODES]) & (len(distinct) >= _MEASURED)

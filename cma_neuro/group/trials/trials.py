@@ -12,17 +12,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cma_neuro.errors import counted, listing
+from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.files.columns import find_name
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.background_choice import background_names, free_columns, regions_among
-from cma_neuro.group.trials.column_checks import column_notices, mediator_notices
+from cma_neuro.group.trials.checks import check_design, check_overlap, check_rows, check_variable
+from cma_neuro.group.trials.column_checks import explain_no_contrast
 from cma_neuro.group.trials.equal_weights import weigh_conditions
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.moderator_column import Moderator, moderated_layout
+from cma_neuro.group.trials.odd_values import check_regions
 from cma_neuro.group.trials.usable import UsableTrials, complete_trials
-from cma_neuro.group.trials.value_checks import region_notices
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
 
@@ -42,7 +43,6 @@ class Trials:
         geometry: Geometry | None = None,
         rehearsed: bool = False,
     ) -> None:
-        self._rehearsed = rehearsed
         self.settings, self.regions, self.geometry = settings, regions, geometry
         self.layout, self.moderator = moderated_layout(table, settings, source)
         searched = settings.searches_regions or settings.searches_voxels
@@ -51,6 +51,11 @@ class Trials:
             find_name(name, table.columns, "mediator column", source)
             for name in (() if searched else settings.mediator)
         ]
+        for name in self.mediators or [self.layout.columns["outcome"]]:
+            columns = {name: self.layout.column(name)}
+            cause = explain_no_contrast(self.layout, columns, regions or ())
+            if cause:
+                raise DataError(f"{source}: {cause}")
         self._background_names = background_names(self.layout, settings, regions, self.mediators)
         #: The regions that the question uses, besides those that it names.
         self.other_regions = (
@@ -64,11 +69,28 @@ class Trials:
         self._backgrounds: dict[tuple[bytes, bytes, bool], Background] = {}
         self._mediator_notices: dict[str, list[Notice]] = {}
 
+    @cached_property
+    def candidates(self) -> list[str]:
+        """The columns that a search fits: all free ones but those that overlap the outcome."""
+        if "overlap" in self.settings.accept:
+            return self.other_regions
+        outcome = self.layout.columns["outcome"]
+        found = [x for x in self.other_regions if not any(check_overlap(self.geometry, x, outcome))]
+        if self.other_regions and not found:
+            raise DataError(
+                f"{self.layout.source}: every candidate overlaps {outcome}. Choose another "
+                "outcome, or search them regardless with --accept overlap."
+            )
+        return found
+
     def notices(self, mediators: Sequence[str] = ()) -> list[Notice]:
         """All that is amiss in the columns, or was decided about the rows and the background."""
         for name in set(mediators) - self._mediator_notices.keys():
-            found = mediator_notices(self.layout, name, rehearsed=self._rehearsed)
-            self._mediator_notices[name] = found
+            found = [
+                *check_variable(self._as_read, "mediator", name),
+                *check_overlap(self.geometry, name, self.layout.columns["outcome"]),
+            ]
+            self._mediator_notices[name] = [Notice(name, *warning) for warning in found]
         of_mediators = (notice for name in mediators for notice in self._mediator_notices[name])
         of_background = (x for each in self._backgrounds.values() for x in each.notices)
         return list(dict.fromkeys([*of_mediators, *self._common_notices, *of_background]))
@@ -76,15 +98,27 @@ class Trials:
     @cached_property
     def _common_notices(self) -> list[Notice]:
         layout = self._as_read
-        repeated = layout.repeated_rows.notices()  # which says more than that runs have no column
+        found = [
+            *check_rows(layout, self.settings, self.mediators),
+            *check_design(layout, self.settings),
+            *check_variable(layout, "outcome", layout.columns["outcome"]),
+            *check_regions(layout, self.other_regions),
+        ]
         return [
-            *repeated,
-            *(x for x in layout.notices if not (repeated and x.code == "no_run")),
-            *column_notices(layout, rehearsed=self._rehearsed),
-            *region_notices(layout, self.other_regions),
+            *(Notice(None, *warning) for warning in found),
+            *layout.notices,
+            *self._overlap_notices(),
             *_moderator_notices(layout, self.moderator),
             *_run_covariate_notices(self.layout),
             *_blend_notices([*self.mediators, layout.columns["outcome"]], self.geometry),
+        ]
+
+    def _overlap_notices(self) -> list[Notice]:
+        if not self.settings.searches_regions or self.candidates == self.other_regions:
+            return []
+        left_out = listing(name for name in self.other_regions if name not in self.candidates)
+        return [
+            Notice(None, "not_searched", f"Not searched, as they overlap the outcome: {left_out}.")
         ]
 
     def background(self, mediators: Sequence[str] = ()) -> Background:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, counted
-from cma_neuro.group.trials.column_checks import why_no_contrast
+from cma_neuro.group.trials.column_checks import explain_no_contrast
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.mediation.core.adjusted_trials import (
     FIXED_MEDIATOR,
@@ -75,7 +75,7 @@ class UsableTrials:
     ) -> "UsableTrials":
         variables = {Z: layout.treatment, M: values, R: layout.outcome}
         complete = complete_trials(layout) & np.isfinite(values)
-        if not complete.all() and (cause := why_no_contrast(layout, {name: values})):
+        if not complete.all() and (cause := explain_no_contrast(layout, {name: values})):
             raise DataError(f"{layout.source}: {cause}")
         kept = slice(None) if complete.all() else complete
         trials = adjust_trials(layout, values[kept], kept, center=center)
