@@ -42,12 +42,15 @@ def test_a_column_of_lists_is_only_named():
     assert rows.loc["not shown", "note"].endswith("keys")
 
 
-def test_a_dry_run_of_a_table_warns_and_writes_nothing(cli, tmp_path):
+def test_a_dry_run_of_a_table_shows_it_then_stops_and_writes_nothing(cli, tmp_path):
     table = trial_table()
     table.loc[::40, "outcome"] = -99
     arguments = [write(tmp_path / "trials.tsv", table), tmp_path / "out", "--dry-run"]
-    code, out, _ = cli(*arguments, main=fit_command.main)
-    assert code == 0 and has_line(out, "participants", 8) and has_line(out, "outcome", 384, "−99")
+    code, out, err = cli(*arguments, main=fit_command.main)
+    assert code == 65 and has_line(out, "participants", 8) and has_line(out, "outcome", 384, "−99")
+    assert "--accept odd_values" in err and "Would fit" not in out
+    code, out, _ = cli(*arguments, "--accept", "odd_values", main=fit_command.main)
+    assert code == 0
     assert "Warning: The outcome 'outcome' is -99 in 10 trials" in out and "Would fit" in out
     assert cli(*arguments, "--mediator", "medator", main=fit_command.main).code == 2
     assert [path.name for path in tmp_path.iterdir()] == ["trials.tsv"]
@@ -55,7 +58,7 @@ def test_a_dry_run_of_a_table_warns_and_writes_nothing(cli, tmp_path):
 
 @pytest.mark.parametrize("level", ["participant", "all"])
 def test_a_dry_run_of_a_study_reads_no_series(cli, study, tmp_path, monkeypatch, level):
-    monkeypatch.delattr("cma_neuro.participant.region_series.extract")
+    monkeypatch.delattr("cma_neuro.participant.region_series.extract_series")
     path = only(study / "sub-01", "*run-1_events.tsv")
     events = read(path)
     events.loc[events.index[-1], "onset"] = 9000

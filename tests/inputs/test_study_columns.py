@@ -232,4 +232,4 @@ def test_a_declared_code_holds_in_the_participants_table(cli, study, analysed, t
     write_ages(study, AGES | {"sub-03": code})
     output = shutil.copytree(analysed, tmp_path / "out")
     question = [*QUESTION, "--moderator", "age", "--missing-values", f"age={code}", "--dry-run"]
-    assert "in 4 participants, 8 runs" in cli(study, output, "group", *question).out
+    assert "trials of 4 participants" in cli(study, output, "group", *question).out
