@@ -133,9 +133,11 @@ class Catalogue:
     @property
     def files(self) -> dict[str, Path]:
         """Every file that is read, by its role in a run's record."""
-        return {role: path for image in self.images for role, path in self._files_of(image).items()}
+        return {
+            role: path for image in self.images for role, path in self._files_by_role(image).items()
+        }
 
-    def _files_of(self, role: str) -> dict[str, Path]:
+    def _files_by_role(self, role: str) -> dict[str, Path]:
         image = self.images[role]
         files = {role: image}
         for path in companion_files(image):
@@ -151,7 +153,7 @@ class Catalogue:
         named: dict[str, str | float] = {}
         templates = region_templates(settings)
         for image in self.images:
-            for role in self._files_of(image):
+            for role in self._files_by_role(image):
                 template = templates.get(role, templates[image])
                 if not has_placeholder(template):
                     named[role] = f"content {digests[role][:12]}"
@@ -214,7 +216,7 @@ class Catalogue:
             atlas = read_surface_atlas(
                 self.atlas, dict(self.label_files).get("atlas"), series.places
             )
-        return self._with_atlas(own, atlas, [])
+        return self._add_atlas(own, atlas, [])
 
     def locate_in_volume(self, grid: Grid) -> Located:
         own, remarks, labels = {}, self._check_orientations(grid), dict(self.label_files)
@@ -232,7 +234,7 @@ class Catalogue:
         if self.unused_labels:
             message = f"{self.unused_labels.name} is not used, since there is no --atlas."
             remarks.append(Remark(message))
-        return self._with_atlas(own, atlas, remarks)
+        return self._add_atlas(own, atlas, remarks)
 
     def _check_orientations(self, grid: Grid) -> list[Remark]:
         """Look for headers that cannot be trusted to put the regions on the data's `grid`."""
@@ -258,7 +260,7 @@ class Catalogue:
             )
         return [Remark(message, "orientation") for message in messages]
 
-    def _with_atlas(self, own: dict[str, Region], atlas: Atlas, remarks: list[Remark]) -> Located:
+    def _add_atlas(self, own: dict[str, Region], atlas: Atlas, remarks: list[Remark]) -> Located:
         """Add the regions that are made of the atlas's labels, and then the labels themselves."""
         names = {value: region.name for value, region in atlas.regions.items()}
         for name, source in self.rois:

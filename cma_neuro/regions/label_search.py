@@ -22,7 +22,7 @@ _XML_HEADER_BYTES = 16_384
 
 
 def find_label_file(image: Path) -> Path | None:
-    """The label file that belongs to `image` by one of the conventions, if there is one."""
+    """Find the label file that belongs to `image` by one of the conventions, if there is one."""
     stem = image_stem(image)
     for table in (image.with_name(stem + ending) for ending in _TABLE_ENDINGS):
         if table.exists() or table.is_symlink():
@@ -30,7 +30,9 @@ def find_label_file(image: Path) -> Path | None:
             return table
     if image.name.endswith((".dlabel.nii", *HEMISPHERE_ENDINGS)):  # it names its own labels
         return None
-    return _inherited_table(image) or next(filter(_lists_labels, _candidates(image, stem)), None)
+    return _find_inherited_table(image) or next(
+        filter(_lists_labels, _list_candidates(image, stem)), None
+    )
 
 
 def _require_agreement(table: Path, sidecar: Path) -> None:
@@ -46,17 +48,19 @@ def _require_agreement(table: Path, sidecar: Path) -> None:
         )
 
 
-def _inherited_table(image: Path) -> Path | None:
-    """The BIDS file that names the image's labels, of the first kind that it inherits."""
+def _find_inherited_table(image: Path) -> Path | None:
+    """Find the BIDS file that names the image's labels, of the first kind that it inherits."""
     # The volumes of a probseg need not be in the order of a dseg's labels, so their own names come
     # first. TemplateFlow, though, names them only in the table of the dseg.
     kinds = {"dseg": ["dseg.tsv"], "probseg": ["probseg.tsv", "probseg.json", "dseg.tsv"]}
     name = BidsName(image)
-    return next(filter(None, (_nearest(name, kind) for kind in kinds.get(name.suffix, []))), None)
+    return next(
+        filter(None, (_find_nearest(name, kind) for kind in kinds.get(name.suffix, []))), None
+    )
 
 
-def _nearest(image: BidsName, ending: str) -> Path | None:
-    """The nearest such file that has no entity which the image lacks, and of those the fullest."""
+def _find_nearest(image: BidsName, ending: str) -> Path | None:
+    """Find the nearest such file with no entity that the image lacks, and of those the fullest."""
     for folder in image.path.absolute().parents:
         fitting = [
             table
@@ -79,7 +83,7 @@ def _nearest(image: BidsName, ending: str) -> Path | None:
     return None
 
 
-def _candidates(image: Path, stem: str) -> Iterator[Path]:
+def _list_candidates(image: Path, stem: str) -> Iterator[Path]:
     folder = image.absolute().parent
     for base in dict.fromkeys([stem, _RESOLUTION.sub("", stem)]):
         for ending in (*_OTHER_ENDINGS, *_LIST_ENDINGS):
@@ -90,12 +94,12 @@ def _candidates(image: Path, stem: str) -> Iterator[Path]:
     if re.search("aseg|aparc|wmparc", stem):
         yield folder / "FreeSurferColorLUT.txt"
     for xml in (*sorted(folder.glob("*.xml")), *sorted(folder.parent.glob("*.xml"))):
-        if _without_threshold(folder / stem) in map(_without_threshold, _described_images(xml)):
+        if _drop_threshold(folder / stem) in map(_drop_threshold, _described_images(xml)):
             yield xml
 
 
 def _described_images(xml: Path) -> list[Path]:
-    """The images that an atlas description of FSL or SPM lists, without their endings."""
+    """List the images that an atlas description of FSL or SPM lists, without their endings."""
     try:
         with xml.open("rb") as stream:
             header = stream.read(_XML_HEADER_BYTES).decode("latin-1")
@@ -105,13 +109,13 @@ def _described_images(xml: Path) -> list[Path]:
     return [image.parent / image_stem(image) for image in images]
 
 
-def _without_threshold(image: Path) -> str:
-    """The path without its threshold: FSL ships an atlas at three, and lists only one."""
+def _drop_threshold(image: Path) -> str:
+    """Take the threshold out of a path: FSL ships an atlas at three, and lists only one."""
     return re.sub(r"-thr\d+", "-thr", str(image))
 
 
 def _lists_labels(path: Path) -> bool:
-    """Whether the file lists labels, and is not a note or a colour table of the same name."""
+    """Tell whether the file lists labels, and is not a note or a colour table of the same name."""
     if path.is_symlink() and not path.exists():
         return path.suffix != ".json"  # DataLad has yet to get it, which reading will say
     with contextlib.suppress(CmaError):

@@ -30,21 +30,21 @@ class Mesh(NamedTuple):
 
 
 def find_meshes(n_vertices: Mapping[str, int], atlas: Path, bold: Path | None) -> dict[str, Mesh]:
-    """A mesh of the given size for each hemisphere, "left" or "right"; nothing if one has none.
+    """Find a mesh of the given size for each side, "left" or "right"; nothing if one has none.
 
     Meshes beside the atlas come first, then those of the BOLD file's participant in its space.
     """
     space = BidsName(bold).entities.get("space") if bold else None
-    folders = [sorted(atlas.parent.glob("*.surf.gii")), _participants_meshes(bold, space)]
+    folders = [sorted(atlas.parent.glob("*.surf.gii")), _list_participants_meshes(bold, space)]
     for paths in folders:
         for kind in _KINDS:
-            if meshes := _matching([x for x in paths if kind in x.name], n_vertices):
+            if meshes := _read_matching([x for x in paths if kind in x.name], n_vertices):
                 return meshes
     # fsLR has a mesh of fsaverage5's size too, with other vertices, so the name must tell.
-    return _fsaverage5(n_vertices) if space in ("fsaverage", "fsaverage5") else {}
+    return _load_fsaverage5(n_vertices) if space in ("fsaverage", "fsaverage5") else {}
 
 
-def _participants_meshes(bold: Path | None, space: str | None) -> list[Path]:
+def _list_participants_meshes(bold: Path | None, space: str | None) -> list[Path]:
     if bold is None or space is None:
         return []
     folder = bold.parent.parent
@@ -53,7 +53,7 @@ def _participants_meshes(bold: Path | None, space: str | None) -> list[Path]:
     return sorted([*subject.glob(pattern), *subject.glob(f"ses-*/{pattern}")])
 
 
-def _matching(paths: list[Path], n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
+def _read_matching(paths: list[Path], n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
     def candidates(side: str) -> Iterator[Mesh]:
         # A link to nothing is a file that DataLad has not fetched.
         meshes = (_read(x) for x in paths if _SIDES[side].search(x.name) and x.is_file())
@@ -79,7 +79,7 @@ def _read(path: Path) -> Mesh:
     return Mesh(coordinates.astype(float), faces.astype(int), path.name)
 
 
-def _fsaverage5(n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
+def _load_fsaverage5(n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
     from nilearn.datasets import load_fsaverage  # slow to import
 
     parts = load_fsaverage("fsaverage5")["inflated"].parts  # this size comes with nilearn

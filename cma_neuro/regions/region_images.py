@@ -36,7 +36,7 @@ class Atlas(NamedTuple):
 
 def read_atlas(path: Path, label_file: Path | None, threshold: float | None, grid: Grid) -> Atlas:
     """Read the regions of a label image, or of a 4D image with a probability map for each."""
-    table = _label_table(path, label_file)
+    table = _read_label_table(path, label_file)
     if _has_several_volumes(path):
         maps = Stack(path)
         names, remarks = _name_volumes(maps, table)
@@ -69,7 +69,7 @@ def read_mask(
     if not _has_several_volumes(path):
         values, source = load_volume(path)
         if mask.labels is not None:
-            values, remarks = _chosen_labels(values, mask, label_file)
+            values, remarks = _mark_chosen_labels(values, mask, label_file)
     elif mask.labels is None:
         raise DataError(
             f"{path}: it has several volumes, and a mask has one. Choose among them, as in "
@@ -77,7 +77,7 @@ def read_mask(
         )
     else:
         maps = Stack(path)
-        names, remarks = _name_volumes(maps, _label_table(path, label_file))
+        names, remarks = _name_volumes(maps, _read_label_table(path, label_file))
         values, source = summed_maps(maps, select_labels(mask.labels, names, path)), maps.grid
     if mask.threshold is None:
         values = whole_labels(values, path)
@@ -93,7 +93,7 @@ def _has_several_volumes(path: Path) -> bool:
     return not isinstance(image, nib.Cifti2Image) and math.prod(image.shape[3:]) > 1
 
 
-def _label_table(image: Path, label_file: Path | None) -> LabelTable | None:
+def _read_label_table(image: Path, label_file: Path | None) -> LabelTable | None:
     if label_file:
         return read_label_file(label_file)
     table = parse_label_text(image, embedded_label_text(image))
@@ -104,7 +104,7 @@ def _name_volumes(maps: Stack, table: LabelTable | None) -> tuple[dict[int, str]
     return name_labels(table, range(1, maps.n_volumes + 1), maps.path, are_volumes=True)
 
 
-def _chosen_labels(
+def _mark_chosen_labels(
     values: Array, mask: MaskFile, label_file: Path | None
 ) -> tuple[Array, list[Remark]]:
     if mask.threshold is not None:
@@ -115,7 +115,7 @@ def _chosen_labels(
     present = np.unique(labels[labels != 0]).tolist()
     if not present:
         return labels, []
-    names, remarks = name_labels(_label_table(mask.path, label_file), present, mask.path)
+    names, remarks = name_labels(_read_label_table(mask.path, label_file), present, mask.path)
     chosen = select_labels(str(mask.labels), names, mask.path)
     return np.isin(labels, chosen).view(np.uint8), remarks
 

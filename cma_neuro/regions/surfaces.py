@@ -75,7 +75,7 @@ def read_surface_labels(path: Path, label_file: Path | None = None) -> SurfaceLa
     own = {key: name for key, (name, _) in axes[0].label[0].items()}
     keys = [key for key in _region_keys(labels, own) if key != 0]
     labels[~np.isin(labels, keys)] = 0
-    given, remarks = _given_names(path, keys, label_file)
+    given, remarks = _read_given_names(path, keys, label_file)
     names = {key: given.get(key) or own.get(key) or f"label{key}" for key in keys}
     return SurfaceLabels(labels, axes[1], names, {}, remarks)
 
@@ -85,7 +85,7 @@ def _require_one_map(path: Path, count: int) -> None:
         raise DataError(f"{path}: it holds {count} label maps. Save the one you mean on its own.")
 
 
-def _given_names(
+def _read_given_names(
     path: Path, keys: list[int], label_file: Path | None
 ) -> tuple[dict[int, str], list[Remark]]:
     """Read the names that a label file gives to the atlas's `keys`."""
@@ -106,7 +106,7 @@ def _join_hemispheres(path: Path, label_file: Path | None) -> SurfaceLabels:
     parts = {side: read(file, side) for side, file in sides_of(path).items()}
     keys = {side: _region_keys(*part) for side, part in parts.items()}
     every_key = sorted(set().union(*keys.values()))
-    given, remarks = _given_names(path, every_key, label_file)
+    given, remarks = _read_given_names(path, every_key, label_file)
     values, names, sides = [], dict[int, str](), {}
     for side, (labels, own) in parts.items():
         values.append(np.zeros(len(labels), np.int64))
@@ -141,7 +141,7 @@ def _read_gifti(path: Path, side: str) -> _Labelled:
 
 
 def _read_annotation(path: Path, side: str) -> _Labelled:
-    """A vertex holds its label's colour. nibabel would give an unknown colour the next label."""
+    """Read each vertex's label by its colour. nibabel would give an unknown one the next label."""
     with decoding(path):
         try:
             with np.errstate(over="raise"):
