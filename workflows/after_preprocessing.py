@@ -63,6 +63,7 @@ def init_pipeline(output_dir, package):
             methods=["nc", "kkb"],
         ),
         output_dir=output_dir,
+        label="cma",  # a name that is given replaces the result of an earlier run
     )
 
     labels = [("participant", "participant"), ("run", "run")]

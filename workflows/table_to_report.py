@@ -18,6 +18,7 @@ from cma_neuro.simulate import simulate_trials
 
 def init_table_wf(table, output_dir):
     fit = Node(FitMediation(trial_files=[table], output_dir=output_dir), name="fit")
+    fit.inputs.label = "cma"  # a name that is given replaces the result of an earlier run
     fit.inputs.treatment = "treatment"
     fit.inputs.mediator = "mediator"
     fit.inputs.outcome = "outcome"

@@ -42,19 +42,17 @@ if __name__ == "__main__":
     workflow = Workflow(name="motion_comparison")
     for name, confounds in CONFOUNDS.items():
         model = TrialModel(confounds=confounds)
-        workflow.add_nodes(
-            [
-                init_cma_wf(
-                    runs, output / name, RegionSettings(atlas=atlas), model, QUESTION, name=name
-                )
-            ]
+        regions = RegionSettings(atlas=atlas)
+        study_wf = init_cma_wf(
+            runs, output / name, regions, model, QUESTION, label="cma", name=name
         )
+        workflow.add_nodes([study_wf])
     with tempfile.TemporaryDirectory() as work:
         workflow.base_dir = work
         workflow.run()
 
     results = {
-        name: cma_neuro.load_result(next((output / name).glob("group/*_estimates.tsv")))
+        name: cma_neuro.load_result(next((output / name).glob("group/*desc-cma_estimates.tsv")))
         for name in CONFOUNDS
     }
     table = pd.concat({name: result.estimates for name, result in results.items()}, names=["data"])

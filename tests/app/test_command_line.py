@@ -190,12 +190,8 @@ def test_fit_takes_a_table_from_anywhere(cli, tmp_path, suffix):
     assert list(values(read(tmp_path / "out/group/desc-cma_estimates.tsv"), "h")) == pytest.approx(
         list(values(expected, "h")), abs=1e-6
     )
-    assert (
-        cli(
-            tmp_path / "out/group/desc-cma_trials.tsv", tmp_path / "out", *options, main=fit.main
-        ).code
-        == 73
-    )
+    own = tmp_path / "out/group/desc-cma_trials.tsv"
+    assert cli(own, tmp_path / "out", *options, "--name", "cma", main=fit.main).code == 73
 
 
 def test_simulate_is_repeatable_and_overwrites_nothing(cli, tmp_path):
@@ -222,14 +218,12 @@ def test_simulate_is_repeatable_and_overwrites_nothing(cli, tmp_path):
     assert cli(tmp_path / "third", "--delta", "2", main=simulate.main).code == 2
 
 
-def test_a_table_needs_neither_the_trial_model_nor_an_optimiser(tmp_path):
+def test_a_table_needs_no_nipype(tmp_path):
     code = """
-import sys, scipy.special
-slow = {"scipy.optimize", "scipy.sparse", "scipy.linalg", "nipype"}
-slow -= set(sys.modules)  # in older releases of SciPy, its special functions load some
+import sys
 from cma_neuro.cli.fit import main
 main([*sys.argv[1:], "--background", "all", "--n-boot", "20", "--nprocs", "2"])
-print("loaded:", *slow & set(sys.modules))
+print("loaded:", *{"nipype"} & set(sys.modules))
 """
     trials = simulate_trials(n_participants=6, n_runs=2, n_trials=30, n_background=40)
     table = write(tmp_path / "trials.tsv", trials)

@@ -114,7 +114,7 @@ def test_an_interface_gives_its_inputs_and_outputs_in_plain_words(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert "trial_files : list of path, required" in lines
     assert "treated : str or list of str" in lines
-    assert "label : str, default 'cma'" in lines
+    assert "label : str" in lines
     assert "estimates_file : path" in lines
     for name in interfaces.__all__:
         assert " : a " not in getattr(interfaces, name).help(returnhelp=True)  # Nipype's wording

@@ -34,7 +34,7 @@ def test_the_app_fits_it_and_reports_it(cli, simulated, analysed, tmp_path):
     output = shutil.copytree(analysed, tmp_path / "output")
     question = ["--treated", "stop", "--control", "go", "--mediator", "preSMA", "rating", "--joint"]
     command = [simulated, output, "group", *question, "--outcome", "M1", "--n-boot", 40]
-    outcome = cli(*command)
+    outcome = cli(*command, "--name", "cma")
     assert outcome.code == 0
     assert "preSMA − rating" in outcome.out and "likelihood methods were left out" in outcome.out
     page = only(output, "*_report.html").read_text()

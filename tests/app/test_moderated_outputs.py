@@ -132,7 +132,7 @@ def test_a_search_is_refused_if_no_candidate_can_be_moderated(table, levels, wor
 
 def test_without_a_moderator_nothing_of_one_remains(table, tmp_path):
     fit(table, moderator="site", methods="kkb", n_boot=0).save(tmp_path)
-    result = load_result(fit(table, methods="kkb", n_boot=0).save(tmp_path))
+    result = load_result(fit(table, methods="kkb", n_boot=0).save(tmp_path, "cma"))
     assert not list(tmp_path.rglob("*moderat*"))
     with pytest.raises(UsageError, match="moderator"):
         result.plot("moderation")
@@ -170,7 +170,7 @@ def test_the_app_takes_it_from_participants_tsv(study, analysed, tmp_path, cli, 
     write(study / "participants.tsv", ages)
     options = [*QUESTION, "--methods", "kkb", "--moderator", "age"]
     assert cli(study, shutil.copytree(analysed, tmp_path / "out"), "group", *options).code == 0
-    result = load_result(only(tmp_path / "out", "*_estimates.tsv"))
+    result = load_result(only(tmp_path / "out", "*cma2_estimates.tsv"))
     runs = result.runs.assign(age=np.repeat(ages["age"].to_numpy(), 2))
     slope = result.moderation.query("parameter == 'A'")["estimate"].item()
     assert slope == pytest.approx(np.polyfit(runs["age"], runs["A"], 1)[0], rel=1e-4)

@@ -267,7 +267,7 @@ def test_an_open_result_stays_whole_and_saving_removes_the_old_report(tmp_path):
     outdated = ["desc-cma_report.html", "figures/desc-cma_paths.svg", "figures/desc-cma_qq1.svg"]
     others = ["desc-cma2_report.html", "figures/desc-cma2_qq.svg", "figures/desc-cma_my_own.svg"]
     paths = [write(tmp_path / name, "old") for name in outdated + others]
-    second.save(tmp_path)
+    second.save(tmp_path, "cma")
     assert list(values(opened, "kkb")) == pytest.approx(list(values(first, "kkb")))
     assert list(opened.runs["A"]) == pytest.approx(list(first.runs["A"]))
     assert [path.exists() for path in paths] == [False] * 3 + [True] * 3
