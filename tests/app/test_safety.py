@@ -236,8 +236,9 @@ def test_a_command_that_runs_out_of_room_says_so_and_can_be_run_again(
         *APP,
         *arguments,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-        # Coverage's own file would not fit either.
-        env={name: x for name, x in os.environ.items() if not name.startswith("COVERAGE")},
+        # Coverage's own file would not fit either, and Python would cut its bytecode short.
+        env={name: x for name, x in os.environ.items() if not name.startswith("COVERAGE")}
+        | {"PYTHONDONTWRITEBYTECODE": "1"},
     )
     assert (outcome.code, "cannot be written" in outcome.err, "Traceback" in outcome.err) == (
         73,
