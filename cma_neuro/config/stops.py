@@ -24,8 +24,8 @@ STOPS = {
     ),
     "pooled_runs": Stop(
         "several runs may have been fitted as one",
-        "There is no run column, and a column such as `block` divides the trials into parts whose "
-        "means differ",
+        "A column such as `day`, or `block` where there is no run column, divides the trials into "
+        "parts whose means differ",
     ),
     "mixed_runs": Stop(
         "some runs may hold the trials of two people or scans",

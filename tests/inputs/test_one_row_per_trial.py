@@ -44,6 +44,12 @@ def test_runs_under_another_name_stop_at_their_repeated_trials():
     assert "They differ in 'block'" in stop_message(table, "repeated_trials")
 
 
+def test_days_that_share_their_run_labels_are_not_pooled():
+    table = two_visits("day").drop(columns="trial")
+    table["outcome"] += table["day"] == "b"
+    assert "give --session day" in stop_message(table, "pooled_runs")
+
+
 def test_pooled_runs_are_not_excused_by_their_jittered_onsets():
     table = two_visits("drug")
     onsets = 9 * table["trial"] + np.random.default_rng(0).uniform(0, 4, len(table))

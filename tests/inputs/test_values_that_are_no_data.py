@@ -101,8 +101,9 @@ def test_a_mediator_s_rare_code_is_left_out_and_stops_only_where_it_would_be_fit
     assert "is 999 in 1 trial" in stop_message(coded, "odd_values", macc_compatible=True)
 
 
-def test_one_participant_in_other_units_is_named(table):
-    table["outcome"] = (5 + table["outcome"]) * np.where(table["participant"] == 4, 1000, 1)
+@pytest.mark.parametrize(("mean", "factor"), [(5, 1000), (50, 10)])
+def test_one_participant_in_other_units_is_named(table, mean, factor):
+    table["outcome"] = (mean + table["outcome"]) * np.where(table["participant"] == 4, factor, 1)
     assert "in 48 trials of participant 4" in stop_message(table, "odd_values")
 
 

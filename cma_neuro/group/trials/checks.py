@@ -23,10 +23,10 @@ def check_rows(
     yield from column_checks.check_label_spellings(layout)
     if settings.participant and "participant" not in layout.columns:
         yield "no_participant", "There is no participant column: all trials are one participant's."
-    if settings.run and "run" not in layout.columns and not repeats:
+    if settings.run and not repeats:
         yield from repeated_rows.check_pooled_runs(layout, variables)
-        if "session" not in layout.columns:
-            yield "no_run", "There is no run column: each participant's trials are fitted as one."
+    if settings.run and layout.unit != "run" and not repeats:
+        yield "no_run", "There is no run column: each participant's trials are fitted as one."
 
 
 def check_design(layout: TrialLayout, settings: MediationSettings) -> Warnings:

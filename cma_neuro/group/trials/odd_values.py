@@ -109,44 +109,57 @@ def find_odd_values(values: Array, *, designed: bool = False, is_time: bool = Fa
     if is_time and len(distinct) > _SEVERAL and np.sum(distinct <= 0) <= 2:
         odd = distinct <= 0
     while np.sum(~odd) > 2:
-        found = _find_at_top(distinct[~odd], counts[~odd], 1, designed=designed)
-        found |= _find_at_top(distinct[~odd][::-1], counts[~odd][::-1], -1, designed=designed)[::-1]
-        if not designed:
-            found |= _find_inner_heap(distinct[~odd], counts[~odd])
-        if not found.any() or found.all():
+        rest, n = distinct[~odd], counts[~odd]
+        suspects = [
+            _find_at_top(rest, n, 1, designed=designed),
+            _find_at_top(rest[::-1], n[::-1], -1, designed=designed)[::-1],
+            _find_inner_heap(rest, n) & (not designed),
+        ]
+        found = [marked for marked in suspects if marked.any()]
+        if not found:
             break
-        odd[~odd] = found
+        odd[~odd] = min(found, key=lambda marked: n[marked].sum())
     return distinct[odd]
 
 
 def _find_at_top(distinct: Array, counts: Array, sign: int, *, designed: bool) -> Array:
     """Mark the values at the end of `distinct` that lie beyond a gap which is too wide for them.
 
-    The likelier a value is to be a code, the narrower the gap may be. `sign` is −1 where the
-    values descend.
+    `sign` is −1 where the values descend. Here and below, an array has an entry for each gap,
+    with the rest before the gap and the suspects after it.
     """
-    # Each array has an entry for each gap, with the rest before it and the suspects after it.
-    gap = sign * np.diff(distinct)
-    span = sign * (distinct[:-1] - distinct[0])
+    gap, span = sign * np.diff(distinct), sign * (distinct[:-1] - distinct[0])
     n_rest = np.arange(1, len(distinct))
     is_rare = np.cumsum(counts)[:-1] >= (1 - _RARE) * counts.sum()
     breaks = (gap > _FAR * span) & is_rare & (n_rest > 1)
-    size = np.maximum.accumulate(abs(distinct[:-1]))
-    breaks |= (gap > _OTHER_UNITS * np.maximum(span, size)) & (n_rest >= _MEASURED)
 
+    # Tight clusters, as of a design's values, also lie many times their own width apart.
+    scale = np.maximum(span, np.maximum.accumulate(abs(distinct[:-1])))
+    if not designed:
+        scale[gap.argmax()] = span[gap.argmax()]
+    breaks |= (gap > _OTHER_UNITS * scale) & (n_rest >= _MEASURED)
+
+    breaks |= _find_gaps_before_codes(distinct, counts, sign, designed=designed)
+    breaks[-1] |= not designed and _is_heaped_end(distinct, counts)
+    return np.append(False, np.logical_or.accumulate(breaks))
+
+
+def _find_gaps_before_codes(distinct: Array, counts: Array, sign: int, *, designed: bool) -> Array:
+    """Mark the gaps after which only usual codes follow, and which the rest would not cross."""
+    if distinct[-1] not in _CODES:
+        return np.zeros(len(distinct) - 1, bool)
     is_code, recurs = np.isin(distinct, _CODES), counts >= _SEVERAL
-    first = is_code.argmin()  # codes at the other end are no part of the rest
-    span, n_rest = sign * (distinct[:-1] - distinct[first]), n_rest - first
-    skips_a_step = (span == n_rest - 1) & (gap > 1) & recurs[1:] & recurs[:-1]
-    turns_negative = (distinct[:-1] >= 0) & (distinct[1:] < 0) & (n_rest >= _MEASURED)
-    turns_negative &= recurs[1:] | (gap > 1)
     only_codes_follow = np.logical_and.accumulate(is_code[::-1])[::-1][1:]
     if designed:  # in 1, 3, 9, the 9 is a dose like the others
         only_codes_follow &= (abs(distinct[1:]) >= 10) | (2 * counts[1:] <= counts.max())
-    breaks |= only_codes_follow & (n_rest > 1) & ((gap > span) | skips_a_step | turns_negative)
 
-    breaks[-1] |= not designed and _is_heaped_end(distinct, counts)
-    return np.append(False, np.logical_or.accumulate(breaks))
+    first = is_code.argmin()  # codes at the other end are no part of the rest
+    gap, span = sign * np.diff(distinct), sign * (distinct[:-1] - distinct[first])
+    n_rest = np.arange(1, len(distinct)) - first
+    skips_a_step = (span == n_rest - 1) & (gap > 1) & recurs[1:] & recurs[:-1]
+    turns_negative = (distinct[:-1] >= 0) & (distinct[1:] < 0)
+    turns_negative &= (gap > 1) | (recurs[1:] & (n_rest >= _MEASURED))
+    return only_codes_follow & (n_rest > 1) & ((gap > span) | skips_a_step | turns_negative)
 
 
 def _is_heaped_end(distinct: Array, counts: Array) -> bool:
@@ -154,7 +167,8 @@ def _is_heaped_end(distinct: Array, counts: Array) -> bool:
     if sorted(distinct) in ([-1, 0, 1], [0, 1, 2]):
         # Where 1 is rare too, the column is more likely a count or a direction.
         is_yes_or_no = 2 * counts[distinct == 1] >= counts[distinct == 0]
-        return bool(is_yes_or_no and counts[-1] <= 2 * _RARE * counts.sum())
+        most = 0.2 if distinct[-1] in _CODES else 0.1
+        return bool(is_yes_or_no and counts[-1] <= most * counts.sum())
     if len(distinct) < _MEASURED or counts[-1] < max(_SEVERAL, 3 * counts[-6:-1].mean()):
         return False
     # Ratings do heap at the end of a scale, but then the others come near it.
@@ -167,4 +181,5 @@ def _find_inner_heap(distinct: Array, counts: Array) -> Array:
     """Mark a 0 or a code that comes again and again amid values that hardly repeat."""
     is_heap = counts >= 2 * _SEVERAL * np.partition(counts, -2)[-2]
     is_heap[[0, -1]] = False
-    return is_heap & np.isin(distinct, [0, *_CODES]) & (len(distinct) >= _MEASURED)
+    is_heap[is_heap] = np.isin(distinct[is_heap], [0, *_CODES])
+    return is_heap & (len(distinct) >= _MEASURED)

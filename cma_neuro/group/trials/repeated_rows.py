@@ -16,6 +16,7 @@ from cma_neuro.group.trials.layout import TrialLayout
 
 _TRIAL = re.compile(rf"trial{NUMBERED}|.*this_n")  # the second is PsychoPy's
 _BLOCK = re.compile(r"block|cycle|half|(^|_)rep(eat|etition)?(_|$)")
+_OCCASION = re.compile(r"(^|_)(day|date|wave|scan|time_?point)(_|$)")
 #: A column with more distinct values than this is a measurement, and no label.
 _MOST_LEVELS = 12
 #: With fewer distinct values, two runs of one sequence may agree because both are error-free.
@@ -101,9 +102,9 @@ def check_pooled_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> Wa
             if _test_part_means(*grouped) < _POOLED_P:
                 yield (
                     "pooled_runs",
-                    f"There is no run column, but {column!r} divides the trials into "
-                    f"{_count(part):,} parts that differ in their mean {name!r}. If those are "
-                    f"runs, give --run {column}.",
+                    f"{column!r} divides the {layout.unit}s' trials into {_count(part):,} parts "
+                    f"that differ in their mean {name!r}. If those are scans, give "
+                    f"--{'session' if 'run' in layout.columns else 'run'} {column}.",
                 )
                 return
 
@@ -160,20 +161,24 @@ def _are_on_one_clock(onsets: Array, cell: Array) -> bool:
 def _find_divisions(layout: TrialLayout) -> Iterator[tuple[str, Array]]:
     """Yield the unused columns that could label runs, each with the part of every trial.
 
-    Such a column is named for blocks or has its trials in stretches, and most of its parts hold
-    enough trials and both conditions.
+    Such a column is named for occasions. Without a run column it may also be named for blocks, or
+    have its trials in stretches. Most of its parts hold enough trials and both conditions.
     """
+    has_runs = "run" in layout.columns
+    names = [name for name in layout.table.columns if name not in layout.columns.values()]
+    if has_runs:
+        names = [name for name in names if _OCCASION.search(normalise_name(name))]
     largest = layout.order[layout.cell == np.bincount(layout.cell).argmax()]
-    n_values = layout.table.iloc[largest].nunique().drop(list(layout.columns.values()))
-    for name in n_values.index[n_values.between(2, len(largest) / FEWEST_TRIALS)]:
-        part = _group(layout.cell, layout.table[name].array[layout.order])
-        n_stretches = min(
-            1 + np.count_nonzero(np.diff(part[order]))
-            for order in (slice(None), np.lexsort([layout.order, layout.cell]))
-        )
+    for name in names:
+        column = layout.table[name].array
+        if not 2 <= len(column[largest].unique()) <= len(largest) / FEWEST_TRIALS:
+            continue
+        part = _group(layout.cell, column[layout.order])
+        orders = slice(None), np.lexsort([layout.order, layout.cell])  # of time, and of the table
+        in_stretches = any(np.count_nonzero(np.diff(part[x])) < _count(part) for x in orders)
+        is_named = any(x.search(normalise_name(name)) for x in (_BLOCK, _OCCASION))
         has_contrast = pd.Series(layout.treatment).groupby(part).nunique() > 1
-        is_laid_out = n_stretches == _count(part) or _BLOCK.search(normalise_name(name))
-        if is_laid_out and has_contrast.mean() > 0.5:
+        if (is_named or in_stretches) and has_contrast.mean() > 0.5:
             yield name, part
 
 
