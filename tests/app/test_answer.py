@@ -81,11 +81,12 @@ def page_of(monkeypatch, tmp_path):
 
 
 CONCLUSIONS = {
-    "specific": "The data support mediation by mediator of",
-    "shared": "The data are consistent with mediation by mediator of",
-    "unadjusted": "The data do not establish mediation by mediator of",
-    "none": "The data do not show mediation by mediator of",
+    "specific": r"survives adjustment for [^,]*",
+    "shared": r"survives adjustment for .*, but was not shown to be specific to the mediator",
+    "unadjusted": r"is clear of 0 if there is no confounding, but not after adjustment for it",
+    "none": r"was not established, .*",
 }
+OPENING = "The indirect effect of treatment 1 against 0 on outcome through mediator "
 QUIET = "Beyond the noise in the regions that the treatment moved least, it was"
 BG = "Beyond the activity shared with all background regions, it was"
 RUNS = "With the confounding estimated from differences between runs, it was"
@@ -107,14 +108,15 @@ STRONG = {"verdict": "strong"}
         ({"verdict": "weak", "nc": (1, 5)}, "unadjusted", "Confounding could account for the"),
         ({}, "unadjusted", "If there is no confounding, the indirect effect was 5.0 (4.0 to 6.0)."),
         ({"codes": ["brain_wide"]}, "unadjusted", "But the mediator is itself mostly brain-wide"),
-        ({"kkb": (-4, 6)}, "none", "through mediator of −1.0 to 2.0 units remains possible."),
+        ({"kkb": (-4, 6)}, "none", "This does not rule out mediation, since noise"),
         ({"bg": (1, 3), "A": (-0.1, 0.6)}, "none", "did not clearly change mediator, at 0.25 ("),
     ],
 )
 def test_the_grade_and_the_claim_go_no_further_than_the_steps(edits, grade, expected):
     result = edited(**edits)
     assert result.evidence == grade
-    assert result.claim.startswith(CONCLUSIONS[grade]) and expected in result.claim
+    assert re.fullmatch(OPENING + CONCLUSIONS[grade], result.claim.partition(". ")[0])
+    assert expected in result.claim
     assert f"What can be claimed (evidence: {grade})" in str(result)
     limits = (
         "That mediator acts on outcome, and not the reverse, is assumed. Noise in measuring "
@@ -134,8 +136,8 @@ def test_a_mediator_is_said_to_stand_out_only_where_bg_finds_it():
 def test_steps_that_disagree_in_sign_are_mixed():
     result = edited("strong", bg=(-3, -1), nc=(1, 5))
     assert result.evidence == "shared"
-    assert result.claim.startswith("The evidence for mediation by mediator of")
-    assert " is mixed" in result.claim and "does not account" not in result.claim
+    assert result.claim.startswith(f"{OPENING}differs in sign")
+    assert "does not account" not in result.claim
 
 
 def test_each_step_quotes_its_own_method():
@@ -170,7 +172,7 @@ def test_a_search_claims_only_what_survives_the_background():
     result = cma_neuro.fit(table, mediator="all", background="region*", n_boot=0)
     rows = result.estimates.query("parameter == 'AB_product' and p_fdr <= 0.05")
     found = rows["method"].value_counts()
-    assert result.claim.startswith(CONCLUSIONS["specific"])
+    assert re.fullmatch(OPENING + CONCLUSIONS["specific"], result.claim.partition(". ")[0])
     assert f"If there is no confounding, {found['kkb']} passed." in result.claim
     assert f"all background regions, {found['bg']} passed." in result.claim
     grades = list(result.verdicts["evidence"])

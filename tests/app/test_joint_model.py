@@ -68,7 +68,7 @@ def test_the_table_command_and_nipype_give_what_python_does(cli, tmp_path, monke
 def test_the_claim_and_the_diagram_name_the_true_mediators():
     result = fit(study(shape=(20, 2, 60), n_background=60), background="r?*", methods=["bg", "kkb"])
     first, second = (effects_of(result.estimates, name, "bg") for name in NAMES[:2])
-    assert result.claim.startswith("The data support mediation by m0 and m1 of the effect of")
+    assert re.match(r"[^.]* through each of m0 and m1 survives adjustment [^,.]*\.", result.claim)
     for name, effects in (("m0", first), ("m1", second)):
         assert (
             f"background regions, {name} carried {in_words(effects['AB_product'])}." in result.claim
@@ -88,7 +88,7 @@ def test_what_rests_on_an_unidentified_delta_is_marked_or_withheld():
         if "  none" in line or "  strong" in line
     }
     assert marked == {"m0": True, "m1": False, "m2": True, "m3": True, "all": True, "direct": True}
-    assert "support mediation by m1 of" in result.claim and "together" not in result.claim
+    assert "through m1 survives" in result.claim and "together" not in result.claim
     drawn = words_in(result.plot("paths"))
     assert drawn.count("B = ?") == 3 and "C = ?" in drawn
 

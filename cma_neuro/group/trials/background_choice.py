@@ -31,6 +31,7 @@ _BEHAVIOUR = re.compile(
     r"rating|pleasant|intensity|confidence|accuracy|latency|reaction|response_?time|arousal"
     r"|valence|pupil|onset|duration|(^|_)(rt|vas|error|age|iti|isi|scr|fd|dvars|vif)\d*(_|$)"
 )
+_RT, _MOST_RESPONSE_TIMES = re.compile(r"(?<![^_])rt(?![^_])"), 8
 #: Behaviour follows the outcome more closely than regions do: by so many of their standard
 #: deviations, and by at least this much correlation.
 _APART_DEVIATIONS, _APART_CORRELATION = 6, 0.2
@@ -89,7 +90,7 @@ def regions_among(
     asked = settings.background or (ALL_REGIONS,)
     chosen = {name for entry in asked for name in _matching(entry, mediators)}
     if ALL_REGIONS in asked:
-        chosen.update(regions or (x for x in mediators if not _BEHAVIOUR.search(normalise_name(x))))
+        chosen.update(regions or compress(mediators, ~_named_as_behaviour(mediators)))
     return [name for name in mediators if name in chosen]
 
 
@@ -115,6 +116,17 @@ def _likely_regions(layout: TrialLayout, names: list[str], named: Sequence[str])
     return [name for name in varied if name not in behaviour]
 
 
+def _named_as_behaviour(names: Sequence[str]) -> Array:
+    """Mark the names of behaviour. Rt means right beside an Lt, or in a crowd of such names."""
+    words = list(map(normalise_name, names))
+    with_rt = {name for name in words if _RT.search(name)}
+    of_sides = {name for name in with_rt if _RT.sub("lt", name) in words}
+    if not of_sides and len(with_rt) > _MOST_RESPONSE_TIMES:
+        of_sides = with_rt - {"rt"}
+    sideless = (_RT.sub("", name) if name in of_sides else name for name in words)
+    return np.array([bool(_BEHAVIOUR.search(name)) for name in sideless], bool)
+
+
 def _is_varied(values: Array) -> bool:
     parts = values[:100], values  # a region's first values settle it
     return any(len(pd.unique(part[np.isfinite(part)])) > _MOST_CODES for part in parts)
@@ -138,7 +150,7 @@ def _behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
     # A region beside the outcome's follows it closely too, but is named like others of its atlas.
     families = Counter(map(_family, names))
     follows_outcome = (excess > limit) & [families[_family(name)] == 1 for name in names]
-    is_named = [bool(_BEHAVIOUR.search(normalise_name(name))) for name in names]
+    is_named = _named_as_behaviour(names)
     signs = np.array([is_named, is_whole, is_of_runs, follows_outcome])
     return list(compress(names, signs[signs.mean(axis=1) < 0.5].any(axis=0)))
 

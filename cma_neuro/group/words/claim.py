@@ -13,20 +13,16 @@ from cma_neuro.display.estimates_table import (
     in_words,
     joint_effect,
 )
-from cma_neuro.display.formatting import number, to_precision
+from cma_neuro.display.formatting import number
 from cma_neuro.errors import counted, in_prose
-from cma_neuro.group.findings import Finding, Findings, Test, covariance_matters
+from cma_neuro.group.findings import GRADES, Finding, Findings, Test, covariance_matters
 from cma_neuro.mediation.core.moments import DELTA_EDGE
 
 #: A search names at most so many candidates at a time, and a claim so many look-alikes.
 MOST_NAMED, _LOOKALIKES_NAMED = 6, 3
-_CONCLUSIONS = {
-    "specific": "The data support mediation {}.",
-    "shared": "The data are consistent with mediation {}, but do not establish it.",
-    "mixed": "The evidence for mediation {} is mixed, since the adjusted effects differ in sign.",
-    "unadjusted": "The data do not establish mediation {}.",
-    "none": "The data do not show mediation {}.",
-}
+#: What a method that measures the confounding adjusts for; the others take it from the runs.
+_ADJUSTMENTS = {"quiet": "brain-wide noise", "bg": "background activity"}
+_BY_RUNS = "the confounding that differences between runs show"
 
 
 def claim(findings: Findings, group: Sequence[Finding]) -> str:
@@ -108,19 +104,52 @@ def doubt_sentences(tests: Sequence[tuple[str, Test]], *, named: bool) -> list[s
 def _conclusions(
     findings: Findings, group: Sequence[Finding], found: list[Finding]
 ) -> Iterator[str]:
-    names: dict[str, list[str]] = {conclusion: [] for conclusion in _CONCLUSIONS}
-    for each in found if findings.searched else group:
-        names["mixed" if each in found and each.is_mixed else each.evidence].append(each.mediator)
+    """Say what was tested and what passed, best grade first. Never call an effect absent."""
+    effect = f" of {findings.about.contrast} on {findings.about.outcome}"
     if findings.searched and not found:
-        naive = findings.naive_method
-        grade = "unadjusted" if naive and n_discoveries(findings, naive) else "none"
-        names[grade] = [f"any of {all_tested(findings)}"]
-    effect = f" of the effect of {findings.about.contrast} on {findings.about.outcome}"
-    for conclusion, mediators in names.items():
-        if mediators:
-            most = MOST_NAMED if findings.searched else len(mediators)
-            yield _CONCLUSIONS[conclusion].format(f"by {in_prose(mediators, most)}{effect}")
-            effect = ""
+        yield _conclude_empty_search(findings, effect)
+        return
+    names = defaultdict(list)
+    judged = found if findings.searched else group
+    for each in sorted(judged, key=lambda x: GRADES.index(x.evidence)):
+        names[_standing(each)].append(each.mediator)
+    for standing, mediators in names.items():
+        most = MOST_NAMED if findings.searched else len(mediators)
+        through = ("each of " if len(mediators) > 1 else "") + in_prose(mediators, most)
+        yield f"The indirect effect{effect} through {through} {standing}."
+        effect = ""
+
+
+def _standing(found: Finding) -> str:
+    """Complete the sentence "The indirect effect through this mediator ..."."""
+    if not found.responds:
+        return "was not established, since the treatment did not clearly change the mediator"
+    if found.passes and found.is_mixed:
+        return "differs in sign between the adjustments for confounding"
+    if found.passes and found.decisive:
+        survives = f"survives adjustment for {_ADJUSTMENTS.get(found.decisive.method, _BY_RUNS)}"
+        if found.evidence == "specific":
+            return survives
+        return f"{survives}, but was not shown to be specific to the mediator"
+    if found.evidence == "none":
+        return "was not established, even on the assumption of no confounding"
+    if found.tests:
+        return "is clear of 0 if there is no confounding, but not after adjustment for it"
+    return "is clear of 0 if there is no confounding, which was not measured"
+
+
+def _conclude_empty_search(findings: Findings, effect: str) -> str:
+    naive, tested = findings.naive_method, all_tested(findings)
+    if naive and (count := n_discoveries(findings, naive)):
+        return (
+            f"An indirect effect{effect} shows through {count:,} of {tested} if there is no "
+            "confounding, but none passed a test that measures the confounding."
+        )
+    if any(n_discoveries(findings, method) for method in findings.about.methods):
+        return (
+            f"No indirect effect{effect}, among {tested}, passed a test that measures confounding."
+        )
+    return f"No indirect effect{effect} was detected through any of {tested}."
 
 
 def _size(findings: Findings, test: Test) -> str:
@@ -145,12 +174,7 @@ def _estimates(found: Finding) -> Iterator[str]:
         yield f"The treatment changed {name} by {response}."
     else:
         yield f"The treatment did not clearly change {name}, at {response}."
-        if excludes_zero(mean := naive.effects["AB_difference"]):
-            yield (
-                "But with the covariance of A and B, and if there is no confounding, the mean "
-                f"indirect effect was {findings.about.effect(mean)}."
-            )
-    tests = [naive, *found.tests] if found.responds else []
+    tests = [naive, *found.tests] if found.responds else [naive]
     assumed = None
     if found.responds and findings.given_delta and findings.run_method:
         tests.append(assumed := found.test(findings.run_method))
@@ -159,23 +183,20 @@ def _estimates(found: Finding) -> Iterator[str]:
         standing = "" if test.sign else ", which is not clear of 0"
         yield f"{how(findings, test.method)}, {subject} was {_size(findings, test)}{standing}."
         subject = "it"
+    if found.evidence == "none" and excludes_zero(mean := naive.effects["AB_difference"]):
+        yield (
+            "But with the covariance of A and B, and if there is no confounding, the mean "
+            f"indirect effect was clear of 0, at {findings.about.effect(mean)}."
+        )
+    if "b_differs" in findings.codes[name]:
+        yield "B differs between the conditions, so each condition has its own indirect effect."
     if found.contradicts_given_delta:
         yield "Differences between runs speak against the δ that was assumed."
     if assumed and assumed.sign and not found.passes:
         yield "Mediation therefore rests on that assumption."
     elif found.evidence == "unadjusted" and not found.tests:
-        yield "The confounding, a correlation δ of the two regressions' errors, was not measured."
+        yield "Confounding is a correlation δ of the two regressions' errors."
         yield tipping_sentence(found)
-    elif found.evidence == "none":
-        yield _what_remains_possible(found, next(iter(found.tests), assumed or naive))
-
-
-def _what_remains_possible(found: Finding, test: Test) -> str:
-    row, about = test.indirect, found.findings.about
-    _, lower, upper = to_precision(row.estimate, row.ci_lower, row.ci_upper)
-    units = about.outcome_units.removesuffix(f" of {about.outcome}")
-    bounds = f"An indirect effect through {found.mediator} of {lower} to {upper} {units}"
-    return f"{bounds} remains possible{'' if found.tests else ', or more with confounding'}."
 
 
 def _joint_estimates(findings: Findings) -> Iterator[str]:
@@ -184,7 +205,8 @@ def _joint_estimates(findings: Findings) -> Iterator[str]:
         if test := found.decisive:
             yield f"{how(findings, test.method)}, {name} carried {_size(findings, test)}."
         elif test := next(iter(found.tests), found.unadjusted):
-            yield _what_remains_possible(found, test)
+            size = _size(findings, test)
+            yield f"{how(findings, test.method)}, the effect through {name} was {size}."
     methods = [findings.joint_method]
     if findings.given_delta and findings.run_method:
         methods.append(findings.run_method)
@@ -258,6 +280,10 @@ def _what_is_ruled_out(found: Finding, *, several: bool) -> str:
 
 def _assumptions(findings: Findings, found: list[Finding]) -> Iterator[str]:
     if not found:
+        yield (
+            "This does not rule out mediation, since noise in measuring a mediator shrinks its "
+            "indirect effect by an unknown amount."
+        )
         return
     mediator = found[0].mediator if len(found) == 1 else "the mediator"
     yield f"That {mediator} acts on {findings.about.outcome}, and not the reverse, is assumed."

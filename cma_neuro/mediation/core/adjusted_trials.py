@@ -120,9 +120,7 @@ class AdjustedTrials:
 
     def directions(self, *, treatment: bool) -> list[tuple[slice, Array]]:
         """For each run, its trials and the orthonormal directions that are taken out of them."""
-        basis = self.basis
-        if treatment:
-            basis = np.vstack([basis, normalise(self.values[0], self.starts)])
+        basis = self._with_treatment if treatment else self.basis
         runs = map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist())
         return [(rows, basis[:, rows]) for rows in runs]
 
@@ -131,13 +129,20 @@ class AdjustedTrials:
 
     def of_run(self, cell: int) -> "RunDirections":
         rows = self.rows_of(cell)
-        values, weights = self.values[:, rows], self.weights[rows]
-        treatment = values[0] / max(np.linalg.norm(values[0]), 1e-300)
-        basis = np.vstack([treatment, self.basis[:, rows]])
-        weighted = values + residuals(residuals(values, basis) * (weights - 1), basis)
-        return RunDirections(
-            values, weighted, self.shams[:, rows], basis, self.shared[:, rows], weights
-        )
+        parts = self.values, self._weighted, self.shams, self._with_treatment, self.shared
+        values, weighted, shams, basis, shared = (part[:, rows] for part in parts)
+        return RunDirections(values, weighted, shams, basis, shared, self.weights[rows])
+
+    @cached_property
+    def _with_treatment(self) -> Array:
+        return np.vstack([normalise(self.values[0], self.starts), self.basis])
+
+    @cached_property
+    def _weighted(self) -> Array:
+        """The values with their residuals weighted."""
+        errors = project_out(self.values, self._with_treatment[:1], self.starts)
+        change = project_out(errors * (self.weights - 1), self._with_treatment, self.starts)
+        return self.values + change
 
     @cached_property
     def sizes(self) -> Array:
