@@ -18,7 +18,9 @@ def b_by_condition(view: FitView) -> Figure:
     axes.hlines(places, table["ci_lower"], table["ci_upper"], color=colours.BLUE, linewidth=2)
     axes.plot(table["estimate"], places, "o", color=colours.BLUE)
     axes.set_yticks(places, table["label"])
-    units = f"{style.literal(view.effect_units)} per unit of {style.literal(view.mediator, 18)}"
+    units = (
+        f"{style.literal(view.effect_units, 24)}\nper unit of {style.literal(view.mediator, 18)}"
+    )
     delta = number(view.findings.given_delta or 0)
-    axes.set(xlabel=f"B at δ = {delta}\n({units})", ylim=(-0.6, 2.6))
+    axes.set(xlabel=f"B at δ = {delta}, in {units}", ylim=(-0.6, 2.6))
     return figure

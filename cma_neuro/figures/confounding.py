@@ -93,7 +93,7 @@ def background(view: FitView) -> Figure:
     figure, panels = style.new_figure(style.HALF * len(shown), 3.2, len(shown), stacked=view.narrow)
     for axes, name in zip(panels, shown, strict=True):
         drawers[name](axes, table, style.literal(view.mediator, 18))
-        style.legend(axes)
+        style.legend(axes, columns=2)
     return figure
 
 

@@ -21,8 +21,9 @@ def evidence(view: FitView) -> Figure:
     if view.findings.given_delta and (method := view.findings.run_method):
         steps.append((method, "δ as given", found.effects(method)["AB_product"]))
     heights = [0.3 + 0.38 * len(steps), 2.0] if len(lookalikes) else [0.3 + 0.38 * len(steps)]
-    figure = style.PanelFigure(figsize=(style.HALF, sum(heights) + 0.6 * len(heights)))
-    figure.set_layout_engine("constrained")
+    figure = style.NotebookFigure(
+        figsize=(style.HALF, sum(heights) + 0.6 * len(heights)), layout="constrained"
+    )
     panels = figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     for axes in panels:
         style.frame(axes)

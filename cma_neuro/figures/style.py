@@ -25,10 +25,6 @@ class NotebookFigure(Figure):
         return svg_bytes(self).decode()
 
 
-class PanelFigure(NotebookFigure):
-    """One row or column of framed panels, which `fit_margins` can lay out."""
-
-
 def new_figure(
     width: float, height: float, panels: int = 1, *, stacked: bool = False, **options: Any
 ) -> tuple[Figure, list[Axes]]:
@@ -36,7 +32,7 @@ def new_figure(
     size, shape = (
         ((HALF, 0.8 * height * panels), (panels, 1)) if stacked else ((width, height), (1, panels))
     )
-    figure = PanelFigure(figsize=size, layout="constrained")
+    figure = NotebookFigure(figsize=size, layout="constrained")
     axes = list(figure.subplots(*shape, squeeze=False, **options).flat)
     for each in axes:
         frame(each)
@@ -47,7 +43,7 @@ def frame(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(color=GREY, labelsize=9)
-    axes.locator_params(axis="x", nbins=5)  # whatever the panel's size, as `fit_margins` needs
+    axes.locator_params(axis="x", nbins=5)
     axes.locator_params(axis="y", nbins=6)
 
 

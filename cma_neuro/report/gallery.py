@@ -10,8 +10,7 @@ import matplotlib.style
 from joblib import Parallel, delayed, wrap_non_picklable_objects
 from matplotlib.figure import Figure
 
-from cma_neuro.figures.margins import fit_margins
-from cma_neuro.figures.style import PanelFigure, svg_bytes
+from cma_neuro.figures.style import svg_bytes
 
 #: Gives None where there is nothing to show.
 Drawing = Callable[[], Figure | None]
@@ -66,6 +65,4 @@ def _draw_all(drawings: list[Drawing]) -> list[bytes]:
 
 def _svg(drawing: Drawing) -> bytes:
     figure = drawing()
-    if isinstance(figure, PanelFigure):
-        fit_margins(figure)
     return b"" if figure is None else svg_bytes(figure)

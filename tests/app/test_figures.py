@@ -6,12 +6,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from matplotlib.legend import Legend
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
 import cma_neuro
-from cma_neuro.figures.margins import fit_margins
 from cma_neuro.figures.style import svg_bytes
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.mediation.estimators.identification import RunEvidence
@@ -48,7 +46,8 @@ def texts_of(axes):
     """The boxes of all text around a panel, in pixels."""
     parts = [axes.xaxis, axes.yaxis] if axes.axison else []
     boxes = [part.get_tightbbox(for_layout_only=True) for part in parts]
-    boxes += [x.get_window_extent() for x in axes.get_children() if isinstance(x, Text | Legend)]
+    texts = [x for x in axes.get_children() if isinstance(x, Text) and x.get_text()]
+    boxes += [x.get_window_extent() for x in filter(None, [*texts, axes.get_legend()])]
     return Bbox.union([axes.bbox, *filter(None, boxes)])
 
 
@@ -64,9 +63,9 @@ def long_named():
 @pytest.mark.parametrize(
     "name", ["evidence", "sensitivity", "forest", "background", "qq", "moderation"]
 )
-def test_fitted_margins_fill_the_figure_and_cut_off_nothing(long_named, name, narrow):
+def test_panels_fill_the_figure_and_nothing_is_cut_off(long_named, name, narrow):
     figure = long_named.plot(name, narrow=narrow)
-    fit_margins(figure)
+    figure.draw_without_rendering()
     boxes = [*map(texts_of, figure.axes), *(x.get_window_extent() for x in figure.legends)]
     assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
     whole = Bbox.union(boxes)
