@@ -13,7 +13,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from cma_neuro.bids.names import SAME_SCAN, VARIANT, VOLUME, BidsName
 from cma_neuro.bids.timing import timing_metadata
-from cma_neuro.bids.tree import Tree, closest, require_copies
+from cma_neuro.bids.tree import Tree, choose_closest, require_copies
 from cma_neuro.errors import CmaError, DataError, MissingInputError
 from cma_neuro.files.inputs import read_text
 
@@ -32,7 +32,7 @@ class Companions:
         self._series = {name.key(VARIANT) for name in series}
 
     def timing(self, bold: BidsName) -> dict[str, Any]:
-        """The sidecars' keys on timing. The raw data's fill in what the derivative's lack."""
+        """Read the sidecars' keys on timing. The raw data's fill in what the derivative's lack."""
         derived = self.preprocessed.metadata(bold, bold.key(SAME_SCAN))
         raw: dict[str, Any] = {}
         if "RepetitionTime" in derived and derived.get("SliceTimingCorrected") is False:
@@ -43,7 +43,7 @@ class Companions:
         return timing_metadata(derived, raw)
 
     def events(self, bold: BidsName) -> Path:
-        """The most specific events file. All versions of one scan share their events."""
+        """Find the most specific events file. All versions of one scan share their events."""
         *_, found = [[], *self.raw.inherited(bold, bold.scan, "events", ".tsv")]
         owner = found[0].acquisition if found else None
         # A file that is exactly another run's belongs to that run alone.
@@ -53,17 +53,19 @@ class Companions:
                 f"{bold.scan_label}: it has no events file. Add {expected}, or leave the run out."
             )
         if len(found) > 1:
-            found = closest(bold, [name for name in found if not _is_stub(name.path)] or found[:1])
+            found = choose_closest(
+                bold, [name for name in found if not _is_stub(name.path)] or found[:1]
+            )
             require_copies(bold, found)
         return found[0].path
 
     def mask(self, bold: BidsName) -> Path | None:
-        """The brain mask on the run's own grid. CIFTI and GIFTI data have none."""
+        """Find the brain mask on the run's own grid. CIFTI and GIFTI data have none."""
         if bold.extension not in VOLUME:
             return None
         for desc in ("brain", "adaptiveGoodSignal"):  # tedana's counts each voxel's good echoes
-            if masks := self._beside(bold, desc, "mask", VOLUME, frozenset({"desc"})):
-                return one_copy([name for name in masks if name.key() == masks[0].key()]).path
+            if masks := self._find_beside(bold, desc, "mask", VOLUME, frozenset({"desc"})):
+                return choose_copy([name for name in masks if name.key() == masks[0].key()]).path
         expected = bold.path.with_name(f"{bold.stem()}_desc-brain_mask.nii.gz")
         raise MissingInputError(
             f"{bold.scan_label}: it has no brain mask, which would be {expected}. If the series "
@@ -72,11 +74,11 @@ class Companions:
 
     def confounds(self, bold: BidsName) -> Path | None:
         for suffix in ("timeseries", "regressors"):  # the second is the name before fMRIPrep 20.2
-            if tables := self._beside(bold, "confounds", suffix, (".tsv",), VARIANT):
+            if tables := self._find_beside(bold, "confounds", suffix, (".tsv",), VARIANT):
                 return tables[0].path
         return None
 
-    def _beside(
+    def _find_beside(
         self,
         bold: BidsName,
         desc: str,
@@ -84,7 +86,7 @@ class Companions:
         extensions: tuple[str, ...],
         ignored: frozenset[str],
     ) -> list[BidsName]:
-        """Files that match in every entity, and in lacking one. One may serve all echoes."""
+        """Find the files beside `bold` that have exactly its entities. One may serve all echoes."""
         unnamed = SAME_SCAN - set(bold.entities)
         matches = [
             name
@@ -102,8 +104,8 @@ class Companions:
         ]
 
 
-def one_copy(names: list[BidsName]) -> BidsName:
-    """The only image, or the packed one of a pair: SPM's users keep an unpacked copy beside it."""
+def choose_copy(names: list[BidsName]) -> BidsName:
+    """Choose the packed image of a pair, since SPM's users keep an unpacked copy beside it."""
     present = [name for name in names if name.path.exists()] or names[:1]
     first, *others = sorted(present, key=lambda name: name.extension != VOLUME[0])
     for other in others:
@@ -118,7 +120,7 @@ def one_copy(names: list[BidsName]) -> BidsName:
 
 
 def _start_alike(*paths: Path) -> bool:
-    """Whether two images have one shape and position, and the same first volumes."""
+    """Say whether two images have one shape and position, and the same first volumes."""
     try:
         first, second = images = [nib.Nifti1Image.from_image(nib.load(path)) for path in paths]
         if first.shape != second.shape or not np.allclose(first.affine, second.affine, atol=1e-4):
@@ -132,5 +134,5 @@ def _start_alike(*paths: Path) -> bool:
 
 
 def _is_stub(path: Path) -> bool:
-    """Whether an events file has a header alone, as converters write for every echo and part."""
+    """Say whether an events file has only a header, as converters write for every echo."""
     return not path.is_file() or "\n" not in read_text(path).strip()

@@ -38,13 +38,13 @@ STRATEGIES = {
 
 
 def chosen_strategies(entries: Iterable[str], columns: Iterable[str]) -> dict[str, Strategy]:
-    """The strategies among the `entries` of --confounds. A column of the same name comes first."""
+    """Find the strategies among the `entries` of --confounds, unless a column has that name."""
     names = list(columns)
     return {x: STRATEGIES[x] for x in entries if x in STRATEGIES and not match_name(x, names)}
 
 
-def scrubbed(displacement: Array, dvars: Array, threshold: float | None) -> Array:
-    """Which volumes scrubbing censors. `threshold` replaces the usual one for `displacement`."""
+def scrub(displacement: Array, dvars: Array, threshold: float | None) -> Array:
+    """Mark the volumes that scrubbing censors. `threshold` replaces that of `displacement`."""
     spikes = (displacement > (threshold or SCRUB_DISPLACEMENT)) | (dvars > SCRUB_DVARS)
     stretch = np.cumsum(spikes)  # the volumes between two spikes share a number
     lengths = np.bincount(stretch, ~spikes)

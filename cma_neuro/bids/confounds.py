@@ -19,7 +19,7 @@ from cma_neuro.bids.confound_strategies import (
     TISSUES,
     Strategy,
     chosen_strategies,
-    scrubbed,
+    scrub,
 )
 from cma_neuro.bids.derivatives import sidecar_path
 from cma_neuro.errors import DataError, MissingInputError, counted, listing, suggest
@@ -68,7 +68,7 @@ class Confounds:
 
 
 def read_confounds(path: Path | None, model: TrialModel, n_volumes: int, run: object) -> Confounds:
-    """The confounds that `model` asks for, from a file. `run` names the run if there is none."""
+    """Read the confounds that `model` asks for. `run` names the run if it has no file."""
     if path is None:
         if set(model.confounds) - {"none"} or model.fd_threshold:
             raise MissingInputError(
@@ -80,7 +80,7 @@ def read_confounds(path: Path | None, model: TrialModel, n_volumes: int, run: ob
     needs_masks = not {"acompcor", "compcor"}.isdisjoint(model.confounds)
     # A link to content that was not fetched is no absent file: reading it says what to do.
     described = read_json(sidecar) if needs_masks and os.path.lexists(sidecar) else None
-    bare_names = _bare_names(path)
+    bare_names = _name_bare_columns(path)
     table = _read_bare(path, bare_names) if bare_names else read_table(path, MOTION)
     confounds = confounds_from_table(table, model, n_volumes, path, described)
     if bare_names and (unmet := [x for x in model.confounds if _NAMES_A_FAMILY.search(x)]):
@@ -98,7 +98,7 @@ def confounds_from_table(
     source: object,
     described: dict[str, Any] | None = None,
 ) -> Confounds:
-    """The confounds that `model` asks for, from columns of text or of numbers.
+    """Select the confounds that `model` asks for, from columns of text or of numbers.
 
     Parameters
     ----------
@@ -125,7 +125,7 @@ def confounds_from_table(
     scrubs = any(strategy.scrubs for strategy in strategies)
     displacement = columns.displacement(required=scrubs or model.fd_threshold is not None)
     if scrubs and displacement is not None:
-        censored |= scrubbed(displacement, columns.column(_DVARS), model.fd_threshold)
+        censored |= scrub(displacement, columns.column(_DVARS), model.fd_threshold)
     elif model.fd_threshold is not None and displacement is not None:
         censored |= displacement > model.fd_threshold
     regressors = {name: columns.column(name) for name in names if name not in outliers}
@@ -150,8 +150,8 @@ def confounds_from_table(
     return confounds
 
 
-def _bare_names(path: Path) -> list[str]:
-    """The names of the six unnamed columns in SPM's or FSL's file; none for any other file."""
+def _name_bare_columns(path: Path) -> list[str]:
+    """Name the six columns of SPM's or FSL's motion file; give none for any other file."""
     if path.suffix == ".par":
         return [*MOTION[3:], *MOTION[:3]]
     return list(MOTION) if path.name.startswith("rp_") and path.suffix == ".txt" else []
@@ -169,12 +169,12 @@ def _read_bare(path: Path, names: list[str]) -> pd.DataFrame:
     return table.set_axis(names, axis=1)
 
 
-def _expanded(signals: Sequence[str], endings: Sequence[str]) -> list[str]:
+def _expand_names(signals: Sequence[str], endings: Sequence[str]) -> list[str]:
     return [signal + ending for ending in endings for signal in signals]
 
 
-def _matcher(entry: str) -> Callable[[str], object]:
-    """A test of column names: for a family's name, a regular expression, or a shell's pattern."""
+def _compile_pattern(entry: str) -> Callable[[str], object]:
+    """Make a test of column names from a family's name, a regular expression or a glob."""
     if (family := entry.removesuffix("s")) in _OPTIONAL:
         entry = f"{family}*"
     if _REGULAR.search(entry):
@@ -206,11 +206,11 @@ class _ConfoundTable:
 
     def matching(self, entry: str) -> list[str]:
         name = match_name(entry, self.table.columns)
-        return [name] if name else list(filter(_matcher(entry), self.table.columns))
+        return [name] if name else list(filter(_compile_pattern(entry), self.table.columns))
 
     def _may_lack(self, entry: str) -> bool:
-        """Whether `entry` would match a cosine or an outlier, if this run had one more."""
-        matches = _matcher(entry)
+        """Say whether `entry` would match a cosine or an outlier, if this run had one more."""
+        matches = _compile_pattern(entry)
         for family in _OPTIONAL:
             # Versions of fMRIPrep differ in whether an underscore comes before the number.
             stems = {name.rstrip("0123456789") for name in self.matching(family)}
@@ -220,19 +220,21 @@ class _ConfoundTable:
         return False
 
     def expand(self, wanted: list[str]) -> list[str]:
-        """Column names for presets and patterns. All that match nothing are reported together."""
+        """Turn presets and patterns into column names, and raise for all that match nothing."""
         names: list[str] = []
         missing: list[str] = []
         strategies = chosen_strategies(wanted, self.table.columns)
         for entry in wanted:
             if entry in strategies:
-                found, lacking = self._of_strategy(strategies[entry])
+                found, lacking = self._expand_strategy(strategies[entry])
                 names += found
                 missing += lacking
             elif entry in ("motion6", "motion24"):
                 missing += [name for name in MOTION if name not in self.table]
-                names += _expanded(MOTION, EXPANSIONS[: 1 if entry == "motion6" else 4])
-            elif found := self._compcor() if entry == "acompcor" else self.matching(entry):
+                names += _expand_names(MOTION, EXPANSIONS[: 1 if entry == "motion6" else 4])
+            elif (
+                found := self._find_first_compcor() if entry == "acompcor" else self.matching(entry)
+            ):
                 names += found
             elif not self._may_lack(entry):
                 missing.append("a_comp_cor_*" if entry == "acompcor" else entry)
@@ -251,17 +253,19 @@ class _ConfoundTable:
             names += self.matching("cosine*")
         return list(dict.fromkeys(names))
 
-    def _of_strategy(self, strategy: Strategy) -> tuple[list[str], list[str]]:
-        """The strategy's regressors but the cosines, and the columns that it needs and lacks."""
+    def _expand_strategy(self, strategy: Strategy) -> tuple[list[str], list[str]]:
+        """List a strategy's regressors but the cosines, and the columns that it needs and lacks."""
         columns = self.table.columns
         tissues = [match_name(x, columns) or x for x in TISSUES if strategy.tissue_expansions]
-        components = self._all_compcor() if strategy.compcor else []
-        names = _expanded(MOTION, EXPANSIONS) + _expanded(tissues, strategy.tissue_expansions)
+        components = self._find_all_compcor() if strategy.compcor else []
+        names = _expand_names(MOTION, EXPANSIONS) + _expand_names(
+            tissues, strategy.tissue_expansions
+        )
         needed = [*MOTION, *tissues, *components, *[_DVARS] * strategy.scrubs]
         return names + components, [name for name in needed if name not in columns]
 
-    def _all_compcor(self) -> list[str]:
-        """Every component that fMRIPrep kept of the combined mask of white matter and CSF."""
+    def _find_all_compcor(self) -> list[str]:
+        """List every component that fMRIPrep kept of the combined mask of white matter and CSF."""
         names = self.matching("a_comp_cor_*")
         if not names:
             return ["a_comp_cor_00"]
@@ -292,7 +296,8 @@ class _ConfoundTable:
             )
         return [name for name, mask in masks.items() if mask == "combined"]
 
-    def _compcor(self) -> list[str]:
+    def _find_first_compcor(self) -> list[str]:
+        """List the first six components of the combined mask."""
         names = sorted(self.matching("a_comp_cor_*"), key=lambda name: (len(name), name))
         if (described := self.described) is not None:
             names = [
@@ -313,7 +318,7 @@ class _ConfoundTable:
         return names[:N_COMPCOR]
 
     def column(self, name: str) -> Array:
-        """A new array of the column's values. Differences and squares are computed if absent."""
+        """Copy a column's values. Differences and squares are computed if the table lacks them."""
         if name not in self.table:  # SPM and FSL give only the six
             if name.endswith("_power2"):
                 return self.column(name.removesuffix("_power2")) ** 2
@@ -333,7 +338,7 @@ class _ConfoundTable:
         return values
 
     def starts_empty(self, difference: str) -> bool:
-        """Whether the first value of a difference between volumes was made up by `column`."""
+        """Say whether the first value of a difference between volumes was made up by `column`."""
         if difference in self.table:
             return difference in self.filled
         squared = difference.removesuffix("_power2")
@@ -343,7 +348,7 @@ class _ConfoundTable:
         return np.any([np.zeros(len(self.table)), *map(self.column, names)], axis=0)
 
     def displacement(self, *, required: bool) -> Array | None:
-        """Framewise displacement: fMRIPrep's column, or else Power's from the six parameters."""
+        """Read fMRIPrep's framewise displacement, or compute Power's from the six parameters."""
         try:
             if _FD in self.table:
                 return self.column(_FD)

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cma_neuro.bids import folder_faults
-from cma_neuro.bids.companions import Companions, one_copy
+from cma_neuro.bids.companions import Companions, choose_copy
 from cma_neuro.bids.names import RECONSTRUCTION, VOLUME, BidsName, Key
 from cma_neuro.bids.selection import (
     apply_filters,
-    by_scan,
+    group_by_scan,
     narrow,
-    passes,
+    passes_filter,
     require_one_variant,
     require_one_version,
     series_extensions,
@@ -140,17 +140,17 @@ def find_runs(
     subjects = subject_labels(selection) or preprocessed.subjects()
     folder_faults.require_participants(raw, preprocessed, subjects)
     files = preprocessed.functional_files(subjects)
-    series = _bold_files(files, selection, preprocessed.root)
-    chosen = _without_single_echoes(narrow(series, selection, preprocessed.root))
+    series = _select_series(files, selection, preprocessed.root)
+    chosen = _drop_single_echoes(narrow(series, selection, preprocessed.root))
     require_one_variant(chosen, preprocessed.root)
     require_one_version(chosen, RECONSTRUCTION, preprocessed.root)
 
     companions = Companions(raw, preprocessed, [name for name in files if name.suffix == "bold"])
     clock = SessionClock(companions, series)
     runs, bad_runs = [], []
-    for versions in by_scan(chosen):
+    for versions in group_by_scan(chosen):
         try:
-            bold = _one_per_scan(versions)
+            bold = _choose_version(versions)
             metadata = companions.timing(bold) | clock.timing(bold)
             events = companions.events(bold)
             mask = companions.mask(bold) if selection.own_masks else None
@@ -162,8 +162,8 @@ def find_runs(
     return Discovery(runs, bad_runs)
 
 
-def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> list[BidsName]:
-    """The series of the kind that is asked for: fMRIPrep's own, unless the filter file says."""
+def _select_series(files: list[BidsName], selection: RunSelection, root: Path) -> list[BidsName]:
+    """Select the kind of series that is asked for: fMRIPrep's own, unless the filter file says."""
     extensions = series_extensions(selection)
     series = [
         name
@@ -179,28 +179,28 @@ def _bold_files(files: list[BidsName], selection: RunSelection, root: Path) -> l
     allowed: list[str | None] = ["preproc"] if wanted is None else wanted
     if extensions != VOLUME and "preproc" in allowed:  # fMRIPrep gives its surface files no desc
         allowed = [*allowed, None]
-    if found := [name for name in series if passes(name, "desc", allowed)]:
+    if found := [name for name in series if passes_filter(name, "desc", allowed)]:
         return found
     raise folder_faults.explain_no_series(root, files, wanted, extensions)
 
 
-def _without_single_echoes(names: list[BidsName]) -> list[BidsName]:
+def _drop_single_echoes(names: list[BidsName]) -> list[BidsName]:
     """Drop the single echoes of each scan that also has a combined image."""
     combined = {name.scan for name in names if "echo" not in name.entities}
     return [name for name in names if "echo" not in name.entities or name.scan not in combined]
 
 
-def _one_per_scan(versions: list[BidsName]) -> BidsName:
+def _choose_version(versions: list[BidsName]) -> BidsName:
     if len({name.entities.get("echo") for name in versions}) > 1:
         raise DataError(
             f"{versions[0].path}: there are only single echoes of this run. Let fMRIPrep combine "
             "them, or pick one echo with --bids-filter-file."
         )
-    return one_copy(versions)
+    return choose_copy(versions)
 
 
-def scans_with_events(raw: Tree, task: str | None, selection: RunSelection) -> list[BidsName]:
-    """The selected scans of a task, as far as the raw data show them."""
+def find_raw_scans(raw: Tree, task: str | None, selection: RunSelection) -> list[BidsName]:
+    """Find the selected scans of a task, as far as the raw data show them."""
     files = raw.functional_files(subject_labels(selection) or raw.subjects())
     scans = [
         name
@@ -212,11 +212,13 @@ def scans_with_events(raw: Tree, task: str | None, selection: RunSelection) -> l
     # A run's events may be shared; a BOLD file's name is always whole.
     imaged = {name.entities["sub"] for name in scans if name.suffix == "bold"}
     scans = [name for name in scans if name.suffix == "bold" or name.entities["sub"] not in imaged]
-    return [versions[0] for versions in by_scan(apply_filters(scans, selection, variants=False))]
+    return [
+        versions[0] for versions in group_by_scan(apply_filters(scans, selection, variants=False))
+    ]
 
 
-def scans_without(scans: list[BidsName], have: list[BidsName]) -> list[BidsName]:
-    """Those of `scans` of which `have` holds no version."""
+def find_missing_scans(scans: list[BidsName], have: list[BidsName]) -> list[BidsName]:
+    """Find those of `scans` of which `have` holds no version."""
     by_subject: dict[str, list[Key]] = {}
     for name in have:
         by_subject.setdefault(name.entities["sub"], []).append(name.acquisition)

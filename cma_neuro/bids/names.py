@@ -25,7 +25,7 @@ Key = frozenset[tuple[str, str]]
 
 
 def comparable(entity: str, label: object) -> str:
-    """A label as it is compared: run-01 equals run-1, but sub-01 does not equal sub-1."""
+    """Write a label as it is compared: run-01 equals run-1, but sub-01 does not equal sub-1."""
     text = str(label)
     return str(int(text)) if entity in _INDICES and text.isdecimal() else text
 
@@ -73,7 +73,7 @@ class BidsName:
         return self.key(VARIANT | SAME_SCAN | RECONSTRUCTION)
 
     def stem(self, without: Collection[str] = ("desc",)) -> str:
-        """The entities, in their own order, to start a derivative's name with."""
+        """Join the entities, in their own order, to start a derivative's name."""
         if "sub" not in self.entities:
             return "_".join(self._parts).removesuffix("_desc-roi_timeseries")
         return "_".join(
@@ -85,7 +85,7 @@ class BidsName:
         return self.stem(VARIANT | SAME_SCAN)
 
     def folder(self, root: Path) -> Path:
-        """Where this run's files go in another data set."""
+        """Give the folder for this run's files in another data set."""
         levels = [
             f"{name}-{self.entities[name]}" for name in ("sub", "ses") if name in self.entities
         ]

@@ -60,7 +60,7 @@ def subject_labels(selection: RunSelection) -> list[str]:
 
 
 def series_extensions(selection: RunSelection) -> tuple[str, ...]:
-    """The extensions of the kind of series that is to be analysed."""
+    """Give the extensions of the kind of series that is to be analysed."""
     if selection.cifti:
         return CIFTI
     return GIFTI if selection.gifti else VOLUME
@@ -81,7 +81,7 @@ def read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) ->
     known = _FILTER_KEYS | {short: short for short in _FILTER_KEYS.values()}
     filters: Filters = {}
     for key, value in query.items():
-        labels = _labels(value, known.get(key, key))
+        labels = _parse_labels(value, known.get(key, key))
         if key in known:
             filters[known[key]] = labels
         elif key not in _IMPLIED:
@@ -99,7 +99,7 @@ def read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) ->
     return filters
 
 
-def _labels(value: object, entity: str) -> list[str | None]:
+def _parse_labels(value: object, entity: str) -> list[str | None]:
     labels: list[str | None] = []
     for label in value if isinstance(value, list) else [value]:
         text = str(label).strip().removeprefix(f"{entity}-").removesuffix(".0")
@@ -111,13 +111,13 @@ def _labels(value: object, entity: str) -> list[str | None]:
 
 
 def wanted_descriptions(selection: RunSelection) -> list[str | None] | None:
-    """The labels of desc that the filter file asks for, if it does."""
+    """Read the labels of desc that the filter file asks for; None if it does not."""
     path = selection.bids_filter_file
     return read_filter_file(path, series_extensions(selection)).get("desc") if path else None
 
 
-def _filters(selection: RunSelection) -> Filters:
-    """The filter file's filters, overruled by the options, and without the one on desc."""
+def _merge_filters(selection: RunSelection) -> Filters:
+    """Merge the filter file's filters but that on desc with the options, which overrule them."""
     filters = read_filter_file(selection.bids_filter_file) if selection.bids_filter_file else {}
     filters.pop("desc", None)
     given = {
@@ -133,12 +133,12 @@ def _filters(selection: RunSelection) -> Filters:
     return filters
 
 
-def _label(name: BidsName, entity: str) -> str:
+def _get_label(name: BidsName, entity: str) -> str:
     return name.entities.get(entity, ABSENT.get(entity, "(none)"))
 
 
-def passes(name: BidsName, entity: str, allowed: list[str | None]) -> bool:
-    """Whether a file has one of the `allowed` labels of an entity."""
+def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> bool:
+    """Say whether a file has one of the `allowed` labels of an entity."""
     if entity not in name.entities:
         # A filter for the raw data names what fMRIPrep's output no longer does.
         if entity == "echo" and (len(allowed) > 1 or "*" in allowed):
@@ -154,9 +154,9 @@ def passes(name: BidsName, entity: str, allowed: list[str | None]) -> bool:
 def apply_filters(
     names: list[BidsName], selection: RunSelection, *, variants: bool = True
 ) -> list[BidsName]:
-    for entity, allowed in _filters(selection).items():
+    for entity, allowed in _merge_filters(selection).items():
         if variants or entity not in VARIANT:
-            names = [name for name in names if passes(name, entity, allowed)]
+            names = [name for name in names if passes_filter(name, entity, allowed)]
     return names
 
 
@@ -170,29 +170,31 @@ def select(names: list[BidsName], selection: RunSelection, where: Path) -> list[
 
 def narrow(names: list[BidsName], selection: RunSelection, where: Path) -> list[BidsName]:
     """Apply the filters, and stop at one that leaves nothing."""
-    for entity, allowed in _filters(selection).items():
-        kept = [name for name in names if passes(name, entity, allowed)]
+    for entity, allowed in _merge_filters(selection).items():
+        kept = [name for name in names if passes_filter(name, entity, allowed)]
         explicit = {"sub": selection.participant_label, "ses": selection.session_label}.get(entity)
         unmatched = [
-            x for x in allowed if explicit and not any(passes(name, entity, [x]) for name in kept)
+            x
+            for x in allowed
+            if explicit and not any(passes_filter(name, entity, [x]) for name in kept)
         ]
         if unmatched or not kept:
             wanted = str((unmatched or allowed or ["(nothing)"])[0])
-            present = dict.fromkeys(_label(name, entity) for name in names)
+            present = dict.fromkeys(_get_label(name, entity) for name in names)
             raise NoMatchError(f"{where}: no run has {entity}-{wanted}. {suggest(wanted, present)}")
         names = kept
     return names
 
 
-def unmet_filters(names: list[BidsName], selection: RunSelection) -> list[str]:
-    """A warning for labels that were asked for and that none of the selected runs has."""
+def warn_of_unmet_filters(names: list[BidsName], selection: RunSelection) -> list[str]:
+    """Warn of labels that were asked for and that none of the selected runs has."""
     unmet = [
         f"{entity}-{label}"
-        for entity, allowed in _filters(selection).items()
+        for entity, allowed in _merge_filters(selection).items()
         for label in allowed
         if entity not in SAME_SCAN
         and label not in (None, "*")
-        and not any(passes(name, entity, [label]) for name in names)
+        and not any(passes_filter(name, entity, [label]) for name in names)
     ]
     return [f"The filters ask for {listing(unmet)}, but no selected run has that."] if unmet else []
 
@@ -200,7 +202,7 @@ def unmet_filters(names: list[BidsName], selection: RunSelection) -> list[str]:
 def require_one_variant(names: list[BidsName], where: Path) -> None:
     """Raise unless the files are of one task, and of one kind of series in one space."""
     for entity in ("task", "space", "cohort", "res", "den", "desc"):
-        choices = sorted({_label(name, entity) for name in names})
+        choices = sorted({_get_label(name, entity) for name in names})
         if len(choices) > 1:
             option = _OPTIONS.get(entity, "--bids-filter-file")
             raise UsageError(
@@ -234,7 +236,7 @@ def require_one_version(
                 )
 
 
-def by_scan(names: list[BidsName]) -> list[list[BidsName]]:
+def group_by_scan(names: list[BidsName]) -> list[list[BidsName]]:
     groups = defaultdict(list)
     for name in names:
         groups[name.scan].append(name)

@@ -35,7 +35,7 @@ class SessionClock:
                 self._sessions[name.key({"run"})][int(name.entities["run"])] = name
 
     def timing(self, bold: BidsName) -> dict[str, float]:
-        """The timing keys that place a run on its session's clock, if its onsets need that."""
+        """Give the timing keys that place a run on its session's clock, if its onsets need that."""
         session = bold.key({"run"})
         if session not in self._starts:
             self._starts[session] = self._find_starts(self._sessions[session])
@@ -46,22 +46,24 @@ class SessionClock:
     def _find_starts(self, runs: dict[int, BidsName]) -> dict[int, float]:
         starts: dict[int, float] = {}
         try:
-            if len(runs) < 2 or self._first_onset(runs[max(runs)]) < _SHORTEST_RUN:
+            if len(runs) < 2 or self._read_first_onset(runs[max(runs)]) < _SHORTEST_RUN:
                 return starts
-            elapsed, lead_in = 0.0, self._first_onset(runs[min(runs)])
+            elapsed, lead_in = 0.0, self._read_first_onset(runs[min(runs)])
             for number, bold in sorted(runs.items()):
-                if abs(self._first_onset(bold) - elapsed - lead_in) < _TOLERANCE:
+                if abs(self._read_first_onset(bold) - elapsed - lead_in) < _TOLERANCE:
                     starts[number] = round(elapsed, 6)
-                elapsed += _n_volumes(bold.path) * self._companions.timing(bold)["RepetitionTime"]
+                elapsed += (
+                    _count_volumes(bold.path) * self._companions.timing(bold)["RepetitionTime"]
+                )
         except (CmaError, KeyError, TypeError, *UNREADABLE):
             pass  # that run is refused, with its cause, when its own turn comes
         return starts
 
-    def _first_onset(self, bold: BidsName) -> float:
+    def _read_first_onset(self, bold: BidsName) -> float:
         path = self._companions.events(bold)
         return float(np.fmin.reduce(numbers(read_events(path)["onset"], path)))
 
 
-def _n_volumes(path: Path) -> int:
+def _count_volumes(path: Path) -> int:
     image = nib.load(path)
     return int(image.shape[0 if isinstance(image, nib.Cifti2Image) else -1])  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.bids.confounds import MOTION
 from cma_neuro.bids.discovery import BoldRun, Discovery
 from cma_neuro.bids.folder_faults import describe_archives
-from cma_neuro.bids.selection import subject_labels, unmet_filters
+from cma_neuro.bids.selection import subject_labels, warn_of_unmet_filters
 from cma_neuro.bids.tree import Tree
 from cma_neuro.errors import CmaError, counted, listing
 from cma_neuro.files.columns import numbers
@@ -28,7 +28,7 @@ _OF_SCANS = {"sub", "ses", "task", "acq", "ce", "dir", "run", "chunk"}
 def study_notes(found: Discovery, derivatives: Path, selection: RunSelection) -> list[str]:
     """Collect the warnings about what `find_runs` found in `derivatives` with `selection`."""
     names = [run.name for run in found.runs] + [run.name for run in found.bad_runs]
-    notes = unmet_filters(names, selection)
+    notes = warn_of_unmet_filters(names, selection)
     if not subject_labels(selection):
         notes.append(describe_archives(Tree(derivatives)))
     return list(filter(None, [*notes, describe_repeated_scans(found.runs)]))

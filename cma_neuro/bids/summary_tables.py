@@ -36,10 +36,10 @@ class Cell(NamedTuple):
 def split_kind(name: str) -> tuple[str | None, str]:
     """Split a name such as `sessions:age` into its kind of table, if it has one, and a column."""
     kind, colon, column = name.partition(":")
-    return (kind, column) if colon and _family(kind) in KINDS else (None, name)
+    return (kind, column) if colon and _get_family(kind) in KINDS else (None, name)
 
 
-def _family(kind: str) -> str:
+def _get_family(kind: str) -> str:
     return kind.partition("/")[0]
 
 
@@ -53,31 +53,31 @@ class SummaryTable:
     @classmethod
     def read(cls, path: Path, kind: str, names: Sequence[str]) -> "SummaryTable":
         try:
-            expected = [KINDS[_family(kind)], *(split_kind(name)[1] for name in names)]
+            expected = [KINDS[_get_family(kind)], *(split_kind(name)[1] for name in names)]
             return cls(path, kind, read_table(path, expected))
         except CmaError as error:
             return cls(path, kind, pd.DataFrame(), error)
 
     def column(self, name: str) -> str | None:
         kind, name = split_kind(name)
-        is_meant = kind in (None, self.kind, _family(self.kind))
+        is_meant = kind in (None, self.kind, _get_family(self.kind))
         return match_name(name, self.rows.columns) if is_meant else None
 
     @property
     def is_phenotype(self) -> bool:
-        return _family(self.kind) == "phenotype"
+        return _get_family(self.kind) == "phenotype"
 
     def cells(self, name: str) -> Iterator[tuple[Key, Cell]]:
-        """Each row's cell of a column, with the entities of what the row describes."""
-        if self.column(key := KINDS[_family(self.kind)]) is None:
+        """Yield each row's cell of a column, with the entities of what the row describes."""
+        if self.column(key := KINDS[_get_family(self.kind)]) is None:
             raise DataError(f"{self.path}: it has no column {key!r}, which BIDS requires. Add it.")
         values = self.rows[self.column(name)]
-        for entities, (line, value) in zip(self._keys(), values.items(), strict=True):
+        for entities, (line, value) in zip(self._parse_row_entities(), values.items(), strict=True):
             if value == "89+":  # how older versions of BIDS capped an age
                 value = "89"
             yield entities, Cell(None if pd.isna(value) else value, self.path, line)
 
-    def _keys(self) -> list[Key]:
+    def _parse_row_entities(self) -> list[Key]:
         if self.kind == "scans":
             files = map(str, self.rows[self.column("filename")])
             names = (BidsName(Path(PureWindowsPath(file).name)) for file in files)
@@ -121,36 +121,36 @@ class SummaryTables:
         names = dict.fromkeys(name for table in self.tables for name in table.rows.columns)
         return [name for name in names if name not in KINDS.values()]
 
-    def holding(self, name: str) -> list[SummaryTable]:
-        """Questionnaires often repeat a column such as age, so they count only as a last resort."""
+    def find_holders(self, name: str) -> list[SummaryTable]:
+        """Find the tables with a column. Questionnaires repeat age and more, so they come last."""
         tables = [table for table in self.tables if table.column(name)]
         return [table for table in tables if not table.is_phenotype] or tables
 
     def cells(self, name: str, kind: str, runs: Sequence[BidsName]) -> list[Cell | None]:
-        """Each run's cell in one kind of table; None if it has no row."""
+        """Look up each run's cell in one kind of table; None if it has no row."""
         rows = defaultdict(list)
-        for table in self.holding(name):
+        for table in self.find_holders(name):
             for key, cell in table.cells(name) if table.kind == kind else ():
                 rows[key].append(cell)
         found = []
         for run in runs:
-            keys = [run.acquisition] if kind == "scans" else _own_labels(run)
+            keys = [run.acquisition] if kind == "scans" else _list_row_labels(run)
             cells = [cell for key in keys for cell in rows.get(key, ())]
             for table in () if cells else self.tables:
                 if table.error and table.kind == kind and BidsName(table.path).key() <= run.key():
                     raise table.error
-            found.append(_one_of(cells, name, run))
+            found.append(_require_agreement(cells, name, run))
         return found
 
 
-def _own_labels(run: BidsName) -> list[Key]:
-    """The labels by which a row may describe the run: its participant, its session, or both."""
+def _list_row_labels(run: BidsName) -> list[Key]:
+    """List the labels by which a row may describe the run: its participant, session, or both."""
     subject, session = (run.key(run.entities.keys() - {entity}) for entity in _LABEL_COLUMNS)
     return [key for key in dict.fromkeys([subject, subject | session, session]) if key]
 
 
-def _one_of(cells: list[Cell], name: str, run: BidsName) -> Cell | None:
-    """The value that the rows agree on. A scan has a row for each of its echoes."""
+def _require_agreement(cells: list[Cell], name: str, run: BidsName) -> Cell | None:
+    """Return the value that the rows agree on. A scan has a row for each of its echoes."""
     filled = list({cell.value: cell for cell in cells if cell.value is not None}.values())
     if len(filled) > 1:
         first, second, *_ = filled

@@ -27,7 +27,7 @@ class Timing(NamedTuple):
 
 
 def timing_metadata(derived: dict[str, Any], raw: dict[str, Any]) -> dict[str, Any]:
-    """The keys that decide a run's timing. Only the derivative can say what was corrected."""
+    """Merge the keys that decide a run's timing. Only the derivative says what was corrected."""
     merged = {key: raw[key] for key in _RAW_KEYS if key in raw}
     return merged | {key: derived[key] for key in _DERIVED_KEYS if key in derived}
 
@@ -35,7 +35,7 @@ def timing_metadata(derived: dict[str, Any], raw: dict[str, Any]) -> dict[str, A
 def resolve_timing(
     metadata: dict[str, Any], model: TrialModel, header_time: float | None, source: object
 ) -> Timing:
-    """The times of a run's volumes, from its sidecars' keys and the user's options."""
+    """Work out the times of a run's volumes, from its sidecars' keys and the user's options."""
 
     def seconds(key: str) -> float | None:
         value = metadata.get(key)
@@ -100,7 +100,7 @@ def resolve_timing(
 
 
 def _mean_slice_time(times: object, repetition_time: float) -> float | None:
-    """The mean of `times`, if they are seconds within a TR; converters also write ms, and zeros."""
+    """Average `times` if they are seconds within a TR. Converters also write ms, and zeros."""
     if not isinstance(times, list) or not any(times):
         return None
     valid = all(type(time) in (int, float) and 0 <= time <= repetition_time for time in times)

@@ -60,7 +60,7 @@ class Tree:
     def inherited(
         self, run: BidsName, key: Key, suffix: str, extension: str
     ) -> list[list[BidsName]]:
-        """The files that may serve `run`, for each folder that has any, the root's first.
+        """List the files that may serve `run`, for each folder that has any, the root's first.
 
         `key` is what they may match. In a folder, those that match all of it win. A file of
         another echo, part or reconstruction is among them, since these share events and timing.
@@ -80,13 +80,13 @@ class Tree:
                 if name.key(_VERSIONS) <= key and name.key(SAME_SCAN) <= run.key()
             ]
             if len({name.key(_VERSIONS) for name in candidates}) > 1:
-                raise rivals_error(run, candidates)
+                raise _explain_rivals(run, candidates)
             if candidates:
                 found.append(candidates)
         return found
 
     def metadata(self, run: BidsName, key: Key) -> dict[str, Any]:
-        """The merged sidecars of a BOLD file.
+        """Merge the sidecars of a BOLD file.
 
         A denoised series also has those of the series that it was made from, in any space.
         """
@@ -98,13 +98,13 @@ class Tree:
                     merged = merged or self.metadata(name, name.key())
         for extension in _sidecar_extensions(run):
             for candidates in self.inherited(run, key, "bold", extension):
-                for sidecar in _own_sidecars(run, candidates):
+                for sidecar in _order_sidecars(run, candidates):
                     merged |= read_json(sidecar.path)
         return merged
 
 
-def metadata_beside(bold: Path) -> dict[str, Any]:
-    """The merged JSON files of a BOLD file that is in no data set.
+def read_metadata_beside(bold: Path) -> dict[str, Any]:
+    """Merge the JSON files of a BOLD file that is in no data set.
 
     fMRIPrep keeps the timing of X_bold.dtseries.nii in X_bold.json.
     """
@@ -116,8 +116,8 @@ def metadata_beside(bold: Path) -> dict[str, Any]:
     return merged
 
 
-def closest(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
-    """The candidates that have most of the run's entities and no other entity.
+def choose_closest(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
+    """Choose the candidates that have most of the run's entities and no other entity.
 
     If none fits so, all candidates but the files of phase images.
     """
@@ -130,10 +130,10 @@ def closest(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
 def require_copies(run: BidsName, names: list[BidsName]) -> None:
     """Raise if several files apply to a run and their contents differ."""
     if len(names) > 1 and len({file_digest(name.path) for name in names}) > 1:
-        raise rivals_error(run, names)
+        raise _explain_rivals(run, names)
 
 
-def rivals_error(run: BidsName, names: list[BidsName]) -> DataError:
+def _explain_rivals(run: BidsName, names: list[BidsName]) -> DataError:
     return DataError(
         f"{run.scan_label}: both {names[0].path} and {names[-1].path.name} apply to it. "
         "BIDS allows one such file in a folder: remove or rename the other."
@@ -144,12 +144,12 @@ def _sidecar_extensions(run: BidsName) -> tuple[str, ...]:
     return (".json", ".dtseries.json") if run.path.name.endswith(".dtseries.nii") else (".json",)
 
 
-def _own_sidecars(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
-    """The sidecars that apply, the most general first. Combined echoes take the first echo's."""
+def _order_sidecars(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
+    """List the sidecars that apply, the most general first. Combined echoes take the first's."""
     own = [name for name in candidates if name.key() <= run.key()]
     for twins in {name.key() for name in own} if len(own) > 1 else ():
         require_copies(run, [name for name in own if name.key() == twins])
     if own:
         return sorted(own, key=lambda name: len(name.entities))
     unnamed = _VERSIONS - set(run.entities)
-    return [name for name in closest(run, candidates) if name.key(unnamed) <= run.key()][:1]
+    return [name for name in choose_closest(run, candidates) if name.key(unnamed) <= run.key()][:1]

@@ -11,7 +11,7 @@ from typing import Any
 from joblib import Parallel, delayed
 
 from cma_neuro.bids.derivatives import check_folder, prepare_folder
-from cma_neuro.bids.discovery import BadRun, BoldRun, find_runs, scans_with_events
+from cma_neuro.bids.discovery import BadRun, BoldRun, find_raw_scans, find_runs
 from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.study_notes import study_notes
 from cma_neuro.bids.tree import Tree
@@ -24,7 +24,7 @@ from cma_neuro.errors import CmaError, OutputError, UsageError, by_cause, combin
 from cma_neuro.files.atomic import write_file, writing
 from cma_neuro.group.estimates_job import GroupJob, group_outputs
 from cma_neuro.group.inputs.run_tables import condense_warnings, run_tables, study_timing_notices
-from cma_neuro.group.inputs.table_discovery import Collection, collect_tables, missing_notes
+from cma_neuro.group.inputs.table_discovery import Collection, collect_tables, describe_missing_runs
 from cma_neuro.group.question_check import check_question
 from cma_neuro.group.result import load_result
 from cma_neuro.participant.participant_level import ParticipantLevel
@@ -110,8 +110,8 @@ class StudyCommand:
         raw = Tree(request.bids_dir)
         level.check_trial_types(runs, raw)
         names = [run.name for run in runs] + [bad.name for bad in bad_runs]
-        expected = scans_with_events(raw, names[0].entities.get("task"), request.selection)
-        notes = missing_notes(expected, names)
+        expected = find_raw_scans(raw, names[0].entities.get("task"), request.selection)
+        notes = describe_missing_runs(expected, names)
         notes += study_notes(found, request.derivatives, request.selection)
         return runs, bad_runs, notes
 

@@ -10,7 +10,7 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, traits
 from cma_neuro.bids.derivatives import RunOutputs, list_files
 from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.timing import timing_metadata
-from cma_neuro.bids.tree import metadata_beside
+from cma_neuro.bids.tree import read_metadata_beside
 from cma_neuro.config.options import CheckOptions, RegionOptions, TrialModelOptions
 from cma_neuro.errors import UsageError
 from cma_neuro.interfaces.base import InputSpec, Interface, OutputDirInputSpec, OutputSpec
@@ -77,7 +77,7 @@ class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
     def job(self) -> ExtractionJob:
         bold, metadata = self.path("bold_file"), self.given("metadata")
         if metadata is None:
-            metadata = metadata_beside(bold)
+            metadata = read_metadata_beside(bold)
         return ExtractionJob(
             bold,
             self.path("mask_file"),

@@ -13,7 +13,7 @@ from cma_neuro.group.inputs.run_tables import (
     run_tables,
     study_timing_notices,
 )
-from cma_neuro.group.inputs.table_discovery import own_files
+from cma_neuro.group.inputs.table_discovery import find_trial_tables
 from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.report.html import render
 
@@ -60,7 +60,7 @@ def _responses(runs: list[RunTable]) -> dict[str, list[dict[str, Any] | None]]:
 
 
 def write_quality_page(root: Path, subject: str) -> Path:
-    tables, skipped = own_files(root, [subject])
+    tables, skipped = find_trial_tables(root, [subject])
     runs = run_tables(name.path for name in tables)
     page = render(
         "participant.html",

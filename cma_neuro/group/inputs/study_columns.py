@@ -17,13 +17,13 @@ from cma_neuro.files.columns import is_mostly_numbers, match_name, numbers, try_
 from cma_neuro.files.inputs import file_digest, read_json
 from cma_neuro.group.inputs.run_tables import RunTable, table_label
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.level_spellings import level_in_full
-from cma_neuro.group.trials.missing_cells import declared_cells
+from cma_neuro.group.trials.level_spellings import expand_level
+from cma_neuro.group.trials.missing_cells import find_declared_cells
 from cma_neuro.settings import MediationSettings
 
 
 def raw_root(runs: Sequence[RunTable]) -> Path | None:
-    """The data set that the runs' events came from, if it is still where it was."""
+    """Find the data set that the runs' events came from, if it is still where it was."""
     if not runs or "events" not in runs[0].record.inputs:
         return None
     folder, events = runs[0].path.parent, runs[0].record.inputs["events"]
@@ -49,19 +49,19 @@ class StudyColumns:
         return SummaryTables(self.root, self.settings.column_names)
 
     def digests(self) -> dict[str, str]:
-        """Of the tables that have one of the columns, by their paths in the data set."""
+        """Digest the tables that have one of the columns, by their paths in the data set."""
         if self.root is None:
             return {}
         return {
             table.path.relative_to(self.root).as_posix(): file_digest(table.path)
             for name in self.settings.study_columns
-            for table in self._summaries.holding(name)
+            for table in self._summaries.find_holders(name)
         }
 
     def join(
         self, table: pd.DataFrame, sizes: Mapping[Path, int], source: str
     ) -> tuple[pd.DataFrame, list[Notice]]:
-        """`sizes` has the number of rows that `table` got from each file, in their order."""
+        """Add the columns to `table`. `sizes` has the rows that each file gave it, in order."""
         settings, notices = self.settings, _warn_of_empty_files(table, sizes, self.settings)
         # These cannot serve, but are found so that the refusal can say why.
         per_trial = {settings.treatment: "treatment", settings.outcome: "outcome"}
@@ -69,13 +69,15 @@ class StudyColumns:
         wanted |= settings.study_columns
         if self.root is None or not wanted:
             return table, notices
-        run_of_row, runs = _runs(table, sizes, settings)
+        run_of_row, runs = _name_runs(table, sizes, settings)
         for name, role in wanted.items():
             own = match_name(name, table.columns)
-            holders = [x for x in self._summaries.holding(name) if not (own and x.is_phenotype)]
+            holders = [
+                x for x in self._summaries.find_holders(name) if not (own and x.is_phenotype)
+            ]
             if not (kinds := dict.fromkeys(each.kind for each in holders)):
                 if own is None:
-                    raise self._not_found(name, role, table, source)
+                    raise self._explain_no_column(name, role, table, source)
                 continue
             if own and _varies_within_runs(table, own, run_of_row, settings):
                 message = (
@@ -85,11 +87,13 @@ class StudyColumns:
                 notices.append(Notice(None, "two_columns", message))
                 continue
             cells = {kind: self._summaries.cells(name, kind, runs) for kind in kinds}
-            places = {kind: _values(x, name, settings)[run_of_row] for kind, x in cells.items()}
+            places = {
+                kind: _parse_cells(x, name, settings)[run_of_row] for kind, x in cells.items()
+            }
             if own:
                 places["trials"] = table[own].to_numpy(object)
-            values = _agreed(places, name, [runs[run] for run in run_of_row], self.root)
-            if gaps := _gaps(cells, runs, np.unique(run_of_row[pd.isna(values)]), name):
+            values = _merge_columns(places, name, [runs[run] for run in run_of_row], self.root)
+            if gaps := _describe_gaps(cells, runs, np.unique(run_of_row[pd.isna(values)]), name):
                 if pd.isna(values).all():
                     raise DataError(f"{self.root}: {gaps} That is everyone: check the labels.")
                 if role == "moderator":  # the trials have a warning of their own for a covariate
@@ -97,7 +101,9 @@ class StudyColumns:
             table = table.assign(**{own or name: pd.Series(values, table.index, object)})
         return table, notices
 
-    def _not_found(self, name: str, role: str, table: pd.DataFrame, source: str) -> UsageError:
+    def _explain_no_column(
+        self, name: str, role: str, table: pd.DataFrame, source: str
+    ) -> UsageError:
         choices = [*self._summaries.columns, *table.columns]
         if role in ("treatment", "outcome"):
             choices = [*table.columns, *self._summaries.columns]
@@ -126,10 +132,10 @@ def _warn_of_empty_files(
     return notices
 
 
-def _runs(
+def _name_runs(
     table: pd.DataFrame, sizes: Mapping[Path, int], settings: MediationSettings
 ) -> tuple[Array, list[BidsName]]:
-    """Each row's place in a list of names: its file's, with the labels that this lacks."""
+    """Give each row's index into a list of BIDS names, made of its file's name and its labels."""
     names = pd.Series(np.repeat([path.name for path in sizes], list(sizes.values())))
     for entity, column in (("ses", settings.session), ("sub", settings.participant)):
         lacking = ~names.str.contains(f"(?:^|_){entity}-")
@@ -148,13 +154,15 @@ def _varies_within_runs(
     return bool(table[name].groupby(keys).nunique().max() > 1)
 
 
-def _values(cells: Sequence[Cell | None], name: str, settings: MediationSettings) -> Array:
-    """A slip in a column of numbers is refused here, where its file and line are known.
+def _parse_cells(cells: Sequence[Cell | None], name: str, settings: MediationSettings) -> Array:
+    """Convert cells to values, and refuse a slip among numbers by its file and line.
 
     A code that is declared missing stays, to be counted with those of the trials' own columns.
     """
     values = pd.Series([cell and cell.value for cell in cells], dtype=object, name=name)
-    declared = np.any([np.zeros(len(cells)), *declared_cells(values, settings).values()], axis=0)
+    declared = np.any(
+        [np.zeros(len(cells)), *find_declared_cells(values, settings).values()], axis=0
+    )
     others = values.mask(declared)
     if not is_mostly_numbers(others):
         return values.to_numpy()
@@ -165,12 +173,14 @@ def _values(cells: Sequence[Cell | None], name: str, settings: MediationSettings
     return values.where(declared | np.isfinite(numbers(others, name))).to_numpy()
 
 
-def _agreed(places: dict[str, Array], name: str, runs: Sequence[BidsName], root: Path) -> Array:
-    """One column from those of one name, if they are the same wherever two have a value."""
+def _merge_columns(
+    places: dict[str, Array], name: str, runs: Sequence[BidsName], root: Path
+) -> Array:
+    """Merge the columns of one name, and raise unless they agree wherever two have a value."""
     (first, merged), *others = places.items()
     for place, values in others:
         for row in np.flatnonzero(pd.notna(merged) & pd.notna(values)).tolist():
-            if level_in_full(merged[row], name) != level_in_full(values[row], name):
+            if expand_level(merged[row], name) != expand_level(values[row], name):
                 other = "the trials' own columns" if place == "trials" else f"{place}.tsv"
                 ways = " or ".join(f"{kind}:{name}" for kind in places if kind != "trials")
                 raise UsageError(
@@ -181,22 +191,24 @@ def _agreed(places: dict[str, Array], name: str, runs: Sequence[BidsName], root:
     return merged
 
 
-def _gaps(
+def _describe_gaps(
     cells: dict[str, list[Cell | None]], runs: Sequence[BidsName], lacking: Array, name: str
 ) -> str:
-    """Who has no row, and who no value, in the first kind of table that has the column."""
+    """Say who has no row, and who no value, in the first kind of table that has the column."""
     kind = next(iter(cells))
     sentences = []
     for has_row, lack in ((False, f"no row with {name!r}"), (True, f"no value of {name!r}")):
         labels = dict.fromkeys(
-            _label(runs[run], kind) for run in lacking if (cells[kind][run] is not None) == has_row
+            _label_row(runs[run], kind)
+            for run in lacking
+            if (cells[kind][run] is not None) == has_row
         )
         if labels:
             sentences.append(f"{kind}.tsv has {lack} for {listing(labels, most=50)}.")
     return " ".join(sentences)
 
 
-def _label(run: BidsName, kind: str) -> str:
+def _label_row(run: BidsName, kind: str) -> str:
     if kind == "scans":
         return run.scan_label
     return run.stem(run.entities.keys() - ({"sub", "ses"} if kind == "sessions" else {"sub"}))

@@ -22,7 +22,7 @@ class StudyRegions:
 
     @cached_property
     def units(self) -> dict[str, str]:
-        """Of each region, in the order of the tables' columns."""
+        """The units of each region's betas, in the order of the tables' columns."""
         return {
             name: record.units if each.weight_shares is None else f"weighted {record.units}"
             for _, record in self.tables

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cma_neuro.bids.derivatives import RunOutputs
-from cma_neuro.bids.discovery import scans_with_events, scans_without
+from cma_neuro.bids.discovery import find_missing_scans, find_raw_scans
 from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.selection import apply_filters, select, subject_labels
 from cma_neuro.bids.tree import Tree
@@ -21,10 +21,10 @@ class Collection(NamedTuple):
     notes: list[str]
 
 
-def own_files(
+def find_trial_tables(
     root: Path, subjects: list[str] | None = None
 ) -> tuple[list[BidsName], list[BidsName]]:
-    """The trial tables, and the records of skipped runs, which overrule them."""
+    """Find the trial tables, and the records of skipped runs, which overrule them."""
     tree = Tree(root)
     files = tree.functional_files(tree.subjects() if subjects is None else subjects)
     skipped = [name for name in files if name.path == RunOutputs.beside(name.path).skipped]
@@ -34,9 +34,9 @@ def own_files(
 
 
 def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collection:
-    """The tables must be whole, up to date, and made with any options that `level` was given."""
+    """Collect the selected tables. Raise unless they are whole, current and as `level` asks."""
     root = level.output_dir
-    names, skipped = own_files(root)
+    names, skipped = find_trial_tables(root)
     if not names:
         raise MissingInputError(
             f"{root}: there are no trial tables. Run the participant level first, or use `all`."
@@ -53,7 +53,7 @@ def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collecti
     for path in sorted({name.path for name in names} - {run.path for run in runs}):
         raise DataError(f"{path}: its sidecar is missing, so the run did not finish. {RERUN}")
     chosen = {run.path for run in runs}
-    check = InputCheck(runs + _siblings(runs, set(every_table) - chosen), level, selection)
+    check = InputCheck(runs + _find_siblings(runs, set(every_table) - chosen), level, selection)
     kept = check.kept_runs()
     _require_siblings([run for run in kept if run.path in chosen], kept)
     tables = [run.path for run in kept if run.path in chosen]
@@ -63,20 +63,20 @@ def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collecti
         name for name in apply_filters(skipped, selection) if name.entities.get("task") == task
     ]
     trees = (Tree(Path(folder)) for name, folder in level.datasets.items() if name)
-    expected = [scan for tree in trees for scan in scans_with_events(tree, task, selection)]
-    notes = missing_notes(expected, [*map(BidsName, tables), *skipped]) + check.notes
+    expected = [scan for tree in trees for scan in find_raw_scans(tree, task, selection)]
+    notes = describe_missing_runs(expected, [*map(BidsName, tables), *skipped]) + check.notes
     return Collection(tables, [name.path for name in skipped], notes)
 
 
-def _siblings(runs: list[RunTable], others: set[Path]) -> list[RunTable]:
-    """Those of the `others` that the runs' response shapes were fitted to."""
+def _find_siblings(runs: list[RunTable], others: set[Path]) -> list[RunTable]:
+    """Find those of the `others` that the runs' response shapes were fitted to."""
     stems = {stem for run in runs if run.record.hrf_fit for stem in run.record.hrf_fit.runs}
-    return run_tables(path for path in sorted(others) if _stem(path) in stems)
+    return run_tables(path for path in sorted(others) if _get_stem(path) in stems)
 
 
 def _require_siblings(runs: list[RunTable], kept: list[RunTable]) -> None:
-    """Fitted shapes hold only while each run that they rest on is in the study, unchanged."""
-    fits = {_stem(run.path): run.record.hrf_fit for run in kept}
+    """Raise if a run that the response shapes were fitted to has changed or left the study."""
+    fits = {_get_stem(run.path): run.record.hrf_fit for run in kept}
     now = {stem: fit.runs.get(stem) for stem, fit in fits.items() if fit}
     for run in runs:
         for stem, identity in run.record.hrf_fit.runs.items() if run.record.hrf_fit else ():
@@ -87,13 +87,13 @@ def _require_siblings(runs: list[RunTable], kept: list[RunTable]) -> None:
                 )
 
 
-def _stem(table: Path) -> str:
+def _get_stem(table: Path) -> str:
     return RunOutputs.beside(table).prefix.name
 
 
-def missing_notes(expected: list[BidsName], have: list[BidsName]) -> list[str]:
-    """Who, and which runs, the study has and the analysis lacks."""
-    missing = {name.scan: name for name in scans_without(expected, have)}.values()
+def describe_missing_runs(expected: list[BidsName], have: list[BidsName]) -> list[str]:
+    """Say which participants and runs the study has and the analysis lacks."""
+    missing = {name.scan: name for name in find_missing_scans(expected, have)}.values()
     present = {name.entities["sub"] for name in have}
     subjects = dict.fromkeys(name.entities["sub"] for name in missing)
     participants = [f"sub-{subject}" for subject in subjects if subject not in present]

@@ -49,7 +49,7 @@ class Background:
         asked = [*mediators, layout.columns["outcome"]]
         parts = [slice(at, at + REGIONS_AT_ONCE) for at in range(0, len(names), REGIONS_AT_ONCE)]
         counts = complete_trials(layout) & has_mediator
-        recorded = np.vstack([_recorded(layout.numbers(names[x]), layout.cell) for x in parts])
+        recorded = np.vstack([_mark_recorded(layout.numbers(names[x]), layout.cell) for x in parts])
         coverage = np.count_nonzero(recorded & counts, axis=1)
         meets = {y: [bool(geometry and geometry.overlap(x, y)) for x in names] for y in asked}
         overlaps = np.array(list(meets.values())).any(axis=0)
@@ -62,20 +62,20 @@ class Background:
         present = recorded[usable].sum(axis=0) >= _MIN_SHARE * usable.sum()
         if not usable.any() or not np.any(counts & present):
             problems["no trial has most of them"] = usable
-            return cls(layout, [], np.empty(0), geometry, _left_out(names, problems))
+            return cls(layout, [], np.empty(0), geometry, _warn_of_left_out(names, problems))
 
         layout = replace(layout, covariates=layout.covariates.requiring("the background", present))
         data = UsableTrials.of_stand_in(layout, has_mediator, center=True)
-        of_question = data.trials.adjust(data.of_complete(layout.numbers(asked)))
+        of_question = data.trials.adjust(data.select_complete(layout.numbers(asked)))
         copies, found = np.zeros(len(names), bool), []
         for part in parts:
             values = layout.numbers(names[part])
             values[~recorded[part]] = np.nan
-            values = data.trials.adjust(data.of_complete(values), in_place=True)
-            copies[part] = usable[part] & _repeats(values, of_question)
-            found.append(_responses(data, values, usable[part] & ~copies[part]))
+            values = data.trials.adjust(data.select_complete(values), in_place=True)
+            copies[part] = usable[part] & _mark_copies(values, of_question)
+            found.append(_measure_responses(data, values, usable[part] & ~copies[part]))
         problems["they all but repeat a mediator, the outcome or a covariate"] = copies
-        usable, notices = usable & ~copies, _left_out(names, problems)
+        usable, notices = usable & ~copies, _warn_of_left_out(names, problems)
         if lacking := int(np.sum(counts & ~present)):
             message = (
                 f"Left out {counted(lacking, 'trial')} on which over {1 - _MIN_SHARE:.0%} of the "
@@ -84,7 +84,7 @@ class Background:
             )
             notices.append(Notice(None, "background_missing", message))
         response = np.concatenate([each.deviate for each in found])
-        summaries = _summaries(data, found, usable) if usable.any() else {}
+        summaries = _summarise_regions(data, found, usable) if usable.any() else {}
         if summaries and layout.design.peers is not None:
             mean = np.where(data.complete, summaries["background mean"], np.nan)
             layout = layout.leave_out(find_far_out(mean[None], *layout.design.peers)[0])
@@ -102,19 +102,19 @@ class Background:
         return abs(self.response) > CRITICAL_Z
 
     def regions_for(self, method: str) -> list[str]:
-        """The regions that make the scores of bg or of quiet, and serve as its controls."""
+        """List the regions that make the scores of bg or of quiet, and serve as its controls."""
         return list(compress(self.names, self.is_quiet)) if method == "quiet" else self.names
 
 
-def _recorded(values: Array, cell: Array) -> Array:
-    """Where a region has a value. One that never changes in a run is blank there."""
+def _mark_recorded(values: Array, cell: Array) -> Array:
+    """Mark where each region has a value. One that never changes in a run has none there."""
     starts, finite = run_starts(cell), np.isfinite(values)
     varies = np.fmax.reduceat(values, starts, axis=1) > np.fmin.reduceat(values, starts, axis=1)
     return finite & varies.repeat(np.diff(starts, append=len(cell)), axis=1)
 
 
-def _repeats(regions: Array, asked: Array) -> Array:
-    """Which adjusted `regions` are all but one of the `asked` columns, or have nothing left."""
+def _mark_copies(regions: Array, asked: Array) -> Array:
+    """Mark the adjusted `regions` that all but equal an `asked` column, or have nothing left."""
     asked, repeats = np.nan_to_num(asked), []
     directions = asked / np.maximum(np.linalg.norm(asked, axis=1, keepdims=True), 1e-300)
     for region in (np.where(np.isfinite(x), x, 0) for x in regions):
@@ -122,7 +122,7 @@ def _repeats(regions: Array, asked: Array) -> Array:
     return np.array(repeats)
 
 
-def _left_out(names: list[str], problems: dict[str, Array]) -> list[Notice]:
+def _warn_of_left_out(names: list[str], problems: dict[str, Array]) -> list[Notice]:
     return [
         Notice(
             None,
@@ -141,8 +141,8 @@ class _Responses(NamedTuple):
     sums: Array  #: (2, trial): of the standardised usable regions, and weighted by their pattern
 
 
-def _responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
-    """Of adjusted `regions`, which are overwritten. A gap counts as the group's mean response."""
+def _measure_responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
+    """Measure how adjusted `regions` respond, overwriting them. A gap gets the mean response."""
     trials, known = data.trials, np.isfinite(regions)
     z = trials.values[0]
     regions[~known] = 0
@@ -171,8 +171,10 @@ def _responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
     return _Responses(deviate, pattern, np.stack([1 / spread, pattern / spread]) @ regions)
 
 
-def _summaries(data: UsableTrials, parts: list[_Responses], usable: Array) -> dict[str, Array]:
-    """For nc: the `usable` regions' mean, and their projection on the group's mean response."""
+def _summarise_regions(
+    data: UsableTrials, parts: list[_Responses], usable: Array
+) -> dict[str, Array]:
+    """Give nc the `usable` regions' mean, and their projection on the group's mean response."""
     pattern = np.concatenate([part.pattern for part in parts])
     plain, weighted = np.sum([part.sums for part in parts], axis=0) / len(pattern)
     columns = np.zeros((2, len(data.complete)))

@@ -38,7 +38,7 @@ _APART_DEVIATIONS, _APART_CORRELATION = 6, 0.2
 
 
 def free_columns(layout: TrialLayout, regions: Sequence[str] | None) -> list[str]:
-    """The `regions`, or else all numeric columns, that have no role in the question."""
+    """List the `regions`, or else all numeric columns, that have no role in the question."""
     if regions is None:
         regions = [
             name
@@ -54,7 +54,7 @@ def background_names(
     regions: Sequence[str] | None,
     mediators: Sequence[str],
 ) -> list[str]:
-    """In the table's order, without the mediators and the columns that have another role.
+    """List the background's columns in the table's order, without those that have another role.
 
     `regions` are the columns that the participant level extracted; None for any other table.
     There, the layout gets a warning that names what "all" has left out.
@@ -68,12 +68,12 @@ def background_names(
     chosen: set[str] = set()
     for entry in asked:
         if entry == ALL_REGIONS:
-            chosen.update(free if regions else _likely_regions(layout, free, named=asked))
+            chosen.update(free if regions else _drop_behaviour(layout, free, named=asked))
         elif (found := match_name(entry, layout.table.columns)) is not None:
             chosen.add(found)
         else:
             known = [*free, *mediators, layout.columns["outcome"]]
-            if not (matches := _matching(entry, known)):
+            if not (matches := _match_pattern(entry, known)):
                 raise UsageError(
                     f"{layout.source}: no numeric column matches the background {entry!r}. "
                     f"{suggest(entry, free)}"
@@ -86,25 +86,27 @@ def background_names(
 def regions_among(
     mediators: Sequence[str], settings: MediationSettings, regions: Sequence[str] | None
 ) -> list[str]:
-    """The named mediators that would be in the background, had they not been named."""
+    """List the named mediators that would be in the background, had they not been named."""
     asked = settings.background or (ALL_REGIONS,)
-    chosen = {name for entry in asked for name in _matching(entry, mediators)}
+    chosen = {name for entry in asked for name in _match_pattern(entry, mediators)}
     if ALL_REGIONS in asked:
         chosen.update(regions or compress(mediators, ~_named_as_behaviour(mediators)))
     return [name for name in mediators if name in chosen]
 
 
-def _matching(pattern: str, names: Sequence[str]) -> list[str]:
-    """In the pattern's own letter case if any name has it, and else in any case."""
+def _match_pattern(pattern: str, names: Sequence[str]) -> list[str]:
+    """Match names in the pattern's own letter case if any has it, and else in any case."""
     exact = [name for name in names if fnmatchcase(str(name), pattern)]
     return exact or [name for name in names if fnmatchcase(str(name).lower(), pattern.lower())]
 
 
-def _likely_regions(layout: TrialLayout, names: list[str], named: Sequence[str]) -> list[str]:
-    """Those of a table's numeric columns that are not behaviour, or that the user `named`."""
+def _drop_behaviour(layout: TrialLayout, names: list[str], named: Sequence[str]) -> list[str]:
+    """Keep those of a table's numeric columns that are not behaviour, or that the user `named`."""
     varied = [name for name in names if _is_varied(numbers(layout.table[name], layout.source))]
     behaviour = [
-        name for name in _behaviour(layout, varied) if not any(_matching(x, [name]) for x in named)
+        name
+        for name in _find_behaviour(layout, varied)
+        if not any(_match_pattern(x, [name]) for x in named)
     ]
     if behaviour:
         message = (
@@ -132,15 +134,15 @@ def _is_varied(values: Array) -> bool:
     return any(len(pd.unique(part[np.isfinite(part)])) > _MOST_CODES for part in parts)
 
 
-def _behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
-    """The columns that show a sign of it. A sign that half of them show says nothing."""
+def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
+    """Find the columns with a sign of being behaviour. A sign that half of them show is none."""
     if not names:
         return []
     starts = run_starts(layout.cell)
-    outcome = _within_runs(layout.outcome, starts)
+    outcome = _centre_within_runs(layout.outcome, starts)
     is_whole, is_of_runs, correlations = [], [], []
     for values in map(layout.column, names):
-        finite, deviations = values[np.isfinite(values)], _within_runs(values, starts)
+        finite, deviations = values[np.isfinite(values)], _centre_within_runs(values, starts)
         is_whole.append(np.array_equal(finite, finite.round()))
         is_of_runs.append(abs(deviations).max() <= 1e-9 * abs(finite).max())
         scale = np.linalg.norm(deviations) * np.linalg.norm(outcome)
@@ -148,15 +150,15 @@ def _behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
     excess = np.array(correlations) - np.median(correlations)
     limit = max(_APART_DEVIATIONS * 1.48 * np.median(abs(excess)), _APART_CORRELATION)
     # A region beside the outcome's follows it closely too, but is named like others of its atlas.
-    families = Counter(map(_family, names))
-    follows_outcome = (excess > limit) & [families[_family(name)] == 1 for name in names]
+    families = Counter(map(_get_first_word, names))
+    follows_outcome = (excess > limit) & [families[_get_first_word(name)] == 1 for name in names]
     is_named = _named_as_behaviour(names)
     signs = np.array([is_named, is_whole, is_of_runs, follows_outcome])
     return list(compress(names, signs[signs.mean(axis=1) < 0.5].any(axis=0)))
 
 
-def _within_runs(values: Array, starts: Array) -> Array:
-    """The deviations from each run's mean; 0 where a value is missing."""
+def _centre_within_runs(values: Array, starts: Array) -> Array:
+    """Subtract each run's mean, and put 0 where a value is missing."""
     known = np.isfinite(values)
     sums, counts = (
         np.add.reduceat(x, starts, dtype=float) for x in (np.where(known, values, 0), known)
@@ -165,6 +167,6 @@ def _within_runs(values: Array, starts: Array) -> Array:
     return np.where(known, values - means, 0)
 
 
-def _family(name: str) -> str:
-    """The first word of a name, such as lh of LH_Vis_1 and parcel of parcel12."""
+def _get_first_word(name: str) -> str:
+    """Give the first word of a name, such as lh of LH_Vis_1 and parcel of parcel12."""
     return re.split(r"[\d_]", normalise_name(name))[0]

@@ -27,19 +27,19 @@ class Binary(NamedTuple):
 
 
 def code_outcome(column: pd.Series, in_contrast: Array, source: str) -> tuple[Array, Binary | None]:
-    """The outcome as numbers. Of two numbers the higher counts; two words become 1 and 0."""
-    if not is_mostly_numbers(column) and (coded := _from_words(column, in_contrast, source)):
+    """Code the outcome as numbers. Of two numbers the higher counts; two words become 1 and 0."""
+    if not is_mostly_numbers(column) and (coded := _code_words(column, in_contrast, source)):
         return coded
     values = numbers(column, source)
     used = values[in_contrast & np.isfinite(values)]
     low, high = used.min(initial=np.inf), used.max(initial=-np.inf)
     if not low < high or np.any((used != low) & (used != high)):
         return values, None
-    event, other = (_label(column[values == x].iloc[0], x) for x in (high, low))
+    event, other = (_name_value(column[values == x].iloc[0], x) for x in (high, low))
     return values, Binary(event, other, float(high - low))
 
 
-def _from_words(column: pd.Series, in_contrast: Array, source: str) -> tuple[Array, Binary] | None:
+def _code_words(column: pd.Series, in_contrast: Array, source: str) -> tuple[Array, Binary] | None:
     codes, cells = pd.factorize(column.where(in_contrast))
     keys = [None if _is_missing(cell) else str(level_key(cell)) for cell in cells]
     words = sorted({key for key in keys if key is not None})
@@ -65,7 +65,7 @@ def _from_words(column: pd.Series, in_contrast: Array, source: str) -> tuple[Arr
     )
 
 
-def _label(cell: object, value: float) -> str:
+def _name_value(cell: object, value: float) -> str:
     text = str(cell).strip().casefold()
     return text if text.isalpha() else f"{value:g}"
 

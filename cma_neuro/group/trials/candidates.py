@@ -34,7 +34,7 @@ def gather_candidates(
         shared = UsableTrials.of_stand_in(layout, has_any, center=center)
     far_out = layout.find_far_out(names)
     values[far_out] = np.nan
-    trials, kept = shared.trials, shared.of_complete(values)
+    trials, kept = shared.trials, shared.select_complete(values)
     missing = np.add.reduceat(~np.isfinite(kept), trials.starts, axis=1, dtype=np.int32)
     kept[np.repeat(missing > 0, trials.sizes, axis=1)] = 0  # a constant's run is passed over
     adjusted = trials.adjust(kept, in_place=True)

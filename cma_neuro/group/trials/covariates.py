@@ -24,7 +24,7 @@ class Covariates(NamedTuple):
     known: dict[str, Array]
 
     def requiring(self, name: str, has_it: Array) -> "Covariates":
-        """The same, for a question in which a trial also needs `name`."""
+        """Return the covariates of a question in which a trial also needs `name`."""
         return self._replace(known=self.known | {name: has_it})
 
 
@@ -35,7 +35,7 @@ def code_covariates(
     starts = run_starts(cell)
     of_trials, of_runs, run_names, known = [], [], [], {}
     for column in covariates:
-        name, columns = str(column.name), _as_numbers(column, source)
+        name, columns = str(column.name), _code_column(column, source)
         known[name] = np.isfinite(columns.sum(axis=0))
         columns = np.where(known[name], columns, np.nan)
         lowest, highest = (x.reduceat(columns, starts, axis=1) for x in (np.fmin, np.fmax))
@@ -45,7 +45,7 @@ def code_covariates(
             of_runs += list(lowest)
             run_names.append(name)
             known[name] |= np.isnan(lowest[0]).repeat(np.diff(starts, append=len(cell)))
-    independent = _at_full_rank(np.reshape(of_runs, (len(of_runs), len(starts))))
+    independent = _drop_dependent(np.reshape(of_runs, (len(of_runs), len(starts))))
     grid = np.zeros((len(independent), shape[0] * shape[1]))
     grid[:, cell[starts]] = independent
     return Covariates(
@@ -56,8 +56,8 @@ def code_covariates(
     )
 
 
-def _at_full_rank(columns: Array) -> Array:
-    """Those of the (column, run) values that a constant and the earlier ones do not give."""
+def _drop_dependent(columns: Array) -> Array:
+    """Keep those of the (column, run) values that a constant and the earlier ones do not give."""
     complete = np.isfinite(columns).all(axis=0)
     if not complete.any():
         return columns
@@ -70,8 +70,8 @@ def _at_full_rank(columns: Array) -> Array:
     return np.where(complete, columns[kept], np.nan)
 
 
-def _as_numbers(column: pd.Series, source: str) -> Array:
-    """Text becomes a column of 0 and 1 for each level."""
+def _code_column(column: pd.Series, source: str) -> Array:
+    """Code a column as numbers. Text becomes a column of 0 and 1 for each level."""
     if is_mostly_numbers(column):
         return numbers(column, source)[None]
     spelt, spellings = pd.factorize(column)

@@ -29,7 +29,7 @@ class JointTrials:
 
     @classmethod
     def of(cls, layout: TrialLayout, names: list[str], *, center: bool) -> "JointTrials":
-        """A trial or run that one mediator cannot use is left out for all."""
+        """Gather the trials and runs that all of the mediators can use."""
         values = layout.numbers(names)
         complete = np.isfinite(values).all(axis=0)
         if not complete.any():
@@ -41,11 +41,11 @@ class JointTrials:
         further = {f"mediator {number}": row for number, row in enumerate(values[1:], start=2)}
         widened = replace(layout, summaries=further | layout.summaries)
         together = UsableTrials.of_mediator(widened, names[0], values[0], center=center)
-        errors = together.trials.adjust(together.of_complete(values), treatment=True)
+        errors = together.trials.adjust(together.select_complete(values), treatment=True)
         for name, row, error in zip(names, values, errors, strict=True):
             if not error.any():  # it is refused as it would be alone
                 UsableTrials.of_mediator(layout, name, row, center=center)
-        correlation = _correlation(together, errors)
+        correlation = _correlate_mediators(together, errors)
         _require_distinct(together, names, correlation)
 
         held = np.full(values.shape, np.nan)
@@ -56,7 +56,7 @@ class JointTrials:
             covariates = layout.covariates._replace(of_trials=of_trials)
             own = replace(layout, covariates=covariates)
             each.append(UsableTrials.of_mediator(own, name, values[index], center=center))
-        problems = _shared_problems(each)
+        problems = _find_shared_problems(each)
         if problems.all():
             raise DataError(
                 f"{layout.source}: in no run can all of {listing(names)} be used at once. "
@@ -74,15 +74,15 @@ class JointTrials:
 
 
 def predictors(correlation: Array, index: int) -> list[int]:
-    """The other mediators that do most to predict the one at `index`, the strongest first."""
+    """List the other mediators that do most to predict the one at `index`, the strongest first."""
     others = np.delete(np.arange(len(correlation)), index)
     weights = abs(np.linalg.solve(correlation[others][:, others], correlation[others, index]))
     order = np.argsort(-weights)
     return others[order[weights[order] >= _NAMED_WEIGHT * weights.max()]].tolist()
 
 
-def _correlation(together: UsableTrials, errors: Array) -> Array:
-    """Every run counts by its trials, whatever its noise."""
+def _correlate_mediators(together: UsableTrials, errors: Array) -> Array:
+    """Correlate the mediators over all runs, which count by their trials whatever their noise."""
     trials, errors = together.trials, errors / np.linalg.norm(errors, axis=1, keepdims=True)
     spread = np.sqrt(trials.run_sums(errors**2).sum(axis=0) / trials.sizes)
     scaled = errors / np.repeat(np.where(spread > 0, spread, 1), trials.sizes)
@@ -107,8 +107,8 @@ def _require_distinct(together: UsableTrials, names: list[str], correlation: Arr
         )
 
 
-def _shared_problems(each: list[UsableTrials]) -> Array:
-    """For each run, the first problem that any mediator has there."""
+def _find_shared_problems(each: list[UsableTrials]) -> Array:
+    """Find, for each run, the first problem that any mediator has there."""
     problems = np.stack([data.problems for data in each])
     first = np.where(problems > 0, problems, problems.max(axis=0)).min(axis=0)
     return np.where(first == FIXED_MEDIATOR, FIXED_BY_OTHERS, first)

@@ -17,7 +17,7 @@ from cma_neuro.group.trials.binary_outcome import Binary, code_outcome
 from cma_neuro.group.trials.covariates import Covariates, code_covariates
 from cma_neuro.group.trials.design import Design
 from cma_neuro.group.trials.label_columns import find_label_columns
-from cma_neuro.group.trials.level_spellings import with_levels_in_full
+from cma_neuro.group.trials.level_spellings import expand_levels
 from cma_neuro.group.trials.missing_cells import with_missing_cells
 from cma_neuro.group.trials.treatment import code_treatment
 from cma_neuro.mediation.core.far_out import find_far_out
@@ -64,7 +64,7 @@ class TrialLayout:
         if table.empty:
             raise DataError(f"{source}: there are no trials. Check the table.")
         table, declared_missing = with_missing_cells(table, settings, source)
-        table = with_levels_in_full(table, settings.study_columns)
+        table = expand_levels(table, settings.study_columns)
         names = table.columns.tolist()
         roles = {
             role: find_name(getattr(settings, role), names, f"{role} column", source)
@@ -76,19 +76,19 @@ class TrialLayout:
         units = find_label_columns(table, settings, source)
         roles |= {level: name for level, name in units.items() if name is not None}
         roles |= {f"covariate {name}": name for name in covariates}
-        n_rows, table = len(table), _without_other_rows(table, roles)
+        n_rows, table = len(table), _drop_other_rows(table, roles)
 
         treatment = code_treatment(table[roles["treatment"]], settings, source)
         in_contrast = np.isfinite(treatment.values)
         outcome, binary = code_outcome(table[roles["outcome"]], in_contrast, source)
         starts = stretches([table[x] for x in units.values() if x is not None], len(table))
         coded = {
-            level: _codes(table, name, starts, source, optional=level != "participant")
+            level: _code_labels(table, name, starts, source, optional=level != "participant")
             for level, name in units.items()
         }
-        cells, shape, labels = _lay_out(coded, _stretch_sums(treatment.values, outcome, starts))
+        cells, shape, labels = _lay_out(coded, _sum_stretches(treatment.values, outcome, starts))
         cell = cells.repeat(np.diff(starts, append=len(table)))
-        time = _time(table, cell)
+        time = _find_time(table, cell)
         order = np.lexsort([cell] if time is None else [outcome, treatment.values, time, cell])
 
         notices = [
@@ -119,7 +119,7 @@ class TrialLayout:
             covariates=code_covariates(adjusted_for, cell, shape, source),
             design=design,
             ordered=time is not None,
-            run_label=_shared_labels(labels, np.unique(cells)).reshape(shape),
+            run_label=_number_shared_labels(labels, np.unique(cells)).reshape(shape),
             contrast=treatment.contrast,
             labels=labels,
             columns=roles,
@@ -147,17 +147,17 @@ class TrialLayout:
     def column(self, name: str) -> Array:
         if name == self.columns["outcome"]:  # it may have come as words
             return self.outcome
-        return self._in_table(name).take(self.order)
+        return self._parse_column(name).take(self.order)
 
     def numbers(self, names: Sequence[str], trials: Array | slice = slice(None)) -> Array:
-        """Shaped (column, trial). An atlas's columns are large, so they are copied one by one."""
+        """Copy columns into a (column, trial) array, one by one, since an atlas's are large."""
         rows = self.order[trials]
         values = np.empty((len(names), len(rows)))
         for row, name in zip(values, names, strict=True):
             if name == self.columns["outcome"]:
                 row[:] = self.outcome[trials]
             else:
-                self._in_table(name).take(rows, out=row, mode="clip")  # "raise" copies twice
+                self._parse_column(name).take(rows, out=row, mode="clip")  # "raise" copies twice
         return values
 
     def find_far_out(self, names: Sequence[str]) -> Array:
@@ -181,8 +181,8 @@ class TrialLayout:
             return self
         return replace(self, design=replace(self.design, far_out=self.design.far_out | far_out))
 
-    def _in_table(self, name: str) -> Array:
-        """A column's numbers, in the table's order."""
+    def _parse_column(self, name: str) -> Array:
+        """Parse a column's numbers, in the table's order."""
         if (values := self._as_numbers.get(name)) is None:
             values = numbers(column := self.table[name], self.source)
             if column.dtype != np.float32:  # an atlas of those would be kept at thrice its size
@@ -190,13 +190,13 @@ class TrialLayout:
         return values
 
     def run_table(self, cells: Array) -> pd.DataFrame:
-        """The labels of some runs, indexed by cell."""
+        """Tabulate the labels of some runs, indexed by cell."""
         return pd.DataFrame(
             {level: names[cells] for level, names in self.labels.items()}, index=cells
         )
 
 
-def _without_other_rows(table: pd.DataFrame, roles: dict[str, str]) -> pd.DataFrame:
+def _drop_other_rows(table: pd.DataFrame, roles: dict[str, str]) -> pd.DataFrame:
     """Drop rows such as a log's instructions: they lack a label, and could not be fitted anyway."""
     lacking = np.zeros(len(table), bool)
     for role in ("treatment", "outcome"):
@@ -210,10 +210,10 @@ def _without_other_rows(table: pd.DataFrame, roles: dict[str, str]) -> pd.DataFr
     return table[~(unlabelled & lacking)] if unlabelled.any() else table
 
 
-def _codes(
+def _code_labels(
     table: pd.DataFrame, name: str | None, rows: Array, source: str, *, optional: bool
 ) -> tuple[Array, Array]:
-    """A code for each of `rows`, and the label of each code."""
+    """Give a code for each of `rows`, and the label of each code."""
     if name is None:
         return np.zeros(len(rows), int), np.array([None])
     codes, labels = pd.factorize(np.asarray(table[name].array[rows], object))
@@ -229,8 +229,8 @@ def _codes(
     return codes, labels
 
 
-def _stretch_sums(treatment: Array, outcome: Array, starts: Array) -> list[Array]:
-    """The number of usable trials in each stretch, and their sums of Z, R, Z², ZR and R²."""
+def _sum_stretches(treatment: Array, outcome: Array, starts: Array) -> list[Array]:
+    """Count the usable trials in each stretch, and sum their Z, R, Z², ZR and R²."""
     usable = np.isfinite(treatment) & np.isfinite(outcome)
     z, r = (x if usable.all() else np.where(usable, x, 0) for x in (treatment, outcome))
     return [np.add.reduceat(x, starts, dtype=float) for x in (usable, z, r, z * z, z * r, r * r)]
@@ -256,7 +256,7 @@ def _lay_out(
         fit = (n * zr - z_sum * r_sum) ** 2 / ((n * zz - z_sum**2) * (n * rr - r_sum**2))
     fit = np.where((fit >= 0) & (fit <= 1), fit, 0)
 
-    ranks = [_label_ranks(names) for _, names in coded.values()]
+    ranks = [_rank_labels(names) for _, names in coded.values()]
     # Rounded, since the last digits of a sum depend on the order of its terms.
     column = np.argsort(np.lexsort([ranks[0], np.bincount(owner, fit).round(10)]))[owner]
     by_column = np.lexsort([ranks[2][run_codes[2]], ranks[1][run_codes[1]], fit.round(10), column])
@@ -273,14 +273,14 @@ def _lay_out(
     return cells[run], shape, labels
 
 
-def _label_ranks(labels: Array) -> Array:
+def _rank_labels(labels: Array) -> Array:
     is_text = any(isinstance(label, str) for label in labels)
     keys = np.array([natural_order(label) for label in labels]) if is_text else labels
     return np.argsort(np.argsort(keys, kind="stable"))
 
 
-def _time(table: pd.DataFrame, cell: Array) -> Array | None:
-    """What puts a run's trials in order: the first such column that tells most of them apart."""
+def _find_time(table: pd.DataFrame, cell: Array) -> Array | None:
+    """Find what orders a run's trials: the first such column that tells most of them apart."""
     for _, time in time_columns(table):
         known = np.isfinite(time)
         if 2 * len(pd.unique(cell[known] + 1j * time[known])) > len(time):
@@ -288,8 +288,8 @@ def _time(table: pd.DataFrame, cell: Array) -> Array | None:
     return None
 
 
-def _shared_labels(labels: dict[str, Array], cells: Array) -> Array:
-    """A number above 0 for each (session, run) label that several participants have."""
+def _number_shared_labels(labels: dict[str, Array], cells: Array) -> Array:
+    """Number from 1 the (session, run) labels that several participants have; others get 0."""
     parts = [names[cells] for level, names in labels.items() if level != "participant"]
     seen: dict[tuple[object, ...], int] = {}
     codes = [seen.setdefault(label, len(seen)) for label in zip(*parts, strict=True)]

@@ -12,23 +12,23 @@ _SEXES = ("male", "female", "other")
 _ABBREVIATED = {"sex": _SEXES, "gender": _SEXES, "handedness": ("left", "right", "ambidextrous")}
 
 
-def level_in_full(level: object, column: str) -> object:
-    """The level's `level_key`, which in a column such as sex is also that of its first letter."""
+def expand_level(level: object, column: str) -> object:
+    """Give the level's `level_key`. In a column such as sex, a first letter gets its word's."""
     key = level_key(level)
-    return next((word for word in _words(column) if key == word[0]), key)
+    return next((word for word in _get_allowed_words(column) if key == word[0]), key)
 
 
-def with_levels_in_full(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+def expand_levels(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Where one of these columns has both M and male, or the like, write all its levels out."""
-    for name in filter(_words, names):
+    for name in filter(_get_allowed_words, names):
         if (found := match_name(name, table.columns)) is None:
             continue
-        in_full = {level: level_in_full(level, name) for level in table[found].dropna().unique()}
+        in_full = {level: expand_level(level, name) for level in table[found].dropna().unique()}
         if len(set(in_full.values())) < len(set(map(level_key, in_full))):
             table = table.copy(deep=False)
             table[found] = table[found].astype(object).map(in_full)
     return table
 
 
-def _words(column: str) -> tuple[str, ...]:
+def _get_allowed_words(column: str) -> tuple[str, ...]:
     return _ABBREVIATED.get(plain_name(column.rpartition(":")[2]), ())

@@ -18,7 +18,7 @@ from cma_neuro.settings import MediationSettings
 def with_missing_cells(
     table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> tuple[pd.DataFrame, Counter[str]]:
-    """The table with NaN in those cells, and how many cells each of `missing_values` matched.
+    """Put NaN in the cells for no value, and count those that each of `missing_values` matched.
 
     A word such as NA stays where the question names it as a level of the treatment.
     """
@@ -26,9 +26,9 @@ def with_missing_cells(
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"{source}: two columns are named {twice!r}. Rename one.")
     texts = {name: kind for name, kind in table.dtypes.items() if not is_numeric_dtype(kind)}
-    table, names = _with_lists_as_text(table, texts), table.columns.tolist()
+    table, names = _convert_lists(table, texts), table.columns.tolist()
     for entry in settings.missing_values:
-        column, _ = _split(entry)
+        column, _ = _split_entry(entry)
         if column and not any(_is_named(name, column) for name in names):
             raise UsageError(
                 f"{source}: missing_values has {entry!r}, but the trials have no column "
@@ -43,7 +43,7 @@ def with_missing_cells(
         levels = (*settings.treated, *settings.control) if name == treatment else ()
         column = table[name]
         missing = _has_missing_word(column, levels)
-        for entry, cells in declared_cells(column, settings).items():
+        for entry, cells in find_declared_cells(column, settings).items():
             counts[entry] += int(cells.sum())
             missing |= cells
         if missing.any():
@@ -55,8 +55,8 @@ def with_missing_cells(
     return table, counts
 
 
-def declared_cells(column: pd.Series, settings: MediationSettings) -> dict[str, Array]:
-    """For each of `missing_values` that holds for the column, the cells that it matches.
+def find_declared_cells(column: pd.Series, settings: MediationSettings) -> dict[str, Array]:
+    """Find, for each of `missing_values` that holds for the column, the cells that it matches.
 
     A code for all columns spares those that label a trial: 99 may well be a participant.
     """
@@ -64,14 +64,14 @@ def declared_cells(column: pd.Series, settings: MediationSettings) -> dict[str, 
     is_label = any(_is_named(column.name, name) for name in labels if name)
     matched = {}
     for entry in settings.missing_values:
-        name, code = _split(entry)
+        name, code = _split_entry(entry)
         if _is_named(column.name, name) if name else not is_label:
             matched[entry] = _has_code(column, code)
     return matched
 
 
-def _with_lists_as_text(table: pd.DataFrame, dtypes: Mapping[str, object]) -> pd.DataFrame:
-    """A DataFrame's cells may be lists, such as the keys pressed, which pandas cannot count."""
+def _convert_lists(table: pd.DataFrame, dtypes: Mapping[str, object]) -> pd.DataFrame:
+    """Turn cells that are lists, such as the keys pressed, into text, which pandas can count."""
     for name, dtype in dtypes.items():
         if dtype == np.dtype(object) and infer_dtype(table[name]).startswith("mixed"):
             table = table.copy(deep=False)
@@ -79,14 +79,14 @@ def _with_lists_as_text(table: pd.DataFrame, dtypes: Mapping[str, object]) -> pd
     return table
 
 
-def _split(entry: str) -> tuple[str, str]:
-    """The column, which is empty for all columns, and the code."""
+def _split_entry(entry: str) -> tuple[str, str]:
+    """Split an entry into its column, which is empty for all columns, and its code."""
     column, _, code = entry.rpartition("=")
     return column.strip(), code.strip()
 
 
 def _is_named(column: object, name: str) -> bool:
-    """The column participants:age also answers to age."""
+    """Say whether a column has this name. The column participants:age also answers to age."""
     return plain_name(name) in map(plain_name, (str(column), str(column).rpartition(":")[2]))
 
 
@@ -100,7 +100,7 @@ def _has_missing_word(column: pd.Series, levels: Sequence[str]) -> Array:
 
 
 def _has_code(column: pd.Series, code: str) -> Array:
-    """A number matches however it is written: -99 is also -99.00."""
+    """Mark the cells that hold a code, however it is written: -99 is also -99.00."""
     number = parse_number(code)
     is_word = number is None or np.isnan(number)
     if not is_word and (values := try_numbers(column)) is not None:
@@ -109,10 +109,10 @@ def _has_code(column: pd.Series, code: str) -> Array:
         return np.zeros(len(column), bool)
     codes, cells = pd.factorize(column)
     if is_word:
-        return _by_row(codes, (level_key(cell) == level_key(code) for cell in cells))
-    return _by_row(codes, (parse_number(cell) == number for cell in cells))
+        return _spread_over_rows(codes, (level_key(cell) == level_key(code) for cell in cells))
+    return _spread_over_rows(codes, (parse_number(cell) == number for cell in cells))
 
 
-def _by_row(codes: Array, of_cells: Iterable[bool]) -> Array:
+def _spread_over_rows(codes: Array, of_cells: Iterable[bool]) -> Array:
     """Spread an answer for each distinct cell over the rows. An empty row gets False."""
     return np.append(np.fromiter(of_cells, bool), False)[codes]

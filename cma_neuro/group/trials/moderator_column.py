@@ -22,17 +22,19 @@ _MOST_LEVELS = 12
 def moderated_layout(
     table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> tuple[TrialLayout, "Moderator | None"]:
-    """Any moderator is a covariate too, which takes its own effect out of every estimate."""
+    """Lay out the trials with any moderator as a covariate too, which takes out its own effect."""
     if settings.moderator is None:
         return TrialLayout.from_table(table, settings, source), None
     name = find_name(settings.moderator, table.columns, "moderator column", source)
     if not table.empty:  # the layout refuses that
         column = with_missing_cells(table, settings, source)[0][name]
         if not is_mostly_numbers(column) or column.isna().all():
-            _check_levels(sorted(set(map(_spelling, column.dropna().unique()))), name, source)
+            _check_levels(
+                sorted(set(map(_normalise_level, column.dropna().unique()))), name, source
+            )
     others = [x for x in settings.covariates if match_name(x, table.columns) != name]
     layout = TrialLayout.from_table(table, settings.replace(covariates=[*others, name]), source)
-    return layout, Moderator.of(layout, name)
+    return layout, Moderator.from_column(layout, name)
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Moderator:
     levels: list[str]  #: sorted; none for a numeric moderator of more than two values
 
     @classmethod
-    def of(cls, layout: TrialLayout, name: str) -> "Moderator":
+    def from_column(cls, layout: TrialLayout, name: str) -> "Moderator":
         column = layout.table[name].iloc[layout.order].where(layout.asked)
         if is_mostly_numbers(column):
             values = numbers(column, layout.source)
@@ -54,13 +56,13 @@ class Moderator:
                 return cls(layout, name, keys.to_numpy(), [])
         else:  # spellings of one level are one, as for a covariate, and sort as the first does
             spelt = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
-            same = spelt.map(_spelling, na_action="ignore").to_numpy()
+            same = spelt.map(_normalise_level, na_action="ignore").to_numpy()
             spellings = pd.Series(spelt.to_numpy()).dropna().sort_values()
             keys = pd.Series(same).map(spellings.groupby(same[spellings.index]).first())
         codes, found = pd.factorize(keys, sort=True)
         cells = layout.table[name].to_numpy(object)[layout.order]
         levels = [
-            key if isinstance(key, str) else _label(cells[np.argmax(codes == code)])
+            key if isinstance(key, str) else _name_level(cells[np.argmax(codes == code)])
             for code, key in enumerate(found)
         ]
         _check_levels(levels, name, layout.source)
@@ -82,7 +84,7 @@ class Moderator:
     @cached_property
     def _run_means(self) -> Array:
         """On the layout's grid; 0 for a run without values."""
-        return _means(self.values, self.layout.cell, self.layout.shape)
+        return _average_by_run(self.values, self.layout.cell, self.layout.shape)
 
     @cached_property
     def _part(self) -> Array:
@@ -98,7 +100,7 @@ class Moderator:
         return np.argsort(self._part, kind="stable")
 
     def in_parts(self, layout: TrialLayout) -> TrialLayout:
-        """`layout` with each part as a run of its own, which so has its own means and noise."""
+        """Make each part of a run in `layout` a run of its own, with its own means and noise."""
         if self.varies_between != "trials":
             return layout
         (n_runs, n_participants), order, count = layout.shape, self._order, self.n_groups
@@ -123,23 +125,23 @@ class Moderator:
         )
 
     def part_cells(self, cells: Array) -> Array:
-        """Where the parts of the runs at `cells` (run, unit) lie on the grid of `in_parts`."""
+        """Locate the parts of the runs at `cells` (run, unit) on the grid of `split_runs`."""
         count = self.n_groups if self.varies_between == "trials" else 1
         return np.concatenate([cells + part * self._run_means.size for part in range(count)])
 
     def mean(self, runs: Array) -> float:
-        """Of a numeric moderator, over the runs with the flat positions `runs`."""
+        """Average a numeric moderator over the runs with the flat positions `runs`."""
         return float(self._run_means.ravel()[runs].mean())
 
     def grouping(self, cells: Array, present: Array) -> Grouping:
-        """Of the parts of the runs at `cells`, of which those at `present` are in the analysis."""
+        """Group the parts of the runs at `cells`. Those at `present` are in the analysis."""
         groups, position = np.arange(self.n_groups), None
         if self.varies_between == "trials":
             group = groups.repeat(len(cells))[:, None].repeat(cells.shape[1], axis=1)
             if not self.levels:
                 cell, size = self.layout.cell, self._run_means.size
                 offsets = self.values - self._run_means.ravel()[cell]
-                position = _means(offsets, cell + self._part * size, (2, size))
+                position = _average_by_run(offsets, cell + self._part * size, (2, size))
                 position = position.ravel()[self.part_cells(cells)]
         elif self.levels:
             group = self._run_means.ravel()[cells].round()
@@ -149,12 +151,12 @@ class Moderator:
         return Grouping(np.equal.outer(groups, group), position)
 
 
-def _spelling(cell: object) -> str:
+def _normalise_level(cell: object) -> str:
     return str(level_key(cell))
 
 
-def _label(cell: object) -> str:
-    """A number as it was written, but for the decimal point that a missing value forces on it."""
+def _name_level(cell: object) -> str:
+    """Write a number as it was given, without the decimal point that a missing value forces."""
     return str(level_key(cell) if isinstance(cell, float) else cell).strip()
 
 
@@ -173,7 +175,7 @@ def _check_levels(levels: list[str], name: str, source: str) -> None:
     raise DataError(f"{source}: the moderator {name!r} {problem}. {remedy}")
 
 
-def _means(values: Array, cell: Array, shape: tuple[int, int]) -> Array:
+def _average_by_run(values: Array, cell: Array, shape: tuple[int, int]) -> Array:
     known, size = np.isfinite(values), shape[0] * shape[1]
     sums, counts = (np.bincount(cell[known], x, size) for x in (values[known], None))
     return (sums / np.maximum(counts, 1)).reshape(shape)

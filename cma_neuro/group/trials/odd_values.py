@@ -21,8 +21,8 @@ from cma_neuro.mediation.core.adjusted_trials import run_starts
 
 #: What people type for "no answer": −1, and 9, 99, −99, 998, 77, 888 and so on.
 _CODES = [-1, 9, -9] + [
-    int(sign + digit * length + last)
-    for sign, (digit, last), length in product("+-", ("77", "88", "97", "98", "99"), range(1, 9))
+    sign * int(code[0] * padding + code)
+    for sign, code, padding in product((1, -1), ("77", "88", "97", "98", "99"), range(8))
 ]
 _RESPONSE_TIME = re.compile(r"(^|_)(rt|latency|(response|reaction)_?time)(_m?s|_sec)?$")
 #: A value on no more than this share of the trials is rare.

@@ -28,9 +28,9 @@ class Treatment(NamedTuple):
 
 
 def code_treatment(column: pd.Series, settings: MediationSettings, source: object) -> Treatment:
-    """The levels of a text column are never chosen for the user."""
+    """Code the treatment as numbers. The levels of a text column are never chosen for the user."""
     if not settings.treated and not settings.control:
-        return _numeric_treatment(column, source)
+        return _code_amounts(column, source)
 
     named = (*settings.treated, *settings.control)
     levels = column.dropna().unique()
@@ -75,7 +75,7 @@ def code_treatment(column: pd.Series, settings: MediationSettings, source: objec
     )
 
 
-def _numeric_treatment(column: pd.Series, source: object) -> Treatment:
+def _code_amounts(column: pd.Series, source: object) -> Treatment:
     values = try_numbers(column)
     if values is None:
         levels = sorted(map(str, column.dropna().unique()))

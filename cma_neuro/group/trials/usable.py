@@ -93,18 +93,18 @@ class UsableTrials:
             problems = np.select([problems > 0, *(trials.on_grid(spread) == 0)], codes, 0)
         data = cls(layout, name, values, complete, trials, problems, moments.without(problems > 0))
         if problems.all():
-            raise DataError(f"{layout.source}: {data._why_no_run()}")
+            raise DataError(f"{layout.source}: {data._explain_no_run()}")
         return data
 
     @classmethod
     def of_stand_in(cls, layout: TrialLayout, present: Array, *, center: bool) -> "UsableTrials":
-        """What any mediator with values at `present` can use, found with noise in its place."""
+        """Find what any mediator with values at `present` can use, with noise in its place."""
         noise = np.random.default_rng(0).standard_normal(len(present))
         return cls.of_mediator(
             layout, "any region", np.where(present, noise, np.nan), center=center
         )
 
-    def of_complete(self, values: Array) -> Array:
+    def select_complete(self, values: Array) -> Array:
         return values if self.complete.all() else values[..., self.complete]
 
     @cached_property
@@ -126,7 +126,7 @@ class UsableTrials:
         return 1 if self.n_runs == 1 else 2 if self.n_participants in (1, self.n_runs) else 3
 
     def by_unit(self, grid: Array) -> Array:
-        """Values on the layout's grid, with a column for each unit that is resampled.
+        """Arrange values on the layout's grid with a column for each unit that is resampled.
 
         The units are the participants, or the runs if there is one participant.
         """
@@ -151,7 +151,7 @@ class UsableTrials:
         """Which trials enter the fit."""
         return self.complete & (self.problems.ravel()[self.layout.cell] == 0)
 
-    def _variables(self) -> dict[str, Array]:
+    def _name_variables(self) -> dict[str, Array]:
         columns = self.layout.columns
         return {
             f"the treatment {columns['treatment']!r}": self.layout.treatment,
@@ -159,13 +159,11 @@ class UsableTrials:
             f"the outcome {columns['outcome']!r}": self.layout.outcome,
         }
 
-    def _why_no_run(self) -> str:
+    def _explain_no_run(self) -> str:
         cell, unit = self.layout.cell[self.complete], self.layout.unit
         if len(np.unique(cell)) < len(cell):
-            for variable, values in self._variables().items():
-                if level := _coarsest_constant_level(
-                    values[self.complete], cell, self.layout.shape[1]
-                ):
+            for variable, values in self._name_variables().items():
+                if level := _describe_constancy(values[self.complete], cell, self.layout.shape[1]):
                     return (
                         f"{variable} does not vary within {unit}s: it {level}. This model "
                         f"compares trials within a {unit}, so it needs a value that changes from "
@@ -188,7 +186,7 @@ class UsableTrials:
         return bool(np.all((values == values.min()) | (values == values.max())))
 
     def exclusions(self) -> pd.DataFrame:
-        """Each run's trials that were left out, by reason."""
+        """Count each run's trials that were left out, by reason."""
         layout = self.layout
         in_contrast = np.isfinite(layout.treatment)
         reasons = np.select(
@@ -206,6 +204,7 @@ class UsableTrials:
         )
 
     def exclusion_summary(self) -> list[str]:
+        """Say in sentences which runs and trials were left out."""
         cells, unit = np.unique(self.layout.cell), self.layout.unit
         problems = self.problems.ravel()[cells]
         sentences = [
@@ -225,7 +224,7 @@ class UsableTrials:
         return sentences
 
 
-def _coarsest_constant_level(values: Array, cell: Array, n_participants: int) -> str:
+def _describe_constancy(values: Array, cell: Array, n_participants: int) -> str:
     groupings = {
         "is constant": np.zeros_like(cell),
         "has one value per participant": cell % n_participants,
