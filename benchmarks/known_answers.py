@@ -65,6 +65,8 @@ def grade(study, treatment, mediator, outcome, table=None):
         table = table.assign(**{outcome: runs[outcome.removeprefix("earlier ")].shift(3)})
     background = _BACKGROUND.get(study, "none")
     options = {"methods": METHODS if study in _BACKGROUND else METHODS[2:]}
+    if study == "botvinik2024":  # it has five runs under two participants
+        options["accept"] = "repeated_trials"
     if not pd.api.types.is_numeric_dtype(table[treatment]):
         options["treated"] = min(table[treatment])
     result = cma_neuro.fit(table, treatment, mediator, outcome, background=background, **options)

@@ -81,7 +81,9 @@ def pain():
 
 
 def fit_pain(table):
-    return cma_neuro.fit(table, "hot", "nps", "rating", methods=["kkb", "nc"])
+    """Participants are drawn with replacement, so their runs repeat."""
+    options = {"methods": ["kkb", "nc"], "accept": "repeated_trials"}
+    return cma_neuro.fit(table, "hot", "nps", "rating", **options)
 
 
 def resampled_pain(people, n, seed):

@@ -114,7 +114,7 @@ def confounds_from_table(
     columns = _ConfoundTable(table, source, described)
     if len(table) != n_volumes:
         raise DataError(
-            f"{source}: it has {len(table)} rows, but the BOLD image has {n_volumes} volumes. "
+            f"{source}: it has {len(table)} rows, but the run has {n_volumes} volumes. "
             "They must come from the same preprocessing of the same run."
         )
     names = columns.expand([name for name in model.confounds if name != "none"])

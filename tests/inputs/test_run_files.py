@@ -271,7 +271,7 @@ def test_names_that_match_nothing_are_reported_together(run):
 
 def test_confounds_of_another_length_are_never_cut(refusal, run):
     write(run.confounds, confounds_table(61))
-    assert "61 rows, but the BOLD image has 60 volumes" in refusal()
+    assert "61 rows, but the run has 60 volumes" in refusal()
 
 
 def test_compcor_takes_the_combined_mask_and_brings_its_own_cosines(fit, run, tmp_path):

@@ -73,7 +73,10 @@ def background_names(
             chosen.add(found)
         else:
             known = [*free, *mediators, layout.columns["outcome"]]
-            if not (matches := _match_pattern(entry, known)):
+            matches = _match_pattern(entry, known)
+            # The user may have added columns of their own, such as standardised regions.
+            matches = matches or _match_pattern(entry, free_columns(layout, None))
+            if not matches:
                 raise UsageError(
                     f"{layout.source}: no numeric column matches the background {entry!r}. "
                     f"{suggest(entry, free)}"
