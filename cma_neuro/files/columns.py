@@ -31,7 +31,7 @@ TIME_COLUMNS = (
 
 
 def match_name(name: str, names: Iterable[str]) -> str | None:
-    """`name` itself, or the only one that differs from it just in case and spacing."""
+    """Find `name` itself, or the only one that differs from it just in case and spacing."""
     names = list(names)
     if name in names:
         return name
@@ -48,7 +48,7 @@ def find_name(name: str, names: Iterable[str], what: str, source: object) -> str
 
 
 def with_named_columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
-    """The table with text for its columns' names, and `wanted` levels of its index as columns."""
+    """Turn the columns' names into text, and the `wanted` levels of the index into columns."""
     if table.columns.inferred_type != "string":  # such as an atlas's labels
         table = table.set_axis(list(map(str, table.columns)), axis=1)
     levels = [
@@ -61,7 +61,7 @@ def with_named_columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFra
 
 
 def parse_number(cell: object) -> float | None:
-    """NaN for a missing number, and None for text."""
+    """Read a cell as a number. Give NaN for a missing one, and None for text."""
     text = unicodedata.normalize("NFKC", str(cell)).strip().casefold().replace("−", "-")
     try:
         return None if "_" in text else float(text)
@@ -70,7 +70,7 @@ def parse_number(cell: object) -> float | None:
 
 
 def try_numbers(column: pd.Series) -> Array | None:
-    """The column as floats, or None if it holds text."""
+    """Convert a column to floats, or give None if it holds text."""
     if pd.api.types.is_numeric_dtype(column.dtype):
         if isinstance(column.dtype, np.dtype):  # it cannot hold pandas' NA
             return column.to_numpy(dtype=float)
@@ -86,7 +86,7 @@ def try_numbers(column: pd.Series) -> Array | None:
 
 
 def is_mostly_numbers(column: pd.Series) -> bool:
-    """Whether most distinct values are numbers, so that any text is a slip and not a level."""
+    """Tell whether most distinct values are numbers, so that text is a slip and no level."""
     if try_numbers(column) is not None:
         return True
     levels = column.dropna().unique()
@@ -94,6 +94,7 @@ def is_mostly_numbers(column: pd.Series) -> bool:
 
 
 def numbers(column: pd.Series, source: object) -> Array:
+    """Convert a column to floats, or raise an error that shows the first cell with text."""
     values = try_numbers(column)
     if values is not None:
         return values
@@ -114,14 +115,14 @@ def numbers(column: pd.Series, source: object) -> Array:
 
 
 def time_columns(table: pd.DataFrame) -> Iterator[tuple[str, Array]]:
-    """The names and numbers of the columns that can order a run's trials: onset, then trial."""
+    """Yield the name and numbers of each column that can order trials: onset, then trial."""
     for name in filter(None, (match_name(x, table.columns) for x in TIME_COLUMNS)):
         if (times := try_numbers(table[name])) is not None and np.isfinite(times).any():
             yield name, times
 
 
 def stretches(columns: Sequence[pd.Series], n_rows: int) -> Array:
-    """The rows at which a label changes. Most tables keep a run's trials together, so few do."""
+    """Find the rows at which a label changes. Few do, where a run's trials lie together."""
     changes = np.arange(n_rows) == 0
     for labels in map(np.asarray, columns):
         try:
@@ -132,7 +133,7 @@ def stretches(columns: Sequence[pd.Series], n_rows: int) -> Array:
 
 
 def level_key(level: object, *, exact_case: bool = False) -> object:
-    """What makes two spellings one level: 1 and 1.0, or Go and go. 01 and 1 stay apart.
+    """Give the key that makes 1 and 1.0, or Go and go, one level. 01 and 1 stay apart.
 
     With `exact_case`, text is a level of its own however little it differs.
     """
@@ -147,7 +148,7 @@ def level_key(level: object, *, exact_case: bool = False) -> object:
 
 
 def is_among(column: pd.Series, levels: Sequence[str], *, exact_case: bool = False) -> Array:
-    """Which cells are one of `levels`. Where the column has both, 1.1 and 1.10 are two levels."""
+    """Mark the cells that are one of `levels`. In a column with both, 1.1 and 1.10 differ."""
     codes, cells = pd.factorize(column)
     spellings = [level_key(cell, exact_case=True) for cell in cells]
     keys = list(map(level_key, cells))
