@@ -17,7 +17,6 @@ import cma_neuro
 from benchmarks.measure import print_table, run_parts
 from benchmarks.real_betas import A, covers, planted, random_pair, root_mean_square, rows_of
 from benchmarks.scanning import scanned_betas
-from cma_neuro.mediation.core.inference import percentile
 from cma_neuro.simulate import Nuisances, Population, Scanner, simulate_trials
 
 SIZE = (60, 4, 80)
@@ -52,33 +51,29 @@ def study(name, n_studies, seed):
     with_slow = seed < n_studies // 8 and not name.endswith("background")
     size = {"n_background": 60 * (has_background or with_slow), "nuisances": Nuisances(**added)}
     trials = simulate_trials(population, *SIZE, seed=seed, **size)
-    fit = partial(cma_neuro.fit, trials, covariates=["group"] * ("group" in trials), seed=seed)
-    background = "region*" if has_background else "none"
-    results = [fit(methods=["nc", "kkb"], background=background)]
-    if with_slow:
-        results += [fit(methods="bg", background="region*"), fit(methods="h", n_boot=40)]
-    rows = [row for result in results for row in scores(result, population.A)]
-    if name.endswith("no background") and rows[0]["missed"]:
-        rows[0]["warned"] = bool({"gain", "identification_none"} & set(results[0].notices["code"]))
+    background, rows = "region*" if has_background else "none", []
+    for b in (0.0, 0.5):
+        table = trials.assign(outcome=trials["outcome"] + b * trials["mediator"])
+        fit = partial(cma_neuro.fit, table, covariates=["group"] * ("group" in table), seed=seed)
+        results = [fit(methods=["nc", "kkb"], background=background)]
+        if with_slow:
+            results += [fit(methods="bg", background="region*"), fit(methods="h", n_boot=40)]
+        rows += [row for result in results for row in scores(result, population.A, b)]
+        if b == 0 and name.endswith("no background") and rows[0]["missed"]:
+            codes = set(results[0].notices["code"])
+            rows[0]["warned"] = bool({"gain", "identification_none"} & codes)
     return pd.DataFrame(rows)
 
 
-def scores(result, a):
-    """Adding b times the mediator to the outcome adds b to every estimate and replicate of B.
-
-    So one fit with B = 0 also gives the fit with B = 0.5.
-    """
-    for method, replicates in result.bootstrap.groupby("method", sort=False):
-        point = rows_of(result, method)["estimate"]
-        for b in (0.0, 0.5):
-            found = percentile((replicates["A"] * (replicates["B"] + b)).to_numpy(), SIZE[0])
-            yield {
-                "method": method,
-                "b": b,
-                "missed": not found.ci_lower <= a * b <= found.ci_upper,
-                "error": point["A"] * (point["B"] + b) - a * b,
-                "warned": np.nan,
-            }
+def scores(result, a, b):
+    for row in result.estimates.query("parameter == 'AB_product'").itertuples():
+        yield {
+            "method": row.method,
+            "b": b,
+            "missed": not row.ci_lower <= a * b <= row.ci_upper,
+            "error": row.estimate - a * b,
+            "warned": np.nan,
+        }
 
 
 def summary(name, results):

@@ -286,6 +286,21 @@ class MediationSettings(Settings, options.MediationOptions):
         """Whether the mediator is "voxels", which asks for a map of the brain."""
         return self.mediator == (VOXELS,)
 
+    def bootstraps(self, method: str) -> bool:
+        """Say whether a method's standard errors come from a bootstrap, and not a jackknife.
+
+        Parameters
+        ----------
+        method : str
+            The method's name.
+
+        Returns
+        -------
+        bool
+            True if there are replicates, and either the method or the option `bootstrap` asks.
+        """
+        return self.n_boot > 0 and (self.bootstrap != "auto" or METHODS[method].bootstrapped)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         for method in self.methods:

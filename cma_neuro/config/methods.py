@@ -25,7 +25,8 @@ class Method(NamedTuple):
     maps_voxels: bool = False  #: quick enough for a whole brain
     moderates: bool = False  #: gives the effects for each level of a moderator
     overconfident: bool = False  #: takes noisy estimates of A at face value
-    joint: str = ""  #: the estimator for several mediators in one model, if there is one
+    joint: bool = False  #: fits several mediators in one model
+    bootstrapped: bool = False  #: its δ jumps between peaks, which a jackknife would not show
     advice: str = ""  #: how it works and when to use it, for `help(cma_neuro.fit)`
 
     @property
@@ -65,13 +66,13 @@ _OFFERED = {
         colours.BLUE,
         moderates=True,
         maps_voxels=True,
-        joint="estimators.joint_noise_corrected:estimate",
+        joint=True,
         advice="It finds δ from how the direct effect moves with A between runs and "
         "participants, and allows for the noise in both. Use it where the verdict is "
         '"strong".',
     ),
     "quiet": Method(
-        "background.beyond_background:beyond_quiet",
+        "background.beyond_background:estimate_quiet",
         "cma-neuro's own adjustment for the noise in the regions that the treatment moves least",
         colours.PURPLE,
         delta="background",
@@ -79,20 +80,20 @@ _OFFERED = {
         citation="after Kay et al., 2013",
         maps_voxels=True,
         moderates=True,
-        joint="background.beyond_background:beyond_quiet",
+        joint=True,
         advice="It is bg with only the half of the background that the treatment moves least. The "
         "mediator cannot be driving those, so it keeps pathways that bg adjusts away. It cannot "
         "tell the mediator from a cause that the regions of its system share.",
     ),
     "bg": Method(
-        "background.beyond_background:beyond_all",
+        "background.beyond_background:estimate_bg",
         "cma-neuro's own adjustment for background activity, calibrated by negative controls",
         colours.GREEN,
         delta="background",
         assumes="the background regions record the confounding, and the mediator is like them",
         citation="Schuemie et al., 2018",
         moderates=True,
-        joint="background.beyond_background:beyond_all",
+        joint=True,
         advice="It takes out the activity that 40 or more background regions share, and takes "
         "its interval from the effects that those regions show in the mediator's place. "
         "It works whatever the verdict. It misses a mediator that drives many of those regions.",
@@ -102,6 +103,7 @@ _OFFERED = {
         "the hierarchical likelihood",
         colours.VERMILION,
         overconfident=True,
+        bootstrapped=True,
         advice="This is Zhao and Luo's estimator, which fits δ and every run's coefficients "
         "together. Use it to compare with published results. Unless the verdict is "
         '"strong", its interval can be narrow around a wrong δ.',
@@ -112,6 +114,7 @@ _OFFERED = {
         colours.ORANGE,
         dashes="--",
         overconfident=True,
+        bootstrapped=True,
         advice="It is like h, but integrates the participants' deviations out of the likelihood.",
     ),
     "ts": Method(
@@ -120,6 +123,7 @@ _OFFERED = {
         colours.PINK,
         dashes=":",
         overconfident=True,
+        bootstrapped=True,
         advice="It fits each run alone, then picks the δ under which a mixed model fits the "
         "runs' coefficients best. Of Zhao and Luo's estimators, it shrinks δ toward 0 the "
         "most.",
@@ -130,6 +134,7 @@ _OFFERED = {
         colours.VERMILION,
         dashes="-.",
         overconfident=True,
+        bootstrapped=True,
         advice="That is, δ comes from h, and all else from ts.",
     ),
     "delta": Method(
@@ -150,7 +155,7 @@ _OFFERED = {
         citation="Kenny et al., 2003",
         moderates=True,
         maps_voxels=True,
-        joint="estimators.two_stage:estimate",
+        joint=True,
         advice="This is ordinary mediation, which ignores the confounding. Use it to show what "
         "most other software would say.",
     ),

@@ -371,14 +371,15 @@ class EstimationOptions:
     )
     n_boot: int = option(
         1000,
-        "the number of bootstrap replicates for the intervals and p-values; 0 skips the bootstrap",
+        "the number of bootstrap replicates, where there is a bootstrap; 0 skips it",
         at_least=0,
         at_most=MAX_REPLICATES,
     )
-    bootstrap: Literal["participant", "wild"] = option(
-        "participant",
-        "the kind of bootstrap: participant resamples whole participants, and wild flips the "
-        "signs of residuals, as in Zhao and Luo's paper",
+    bootstrap: Literal["auto", "participant", "wild"] = option(
+        "auto",
+        "where standard errors come from. participant resamples whole participants, and wild flips "
+        "the signs of residuals, as in Zhao and Luo's paper. auto resamples participants for h, m, "
+        "ts and h-ts, and gives the other methods a jackknife, which needs no random numbers",
     )
     seed: int = option(
         0, "the seed of the bootstrap's random numbers", flags=["--random-seed"], at_least=0

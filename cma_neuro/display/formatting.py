@@ -34,13 +34,11 @@ def to_precision(estimate: float, lower: float, upper: float) -> list[str]:
     return [number(value, decimals) for value in (estimate, lower, upper)]
 
 
-def p_value(value: float, smallest: float = 0.0, floor: float = 0.0) -> str:
-    """Only a bound, if it is the `smallest` that replicates can give, or was raised to `floor`."""
+def p_value(value: float) -> str:
+    """Write a p-value to three decimals, or to two digits where it is smaller."""
     if math.isnan(value):
         return "n/a"
-    text = f"{value:.1e}".replace("-", "−") if value < 0.001 else f"{value:.3f}"
-    is_bound = value <= smallest or math.isclose(value, floor, rel_tol=1e-6)
-    return f"≤ {text}" if value and is_bound else text
+    return f"{value:.1e}".replace("-", "−") if value < 0.001 else f"{value:.3f}"
 
 
 def percent(share: float) -> str:

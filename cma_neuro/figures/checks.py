@@ -43,7 +43,7 @@ def bootstrap(view: FitView) -> Figure:
     deltas = {name: table.loc[table["method"] == name, "delta"].dropna() for name in view.methods}
     varying = [method for method in view.methods if deltas[method].nunique() > 1]
     if not varying:
-        raise UsageError("There are no replicates of δ to draw. Estimate δ, with n_boot above 0.")
+        raise UsageError("There are no replicates of δ to draw. Set the option bootstrap.")
     figure, (axes,) = style.new_figure(style.HALF, 3.3)
     bins = np.linspace(-0.925, 0.925, 38).tolist()
     for method in varying:

@@ -15,9 +15,8 @@ from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
 from cma_neuro.group.fit.choice import MethodError, choose_methods, methods_for, too_few_controls
 from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.joint import JointFit
 from cma_neuro.group.fit.moderation import Moderation
-from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.fit.named import MediatorFit, fit_mediators
 from cma_neuro.group.fit.search import Search, in_order, search
 from cma_neuro.group.fitted import Fitted, notices_table
 from cma_neuro.group.notice import Notice, raise_for_stops
@@ -121,7 +120,7 @@ class _Question:
             earlier = (fit.controls for fit in fits if fit.controls.background is background)
             controls = next((x for x in earlier if x.serves(data)), None)
             controls = controls or Controls(background, data, names)
-            fits.append(MediatorFit(data, self.settings, methods, controls, self.n_jobs))
+            fits += fit_mediators(data, self.settings, methods, controls, self.n_jobs)
         return fits
 
     def _joint(self) -> list[MediatorFit]:
@@ -129,7 +128,8 @@ class _Question:
         background = self.trials.background(names)
         together = JointTrials.of(background.layout, names, center=self.settings.center)
         methods = methods_for(together.each, self.settings, self._methods(background))
-        return JointFit(together, self.settings, methods, background).fits
+        controls = Controls(background, together.together, names)
+        return fit_mediators(together, self.settings, methods, controls)
 
     def _search(self) -> tuple[Search, list[Checked]]:
         """The candidates by their grade, and the fits of the top one and of any discoveries."""
@@ -155,7 +155,7 @@ class _Question:
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
-        return Checked(MediatorFit(data, self.settings, methods, controls, self.n_jobs))
+        return Checked(*fit_mediators(data, self.settings, methods, controls, self.n_jobs))
 
     def _by_grade(self, found: Search, checked: list[Checked]) -> list[str]:
         doubts = [Notice(x.fit.name, *warning) for x in checked for warning in doubt_warnings(x)]

@@ -49,6 +49,9 @@ class Description:
     n_far_out: int = 0  #: the trials that were left out as far out
     #: The mediators for which both conditions count alike in B, though one of them is rarer.
     equal_weights: list[str] = field(default_factory=list)
+    #: The methods whose standard errors are a bootstrap's. None where an earlier release, with
+    #: its percentile intervals, fitted the result.
+    bootstrapped: list[str] | None = None
 
     @classmethod
     def of(
@@ -78,6 +81,7 @@ class Description:
             background_regions=sum(name != data.name for name in background.names),
             run_covariates=layout.covariates.run_names,
             noise_from_scatter=data.n_participants > 1 and uses_scatter(data.moments),
+            bootstrapped=fits[0].bootstrapped_methods,
             has_runs=layout.unit == "run",
             outcome_event=layout.binary.event if layout.binary else "",
             outcome_step=layout.binary.step if layout.binary else 0.0,

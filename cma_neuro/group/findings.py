@@ -13,10 +13,8 @@ import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL, excludes_zero, has_interval
-from cma_neuro.group.checks.controls import SLOPES
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
 from cma_neuro.group.description import Analysis
-from cma_neuro.mediation.background.calibration import least_p
 from cma_neuro.mediation.estimators.identification import VERDICTS
 from cma_neuro.migration import find_retired_doubts
 
@@ -235,11 +233,6 @@ class Finding:
 
     def caveat(self, method: str) -> str:
         return self.findings.caveat(method, self.mediator)
-
-    def p_floor(self, method: str) -> float:
-        """The smallest p-value that a method's negative controls can vouch for; else 0."""
-        slopes = self.rows("background").get(SLOPES[method][1]) if method in SLOPES else None
-        return 0.0 if slopes is None else least_p(slopes.iloc[1:].count())
 
     def rows(self, table: str) -> pd.DataFrame:
         """Its rows of a table; none if this kind of result, or its release, lacks the table."""

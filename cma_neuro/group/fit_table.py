@@ -44,7 +44,7 @@ def fit(
     center: bool = True,
     macc_compatible: bool = False,
     n_boot: int = MediationOptions.n_boot,
-    bootstrap: Literal["participant", "wild"] = "participant",
+    bootstrap: Literal["auto", "participant", "wild"] = "auto",
     seed: int = MediationOptions.seed,
     n_jobs: int = 1,
 ) -> MediationResult:

@@ -23,7 +23,6 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.group.tables.rows import effect_rows
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.what_was_read import WhatWasRead
-from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.estimates import INDIRECT
 from cma_neuro.mediation.core.multiplicity import false_discovery_p
 
@@ -125,8 +124,7 @@ class Fitted:
         }
         tables = []
         for method in fits[0].methods:
-            each = Draws.stack([fit.draws(method).only(INDIRECT) for fit in fits])
-            contrasts = each.contrast(weights, fits[0].n_units)
+            contrasts = fits[0].model.draws(method).contrast(weights, fits[0].n_units)
             for parameter in INDIRECT:
                 rows = effect_rows({"method": method} | labels, contrasts.only((parameter,)))
                 rows["p_fdr"] = [np.nan, *false_discovery_p(rows["p_value"].to_numpy()[1:])]

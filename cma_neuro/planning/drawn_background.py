@@ -12,10 +12,11 @@ from cma_neuro.arrays import Array
 from cma_neuro.group.checks.controls import SLOPES
 from cma_neuro.group.checks.pilot import Pilot
 from cma_neuro.group.findings import Finding
-from cma_neuro.mediation.background.calibration import BackgroundSlopes, calibrate
+from cma_neuro.mediation.background.calibration import CONTROL_DF, BackgroundSlopes, calibrate
 from cma_neuro.mediation.background.lookalikes import stands_out
 from cma_neuro.mediation.background.scores import RegionSlopes, n_components
 from cma_neuro.mediation.core.drawn_studies import Design, Truth
+from cma_neuro.mediation.core.inference import critical_t
 
 
 class Brain(NamedTuple):
@@ -60,14 +61,15 @@ def draw_slopes(
     apart = np.zeros(n_studies, bool)
     if brain.correlation is not None:
         apart = stands_out(own, controls, brain.correlation)
-    return calibrate(found, is_control, distance).of(slice(n_studies)), apart
+    return calibrate(found, is_control, distance)[:n_studies], apart
 
 
 def detectable_b(brain: Brain, truth: Truth, rng: np.random.Generator) -> tuple[float, float]:
     """The values of B between which bg's interval holds 0 even in an endless study."""
     endless = Design(2, 1, 10**12)
     found, _ = draw_slopes(brain._replace(b_variance=0.0), truth._replace(B=0.0), endless, 1, rng)
-    lower, upper = found.scale * found.error_at(np.array([-1.96, 1.96])) - found.slopes.mean()
+    margins = np.array([-1, 1]) * critical_t(CONTROL_DF["bg"])
+    lower, upper = found.spread * (margins - found.offset) - found.b
     return float(lower), float(upper)
 
 

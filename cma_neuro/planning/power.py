@@ -1,22 +1,22 @@
 """How often the methods find the indirect effect: the real estimators, on many drawn studies."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.group.findings import GRADES, grade
-from cma_neuro.mediation.background.beyond_background import replicated_b
+from cma_neuro.mediation.background.calibration import BackgroundSlopes
 from cma_neuro.mediation.core.drawn_studies import Design, Truth, draw_moments
-from cma_neuro.mediation.core.inference import percentile
-from cma_neuro.mediation.core.resampling import bootstrap_weights
+from cma_neuro.mediation.core.draws import Draws
+from cma_neuro.mediation.core.inference import CRITICAL_Z, path_z
+from cma_neuro.mediation.core.resampling import MAX_JACKKNIFE
 from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import noise_corrected
-from cma_neuro.mediation.estimators.identification import VERDICTS, verdict_code
-from cma_neuro.mediation.estimators.two_stage import population_effects
+from cma_neuro.mediation.estimators.identification import VERDICTS, assess
+from cma_neuro.mediation.method_draws import draw_method
 from cma_neuro.planning.drawn_background import Brains, draw_slopes
 
-_REPLICATES = 299
 #: So many studies share one draw of the background's controls.
 _SHARING = 10
 #: A batch has about so many runs and replicates, which keeps its arrays in the processor's cache.
@@ -28,7 +28,7 @@ def chances(
 ) -> dict[str, float]:
     """The share of studies with each result. Each study has one of the `brains`, in turn."""
     rng = np.random.default_rng([seed, *design])
-    size = design.participants * design.runs + _REPLICATES
+    size = design.participants * design.runs + min(design.participants, MAX_JACKKNIFE)
     batch = max(_BATCH_SIZE // size // _SHARING, 1) * _SHARING
     results = []
     with np.errstate(all="ignore"):
@@ -45,41 +45,44 @@ def chances(
 def _results(
     truth: Truth, brains: list[Brains], design: Design, n_studies: int, rng: np.random.Generator
 ) -> dict[str, Array]:
-    n = design.participants
-    weights = bootstrap_weights(n, _REPLICATES, int(rng.integers(2**32)))
-    whole = Sample(draw_moments(truth, design, n_studies, rng))
-    resampled = whole.resampled(weights)
-    unconfounded = population_effects(resampled.totals, 0.0)
-    set_aside = rng.normal(0, truth.a_set_aside**0.5, (n_studies, n))
-    a = unconfounded["A"] + set_aside @ weights.T / n
-
-    def finds(b: Array | float) -> Array:
-        interval = percentile(a * b, n)
-        return (interval.ci_lower > 0) | (interval.ci_upper < 0)
-
-    results = {
-        "power_kkb": finds(unconfounded["B"]),
-        "false_positives_kkb": finds(unconfounded["B"] - truth.B),
-    }
-    stands_out = np.zeros(n_studies, bool)
+    """Draw some studies, and say of each whether it has each result."""
+    moments = draw_moments(truth, design, n_studies, rng)
+    set_aside = rng.normal(0, truth.a_set_aside**0.5, (n_studies, design.participants))
+    background, stands_out = {}, np.zeros(n_studies, bool)
     # quiet has a random stream of its own, so that it changes no other method's draws.
     for method, stream in {"bg": rng, "quiet": rng.spawn(1)[0]}.items():
         if brains and method in brains[0]:
             drawn = [draw_slopes(each[method], truth, design, _SHARING, stream) for each in brains]
-            slopes = np.concatenate([replicated_b(found, weights) for found, _ in drawn])
-            results[f"power_{method}"] = finds(slopes[:n_studies])
+            background[method] = BackgroundSlopes.concatenate([x for x, _ in drawn])[:n_studies]
             stands_out |= np.concatenate([each for _, each in drawn])[:n_studies]
+    sample = Sample(moments, background=background, effects_only=True)
+    draws = {x: draw_method(sample, sample.jackknife, x) for x in ("kkb", *background, "nc")}
 
-    delta, deltas = (noise_corrected.levels(sample).delta() for sample in (whole, resampled))
-    _, lower, upper, _ = percentile(deltas, n)
-    verdict = verdict_code(noise_corrected.a_varies_p(whole), delta[:, 0], upper - lower, n)
+    weights = sample.jackknife.weights
+    more_a = set_aside @ weights.T / weights.sum(axis=1)
+    responds = _is_clear(_add(draws["kkb"], "A", more_a), "A")
+    results = {f"power_{x}": responds & _is_clear(each, "B") for x, each in draws.items()}
+    without_b = _add(draws["kkb"], "B", np.full_like(more_a, -truth.B))
+    verdict = assess(sample).verdict
     results |= {
-        "power_nc": finds(population_effects(resampled.totals, deltas)["B"]),
+        "false_positives_kkb": responds & _is_clear(without_b, "B"),
         "identified": verdict == VERDICTS.index("strong"),
         "at_least_weakly": verdict >= VERDICTS.index("weak"),
     }
     by_runs = results["identified"] & results["power_nc"]
     by_bg, by_quiet = (results.get(f"power_{method}", False) for method in ("bg", "quiet"))
     sound, passes = by_runs | (by_bg & stands_out), by_runs | by_bg | by_quiet
-    grades = np.vectorize(grade)(finds(1.0), sound, passes, results["power_kkb"])
+    grades = np.vectorize(grade)(responds, sound, passes, results["power_kkb"])
     return results | {name: grades == name for name in GRADES[:-1]}
+
+
+def _add(draws: Draws, path: str, values: Array) -> Draws:
+    """Add `values` to a path: their first column to the estimates, the rest to the replicates."""
+    is_path = np.isin(draws.parameters, path)[:, None]
+    estimates = draws.estimates + is_path * values[:, 0]
+    replicates = draws.replicates + is_path[..., None] * values[:, 1:]
+    return replace(draws, estimates=estimates, replicates=replicates)
+
+
+def _is_clear(draws: Draws, path: str) -> Array:
+    return abs(path_z(draws)[path]) > CRITICAL_Z

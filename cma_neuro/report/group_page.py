@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -15,7 +14,6 @@ from cma_neuro.group.result import MediationResult, figure_of
 from cma_neuro.group.words import summary
 from cma_neuro.group.words.answer import Section
 from cma_neuro.group.words.steps import rival_explanations
-from cma_neuro.mediation.core.inference import percentile
 from cma_neuro.report.gallery import Gallery, Picture
 from cma_neuro.report.html import render
 from cma_neuro.report.methods_text import method_name, methods_text
@@ -86,7 +84,6 @@ def render_group(
         primer=summary.primer(about),
         selected=summary.SELECTED,
         sections=sections,
-        smallest_p=_smallest_p(result),
         fingerprint=fingerprint,
         figure_names=list(svgs),
         **_exclusions(result.exclusions),
@@ -102,16 +99,6 @@ def _exclusions(table: pd.DataFrame) -> dict[str, Any]:
     totals = table.groupby(["mediator", "reason"])["n_trials"].agg(["size", "sum"]).reset_index()
     runs = table[table["reason"].str.startswith("run left out")]
     return {"exclusion_totals": totals.to_dict("records"), "excluded_runs": runs.to_dict("records")}
-
-
-def _smallest_p(result: MediationResult) -> float:
-    """What counting replicates gives when none of them crosses 0."""
-    about, settings = result.description, result.settings
-    if not settings.n_boot or about.levels == 1 or "p_fdr" in result.estimates:
-        return 0.0
-    n_units = about.n_participants if about.n_participants > 1 else about.n_runs
-    smallest = float(percentile(np.ones(settings.n_boot), n_units).p_value)
-    return smallest * (1 + 1e-6) if smallest < 0.05 else 0.0  # else a t test took over
 
 
 def _plot_if_any(

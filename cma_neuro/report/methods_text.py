@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from cma_neuro.bids import confound_strategies
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.errors import counted, listing
+from cma_neuro.errors import counted, in_prose, listing
 from cma_neuro.files.columns import match_name
 from cma_neuro.glm.hrf_library import LIBRARY
 from cma_neuro.group.description import Description
@@ -27,9 +27,9 @@ _REFERENCES = {
         "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate. "
         "Journal of the Royal Statistical Society B 57, 289–300."
     ),
-    "Hesterberg, 2015": (
-        "Hesterberg TC (2015). What teachers should know about the bootstrap. "
-        "The American Statistician 69, 371–386."
+    "Fieller's (1954)": (
+        "Fieller EC (1954). Some problems in interval estimation. "
+        "Journal of the Royal Statistical Society B 16, 175–185."
     ),
     "Kay et al., 2013": (
         "Kay KN, Rokem A, Winawer J, Dougherty RF, Wandell BA (2013). GLMdenoise: a fast, "
@@ -68,6 +68,10 @@ _REFERENCES = {
     "Luo (2014, 2023)": (
         "Zhao Y, Luo X (2023). Multilevel mediation analysis with structured unmeasured "
         "mediator-outcome confounding. Computational Statistics & Data Analysis 179, 107623."
+    ),
+    "Zou and Donner, 2008": (
+        "Zou GY, Donner A (2008). Construction of confidence limits about effect measures: a "
+        "general approach. Statistics in Medicine 27, 1693–1702."
     ),
 }
 _OF_TABLES = {
@@ -168,9 +172,10 @@ def _trial_model(runs: list[RunRecord]) -> Iterator[str]:
     if model.trial_types:
         yield "Any other events had one regressor, with its derivative, for each type."
     if model.fill_from:
-        side = "after" if model.fill_from == "next" else "before"
+        sides = {"next": "after it", "previous": "before it"}
+        side = sides.get(model.fill_from, "on whichever side of it held such values in its run")
         yield (
-            f"Values that a trial's own event lacked were taken from the events {side} it, never "
+            f"Values that a trial's own event lacked were taken from the events {side}, never "
             "past a neighbouring trial."
         )
     if model.ignore_trial_types:
@@ -386,33 +391,50 @@ def _joint(about: Description, settings: MediationSettings) -> Iterator[str]:
     )
     if _adjusts_runs(about, settings):
         yield "The noise-corrected estimator solved for all δ together, with one equation for each."
-    if settings.n_boot:
-        yield (
-            "The sum of the indirect effects and their pairwise differences were computed in every "
-            "resample, and the differences were tested with control of the false discovery rate "
-            "(Benjamini and Hochberg, 1995)."
-        )
+    yield (
+        "The indirect effects were also summed, and their pairwise differences were tested with "
+        "control of the false discovery rate (Benjamini and Hochberg, 1995)."
+    )
+
+
+def _standard_errors(about: Description, settings: MediationSettings) -> Iterator[str]:
+    units = "participants" if about.n_participants > 1 else "runs"
+    bootstrapped = about.bootstrapped or []
+    others = [name for name in about.methods if name not in bootstrapped]
+    if bootstrapped:
+        wild = settings.bootstrap == "wild"
+        kind = "wild bootstrap replicates (Wu, 1986)" if wild else f"bootstrap resamples of {units}"
+        which = f" of {in_prose(bootstrapped)}" if others else ""
+        yield f"Standard errors{which} are from {settings.n_boot:,} {kind} (seed {settings.seed})."
+    if others:
+        source = "asymptotic" if about.levels == 1 else f"from a jackknife over {units}"
+        yield f"{'All other standard' if bootstrapped else 'Standard'} errors are {source}."
+
+
+def _intervals(about: Description, settings: MediationSettings) -> Iterator[str]:
+    if about.levels == 1 and settings.macc_compatible and not about.bootstrapped:
+        yield "Intervals are 95% Wald intervals."
+        return
+    yield (
+        "Intervals are 95% t intervals. That of an indirect effect is the range of A × B over the "
+        "matching confidence ellipse of A and B, and its p-value is the larger of theirs."
+    )
+    measured = []
+    if "nc" in about.methods and settings.delta is None:
+        measured.append("Fieller's (1954) interval for the noise-corrected estimator's δ")
+    if set(BACKGROUND_METHODS) & set(about.methods):
+        measured.append("the error that the negative controls show")
+    if measured:
+        yield f"Margins of error also take in {in_prose(measured)} (Zou and Donner, 2008)."
 
 
 def _inference(about: Description, settings: MediationSettings) -> Iterator[str]:
     searched = settings.searches_regions or settings.searches_voxels
-    finds_delta = any(METHODS[name].compares_runs(settings.delta) for name in about.methods)
-    units = "participants" if about.n_participants > 1 else "runs"
-    if about.voxels or (searched and not settings.n_boot):
-        yield "Standard errors are from a jackknife over participants."
-    elif about.levels == 1 and not (settings.n_boot and settings.bootstrap == "wild"):
-        yield "Intervals are 95% intervals from asymptotic standard errors."
-    elif settings.n_boot:
-        scheme = (
-            "wild bootstrap replicates (Wu, 1986)"
-            if settings.bootstrap == "wild"
-            else f"bootstrap resamples of {units}"
-        )
-        anew = ", with δ estimated anew in each" if finds_delta else ""
-        yield (
-            "Intervals are 95% expanded percentile intervals (Hesterberg, 2015) from "
-            f"{settings.n_boot:,} {scheme}{anew} (seed {settings.seed})."
-        )
+    if about.bootstrapped is None:
+        yield "Intervals are those of the earlier release that fitted this result: see its report."
+    else:
+        yield from _standard_errors(about, settings)
+        yield from _intervals(about, settings)
     if searched:
         yield (
             "Indirect effects were tested by the joint significance of both paths, with control "

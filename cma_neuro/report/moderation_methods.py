@@ -30,12 +30,6 @@ def moderation_sentences(result: Analysis) -> Iterator[str]:
         yield "The overall estimates were adjusted for it within runs."
     if numeric:
         yield "The slope of the indirect effect is that at the moderator's mean."
-    if "kkb" in methods - {*result.description.methods}:
-        yield "These effects were also estimated with δ = 0."
-    if result.settings.n_boot or result.settings.searches_regions:
-        units = "Participants" if result.description.n_participants > 1 else "Runs"
-        within = " within groups" if between == "participants" and not numeric else ""
-        yield f"{units} were resampled{within}, each with all of their data."
     if levels["nc_delta"].notna().any():
         apart = list(levels.loc[levels["nc_delta"] == "separate", "mediator"].unique())
         compared = "its lower and upper half" if numeric else "levels"
@@ -50,7 +44,4 @@ def moderation_sentences(result: Analysis) -> Iterator[str]:
             f"same {change} in the background regions."
         )
     if result.settings.searches_regions:
-        yield (
-            "Each candidate's moderation was tested against its bootstrap standard error, with "
-            "control of the false discovery rate."
-        )
+        yield ("Each candidate's moderation was tested with control of the false discovery rate.")

@@ -79,13 +79,6 @@ def test_regions_that_respond_lift_the_doubt_about_gain():
     assert "gain" not in set(beside.notices["code"])
 
 
-def test_without_a_bootstrap_only_a_search_has_an_effect_for_gain_to_explain():
-    steady = Population(1, 0.5, 0.2, 0, (0.2, 0, 0.01), (0.2, 0, 0.01), (0.5, 0.5), 0.5)
-    trials = simulate_trials(steady, 40, 3, 60, n_background=2)
-    named, searched = (fit(trials, methods="nc", n_boot=0, mediator=x) for x in ("mediator", "all"))
-    assert "gain" in set(searched.notices["code"]) - set(named.notices["code"])
-
-
 def test_a_search_s_claim_keeps_the_doubts_about_the_outcome_and_the_sample():
     trials = simulate_trials(replace(USUAL, A=2), 9, 2, 60, n_background=42)
     trials["duration"] = trials["outcome"] + 10
@@ -143,7 +136,7 @@ def test_a_small_level_has_an_interval_as_wide_as_its_participants_give_alone():
     found = table.query("term == 'a' and parameter == 'B'").iloc[0]
     alone = row(fit(trials.query("group == 'a'"), methods="kkb"), "kkb", "B")
     columns = ["ci_lower", "ci_upper", "p_value"]
-    assert list(found[columns]) == pytest.approx(list(alone[columns]), abs=0.03)
+    assert list(found[columns]) == pytest.approx(list(alone[columns]), abs=0.003)
 
 
 def test_without_centring_a_random_order_is_no_block_and_age_adjusts_nothing():

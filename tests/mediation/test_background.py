@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import cma_neuro
 from cma_neuro import DataError, UsageError
@@ -71,16 +72,18 @@ def test_bg_finds_the_planted_b_where_kkb_does_not_and_lies_on_the_sensitivity_c
     )
     assumed = cma_neuro.fit(trials, methods="ts", delta=bg.loc["delta", "estimate"], n_boot=0)
     assert list(values(assumed, "ts")) == pytest.approx(list(bg["estimate"]))
-    assert bg.loc["B", "p_value"] == pytest.approx(2 / 46)  # no control is beyond it
+    assert bg.loc["B", "p_value"] < 1e-3  # far below one in the number of controls
 
 
-def test_the_interval_is_the_estimate_less_the_controls_quantiles():
+def test_the_interval_is_the_estimate_less_the_controls_errors():
     # With B the same for everyone, the controls show all of the error.
     fixed = replace(STEADY, psi2=(0, 0, 0), lambda2=(0, 0, 0))
-    result = fit(simulate_trials(fixed, 30, 2, 60, n_background=120, seed=3), n_boot=4000)
+    result = fit(simulate_trials(fixed, 30, 2, 60, n_background=120, seed=3))
     b, controls = rows(result).loc["B"], result.background["B"][1:]
-    expected = b["estimate"] - np.quantile(controls, [0.975, 0.025], method="weibull")
-    assert [b["ci_lower"], b["ci_upper"]] == pytest.approx(expected, abs=0.2 * np.ptp(expected))
+    expected = stats.t.interval(
+        0.95, 6, b["estimate"] - controls.median(), stats.iqr(controls, scale="normal")
+    )
+    assert [b["ci_lower"], b["ci_upper"]] == pytest.approx(expected, abs=0.1 * np.ptp(expected))
 
 
 def test_units_row_order_and_gaps_in_the_background_hardly_matter(trials):

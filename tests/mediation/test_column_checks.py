@@ -3,11 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from cma_neuro import fit
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.mediation.core.inference import percentile_test
 from cma_neuro.simulate import FMRI_LIKE, simulate_trials
 from tests.inputs.trial_table import stop_message
 
@@ -113,19 +111,3 @@ def test_intervals_keep_to_their_range_and_agree_with_p(bootstrap, n_participant
         rows = rows.dropna(subset="p_value")
         clear = (rows["ci_lower"] > 0) | (rows["ci_upper"] < 0)
         assert clear.tolist() == (rows["p_value"] < 0.05).tolist()
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_p_passes_its_level_where_the_interval_passes_zero(sign):
-    for shift in np.linspace(1.8, 2.4, 60):
-        replicates = sign * (stats.norm.ppf(np.arange(1, 100) / 100) + shift)
-        _, lower, upper, p_value = percentile_test(sign * shift, replicates, 30)
-        assert (lower * upper > 0) == (p_value < 0.05)
-
-
-def test_three_positive_values_get_the_t_test():
-    values = np.array([0.2, 1.0, 1.5])
-    replicates = values[np.indices((3, 3, 3)).reshape(3, -1)].mean(axis=0).repeat(40)
-    found = percentile_test(values.mean(), replicates, 3)
-    test = stats.ttest_1samp(values, 0)
-    assert found[1:] == pytest.approx([*test.confidence_interval(), test.pvalue], rel=2e-3)

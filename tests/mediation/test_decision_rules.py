@@ -13,62 +13,27 @@ from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.group.findings import covariance_matters
 from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.joint import JointFit
-from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.fit.named import fit_mediators
 from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.background.lookalikes import find_lookalikes
 from cma_neuro.mediation.background.scores import n_scores
-from cma_neuro.mediation.core import screening
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.inference import infer
-from cma_neuro.mediation.estimators.identification import RunEvidence
+from cma_neuro.mediation.estimators.identification import RunEvidence, level_disagreement
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import simulate_trials
 
-CRITICAL = stats.norm.ppf(0.975)
-
 
 def with_wald_interval(estimate, se=1.0, parameter="B"):
-    values, errors = np.full((1, 1, 1), estimate), np.full((1, 1), se)
-    return Draws((parameter,), values, np.array([1e9]), standard_errors=errors)
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize(
-    ("estimate", "z", "near_end"),
-    [
-        (3.0, 3.5, 3 - CRITICAL),  # they agree
-        (1.0, 0.5, 1 - CRITICAL),
-        (3.0, 1.5, 3 * (1 - CRITICAL / 1.5)),  # only the interval is clear of 0
-        (3.0, 0.1, -3 - CRITICAL),  # and then it still leans to its own side
-        (1.0, 4.0, 1 - CRITICAL / 4),  # only the test is
-        (-0.5, 4.0, (CRITICAL - 0.5) / 2 * (1 - CRITICAL / 4)),  # and on the estimate's far side
-    ],
-)
-def test_an_interval_that_clashes_with_its_test_gets_the_test_s_limit(sign, estimate, z, near_end):
-    found = infer(with_wald_interval(sign * estimate), np.full((1, 1), sign * z))
-    ends = sorted(sign * found[end].item() for end in ("ci_lower", "ci_upper"))
-    assert ends == pytest.approx([near_end, estimate + CRITICAL])
+    values, errors = np.full((1, 1), estimate), np.full((1, 1), se)
+    return Draws((parameter,), values, np.empty((1, 1, 0)), np.array([1e9]), standard_errors=errors)
 
 
 def test_variances_and_what_never_varies_are_not_tested():
     assert infer(with_wald_interval(-2.0))["p_value"] == pytest.approx(2 * stats.norm.sf(2))
     for draws in (with_wald_interval(2.0, parameter="psi2_A"), with_wald_interval(-2.0, 1e-16)):
         assert np.isnan(infer(draws)["p_value"])
-
-
-def test_a_family_wise_p_value_does_not_depend_on_the_batches():
-    values = np.random.default_rng(0).normal(size=(5, 6, 200))
-    values[..., 0] += 2
-
-    def batch(part):
-        estimates = dict(zip(screening.PATHS, values[:, part], strict=True))
-        return screening.PathTests(estimates, np.full(6, 30)[part], bootstrap=True)
-
-    whole = screening.family_wise_p([batch(slice(6))])
-    in_parts = screening.family_wise_p([batch(slice(2)), batch(slice(2, 6))])
-    assert all(np.array_equal(whole[path], in_parts[path]) for path in whole)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -123,7 +88,7 @@ def test_a_stand_in_for_the_voxels_gets_only_the_doubts_about_the_study():
     trials = simulate_trials(n_participants=5)
     question = Trials(trials, MediationSettings(), "the table")
     data = question.usable("mediator", background := question.background())
-    fit = MediatorFit(data, question.settings, ["kkb"], Controls(background, data, []))
+    [fit] = fit_mediators(data, question.settings, ["kkb"], Controls(background, data, []))
     assert list(dict(doubt_warnings(Checked(fit), study_only=True))) == ["few_participants"]
 
 
@@ -132,10 +97,11 @@ def test_a_joint_model_s_levels_are_compared_by_a_t_test_over_people(share, doub
     names, trials = ["mediator", "region1"], simulate_trials(n_participants=6, n_background=1)
     question = Trials(trials, MediationSettings(mediator=names, joint=True, n_boot=0), "the table")
     together = JointTrials.of(question.layout, names, center=True)
-    model = JointFit(together, question.settings, ["nc"], question.background(names))
-    p_value = 2 * stats.t.sf(abs(model.run_evidence.level_disagreement[0]), 5)
+    controls = Controls(question.background(names), together.together, names)
+    fit, _ = fit_mediators(together, question.settings, ["nc"], controls)
+    p_value = 2 * stats.t.sf(abs(level_disagreement(fit.model.whole)), 5)
     monkeypatch.setattr(doubts, "_DISAGREEMENT_P", share * p_value)
-    assert ("levels_disagree" in dict(doubt_warnings(Checked(model.fits[0])))) == doubted
+    assert ("levels_disagree" in dict(doubt_warnings(Checked(fit)))) == doubted
 
 
 def test_a_mediator_with_one_value_in_each_run_is_refused_as_such():

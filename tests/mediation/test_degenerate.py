@@ -8,9 +8,8 @@ import pytest
 
 import cma_neuro
 from cma_neuro import DataError, UsageError
-from cma_neuro.group.fit import moderated, search
+from cma_neuro.group.fit import model
 from cma_neuro.mediation.core.resampling import bootstrap_weights
-from cma_neuro.mediation.estimators.moderated_delta import confounding
 from cma_neuro.mediation.paper import ascent
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
@@ -112,25 +111,14 @@ def test_no_convergence_and_failed_replicates_are_reported(trials, monkeypatch):
 def test_a_search_counts_the_replicates_that_it_lost(trials, monkeypatch):
     weights = bootstrap_weights(12, 20, 0)
     weights[:3] = 0  # these drew nobody
-    monkeypatch.setattr(search, "bootstrap_weights", lambda *_: weights)
+    monkeypatch.setattr(model, "bootstrap_weights", lambda *_: weights)
     trials["other"] = np.random.default_rng(0).normal(size=len(trials))
-    result = cma_neuro.fit(trials, mediator="all", methods="kkb", n_boot=20)
+    result = cma_neuro.fit(
+        trials, mediator="all", methods="kkb", bootstrap="participant", n_boot=20
+    )
     assert "6 replicates could not be fitted for kkb; intervals come from the rest." in (
         result.warnings
     )
-
-
-def test_a_replicate_without_a_moderated_delta_is_lost_for_every_effect(trials, monkeypatch):
-    def with_gaps(*arguments):
-        found = confounding(*arguments)
-        found.tau[:, 1:] = np.nan
-        return found
-
-    monkeypatch.setattr(moderated, "confounding", with_gaps)
-    trials["group"] = trials["participant"] % 2
-    table = cma_neuro.fit(trials, moderator="group", methods="nc", n_boot=20).moderation
-    assert table["estimate"].notna().all() and "A" in set(table["parameter"])
-    assert table["se"].isna().all()
 
 
 def test_three_participants_are_the_fewest_that_estimate_delta(trials):

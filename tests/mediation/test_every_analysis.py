@@ -18,7 +18,7 @@ ANALYSES = {
     "given δ": {"methods": ["delta", "nc", "h", "quiet", "bg"], "delta": 0.2},
     "not centred": {"center": False},
     "search": {"mediator": "all"},
-    "search by jackknife": {"mediator": "all", "n_boot": 0},
+    "search by bootstrap": {"mediator": "all", "bootstrap": "participant"},
     "joint": {"mediator": PAIR, "joint": True},
     "moderated by group": {"moderator": "site"},
     "moderated by trial": {"moderator": "speed"},
@@ -46,10 +46,10 @@ def study():
     )
 
 
-def fit(analysis, trials, accept=()):
+def fit(analysis, trials, **more):
     usual = {"methods": CLOSED_FORM, "background": REGIONS, "n_boot": 60}
     options = usual | {"covariates": ["speed", "hand", "sex"]} | ANALYSES[analysis]
-    return cma_neuro.fit(trials, accept=accept, **options)
+    return cma_neuro.fit(trials, **options | more)
 
 
 @cache
@@ -93,6 +93,16 @@ def test_the_order_of_the_rows_and_the_columns_changes_nothing(analysis):
     result = fit(analysis, shuffled)
     assert_same(effects(result), effects(fitted(analysis)))
     assert result.claim == fitted(analysis).claim
+
+
+@pytest.mark.parametrize("analysis", [name for name in ANALYSES if "bootstrap" not in name])
+def test_neither_the_seed_nor_n_boot_reaches_the_default_methods(analysis):
+    result = fit(analysis, study(), seed=1, n_boot=0)
+    found, expected = (
+        effects(x).query("method in @CLOSED_FORM") for x in (result, fitted(analysis))
+    )
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    pd.testing.assert_frame_equal(result.verdicts, fitted(analysis).verdicts)
 
 
 @every_analysis

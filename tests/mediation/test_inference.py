@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cma_neuro
-from cma_neuro.mediation.core import inference, multiplicity, resampling
+from cma_neuro.mediation.core import multiplicity, resampling
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.helpers import REFERENCE, values
 from tests.mediation.test_likelihood import fit_of
@@ -27,7 +27,7 @@ def test_nc_recovers_what_ts_shrinks():
 @pytest.mark.parametrize("method", ["ts", "h", "m", "h-ts", "kkb", "bk"])
 def test_a_replicate_is_the_fit_of_the_participants_that_it_drew(method):
     trials = simulate_trials(PAPER, 12, (2, 4), 40, seed=5)
-    result = cma_neuro.fit(trials, methods=method, n_boot=3, seed=7)
+    result = cma_neuro.fit(trials, methods=method, bootstrap="participant", n_boot=3, seed=7)
     fit = fit_of(trials)
     people = fit.data.layout.labels["participant"][fit.data.cells[0]]
     drawn = np.repeat(people, resampling.bootstrap_weights(12, 3, 7)[1].astype(int))
@@ -35,28 +35,11 @@ def test_a_replicate_is_the_fit_of_the_participants_that_it_drew(method):
         trials[trials["participant"] == person].assign(participant=index)
         for index, person in enumerate(drawn)
     )
-    expected = values(cma_neuro.fit(copy, methods=method, n_boot=0), method)[
-        ["delta", "A", "B", "C"]
-    ]
+    expected = values(
+        cma_neuro.fit(copy, methods=method, n_boot=0, accept="repeated_trials"), method
+    )[["delta", "A", "B", "C"]]
     assert list(result.bootstrap.loc[1, expected.index]) == pytest.approx(
         list(expected), abs=0.03 if method[0] in "hm" else 1e-6
-    )
-
-
-def test_the_expanded_percentile_interval_of_a_mean_is_the_t_interval():
-    sample = stats.norm.ppf((np.arange(15) + 0.5) / 15) + 0.6
-    found = inference.percentile(resampling.bootstrap_weights(15, 50_000, 0) @ sample / 15, 15)
-    test = stats.ttest_1samp(sample, 0)
-    assert [found.ci_lower, found.ci_upper] == pytest.approx(
-        list(test.confidence_interval()), abs=0.02
-    )
-    assert found.p_value == pytest.approx(test.pvalue, rel=0.2)
-
-
-def test_failed_replicates_are_left_out_of_an_interval():
-    replicates = np.random.default_rng(0).standard_normal(200)
-    assert inference.percentile(np.insert(replicates, [3, 50], np.nan), 20) == pytest.approx(
-        inference.percentile(replicates, 20)
     )
 
 
@@ -130,7 +113,7 @@ def test_the_sensitivity_curve_is_the_fit_at_each_delta():
     result = cma_neuro.fit(trials, methods="nc", n_boot=100)
     columns = ["estimate", "ci_lower", "ci_upper"]
     on_curve = result.sensitivity.query("delta == 0.3 and parameter == 'AB_product'")[columns]
-    fixed = cma_neuro.fit(trials, methods="ts", delta=0.3, n_boot=100).estimates.query(
+    fixed = cma_neuro.fit(trials, methods="nc", delta=0.3).estimates.query(
         "parameter == 'AB_product'"
     )[columns]
     assert on_curve.to_numpy() == pytest.approx(fixed.to_numpy())

@@ -1,24 +1,24 @@
-"""Standard errors, intervals and a search's tests, against NumPy, SciPy and their definitions."""
-
-from types import SimpleNamespace
+"""Standard errors, intervals and tests, against NumPy, SciPy and their definitions."""
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from scipy.optimize import nnls
 
-from cma_neuro.mediation.background.beyond_background import replicated_b
-from cma_neuro.mediation.background.calibration import BackgroundSlopes, _nonnegative_fit, calibrate
-from cma_neuro.mediation.background.error_draws import error_draws
+import cma_neuro
+from cma_neuro.mediation.background.calibration import calibrate
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
 from cma_neuro.mediation.background.scores import Regions, RegionSlopes, Scores
-from cma_neuro.mediation.core import inference, resampling, screening
-from cma_neuro.mediation.core.estimates import B_DEVIATE
+from cma_neuro.mediation.core import resampling
+from cma_neuro.mediation.core.draws import Draws
+from cma_neuro.mediation.core.inference import infer
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators.joint_sample import error_correlation, error_widening
 from cma_neuro.mediation.estimators.moderated_paths import Grouping
-from cma_neuro.simulate import PAPER, simulate_trials
+from cma_neuro.mediation.method_draws import draw_method
+from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.mediation.test_likelihood import fit_of
+
+ENDS = ["ci_lower", "ci_upper"]
 
 
 def normal(*shape, seed=0):
@@ -32,63 +32,11 @@ def test_the_jackknife_of_means_gives_their_covariance():
     assert resampling.jackknife_se(x) == pytest.approx(stats.sem(data[0]))
 
 
-@pytest.mark.parametrize("shift", [-1.2, 0.9])
-def test_the_expanded_percentiles_and_their_p_value(shift):
-    replicates, widening = normal(499) + shift, np.sqrt(12 / 11)
-    found = inference.percentile(replicates, 12)
-    tail = stats.norm.cdf(widening * stats.t.ppf(0.025, 11))
-    ends = np.quantile(replicates, [tail, 1 - tail], method="weibull")
-    assert found[:3] == pytest.approx([replicates.std(ddof=1), *ends])
-    share = (np.sum(replicates * shift < 0) + 1) / 500
-    assert found.p_value == pytest.approx(2 * stats.t.cdf(stats.norm.ppf(share) / widening, 11))
-
-
-def test_an_interval_that_only_just_leaves_out_zero_has_p_at_its_level():
-    replicates = normal(99)
-    replicates += 1e-9 - inference.percentile(replicates, 30).ci_lower
-    for sign in (1, -1):
-        found = inference.percentile_test(sign * replicates.mean(), sign * replicates, 30)
-        assert found.p_value == pytest.approx(0.05)
-
-
-def searched(estimates, n, *, bootstrap):
-    return screening.PathTests(estimates, np.full(4, n), bootstrap=bootstrap)
-
-
 def region_slopes(data, df, in_background):
     """Of equal blocks of `data`, one for each participant, with the first region held."""
     n_trials = np.full(len(df), data.shape[1] // len(df))
     scores = Scores(Regions(data.copy(), n_trials, df), in_background)
     return scores, scores.slopes([0])
-
-
-@pytest.mark.parametrize("bootstrap", [True, False])
-def test_a_search_s_z_and_family_wise_p(bootstrap):
-    """Of four mediators, each path's estimate is a mean over ten participants."""
-    data = normal(5, 4, 10) + np.array([[0, 2, -1, 1], [2, 0, 2, 1], *[[1] * 4] * 3])[..., None]
-    drawn = resampling.bootstrap_weights(10, 199, 0) if bootstrap else 1 - np.eye(10)
-    means = data @ np.r_[np.ones((1, 10)) / 10, drawn / drawn.sum(axis=1, keepdims=True)].T
-    tests = searched(dict(zip(screening.PATHS, means, strict=True)), 10, bootstrap=bootstrap)
-    adjusted = screening.family_wise_p([tests])
-    for path, each, values in zip(screening.PATHS, data, means, strict=True):
-        spread = values[:, 1:].std(axis=1, ddof=1)
-        se = spread * np.sqrt(10 / 9) if bootstrap else stats.sem(each, axis=1)
-        z = stats.norm.ppf(stats.t.cdf(values[:, 0] / se, 9))
-        assert tests.z[path] == pytest.approx(z)
-        largest = np.max(abs(values[:, 1:] - values[:, :1]).T / spread, axis=1)
-        by_maxima = [max((np.sum(largest >= x) + 1) / 200, 2 * stats.norm.sf(x)) for x in abs(z)]
-        by_bonferroni = np.minimum(4 * 2 * stats.norm.sf(abs(z)), 1)
-        assert adjusted[path] == pytest.approx(by_maxima if bootstrap else by_bonferroni)
-    for j, (a, b) in enumerate(zip(tests.z["A"], tests.z["B"], strict=True)):
-        assert tests.z["AB_product"][j] == np.copysign(min(abs(a), abs(b)), a * b)
-        assert adjusted["AB_product"][j] == max(adjusted["A"][j], adjusted["B"][j])
-
-
-def test_a_deviate_among_controls_takes_the_place_of_the_bootstrap_s():
-    estimates = dict.fromkeys(screening.PATHS, normal(4, 50)) | {B_DEVIATE: 3 + normal(4, 50)}
-    tests = searched(estimates, 10, bootstrap=True)
-    expected = np.minimum(4 * 2 * stats.norm.sf(estimates[B_DEVIATE][:, 0]), 1)
-    assert screening.family_wise_p([tests])["B"] == pytest.approx(expected)
 
 
 def test_a_slope_is_judged_by_the_controls_that_are_as_alike_and_as_near():
@@ -105,62 +53,118 @@ def test_a_slope_is_judged_by_the_controls_that_are_as_alike_and_as_near():
     fitted = traits @ optimize.lsq_linear(traits[1:], sizes, (0, np.inf), "bvls").x
     scale = fitted.clip(min=0.8 * sizes.mean())
     errors = (means / scale)[1:]
-    assert found.errors == pytest.approx(np.sort(errors))
+    assert found.relative[1:] == pytest.approx(errors / stats.iqr(errors, scale="normal"))
 
     own, unit = np.delete(slopes[0] * units[0], 4), np.delete(units[0], 4).mean()
     shown = np.median(stats.sem(slopes[1:], axis=1, nan_policy="omit") ** 2) * unit**2
     excess = stats.sem(own) ** 2 - shown
     spread = stats.iqr(errors, scale="normal") * scale[0] * unit
     t = (own.mean() - np.median(errors) * scale[0] * unit) / np.sqrt(spread**2 + excess)
-    expected = [scale[0] * unit, excess**0.5 / stats.sem(own), t]
-    assert found.of(0)[1:4] == pytest.approx(expected)
-
-    at_controls = found.error_at(stats.norm.ppf(np.arange(1, 61) / 61))
-    assert at_controls == pytest.approx(found.errors)
-    past = found.error_at(np.array([-4, -3, 3, 4]))
-    assert np.diff(past)[::2] == pytest.approx([errors.std()] * 2)
+    expected = [own.mean(), spread, excess**0.5 / stats.sem(own), t]
+    assert [found.b[0], found.spread[0], found.own_share[0], found.t[0]] == pytest.approx(expected)
 
 
-def test_an_error_that_all_controls_share_is_taken_off_the_estimate_and_its_replicates():
-    errors, slopes = 3 + stats.norm.ppf(np.arange(1, 200) / 200), normal(20)
-    background = BackgroundSlopes(slopes, *map(np.array, (0.2, 0.0, 0.0, 0.0)), errors)
-    b = replicated_b(background, np.r_[np.ones((1, 20)), resampling.bootstrap_weights(20, 199, 0)])
-    assert [b[0], np.median(b[1:])] == pytest.approx([slopes.mean() - 0.2 * 3] * 2)
+def rows_of(trials, method, **options):
+    return cma_neuro.fit(trials, methods=method, **options).estimates.set_index("parameter")
 
 
-@pytest.mark.parametrize("n", [8, 30])
-def test_bg_s_interval_is_the_controls_own_however_few_the_participants(n):
-    """The controls' errors are normal about 0.5, and show all of the sampling error."""
-    errors = 0.5 + stats.norm.ppf(np.arange(1, 2000) / 2000)
-    moments, slopes = fit_of(simulate_trials(PAPER, n, 1, 12)).moments, normal(n)
-    background = BackgroundSlopes(slopes, *map(np.array, (0.2, 0.0, 0.0, 0.0)), errors)
-    sample = Sample(moments, background={"bg": background})
-    weights = np.r_[np.ones((1, n)), resampling.bootstrap_weights(n, 1999, 0)]
-    b = sample.resampled(weights).estimate("bg")["B"]
-    assert b[0] == pytest.approx(slopes.mean())
-    ends = inference.percentile(b[1:], n)[1:3]
-    assert ends == pytest.approx(b[0] - 0.2 * np.array([2.46, -1.46]), abs=0.005)
-
-    reach, deviates = error_draws(resampling.whole_and_jackknife_weights(n))
-    assert resampling.jackknife_se((reach * deviates)[1:]) == pytest.approx(deviates[1:].std())
+def test_failed_replicates_are_left_out_of_a_standard_error():
+    replicates = normal(200)
+    with_gaps = np.insert(replicates, [3, 50], np.nan)
+    variance = resampling.replicate_covariance(with_gaps, with_gaps, "bootstrap", 20)
+    assert variance == pytest.approx(replicates.var(ddof=1) * 20 / 19)
 
 
-def test_two_levels_take_on_the_errors_of_the_controls_sum_and_difference():
-    n, is_control = 8, np.arange(401) > 0
+def test_each_path_gets_the_t_test_of_the_participants_means_however_strong_it_is():
+    trials = simulate_trials(FMRI_LIKE, 15, 2, 40).eval("outcome = outcome + 10 * treatment")
+    result = cma_neuro.fit(trials, methods="kkb")
+    rows, means = result.estimates.set_index("parameter"), result.runs.groupby("participant")
+    for path in ("A", "B", "C", "C_total"):
+        test = stats.ttest_1samp(means[path].mean(), 0)
+        assert list(rows.loc[path, ENDS]) == pytest.approx(test.confidence_interval())
+        assert rows.loc[path, "p_value"] == pytest.approx(test.pvalue, rel=1e-6, abs=0)
+    assert rows.loc["C_total", "p_value"] < 1e-15
+    assert rows.loc["AB_product", "p_value"] == rows.loc[["A", "B"], "p_value"].max()
+
+
+@pytest.mark.parametrize(("a", "b", "link"), [(2, 1, 0.8), (-0.1, 1, -0.5), (0.1, -0.2, 0)])
+def test_the_interval_of_a_product_is_its_profile_likelihood_s(a, b, link):
+    data = np.array([[a], [b]]) + np.linalg.cholesky([[1, link], [link, 1]]) @ normal(2, 20)
+    means = data @ resampling.whole_and_jackknife_weights(20).T / np.r_[20, [19] * 20]
+    values = np.stack([*means, means.prod(axis=0)])[:, None]
+    found = infer(Draws(("A", "B", "AB_product"), values[..., 0], values[..., 1:], np.array([20])))
+    precision = np.linalg.inv(np.cov(data) / 20)
+    for end in ENDS:
+        path_a = np.linspace(-4, 4, 400_000)
+        errors = np.stack([path_a, found[end][2] / path_a]) - means[:, :1]
+        nearest = np.einsum("ar,ab,br->r", errors, precision, errors).min()
+        assert nearest**0.5 == pytest.approx(stats.t.ppf(0.975, 19), rel=2e-3)
+
+
+def test_nc_s_margins_for_b_join_those_at_its_delta_with_those_of_its_delta():
+    trials = simulate_trials(FMRI_LIKE, 50, 4, 60)
+    found = rows_of(trials, "nc")
+    at_estimate, *at_ends = (
+        rows_of(trials, "nc", delta=delta).loc["B"]
+        for delta in found.loc["delta", ["estimate", *ENDS]]
+    )
+    b = at_estimate["estimate"]
+    margins = [np.hypot(end["estimate"] - b, at_estimate["ci_upper"] - b) for end in at_ends]
+    assert list(found.loc["B", ENDS]) == pytest.approx([b - margins[1], b + margins[0]])
+
+
+@pytest.mark.parametrize(("method", "df"), [("bg", 6), ("quiet", 4)])
+@pytest.mark.parametrize(("centre", "taken_off"), [(0.5, 0), (3, 3)])
+def test_the_interval_beyond_the_background_is_the_controls_own(method, df, centre, taken_off):
+    """The controls show all of the sampling error. An error that nearly all share is taken off."""
+    means = np.r_[9, centre + stats.norm.ppf(np.linspace(0.001, 0.999, 999))]
+    slopes = RegionSlopes(means[:, None] + 1e-6 * normal(1, 8), np.full((1000, 8), 0.1), 0 * means)
+    found = calibrate(slopes, np.arange(1000) > 0, None)[:1]
+    sample = Sample(fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, background={method: found})
+    draws = draw_method(sample, sample.jackknife, method)
+    b = {name: values[draws.parameters.index("B"), 0] for name, values in infer(draws).items()}
+    expected = stats.t(df, 0.1 * (9 - centre), 0.1 * stats.iqr(means[1:], scale="normal"))
+    assert b["estimate"] == pytest.approx(0.1 * (9 - taken_off), abs=1e-5)
+    assert [b[end] for end in ENDS] == pytest.approx(expected.interval(0.95), abs=1e-5)
+    assert b["p_value"] == pytest.approx(2 * expected.cdf(0), rel=1e-3)
+
+
+def test_a_slope_that_varies_far_more_than_the_controls_gets_its_own_t_interval():
+    slopes = np.r_[1 + normal(1, 8, seed=1), 1e-6 * normal(49, 8)]
+    found = calibrate(RegionSlopes(slopes, np.ones((50, 8)), np.zeros(50)), np.arange(50) > 0, None)
+    sample = Sample(fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, background={"bg": found[:1]})
+    inferred = infer(draw_method(sample, sample.jackknife, "bg").only(["B"]))
+    expected = stats.ttest_1samp(slopes[0], 0).confidence_interval()
+    assert [inferred[end].item() for end in ENDS] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_difference_between_levels_takes_on_the_error_of_the_controls_own_differences():
     leftover = np.array([[1, 0], [1.5, 1.5]]) @ normal(2, 401)
-    slopes = leftover.T[..., None] + 1e-4 * normal(1, 2, n, seed=1)
+    slopes = leftover.T[..., None] + 1e-6 * normal(1, 2, 8, seed=1)
     found = RegionSlopes(slopes, np.full(slopes.shape, 3.0), np.zeros(401))
-    grouping = Grouping(np.eye(2, dtype=bool)[..., None])
-    weights = np.r_[np.ones((1, n)), resampling.bootstrap_weights(n, 3999, 0)]
-    moderated = ModeratedSlopes(found, grouping, is_control, None, searched=False)
-    first, second = moderated.slopes_at(0, np.eye(2), weights, n)
-    assert [first[0], second[0]] == pytest.approx(3 * leftover[:, 0], abs=1e-3)
+    grouping, is_control = Grouping(np.eye(2, dtype=bool)[..., None]), np.arange(401) > 0
+    moderated = ModeratedSlopes("bg", found, grouping, is_control, None, searched=False)
+    b, shifted, sources = moderated.estimate_b(
+        0, np.eye(2), resampling.whole_and_jackknife_weights(8)
+    )
+    levels = Draws(
+        ("B",), b[None, :, 0], b[None, :, 1:], np.full(2, 8), "jackknife", sources, shifted[None]
+    )
+    difference = infer(levels.contrast(np.array([[-1, 1]]), 8))
 
-    difference, controls = second - first, 3 * (leftover[1, 1:] - leftover[0, 1:])
-    expected = difference[0] - np.quantile(controls, [0.975, 0.025], method="weibull")
-    assert inference.percentile(difference[1:], n)[1:3] == pytest.approx(expected, abs=0.1)
-    link = np.corrcoef(difference[1:], (first + second)[1:])[0, 1]
-    assert link == pytest.approx(np.corrcoef(controls, leftover[:, 1:].sum(axis=0))[0, 1], abs=0.03)
+    own, *controls = 3 * (leftover[1] - leftover[0])
+    expected = stats.t.interval(
+        0.95, 6, own - np.median(controls), stats.iqr(controls, scale="normal")
+    )
+    assert [difference[end].item() for end in ENDS] == pytest.approx(expected, abs=1e-4)
+    link = np.corrcoef(controls, leftover[:, 1:].sum(axis=0))[0, 1]
+    assert sources.correlation[0, 1] == pytest.approx(link, abs=1e-4)
+
+
+def test_without_replicates_the_paper_s_estimators_still_get_a_grade():
+    result = cma_neuro.fit(simulate_trials(FMRI_LIKE, 20, 2, 40), methods="h", n_boot=0)
+    tested = result.estimates.dropna(subset="p_value")
+    assert (list(tested["parameter"]), result.evidence) == (["A", "C_total"], "unadjusted")
 
 
 def test_likeness_and_the_shared_variance_come_from_the_loadings():
@@ -194,35 +198,6 @@ def test_a_participant_with_too_few_trials_or_a_flat_region_has_no_slope():
     assert list(np.flatnonzero(missing[:, 2])) == [4]
 
 
-def test_a_replicate_keeps_the_share_of_its_own_error_that_the_controls_do_not_show():
-    moments, slopes = fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, normal(8)
-    background = BackgroundSlopes(slopes, *map(np.array, (0.0, 0.6, 0.0, 0.0)), normal(50))
-    weights = resampling.bootstrap_weights(8, 5, 0)
-    b = Sample(moments, background={"bg": background}).resampled(weights).estimate("bg")["B"]
-    assert b == pytest.approx(0.4 * slopes.mean() + 0.6 * weights @ slopes / 8)
-
-
-def test_a_control_without_an_error_at_one_point_does_not_spoil_the_others_link():
-    errors = np.array([[1, 0], [0.8, 0.6]]) @ normal(2, 200)
-    expected = np.corrcoef(errors[:, 1:])[0, 1]
-    errors[0, 0] = np.nan
-    moderated = ModeratedSlopes(None, None, np.ones(200, bool), None, searched=False)
-    deviates = moderated._deviates([SimpleNamespace(relative=x) for x in errors], 2000, 1e6)
-    assert np.corrcoef(deviates)[0, 1] == pytest.approx(expected, abs=0.02)
-
-
-def test_a_level_s_replicates_follow_its_participants_where_the_controls_hardly_err():
-    slopes = 1e-5 * normal(50, 1, 8) + np.r_[normal(1, 1, 8, seed=1), np.zeros((49, 1, 8))]
-    slopes[:, :, 7] = np.nan
-    found = RegionSlopes(slopes, np.full(slopes.shape, 3.0), np.zeros(50))
-    weights = np.r_[np.ones((1, 8)), resampling.bootstrap_weights(8, 5, 0)]
-    moderated = ModeratedSlopes(
-        found, Grouping(np.ones((1, 1, 8), bool)), np.arange(50) > 0, None, False
-    )
-    expected = [np.average(3 * slopes[0, 0, :7], weights=row[:7]) for row in weights]
-    assert moderated.slopes_at(0, np.eye(1), weights, 7)[0] == pytest.approx(expected, abs=1e-3)
-
-
 def test_the_errors_of_two_mediators_slopes_oppose_each_other_and_widen():
     def covariance(link, scales=(1, 1)):
         return np.outer(scales, scales) * [[1, link], [link, 1]]
@@ -234,12 +209,3 @@ def test_the_errors_of_two_mediators_slopes_oppose_each_other_and_widen():
     # The first less 0.3 times the second has this variance with the background in it.
     found = error_widening(covariance(0.9), covariance(0.3, (0.2, 0.2)))
     assert found == pytest.approx([(1 - 2 * 0.3 * 0.9 + 0.3**2) ** -0.5] * 2)
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_fit_of_the_controls_errors_is_scipys(seed):
-    rng = np.random.default_rng(seed)
-    design = np.column_stack([np.ones(40), rng.random((40, 2))])
-    design[:, 1] *= seed % 4 > 0  # as for quiet, whose likeness is always 0
-    sizes = abs(design @ rng.normal(size=3) + rng.normal(0, 0.3, 40))
-    np.testing.assert_allclose(_nonnegative_fit(design, sizes), nnls(design, sizes)[0], atol=1e-12)

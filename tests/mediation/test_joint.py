@@ -8,13 +8,6 @@ import statsmodels.formula.api as smf
 import cma_neuro
 from benchmarks import joint as studies
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.trials.joint import JointTrials
-from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import joint_noise_corrected
-from cma_neuro.mediation.estimators.joint_sample import JointSample
-from cma_neuro.settings import MediationSettings
 from tests.mediation.slow_design import design_columns
 
 #: m2 follows m0, and neither it nor m3 affects the outcome.
@@ -83,21 +76,14 @@ def test_kkb_is_the_mean_of_each_runs_multiple_regressions():
 
 
 def test_a_sums_interval_comes_from_the_same_replicates():
-    result = fit(study(), methods="kkb")
-    each = result.bootstrap.pivot(index="replicate", columns="mediator", values="AB_product")
+    result = fit(study(), methods="kkb", bootstrap="participant")
+    n = result.description.n_participants
+    each = (n / (n - 1)) ** 0.5 * result.bootstrap.pivot(
+        index="replicate", columns="mediator", values="AB_product"
+    )
     errors = result.joint.query("parameter == 'AB_product'").set_index("term")["se"]
     assert errors["sum"] == pytest.approx(each.sum(axis=1).std())
     assert errors["m0 - m2"] == pytest.approx((each["m0"] - each["m2"]).std())
-
-
-def test_the_equation_for_several_mediators_is_ncs_own_for_one():
-    layout = TrialLayout.from_table(study(), MediationSettings(mediator="m0"), "")
-    moments = JointTrials.of(layout, NAMES, center=True).each[0].moments
-    joint = JointSample(RunMoments.stack([moments]), together=moments)
-    np.testing.assert_allclose(
-        joint_noise_corrected.deltas(joint.jackknife)[0],
-        Sample(moments).jackknife.estimate("nc")["delta"],
-    )
 
 
 @pytest.mark.parametrize(
@@ -131,9 +117,10 @@ def test_bg_gives_a_follower_nothing_though_alone_it_seems_to_mediate():
         values(joint, "bg", "B", "ci_lower")["m2"] < 0 < values(alone, "bg", "B", "ci_lower")["m2"]
     )
     # What is given to the follower in error is taken from its leader, and from no other.
-    errors = joint.bootstrap.query("method == 'bg'").pivot(index="replicate", columns="mediator")
-    correlation = errors["B"].corr()
-    assert correlation.loc["m0", "m2"] < -0.3 < correlation.loc["m1", "m3"] < 0.3
+    errors = joint.joint.query("method == 'bg' and parameter == 'AB_product'").set_index("term")
+    apart = values(joint, "bg", "AB_product", "se")
+    assert errors.loc["m0 - m2", "se"] > 1.1 * np.hypot(apart["m0"], apart["m2"])
+    assert errors.loc["m1 - m3", "se"] == pytest.approx(np.hypot(apart["m1"], apart["m3"]), rel=0.1)
     assert joint.background["z_AB"].isna().all()
 
 
@@ -208,11 +195,11 @@ def test_what_a_joint_model_cannot_do_is_refused(options, message):
     [
         (study(shape=(12, 2, 8)), "needs runs of at least 9 usable trials, and the longest has 8"),
         (study(shape=(1, 1, 40)), "there is one usable run"),
-        (study().assign(m1=np.nan), "no trial has a value for all"),
+        (study().assign(m1=np.nan), "'m1' has no value on any trial"),
         (study().assign(m2=1.0), "the mediator 'm2' does not vary"),
         (study(shape=(2, 2, 24)), "use the methods kkb"),
     ],
 )
 def test_data_that_cannot_hold_the_model_are_refused(table, message):
     with pytest.raises(DataError, match=message):
-        fit(table)
+        fit(table, methods=["nc", "kkb"])

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, norm
 
 import cma_neuro
 from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.fit.named import fit_mediators
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.core.maximize import delta_grid, zoom
 from cma_neuro.mediation.core.moments import RunMoments
@@ -33,7 +33,7 @@ def fit_of(trials):
     settings = MediationSettings(n_boot=0)
     rows = Trials(trials, settings, "test")
     data = rows.usable("mediator", background := rows.background())
-    return MediatorFit(data, settings, ("kkb",), Controls(background, data, []))
+    return fit_mediators(data, settings, ("kkb",), Controls(background, data, []))[0]
 
 
 def start(trials, kind, deltas):

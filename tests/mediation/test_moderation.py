@@ -9,7 +9,6 @@ import pytest
 import statsmodels.formula.api as smf
 
 from cma_neuro import DataError, UsageError, fit
-from cma_neuro.mediation.estimators.moderated_paths import Grouping
 from cma_neuro.simulate import Nuisances, Population, simulate_trials
 from tests.helpers import values
 
@@ -215,12 +214,7 @@ def test_bg_judges_a_difference_by_the_controls_differences():
     assert covers(difference(), 0)
 
 
-def test_groups_keep_their_size_and_people_their_sessions():
-    groups = Grouping(np.equal.outer([0, 1], (np.arange(10) > 2)[None]))
-    weights = groups.bootstrap(np.ones((1, 10), bool), 50, 0)
-    assert set(weights[:, :3].sum(axis=1)) == {3}
-    assert weights[1:].std(axis=0).min() > 0
-
+def test_people_keep_their_sessions_together():
     # People differ hugely, and that must cancel between their sessions.
     table = simulate_trials(replace(TRUTH, psi2=(25, 0, 0)), 20, 2, 30)
     result = fit(table.rename(columns={"run": "session"}), moderator="session", methods="kkb")

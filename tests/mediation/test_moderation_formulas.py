@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
+from cma_neuro.mediation.core.resampling import whole_and_jackknife_weights
 from cma_neuro.mediation.estimators import moderated_delta
 from cma_neuro.mediation.estimators.moderated_paths import Grouping, Paths, variance_ratio
 from cma_neuro.mediation.estimators.run_interactions import run_interactions
@@ -55,19 +56,6 @@ def test_the_effective_size_is_satterthwaite_s_for_the_participants_weights():
     assert found == pytest.approx(squares.sum() ** 2 / (squares @ squares))
 
 
-def test_people_are_drawn_within_their_group_only_if_the_groups_are_of_different_people():
-    present, first = np.ones((2, 10), bool), np.arange(10) < 4
-    apart, crossed = np.array([present & first, present & ~first]), np.eye(2, dtype=bool)[..., None]
-    for grouping, fixed in [
-        (Grouping(apart), True),
-        (Grouping(apart, 1.0 * first), False),
-        (Grouping(crossed), False),
-    ]:
-        weights = grouping.bootstrap(present, 30, 0)
-        assert (weights[0] == 1).all() and (weights.sum(axis=1) == 10).all()
-        assert (weights[:, first].sum(axis=1) == 4).all() == fixed
-
-
 def test_the_variance_ratio_is_that_of_an_analysis_of_variance():
     rng = np.random.default_rng(0)
     runs, present = rng.standard_normal((3, 8)) + 2 * rng.standard_normal(8), np.ones((3, 8), bool)
@@ -85,8 +73,10 @@ def test_delta_along_a_number_is_shared_or_the_line_through_both_halves(other_de
     fit = fit_of(pd.concat(halves, ignore_index=True))
     member = np.equal.outer([0, 1], fit.data.layout.labels["run"][fit.data.cells].astype(int))
     grouping = Grouping(member, np.where(member[0], -1.0, 3.0))
+    weights = whole_and_jackknife_weights(n)
     with np.errstate(all="ignore"):
-        found = moderated_delta.confounding(fit.moments, grouping, np.ones((1, n)))
+        found = moderated_delta.fit_moderated_tau(fit.moments, grouping, weights, "jackknife")
+    tau = found.loadings @ found.confounding.value
 
     levels = [slow_nc.levels(half)[1] for half in halves]
 
@@ -102,10 +92,10 @@ def test_delta_along_a_number_is_shared_or_the_line_through_both_halves(other_de
     p_same = 2 * stats.t.sf(abs(slow_nc.jackknife_t(difference, n)), n - 1)
     assert found.p_same == pytest.approx(p_same, rel=1e-5, abs=0)
     if other_delta == VARIED.delta:
-        assert found.tau[1] == 0
+        assert tau[1] == 0
     else:
         line = np.polyfit([-1, 3], numerators / denominators, 1)
-        assert found.tau[::-1, 0] == pytest.approx(line)
+        assert tau[::-1, 0] == pytest.approx(line)
 
 
 def test_paths_along_a_number_are_generalised_least_squares_at_the_likeliest_variances():

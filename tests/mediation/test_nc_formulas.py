@@ -10,9 +10,10 @@ from scipy import linalg, stats
 import cma_neuro
 from benchmarks import joint as studies
 from cma_neuro.mediation.core.adjusted_trials import AdjustedTrials
+from cma_neuro.mediation.core.confounding import Ratio
 from cma_neuro.mediation.core.moments import M, R, RunFits, Z
 from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import identification, joint_noise_corrected, noise_corrected
+from cma_neuro.mediation.estimators import identification, levels, noise_corrected
 from cma_neuro.mediation.estimators.run_comparison import Deviations, compare_runs
 from cma_neuro.simulate import Nuisances, Population, simulate_trials
 from tests.helpers import values
@@ -49,7 +50,7 @@ def test_delta_its_interval_and_the_test_that_a_varies(design, options, margin):
     trials = study(**design)
     _, both = slow_nc.levels(trials, **options)
     result = cma_neuro.fit(trials, methods="nc", covariates=options.get("covariate", ()), n_boot=0)
-    verdict, (tau, weights) = result.verdicts.iloc[0], slow_nc.solve(both, EVERYONE)
+    verdict, (tau, _) = result.verdicts.iloc[0], slow_nc.solve(both, EVERYONE)
     assert tau_of(values(result, "nc")["delta"]) == pytest.approx(tau[0], rel=1e-5)
     assert tau_of(verdict["delta"]) == pytest.approx(tau[0], rel=1e-5)
 
@@ -62,7 +63,7 @@ def test_delta_its_interval_and_the_test_that_a_varies(design, options, margin):
 
     def t_of_the_miss(delta):
         def miss(counts):
-            numerator, denominator = slow_nc.equation(both, counts, weights)
+            numerator, denominator = slow_nc.equation(both, counts, slow_nc.solve(both, counts)[1])
             return (numerator - tau_of(delta) * denominator).item()
 
         return slow_nc.jackknife_t(miss, N)
@@ -71,24 +72,6 @@ def test_delta_its_interval_and_the_test_that_a_varies(design, options, margin):
     for end, side in (("delta_lower", 1), ("delta_upper", -1)):
         t, critical = side * t_of_the_miss(verdict[end]), stats.t.ppf(0.975, N - 1)
         assert t < critical if abs(verdict[end]) == 0.9 else t == pytest.approx(critical, rel=1e-4)
-
-
-def test_a_search_tests_b_by_the_equation_s_miss_where_b_is_zero():
-    """Not by B over its standard error, whose tails are too heavy."""
-    trials = study(n_runs=3).drop(columns="age").assign(other=lambda x: np.sin(x.index))
-    runs, both = slow_nc.levels(trials)
-    b, k = (x.reshape(N, 3).mean(axis=1) for x in (runs.b, runs.k))
-
-    def miss(counts):
-        tau = counts @ b / (counts @ k)
-        weights = slow_nc.level_weights(both, counts, [tau])
-        numerator, denominator = slow_nc.equation(both, counts, weights)
-        return (tau * denominator - numerator).item()
-
-    t = slow_nc.jackknife_t(miss, N)
-    result = cma_neuro.fit(trials, mediator="all", methods="nc", n_boot=0)
-    row = result.estimates.query("mediator == 'mediator' and parameter == 'B'").iloc[0]
-    assert row["z"] == pytest.approx(stats.norm.ppf(stats.t.cdf(t, N - 1)), rel=1e-4)
 
 
 def test_the_levels_are_compared_by_their_misses_at_the_common_delta():
@@ -101,9 +84,10 @@ def test_the_levels_are_compared_by_their_misses_at_the_common_delta():
         numerator, denominator = slow_nc.equation(both, counts, [1 / scales[0], -1 / scales[1]])
         return (numerator - tau * denominator).item()
 
-    levels = noise_corrected.levels(Sample(fit_of(trials).moments).jackknife)
     expected = slow_nc.jackknife_t(difference, N)
-    assert identification.level_disagreement(levels) == pytest.approx(expected, rel=1e-4)
+    assert identification.level_disagreement(fit_of(trials).whole) == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_the_tipping_points_come_from_the_true_covariance_of_a_and_the_total_effect():
@@ -161,7 +145,7 @@ def test_the_background_is_taken_out_as_far_as_its_true_variance_is_evident():
     assert trust[0] == 0 < trust[1] < 0.999
     change = np.c_[np.eye(3), -true[:3, 3:] @ (directions * trust / sizes) @ directions.T]
 
-    _, adjusted = noise_corrected.without_further(level, level)
+    _, adjusted = noise_corrected.remove_responses(level, level)
     assert adjusted.values[:3, 0] == pytest.approx(change @ found)
     assert adjusted.noise[:3, :3, 0, 0] == pytest.approx(change @ root @ root.T @ change.T)
     assert adjusted.spent == pytest.approx(1 + trust.sum())
@@ -238,15 +222,15 @@ def test_the_units_of_the_data_change_no_verdict_and_no_check():
 
 
 def test_a_denominator_that_may_be_zero_leaves_delta_anywhere():
-    assert identification.fieller_bounds(*np.ones(2), (0.3, 0, 0.01), 30) == (-0.9, 0.9)
-    assert identification.fieller_bounds(*-np.ones(2), (0.01, 0, 0.01), 30) == (-0.9, 0.9)
+    for tau in (Ratio(1.0, 1.0, 0.01, 0.3, 0.0), Ratio(-1.0, -1.0, 0.01, 0.01, 0.0)):
+        assert identification.delta_interval(tau, 29) == pytest.approx((-0.9, 0.9))
 
 
 def test_a_tau_that_its_equation_cannot_settle_runs_to_the_edge_and_spares_the_others():
     matrices = np.array([np.diag([2, size]) for size in (4, 0.1, -1)])
-    found = joint_noise_corrected._solve(matrices, np.array([[1.0, -1]] * 3))
+    found = levels.solve_tau(np.array([[1.0, -1]] * 3).T, matrices.T).T
     assert found == pytest.approx(np.c_[[0.5] * 3, [-0.25, tau_of(-0.9), tau_of(-0.9)]])
     # Where only their sum is settled, they move apart until the first is at the edge.
     turn = np.array([[0.6, 0.8], [0.8, -0.6]])
-    found = joint_noise_corrected._solve(turn @ np.diag([1, 1e-9])[None] @ turn, turn[1:])
+    found = levels.solve_tau(turn[1:].T, (turn @ np.diag([1, 1e-9]) @ turn)[..., None]).T
     assert found[0] == pytest.approx(tau_of(0.9) * np.array([1, -0.75]))

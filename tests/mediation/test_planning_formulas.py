@@ -70,11 +70,12 @@ def test_the_drawn_slopes_hold_b_the_leftover_and_both_variances():
 def test_an_endless_study_detects_a_b_beyond_the_controls_range():
     brain = brain_with(0.05, noise=1, b_variance=1)
     found = detectable_b(brain, TRUTH, np.random.default_rng(0))
-    expected = 1.5 / 0.6 * (0.03 + np.array([-0.196, 0.196]) - 0.05)
+    spread = stats.iqr(brain.leftover[1:], scale="normal")
+    expected = 1.5 / 0.6 * (0.03 + spread * np.array(stats.t.interval(0.95, 6)) - 0.05)
     assert found == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize(("b", "chance"), [(-0.19, 1), (-0.14, 0), (0.2, 0), (0.25, 1)])
+@pytest.mark.parametrize(("b", "chance"), [(-0.24, 1), (-0.19, 0), (0.25, 0), (0.3, 1)])
 def test_bg_has_power_just_beyond_that_range(b, chance):
     truth = TRUTH._replace(B=b, sigma=(1, 1), delta=0, **NO_VARIATION)
     truth = truth._replace(B=b * truth.spread_ratio)
@@ -93,8 +94,12 @@ def test_a_mediator_near_the_outcome_is_drawn_with_the_errors_of_its_neighbours(
     distance = np.resize([0.0, 500], 400)
     brain = brain_with(0)
     brain = brain._replace(leftover=brain.leftover * np.where(distance, 1, 5), distance=distance)
-    found, _ = draw_slopes(brain, TRUTH, Design(3, 1, 50), 1, np.random.default_rng(0))
-    assert found.scale / TRUTH.spread_ratio == pytest.approx(abs(brain.leftover[2::2]).mean())
+    near, far = (
+        draw_slopes(each, TRUTH, Design(3, 1, 50), 1, np.random.default_rng(0))[0].spread
+        for each in (brain, brain._replace(distance=np.r_[500, distance[1:]]))
+    )
+    sizes = abs(brain.leftover[1:])  # no region's error is taken for under 0.8 of their mean
+    assert near / far == pytest.approx(sizes[1::2].mean() / (0.8 * sizes.mean()))
 
 
 @pytest.mark.parametrize(("delta", "size"), [(0.75, 100), (-0.2, 160)])

@@ -18,9 +18,8 @@ def indirect(result, method):
     )
 
 
-@pytest.mark.parametrize("n_boot", [500, 0])
-def test_nc_finds_the_mediator_where_kkb_reports_the_bystanders(trials, n_boot):
-    result = cma_neuro.fit(trials, mediator="all", n_boot=n_boot)
+def test_nc_finds_the_mediator_where_kkb_reports_the_bystanders(trials):
+    result = cma_neuro.fit(trials, mediator="all")
     nc, kkb = indirect(result, "nc"), indirect(result, "kkb")
     assert (
         list(nc.index[nc["p_fdr"] <= 0.05]) == list(nc.index[nc["p_fwe"] <= 0.05]) == ["mediator"]
@@ -38,15 +37,9 @@ def test_a_search_gives_each_region_its_own_fit(methods):
     searched = cma_neuro.fit(trials, mediator="all", methods=methods, n_boot=30)
     for name in ("bystander1", "bystander2"):
         alone = cma_neuro.fit(trials, mediator=name, methods=methods, n_boot=30)
-        columns = ["estimate", "se", "ci_lower", "ci_upper"]
+        columns = ["estimate", "se", "ci_lower", "ci_upper", "p_value"]
         rows = searched.estimates.query("mediator == @name").reset_index()
-        # Where the search's own test disagrees with an interval, one end is that test's.
-        is_same = ((rows["p_value"] < 0.05) == (alone.estimates["p_value"] < 0.05)).to_numpy()
-        is_same = is_same | rows["p_value"].isna().to_numpy()
-        np.testing.assert_allclose(
-            rows[columns][is_same], alone.estimates[columns][is_same], atol=2e-3
-        )
-        np.testing.assert_allclose(rows[columns[:2]], alone.estimates[columns[:2]], atol=2e-3)
+        np.testing.assert_allclose(rows[columns], alone.estimates[columns], atol=2e-3)
         assert searched.identification_of(name).reason == alone.identification.reason
 
 
@@ -59,15 +52,14 @@ def test_a_candidate_that_cannot_be_fitted_is_named_and_the_rest_go_on():
     assert list(result.notices.query("code == 'not_searched'")["mediator"]) == ["flat", "empty"]
 
 
-@pytest.mark.parametrize("n_boot", [300, 0])
-def test_both_paths_must_hold_and_z_keeps_the_sign(n_boot):
+def test_both_paths_must_hold_and_z_keeps_the_sign():
     trials = simulate_trials(FMRI_LIKE, n_bystanders=1, seed=3)
     # It acts on the outcome, but the treatment does not act on it.
     trials["silent"] = trials.pop("bystander1") - FMRI_LIKE.A * trials["treatment"]
     trials["outcome"] += trials["silent"]
     trials["reversed"] = -trials["mediator"]
     trials["opposed"] = trials["mediator"] - 2 * FMRI_LIKE.A * trials["treatment"]
-    result = cma_neuro.fit(trials, mediator="all", n_boot=n_boot)
+    result = cma_neuro.fit(trials, mediator="all")
     found = indirect(result, "nc")
     assert result.estimates.query("mediator == 'silent' and parameter == 'B'")["p_fwe"].max() < 0.05
     assert found.loc["silent", ["p_value", "p_fwe"]].min() > 0.05
@@ -86,8 +78,14 @@ def test_the_jackknife_s_z_is_the_t_test_of_the_participants_means():
     )
 
 
-def test_the_jackknife_s_intervals_for_delta_stay_those_of_a_correlation():
+def test_where_a_may_not_vary_delta_s_interval_is_its_whole_range():
     trials = simulate_trials(FMRI_LIKE, 4, 2, 30, n_bystanders=5)
-    rows = cma_neuro.fit(trials, mediator="all", methods="nc", n_boot=0).estimates
+    rows = cma_neuro.fit(trials, mediator="all", methods="nc").estimates
     rows = rows.query("parameter == 'delta'")
-    assert (rows["ci_lower"].min(), rows["ci_upper"].max()) == (-1, 1)
+    assert (rows["ci_lower"].min(), rows["ci_upper"].max()) == pytest.approx((-0.9, 0.9))
+
+
+def test_the_family_wise_p_value_is_bonferroni_s():
+    rows = cma_neuro.fit(simulate_trials(FMRI_LIKE, 9, 2, 30, n_bystanders=4), mediator="all")
+    rows = rows.estimates.dropna()
+    assert list(rows["p_fwe"]) == pytest.approx(list((5 * rows["p_value"]).clip(upper=1)))

@@ -10,10 +10,11 @@ from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.trials.candidates import gather_candidates
 from cma_neuro.group.trials.layout import REGIONS_AT_ONCE
 from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.mediation.core.inference import CRITICAL_Z
+from cma_neuro.mediation.core.inference import CRITICAL_Z, path_z
 from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.screening import PathTests
+from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
+from cma_neuro.mediation.method_draws import draw_method
 
 COLUMNS = ["region", "B", "slope", "slope_se", "likeness", "distance_mm", "z_A", "z_AB"]
 #: The columns of each method's standardised slopes and of their standard errors.
@@ -31,7 +32,7 @@ def background_table(fit: MediatorFit) -> pd.DataFrame:
     table = pd.DataFrame(np.nan, [fit.name, *regions], COLUMNS[1:])
     if comparison := fit.comparisons.get("bg"):
         calibrated = fit.calibrated["bg"]
-        table["B"] = calibrated.relative * calibrated.scale[0]
+        table["B"] = calibrated.relative * calibrated.spread[0]
         table.loc[fit.name, "B"] = np.nanmean(calibrated.slopes[0])
         table["likeness"] = comparison.found.likeness
     for method, comparison in fit.comparisons.items():
@@ -72,7 +73,8 @@ def _tests_in_parts(fit: MediatorFit) -> Iterator[pd.DataFrame]:
 
 
 def _tests_by_runs(fit: MediatorFit, names: Sequence[str], moments: RunMoments) -> pd.DataFrame:
-    z = PathTests.by_jackknife(fit.whole.with_moments(moments), "nc").z
+    sample = Sample(moments, fit.settings.delta, effects_only=True)
+    z = path_z(draw_method(sample, sample.jackknife, "nc"))
     return pd.DataFrame({"z_A": z["A"], "z_AB": z["AB_product"]}, names)
 
 

@@ -5,8 +5,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
+from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.tables.rows import effect_rows
+from cma_neuro.mediation.core.confounding import Ratio
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.inference import wald
 from cma_neuro.mediation.core.maximize import delta_grid
@@ -17,10 +19,11 @@ from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import noise_corrected, single_level, two_stage
 from cma_neuro.mediation.estimators.identification import (
     MIN_PARTICIPANTS,
-    fieller_interval,
+    VERDICTS,
+    delta_interval,
     level_disagreement,
 )
-from cma_neuro.mediation.estimators.levels import solve
+from cma_neuro.mediation.estimators.levels import solve_ratio
 from cma_neuro.mediation.paper import ascent, likelihood, macc
 
 GRID = delta_grid(37)
@@ -31,18 +34,28 @@ _FITS_AT_ONCE = 25
 
 
 def runs_table(fit: MediatorFit) -> pd.DataFrame:
-    """Each run's own coefficients, at the headline δ and at δ = 0."""
+    """Each run's own coefficients, at a δ that the data support and at δ = 0."""
     present = fit.fits.present > 0
     fits = fit.fits[present]
-    delta = fit.point[fit.methods[0]]["delta"].item()
+    delta = _supported_delta(fit)
     headline, unconfounded = (single_level.of_runs(fits, at) for at in (delta, 0.0))
     return fit.data.layout.run_table(fit.data.cells[present]).assign(
         n_trials=fits.n.astype(int),
+        delta=delta,
         **{name: headline[name] for name in ("A", "B", "C", "C_total", "sigma1", "sigma2")},
         se_A=np.sqrt(fits.a_noise),
         B_kkb=unconfounded["B"],
         C_kkb=unconfounded["C"],
     )
+
+
+def _supported_delta(fit: MediatorFit) -> float:
+    """Return the δ of the first method that needs no caveat; failing that, 0."""
+    verdict = VERDICTS[int(fit.run_evidence.verdict)] if fit.run_evidence else "none"
+    # As in a claim, a method with δ = 0 leads only if it is first.
+    ranked = [fit.methods[0], *(x for x in fit.methods if METHODS[x].delta != "zero")]
+    supported = [x for x in ranked if not METHODS[x].caveat(verdict, fit.settings.delta)]
+    return fit.point[supported[0]]["delta"].item() if supported else 0.0
 
 
 def joint_runs_table(fits: list[MediatorFit]) -> list[pd.DataFrame]:
@@ -110,22 +123,24 @@ def profile_table(fit: MediatorFit) -> pd.DataFrame:
 
 def sensitivity_table(fit: MediatorFit) -> pd.DataFrame:
     """The effects, with 95% intervals, at each δ that one might assume."""
-    draws = Draws.stack([fit.draws_at(delta).only(SENSITIVE) for delta in GRID])
-    return effect_rows({"delta": GRID}, draws).drop(columns=["se", "p_value"])
+    draws = Draws.concatenate([fit.model.draws_at(delta).term(fit.index) for delta in GRID])
+    rows = effect_rows({"delta": GRID}, draws).drop(columns=["se", "p_value"])
+    return rows[rows["parameter"].isin(SENSITIVE)]
 
 
 def bootstrap_table(fit: MediatorFit) -> pd.DataFrame:
-    names = ("delta", "A", "B", "C", "AB_product")
-    if fit.resampled is None:
-        return pd.DataFrame(columns=["method", "replicate", *names])
-    numbers = np.arange(1, fit.settings.n_boot + 1)
-    return pd.concat(
-        pd.DataFrame(
-            {"method": method, "replicate": numbers}
-            | {name: fit.draws(method)[name][0, 1:] for name in names}
-        )
-        for method in fit.methods
-    )
+    """List the replicates of the methods that were bootstrapped.
+
+    Those of quiet and bg lack the controls' error, and would mislead.
+    """
+    names, parts = ("delta", "A", "B", "C", "AB_product"), []
+    for method in fit.bootstrapped_methods:
+        if method not in BACKGROUND_METHODS:
+            replicates = fit.model.estimate(method, fit.model.bootstrap)
+            columns = {x: replicates[x].reshape(len(fit.model.each), -1)[fit.index] for x in names}
+            numbers = np.arange(1, fit.settings.n_boot + 1)
+            parts.append(pd.DataFrame({"method": method, "replicate": numbers} | columns))
+    return pd.concat(parts) if parts else pd.DataFrame(columns=["method", "replicate", *names])
 
 
 def _samples_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Sample]]:
@@ -150,22 +165,23 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
     """δ from each level and each run, and Theorem 6's condition on the number of runs."""
     rows: list[tuple[str, str, float, float, float, float]] = []
 
-    def add_ratio(check: str, label: str, numerator: Array, denominator: Array) -> None:
-        lower, upper = fieller_interval(numerator, denominator, len(numerator) - 1)
-        delta = delta_from_tau(solve(numerator[0], denominator[0]))
+    def add_level(check: str, label: str, sample: Sample, level: int) -> None:
+        levels, size = noise_corrected.levels(sample.jackknife), sample.moments.n.shape[-1]
+        numerator, denominator = levels.numerator[0, level], levels.denominator[0, 0, level]
+        tau = Ratio.from_replicates(numerator, denominator, "jackknife", size)
+        delta = delta_from_tau(solve_ratio(tau.numerator, tau.denominator))
+        lower, upper = delta_interval(tau, size - 1)
         rows.append((check, label, delta.item(), lower.item(), upper.item(), np.nan))
 
     if fit.compares_levels:
-        levels = noise_corrected.levels(fit.whole.jackknife)
         for level, label in enumerate(("within", "between")):
-            add_ratio("delta_by_level", label, levels.numerator[level], levels.denominator[level])
-        p_value = wald(level_disagreement(levels), np.ones(()), fit.n_units - 1).p_value.item()
+            add_level("delta_by_level", label, fit.whole, level)
+        p_value = wald(level_disagreement(fit.whole), np.ones(()), fit.n_units - 1).p_value.item()
         difference = rows[0][2] - rows[1][2]
         rows.append(("delta_by_level", "difference", difference, np.nan, np.nan, p_value))
 
         for name, (_, sample) in _samples_by_run(fit).items():
-            levels = noise_corrected.levels(sample.jackknife)
-            add_ratio("delta_by_run", name, levels.numerator[1], levels.denominator[1])
+            add_level("delta_by_run", name, sample, level=1)
 
     if fit.levels == 3 and fit.run_evidence is not None:
         plausible = np.linspace(fit.run_evidence.delta_lower, fit.run_evidence.delta_upper, 9)
@@ -197,5 +213,5 @@ def _without_each(sample: Sample) -> Array:
     for left_out in np.split(everyone, everyone[_FITS_AT_ONCE::_FITS_AT_ONCE]):
         copies = sample.moments.repeated(len(left_out))
         rest = sample.with_moments(copies.without((left_out[:, None] == everyone)[:, None]))
-        deltas.append(noise_corrected.levels(rest).delta()[:, 0])
+        deltas.append(noise_corrected.estimate_delta(rest)[:, 0])
     return np.concatenate(deltas)

@@ -17,12 +17,11 @@ from cma_neuro.errors import counted, listing
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.controls import is_many
 from cma_neuro.group.description import Description
-from cma_neuro.group.fit.joint import HeldMediator
 from cma_neuro.group.notice import Warnings
 from cma_neuro.group.trials.joint import predictors
 from cma_neuro.mediation.core.estimates import CONVERGED
-from cma_neuro.mediation.core.inference import LEVEL, infer, wald
-from cma_neuro.mediation.estimators.identification import STRONG_PARTICIPANTS
+from cma_neuro.mediation.core.inference import CRITICAL_Z, path_z, wald
+from cma_neuro.mediation.estimators.identification import STRONG_PARTICIPANTS, level_disagreement
 from cma_neuro.mediation.estimators.run_comparison import uses_scatter
 
 #: A pair whose expected error is so many times the typical one has few controls like it.
@@ -94,11 +93,11 @@ def _few_participants(checked: Checked) -> str:
 
 def _mediators_alike(checked: Checked) -> str:
     fit = checked.fit
-    if not isinstance(fit, HeldMediator):
+    trials = fit.model.joint
+    if trials is None:
         return ""
     if (inflation := checked.verdict["variance_inflation"]) <= _ALIKE_INFLATION:
         return ""
-    trials = fit.model.trials
     others = (trials.names[index] for index in predictors(trials.correlation, fit.index))
     return (
         f"{fit.name} is too like {listing(others)} to be told apart: the other mediators account "
@@ -113,7 +112,7 @@ def _alike(checked: Checked) -> str:
     if "bg" not in fit.methods:
         return ""
     units = np.ma.masked_invalid(fit.comparisons["bg"].found.units).mean(axis=1).filled(np.nan)
-    sizes = fit.calibrated["bg"].scale / units
+    sizes = fit.calibrated["bg"].spread / units
     if not sizes[0] > _ALIKE * np.nanmedian(sizes):
         return ""
     return (
@@ -197,9 +196,7 @@ def _gain(checked: Checked) -> str:
     responds = fit.controls.background.responds
     if is_many(responds.sum(), len(responds)):
         return ""
-    passes = infer(fit.draws("nc").only(("AB_product",)))["p_value"].item() < LEVEL
-    # A search's own test needs no bootstrap.
-    passes |= fit.resampled is None and fit.settings.searches_regions
+    passes = abs(path_z(fit.draws("nc"))["AB_product"].item()) > CRITICAL_Z
     if not (passes and (gain := checked.verdict["tipping_gain"]) <= _PLAUSIBLE_GAIN):
         return ""
     return (
@@ -214,9 +211,8 @@ def _levels_disagree(checked: Checked) -> str:
     fit = checked.fit
     if not (fit.run_comparers and fit.compares_levels):
         return ""
-    if isinstance(fit, HeldMediator):
-        assert fit.model.run_evidence, "there are enough units to compare the levels"
-        t = fit.model.run_evidence.level_disagreement[fit.index]
+    if fit.model.joint:
+        t = level_disagreement(fit.model.whole, fit.index)
         p_value = wald(t, np.ones(()), fit.n_units - 1).p_value
         how = "differs within participants and between them"
     else:

@@ -9,6 +9,7 @@ from cma_neuro.errors import counted, listing
 from cma_neuro.group.fit.moderated import ModeratedFit, Term
 from cma_neuro.group.notice import Warnings
 from cma_neuro.mediation.core.inference import wald
+from cma_neuro.mediation.core.resampling import replicate_covariance
 from cma_neuro.mediation.estimators.identification import STRONG_PARTICIPANTS
 from cma_neuro.mediation.estimators.moderated_delta import SEPARATE_P
 
@@ -26,13 +27,13 @@ def moderation_warnings(fit: ModeratedFit, methods: Sequence[str], changes: list
             f"The effects by {name} leave out {listing(declined)}: only {able} take a moderator.",
         )
     yield from _data_warnings(fit)
-    if "nc" in methods and settings.delta is None and fit.confounding.p_same < SEPARATE_P:
+    if "nc" in methods and settings.delta is None and fit.tau.p_same < SEPARATE_P:
         yield (
             "separate_delta",
             f"δ differs with {name}, so nc lets it differ. Each value rests on part of the data, "
             "which widens the intervals. kkb takes a difference in δ for one in B.",
         )
-    if "kkb" in methods and fit.n_boot and any(_noise_differs(fit, term) for term in changes):
+    if "kkb" in methods and any(_noise_differs(fit, term) for term in changes):
         yield (
             "unequal_noise",
             f"The outcome's noise, relative to the mediator's, differs with {name}. Unless δ is 0, "
@@ -64,5 +65,7 @@ def _data_warnings(fit: ModeratedFit) -> Warnings:
 def _noise_differs(fit: ModeratedFit, term: Term) -> bool:
     first, second = term.points @ fit.paths.k
     change = 2 * (second - first) / (second + first)
-    test = wald(change[0], np.nanstd(change[1:]), fit.size_for(term) - 1)
+    size = fit.size_for(term)
+    variance = replicate_covariance(change[1:], change[1:], fit.scheme, size)
+    test = wald(change[0], np.sqrt(variance), size - 1)
     return bool(abs(change[0]) > _NOISE_SHARE and test.p_value < _NOISE_P)

@@ -9,11 +9,11 @@ from cma_neuro.errors import counted, in_prose, listing
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.conditions import condition_warnings
 from cma_neuro.group.checks.verdicts import VERDICT_TITLES
-from cma_neuro.group.fit.joint import HeldMediator
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Warnings
 from cma_neuro.mediation.core.moments import DELTA_EDGE, on_edge
 from cma_neuro.mediation.estimators.identification import WEAK_P
+from cma_neuro.mediation.estimators.noise_corrected import p_a_varies_at_all
 
 #: A lower bound this far under its estimate says more of the bound than of the data.
 _COLLAPSED_BOUND = 0.25
@@ -23,7 +23,7 @@ _FEW_REPLICATES = 200
 def fit_warnings(checked: Checked) -> Warnings:
     fit = checked.fit
     yield from _verdict_warnings(fit, checked.verdict["verdict"])
-    if isinstance(fit, HeldMediator):
+    if fit.model.joint:
         yield from _joint_warnings(fit)
     else:
         yield from _likelihood_warnings(checked)
@@ -47,13 +47,15 @@ def _verdict_warnings(fit: MediatorFit, verdict: str) -> Warnings:
         yield f"identification_{verdict}", message
 
 
-def _joint_warnings(fit: HeldMediator) -> Warnings:
+def _joint_warnings(fit: MediatorFit) -> Warnings:
     if (evidence := fit.model.run_evidence) and fit.run_comparers:
-        only_shared = (evidence.p_a_varies_at_all < WEAK_P) & (evidence.own.p_a_varies >= WEAK_P)
+        only_shared = (p_a_varies_at_all(fit.model.whole) < WEAK_P) & (
+            evidence.p_a_varies >= WEAK_P
+        )
         if only_shared.any():
             yield (
                 "responses_alike",
-                f"For {listing(np.compress(only_shared, fit.model.trials.names))}, the treatment's "
+                f"For {listing(np.compress(only_shared, fit.model.names))}, the treatment's "
                 "effect varies between runs, but not measurably apart from its effects on the "
                 "other mediators, so nc cannot tell which of them carries it to the outcome.",
             )
@@ -110,16 +112,14 @@ def _estimate_warnings(fit: MediatorFit) -> Warnings:
             f"δ ended on the edge of its range (±{DELTA_EDGE}) for {listing(edge)}. "
             "Those effects reflect the edge, not the data.",
         )
-    if fit.resampled is None:
-        return
-    for method in fit.methods:
+    for method in fit.bootstrapped_methods:
         if failed := fit.draws(method).n_failed:
             yield (
                 "failed_replicates",
                 f"{failed} of {fit.settings.n_boot} replicates could not be fitted for {method}. "
                 "Its intervals come from the rest.",
             )
-    if fit.settings.n_boot < _FEW_REPLICATES:
+    if fit.bootstrapped_methods and fit.settings.n_boot < _FEW_REPLICATES:
         yield (
             "few_replicates",
             f"{fit.settings.n_boot} replicates give rough intervals. Use 1,000 to publish.",

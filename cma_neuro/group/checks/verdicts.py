@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from cma_neuro.group.fit.joint import HeldMediator
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.trials.joint import predictors
-from cma_neuro.mediation.core.moments import DELTA_EDGE, delta_from_tau, on_edge
+from cma_neuro.group.trials.joint import JointTrials, predictors
+from cma_neuro.mediation.core.moments import DELTA_EDGE, on_edge
 from cma_neuro.mediation.estimators import identification as rules
 from cma_neuro.mediation.estimators.joint_sample import variance_inflation
 from cma_neuro.mediation.estimators.noise_corrected import tipping_points
-from cma_neuro.mediation.estimators.two_stage import delta_at
 
 VERDICT_TITLES = {
     "strong": "These data identify the confounding δ",
@@ -34,20 +32,17 @@ def identification_row(
 
 def identify(fit: MediatorFit) -> dict[str, Any]:
     """One mediator's row of the verdicts."""
-    if fit.levels == 1:
-        sign_change = delta_from_tau(fit.fits.b / fit.fits.scale_ratio).item()
+    sign_change = fit.model.sign_change_delta[fit.index]
+    if fit.run_evidence is None:
+        row = _unidentified(sign_change)
     else:
-        sign_change = delta_at(fit.whole.totals, 0.0).item()
-    row = _unidentified(sign_change)
-    if fit.run_evidence is not None:
         row = identification_row(fit.run_evidence, sign_change, fit.n_units, fit.data.layout.unit)
-    if isinstance(fit, HeldMediator):
-        return row | _in_joint_model(fit, row["reason"])
-    if fit.run_evidence is not None:
-        with np.errstate(all="ignore"):
-            gain, correlation = map(float, tipping_points(fit.whole))
+        gain, correlation = (values[fit.index] for values in tipping_points(fit.model.whole))
         row |= {"tipping_gain": gain, "tipping_correlation": correlation}
-    return row
+        if fit.model.joint:
+            reason = row["reason"].removeprefix("The ")
+            row["reason"] = f"Beyond its effects on the other mediators, the {reason}"
+    return row | _likeness(fit.model.joint, fit.index) if fit.model.joint else row
 
 
 def _unidentified(sign_change: float) -> dict[str, Any]:
@@ -59,14 +54,11 @@ def _unidentified(sign_change: float) -> dict[str, Any]:
     )
 
 
-def _in_joint_model(fit: HeldMediator, reason: str) -> dict[str, Any]:
-    trials, evidence, columns = fit.model.trials, fit.model.run_evidence, {}
-    if evidence is not None:
-        reason = f"Beyond its effects on the other mediators, the {reason.removeprefix('The ')}"
-        columns = {"reason": reason, "tipping_gain": evidence.tipping_gain[fit.index]}
-    return columns | {
-        "variance_inflation": variance_inflation(trials.correlation)[fit.index],
-        "most_alike": trials.names[predictors(trials.correlation, fit.index)[0]],
+def _likeness(trials: JointTrials, index: int) -> dict[str, Any]:
+    """Say how far the other mediators of a joint model predict the one at `index`."""
+    return {
+        "variance_inflation": variance_inflation(trials.correlation)[index],
+        "most_alike": trials.names[predictors(trials.correlation, index)[0]],
     }
 
 

@@ -1,7 +1,6 @@
 """Mediators among the background regions, which serve as their negative controls."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.config.methods import BACKGROUND_METHODS
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import (
@@ -134,29 +132,3 @@ class Controls:
         for row in values:
             row[: len(order)] = row[order] * scale
         return Regions(values[:, : len(order)], np.bincount(unit[order], minlength=len(df)), df)
-
-
-@dataclass
-class AmongControls:
-    """One mediator among the background regions, by each of its methods that needs that."""
-
-    compare: Callable[[str], Comparison]  #: by a method, with the mediator in the first row
-    methods: Sequence[str]
-
-    @cached_property
-    def comparisons(self) -> dict[str, Comparison]:
-        return {method: self.compare(method) for method in compared_methods(self.methods)}
-
-    @cached_property
-    def calibrated(self) -> dict[str, BackgroundSlopes]:
-        return {method: each.calibrated() for method, each in self.comparisons.items()}
-
-    def __getitem__(self, method: str) -> BackgroundSlopes:
-        """The mediator's own slopes."""
-        return self.calibrated[method].of(0)
-
-
-def compared_methods(methods: Sequence[str]) -> list[str]:
-    """Those that need a `Comparison`. bg's is there beside quiet's too, for the look-alikes."""
-    asked = [method for method in BACKGROUND_METHODS if method in methods]
-    return list(dict.fromkeys([*asked, "bg"])) if asked else []

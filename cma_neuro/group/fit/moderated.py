@@ -15,14 +15,15 @@ from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.column_checks import why_runs_are_mixed
 from cma_neuro.group.trials.moderator_column import Moderator
 from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.mediation.background.calibration import least_p
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
+from cma_neuro.mediation.core.confounding import STEP
 from cma_neuro.mediation.core.design_terms import select_trials
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.estimates import EFFECTS
 from cma_neuro.mediation.core.moments import RunFits, RunMoments, tau_from_delta
+from cma_neuro.mediation.core.resampling import Scheme, bootstrap_weights, jackknife_weights
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
-from cma_neuro.mediation.estimators.moderated_delta import Confounding, confounding
+from cma_neuro.mediation.estimators.moderated_delta import ModeratedTau, fit_moderated_tau
 from cma_neuro.mediation.estimators.moderated_paths import Grouping, Paths
 from cma_neuro.mediation.estimators.run_interactions import population_paths, run_interactions
 from cma_neuro.settings import MediationSettings
@@ -54,7 +55,6 @@ class ModeratedFit:
     settings: MediationSettings
     cells: Array  #: each run's position on the layout's grid
     in_analysis: Array  #: which of those the analysis without a moderator can use
-    n_boot: int
     #: These are made only if a method needs them. Both are of the runs cut into parts.
     get_parts: Callable[[], RunMoments]
     #: For bg or quiet: the slopes of all regions, and the mediator's index among them.
@@ -99,9 +99,18 @@ class ModeratedFit:
         has = self.grouping.people(self.present)
         return has.sum(axis=1) if self.moderator.levels else has.any(axis=0).sum(keepdims=True)
 
+    @property
+    def scheme(self) -> Scheme:
+        """How the participants are resampled, for every method alike."""
+        return "bootstrap" if self.settings.bootstraps("kkb") else "jackknife"
+
     @cached_property
     def weights(self) -> Array:
-        return self.grouping.bootstrap(self.present, self.n_boot, self.settings.seed)
+        """Of each participant: in the whole sample, and then in each replicate."""
+        count, settings = self.cells.shape[-1], self.settings
+        if self.scheme == "jackknife":
+            return np.vstack([np.ones(count), jackknife_weights(count)])
+        return np.vstack([np.ones(count), bootstrap_weights(count, settings.n_boot, settings.seed)])
 
     @cached_property
     def paths(self) -> Paths:
@@ -111,30 +120,35 @@ class ModeratedFit:
         return Paths.of_runs(RunFits.from_moments(self.parts), self.grouping, self.weights)
 
     @cached_property
-    def confounding(self) -> Confounding:
-        return confounding(self.parts, self.grouping, self.weights)
+    def tau(self) -> ModeratedTau:
+        """nc's confounding along the moderator."""
+        return fit_moderated_tau(self.parts, self.grouping, self.weights, self.scheme)
 
     def size_for(self, term: Term) -> float:
         """The number of participants that the term's interval is to be widened for."""
         return self.grouping.effective_size(term.weights @ term.points, self.present)
 
     def draws(self, method: str, term: Term) -> Draws:
-        paths, size = [self.paths.at(point) for point in term.points], self.size_for(term)
-        assumed, smallest_p = METHODS[method].assumed_delta(self.settings.delta), 0.0
+        """Return a method's effects for one term, with their uncertainty."""
+        paths, size = self.paths.at(term.points), self.size_for(term)
+        whole = Paths(*(values[:, :1] for values in paths))
+        assumed, confounding = METHODS[method].assumed_delta(self.settings.delta), None
         if assumed is not None:
-            taus = np.full(len(paths), tau_from_delta(assumed))
+            tau = shifted_tau = tau_from_delta(assumed)
         elif method in BACKGROUND_METHODS:
             slopes, region = self.get_slopes(method, self.grouping)
-            found = slopes.slopes_at(region, term.points, self.weights, size)
-            taus = np.stack([(own.b - b) / own.k for own, b in zip(paths, found, strict=True)])
-            smallest_p = least_p(slopes.is_control.sum())
+            b, shifted_b, confounding = slopes.estimate_b(region, term.points, self.weights)
+            tau, shifted_tau = paths.tau_at(b), whole.tau_at(shifted_b)
         else:
-            taus = term.points @ self.confounding.tau
-        effects = [own.effects(tau) for own, tau in zip(paths, taus, strict=True)]
-        values = np.array([[each[name] for name in EFFECTS] for each in effects])
-        values[..., ~np.isfinite(values).all(axis=(0, 1))] = np.nan
-        at_points = Draws(EFFECTS, values, np.full(len(values), size), smallest_p=smallest_p)
-        return at_points.contrast(term.weights[None], size) if term.is_change else at_points
+            confounding, loadings = self.tau.confounding, term.points @ self.tau.loadings
+            tau = loadings @ confounding.value
+            shifted_tau = tau + STEP * loadings
+        values = np.array(list(paths.effects(tau).values()))
+        sizes = np.full(len(term.points), size)
+        draws = Draws(EFFECTS, values[..., 0], values[..., 1:], sizes, self.scheme)
+        if confounding:
+            draws = draws.with_confounding(confounding, whole.effects(shifted_tau))
+        return draws.contrast(term.weights[None], size) if term.is_change else draws
 
     def _require_units(self) -> None:
         moderator, fewest = self.moderator, int(self.n_units.argmin())
@@ -193,6 +207,7 @@ class ModeratedControls:
         compared = self._controls.compare(method, () if self.searched else self.mediators)
         standardised, scale = (np.where(has, x[:, numbered], np.nan) for x in compared.found[:2])
         return ModeratedSlopes(
+            method,
             compared.found._replace(standardised=standardised, units=scale),
             grouping.by_participant(present),
             compared.is_control,

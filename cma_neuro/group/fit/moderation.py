@@ -1,19 +1,20 @@
 """A moderated analysis and its tables, for named mediators or for all candidates of a search."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from cma_neuro.arrays import Array
-from cma_neuro.config.methods import BACKGROUND_METHODS, MODERATING_METHODS
+from cma_neuro.config.methods import MODERATING_METHODS
 from cma_neuro.errors import DataError
 from cma_neuro.group.checks.moderation import moderation_warnings
+from cma_neuro.group.fit.choice import MethodError
 from cma_neuro.group.fit.moderated import ModeratedControls, ModeratedFit, Term
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Notice
@@ -21,21 +22,22 @@ from cma_neuro.group.tables.rows import corrected_p, effect_rows
 from cma_neuro.group.trials.candidates import Candidates, gather_candidates
 from cma_neuro.group.trials.moderator_column import DIFFERENCE, SLOPE, Moderator
 from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.mediation.background.calibration import TAIL_DF
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
 from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.estimates import EFFECTS, UNCONFOUNDED
-from cma_neuro.mediation.core.inference import CRITICAL_Z, LEVEL, infer, z_statistics
 from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.multiplicity import z_from_t
 from cma_neuro.mediation.estimators.moderated_delta import SEPARATE_P
 from cma_neuro.mediation.estimators.moderated_paths import Grouping
 
-#: A search needs standard errors for its tests, so it draws this many replicates if told none.
-_SEARCH_REPLICATES = 200
 #: A numeric moderator's curve has so many points from the mean to either end, which lies so far
 #: inside the range of its values.
 _CURVE_POINTS, _CURVE_TAIL = 5, 0.05
+
+
+class _Row(NamedTuple):
+    mediator: str
+    method: str
+    term: Term
+    draws: Draws
 
 
 class Moderation:
@@ -46,9 +48,7 @@ class Moderation:
     ) -> None:
         self.first, self.settings, self.candidates = fits[0], fits[0].settings, list(candidates)
         self.source = moderator.layout.source
-        # By default kkb is there too, so that there is an answer where δ is not identified.
-        offered = self.settings.methods or dict.fromkeys([*self.first.methods, "kkb"])
-        self.methods = [name for name in offered if name in MODERATING_METHODS]
+        self.methods = [name for name in self.first.methods if name in MODERATING_METHODS]
         self.notices: list[Notice] = []
         if self.first.levels == 1:
             raise DataError(
@@ -57,14 +57,19 @@ class Moderation:
             )
 
         moderated = (self._named(moderator, fit) for fit in fits)
-        rows: dict[str, list[pd.DataFrame]] = {}
+        drawn: dict[str, list[_Row]] = defaultdict(list)
+        levels = []
         with np.errstate(all="ignore"):
             for rank, fit in enumerate(self._searched(moderator) if candidates else moderated):
-                for name, table in self._tables_of(fit).items():
-                    rows.setdefault(name, []).append(table)
+                for name, terms in _terms(fit).items():
+                    drawn[name] += (
+                        self._draw(fit, x, term) for x in self.methods for term in terms
+                    )
+                levels.append(self._levels(fit))
                 if rank == 0 or not candidates:
                     self._warn(fit)
-        self.tables = {name: pd.concat(parts, ignore_index=True) for name, parts in rows.items()}
+        self.tables = {name: self._tabulate(name, rows) for name, rows in drawn.items()}
+        self.tables["moderator_levels"] = pd.concat(levels, ignore_index=True)
         if candidates:
             for name in {"moderation", "moderation_pairs"} & set(self.tables):
                 self.tables[name]["p_fdr"] = corrected_p(
@@ -100,7 +105,6 @@ class Moderation:
             self.settings,
             data.cells,
             fit.moments.n > 0,
-            self.settings.n_boot,
             lambda: parts().moments,
             lambda method, grouping: controls().slopes(data.name, method, grouping),
         )
@@ -140,7 +144,6 @@ class Moderation:
                 self.settings,
                 whole.cells,
                 whole.by_unit(whole.moments.n) > 0,
-                self.settings.n_boot or _SEARCH_REPLICATES,
                 partial(parts, name),
                 partial(slopes, name),
             )
@@ -162,27 +165,31 @@ class Moderation:
         warnings = moderation_warnings(fit, self.methods, changes)
         self.notices += [Notice(fit.mediator, *warning) for warning in warnings]
 
-    def _tables_of(self, fit: ModeratedFit) -> dict[str, pd.DataFrame]:
-        tables = {}
-        for name, each in _terms(fit).items():
-            label = "value" if name == "moderation_curve" else "term"
-            rows = (self._rows(fit, method, label, each) for method in self.methods)
-            tables[name] = pd.concat(rows)
-        return tables | {"moderator_levels": self._levels(fit)}
-
-    def _rows(self, fit: ModeratedFit, method: str, label: str, terms: list[Term]) -> pd.DataFrame:
-        draws = Draws.stack([fit.draws(method, term) for term in terms])
-        labels = {"mediator": fit.mediator, "method": method, label: [x.label for x in terms]}
-        if self.candidates:
-            z = _search_z(draws, method)
-            return effect_rows(labels, draws, infer(draws, z) | {"z": z})
-        if not np.isfinite(draws.estimates).all():
-            raise DataError(
-                f"{self.source}: the method {method} has no finite answer for {fit.mediator!r} "
-                f"along the moderator {fit.moderator.name!r}. Check that it varies among the "
-                "usable trials, and that each level has enough of them."
+    def _draw(self, fit: ModeratedFit, method: str, term: Term) -> _Row:
+        draws = fit.draws(method, term)
+        if not (self.candidates or np.isfinite(draws.estimates).all()):
+            raise MethodError(
+                self.source,
+                method,
+                f"has no finite answer for {fit.mediator!r} along the moderator "
+                f"{fit.moderator.name!r}. Check that it varies among the usable trials, and that "
+                "each level has enough of them.",
             )
-        return effect_rows(labels, draws)
+        return _Row(fit.mediator, method, term, draws)
+
+    def _tabulate(self, name: str, rows: list[_Row]) -> pd.DataFrame:
+        """Test all rows that were drawn alike in one pass, and keep the order of the rows."""
+        alike = defaultdict(list)
+        for place, row in enumerate(rows):
+            alike[row.method, row.term.is_change].append(place)
+        parts = []
+        for (method, _), places in alike.items():
+            mediators, _, terms, draws = zip(*(rows[place] for place in places), strict=True)
+            label = "value" if name == "moderation_curve" else "term"
+            labels = {"mediator": mediators, "method": method, label: [x.label for x in terms]}
+            table = effect_rows(labels, Draws.concatenate(draws), with_z=bool(self.candidates))
+            parts.append(table.set_axis(np.repeat(places, len(table) // len(places))))
+        return pd.concat(parts).sort_index(kind="stable", ignore_index=True)
 
     def _levels(self, fit: ModeratedFit) -> pd.DataFrame:
         moderator = fit.moderator
@@ -199,7 +206,7 @@ class Moderation:
         )
         if "nc" not in self.methods or self.settings.delta is not None:
             return table.assign(nc_delta=None, p_same_delta=np.nan)
-        p_same = fit.confounding.p_same
+        p_same = fit.tau.p_same
         choice = "separate" if p_same < SEPARATE_P else "shared"
         return table.assign(nc_delta=choice, p_same_delta=p_same)
 
@@ -230,17 +237,6 @@ def _fitting_parts(moderator: Moderator) -> Iterator[None]:
             "that can be fitted. Within a run each level, or each half of a number's range, needs "
             "six trials with the treatment varying among them."
         ) from None
-
-
-def _search_z(draws: Draws, method: str) -> Array:
-    """Each effect over its standard error, unless its replicates are too skewed for that."""
-    z = z_statistics(draws)
-    if method in BACKGROUND_METHODS:  # the controls' errors have heavier tails
-        calibrated = z_from_t(draws.estimates / draws.spread(draws.replicates), TAIL_DF)
-        z = np.where(np.isin(EFFECTS, UNCONFOUNDED), z, calibrated)
-    counted = infer(draws)["p_value"]
-    is_skewed = (counted >= LEVEL) & (abs(z) > CRITICAL_Z)
-    return np.where(is_skewed, -np.sign(z) * ndtri(counted / 2), z)
 
 
 def _terms(fit: ModeratedFit) -> dict[str, list[Term]]:

@@ -1,4 +1,4 @@
-"""Many candidate mediators in one pass, with shared bootstrap draws."""
+"""Many candidate mediators in one pass, each in a model of its own."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,26 +8,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cma_neuro.arrays import Array
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.checks.controls import is_many
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.group.fit.controls import Controls
+from cma_neuro.group.fit.model import ModelFit
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.tables.rows import corrected_p, effect_rows
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.candidates import gather_candidates
 from cma_neuro.mediation.background.calibration import BackgroundSlopes
-from cma_neuro.mediation.core.draws import Draws, Scheme
-from cma_neuro.mediation.core.inference import infer
 from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.resampling import bootstrap_weights
 from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.core.screening import PathTests, family_wise_p
-from cma_neuro.mediation.estimators import two_stage
-from cma_neuro.mediation.estimators.identification import RunEvidence, assess
+from cma_neuro.mediation.estimators.identification import RunEvidence
 from cma_neuro.settings import MediationSettings
 
 #: Mediators times replicates in one batch; more would fall out of the processor's cache.
@@ -93,40 +88,27 @@ def screen(
     slopes: Mapping[str, BackgroundSlopes],
     n_jobs: int = 1,
 ) -> Search:
-    """Fit and rank the mediators on the first axis. With no bootstrap, a jackknife serves."""
-    n_participants, bootstrap = moments.n.shape[-1], settings.n_boot > 0
-    scheme: Scheme = "bootstrap" if bootstrap else "jackknife"
-    drawn = bootstrap_weights(n_participants, settings.n_boot, settings.seed)
-    weights = np.vstack([np.ones(n_participants), drawn])
-    rows, tests, failed = defaultdict(list), defaultdict(list), dict.fromkeys(methods, 0)
+    """Fit and rank the mediators on the first axis."""
+    rows, failed = defaultdict(list), dict.fromkeys(methods, 0)
     verdicts: list[dict[str, object]] = []
-    size = max(_BATCH_SIZE // (settings.n_boot or n_participants), 1)
+    n_replicates = settings.n_boot if any(map(settings.bootstraps, methods)) else 0
+    size = max(_BATCH_SIZE // max(n_replicates, moments.n.shape[-1]), 1)
     for first in range(0, len(names), size):
-        part = slice(first, min(first + size, len(names)))
-        whole = Sample(
-            moments[part],
-            settings.delta,
-            settings.macc_compatible,
-            n_jobs,
-            background={method: each.of(part) for method, each in slopes.items()},
-        )
-        resampled = whole.resampled(weights) if bootstrap else whole.jackknife
-        counts = whole.moments.n_participants
-        with np.errstate(all="ignore"):
-            for method in methods:
-                estimates = resampled.estimate(method)
-                replicates = {name: values[:, 1:] for name, values in estimates.items()}
-                draws = Draws.of(whole.estimate(method), replicates, counts, scheme)
-                tests[method].append(PathTests(estimates, counts, bootstrap=bootstrap))
-                z = _by_parameter(tests[method][-1].z, draws.parameters)
-                columns = infer(draws, z) | {"z": z}
-                rows[method].append(effect_rows({"mediator": names[part]}, draws, columns))
-                failed[method] += draws.n_failed
-            evidence = assess(whole, drawn if bootstrap else None)
-            sign_change = two_stage.delta_at(whole.totals, 0.0)[:, 0]
-        verdicts += map(identification_row, map(RunEvidence, *evidence), sign_change, counts)
+        part = slice(first, first + size)
+        background = {method: each[part] for method, each in slopes.items()}
+        whole = Sample(moments[part], settings.delta, settings.macc_compatible, n_jobs, background)
+        model = ModelFit(whole, settings)
+        for method in methods:
+            labels = {"mediator": names[part], "method": method}
+            rows[method].append(effect_rows(labels, model.draws(method), with_z=True))
+            failed[method] += model.draws(method).n_failed
+        assert model.run_evidence, "candidates with too few participants were refused"
+        evidence, counts = map(RunEvidence, *model.run_evidence), whole.moments.n_participants
+        verdicts += map(identification_row, evidence, model.sign_change_delta, counts)
 
-    tables = [_corrected(pd.concat(rows[x], ignore_index=True), tests[x], x) for x in methods]
+    tables = [
+        _correct(pd.concat(rows[method], ignore_index=True), len(names)) for method in methods
+    ]
     lost = "{} could not be fitted for {}; intervals come from the rest."
     notices = [
         Notice(None, "failed_replicates", lost.format(counted(count, "replicate"), method))
@@ -146,20 +128,10 @@ def in_order(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:
     )
 
 
-def _by_parameter(values: Mapping[str, Array], parameters: Sequence[str]) -> Array:
-    """Shaped (mediator, parameter), with NaN for the parameters that are not tested."""
-    untested = np.full(len(values["A"]), np.nan)
-    return np.stack([values.get(name, untested) for name in parameters], axis=1)
-
-
-def _corrected(rows: pd.DataFrame, tests: list[PathTests], method: str) -> pd.DataFrame:
-    """One method's rows, with p-values corrected over all candidates."""
-    rows.insert(1, "method", method)
-    rows["p_fdr"] = corrected_p(rows, "parameter")
-    rows["p_fwe"] = np.nan
-    for parameter, p_values in family_wise_p(tests).items():
-        rows.loc[rows["parameter"] == parameter, "p_fwe"] = p_values
-    return rows
+def _correct(rows: pd.DataFrame, n_candidates: int) -> pd.DataFrame:
+    """Add p-values that are corrected over all candidates to one method's rows."""
+    bonferroni = np.minimum(rows["p_value"] * n_candidates, 1)
+    return rows.assign(p_fdr=corrected_p(rows, "parameter"), p_fwe=bonferroni)
 
 
 def _crowd_notices(

@@ -72,4 +72,4 @@ class QuietVoxels:
             distance = None
             if self.distance is not None and self.regions.distance is not None:
                 distance = np.append(self.distance[voxels], self.regions.distance)
-            return calibrate(found, is_control, distance).of(slice(len(slopes)))
+            return calibrate(found, is_control, distance)[: len(slopes)]

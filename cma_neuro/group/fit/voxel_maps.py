@@ -18,7 +18,7 @@ from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.description import Description
 from cma_neuro.group.estimates_job import GroupJob
 from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.fit.named import fit_mediators
 from cma_neuro.group.fit.search import screen
 from cma_neuro.group.fit.voxel_moments import VoxelPlan, any_voxel
 from cma_neuro.group.fitted import notices_table
@@ -26,11 +26,12 @@ from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.result import MediationResult, graded_result
 from cma_neuro.group.what_was_read import WhatWasRead
 from cma_neuro.mediation.background.calibration import BackgroundSlopes
+from cma_neuro.mediation.core.inference import path_z
 from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.core.multiplicity import false_discovery_p, p_from_z
 from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.core.screening import PathTests
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS, VERDICTS, assess
+from cma_neuro.mediation.method_draws import draw_method
 from cma_neuro.regions.images import Grid, volume_bytes
 from cma_neuro.settings import MediationSettings
 
@@ -84,14 +85,12 @@ def _statistics(
     statistics = np.full((len(methods) * (len(_MAPPED) + 1) + 1, len(n)), np.nan)
     if testable.any():
         tested, rows = moments if testable.all() else moments[testable], []
-        background = {method: each.of(testable) for method, each in slopes.items()}
+        background = {method: each[testable] for method, each in slopes.items()}
         sample = Sample(tested, delta, background=background, effects_only=True)
-        with np.errstate(all="ignore"):
-            for method in methods:
-                estimates = sample.jackknife.estimate(method)
-                rows += [estimates[name][:, 0] for name in _MAPPED.values()]
-                rows.append(PathTests.by_jackknife(sample, method).z["AB_product"])
-            statistics[:, testable] = [*rows, assess(sample).verdict]
+        for method in methods:
+            draws = draw_method(sample, sample.jackknife, method)
+            rows += [*draws.only(list(_MAPPED.values())).estimates, path_z(draws)["AB_product"]]
+        statistics[:, testable] = [*rows, assess(sample).verdict]
     return statistics
 
 
@@ -166,10 +165,18 @@ def _peak_result(
     maps: dict[str, dict[str, Array]],
     verdicts: Array,
 ) -> MediationResult:
-    """The result of a map: its counts, and the estimates at the first method's peaks."""
+    """The result of a map: its counts, and the estimates at its peaks.
+
+    Those are the first method's, and each other method's highest.
+    """
     trials, data, _ = any_voxel(job, rehearsed=job.rehearsed)
     methods, settings = tuple(maps), job.settings.replace(n_boot=0)
-    peaks = _peaks(plan.grid, plan.voxels, maps[methods[0]]["z"], maps[methods[0]]["pfdr"])
+    first, *others = (
+        _peaks(plan.grid, plan.voxels, each["z"], each["pfdr"]).assign(method=method)
+        for method, each in maps.items()
+    )
+    peaks = pd.concat([first, *(own.query("cluster_voxels > 0").head(1) for own in others)])
+    peaks = peaks[~peaks.index.duplicated()]
     names = list(peaks["mediator"])
     moments, slopes = plan.evidence(plan.open(product_files), peaks.index.to_numpy())
     with np.errstate(all="ignore"):
@@ -184,7 +191,7 @@ def _peak_result(
         estimates.loc[rows, "p_fdr"] = estimates.loc[rows, "mediator"].map(p_fdr)
 
     counts = {name: int(np.sum(verdicts == code)) for code, name in enumerate(VERDICTS)}
-    stand_in = MediatorFit(data, settings, methods, Controls(trials.background(), data, []))
+    [stand_in] = fit_mediators(data, settings, methods, Controls(trials.background(), data, []))
     warnings = [
         *doubt_warnings(Checked(stand_in), study_only=True),
         *_map_warnings(counts, len(verdicts), settings),

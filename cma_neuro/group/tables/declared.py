@@ -105,7 +105,7 @@ TABLES = {
         "Effects are for treated against control trials, or per unit of a numeric treatment. A is "
         "in the mediator's units, B in the outcome's per unit of the mediator, and the other "
         "effects in the outcome's. Variances and an assumed δ have no p-value. With ``n_boot=0`` "
-        "only a single run and a search have intervals.",
+        "h, m, ts and h-ts have intervals only for A and the total effect, except in a search.",
         make=lambda fitted: fitted.estimates,
     ),
     "verdicts": Table(
@@ -176,7 +176,8 @@ TABLES = {
             **_MEDIATOR,
             **_RUN,
             "n_trials": "The number of trials used.",
-            "A, B, C, C_total": "The run's effects, at the δ of the first method.",
+            "delta": "The δ of the first method that the data support, or else 0.",
+            "A, B, C, C_total": "The run's effects at that δ.",
             "sigma1, sigma2": "The standard deviations of the mediator's and the outcome's "
             "errors. A joint model has neither.",
             "se_A": "The standard error of the run's A. A joint model has none.",
@@ -339,7 +340,7 @@ TABLES = {
             "replicate": "The replicate's number, from 1.",
             "delta, A, B, C, AB_product": "The parameters, as in `estimates`.",
         },
-        "The table is empty with ``n_boot=0``.",
+        "It has h, m, ts and h-ts, and with the option ``bootstrap`` all but quiet and bg.",
         make=_of_each_fit(diagnostics.bootstrap_table),
         in_outcome_unit=("B", "C", "AB_product"),
     ),

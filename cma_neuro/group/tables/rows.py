@@ -6,25 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.inference import infer
 from cma_neuro.mediation.core.multiplicity import false_discovery_p
 
 
-def effect_rows(
-    labels: Mapping[str, Any], draws: Draws, columns: Mapping[str, Array] | None = None
-) -> pd.DataFrame:
-    """A row for each term and parameter. A label has one value for all terms, or one for each.
-
-    `columns` are shaped (term, parameter). By default they are what `infer` gives.
-    """
+def effect_rows(labels: Mapping[str, Any], draws: Draws, *, with_z: bool = False) -> pd.DataFrame:
+    """Make a row for each term and parameter. A label has one value, or one for each term."""
     count = len(draws.parameters)
     repeated = {
         name: [x for x in label for _ in range(count)] if np.ndim(label) else label
         for name, label in labels.items()
     }
-    values = {name: np.ravel(each) for name, each in (columns or infer(draws)).items()}
+    values = {name: each.T.ravel() for name, each in infer(draws).items() if with_z or name != "z"}
     return pd.DataFrame(repeated | {"parameter": draws.parameters * len(draws.size)} | values)
 
 

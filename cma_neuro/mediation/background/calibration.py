@@ -4,10 +4,10 @@ Adjusting for background always leaves some confounding, so a bootstrap alone is
 controls' spread holds that and sampling error together (Schuemie et al., 2018).
 """
 
-from itertools import product
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
@@ -17,59 +17,63 @@ from cma_neuro.mediation.core.multiplicity import p_from_z, z_from_t
 
 #: The fewest controls of which one can lie beyond each end of a 95% interval.
 MIN_CONTROLS = 40
-#: The quiet half of those. An interval's ends are then extrapolated, and with fewer it is a guess.
+#: The quiet half of those. With fewer, their spread is a guess.
 _FEWEST_USABLE = MIN_CONTROLS // 2
+#: The controls' errors follow Student's t with so many degrees of freedom. Among real regions
+#: these keep the intervals' coverage and the false discovery rate; quiet leaves heavier tails.
+CONTROL_DF = {"bg": 6, "quiet": 4}
 #: Millimetres over which two regions' closeness falls to 1 / e.
 _REACH = 20.0
 #: No pair is expected to err by less than this share of the controls' mean error.
 _SMALLEST_SCALE = 0.8
 #: A slope beyond this many medians may be a true effect, and counts as this many.
 _OUTLIER = 12
-#: Where every region is a candidate, their slopes are read from Student's t with so many degrees
-#: of freedom: to keep the clearest out of the controls, and to compare a moderator's levels.
-TAIL_DF = 8
+#: In a search, Student's t with so many degrees of freedom tells which regions stand far out.
+_OUTLIER_DF = 8
 
 
 class TooFewControlsError(Exception):
     """The trials leave too few regions with a slope to judge a mediator's by."""
 
 
-class BackgroundSlopes(NamedTuple):
-    """For each mediator, on the leading axes."""
+@dataclass(frozen=True)
+class BackgroundSlopes:
+    """The mediators' slopes beyond the background, and their errors. Mediators are leading axes."""
 
     slopes: Array  #: (..., participant), in the outcome's units per unit of the mediator; or NaN
-    scale: Array  #: the size of the error to expect in their mean
+    b: Array  #: their mean, less any error that nearly all controls share
+    spread: Array  #: of the error that the controls lead one to expect in `b`
     #: The share of the mean's sampling error that controls do not show, as when B varies in truth.
     own_share: Array
-    t: Array  #: the mean's distance from the controls', in units of their spread
-    relative: Array  #: the mean in units of the error to expect
-    errors: Array  #: the same of all controls, sorted; it has no leading axes
+    t: Array  #: the mean's distance from the controls', in standard errors
+    relative: Array  #: the mean in units of `spread`
+    offset: Array  #: from `b` to the middle of its interval, in units of `spread`
     error_correlation: Array | None = None  #: between the mediators of a joint model
 
-    def of(self, mediators: slice | Array | int) -> "BackgroundSlopes":
-        own = (values[mediators] for values in self[:5])
-        return BackgroundSlopes(*[*own, self.errors])
+    @classmethod
+    def concatenate(cls, many: list["BackgroundSlopes"]) -> "BackgroundSlopes":
+        """Put the mediators of several one after the other."""
+        return cls(*map(np.concatenate, zip(*(each._arrays for each in many), strict=True)))
 
-    def with_errors(self, whole: Array, replicates: Array, errors: Array) -> Array:
-        """Replicates of B that err by the controls' `errors`, and by what those do not show."""
-        own = self.own_share[..., None] * (replicates - whole)
-        return whole + own - self.scale[..., None] * errors
+    def __getitem__(self, mediators: slice | Array | int) -> "BackgroundSlopes":
+        return BackgroundSlopes(*(values[mediators] for values in self._arrays))
 
     @property
-    def bias(self) -> float:
-        """The controls' median error, if 95% of them err to one side; otherwise 0.
+    def _arrays(self) -> list[Array]:
+        return [
+            self.slopes,
+            self.b,
+            self.spread,
+            self.own_share,
+            self.t,
+            self.relative,
+            self.offset,
+        ]
 
-        An estimate that kept such an error could lie outside its own interval.
-        """
-        lower, middle, upper = self.error_at(ndtri([LEVEL, 0.5, 1 - LEVEL]))
-        return float(middle) if lower * upper > 0 else 0.0
-
-    def error_at(self, deviates: Array) -> Array:
-        """The controls' errors at the quantiles of normal `deviates`, extended past both ends."""
-        count = len(self.errors)
-        known = ndtri(np.arange(1, count + 1) / (count + 1))
-        beyond = deviates - np.clip(deviates, known[0], known[-1])
-        return np.interp(deviates, known, self.errors) + beyond * self.errors.std()
+    def replicate_b(self, means: Array) -> Array:
+        """Turn replicates of the mean slope into those of `b`, with only its own share of error."""
+        errors = means - _mean(self.slopes)[0][..., None]
+        return self.b[..., None] + self.own_share[..., None] * errors
 
 
 def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) -> BackgroundSlopes:
@@ -87,31 +91,29 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
     if distance is not None:
         traits.append(np.nan_to_num(np.exp(-distance / _REACH)))
     design = np.column_stack(traits)
-    expected = design @ _nonnegative_fit(design[is_control], size)
+    expected = design @ nnls(design[is_control], size)[0]
     scale = np.maximum(expected, _SMALLEST_SCALE * size.mean())
-    relative = mean / scale
-    errors = np.sort(relative[is_control])
+    errors = (mean / scale)[is_control]
+    lower, middle, upper = np.quantile(errors, [LEVEL, 0.5, 1 - LEVEL], method="weibull")
+    # An estimate that kept an error which 95% of the controls share could lie outside its interval.
+    bias = middle if lower * upper > 0 else 0.0
 
     own_slopes = slopes * found.units
     units = _mean(np.where(np.isfinite(slopes), found.units, np.nan))[0]
     own_mean, own_variance = _mean_and_its_variance(own_slopes)
     excess = np.maximum(own_variance - np.median(variance[is_control]) * units**2, 0)
-    spread, scale = robust_spread(errors), scale * units
+    width = robust_spread(errors)
     with np.errstate(all="ignore"):
-        t = (own_mean - np.median(errors) * scale) / np.sqrt((spread * scale) ** 2 + excess)
-        own_share = np.nan_to_num(np.sqrt(excess / own_variance))
-    return BackgroundSlopes(own_slopes, scale, own_share, t, relative, errors)
-
-
-def _nonnegative_fit(design: Array, values: Array) -> Array:
-    """Least squares with no negative coefficient, by trying each subset of a few columns.
-
-    SciPy's nnls does the same, but importing it takes a twentieth of a whole analysis.
-    """
-    subsets = product((False, True), repeat=design.shape[1])
-    fits = (np.linalg.lstsq(design * used, values, rcond=None)[0] * used for used in subsets)
-    allowed = (fit for fit in fits if fit.min() >= 0)
-    return min(allowed, key=lambda fit: np.square(values - design @ fit).sum())
+        spread = width * scale * units
+        return BackgroundSlopes(
+            slopes=own_slopes,
+            b=own_mean - bias * scale * units,
+            spread=spread,
+            own_share=np.nan_to_num(np.sqrt(excess / own_variance)),
+            t=(own_mean - middle * scale * units) / np.sqrt(spread**2 + excess),
+            relative=mean / (width * scale),
+            offset=np.full(len(mean), (bias - middle) / width),
+        )
 
 
 def calibrate_search(
@@ -124,26 +126,13 @@ def calibrate_search(
 def search_controls(found: RegionSlopes, is_control: Array, distance: Array | None) -> Array:
     """Which regions remain controls in a search: one that stands far out may be a mediator."""
     t = calibrate(found, is_control, distance).t
-    return is_control & ~(p_from_z(z_from_t(t, TAIL_DF)) * len(t) < LEVEL)
-
-
-def least_p(n_controls: int) -> float:
-    """The smallest p-value that so many controls can vouch for; for a few, just under 0.05."""
-    return 2 / (max(n_controls, MIN_CONTROLS) + 1)
+    return is_control & ~(p_from_z(z_from_t(t, _OUTLIER_DF)) * len(t) < LEVEL)
 
 
 def robust_spread(values: Array) -> float:
     """A standard deviation from the quartiles, which a few true mediators cannot inflate."""
-    lower, upper = _quantiles(values, [0.25, 0.75])
+    lower, upper = np.nanquantile(values, [0.25, 0.75])
     return float((upper - lower) / (2 * ndtri(0.75)))
-
-
-def _quantiles(values: Array, shares: list[float]) -> Array:
-    """As `np.nanquantile`, which takes ten times as long for a few hundred values."""
-    known = np.sort(values[~np.isnan(values)])
-    if not len(known):
-        return np.full(len(shares), np.nan)
-    return np.interp(np.multiply(shares, len(known) - 1), np.arange(len(known)), known)
 
 
 def _mean(values: Array) -> tuple[Array, Array]:

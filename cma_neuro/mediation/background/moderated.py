@@ -5,15 +5,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.background.calibration import BackgroundSlopes, calibrate, calibrate_search
-from cma_neuro.mediation.background.error_draws import even_deviates, unwidened
+from cma_neuro.mediation.background.calibration import (
+    CONTROL_DF,
+    BackgroundSlopes,
+    calibrate,
+    calibrate_search,
+)
 from cma_neuro.mediation.background.scores import RegionSlopes
+from cma_neuro.mediation.core.confounding import STEP, Confounding
 from cma_neuro.mediation.core.resampling import whole_and_jackknife_weights
 from cma_neuro.mediation.estimators.moderated_paths import Grouping
 
 
 @dataclass(frozen=True)
 class ModeratedSlopes:
+    """Every region's slopes by one method, for each group of runs."""
+
+    method: str
     found: RegionSlopes  #: with slopes and units shaped (region, group, participant)
     grouping: Grouping  #: of those pooled runs
     is_control: Array
@@ -21,26 +29,32 @@ class ModeratedSlopes:
     searched: bool  #: every region is a candidate; otherwise the first is the mediator
     _calibrated: dict[bytes, BackgroundSlopes] = field(default_factory=dict)
 
-    def slopes_at(self, region: int, points: Array, weights: Array, size: float) -> Array:
-        """B at one point or two, shaped (point, replicate), with the controls' errors drawn.
+    def estimate_b(
+        self, region: int, points: Array, weights: Array
+    ) -> tuple[Array, Array, Confounding]:
+        """Estimate a region's B at one point or two. Row 0 of `weights` is the whole sample.
 
-        Row 0 of `weights` is the whole sample. `size` is what the interval will be widened for.
+        Returns B by (point, replicate), B with each source of error one step higher by (point,
+        source), and those sources.
         """
         slopes = self.found.standardised[region] * self.found.units[region]
         coefficients = self.grouping.coefficients(slopes, np.isfinite(slopes), weights)
         # Two points share much of their error, so their difference is calibrated in its own right.
         turn = np.array([[-1, 1], [0.5, 0.5]]) if len(points) == 2 else np.eye(1)
-        calibrated = [self.calibrated(point) for point in turn @ points]
-        values = turn @ points @ coefficients
-        deviates = self._deviates(calibrated, len(weights) - 1, size)
-        for row, every, drawn in zip(values, calibrated, deviates, strict=True):
-            own = every.of(region)
-            row[1:] = own.with_errors(row[0], row[1:], own.error_at(drawn))
-            row[0] -= own.scale * own.bias
-        return np.linalg.inv(turn) @ values
+        every = [self.calibrated(point) for point in turn @ points]
+        own = [each[region] for each in every]
+        means = turn @ points @ coefficients
+        b = np.stack([each.replicate_b(row) for each, row in zip(own, means, strict=True)])
+        shifted = b[:, :1] + STEP * np.diag([each.spread for each in own])
+
+        errors = np.stack([each.relative[self.is_control] for each in every])
+        correlation = np.atleast_2d(np.corrcoef(errors[:, np.isfinite(errors).all(axis=0)]))
+        offset = np.array([[each.offset] for each in own])
+        sources = Confounding.from_controls(offset, CONTROL_DF[self.method], correlation[..., None])
+        return np.linalg.solve(turn, b), np.linalg.solve(turn, shifted), sources
 
     def calibrated(self, point: Array) -> BackgroundSlopes:
-        """Of every region. Jackknife pseudo-values stand in for the participants' slopes."""
+        """Judge every region at a point. Jackknife pseudo-values stand in for the slopes."""
         if point.tobytes() not in self._calibrated:
             # Noise that differs between levels changes the units, and so what an error amounts to.
             units = self.found.units if self.searched else self.found.units[:1]
@@ -54,12 +68,3 @@ class ModeratedSlopes:
             judge = calibrate_search if self.searched else calibrate
             self._calibrated[point.tobytes()] = judge(found, self.is_control, self.distance)
         return self._calibrated[point.tobytes()]
-
-    def _deviates(self, calibrated: list[BackgroundSlopes], count: int, size: float) -> Array:
-        """The quantiles of the controls' errors for each replicate, correlated as those are."""
-        deviates = even_deviates(count, len(calibrated))
-        if len(calibrated) == 2:
-            errors = np.stack([each.relative[self.is_control] for each in calibrated])
-            link = np.corrcoef(errors[:, np.isfinite(errors).all(axis=0)])[0, 1]
-            deviates[1] = link * deviates[0] + np.sqrt(1 - link**2) * deviates[1]
-        return unwidened(deviates, size)

@@ -1,92 +1,114 @@
-"""What every analysis hands to inference: values by term, parameter and replicate."""
+"""What every analysis hands to inference: values by parameter, term and replicate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.core.estimates import CONVERGED, SMALLEST_P, Estimates, parameters
-from cma_neuro.mediation.core.resampling import bootstrap_se, jackknife_se
-
-Scheme = Literal["bootstrap", "jackknife", "wild"]
+from cma_neuro.mediation.core.confounding import Confounding
+from cma_neuro.mediation.core.estimates import CONVERGED, EFFECTS, Estimates, parameters
+from cma_neuro.mediation.core.resampling import Scheme
 
 
 @dataclass(frozen=True)
 class Draws:
-    """A term is a mediator, a moderator's level, or a point on a curve."""
+    """The estimates of some terms, and what shows their uncertainty.
+
+    A term is a mediator, a moderator's level, or a point on a curve.
+    """
 
     parameters: tuple[str, ...]
-    #: (term, parameter, replicate), with the whole sample first. A failed replicate is all NaN.
-    values: Array
+    estimates: Array  #: (parameter, term)
+    replicates: Array  #: (parameter, term, replicate); NaN where one could not be fitted
     size: Array  #: of each term: the number of independent units that it rests on
-    scheme: Scheme = "bootstrap"
-    smallest_p: float = 0.0  #: the least that a method's negative controls can vouch for
-    standard_errors: Array | None = None  #: (term, parameter), where a formula replaces replicates
-    is_contrast: bool = False
+    scheme: Scheme = "jackknife"
+    #: The uncertainty that the replicates leave out. It has one model, or one for each term.
+    confounding: Confounding | None = None
+    #: (parameter, term, source): the estimates with that source of `confounding` one `STEP` higher.
+    shifted: Array | None = None
+    standard_errors: Array | None = None  #: (parameter, term), where a formula replaces replicates
+    #: Every parameter gets a plain t interval: δ is no correlation here, and A × B no product.
+    is_linear: bool = False
 
     @classmethod
-    def of(
+    def from_estimates(
         cls,
         whole: Estimates,
         replicated: Estimates | None,
         size: Array | float,
-        scheme: Scheme = "bootstrap",
+        scheme: Scheme = "jackknife",
     ) -> "Draws":
-        """From an estimator's answers, which have any terms on their first axis."""
-        names, n_terms = parameters(whole), np.size(whole["A"])
+        """Collect an estimator's answers, which have any terms on their first axis.
 
-        def stacked(estimates: Estimates) -> Array:
-            absent = np.zeros_like(estimates["A"])  # replicates with one run each have no ψ²
-            return np.stack([estimates.get(x, absent).reshape(n_terms, -1) for x in names], axis=1)
-
-        values = stacked(whole)
+        A jackknife's start with the whole sample's once more, which is dropped.
+        """
+        names, n_terms = tuple(parameters(whole)), np.size(whole["A"])
+        estimates = _stack(whole, names, n_terms)
+        replicates = estimates[..., :0]
         if replicated is not None:
-            replicates = stacked(replicated)
-            fitted = np.isfinite(replicates.sum(axis=1))
-            if CONVERGED in replicated:
-                fitted &= replicated[CONVERGED].reshape(n_terms, -1) != 0
-            values = np.concatenate([values, np.where(fitted[:, None], replicates, np.nan)], axis=2)
-        smallest_p = float(np.max(whole.get(SMALLEST_P, 0)))
-        return cls(tuple(names), values, np.broadcast_to(size, n_terms), scheme, smallest_p)
+            replicates = _stack(replicated, names, n_terms)
+            converged = np.reshape(replicated.get(CONVERGED, np.ones(n_terms)), (n_terms, -1)) != 0
+            replicates = np.where(converged & np.isfinite(replicates), replicates, np.nan)
+            replicates = replicates[..., 1:] if scheme == "jackknife" else replicates
+        return cls(names, estimates[..., 0], replicates, np.broadcast_to(size, n_terms), scheme)
+
+    def with_confounding(self, confounding: Confounding, shifted: Estimates) -> "Draws":
+        """Add the confounding's uncertainty. `shifted` has the sources on its last axis."""
+        values = _stack(shifted, self.parameters, len(self.size))
+        return replace(self, confounding=confounding, shifted=values)
 
     @classmethod
-    def stack(cls, many: list["Draws"]) -> "Draws":
-        """The terms of several, which were drawn alike, one after the other."""
-        values, size = np.concatenate([x.values for x in many]), [x.size for x in many]
-        errors = [x.standard_errors for x in many if x.standard_errors is not None]
-        is_contrast = any(x.is_contrast for x in many)
-        stacked = replace(
-            many[0], values=values, size=np.concatenate(size), is_contrast=is_contrast
+    def concatenate(cls, many: Sequence["Draws"]) -> "Draws":
+        """Put the terms of several that were drawn alike one after the other."""
+        arrays: dict[str, Any] = {
+            name: np.concatenate([each._arrays[name] for each in many], axis=1)
+            for name in many[0]._arrays
+        }
+        sources = [each.confounding for each in many if each.confounding]
+        return replace(
+            many[0],
+            **arrays,
+            size=np.concatenate([each.size for each in many]),
+            confounding=Confounding.concatenate(sources) if sources else None,
         )
-        return replace(stacked, standard_errors=np.concatenate(errors)) if errors else stacked
-
-    @property
-    def estimates(self) -> Array:
-        return self.values[..., 0]
-
-    @property
-    def replicates(self) -> Array:
-        return self.values[..., 1:]
 
     @property
     def n_failed(self) -> int:
-        return int(np.isnan(self.replicates[:, 0]).sum())
+        """The number of replicates, over all terms, that lack an effect."""
+        effects = self.replicates[np.isin(self.parameters, EFFECTS)]
+        return int(np.isnan(effects).any(axis=0).sum())
 
-    def __getitem__(self, parameter: str) -> Array:
-        return self.values[:, self.parameters.index(parameter)]
-
-    def only(self, names: tuple[str, ...]) -> "Draws":
-        """Without the other parameters."""
+    def only(self, names: Sequence[str]) -> "Draws":
+        """Keep these parameters. A × B needs A and B beside it, unless the draws are linear."""
         index = [self.parameters.index(name) for name in names]
-        errors = None if self.standard_errors is None else self.standard_errors[:, index]
-        return replace(self, parameters=names, values=self.values[:, index], standard_errors=errors)
+        arrays = {name: values[index] for name, values in self._arrays.items()}
+        return replace(self, parameters=tuple(names), **arrays)
+
+    def term(self, index: int) -> "Draws":
+        """Keep one of a single model's terms."""
+        arrays = {name: values[:, [index]] for name, values in self._arrays.items()}
+        return replace(self, size=self.size[[index]], **arrays)
 
     def contrast(self, weights: Array, size: float) -> "Draws":
-        """A new term for each row of `weights`: a sum, difference or slope of the present ones."""
-        values = np.tensordot(weights, self.values, 1)
-        return replace(self, values=values, size=np.full(len(weights), size), is_contrast=True)
+        """Make a term of each row of `weights`: a sum, difference or slope of one model's terms."""
+        return replace(
+            self,
+            estimates=self.estimates @ weights.T,
+            replicates=weights @ self.replicates,
+            shifted=None if self.shifted is None else weights @ self.shifted,
+            size=np.full(len(weights), size),
+            is_linear=True,
+        )
 
-    def spread(self, replicates: Array) -> Array:
-        """The standard error that `replicates` of this scheme show."""
-        return jackknife_se(replicates) if self.scheme == "jackknife" else bootstrap_se(replicates)
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        """The fields whose first axes are (parameter, term)."""
+        names = ("estimates", "replicates", "shifted", "standard_errors")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def _stack(estimates: Estimates, names: Sequence[str], n_terms: int) -> Array:
+    absent = np.zeros_like(estimates["A"])  # replicates with one run each have no ψ²
+    return np.stack([estimates.get(name, absent).reshape(n_terms, -1) for name in names])

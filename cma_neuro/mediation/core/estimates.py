@@ -16,21 +16,10 @@ EFFECTS = ("delta", "A", "B", "C", "C_total", *INDIRECT)
 UNCONFOUNDED = ("A", "C_total")
 #: Iterative estimators add this entry: 1 where they converged.
 CONVERGED = "converged"
-#: An estimator whose B has heavy tails adds this entry, for a search to test in B's place.
-B_STATISTIC = "b_statistic"
-#: An estimator that is calibrated against controls adds B's z statistic, and the smallest p-value
-#: that so many controls can vouch for.
-B_DEVIATE, SMALLEST_P = "b_deviate", "smallest_p"
-_NO_PARAMETERS = (CONVERGED, B_STATISTIC, B_DEVIATE, SMALLEST_P)
 
 
 def parameters(estimates: Estimates) -> list[str]:
-    return [name for name in estimates if name not in _NO_PARAMETERS]
-
-
-def limits(parameter: str) -> tuple[float, float]:
-    """The values that a parameter can have: δ is a correlation, and no variance is negative."""
-    return (-1, 1) if parameter == "delta" else (-np.inf if parameter in EFFECTS else 0, np.inf)
+    return [name for name in estimates if name != CONVERGED]
 
 
 def effects(delta: Array | float, a: Array, b: Array, c: Array, total: Array) -> Estimates:

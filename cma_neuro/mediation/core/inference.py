@@ -1,151 +1,177 @@
-"""The only source of intervals and p-values. In all that `infer` returns, the two agree."""
+"""The only source of intervals and p-values, for every method and analysis.
 
+An effect's margin of error at t standard errors is the root of the summed squares of its margins
+from sampling and from the confounding (the method of variance estimates recovery; Zou and Donner,
+2008). Its 95% interval has the margins at Student's critical value, and its test statistic is the t
+at which a margin reaches 0. So an interval leaves out 0 exactly if its p-value is under 0.05.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from cma_neuro.arrays import Array
+from cma_neuro.mediation.core.confounding import STEP
 from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.estimates import EFFECTS, UNCONFOUNDED, limits
-from cma_neuro.mediation.core.multiplicity import p_from_z, z_from_t
-from cma_neuro.mediation.core.resampling import bootstrap_se
+from cma_neuro.mediation.core.estimates import EFFECTS
+from cma_neuro.mediation.core.moments import delta_from_tau, tau_from_delta
+from cma_neuro.mediation.core.multiplicity import joint_z, p_from_z, z_from_t
+from cma_neuro.mediation.core.resampling import replicate_covariance
 
 #: The level of every test, and the share that every interval leaves out.
 LEVEL = 0.05
 CRITICAL_Z = ndtri(1 - LEVEL / 2)
+#: A t statistic is sought between the inverse of this and this, by so many bisections.
+_LARGEST_T, _BISECTIONS = 1e6, 30
+#: The points at which the boundary of A and B's confidence region is traced.
+_ANGLES = np.linspace(0, 2 * np.pi, 180, endpoint=False)[:, None]
 
 
 class Uncertainty(NamedTuple):
+    """The columns that a table gives beside an estimate."""
+
     se: Array
     ci_lower: Array
     ci_upper: Array
     p_value: Array
 
 
-def infer(draws: Draws, z: Array | None = None) -> dict[str, Array]:
-    """The estimates with their standard errors, intervals and p-values, each (term, parameter).
+def infer(draws: Draws) -> dict[str, Array]:
+    """Return the estimates, their `Uncertainty` and their z, each shaped (parameter, term).
 
-    A search needs smaller p-values than counting replicates can give, so it brings each effect's
-    `z`. Variances, and what is the same in every replicate, are not tested.
+    Variances, and what was assumed, are not tested.
     """
-    estimates, is_effect = draws.estimates, np.isin(draws.parameters, EFFECTS)
-    se, lower, upper, p_value = _uncertainty(draws, is_effect)
-    if z is None:
-        floor = np.where(np.isin(draws.parameters, UNCONFOUNDED), 0, draws.smallest_p)
-        p_value = np.maximum(p_value, floor)
-    else:
-        p_value = p_from_z(z)
-    p_value = np.where(is_effect & (se > 1e-12 * abs(estimates)), p_value, np.nan)
-    lower, upper = _in_agreement(estimates, lower, upper, p_value, estimates if z is None else z)
-    if not draws.is_contrast:  # shifted replicates and t intervals know no limits
-        lower, upper = np.clip([lower, upper], *np.transpose(list(map(limits, draws.parameters))))
-    return {"estimate": estimates} | Uncertainty(se, lower, upper, p_value)._asdict()
+    errors = _Errors(draws)
+    critical = critical_t(errors.df)
+    below, above = errors.margin(critical, -1), errors.margin(critical, 1)
+    lower, upper, se = errors.centre - below, errors.centre + above, errors.se.copy()
+    for row, name in enumerate(() if draws.is_linear else draws.parameters):
+        if name == "delta":
+            lower[row], upper[row] = delta_from_tau(lower[row]), delta_from_tau(upper[row])
+            tau = errors.centre[row]
+            se[row] = (delta_from_tau(tau + se[row]) - delta_from_tau(tau - se[row])) / 2
+        elif name == "AB_product":
+            lower[row], upper[row] = _product_limits(errors, below, above)
+        elif name not in EFFECTS:
+            lower[row] = np.maximum(lower[row], 0)
+    lower, upper = np.where(errors.is_exact, draws.estimates, [lower, upper])
+    z = errors.z_statistics()
+    uncertainty = Uncertainty(se, lower, upper, p_from_z(z))
+    return {"estimate": draws.estimates} | uncertainty._asdict() | {"z": z}
 
 
-def z_statistics(draws: Draws) -> Array:
-    """Each term's t statistic as a normal deviate, shaped (term, parameter)."""
-    size = draws.size[:, None]
-    se = draws.spread(draws.replicates)
-    if draws.scheme == "bootstrap":
-        se = se * np.sqrt(size / (size - 1))
-    with np.errstate(all="ignore"):
-        return z_from_t(draws.estimates / se, size - 1)
+def path_z(draws: Draws) -> dict[str, Array]:
+    """Return `infer`'s z of A, B and A × B alone, which is quick enough for every voxel."""
+    a, b = _Errors(draws.only(["A", "B"])).z_statistics()
+    return {"A": a, "B": b, "AB_product": joint_z(a, b)}
 
 
-def _uncertainty(draws: Draws, is_effect: Array) -> Uncertainty:
-    estimates, replicates, size = draws.estimates, draws.replicates, draws.size[:, None]
-    if draws.standard_errors is not None:
-        return wald(estimates, draws.standard_errors, size - 1)
-    if not replicates.size:
-        return Uncertainty(*np.full((4, *estimates.shape), np.nan))
-    if draws.scheme == "jackknife":
-        return wald(estimates, draws.spread(replicates), size - 1)
-    if draws.scheme == "wild":  # all methods share one generating model, which gives only a spread
-        centre = np.ma.median(np.ma.masked_invalid(replicates), axis=-1).filled(np.nan)
-        replicates = replicates + (estimates - centre)[..., None]
-    columns = np.empty((4, *estimates.shape))
-    columns[..., is_effect] = percentile_test(
-        estimates[:, is_effect], replicates[:, is_effect], size
-    )
-    columns[..., ~is_effect] = percentile(replicates[:, ~is_effect], size)
-    return Uncertainty(*columns)
+def critical_t(df: Array | float) -> Array:
+    """Return the number of standard errors that a 95% interval reaches to either side."""
+    return stdtrit(df, 1 - LEVEL / 2)
 
 
-def _in_agreement(
-    estimate: Array, lower: Array, upper: Array, p_value: Array, direction: Array
-) -> tuple[Array, Array]:
-    """Where an interval and its test disagree about 0, move the end nearer 0 to the test's limit.
-
-    That limit is estimate × (1 − 1.96 / z), which is 0 where p is 0.05 (Miettinen, 1976). It
-    stays nearer 0 than the far end. `direction` has the sign of the effect that was tested.
-    """
-    is_clear = (lower > 0) | (upper < 0)
-    clashes = np.where(is_clear, p_value >= LEVEL, p_value < LEVEL)
-    side = np.sign(np.where(is_clear, lower, direction))
-    far = np.where(side > 0, upper, lower)
-    centre = np.where(estimate * side > 0, estimate, far / 2)
-    with np.errstate(all="ignore"):
-        limit = np.clip(centre * (1 + CRITICAL_Z / ndtri(p_value / 2)), -abs(far), abs(far))
-    return np.where(clashes & (side > 0), limit, lower), np.where(
-        clashes & (side < 0), limit, upper
-    )
-
-
-def percentile(replicates: Array, n_units: Array | int) -> Uncertainty:
-    """The 95% expanded percentile interval and its p-value, from the replicates that are finite.
-
-    The plain percentile interval is too narrow in a small sample, as a z interval is. The expanded
-    one (Hesterberg, 2015) reads off the percentiles at which it has a t interval's width.
-    """
-    ordered = np.sort(replicates, axis=-1)  # NaN goes last
-    count = np.isfinite(ordered).sum(axis=-1)
-    widening = np.sqrt(n_units / (n_units - 1))
-    tail = ndtr(widening * stdtrit(n_units - 1, LEVEL / 2))
-
-    def quantile(share: Array) -> Array:
-        position = np.clip(share * (count + 1) - 1, 0, np.maximum(count - 1, 0))
-        below, above = (
-            np.take_along_axis(ordered, index(position).astype(int)[..., None], axis=-1)[..., 0]
-            for index in (np.floor, np.ceil)
-        )
-        return below + (above - below) * (position % 1)
-
-    crossing = np.minimum((ordered <= 0).sum(axis=-1), (ordered >= 0).sum(axis=-1))
-    one_sided = np.minimum((crossing + 1) / (count + 1), 0.5)
-    p_value = 2 * stdtr(n_units - 1, ndtri(one_sided) / widening)
-    return Uncertainty(bootstrap_se(replicates), quantile(tail), quantile(1 - tail), p_value)
-
-
-def percentile_test(estimate: Array, replicates: Array, n_units: Array | int) -> Uncertainty:
-    """As `percentile`, but the interval leaves out 0 only if the p-value is under 0.05.
-
-    The two can clash if the interval ends between the replicates on either side of 0: the p-value
-    is then interpolated as that end is. They also can if the percentile lies beyond the last
-    replicate, as with few units: the interval then widens to the t interval, and takes its p-value.
-    """
-    found = percentile(replicates, n_units)
-    se, lower, upper, p_value = found
-    clashes = ((lower > 0) | (upper < 0)) & (p_value >= LEVEL)
-    if not clashes.any():
-        return found
-    widening = np.sqrt(n_units / (n_units - 1))
-    positive = replicates * np.sign(lower)[..., None]
-    crossing, count = (positive <= 0).sum(axis=-1), np.isfinite(positive).sum(axis=-1)
-    with np.errstate(all="ignore"):
-        below = positive.max(axis=-1, where=positive <= 0, initial=-np.inf)
-        above = positive.min(axis=-1, where=positive > 0, initial=np.inf)
-        one_sided = (crossing + below / (below - above)) / (count + 1)
-    p_value = np.where(clashes, 2 * stdtr(n_units - 1, ndtri(one_sided) / widening), p_value)
-    t = wald(estimate, se * widening, n_units - 1)
-    widened = np.minimum(lower, t.ci_lower), np.maximum(upper, t.ci_upper), t.p_value
-    return Uncertainty(se, *np.where(clashes & (crossing == 0), widened, (lower, upper, p_value)))
-
-
-def wald(estimate: Array, se: Array, df: Array | float = np.inf) -> Uncertainty:
-    """The 95% interval and p-value of a t (or normal) statistic."""
-    df = np.minimum(df, 1e9)
-    margin = stdtrit(df, 1 - LEVEL / 2) * se
+def wald(estimate: Array, se: Array, df: Array | float) -> Uncertainty:
+    """Return the 95% interval and the p-value of a t statistic."""
+    margin = critical_t(df) * se
     with np.errstate(all="ignore"):
         p_value = 2 * stdtr(df, -abs(estimate / se))
     return Uncertainty(se, estimate - margin, estimate + margin, p_value)
+
+
+class _Errors:
+    """The errors of some draws, shaped (parameter, term). δ is on the unbounded scale of τ."""
+
+    def __init__(self, draws: Draws) -> None:
+        self.draws = draws = _with_tau_for_delta(draws)
+        self.centre, self.df = draws.estimates, np.minimum(draws.size - 1, 1e9)
+        if draws.standard_errors is None:
+            self.sampling_variance = self.covariance(slice(None), slice(None))
+        else:
+            self.sampling_variance = draws.standard_errors**2
+        self.se = np.sqrt(self.sampling_variance)
+        if draws.confounding and draws.shifted is not None:
+            #: (parameter, source, term)
+            self.slopes = (draws.shifted - draws.estimates[..., None]).swapaxes(1, 2) / STEP
+            self.centre = self.centre + (self.slopes * draws.confounding.offset).sum(axis=1)
+            one = np.ones_like(self.se)
+            self.se = (self.margin(one, -1) + self.margin(one, 1)) / 2
+            # Each part of the variance brings its own degrees of freedom.
+            with np.errstate(all="ignore"):
+                share = np.nan_to_num(self.sampling_variance / self.se**2)
+            self.df = 1 / (share / self.df + (1 - share) / draws.confounding.df.min(axis=0))
+        self.is_exact = self.se <= 1e-12 * abs(draws.estimates)
+
+    def covariance(self, first: int | slice, second: int | slice) -> Array:
+        """Return the sampling covariance of the parameters in these rows."""
+        replicates, scheme, size = self.draws.replicates, self.draws.scheme, self.draws.size
+        return replicate_covariance(replicates[first], replicates[second], scheme, size)
+
+    def margin(self, t: Array, side: Array | int) -> Array:
+        """Return how far each limit at `t` standard errors lies below (−1) or above (1)."""
+        squares = t**2 * self.sampling_variance
+        if confounding := self.draws.confounding:
+            lower, upper = confounding.limits(t[:, None])
+            rises = np.broadcast_to(side, t.shape)[:, None] * self.slopes > 0
+            shifts = self.slopes * abs(np.where(rises, upper, lower) - confounding.value)
+            products = shifts[:, None] * confounding.correlation * shifts[:, :, None]
+            squares = squares + np.maximum(products.sum(axis=(1, 2)), 0)
+        return np.sqrt(squares)
+
+    def z_statistics(self) -> Array:
+        """Return each t statistic as a normal deviate; NaN for what is not tested."""
+        names = self.draws.parameters
+        with np.errstate(all="ignore"):
+            t = self._t_by_bisection() if self.draws.confounding else self.centre / self.se
+        is_tested = np.isin(names, EFFECTS)[:, None] & ~self.is_exact & np.isfinite(self.se)
+        z = np.where(is_tested, z_from_t(t, self.df), np.nan)
+        if "AB_product" in names and not self.draws.is_linear:
+            z[names.index("AB_product")] = joint_z(z[names.index("A")], z[names.index("B")])
+        return z
+
+    def _t_by_bisection(self) -> Array:
+        sign, distance = np.sign(self.centre), abs(self.centre)
+        t, factor = np.ones_like(distance), _LARGEST_T
+        for _ in range(_BISECTIONS):
+            factor = factor**0.5
+            t = np.where(self.margin(t, -sign) < distance, t * factor, t / factor)
+        return sign * t
+
+
+def _with_tau_for_delta(draws: Draws) -> Draws:
+    if draws.is_linear or "delta" not in draws.parameters:
+        return draws
+    row = draws.parameters.index("delta")
+
+    def convert(values: Array) -> Array:
+        converted = values.copy()
+        converted[row] = tau_from_delta(values[row])
+        return converted
+
+    return replace(
+        draws,
+        estimates=convert(draws.estimates),
+        replicates=convert(draws.replicates),
+        shifted=None if draws.shifted is None else convert(draws.shifted),
+    )
+
+
+def _product_limits(errors: _Errors, below: Array, above: Array) -> tuple[Array, Array]:
+    """Return the range of A × B over the ellipse that just fits in the intervals of A and B.
+
+    This is the profile likelihood's interval. It leaves out 0 exactly if both of theirs do.
+    """
+    a, b = (errors.draws.parameters.index(name) for name in "AB")
+    with np.errstate(all="ignore"):
+        correlation = np.nan_to_num(errors.covariance(a, b) / (errors.se[a] * errors.se[b]))
+    lag = np.arccos(np.clip(correlation, -1, 1))
+    # The first half of these passes through the ends of A's interval, the second through B's.
+    angles = np.concatenate([_ANGLES + 0 * lag, _ANGLES + lag])
+
+    def trace(row: int, reach: Array) -> Array:
+        return errors.centre[row] + reach * np.where(reach > 0, above[row], below[row])
+
+    products = trace(a, np.cos(angles)) * trace(b, np.cos(angles - lag))
+    return products.min(axis=0), products.max(axis=0)

@@ -1,8 +1,4 @@
-"""Tests for a search over many mediators.
-
-Counting replicates cannot give a p-value below one in their number, and the false discovery rate
-over hundreds of regions needs smaller ones. Each effect gets a t statistic instead.
-"""
+"""z statistics, the test of A × B, and the correction for a search over many mediators."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
@@ -32,11 +28,3 @@ def false_discovery_p(p_values: Array) -> Array:
     ranks = np.arange(len(tested), 0, -1)
     adjusted[descending] = np.minimum.accumulate(p_values[descending] * len(tested) / ranks)
     return adjusted
-
-
-def family_wise_p(z: Array, maxima: Array) -> Array:
-    """The share of replicates whose largest centred statistic of all reaches each z."""
-    reached = len(maxima) - np.searchsorted(np.sort(maxima), abs(z))
-    return np.where(
-        np.isfinite(z), np.maximum((reached + 1) / (len(maxima) + 1), p_from_z(z)), np.nan
-    )

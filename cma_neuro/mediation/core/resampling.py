@@ -1,9 +1,12 @@
 """Participant weights for the bootstrap and the jackknife, and the spread of their replicates."""
 
+from typing import Literal
+
 import numpy as np
 
 from cma_neuro.arrays import Array
 
+Scheme = Literal["jackknife", "bootstrap"]
 MAX_JACKKNIFE = 1000
 
 
@@ -30,20 +33,29 @@ def weighted_sums(terms: Array, weights: Array) -> Array:
     return (terms.reshape(-1, weights.shape[1]) @ weights.T).reshape(*terms.shape[:-1], -1)
 
 
-def jackknife_covariance(x: Array, y: Array) -> Array:
-    n = x.shape[-1]
-    return (n - 1) * ((x - x.mean(axis=-1, keepdims=True)) * y).mean(axis=-1)
+def replicate_covariance(x: Array, y: Array, scheme: Scheme, size: Array | float) -> Array:
+    """Return the sampling covariance that the replicates on the last axis show.
+
+    Replicates that are NaN are left out. `size` is the number of units that the values rest on.
+    """
+    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+        known = np.isfinite(x) & np.isfinite(y)
+        x, y, count = np.where(known, x, 0), np.where(known, y, 0), known.sum(axis=-1)
+    else:
+        known, count = np.ones(x.shape[-1], bool), np.array(x.shape[-1])
+    count = np.where(count > 1, count, np.nan)
+    x, y = ((each - (each.sum(axis=-1) / count)[..., None]) * known for each in (x, y))
+    products = np.einsum("...r,...r->...", x, y)
+    if scheme == "jackknife":
+        return products * (1 - 1 / np.minimum(size, count))
+    return products / (count - 1) * size / np.maximum(size - 1, 1)
 
 
 def jackknife_se(replicates: Array) -> Array:
-    return replicates.std(axis=-1) * np.sqrt(replicates.shape[-1] - 1)
+    """Return the standard error that a jackknife's replicates, on the last axis, show."""
+    return np.sqrt(jackknife_covariance(replicates, replicates))
 
 
-def bootstrap_se(replicates: Array) -> Array:
-    finite = np.isfinite(replicates)
-    if finite.all():
-        return replicates.std(axis=-1, ddof=1)
-    count = finite.sum(axis=-1, keepdims=True)
-    mean = np.where(finite, replicates, 0).sum(axis=-1, keepdims=True) / np.maximum(count, 1)
-    squares = np.square(np.where(finite, replicates - mean, 0)).sum(axis=-1)
-    return np.sqrt(squares / np.where(count > 1, count - 1, np.nan)[..., 0])
+def jackknife_covariance(x: Array, y: Array) -> Array:
+    """Return the sampling covariance that a jackknife's replicates, on the last axis, show."""
+    return replicate_covariance(x, y, "jackknife", x.shape[-1])

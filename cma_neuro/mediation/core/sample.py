@@ -1,10 +1,10 @@
 """What every estimator is given: the run moments, participant weights, and the user's choices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pkgutil import resolve_name
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,33 +13,38 @@ from cma_neuro.config.methods import METHODS
 from cma_neuro.mediation.background.calibration import BackgroundSlopes
 from cma_neuro.mediation.core.estimates import Estimates
 from cma_neuro.mediation.core.moments import RunFits, RunMoments
-from cma_neuro.mediation.core.resampling import whole_and_jackknife_weights
+from cma_neuro.mediation.core.resampling import Scheme, whole_and_jackknife_weights
 from cma_neuro.mediation.core.totals import Totals
 
 Value = TypeVar("Value")
 
 
-class SlopesByMethod(Protocol):
-    """A dict, or something that finds the slopes only when an estimator asks, as that is slow."""
-
-    def __getitem__(self, method: str, /) -> BackgroundSlopes: ...
-
-
 @dataclass(frozen=True)
 class Sample:
+    """Any leading axes of `moments` hold mediators, each in a model of its own.
+
+    In a joint model there is one such axis, and each mediator's moments are those with the other
+    mediators' errors held fixed. Each then obeys the paper's model, with a partial correlation for
+    δ. Only nc's equation, the controls' errors and the direct effect tie them together.
+    """
+
     moments: RunMoments
     delta: float | None = None  #: the δ that the user assumes
     macc_compatible: bool = False
     n_jobs: int = 1
-    background: SlopesByMethod = field(default_factory=dict[str, BackgroundSlopes])
+    background: Mapping[str, BackgroundSlopes] = field(default_factory=dict[str, BackgroundSlopes])
+    #: In a joint model: the moments of Z, the first mediator, R, the others and the background.
+    together: RunMoments | None = None
     #: How often each participant counts in each replicate; None for the data as they are.
     replicates: Array | None = None
+    scheme: Scheme = "bootstrap"  #: how the replicates were made
     rough: bool = False  #: lets iterative estimators stop as early as suits a replicate
     effects_only: bool = False  #: lets estimators leave out the variance components
     _unweighted: dict[object, Any] = field(default_factory=dict)
 
-    def resampled(self, weights: Array) -> "Sample":
-        return replace(self, replicates=weights, rough=True)
+    def resampled(self, weights: Array, scheme: Scheme = "bootstrap") -> "Sample":
+        """Return the same data, with a replicate for each row of participant `weights`."""
+        return replace(self, replicates=weights, scheme=scheme, rough=True)
 
     def with_moments(self, moments: RunMoments) -> "Sample":
         """The same choices, for other data sets that stand in for this one."""
@@ -48,7 +53,12 @@ class Sample:
     @cached_property
     def jackknife(self) -> "Sample":
         """The whole sample as replicate 0, then the sample without each participant."""
-        return self.resampled(whole_and_jackknife_weights(self.moments.n.shape[-1]))
+        return self.resampled(whole_and_jackknife_weights(self.moments.n.shape[-1]), "jackknife")
+
+    @property
+    def n_joint(self) -> int:
+        """The number of mediators in each model."""
+        return 1 if self.together is None else len(self.moments.n)
 
     @property
     def weights(self) -> Array:
@@ -60,6 +70,16 @@ class Sample:
         if function not in self._unweighted:
             self._unweighted[function] = function(self)
         return self._unweighted[function]
+
+    def by_weights(self, function: Callable[["Sample"], Value]) -> Value:
+        """Return the value of a function that depends on the weights, and keep it."""
+        if function not in self._weighted:
+            self._weighted[function] = function(self)
+        return self._weighted[function]
+
+    @cached_property
+    def _weighted(self) -> dict[object, Any]:
+        return {}
 
     @property
     def fits(self) -> RunFits:

@@ -10,13 +10,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
+from cma_neuro.mediation.core.confounding import Ratio
 from cma_neuro.mediation.core.drawn_studies import Truth
 from cma_neuro.mediation.core.moments import tau_from_delta
 from cma_neuro.mediation.estimators.identification import (
     STRONG_P,
     STRONG_PARTICIPANTS,
     STRONG_WIDTH,
-    fieller_bounds,
+    delta_interval,
 )
 
 #: A study is large enough if it identifies δ this often.
@@ -52,8 +53,8 @@ def identification_chance(truth: Truth, runs: float, trials: float, sizes: Array
     covariance, draws = root @ root.T, root @ np.random.default_rng(0).standard_normal((2, _DRAWS))
     n = sizes[:, None] - 1
     denominator, numerator = mean[:, None, None] + draws[:, None] / np.sqrt(n)
-    variances = (covariance[0, 0] / n, covariance[0, 1] / n, covariance[1, 1] / n)
-    lower, upper = fieller_bounds(numerator, denominator, variances, n + 1)
+    variances = (covariance[1, 1] / n, covariance[0, 0] / n, covariance[0, 1] / n)
+    lower, upper = delta_interval(Ratio(numerator, denominator, *variances), n)
     null_se = k * noise[0, 0] * np.sqrt(2 * np.sum(df * (weight * share) ** 2) / n)
     varies = denominator > -ndtri(STRONG_P) * null_se
     strong = varies & (upper - lower <= STRONG_WIDTH)

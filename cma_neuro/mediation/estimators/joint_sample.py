@@ -1,44 +1,8 @@
-"""Several mediators in one model: M_j = A_j Z + e_j, and R = C Z + Σ B_j M_j + e.
-
-With the other mediators' errors held fixed, each mediator obeys the paper's model. So its δ is the
-partial correlation of e_j with e, and the estimators of one mediator apply, with the mediators on
-a leading axis. Only nc's equation, bg's errors and the direct effect tie them together.
-"""
-
-from dataclasses import dataclass
-from pkgutil import resolve_name
+"""How the errors of several mediators in one model depend on their likeness to each other."""
 
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.config.methods import METHODS
-from cma_neuro.mediation.core.estimates import Estimates
-from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.sample import Sample
-
-
-@dataclass(frozen=True, kw_only=True)
-class JointSample(Sample):
-    """`moments` are each mediator's with the others held fixed, stacked."""
-
-    together: RunMoments  #: of Z, the first mediator, R, the other mediators and the background
-
-    def estimate(self, name: str) -> Estimates:
-        """Each parameter as (mediator, replicate). C is what passes through none of them."""
-        if name not in self.estimates:
-            method = METHODS[name]
-            assert method.joint, f"the settings refuse {name} for a joint model"
-            estimator = resolve_name(f"cma_neuro.mediation.{method.joint}")
-            with np.errstate(all="ignore"):
-                found = estimator(self, method.assumed_delta(self.delta))
-            self.estimates[name] = with_direct_effect(found)
-        return self.estimates[name]
-
-
-def with_direct_effect(each: Estimates) -> Estimates:
-    """C becomes what bypasses all the mediators. The variances of what bypasses one are dropped."""
-    kept = {name: values for name, values in each.items() if not name.endswith("2_C")}
-    return kept | {"C": each["C_total"] - each["AB_difference"].sum(axis=0)}
 
 
 def variance_inflation(covariance: Array) -> Array:

@@ -2,88 +2,95 @@
 
 Least squares gives each run c = C − τ k A. True A and C vary independently, so with x = k Â
 
-    τ = −cov(Â, c) / (cov(Â, x) − sampling noise).
+    (cov(Â, x) − sampling noise) τ = −(cov(Â, c) − sampling noise).
 
-Left in, the noise would shrink δ toward 0 by Â's reliability.
+Left in, the noise would shrink δ toward 0 by Â's reliability. With several mediators in one model,
+c = C − Σ τ_j k_j A_j, and there is one such equation for each (Reardon and Raudenbush, 2013, with
+runs for sites). They settle τ_j only if A_j varies in a way that the other mediators' A do not.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.core.estimates import B_STATISTIC, Estimates
-from cma_neuro.mediation.core.moments import DELTA_EDGE, delta_from_tau, tau_from_delta
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import two_stage
+from cma_neuro.mediation.core.confounding import TAU_EDGE
+from cma_neuro.mediation.core.resampling import Scheme, replicate_covariance
 
-TAU_EDGE = tau_from_delta(DELTA_EDGE)
-REWEIGHTINGS = 3
+_REWEIGHTINGS = 3
 # Keeps the weights defined where A varies at neither level.
 _MIN_RELIABILITY = 1e-3
+#: Another mediator's τ is eliminated by half where its denominator's squared t statistic is this.
+_DAMPING = 4.0
 _TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The moment equation at both levels: within participants first, then between them."""
+    """The moment equation at both levels: within participants first, then between them.
+
+    After the axes that are named here, arrays are shaped (level, ..., replicate).
+    """
 
     df: Array
-    numerator: Array
-    denominator: Array
-    reliability: Array  #: share of the variance of the estimated A that is not sampling noise
-    cc: Array
-    cx: Array
-    xx: Array
+    numerator: Array  #: (mediator)
+    denominator: Array  #: (mediator, mediator)
+    reliability: Array  #: (mediator): the share of Â's variance that is not sampling noise
+    products: Array  #: (variable, variable): of the deviations of c, and then of each x
 
-    def first_replicate(self) -> "Levels":
-        """The terms of the whole sample, which a jackknife keeps as its first replicate."""
-        return Levels(*(getattr(self, field.name)[..., :1] for field in fields(self)))
+    def combine(self) -> tuple[Array, Array]:
+        """Return the numerator and the denominator of τ, with each level at its best weight."""
+        numerator, denominator = self._combine_at(np.zeros_like(self.numerator[:, 0]))
+        for _ in range(_REWEIGHTINGS):
+            numerator, denominator = self._combine_at(solve_tau(numerator, denominator))
+        return numerator, denominator
 
-    def weights(self, tau: Array | float) -> Array:
-        """Each level's share: A's reliability over the variance of C there."""
-        squares = self.cc + tau * (2 * self.cx + tau * self.xx)
+    def _combine_at(self, tau: Array) -> tuple[Array, Array]:
+        """Weigh each level by A's reliability over the variance that C has there at this τ."""
+        to_c = np.concatenate([np.ones_like(tau[:1]), tau])
+        squares = np.einsum("a...,abl...,b...->l...", to_c, self.products, to_c)
         squares = np.maximum(squares, 1e-12 * squares.sum(axis=0) + _TINY)
-        weights = np.maximum(self.reliability, _MIN_RELIABILITY) * self.df / squares
-        return weights / weights.sum(axis=0)
-
-    def best_weights(self) -> Array:
-        weights = self.weights(0.0)
-        for _ in range(REWEIGHTINGS):
-            weights = self.weights(solve(*self.combined(weights)))
-        return weights
-
-    def combined(self, weights: Array) -> tuple[Array, Array]:
-        """Numerator and denominator of τ."""
-        return (weights * self.numerator).sum(axis=0), (weights * self.denominator).sum(axis=0)
-
-    def delta(self) -> Array:
-        return delta_from_tau(solve(*self.combined(self.best_weights())))
+        weights = np.maximum(self.reliability.mean(axis=0), _MIN_RELIABILITY) * self.df / squares
+        weights = weights / weights.sum(axis=0)
+        return (weights * self.numerator).sum(axis=1), (weights * self.denominator).sum(axis=2)
 
 
-def solve(numerator: Array, denominator: Array) -> Array:
-    """τ. It runs to an edge as the denominator falls to 0, and stays there below 0."""
+def solve_ratio(numerator: Array, denominator: Array) -> Array:
+    """Return one mediator's τ. It runs to an edge as the denominator falls to 0 or below."""
     return numerator / np.maximum(denominator, abs(numerator) / TAU_EDGE + _TINY)
 
 
-def reliability(spread: Array, noise: Array) -> Array:
-    return np.maximum(spread - noise, 0) / np.maximum(spread, _TINY)
+def solve_tau(numerator: Array, denominator: Array) -> Array:
+    """Return each mediator's τ. Along a direction in which A does not vary, it runs to an edge."""
+    if len(numerator) == 1:  # its own singular value, and far quicker for many voxels
+        return solve_ratio(numerator, denominator[0])
+    failed = ~np.isfinite(denominator.sum(axis=(0, 1)))
+    left, sizes, directions = np.linalg.svd(np.where(failed, 0, denominator).transpose(2, 0, 1))
+    sign = np.sign(np.einsum("rak,rka->rk", left, directions))
+    along = sign * np.einsum("rak,ar->rk", left, numerator)
+    smallest = abs(along) * abs(directions).max(axis=-1) / TAU_EDGE + _TINY
+    tau = np.einsum("rk,rka->ar", along / np.maximum(sign * sizes, smallest), directions)
+    return np.where(failed, np.nan, np.clip(tau, -TAU_EDGE, TAU_EDGE))
 
 
-def null_tau(sample: Sample) -> Array:
-    """The τ at which B is zero."""
-    sums = sample.totals.between
-    return sums["b"].sum(axis=0) / sums["k"].sum(axis=0)
+def separate_equations(
+    numerator: Array, denominator: Array, tau: Array, scheme: Scheme, size: Array
+) -> tuple[Array, Array]:
+    """Return a ratio for each mediator's τ alone, with the other mediators' eliminated.
 
-
-def estimates_from(levels: Levels, sample: Sample) -> Estimates:
-    """The effects at the δ that solves the equation, and the statistic that a search tests for B.
-
-    B is a ratio, with tails far heavier than the normal's where A is unreliable. The equation's
-    value at the τ that makes B zero has B's sign and is a smooth function of means, so its t
-    statistic stays calibrated (Anderson and Rubin's test). Each replicate has its own weights for
-    the two levels: holding them fixed understates the spread.
+    The equations end in the axes (model, replicate), and only one model can have several mediators.
+    Replicate 0 is the whole sample of `size` participants, whose solution is `tau`.
     """
-    tau = null_tau(sample)
-    numerator, denominator = levels.combined(levels.weights(tau))
-    return two_stage.estimate(sample, levels.delta()) | {B_STATISTIC: tau * denominator - numerator}
+    if len(numerator) == 1:
+        return numerator, denominator[0]
+    matrix, replicates = denominator[:, :, 0, 0], denominator[:, :, 0, 1:]
+    rows = np.eye(len(matrix))
+    for own, others in enumerate(rows == 0):
+        block, varied = (x[np.ix_(others, others)] for x in (matrix, replicates))
+        noise = replicate_covariance(varied[:, None], varied, scheme, size).sum(axis=-1)
+        # Where the others' A hardly vary, eliminating them would add noise and remove nothing.
+        damped = np.nan_to_num(block @ block.T + _DAMPING * noise)
+        rows[own, others] = -matrix[own, others] @ block.T @ np.linalg.pinv(damped)
+    misses = numerator - np.einsum("ab...,b...->a...", denominator, tau)
+    slopes = np.einsum("ab,ba...->a...", rows, denominator)
+    return np.tensordot(rows, misses, 1) + slopes * tau, slopes

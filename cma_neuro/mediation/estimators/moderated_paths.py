@@ -12,7 +12,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.estimates import Estimates, effects
 from cma_neuro.mediation.core.moments import RunFits, delta_from_tau
 from cma_neuro.mediation.core.one_way import OneWay, fit_variances
-from cma_neuro.mediation.core.resampling import bootstrap_weights, weighted_sums
+from cma_neuro.mediation.core.resampling import weighted_sums
 
 _REFITS = 3
 #: Beyond this ratio of ψ² to λ² the weights no longer change, but rounding error would.
@@ -75,16 +75,6 @@ class Grouping(NamedTuple):
         shares = np.square(np.einsum("a,agn->gn", point @ inverse, design)).sum(axis=0)
         return max(float(shares.sum() ** 2 / np.square(shares).sum()), 2.0)
 
-    def bootstrap(self, present: Array, n_boot: int, seed: int) -> Array:
-        """The whole sample, then replicates. Groups of different people each keep their size."""
-        has = self.people(present)
-        if self.position is not None or has.sum(axis=0).max() > 1:
-            has = np.atleast_2d(has.any(axis=0))
-        weights = np.ones((1 + n_boot, has.shape[1]))
-        for index, people in enumerate(has):
-            weights[1:, people] = bootstrap_weights(people.sum(), n_boot, seed * len(has) + index)
-        return weights
-
 
 class Paths(NamedTuple):
     """Least-squares slopes, each shaped (coefficient, replicate); see `RunFits`."""
@@ -107,11 +97,16 @@ class Paths(NamedTuple):
             found += [grouping.coefficients(each, present, weights, ratios) for each in alike]
         return cls(*found)
 
-    def at(self, point: Array) -> "Paths":
-        return Paths(*(point @ values for values in self))
+    def at(self, points: Array) -> "Paths":
+        """Return the paths at these points, which then are the first axis."""
+        return Paths(*(points @ values for values in self))
+
+    def tau_at(self, b: Array) -> Array:
+        """Return the τ at which B is `b`."""
+        return (self.b - b) / self.k
 
     def effects(self, tau: Array | float) -> Estimates:
-        """Of paths at one point (Theorems 1 and 2)."""
+        """Return the effects of paths at some points (Theorems 1 and 2)."""
         b, c = self.b - tau * self.k, self.c + tau * self.x
         return effects(delta_from_tau(tau), self.a, b, c, self.total)
 

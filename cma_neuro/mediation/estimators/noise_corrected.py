@@ -6,32 +6,29 @@ out, and precise runs count for more. These adjustments are fitted once: to firs
 errors do not reach the equation, so replicates need only reweigh each participant's terms.
 """
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from cma_neuro.arrays import Array
+from cma_neuro.mediation.core.confounding import Confounding
 from cma_neuro.mediation.core.estimates import Estimates
-from cma_neuro.mediation.core.moments import RunMoments
+from cma_neuro.mediation.core.moments import RunMoments, delta_from_tau
 from cma_neuro.mediation.core.resampling import weighted_sums
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import two_stage
-from cma_neuro.mediation.estimators.levels import Levels, estimates_from, null_tau, reliability
-from cma_neuro.mediation.estimators.run_comparison import (
-    A,
-    C,
-    Deviations,
-    X,
-    compare_runs,
-    uses_scatter,
-)
+from cma_neuro.mediation.estimators.levels import Levels, separate_equations, solve_tau
+from cma_neuro.mediation.estimators.run_comparison import Deviations, compare_runs, uses_scatter
 
 #: A direction in which the background's true variance is under so many standard errors is left
 #: alone: adjusting for it would add noise and remove nothing.
 _EVIDENT = 2.0
 #: In a single blocked run, Â may have this many times the noise that the residuals show.
 _BLOCK_MARGIN = 3.0
+_TINY = 1e-300
 
 #: Within participants, and between them.
 BothLevels = tuple[Deviations, Deviations]
@@ -40,89 +37,143 @@ BothLevels = tuple[Deviations, Deviations]
 class Terms(NamedTuple):
     """Each participant's share of the sums, shaped (..., level, data set, participant)."""
 
-    observed: Array  #: weighted products of the deviations of a, c and x, on the first two axes
+    #: Weighted products of the deviations of each a, of c and of each x, on two further first axes.
+    observed: Array
     noise: Array  #: what sampling noise adds to them
     df: Array
     weight: Array
     widening: Array  #: gives the terms back the spread that fitting the adjustments took from them
-    p_a_varies: Array  #: of each level; no last axis
-
-    def widened(self, per_participant: Array) -> Array:
-        mean = per_participant.mean(axis=-1, keepdims=True)
-        return mean + self.widening * (per_participant - mean)
+    p_levels: Array  #: of each level's test that the first mediator's A varies; no last axis
 
     def levels(self, weights: Array) -> Levels:
-        """The equation of one mediator, for each row of participant `weights`."""
-        observed, noise = self.observed, self.noise
-
-        def total(per_participant: Array) -> Array:
-            return weighted_sums(per_participant, weights)
-
-        df = np.where(self.df.sum(axis=-1, keepdims=True) > 0.5, total(self.df), 0)
+        """Sum the terms into the moment equation, for each row of participant `weights`."""
+        count = len(self.observed) // 2
+        a, c_and_x, own = slice(count), slice(count, None), np.arange(count)
+        true = self.observed[a, c_and_x] - self.noise[a, c_and_x]
+        mean = true.mean(axis=-1, keepdims=True)
+        equation = weighted_sums(mean + self.widening * (true - mean), weights)
+        df = weighted_sums(self.df, weights) * (self.df.sum(axis=-1, keepdims=True) > 0.5)
+        spread, noise = (weighted_sums(x[own, own], weights) for x in (self.observed, self.noise))
         return Levels(
             df=df,
-            numerator=total(self.widened(noise[A, C] - observed[A, C])),
-            denominator=total(self.widened(observed[A, X] - noise[A, X])),
-            reliability=reliability(total(observed[A, A]), total(noise[A, A])) * (df > 0),
-            cc=total(observed[C, C]),
-            cx=total(observed[C, X]),
-            xx=total(observed[X, X]),
+            numerator=-equation[:, 0],
+            denominator=equation[:, 1:],
+            reliability=np.maximum(spread - noise, 0) / np.maximum(spread, _TINY),
+            products=weighted_sums(self.observed[c_and_x, c_and_x], weights),
         )
 
-    def combined_p(self) -> Array:
-        """The two levels are independent, so their tests are combined by Fisher's rule."""
-        evidence = -2 * np.nansum(np.log(np.maximum(self.p_a_varies, 1e-300)), axis=0)
-        n_tests = np.isfinite(self.p_a_varies).sum(axis=0)
+    def reliability(self) -> Array:
+        """Return that of the first mediator's Â at each level; NaN at one that has no runs."""
+        levels = self.levels(np.ones((1, self.df.shape[-1])))
+        return np.where(levels.df > 0, levels.reliability[0], np.nan)[..., 0]
+
+    def p_a_varies(self) -> Array:
+        """Combine the two levels' tests, which are independent, by Fisher's rule."""
+        evidence = -2 * np.nansum(np.log(np.maximum(self.p_levels, _TINY)), axis=0)
+        n_tests = np.isfinite(self.p_levels).sum(axis=0)
         return np.nan_to_num(chdtrc(2 * n_tests, evidence), nan=1.0)
 
     def true_covariance(self, n_runs: Array) -> Array:
-        """Of the variables over all runs, without sampling noise."""
+        """Return the variables' covariance over all runs, without sampling noise."""
         by_level = (self.observed - self.noise).sum(axis=-1) / self.weight.sum(axis=-1)
         # A participant's mean holds a share of the variance between their runs already.
         return np.nan_to_num(by_level[:, :, 0]) * (1 - 1 / n_runs) + by_level[:, :, 1]
 
 
 class TippingPoints(NamedTuple):
-    """What would produce the whole of the indirect effect without any mediation."""
+    """What would produce the whole of each mediator's indirect effect without any mediation."""
 
     gain: Array  #: a gain on both responses, as a coefficient of variation; NaN if none would
     correlation: Array  #: of A with C over runs; NaN if A or C shows no true variation
 
 
-def estimate(sample: Sample, delta: float | None) -> Estimates:
-    if delta is not None:
-        return two_stage.estimate(sample, delta)
-    return estimates_from(levels(sample), sample)
+def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
+    """Estimate the effects at `delta`, or at the δ that solves the moment equation."""
+    return two_stage.estimate(sample, estimate_delta(sample) if delta is None else delta)
+
+
+def estimate_delta(sample: Sample) -> Array:
+    """Solve the moment equation for each mediator and replicate."""
+    tau = solve_tau(*levels(sample).combine())
+    return delta_from_tau(tau.reshape(*sample.moments.n.shape[:-2], -1))
 
 
 def levels(sample: Sample) -> Levels:
-    return sample.once(_terms).levels(sample.weights)
+    """Return the moment equation of each replicate."""
+    equation = sample.once(_terms).levels(sample.weights)
+    if sample.together is None:
+        return equation
+    # In these units the matrix is all but symmetric, and free of the mediators' own units.
+    units = sample.fits.scale_ratio.sum(axis=(-2, -1))[:, None, None]
+    numerator, denominator = units * equation.numerator, units[:, None] * equation.denominator
+    return replace(equation, numerator=numerator, denominator=denominator)
 
 
-def a_varies_p(sample: Sample) -> Array:
-    """The p-value for the hypothesis that, after the adjustments, all runs have the same true A."""
-    return sample.once(_terms).combined_p()
+def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
+    """Describe the uncertainty of each mediator's τ, from the replicates of the equation."""
+    count, size = whole.n_joint, np.reshape(count_compared(whole), (1, -1))
+    numerator, denominator = resampled.by_weights(_combined_levels)
+    if resampled.scheme != "jackknife":  # whose first replicate is the whole sample already
+        top, bottom = whole.by_weights(_combined_levels)
+        numerator = np.append(top, numerator.reshape(*top.shape[:-1], -1), axis=-1)
+        denominator = np.append(bottom, denominator.reshape(*bottom.shape[:-1], -1), axis=-1)
+    tau = solve_tau(numerator[..., :1], denominator[..., :1]).reshape(count, size.size, 1)
+    numerator, denominator = separate_equations(
+        numerator.reshape(count, size.size, -1),
+        denominator.reshape(count, count, size.size, -1),
+        tau,
+        resampled.scheme,
+        size,
+    )
+    return Confounding.from_equations(tau[..., 0], numerator, denominator, resampled.scheme, size)
 
 
+def count_compared(sample: Sample) -> Array:
+    """Count the participants that δ rests on: those with trials and with their covariates."""
+    moments = sample.together or sample.moments
+    compared = (moments.n > 0) & ~moments.lacks_covariate
+    return compared.any(axis=-2).sum(axis=-1)
+
+
+def own_terms(sample: Sample) -> list[Terms]:
+    """Return the terms of each of a model's mediators, with the others' A taken out of them."""
+    count = sample.n_joint
+    if count == 1:
+        return [sample.once(_terms)]
+    return [_own_terms(sample, index, np.delete(range(count), index)) for index in range(count)]
+
+
+def p_a_varies_at_all(sample: Sample) -> Array:
+    """Test whether each mediator's true A varies between runs, whatever the others' A do."""
+    if sample.n_joint == 1:
+        return np.ravel(sample.once(_terms).p_a_varies())
+    return np.array([_own_terms(sample, index, []).p_a_varies() for index in range(sample.n_joint)])
+
+
+@np.errstate(all="ignore")
 def tipping_points(sample: Sample) -> TippingPoints:
-    """With B = 0, C is the total effect T, and a gain g makes cov(A, T) = g² A T."""
-    n_runs = sample.fits.present.sum(axis=(-2, -1)) / sample.moments.n_participants
-    true, tau = sample.once(_terms).true_covariance(n_runs), null_tau(sample)[..., 0]
-    with_total = true[A, C] + tau * true[A, X]
-    of_total = true[C, C] + tau * (2 * true[C, X] + tau * true[X, X])
-    effects = two_stage.population_effects(sample.totals, 0.0)
+    """Find those of one model's mediators, each with its own B at 0 and the others as estimated.
+
+    If T is then the direct effect, a gain g makes cov(A, T) = g² A T.
+    """
+    count, moments, sums = sample.n_joint, sample.together or sample.moments, sample.totals.between
+    true = sample.once(_terms).true_covariance(np.count_nonzero(moments.n) / moments.n_participants)
+    true = true.reshape(true.shape[:2])
+    null_tau = sums["b"].sum(axis=0) / sums["k"].sum(axis=0)
+    tau = np.where(np.eye(count), null_tau, solve_tau(*levels(sample).combine()).ravel())
+    to_direct = np.column_stack([np.ones(count), tau])
+    covariance = (true[:count, count:] * to_direct).sum(axis=1)
+    variance = (to_direct @ true[count:, count:] * to_direct).sum(axis=1)
+    effects = sample.estimate("nc")
+    direct = effects["C"] + effects["AB_difference"]
     return TippingPoints(
-        np.sqrt(with_total / (effects["A"] * effects["C_total"])[..., 0]),
-        np.clip(with_total / (np.sqrt(true[A, A]) * np.sqrt(of_total)), -1, 1),
+        np.sqrt(covariance / (effects["A"] * direct).ravel()),
+        np.clip(covariance / (np.sqrt(true.diagonal()[:count]) * np.sqrt(variance)), -1, 1),
     )
 
 
-def _terms(sample: Sample) -> Terms:
-    return terms_of(without_further(*compare_runs(sample.moments, sample.fits)), sample.moments)
-
-
-def without_further(runs: Deviations, people: Deviations, n_own: int = 3) -> BothLevels:
-    """Take out the true responses of all variables after the first `n_own`, as mediators."""
+def remove_responses(runs: Deviations, people: Deviations, n_own: int = 3) -> BothLevels:
+    """Take the true responses of all variables after the first `n_own` out of those first ones."""
     if len(runs.values) > n_own:
         slopes, n_fitted = _background_slopes(people, n_own)
         people = _without_background(people, slopes, n_fitted)
@@ -132,7 +183,38 @@ def without_further(runs: Deviations, people: Deviations, n_own: int = 3) -> Bot
     return runs, people
 
 
-def terms_of(both: BothLevels, moments: RunMoments, n_own: int = 3) -> Terms:
+def _combined_levels(sample: Sample) -> tuple[Array, Array]:
+    return levels(sample).combine()
+
+
+def _deviations(sample: Sample) -> BothLevels:
+    moments, fits, count = sample.together, sample.fits, sample.n_joint
+    if moments is None:
+        return remove_responses(*compare_runs(sample.moments, fits))
+    columns = [1, *range(3, count + 2)]
+    squares = moments.products[columns, columns] - fits.a * moments.products[0, columns]
+    alone = squares / (np.maximum(moments.n - moments.absorbed - 1, 1) * fits.zz)
+    inflation = np.where(fits.present > 0, alone / (fits.a_noise + _TINY), 1)
+    both = compare_runs(moments, *(fits[x] for x in range(count)), inflation=list(inflation))
+    return remove_responses(*both, 2 * count + 1)
+
+
+def _terms(sample: Sample) -> Terms:
+    both = sample.once(_deviations)
+    return _sum_terms(both, sample.together or sample.moments, 2 * sample.n_joint + 1)
+
+
+def _own_terms(sample: Sample, index: int, others: Iterable[int]) -> Terms:
+    """Return one mediator's terms in a joint model, without the responses of the `others`."""
+    rows = [index, sample.n_joint, sample.n_joint + 1 + index, *others]
+    runs, people = (
+        level._replace(values=level.values[rows], noise=level.noise[rows][:, rows])
+        for level in sample.once(_deviations)
+    )
+    return _sum_terms(remove_responses(runs, people), sample.together or sample.moments, 3)
+
+
+def _sum_terms(both: BothLevels, moments: RunMoments, n_own: int) -> Terms:
     margin = _BLOCK_MARGIN if moments.blocked and not uses_scatter(moments) else 1
     within, between = (_level_terms(level, margin, n_own) for level in both)
     axes = (2, 2, 0, 0, 0, 0)
@@ -152,7 +234,7 @@ def _level_terms(level: Deviations, margin: float, n_own: int) -> Terms:
     shares = free * level.a_noise
     df_observed = total(shares) ** 2 / total(shares * level.weight * level.a_noise)
     df_noise = total(shares) ** 2 / total(shares**2 / level.noise_df)
-    ratio = observed[A, A].sum(axis=-1) / (margin * noise[A, A].sum(axis=-1))
+    ratio = observed[0, 0].sum(axis=-1) / (margin * noise[0, 0].sum(axis=-1))
     p_value = np.where(total(level.freedom) > 0.5, fdtrc(df_observed, df_noise, ratio), np.nan)
     widening = np.sqrt(1 + level.spent / np.maximum(total(level.freedom), 1))[..., None]
     return Terms(observed, noise, level.freedom.sum(axis=-2), free.sum(axis=-2), widening, p_value)

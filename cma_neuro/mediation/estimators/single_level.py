@@ -57,10 +57,12 @@ def as_draws(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> D
     """
     point = {name: np.ravel(values) for name, values in of_runs(fits, delta).items()}
     errors = standard_errors(fits, delta, known_scales=macc_compatible)
-    se = np.array([[np.sum(errors.get(name, 0.0)) for name in point]])
+    se = np.array([[np.sum(errors.get(name, 0.0))] for name in point])
     if macc_compatible:
-        return replace(Draws.of(point, None, np.inf), standard_errors=se)
+        return replace(
+            Draws.from_estimates(point, None, np.inf), standard_errors=se, is_linear=True
+        )
     # The regressions on the treatment alone have one more than that on the mediator too.
-    df = fits.df.item() - ~np.isin(list(point), (*UNCONFOUNDED, "sigma1"))
-    draws = Draws.of(point, None, fits.df.item())
+    df = fits.df.item() - ~np.isin(list(point), (*UNCONFOUNDED, "sigma1"))[:, None]
+    draws = Draws.from_estimates(point, None, fits.df.item())
     return replace(draws, standard_errors=se * np.sqrt(fits.n.item() / df))

@@ -11,11 +11,11 @@ from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.core.totals import Totals
 
 
-def population_effects(totals: Totals, delta: Array | float) -> Estimates:
-    """The population's effects at a given δ."""
-    tau = tau_from_delta(delta)
+def population_effects(sample: Sample, delta: Array | float) -> Estimates:
+    """Estimate the population's effects at a given δ."""
+    totals, tau = sample.totals, tau_from_delta(delta)
     b, c = totals.mean("B", tau), totals.mean("C", tau)
-    return effects(delta, totals.mean_a, b, c, totals.mean_total)
+    return _with_direct_effect(sample, effects(delta, totals.mean_a, b, c, totals.mean_total))
 
 
 def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
@@ -23,12 +23,25 @@ def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
     totals = sample.totals
     delta = estimate_delta(totals) if delta is None else delta
     if sample.effects_only:
-        return population_effects(totals, delta)
+        return population_effects(sample, delta)
     models = [totals.model(name, tau_from_delta(delta)) for name in "ABC"]
     variances = [fit_variances(model, reml=True) for model in models]
     a, b, c = map(OneWay.mean, models, variances)
     components = variance_components(variances, three_level=bool(totals.runs.max() > 1))
-    return effects(delta, a, b, c, totals.mean_total) | components
+    return _with_direct_effect(sample, effects(delta, a, b, c, totals.mean_total) | components)
+
+
+def estimate_at_b(sample: Sample, b: Array) -> Estimates:
+    """Estimate all else at the δ that gives the population this B."""
+    return estimate(sample, delta_at(sample.totals, b))
+
+
+def _with_direct_effect(sample: Sample, each: Estimates) -> Estimates:
+    """In a joint model, make C what bypasses all mediators, and drop each one's variances of C."""
+    if sample.together is None:
+        return each
+    kept = {name: values for name, values in each.items() if not name.endswith("2_C")}
+    return kept | {"C": each["C_total"] - each["AB_difference"].sum(axis=0)}
 
 
 def log_likelihood(totals: Totals, delta: Array | float) -> Array:
