@@ -95,9 +95,14 @@ class _Errors:
         if draws.confounding and draws.shifted is not None:
             #: (parameter, source, term)
             self.slopes = (draws.shifted - draws.estimates[..., None]).swapaxes(1, 2) / STEP
-            self.centre = self.centre + (self.slopes * draws.confounding.offset).sum(axis=1)
             one = np.ones_like(self.se)
             self.se = (self.margin(one, -1) + self.margin(one, 1)) / 2
+            # Offsets add up in a sum whose errors cancel, and must not carry its interval away.
+            offset, reach = (
+                (self.slopes * draws.confounding.offset).sum(axis=1),
+                CRITICAL_Z * self.se,
+            )
+            self.centre = self.centre + np.clip(offset, -reach, reach)
             # Each part of the variance brings its own degrees of freedom.
             with np.errstate(all="ignore"):
                 share = np.nan_to_num(self.sampling_variance / self.se**2)
