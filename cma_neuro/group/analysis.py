@@ -23,7 +23,6 @@ from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, graded_result
 from cma_neuro.group.tables.declared import makers_of
 from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.background_choice import free_columns
 from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.background.calibration import TooFewControlsError
@@ -134,7 +133,7 @@ class _Question:
     def _search(self) -> tuple[Search, list[Checked]]:
         """The candidates by their grade, and the fits of the top one and of any discoveries."""
         trials, settings, background = self.trials, self.settings, self.trials.background()
-        methods, columns = self._methods(background), free_columns(trials.layout, trials.regions)
+        methods, columns = self._methods(background), trials.candidates
         found, controls = search(background, columns, settings, methods, self.n_jobs)
         self.notices += found.notices
 

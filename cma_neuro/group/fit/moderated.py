@@ -12,7 +12,6 @@ from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import DataError, counted
 from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.column_checks import why_runs_are_mixed
 from cma_neuro.group.trials.moderator_column import Moderator
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
@@ -157,7 +156,7 @@ class ModeratedFit:
         level = f"the level {moderator.levels[fewest]!r} of " if moderator.levels else ""
         remedy = "Add data, merge rare levels, or set them to n/a."
         if moderator.varies_between == "trials":
-            remedy = why_runs_are_mixed(moderator.layout, moderator.name) or (
+            remedy = (
                 "Within a run each level needs six trials, with the treatment varying among them."
                 if moderator.levels
                 else "A run needs nine trials, and the moderator must vary in both conditions."

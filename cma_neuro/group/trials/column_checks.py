@@ -243,8 +243,3 @@ def _name_levels(layout: TrialLayout, levels: Iterable[object]) -> str:
     if name == "trial_type":
         return listing(map(repr, texts), most=4)
     return f"{name} = {listing(texts, most=4)}"
-
-
-def why_runs_are_mixed(layout: TrialLayout, name: str) -> str:
-    """Give the message of `check_mixed_runs`, or "" if there is none."""
-    return "".join(message for _, message in check_mixed_runs(layout, name))
