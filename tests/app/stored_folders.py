@@ -7,6 +7,9 @@ import cma_neuro
 from cma_neuro.report.report_job import ReportJob
 from tests.helpers import only, read, sidecar
 
+#: Earlier releases took nothing of the design out of the residuals.
+WITHOUT_ADJUSTMENTS = "--macc-compatible"
+
 
 def assert_same_values(table, stored, tolerance):
     assert list(table) == list(stored)
@@ -16,6 +19,15 @@ def assert_same_values(table, stored, tolerance):
             assert list(table[name]) == expected, name
         else:
             assert list(table[name].fillna("")) == list(stored[name].fillna("")), name
+
+
+def assert_same_estimates(table, stored):
+    """Compare a refit with a stored result, except for what rests on nc's δ.
+
+    nc now measures the sampling noise otherwise, and these small studies do not identify δ.
+    """
+    rests_on_delta = (stored["method"] == "nc") & ~stored["parameter"].isin(["A", "C_total"])
+    assert_same_values(table[~rests_on_delta], stored[~rests_on_delta], 1e-6)
 
 
 def reopened_report(folder, name, output):

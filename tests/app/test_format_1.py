@@ -10,14 +10,14 @@ import pytest
 
 import cma_neuro
 from cma_neuro.participant.run_record import RunRecord, SeriesRecord
-from tests.app.stored_folders import reopened_report
+from tests.app.stored_folders import WITHOUT_ADJUSTMENTS, reopened_report
 from tests.helpers import REFERENCE, only, read, sidecar, write, write_image
 
 STORED = REFERENCE / "format-1"
 SHARED = ["--treated", "stop", "--outcome", "M1", "--methods", "nc", "kkb", "--name", "again"]
 QUESTIONS = {
     "cma": [*SHARED, "--control", "go", "--mediator", "preSMA", "--n-boot", "20"],
-    "map": [*SHARED, "--mediator", "voxels"],
+    "map": [*SHARED, "--mediator", "voxels", WITHOUT_ADJUSTMENTS],
 }
 
 
