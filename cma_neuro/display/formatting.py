@@ -4,7 +4,7 @@ import math
 
 
 def number(value: float, decimals: int | None = None) -> str:
-    """Three significant digits unless `decimals` is given, with a true minus sign."""
+    """Write three significant digits, or `decimals` places, with a true minus sign."""
     if math.isnan(value):
         return "n/a"
     if decimals is not None:
@@ -17,7 +17,7 @@ def number(value: float, decimals: int | None = None) -> str:
 
 
 def together(*values: float) -> list[str]:
-    """An estimate and its bounds, to the same decimal place: three digits of the largest."""
+    """Write numbers to the same decimal place, which gives the largest three digits."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
     if not 1e-4 <= largest < 1000:
         return list(map(number, values))
@@ -25,7 +25,7 @@ def together(*values: float) -> list[str]:
 
 
 def to_precision(estimate: float, lower: float, upper: float) -> list[str]:
-    """To two digits of the interval's width; more where a bound would otherwise read as 0."""
+    """Round to two digits of the interval's width, or more where a bound would read as 0."""
     if not 1e-4 <= upper - lower < 1000:
         return together(estimate, lower, upper)
     least = max(1 - math.floor(math.log10(upper - lower)), 0)
