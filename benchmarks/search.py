@@ -3,7 +3,7 @@
 Usage: python -m benchmarks.search [--jobs N] [--studies N]
 
 The 99 bystanders respond to the task as the mediator does and share background activity with the
-outcome, but do not affect it. "jackknife" is the test that voxel maps use.
+outcome, but do not affect it. Voxel maps use the same test.
 """
 
 import argparse
@@ -16,37 +16,32 @@ import cma_neuro
 from benchmarks.measure import parallel_map, print_table
 from cma_neuro.simulate import FMRI_LIKE, simulate_trials
 
-TESTS = {"bootstrap": 1000, "jackknife": 0}
-
 
 def study(n_participants, seed):
     trials = simulate_trials(
         FMRI_LIKE, n_participants, n_bystanders=99, seed=[n_participants, seed]
     )
     rows = []
-    for test, n_boot in TESTS.items():
-        options = {"methods": ["nc", "kkb"], "n_boot": n_boot, "seed": seed}
-        estimates = cma_neuro.fit(trials, mediator="all", **options).estimates
-        for method, table in estimates[estimates["parameter"] == "AB_product"].groupby(
-            "method", sort=False
-        ):
-            true = table["mediator"] == "mediator"
-            found, null = table["p_fdr"] <= 0.05, table[~true]
-            rows.append(
-                {
-                    "Test": test,
-                    "Method": method,
-                    "Power": float(found[true].item()),
-                    "Ranked first": float(true.iloc[np.argmax(table["z"].abs())]),
-                    "Bystanders reported": float(found[~true].sum()),
-                    "False discovery rate": found[~true].sum() / max(found.sum(), 1),
-                    "Family-wise error": float((null["p_fwe"] <= 0.05).any()),
-                    **{
-                        f"p < {level}": (null["p_value"] < level).mean()
-                        for level in (0.05, 0.01, 0.001)
-                    },
-                }
-            )
+    estimates = cma_neuro.fit(trials, mediator="all").estimates
+    for method, table in estimates[estimates["parameter"] == "AB_product"].groupby(
+        "method", sort=False
+    ):
+        true = table["mediator"] == "mediator"
+        found, null = table["p_fdr"] <= 0.05, table[~true]
+        rows.append(
+            {
+                "Method": method,
+                "Power": float(found[true].item()),
+                "Ranked first": float(true.iloc[np.argmax(table["z"].abs())]),
+                "Bystanders reported": float(found[~true].sum()),
+                "False discovery rate": found[~true].sum() / max(found.sum(), 1),
+                "Family-wise error": float((null["p_fwe"] <= 0.05).any()),
+                **{
+                    f"p < {level}": (null["p_value"] < level).mean()
+                    for level in (0.05, 0.01, 0.001)
+                },
+            }
+        )
     return pd.DataFrame(rows)
 
 
@@ -57,7 +52,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     results = {
         size: pd.concat(parallel_map(partial(study, size), range(options.studies), options.jobs))
-        .groupby(["Test", "Method"], sort=False)
+        .groupby(["Method"], sort=False)
         .mean()
         for size in (96, 30)
     }

@@ -245,7 +245,6 @@ def test_the_summary_shows_bauers_published_indirect_effect(public_data):
         ((1, 1), {}, [True, True, False, False], "errors, was not measured"),
         ((8, 2), {"delta": 0.3}, [True, True, False, True], "If δ is 0.3, as was assumed"),
         ((8, 2), {"methods": "kkb"}, [True, True, False, False], "errors, was not measured"),
-        ((8, 2), {"methods": "kkb", "n_boot": 0}, [True, True, False, False], "Nothing can be"),
         (
             (8, 2),
             {"methods": "kkb", "mediator": "all"},

@@ -85,10 +85,11 @@ def test_what_rests_on_an_unidentified_delta_is_marked_or_withheld():
     marked = {
         line.split()[0]: " ?" in line
         for line in str(result).splitlines()[::-1]
-        if "  none" in line or "  strong" in line
+        if "  none" in line.strip() or "  strong" in line.strip()
     }
     assert marked == {"m0": True, "m1": False, "m2": True, "m3": True, "all": True, "direct": True}
     assert "through m1 survives" in result.claim and "together" not in result.claim
+    assert result.joint.query("parameter == 'AB_product'")["p_value"].min() > 0.05
     drawn = words_in(result.plot("paths"))
     assert drawn.count("B = ?") == 3 and "C = ?" in drawn
 
@@ -96,7 +97,6 @@ def test_what_rests_on_an_unidentified_delta_is_marked_or_withheld():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"n_boot": 0}, "Nothing can be claimed without intervals"),
         ({"delta": 0.1}, "If δ is 0.1, as was assumed, all together"),
         ({"methods": "kkb", "participant": None}, "If there is no confounding"),
     ],

@@ -61,7 +61,6 @@ def test_the_methods_text_says_how_it_was_fitted(table, moderator, how, adjusted
     text = " ".join(moderation_sentences(fit(table, moderator=moderator, methods="kkb", n_boot=20)))
     assert how in text and ("adjusted for it within runs" in text) == adjusted
     assert ("at the moderator's mean" in text) == (moderator != "site")
-    assert ("resampled within groups" in text) == (moderator == "site")
 
 
 def test_three_levels_are_said_to_differ_only_in_the_pairs_that_do():
@@ -69,13 +68,9 @@ def test_three_levels_are_said_to_differ_only_in_the_pairs_that_do():
     third = trials["participant"] % 3
     trials["site"] = np.array(["a", "b", "c"])[third]
     trials["mediator"] += 4 * trials["treatment"] * (third == 2)
-    text, bare = (
-        " ".join(str(fit(trials, moderator="site", methods="kkb", n_boot=n)).split())
-        for n in (100, 0)
-    )
+    text = " ".join(str(fit(trials, moderator="site", methods="kkb")).split())
     said = text.partition("on mediator, differs for ")[2].partition(". ")[0]
     assert [pair in said for pair in ("c - a", "c - b", "b - a")] == [True, True, False]
-    assert "cannot be compared without intervals" in bare and "differs for" not in bare
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_the_report_works_offline_and_answers_on_its_first_screen(browser, analy
         page.locator("figure").count()
         == page.locator("figcaption").count()
         == len(list(analysed.glob("figures/*.svg")))
-        == 14
+        == 13
     )
     assert (
         open_page(browser, only(analysed, "sub-01_quality.html"), width).locator("svg").count() == 4
@@ -109,7 +109,7 @@ def test_a_browser_shows_such_names_and_runs_nothing(browser, hostile):
 
 def test_the_methods_follow_the_settings(hostile):
     text, _ = words_and_addresses(hostile[0])
-    for words in ("Mumford JA", "AR(2)", "fixed at -0.3", "above 0.5 mm", "30 bootstrap resamples"):
+    for words in ("Mumford JA", "AR(2)", "fixed at -0.3", "above 0.5 mm", "from a jackknife"):
         assert words in text
     assert "Rissman" not in text
 
@@ -133,13 +133,6 @@ def test_every_kind_of_analysis_gets_a_report(cli, tmp_path, size, options):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_p_value_at_the_floor_of_the_controls_is_given_as_a_bound(cli, tmp_path):
-    table = write(tmp_path / "trials.tsv", simulate_trials(n_participants=12, n_background=59))
-    options = ["--background", "all", "--methods", "bg", "--n-boot", "400"]
-    assert cli(table, tmp_path / "out", *options, main=fit.main).code == 0
-    assert f"<td>≤ {2 / 60:.3f}</td>" in only(tmp_path / "out", "*_report.html").read_text()
-
-
 def test_a_second_table_is_not_called_an_option(cli, tmp_path):
     done = cli(tmp_path / "a.tsv", tmp_path / "b.tsv", "out", main=fit.main)
     assert "out is one argument too many" in done.err
@@ -150,6 +143,7 @@ def test_a_result_draws_its_figures_for_a_notebook():
         simulate_trials(FMRI_LIKE, 8, 3, 30, n_bystanders=2),
         mediator="all",
         background="all",
+        bootstrap="participant",
         n_boot=20,
     )
     for name in FIGURES:

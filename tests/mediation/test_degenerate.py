@@ -130,7 +130,10 @@ def test_three_participants_are_the_fewest_that_estimate_delta(trials):
     by_default = cma_neuro.fit(trials.query("participant <= 2"))
     assert by_default.description.methods == ["kkb"]
     assert "method_left_out" in codes(by_default)
-    assert fit(trials.query("participant <= 2"), delta=0.2).identification.verdict == "none"
+    # Without one of two, no variance between participants is left to give an interval.
+    assumed = cma_neuro.fit(trials.query("participant <= 2"), methods=ALL, delta=0.2, n_boot=8)
+    assert assumed.identification.verdict == "none"
+    assert np.isfinite(assumed.estimates.query("parameter == 'AB_product'")["ci_lower"]).all()
 
 
 def test_one_participant_s_runs_become_the_units():

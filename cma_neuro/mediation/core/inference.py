@@ -120,8 +120,13 @@ class _Errors:
         if confounding := self.draws.confounding:
             lower, upper = confounding.limits(t[:, None])
             rises = np.broadcast_to(side, t.shape)[:, None] * self.slopes > 0
-            shifts = self.slopes * abs(np.where(rises, upper, lower) - confounding.value)
-            products = shifts[:, None] * confounding.correlation * shifts[:, :, None]
+            limits = np.where(rises, upper, lower)
+            shifts = self.slopes * abs(limits - confounding.value)
+            products = shifts[:, None] * shifts[:, :, None]
+            # A source that could lie anywhere up to its edge cancels no other source's error.
+            is_open = abs(limits) >= confounding.edge
+            either = is_open[:, None] | is_open[:, :, None]
+            products = np.where(either, abs(products), products * confounding.correlation)
             squares = squares + np.maximum(products.sum(axis=(1, 2)), 0)
         return np.sqrt(squares)
 
