@@ -5,6 +5,7 @@ import numpy as np
 from cma_neuro.bids.confounds import MOTION
 from cma_neuro.glm.beta_estimator import BetaEstimator
 from cma_neuro.glm.design import Events, build_design, cosine_drift
+from cma_neuro.glm.effects import code_effects
 from cma_neuro.settings import TrialModel
 from cma_neuro.simulate.scanner import TRIAL_DURATION
 
@@ -18,5 +19,6 @@ def scanned_betas(amplitudes, treated, scanner, rng, glm="lsa"):
     confounds |= cosine_drift(len(scan.times), scanner.repetition_time, model.high_pass)
     kept = np.ones(len(scan.times), bool)
     design = build_design(scan.times, events, events.subset([]), confounds, kept)
-    estimator = BetaEstimator(design, glm=glm, ridge=model.ridge, ar_order=model.ar_order)
+    effects = code_effects(design.trials.types, design.trials.types)
+    estimator = BetaEstimator(design, effects, glm=glm, ridge=model.ridge, ar_order=model.ar_order)
     return estimator.betas(scan.series, estimator.partial_autocorrelations(scan.series))

@@ -34,13 +34,13 @@ from benchmarks.measure import (
 from benchmarks.peers import macc_seconds
 from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.bids.discovery import find_runs
-from cma_neuro.config.options import TrialModelOptions
 from cma_neuro.glm.beta_estimator import BetaEstimator
 from cma_neuro.glm.design import Events, build_design, cosine_drift
+from cma_neuro.glm.effects import code_effects
 from cma_neuro.participant.region_series import ExtractionJob
 from cma_neuro.regions.catalogue import _locate_in_volume
 from cma_neuro.regions.images import volume_bytes
-from cma_neuro.settings import RegionSettings
+from cma_neuro.settings import RegionSettings, TrialModel
 from cma_neuro.simulate import simulate_trials
 
 _MASKER = (
@@ -192,7 +192,8 @@ def betas(folder):
         trials = Events(*(events[name].to_numpy() for name in events))
         confounds = dict(enumerate(motion.T)) | cosine_drift(300, 2, 128)
         design = build_design(times, trials, trials.subset([]), confounds, np.ones(300, bool))
-        model = BetaEstimator(design, glm=glm, ridge=TrialModelOptions.ridge, ar_order=1)
+        effects, usual = code_effects(design.trials.types, design.trials.types), TrialModel()
+        model = BetaEstimator(design, effects, glm=glm, ridge=usual.ridge, ar_order=usual.ar_order)
         model.betas(series[:, :regions], model.partial_autocorrelations(series[:, :regions]))
 
     def nilearn_fit(types):

@@ -22,10 +22,11 @@ from benchmarks.measure import hardware, print_table, run_parts
 from cma_neuro.simulate import Scanner, simulate_trials
 
 TR = 2.0
+STOPS = ["timing", "wrong_events"]
 #: Words that only the warnings about timing have.
 TIMING_WORDS = (
     "the events say",
-    "seem to",
+    "fit better with",
     "tied to the events",
     "than the canonical",
     "slip",
@@ -34,7 +35,7 @@ TIMING_WORDS = (
 
 
 def trial_betas(series, events, repetition_time=TR, confounds=None, **options):
-    options = {"slice_time_ref": 0.5, "scaling": "none"} | options
+    options = {"slice_time_ref": 0.5, "scaling": "none", "accept": STOPS} | options
     with warnings.catch_warnings(action="ignore"):
         return cma_neuro.trial_betas(series, events, repetition_time, confounds, **options)
 
@@ -96,7 +97,7 @@ def _warned(study, seed):
     for name, fault in FAULTS.items():
         stated = [each.assign(onset=fault(each["onset"])) for each in events]
         texts = timing_warnings(trial_betas(series, stated, confounds=confounds))
-        cause = {"3 s early": "s later", "3 s late": "s earlier", "in volumes": "count volumes"}
+        cause = {"3 s early": "s later", "3 s late": "s earlier", "in volumes": "onsets multiplied"}
         found[name] = any(cause.get(name, "") in text for text in texts)
     return found
 
@@ -166,7 +167,7 @@ def _effects(seed, n_regions=6):
         events.append(run_events)
     effects = []
     for hrf in ("canonical", "fitted"):
-        betas = trial_betas(series, events, hrf=hrf)
+        betas = trial_betas(series, events, hrf=hrf, treatment="treated")
         means = betas.filter(like="region").groupby(betas["treated"]).mean().to_numpy()
         effects.append((means[1] - means[0]).reshape(len(NOISES), -1, n_regions).mean(axis=2))
     return effects
@@ -240,7 +241,7 @@ def haxby(*_):
         moved = [each.assign(onset=each["onset"] + shift) for each in events]
         betas = trial_betas(series, moved, 2.5, motion, scaling="psc")
         shares = pd.DataFrame(betas.attrs["regions"]).groupby("region")["explained"].mean()
-        said = [text.partition(",")[0] for text in timing_warnings(betas)]
+        said = [text.partition(". ")[0] for text in timing_warnings(betas)]
         rows.append({"onsets moved": f"{shift} s", "most explained": shares.max(), "says": said})
     print_table("Haxby's 12 runs", rows, digits=2)
 

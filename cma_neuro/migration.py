@@ -49,6 +49,7 @@ RETIRED_METHODS: dict[str, dict[str, Any]] = {
 
 #: Doubts by the code of their warning.
 RETIRED_DOUBTS = {
+    "rehearsal": RetiredDoubt("the trial model gets known responses wrong in this design"),
     "uncompared": RetiredDoubt(
         "the mediator was not compared with the regions most like it", ("bg",), last_format=2
     ),
@@ -93,6 +94,10 @@ def upgrade_run_record(sidecar: Sidecar) -> Sidecar:
         sidecar = _upgrade_run_record_1(sidecar)
     if "Timeseries" not in sidecar:  # only a trial table has a trial model
         return sidecar
+    if sidecar["FormatVersion"] < 4:
+        # No effect was free, but the record says how much of the trial types' came back.
+        recovery = sidecar.get("Quality", {}).get("ConditionRecovery", {})
+        sidecar = sidecar | {"KeepsEffects": min(recovery.values(), default=1) >= 0.9}
     return sidecar | {"Settings": FORMER_TRIAL_MODEL | _drop(sidecar["Settings"], RETIRED_OPTIONS)}
 
 

@@ -3,4 +3,4 @@
 __version__ = "0.4.0.dev0"
 
 #: Raised whenever an older release could misread a derivatives folder that this one writes.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4

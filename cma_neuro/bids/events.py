@@ -11,11 +11,11 @@ from cma_neuro.arrays import Array
 from cma_neuro.bids.split_trials import (
     STANDARD_COLUMNS,
     Rows,
-    about_trailing,
     fill_trials,
     infer_trials,
     with_gaps_marked,
 )
+from cma_neuro.bids.trial_parts import find_trial_parts
 from cma_neuro.config.limits import MAX_EVENTS_PER_RUN, MAX_TRIALS_PER_RUN, check_limit
 from cma_neuro.errors import DataError, UsageError, counted, listing
 from cma_neuro.files.columns import is_among, match_name, numbers
@@ -24,8 +24,6 @@ from cma_neuro.glm.design import Events
 from cma_neuro.settings import TrialModel
 
 _TIMES = ("onset", "duration")
-#: Events less than this many seconds apart have responses that the model can hardly tell apart.
-_CLOSE = 1.0
 _SCAN_LABEL = re.compile(r"(run|scan|ses(sion)?|sub(j|ject)?|participant)_?(id|n[or]|num(ber)?)?")
 
 
@@ -148,8 +146,10 @@ class RunEvents:
             np.nan_to_num(durations, nan=model.default_duration or 0.0),
             types.to_numpy(dtype=str),
         )
+        is_part, about_parts = _find_parts(table, events, modelled & ~untimed, is_trial, source)
+        warnings += about_parts
+        modelled, is_trial = modelled & ~is_part, is_trial & ~is_part
         placed = is_trial & (problems == "")
-        warnings += _trailing_types(events.subset(placed))
         return cls(
             table=table.set_axis(np.arange(1, len(table) + 1))[is_trial],
             problems=problems[is_trial],
@@ -172,6 +172,20 @@ class RunEvents:
             )
 
 
+def _find_parts(
+    table: pd.DataFrame, events: Events, timed: Array, is_trial: Array, source: object
+) -> tuple[Array, list[str]]:
+    """Mark those of the `timed` rows that copy another row or describe a trial, with notes."""
+    is_part, notes = np.zeros(len(table), bool), []
+    if len(np.unique(events.onsets[timed])) < timed.sum():
+        is_part = timed & table.astype(str).duplicated().to_numpy()
+    if is_part.any():
+        notes.append(f"Left out {counted(int(is_part.sum()), 'row')} that only copied another.")
+    rest = timed & ~is_part
+    is_part[rest], about_others = find_trial_parts(events.subset(rest), is_trial[rest], source)
+    return is_part, notes + about_others
+
+
 def _respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
     """A warning where a type such as 1.1 matches only 1.10, which may be another type."""
     return [
@@ -181,25 +195,3 @@ def _respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
         for found in types[is_among(types, [level])].unique()
         if isinstance(found, str) and found.casefold() != level.casefold()
     ]
-
-
-def _trailing_types(trials: Events) -> list[str]:
-    """A warning for each type, such as a button press, that is mostly part of another's trials."""
-    order = np.argsort(trials.onsets, kind="stable")
-    onsets, types = trials.onsets[order], trials.types[order]
-    close = np.diff(onsets, prepend=-np.inf) < _CLOSE
-    # In a rapid stream every event is close to the last, and none is part of another.
-    trails = close & ~np.roll(close, 1) & (types != np.roll(types, 1))
-    warnings = []
-    for name in np.unique(types[trails]).tolist():
-        trailing = trails & (types == name)
-        if trailing.sum() < max(3, 0.75 * np.sum(types == name)):
-            continue
-        leaders = np.unique(np.roll(types, 1)[trailing]).tolist()
-        warnings.append(
-            f"{about_trailing(name)}, but start within {_CLOSE:g} s of "
-            f"those of type {listing(map(repr, leaders), most=4)}. The two share one response, "
-            "so effects may be far too large or too small. If they are part of those trials, "
-            "leave them out with --ignore-trial-types."
-        )
-    return warnings

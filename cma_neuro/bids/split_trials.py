@@ -140,11 +140,6 @@ def fill_trials(
     return table, warnings
 
 
-def about_trailing(trial_type: str) -> str:
-    """How the warning starts that this type's events are part of other trials."""
-    return f"The events of type {trial_type!r} are taken as trials"
-
-
 def misfilled_warning(column: str, direction: Direction) -> str:
     """The warning that `direction` takes a column's values from a neighbouring trial's rows."""
     place = "before" if direction == "next" else "after"
@@ -185,6 +180,9 @@ def _own_side(
     alike = ~rows.is_trial & np.isin(types, types[gives]) if len(set(types)) > 1 else gives
     leads, trails = (alike[sides[side]["row"]].sum() < alike.sum() for side in DIRECTIONS)
     nearer = _nearer_side(rows, alike)
+    if leads and trails and nearer is None:  # a catch trial, which is no trial, has such a row too
+        first, last = alike[_reading_order(rows.onsets, "next")[[0, -1]]]
+        return None if first == last else "previous" if first else "next"
     if leads == trails:
         return nearer
     by_ends: Direction = "previous" if leads else "next"

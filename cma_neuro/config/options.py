@@ -163,6 +163,20 @@ class TrialModelOptions:
         "nuisance regressors: presets (motion6, motion24, acompcor, none), nilearn's strategies "
         "(simple, scrubbing, compcor), or names and patterns of the confounds file's columns",
     )
+    treatment: str = option(
+        "trial_type",
+        "the events' column of the treatment, whose effect the ridge leaves alone, as it does that "
+        "of trial_type",
+        "COLUMN",
+        flags=[],
+    )
+    moderator: str | None = option(
+        None,
+        "the events' column of a moderator that varies from trial to trial, whose effects the "
+        "ridge leaves alone too",
+        "COLUMN",
+        flags=[],
+    )
     hrf: Literal["canonical", "fitted"] = option(
         "canonical",
         "the haemodynamic response function: canonical is SPM's, and fitted adapts its latency "
@@ -175,13 +189,13 @@ class TrialModelOptions:
         "(least squares separate) gives each a model of its own",
     )
     ridge: float = option(
-        0.01,
-        "the ridge penalty that steadies the betas of overlapping trials by pulling them toward "
-        "the run's mean, as a share of each trial regressor's sum of squares; 0 turns it off",
+        6.0,
+        "the ridge penalty of lsa on each trial's departure from its condition's mean, as a "
+        "multiple of its regressor's sum of squares; Zhao and Luo's is 0.01, and 0 turns it off",
         at_least=0,
     )
     ar_order: int = option(
-        1,
+        2,
         "the order of the autoregressive noise model used for prewhitening; 0 turns it off",
         at_least=0,
         at_most=8,

@@ -17,6 +17,15 @@ class Stop(NamedTuple):
 
 
 STOPS = {
+    "trial_model": Stop(
+        "the trial model could not measure the treatment's effect",
+        "The betas were fitted without the question's treatment and cannot be fitted again, or "
+        "the confounds follow the treatment",
+    ),
+    "wrong_confounds": Stop(
+        "some runs seem to have another's confounds",
+        "In `trial_betas`, a run's series follow another run's confounds far better than their own",
+    ),
     "repeated_trials": Stop(
         "some trials seem to be in the table more than once",
         "Rows of one run [share a trial label](inputs.md#one-row-is-one-trial) or are copies, a "
@@ -68,7 +77,7 @@ STOPS = {
     ),
     "timing": Stop(
         "the responses did not come when the events say",
-        "The [timing check](timing.md) finds a lag, other units, or no response",
+        "The [timing check](timing.md) finds a lag, other units, or runs with no response",
     ),
     "wrong_events": Stop(
         "some trials seem to have another's events or values",

@@ -11,15 +11,22 @@ from scipy.sparse import csr_array, hstack
 from cma_neuro.arrays import Array
 from cma_neuro.glm import hrf
 from cma_neuro.glm.banded import Sparse
+from cma_neuro.glm.effects import TrialEffects, orthonormal
 
 #: A trial needs this share of its response's energy in kept volumes to get a beta.
 MIN_OBSERVED = 0.5
 #: Why a trial gets no beta, if less than that share falls in the scan at all.
 OUTSIDE = "outside the scan"
+#: The names of the nuisance regressors that are responses to events start with this.
+EVENT = "event_"
+#: The nuisance regressor of a response whose size does not follow the trial's duration.
+FIXED_SIZE = f"{EVENT}fixed_size"
 #: Trials that start within this many seconds, with responses this alike, cannot be told apart.
 _SAME_ONSET, _SAME_SHAPE = 0.1, 0.9
 #: A response with less energy in the scan than this share is left out of the model.
 _TRACE = 1e-6
+#: Durations vary freely if the design leaves this share of their SD, and of their mean.
+_FREE_SPREAD, _FREE_SIZE = 0.45, 0.1
 _EVENTS_AT_ONCE = 500
 _TRIALS_IN_A_STRETCH = 100
 
@@ -35,21 +42,33 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The regressors of one run. Trials that cannot be told apart share a column."""
+    """The regressors of one run, with the trials' columns in the order of time."""
 
-    canonical: Array  #: (volume, column)
-    derivative: Array
+    times: Array  #: of the volumes
+    trials: Events  #: of each column
+    shape: hrf.Shape
     nuisance: dict[str, Array]  #: other events, confounds, drift and the constant
     kept: Array  #: volumes that are not censored
-    types: Array  #: of each column
-    energies: Array  #: of each column's response, were it observed in full
-    column: Array  #: of each trial; −1 if its response is outside the kept volumes
-    observed: Array  #: of each trial: the share of its response's energy in kept volumes
-    problems: Array  #: why a trial gets no beta; empty if it gets one
+    modelled: Array  #: the place of each column's trial among all that were given
+    observed: Array  #: of each given trial: the share of its response's energy in kept volumes
+    problems: Array  #: why a given trial gets no beta; empty if it gets one
 
     @cached_property
-    def estimable(self) -> Array:
-        return self.problems == ""
+    def canonical(self) -> Array:
+        """Each trial's response, shaped (volume, column)."""
+        return hrf.responses(self.times, *self.trials[:2], shape=self.shape)
+
+    @cached_property
+    def derivative(self) -> Array:
+        """The derivative of each trial's response, made orthogonal to that response."""
+        slopes = hrf.responses(self.times, *self.trials[:2], derivative=True, shape=self.shape)
+        energy = np.maximum(_products(self.canonical, self.canonical), 1e-300)
+        return slopes - self.canonical * (_products(self.canonical, slopes) / energy)
+
+    @cached_property
+    def energies(self) -> Array:
+        """The energy of each column's response, were it observed in full."""
+        return hrf.energy(self.trials.durations)
 
     @cached_property
     def trial_columns(self) -> Sparse:
@@ -58,39 +77,8 @@ class Design:
 
     @cached_property
     def order_in_time(self) -> Array:
-        """The positions in `trial_columns`, sorted by the volume in which each response starts."""
-        return np.argsort(np.tile((self.canonical != 0).argmax(axis=0), 2), kind="stable")
-
-    def with_columns(self, chosen: Array) -> "Design":
-        """Only the `chosen` columns, each as a trial of its own."""
-        columns = self.canonical[:, chosen], self.derivative[:, chosen]
-        return Design.of_columns(
-            *columns, self.nuisance, self.kept, self.types[chosen], self.energies[chosen]
-        )
-
-    def during(self, volumes: slice) -> "Design":
-        """The design of these volumes alone, with the columns that reach into them."""
-        canonical, derivative = self.canonical[volumes], self.derivative[volumes]
-        nuisance = {name: column[volumes] for name, column in self.nuisance.items()}
-        part = Design.of_columns(
-            canonical, derivative, nuisance, self.kept[volumes], self.types, self.energies
-        )
-        return part.with_columns(np.count_nonzero(canonical, axis=0) > 0)
-
-    @classmethod
-    def of_columns(
-        cls,
-        canonical: Array,
-        derivative: Array,
-        nuisance: dict[str, Array],
-        kept: Array,
-        types: Array,
-        energies: Array,
-    ) -> "Design":
-        """A design in which each column is a trial that gets a beta."""
-        count = len(types)
-        of_trials = np.arange(count), np.ones(count), np.full(count, "")
-        return cls(canonical, derivative, nuisance, kept, types, energies, *of_trials)
+        """The positions in `trial_columns`, with each derivative after its response."""
+        return np.arange(2 * len(self.modelled)).reshape(2, -1).T.ravel()
 
     @cached_property
     def nuisance_basis(self) -> Array:
@@ -102,23 +90,28 @@ class Design:
         centred = columns - columns.mean(axis=0)
         norms = np.linalg.norm(centred, axis=0)
         varying = norms > 1e-10 * np.linalg.norm(columns, axis=0)
-        scaled = np.column_stack(
-            [np.full(len(columns), len(columns) ** -0.5), centred[:, varying] / norms[varying]]
-        )
-        directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
-        basis = np.zeros((len(self.kept), int(np.sum(strengths > 1e-8))))
-        basis[self.kept] = directions[:, : basis.shape[1]]
+        scaled = np.column_stack([np.ones(len(columns)), centred[:, varying] / norms[varying]])
+        directions = orthonormal(scaled)
+        basis = np.zeros((len(self.kept), directions.shape[1]))
+        basis[self.kept] = directions
         return basis
+
+    def spread(self, per_column: Array) -> Array:
+        """Give the columns' values to the trials, with NaN for a trial that gets no beta."""
+        per_trial = np.full((len(self.problems), *per_column.shape[1:]), np.nan)
+        per_trial[self.modelled] = per_column
+        per_trial[self.problems != ""] = np.nan
+        return per_trial
 
 
 def _sparse(columns: Array) -> Sparse:
-    """Several times faster than SciPy's own conversion."""
+    """Convert to a sparse array, several times faster than SciPy does."""
     places = np.divmod(np.flatnonzero(columns != 0), columns.shape[1])
     return csr_array((columns[places], places), columns.shape)
 
 
 def stretches(kept: Array, n_trials: int) -> list[slice]:
-    """A run's volumes in stretches of about 100 trials; a run of under 200 is one stretch.
+    """Divide a run's volumes into stretches of about 100 trials; under 200 make one stretch.
 
     What costs the cube of the number of trials, and is a sum over time, is summed over these.
     """
@@ -129,93 +122,73 @@ def stretches(kept: Array, n_trials: int) -> list[slice]:
 
 
 def cosine_drift(n_volumes: int, repetition_time: float, period: float) -> dict[str, Array]:
-    """The discrete cosines that are slower than `period` seconds."""
+    """Make the discrete cosines that are slower than `period` seconds."""
     count = min(int(2 * n_volumes * repetition_time / period), n_volumes - 1) if period else 0
     phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes
     return {f"drift{order:02}": np.cos(order * phase) for order in range(1, count + 1)}
 
 
 def build_design(
-    times: Array, trials: Events, others: Events, confounds: dict[str, Array], kept: Array
+    times: Array,
+    trials: Events,
+    others: Events,
+    confounds: dict[str, Array],
+    kept: Array,
+    shape: hrf.Shape = hrf.CANONICAL,
 ) -> Design:
-    """The design of a run whose volumes are at the evenly spaced `times`.
+    """Build the design of a run whose volumes are at the evenly spaced `times`.
 
-    Each trial gets its own response and derivative. `others` get one such pair for each type.
+    Each trial gets its own response and derivative. `others` get one such pair for each type, and
+    so does each set of trials that cannot be told apart. The `shape` of the response has no say in
+    which trials get a beta.
     """
-    step = times[1] - times[0]
     canonical = hrf.responses(times, trials.onsets, trials.durations)
-    energies = hrf.energy(trials.durations)
-    in_scan = _products(canonical, canonical) * step / energies
-    observed = np.minimum(np.einsum("t,tc,tc->c", kept, canonical, canonical) * step / energies, 1)
+    shares = np.square(canonical) * (times[1] - times[0]) / hrf.energy(trials.durations)
+    observed = np.minimum(kept @ shares, 1)
 
-    nuisance = event_regressors(times, others)
-    group = _coinciding(trials.onsets, canonical)
-    inseparable = np.bincount(group)[group] > 1
-    for column in nuisance.values():
+    group = _group_coinciding(trials.onsets, canonical)
+    coincides = np.bincount(group)[group] > 1
+    inseparable = coincides.copy()
+    for column in event_regressors(times, others).values():
         inseparable |= _cosines(canonical, column[:, None]) > 0.99
     problems = np.select(
-        [in_scan < MIN_OBSERVED, observed < MIN_OBSERVED, inseparable],
+        [shares.sum(axis=0) < MIN_OBSERVED, observed < MIN_OBSERVED, inseparable],
         [OUTSIDE, "censored", "same onset as another event"],
         "",
     )
 
-    present = observed > _TRACE
-    _, first, position = np.unique(group[present], return_index=True, return_inverse=True)
-    column = np.full(len(group), -1)
-    column[present] = position
-
-    canonical, derivative = _trial_columns(times, trials, column, canonical, hrf.CANONICAL)
-    nuisance |= confounds | {"constant": np.ones(len(times))}
+    together = trials._replace(types=np.char.add("trials", group.astype(str))).subset(coincides)
+    nuisance = confounds | event_regressors(times, others, shape)
+    nuisance |= event_regressors(times, together, shape) | {"constant": np.ones(len(times))}
+    in_time = np.argsort(trials.onsets, kind="stable")
+    modelled = in_time[((observed > _TRACE) & ~inseparable)[in_time]]
     return Design(
-        canonical,
-        derivative,
-        nuisance,
-        kept,
-        trials.types[present][first],
-        energies[present][first],
-        column,
-        observed,
-        problems,
+        times, trials.subset(modelled), shape, nuisance, kept, modelled, observed, problems
     )
 
 
-def reshaped(
-    design: Design, times: Array, trials: Events, others: Events, shape: hrf.Shape
-) -> Design:
-    """The design with another response to every event. The same trials get a beta."""
-    responses = hrf.responses(times, trials.onsets, trials.durations, shape=shape)
-    canonical, derivative = _trial_columns(times, trials, design.column, responses, shape)
-    nuisance = design.nuisance | event_regressors(times, others, shape)
-    return replace(design, canonical=canonical, derivative=derivative, nuisance=nuisance)
+def allow_fixed_size(design: Design, effects: TrialEffects) -> Design:
+    """Where durations vary freely, as response times do, let part of the response ignore them.
 
-
-def _trial_columns(
-    times: Array, trials: Events, column: Array, responses: Array, shape: hrf.Shape
-) -> tuple[Array, Array]:
-    """The trials' responses and their derivatives, summed where trials share a column."""
-
-    def merged(columns: Array) -> Array:
-        if np.array_equal(column, np.arange(len(column))):
-            return columns
-        sums = np.zeros((column.max(initial=-1) + 1, len(times)))
-        np.add.at(sums, column[column >= 0], columns.T[column >= 0])
-        return sums.T
-
-    canonical = merged(responses)
-    derivative = merged(
-        hrf.responses(times, trials.onsets, trials.durations, derivative=True, shape=shape)
-    )
-    energy = np.maximum(_products(canonical, canonical), 1e-300)
-    derivative -= canonical * (_products(canonical, derivative) / energy)
-    return canonical, derivative
+    Otherwise a response of fixed size would get smaller betas on longer trials, and so make an
+    effect of all that follows the duration.
+    """
+    durations = design.trials.durations
+    free_spread = np.std(durations - effects.free @ (effects.free.T @ durations))
+    if free_spread <= max(_FREE_SPREAD * durations.std(), _FREE_SIZE * durations.mean()):
+        return design
+    alike = design.trials._replace(durations=np.full(len(durations), durations.mean()))
+    # As a difference, it leaves the betas the level of a trial of the mean duration.
+    column = summed_response(design.times, alike, design.shape) - design.canonical.sum(axis=1)
+    return replace(design, nuisance=design.nuisance | {FIXED_SIZE: column})
 
 
 def event_regressors(
     times: Array, events: Events, shape: hrf.Shape = hrf.CANONICAL
 ) -> dict[str, Array]:
-    """The summed response to each type of event, and its derivative."""
+    """Make the summed response to each type of event, and its derivative."""
     return {
-        f"event_{name}{ending}": summed_response(
+        f"{EVENT}{name}{ending}": summed_response(
             times, events.subset(events.types == name), shape, derivative=bool(ending)
         )
         for name in dict.fromkeys(events.types)
@@ -235,7 +208,7 @@ def summed_response(
 
 
 def _products(first: Array, second: Array) -> Array:
-    """The inner product of each pair of columns."""
+    """Take the inner product of each pair of columns."""
     return np.einsum("tc,tc->c", first, second)
 
 
@@ -244,8 +217,8 @@ def _cosines(first: Array, second: Array) -> Array:
     return _products(first, second) / np.maximum(norms, 1e-300)
 
 
-def _coinciding(onsets: Array, columns: Array) -> Array:
-    """A group number for each trial, shared by trials that cannot be told apart."""
+def _group_coinciding(onsets: Array, columns: Array) -> Array:
+    """Give each trial a group number, which trials that cannot be told apart share."""
     group = np.arange(len(onsets))
     order = np.argsort(onsets, kind="stable")
     earliest = np.searchsorted(onsets[order], onsets[order] - _SAME_ONSET)

@@ -10,7 +10,7 @@ ratios. The mean response alone says little where trials are close together, sin
 then nearly constant; how the heights vary still tells when the responses come.
 """
 
-from collections.abc import Container
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +18,13 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.glm import hrf
 from cma_neuro.glm.design import Design, Events, stretches, summed_response
+from cma_neuro.glm.effects import orthonormal
 from cma_neuro.glm.noise import whitening_matrix
 
 #: The variance that a trial's height adds to its own column, as a multiple of the noise's.
 _RATIOS = np.append(0, np.geomspace(0.1, 1e5, 19))
 #: The mean length in seconds of the pieces of a scan that are shuffled.
 _PIECE = 20
-#: A value is wild if it is off by so many of its series' usual ranges, and this share of its level.
-_WILD_RANGES, _WILD_SHARE = 5, 0.05
 
 #: The response to each trial, and to each type of other event.
 Columns = tuple[Array, list[Array]]
@@ -40,34 +39,10 @@ class Scan(NamedTuple):
     kept: Array
 
     @classmethod
-    def of_design(
-        cls, times: Array, series: Array, design: Design, confounds: Container[str]
-    ) -> "Scan":
-        """With the design's nuisance, but for its events. `confounds` are never taken for those.
-
-        Wild volumes are left out: they would pass for a response at some other lag.
-        """
-        nuisance = design.nuisance.items()
-        columns = [x for name, x in nuisance if name in confounds or not name.startswith("event_")]
-        kept = design.kept & ~wild_volumes(series, design.kept)
-        return cls(times, series, np.column_stack(columns), kept)
-
-
-def wild_volumes(series: Array, kept: Array) -> Array:
-    """The kept volumes in which most regions are further from their usual level than BOLD goes."""
-    deciles = kept.sum() * np.array([1, 5, 9]) // 10
-    low, level, high = np.sort(series[kept], axis=0)[deciles]  # faster than np.quantile
-    limit = np.maximum(_WILD_RANGES * (high - low), _WILD_SHARE * abs(level))
-    return kept & (np.mean(abs(series - level) > limit, axis=1) > 0.5)
-
-
-def orthonormal(columns: Array) -> Array:
-    """A basis of the columns' span. Empty and repeated columns drop out."""
-    norms = np.linalg.norm(columns, axis=0)
-    directions, strengths, _ = np.linalg.svd(
-        columns[:, norms > 1e-9] / norms[norms > 1e-9], full_matrices=False
-    )
-    return directions[:, strengths > 1e-8]
+    def of_design(cls, design: Design, series: Array, regressors: Mapping[str, Array]) -> "Scan":
+        """Take the design's volumes, with the `regressors` of its confounds and drift."""
+        confounds = np.column_stack([*regressors.values(), np.ones(len(series))])
+        return cls(design.times, series, confounds, design.kept)
 
 
 def by_type(times: Array, events: Events, shape: hrf.Shape = hrf.CANONICAL) -> list[Array]:

@@ -7,12 +7,12 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.glm import hrf
 from cma_neuro.glm.design import Events
+from cma_neuro.glm.effects import orthonormal
 from cma_neuro.glm.response_evidence import (
     ResponseEvidence,
     RunEvidence,
     Scan,
     by_type,
-    orthonormal,
 )
 
 #: The lags that are tried, in seconds. At a positive one the response comes late.

@@ -1,4 +1,10 @@
-"""The ridge fit of a whitened design, for all trials at once (LSA) or one at a time (LSS).
+"""A run's trial betas, from one model of all trials (LSA) or from a model for each (LSS).
+
+    series = X F γ + D F η + X u + D w + nuisance + noise        beta = F γ + c u
+
+X and D hold each trial's response and its derivative, and F the `TrialEffects`. γ and η are not
+penalised, so a treatment's effect is that of an ordinary GLM. The ridge shrinks only each trial's
+own parts, u and w, and c undoes that on average.
 
 Nuisance and censored volumes are in the same model as the trials, unpenalised. Projecting them
 out of the whitened trial columns is that model exactly; taking them out of the data alone is not.
@@ -13,105 +19,148 @@ from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
 from cma_neuro.glm.banded import BandedSystem
 from cma_neuro.glm.design import Design
+from cma_neuro.glm.effects import TrialEffects, drifting_contrasts
 from cma_neuro.glm.noise import whitening_matrix
-from cma_neuro.glm.ridge import Penalty, Target
+
+#: A trial's latency varies less than its height, so its derivative's ridge is so many times higher.
+_DERIVATIVE_RIDGE = 10
+#: The paper's ridge, which does little more than let a dense design be solved.
+LIGHT_RIDGE = 0.01
+#: This share of a column's squares is rounding error.
+_TRACE = 1e-12
 
 
 class AllTrials:
-    """Least squares, all: every trial has its own two columns in one model.
+    """Fits every trial's two columns in one model, under the noise process `partial`.
 
-    The products of the trial columns, with the nuisance projected out, are
+    The products of the trial columns, with the fixed effects projected out, are
     `overlap − border @ border.T`. That matrix is never formed, since only `overlap` is sparse.
     """
 
-    def __init__(self, design: Design, partial: Array, ridge: float, target: Target) -> None:
-        self.design = design
-        self.n_columns = n = design.canonical.shape[1]
+    def __init__(self, design: Design, effects: TrialEffects, partial: Array, ridge: float) -> None:
+        self.design, self.effects, self.ridge = design, effects, ridge
+        self.n_trials = len(effects.free)
         self.whitening = whitening_matrix(len(design.kept), partial)
         # A column for each censored volume makes this generalised least squares of the others.
-        censored = np.flatnonzero(~design.kept)
-        spikes = np.equal.outer(np.arange(len(design.kept)), censored)
+        spikes = np.equal.outer(np.arange(len(design.kept)), np.flatnonzero(~design.kept))
         self.nuisance = np.linalg.qr(self.whitening @ np.hstack([design.nuisance_basis, spikes]))[0]
-        white = self.whitening @ design.trial_columns
-        self.trials = white.T.tocsr()
-        self.overlap = self.trials @ white
-        self.border = self.trials @ self.nuisance
-        squares = self.overlap.diagonal()
-        self.squares = squares - np.square(self.border).sum(axis=1)
-        self.penalty = Penalty.of(ridge, squares[:n], design.energies, target)
+        self.white = self.whitening @ design.trial_columns
+        self.overlap = self.white.T.tocsr() @ self.white
+        self.squares = self.overlap.diagonal()
+
+        patterns = np.kron(np.eye(2), effects.free)
+        directions, strengths, rotation = np.linalg.svd(
+            self._without_nuisance(self.white @ patterns), full_matrices=False
+        )
+        seen = strengths**2 > _TRACE * self.squares.max()
+        self.fixed = np.hstack([self.nuisance, directions[:, seen]])
+        self.border = self.white.T @ self.fixed
+        #: Turns a series' products with `fixed` into F γ.
+        self.readout = np.zeros((self.n_trials, self.fixed.shape[1]))
+        self.readout[:, self.nuisance.shape[1] :] = (
+            patterns[: self.n_trials] @ rotation[seen].T / strengths[seen]
+        )
+
+    def _without_nuisance(self, white: Array) -> Array:
+        return white - self.nuisance @ (self.nuisance.T @ white)
+
+    def betas(self, series: Array) -> Array:
+        """Estimate each trial's response in each series, shaped (trial, series)."""
+        if series.shape[1] > 2 * len(series):  # cheaper as one product with a dense matrix
+            return self._operator @ series
+        white = self.whitening @ series
+        along = self.fixed.T @ white
+        return self._solve(self.white.T @ white - self.border @ along, along)
 
     @cached_property
-    def _system(self) -> BandedSystem:
-        weights, shares = self.penalty
-        # The pull toward the mean is that toward zero, less the outer product of this with itself.
-        toward_mean = np.kron(np.eye(2), np.sqrt(weights * shares)[:, None])
-        # The trace of ridge lets a barely observed trial through when the penalty is 0.
-        diagonal = np.maximum(np.tile(weights, 2), 1e-12 * self.squares.max())
-        border = np.hstack([self.border, toward_mean])
+    def _operator(self) -> Array:
+        return self.betas(np.eye(len(self.design.kept)))
+
+    def _solve(self, products: Array, along: Array) -> Array:
+        own = self._system.solve(products)
+        means = self.readout @ (along - self.border.T @ own)
+        return means + self._unshrink(own[: self.n_trials])
+
+    def _penalties(self, ridge: float) -> Array:
+        """Give each trial's penalty, in proportion to the energy of its whole response.
+
+        A short trial is then shrunk by the same share as a long one.
+        """
+        energies = self.design.energies
+        typical = np.median(self.squares[: self.n_trials] / energies)
+        return max(ridge, _TRACE) * typical * energies  # a barely observed trial needs a trace
+
+    def _factorise(self, penalties: Array, border: Array) -> BandedSystem:
         try:
-            return BandedSystem(self.overlap, diagonal, border, self.design.order_in_time)
+            return BandedSystem(self.overlap, penalties, border, self.design.order_in_time)
         except LinAlgError:
             raise DataError(
                 "the trials cannot be told apart without a penalty. Set ridge above 0."
             ) from None
 
-    def _solve(self, products: Array) -> Array:
-        n = self.n_columns
-        if products.shape[1] > n:  # cheaper to solve once for each trial
-            return self._system.solve(np.eye(2 * n, n)).T @ products
-        return self._system.solve(products)[:n]
+    @cached_property
+    def _system(self) -> BandedSystem:
+        penalties = np.kron([1, _DERIVATIVE_RIDGE], self._penalties(self.ridge))
+        return self._factorise(penalties, self.border)
 
-    def betas(self, series: Array) -> Array:
-        """The canonical coefficients, shaped (column, series)."""
-        if series.shape[1] > 2 * len(series):  # cheaper as one product with a dense matrix
-            return self.betas(np.eye(len(series))) @ series
-        white = self.whitening @ series
-        return self._solve(self.trials @ white - self.border @ (self.nuisance.T @ white))
+    def _unshrink(self, own: Array) -> Array:
+        drifts, drift_gains, other_gain = self._gains
+        along = drifts.T @ own
+        return (own - drifts @ along) / other_gain + drifts @ (along / drift_gains[:, None])
+
+    @cached_property
+    def _gains(self) -> tuple[Array, Array, float]:
+        """Find the share of a true own part that the ridge leaves.
+
+        Slow changes in the treatment's effect have gains of their own. The method nc measures the
+        noise in A by those changes, so they must come back at the same scale as A.
+        """
+        n, penalties = self.n_trials, self._penalties(self.ridge)
+        bases = drifting_contrasts(self.effects)
+        drifts, gains = np.hstack([np.empty((n, 0)), *bases]), []
+        for basis in bases:
+            lost = self._system.solve(np.vstack([penalties[:, None] * basis, 0 * basis]))[:n]
+            gains += [1 - np.mean(np.sum(basis * lost, axis=0))] * basis.shape[1]
+        in_all = n - penalties @ self._system.inverse_diagonal()[:n]
+        n_others = n - self.effects.free.shape[1] - len(gains)
+        return drifts, np.array(gains), (in_all - sum(gains)) / n_others if n_others else 1.0
 
     def variance_inflation(self) -> Array:
-        """How much the other trials inflate the variance of each trial's beta, with the penalty."""
-        n, (weights, shares) = self.n_columns, self.penalty
-        return self._system.inverse_diagonal()[:n] * (self.squares[:n] + weights * (1 - shares))
+        """Measure how much the other trials inflate the variance of each trial's response."""
+        n, border = self.n_trials, self.border[:, : self.nuisance.shape[1]]
+        penalties = self._penalties(min(self.ridge, LIGHT_RIDGE))
+        alone = self.squares[:n] - np.square(border[:n]).sum(axis=1) + penalties
+        return self._factorise(np.tile(penalties, 2), border).inverse_diagonal()[:n] * alone
+
+    def treatment_inflation(self) -> float:
+        """Measure how much the nuisance inflates the variance of the treatment's effect."""
+        responses = self.white[:, : self.n_trials] @ self.effects.contrasts
+        if not responses.size:
+            return 1.0
+        left = np.square(self._without_nuisance(responses)).sum()
+        return float(1 / max(left / np.square(responses).sum(), _TRACE))
 
 
 class SingleTrials(AllTrials):
-    """Least squares, separate: a model for each trial, with the other trials summed by type."""
-
-    @cached_property
-    def _sums(self) -> Array:
-        """Sums the trial columns by type: first the responses, then the derivatives."""
-        by_type = np.equal.outer(self.design.types, np.unique(self.design.types))
-        return np.kron(np.eye(2), by_type)
+    """Fits a model for each trial, of its own two columns and the free effects, with no ridge."""
 
     @cached_property
     def _weights(self) -> Array:
-        """Each trial's beta in terms of the series' products with its two columns and the sums."""
-        n, sums, border, (weights, shares) = self.n_columns, self._sums, self.border, self.penalty
+        """Give each beta in terms of the series' products with its two columns: (trial, 2)."""
+        n = self.n_trials
         own = np.stack([np.arange(n), n + np.arange(n)], axis=1)
-        # In terms of the trial's columns and the whole sums, the trial's coefficient is its own
-        # plus its type's. `readout` is that sum; the penalty falls on it, and on the derivative's.
-        readout = np.concatenate([np.broadcast_to(np.eye(2), (n, 2, 2)), sums[own]], axis=2)
-        departure = readout.copy()
-        departure[:, :, :2] -= shares[:, None, None] * np.eye(2)
-        departure[:, :, 2:] -= np.kron(np.eye(2), shares) @ sums
-        normal = weights[:, None, None] * departure.swapaxes(1, 2) @ departure
-        with_derivative = self.overlap.diagonal(n) - (border[:n] * border[n:]).sum(axis=1)
-        with_sums = self.overlap @ sums - border @ (border.T @ sums)
-        normal[:, [0, 1], [0, 1]] += self.squares[own]
-        normal[:, [0, 1], [1, 0]] += with_derivative[:, None]
-        normal[:, :2, 2:] += with_sums[own]
-        normal[:, 2:, :2] += with_sums[own].swapaxes(1, 2)
-        normal[:, 2:, 2:] += sums.T @ with_sums
-        # A type's only trial repeats its sum; a trace of ridge splits the two without changing it.
-        diagonal = np.einsum("tii->ti", normal)
-        diagonal *= 1 + 1e-10
-        diagonal += 1e-300
-        return np.linalg.solve(normal, readout[:, 0, :, None])[..., 0]
+        borders = self.border[own]
+        normal = -borders @ borders.swapaxes(1, 2)
+        # A level's only trial repeats a free effect. A trace of ridge then leaves it no own part.
+        normal[:, [0, 1], [0, 1]] += self.squares[own] * (1 + 1e-9) + 1e-300
+        normal[:, [0, 1], [1, 0]] += self.overlap.diagonal(n)[:, None]
+        # An own part adds to its beta, and takes something from the free effects.
+        readout = [1, 0] - np.einsum("tcf,tf->tc", borders, self.readout)
+        return np.linalg.solve(normal, readout[..., None])[..., 0]
 
-    def _solve(self, products: Array) -> Array:
-        n, weights = self.n_columns, self._weights
-        own = weights[:, :1] * products[:n] + weights[:, 1:2] * products[n:]
-        return own + weights[:, 2:] @ (self._sums.T @ products)
+    def _solve(self, products: Array, along: Array) -> Array:
+        by_column = products.reshape(2, self.n_trials, -1)
+        return self.readout @ along + np.einsum("tc,cts->ts", self._weights, by_column)
 
 
 SOLVERS = {"lsa": AllTrials, "lss": SingleTrials}

@@ -38,7 +38,6 @@ def analyse(
     candidates: Sequence[str] | None = None,
     units: Mapping[str, str] | None = None,
     earlier_notices: Sequence[Notice] = (),
-    rehearsed: bool = False,
     geometry: Geometry | None = None,
     n_jobs: int = 1,
 ) -> MediationResult:
@@ -48,7 +47,7 @@ def analyse(
     """
     if settings.searches_voxels:
         raise UsageError("A table has no voxels. Map them with `cma-neuro ... --mediator voxels`.")
-    trials = Trials(table, settings, source, candidates, geometry, rehearsed)
+    trials = Trials(table, settings, source, candidates, geometry)
     raise_for_stops([*earlier_notices, *trials.notices(trials.mediators)], settings.accept)
     left_out: dict[str, Notice] = {}
     while True:

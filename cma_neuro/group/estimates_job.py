@@ -25,6 +25,7 @@ from cma_neuro.group.analysis import analyse
 from cma_neuro.group.inputs.region_warnings import participant_notices
 from cma_neuro.group.inputs.run_tables import (
     RunTable,
+    describe_unsuited,
     quality_table,
     run_tables,
     study_timing_notices,
@@ -43,7 +44,7 @@ from cma_neuro.settings import MediationSettings
 from cma_neuro.version import __version__
 
 if TYPE_CHECKING:
-    from cma_neuro.group.inputs.study_rehearsal import StudyRehearsal
+    from cma_neuro.group.inputs.refit import Refit
 
 
 def group_outputs(root: Path, name: str | None, trial_files: list[Path]) -> Destination:
@@ -122,8 +123,17 @@ class GroupJob:
         return self.regions.geometry
 
     @cached_property
+    def _refits(self) -> list["Refit"]:
+        if not self.runs:  # a table from elsewhere need not wait for the trial model to load
+            return []
+        from cma_neuro.group.inputs.refit import refit_betas
+
+        return [refit_betas(run, self.settings) for run in self.runs]
+
+    @cached_property
     def _tables(self) -> tuple[pd.DataFrame, dict[Path, int]]:
-        table, sizes = join_trials(self.trial_files, self.runs, self.settings)
+        own = {each.run.path: each.rows for each in self._refits}
+        table, sizes = join_trials(self.trial_files, self.runs, own, self.settings)
         if len(self.trial_files) == 1 and self.images:
             table = self.images[0].add_unsaved_columns(table, self.settings)
         return table, sizes
@@ -131,20 +141,6 @@ class GroupJob:
     @cached_property
     def _joined(self) -> tuple[pd.DataFrame, list[Notice]]:
         return self._study.join(*self._tables, self.source)
-
-    @cached_property
-    def _rehearsal(self) -> "StudyRehearsal | None":
-        if not self.runs:
-            return None
-        # A table from elsewhere need not wait for the trial model to load.
-        from cma_neuro.group.inputs.study_rehearsal import StudyRehearsal
-
-        sizes = self._tables[1]
-        return StudyRehearsal(self.trials, sizes, self.runs, self.settings, self.source)
-
-    @property
-    def rehearsed(self) -> bool:
-        return bool(self._rehearsal and self._rehearsal.runs)
 
     def read(self) -> pd.DataFrame:
         """The joined tables, with NaN wherever a value is missing."""
@@ -170,18 +166,20 @@ class GroupJob:
             )
             found.append(Notice(None, "skipped_runs", message))
         question = self.trials, self.settings, self.source
-        earlier = participant_notices(self.runs, *question, rehearsed=self.rehearsed)
+        earlier = participant_notices(self.runs, *question)
         return self._trial_model_notices() + found + self.regions.notices(self.settings) + earlier
 
     def _trial_model_notices(self) -> list[Notice]:
         """What keeps the betas from showing the effect that is asked about."""
         asked = (*self.settings.mediator, self.settings.outcome)
         regions = [name for each in asked if (name := match_name(each, self.units))]
-        found = study_timing_notices(self.runs, regions)
+        found = study_timing_notices([each.run for each in self._refits], regions)
         if self.settings.searches_voxels and any(run.record.hrf_fit for run in self.runs):
             message = "The voxels have the canonical response. Only regions have a fitted one."
             found.append(Notice(None, "canonical_voxels", message))
-        return found + (self._rehearsal.notices() if self._rehearsal else [])
+        if unsuited := [each.run for each in self._refits if not each.suits_question]:
+            found.append(Notice(None, "trial_model", describe_unsuited(unsuited, self.settings)))
+        return found
 
     def run(self) -> Path:
         if self.is_current():
@@ -193,7 +191,6 @@ class GroupJob:
             candidates=list(self.units) or None,
             units=self.units,
             earlier_notices=self.notices(),
-            rehearsed=self.rehearsed,
             geometry=self.geometry,
             n_jobs=self.n_jobs,
         )
@@ -205,8 +202,8 @@ class GroupJob:
         extra_files: Callable[[GroupOutputs], Mapping[Path, Content]] | None = None,
     ) -> Path:
         about = result.description
-        recovery = self._rehearsal.recovery_by_run() if self._rehearsal else None
-        quality = quality_table(self.runs, self.skipped, [*about.detailed, about.outcome], recovery)
+        runs = [each.run for each in self._refits]
+        quality = quality_table(runs, self.skipped, [*about.detailed, about.outcome])
         tables = {"quality": quality} if len(quality) else {}
         tables["inputs"] = with_regions(result.table("inputs"), self.voxels_by_run)
         provenance = self._provenance | {"Fingerprint": self.fingerprint}

@@ -73,7 +73,7 @@ class BetaSeriesJob:
             return path
         series = Series(self.bold)
         require_volumes(series)
-        model = self.betas.model(series.n_volumes)
+        model = self.betas.fit.model
         voxels = np.flatnonzero(brain_mask(self.mask, series.grid))
 
         def write(stream: BinaryIO) -> None:

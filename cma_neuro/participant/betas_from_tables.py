@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,8 +12,11 @@ from numpy.typing import ArrayLike
 from cma_neuro.bids.confounds import MOTION, confounds_from_table
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.bids.removed_volumes import require_even_index
+from cma_neuro.bids.split_trials import DIRECTIONS, misfilled_warning
 from cma_neuro.bids.timing import resolve_timing
+from cma_neuro.config.stops import stop_unless_accepted
 from cma_neuro.errors import DataError, UsageError, listing
+from cma_neuro.files.columns import find_name
 from cma_neuro.files.series_table import series_from_table
 from cma_neuro.glm.hrf import CANONICAL
 from cma_neuro.participant.fitted_shapes import ShapeEvidence, fit_shapes
@@ -23,8 +26,8 @@ from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.participant.sideways_series import require_upright
 from cma_neuro.participant.stray_runs import RunData
 from cma_neuro.participant.swapped_confounds import swapped_confounds
-from cma_neuro.participant.timing_warnings import timing_warnings
-from cma_neuro.settings import TrialModel
+from cma_neuro.participant.timing_warnings import check_trial_models
+from cma_neuro.settings import MediationSettings, TrialModel
 
 Table: TypeAlias = pd.DataFrame | ArrayLike
 #: A table with all of these columns is fMRIPrep's whole file, not a choice from it.
@@ -37,7 +40,9 @@ def trial_betas(
     repetition_time: float,
     confounds: Table | Sequence[Table | None] | None = None,
     *,
+    treatment: str | None = None,
     confound_names: str | Sequence[str] | None = None,
+    accept: str | Sequence[str] = (),
     **options: Any,
 ) -> pd.DataFrame:
     """Estimate each region's response to each trial, from time series that you have extracted.
@@ -61,12 +66,18 @@ def trial_betas(
         A row for each volume. Every column is used, except that of fMRIPrep's whole table only
         the six motion parameters are. Columns named as fMRIPrep's outliers censor volumes, and
         its cosines take the place of `high_pass`.
+    treatment : str, optional
+        The column of `events` that `fit` will take as the treatment, be it text or a number
+        (default: trial_type). The ridge leaves its effect alone, and that of trial_type. Give a
+        moderator that varies from trial to trial as `moderator`.
     confound_names : str or list of str, optional
         Which columns of `confounds` to use: presets, names or patterns, such as
         ``["motion24", "csf"]``. nilearn's strategies ``"simple"`` and ``"scrubbing"`` work on
         fMRIPrep's whole table. ``"compcor"`` is refused where only fMRIPrep's JSON file could
         tell its components apart; then give as `confounds` the table from nilearn's
         ``load_confounds_strategy``.
+    accept : str or list of str, optional
+        The codes of the checks to go on after, such as ``"timing"``. They then give warnings.
     **options
         Any other parameter of `cma_neuro.settings.TrialModel`, such as `trial_types`, `glm`,
         `ridge` or `high_pass` (a period in seconds, not nilearn's frequency). Three need thought:
@@ -94,6 +105,8 @@ def trial_betas(
             The largest framewise displacement, in mm, from the onset until 10 s after the event.
         ``trial_excluded``
             Why the trial has no beta; missing if it has one.
+        ``trial_effects``
+            The columns whose effects the ridge left alone, which `fit` checks.
 
         The table's ``attrs`` hold the ``"warnings"``, the betas' ``"units"``, and ``"regions"``.
         That has a dict for each run and region, with the `lag` in seconds by which the response
@@ -105,19 +118,20 @@ def trial_betas(
     UsageError
         If an argument or option is wrong.
     DataError
-        If the series, events and confounds do not fit together, or no trial can be estimated.
+        If the series, events and confounds do not fit together, no trial can be estimated, or the
+        responses are plainly not where the events say.
 
     Warns
     -----
     UserWarning
-        For each default that had to be guessed, and for doubtful data, such as responses that
-        are not where the events say.
+        For each default that had to be guessed, and for doubtful data.
 
     Notes
     -----
     Each trial has two regressors: SPM's canonical response convolved with the trial's duration,
-    whose coefficient is the beta, and its derivative. They are fitted with a small ridge penalty
-    and autoregressive prewhitening, with the confounds and drift in the same model. A beta of 1
+    whose coefficient is the beta, and its derivative. The treatment's effect is that of an
+    ordinary GLM. A ridge penalty steadies what is each trial's own, which is then scaled back to
+    its size. The model has autoregressive prewhitening, and the confounds and drift. A beta of 1
     means that an event of 1 s peaks at 1% of the region's mean.
 
     Examples
@@ -132,13 +146,18 @@ def trial_betas(
     >>> scan = Scanner().record(1.0 + stop[:, None], stop, np.random.default_rng(0))
     >>> series = pd.DataFrame(100 + scan.series, columns=["preSMA"])
     >>> events = pd.DataFrame({"onset": scan.onsets, "duration": 1.0, "stop": stop})
-    >>> betas = cma_neuro.trial_betas(series, events, 2.0, scan.motion, slice_time_ref=0.5)
+    >>> betas = cma_neuro.trial_betas(
+    ...     series, events, 2.0, scan.motion, treatment="stop", slice_time_ref=0.5
+    ... )
     >>> betas.groupby("stop")["preSMA"].mean().round().tolist()
     [1.0, 2.0]
     """
     if repetition_time is None:
         raise UsageError("Give repetition_time, the seconds between volumes.")
     settings = TrialModel(repetition_time=repetition_time, **options)
+    if treatment is not None:
+        settings = settings.replace(treatment=treatment)
+    accept = MediationSettings(accept=accept).accept
     runs = _by_run(series, events, confounds)
     tables = {run: _series_table(given[0], _name("series", run)) for run, given in runs.items()}
     _require_same_regions(tables)
@@ -165,7 +184,11 @@ def trial_betas(
     except (DataError, UsageError) as error:
         raise type(error)(_in_python(str(error))) from None
     table = _trial_table(fits, settings)
-    notes = list(map(_in_python, notes + _warnings(fits)))
+    for name in filter(None, (treatment, settings.moderator)):
+        find_name(name, table.columns, "column", "events")
+    findings = [(code, _in_python(message)) for code, message in _check_runs(fits)]
+    stop_unless_accepted(findings, accept)
+    notes += [message for _, message in findings]
     for note in notes:
         warnings.warn(note, stacklevel=2)
     table.attrs["warnings"] = notes
@@ -285,7 +308,9 @@ def _trial_table(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFra
             [ShapeEvidence("", run, "", x.shape_evidence()) for run, x in fits.items()]
         )
     shapes = hrf_fit.shapes if hrf_fit else {}
-    table = pd.concat([fit.trial_table(shapes) for fit in fits.values()], ignore_index=True)
+    for fit in fits.values():
+        fit.record.hrf_fit = hrf_fit
+    table = pd.concat([fit.trial_table() for fit in fits.values()], ignore_index=True)
     # The events' own participant, session and run columns get their names back, where free.
     own = {f"events_{x}": x for x in ("participant", "session", "run") if x not in table}
     table = (
@@ -293,7 +318,6 @@ def _trial_table(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFra
     )
     regions = []
     for run, fit in fits.items():
-        fit.record.hrf_fit = hrf_fit
         table.attrs["units"] = fit.record.units
         for name, region in fit.record.regions.items():
             found = {"lag": region.lag, "explained": region.explained}
@@ -303,17 +327,19 @@ def _trial_table(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFra
     return table
 
 
-def _warnings(fits: dict[str, RegionFit]) -> list[str]:
-    """Each warning once, with its runs unless it holds for all."""
+def _check_runs(fits: dict[str, RegionFit]) -> Iterator[tuple[str, str]]:
+    """Give the code and the message of each finding once, with its runs unless it holds for all."""
     fits = {f"run {run or 1}": fit for run, fit in fits.items()}
     records = {label: fit.record for label, fit in fits.items()}
     data = RunData(lambda label: fits[label].scan, lambda label: fits[label].model.events.trials)
-    lines = [message for _, message in timing_warnings(records, data=data)]
-    lines += swapped_confounds(fits)
+    yield from check_trial_models(records, data=data)
+    yield from (("wrong_confounds", message) for message in swapped_confounds(fits))
+    columns = {name for fit in fits.values() for name in fit.model.events.table}
+    misfilled = {misfilled_warning(name, side) for name in columns for side in DIRECTIONS}
     for text in dict.fromkeys(text for record in records.values() for text in record.warnings):
         runs = [label for label, record in records.items() if text in record.warnings]
-        lines.append(text if len(runs) == len(records) else f"{listing(runs)}: {text}")
-    return lines
+        code = "wrong_events" if text in misfilled else "participant_level"
+        yield code, text if len(runs) == len(records) else f"{listing(runs)}: {text}"
 
 
 def _in_python(message: str) -> str:

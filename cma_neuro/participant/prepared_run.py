@@ -1,17 +1,20 @@
 """One run's trial model, put together from its files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.bids.confounds import Confounds, read_confounds
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.bids.timing import Timing
 from cma_neuro.errors import DataError
+from cma_neuro.files.columns import level_key, match_name, try_numbers
 from cma_neuro.glm.beta_estimator import BetaEstimator, check_fittable
-from cma_neuro.glm.design import Design, Events, build_design, cosine_drift, reshaped
+from cma_neuro.glm.design import Design, Events, build_design, cosine_drift
+from cma_neuro.glm.effects import TrialEffects, code_effects
 from cma_neuro.glm.hrf import CANONICAL, Shape
 from cma_neuro.glm.response_evidence import Scan
 from cma_neuro.settings import TrialModel
@@ -31,6 +34,7 @@ class PreparedRun:
     events: RunEvents
     confounds: Confounds
     design: Design
+    regressors: dict[str, Array]  #: the confounds and the drift
 
     @classmethod
     def from_files(
@@ -65,33 +69,41 @@ class PreparedRun:
         times = timing.times(n_volumes)
         events.require_trials(events_source)
         _require_seconds(events, times, events_source)
-        drift = {}
+        regressors = dict(confounds.regressors)
         if not confounds.has_drift:
-            drift = cosine_drift(n_volumes, timing.repetition_time, settings.high_pass)
-        design = build_design(
-            times, events.trials, events.others, confounds.regressors | drift, confounds.kept
-        )
+            regressors |= cosine_drift(n_volumes, timing.repetition_time, settings.high_pass)
+        design = build_design(times, events.trials, events.others, regressors, confounds.kept)
         try:
             check_fittable(design, glm=settings.glm, ridge=settings.ridge)
         except DataError as error:
             raise DataError(f"{source}: {error}") from None
-        return cls(settings, timing, events, confounds, design)
+        return cls(settings, timing, events, confounds, design, regressors)
 
     @property
-    def times(self) -> Array:
-        return self.timing.times(len(self.confounds.kept))
+    def trial_numbers(self) -> Array:
+        """The row in the events, from 1, of each trial that has a place in time."""
+        return self.events.table.index[self.events.problems == ""].to_numpy()
 
     def glm(self, shape: Shape = CANONICAL) -> BetaEstimator:
-        settings, design = self.settings, self.design
+        settings, design, events = self.settings, self.design, self.events
         if shape != CANONICAL:
-            design = reshaped(design, self.times, self.events.trials, self.events.others, shape)
+            design = build_design(
+                design.times, events.trials, events.others, self.regressors, design.kept, shape
+            )
+        rows = events.table.loc[self.trial_numbers[design.modelled]]
+        effects = code_table(rows, settings.treatment, settings.moderator)
         return BetaEstimator(
-            design, glm=settings.glm, ridge=settings.ridge, ar_order=settings.ar_order
+            design, effects, glm=settings.glm, ridge=settings.ridge, ar_order=settings.ar_order
         )
+
+    def censor(self, volumes: Array, source: object) -> "PreparedRun":
+        """Give the same model with these `volumes` censored too."""
+        confounds = replace(self.confounds, kept=self.confounds.kept & ~volumes)
+        return self.of(self.events, confounds, self.settings, self.timing, source, source)
 
     def scan(self, series: Array) -> Scan:
         """The series with its confounds and drift, but no events: the timing check moves those."""
-        return Scan.of_design(self.times, series, self.design, self.confounds.regressors)
+        return Scan.of_design(self.design, series, self.regressors)
 
     def scale(self, series: Array) -> Array:
         """What to multiply each series by; NaN where it has no baseline to be a percentage of."""
@@ -110,6 +122,20 @@ class PreparedRun:
     @property
     def units(self) -> str:
         return "% signal change" if self.settings.scaling == "psc" else "signal units"
+
+
+def code_table(rows: pd.DataFrame, treatment: str, moderator: str | None) -> TrialEffects:
+    """Code the effects of these trials' types, and of the named columns that the table has."""
+
+    def values(name: str) -> Array:
+        column = rows.get(match_name(name, rows.columns), pd.Series(0.0, rows.index))
+        numbers = try_numbers(column)
+        if numbers is None:
+            return np.array([str(level_key(cell)) for cell in column])
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+
+    of_moderator = values(moderator) if moderator else None
+    return code_effects(values("trial_type"), values(treatment), of_moderator)
 
 
 def has_baseline(mean: Array, deviation: Array) -> Array:

@@ -21,7 +21,6 @@ from cma_neuro.errors import DataError
 from cma_neuro.files.atomic import Content, write_file
 from cma_neuro.files.inputs import Extent, bold_extent, file_digest, fingerprint
 from cma_neuro.glm.hrf import Shape
-from cma_neuro.glm.ridge import Target
 from cma_neuro.migration import upgrade_run_record
 from cma_neuro.regions.definitions import Region
 from cma_neuro.regions.signatures import weight_shares
@@ -34,13 +33,9 @@ _DECISIVE = {
     "timing",
     "region_settings",
     "settings",
-    "ridge_target",
     "hrf_fit",
     "trial_table_fingerprint",
 }
-
-#: How the warning about trial types starts. The group level has its own, about the treatment.
-ABOUT_TRIAL_TYPES = "The design returns as little as"
 
 
 class _Stored(BaseModel):
@@ -171,9 +166,8 @@ class RunQuality(_Stored):
     mean_framewise_displacement: float | None = None
     trials: int = 0
     trials_without_beta: dict[str, int] = {}  #: by reason
+    median_duration: float = 0.0  #: of the trials, in seconds
     median_variance_inflation: float = 1.0
-    condition_recovery: dict[str, float] = {}
-    ridge_penalty: float = 0.0
     lag: float | None = None  #: of all regions together
     lag_evidence: list[float] = []  #: at each of `response_lag.LAGS`, less the highest
     #: The standard deviation of that evidence over the lags, where the series are shuffled.
@@ -213,7 +207,12 @@ class RunRecord(SeriesRecord):
     """The whole record, which lies beside the trial table."""
 
     settings: Annotated[TrialModel, BeforeValidator(_trial_model)]
-    ridge_target: Target = "zero"  #: what the ridge pulled the betas toward
+    #: Whether the effects that `settings` name come back whole. Only an old record says no.
+    keeps_effects: bool = True
+    #: How much the nuisance inflates the variance of the treatment's effect.
+    treatment_inflation: float | None = None
+    #: With a fitted response: the onsets, durations and types of the events that are no trials.
+    other_events: tuple[list[float], list[float], list[str]] | None = None
     timeseries: str  #: the path of the series, from the table's folder
     repetition_time: float = 0.0
     start_time: float = 0.0
@@ -223,10 +222,10 @@ class RunRecord(SeriesRecord):
     quality: RunQuality = RunQuality()
     hrf_fit: HrfFit | None = None
 
-    @property
-    def times(self) -> Array:
-        """When each volume was sampled."""
-        return self.start_time + self.repetition_time * np.arange(self.quality.volumes)
+    def find_series(self, table: Path) -> Path:
+        """Locate the run's series: where they were made, or beside its `table` if that moved."""
+        series = table.parent / self.timeseries
+        return series if series.is_file() else table.with_name(series.name)
 
     @property
     def typical_noise(self) -> Array:

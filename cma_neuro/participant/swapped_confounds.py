@@ -6,7 +6,7 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import listing
-from cma_neuro.glm.response_evidence import orthonormal
+from cma_neuro.glm.effects import orthonormal
 from cma_neuro.participant.region_fit import RegionFit
 
 #: Another run's confounds fit clearly better if they explain this much more of the variance.

@@ -8,14 +8,14 @@ from pathlib import Path
 import pandas as pd
 
 from cma_neuro.bids.derivatives import RunOutputs, sidecar_path, source_uris
-from cma_neuro.bids.events import RunEvents
+from cma_neuro.bids.events import RunEvents, read_events
 from cma_neuro.bids.removed_volumes import require_all_volumes
 from cma_neuro.bids.timing import Timing, resolve_timing
+from cma_neuro.files.columns import match_name
 from cma_neuro.files.inputs import read_json
 from cma_neuro.files.series_table import read_series
 from cma_neuro.files.tsv import read_tsv, tsv_bytes
-from cma_neuro.glm.ridge import TARGET
-from cma_neuro.participant.design_table import design_bytes
+from cma_neuro.participant.design_table import format_design
 from cma_neuro.participant.fitted_shapes import ShapeEvidence, fit_shapes
 from cma_neuro.participant.prepared_run import PreparedRun
 from cma_neuro.participant.region_fit import RegionFit, check_region_names
@@ -66,29 +66,33 @@ class BetasJob:
             regions=series.regions,
             warnings=series.warnings,
             stops=series.stops,
-            settings=self.settings,
-            ridge_target=TARGET,
+            settings=self._own_settings,
             timeseries=Path(os.path.relpath(self.timeseries, folder)).as_posix(),
         )
+
+    @property
+    def _own_settings(self) -> TrialModel:
+        """The settings without a moderator that is not in the events, and so changes no beta."""
+        moderator = self.settings.moderator
+        if moderator and not match_name(moderator, read_events(self.events).columns):
+            return self.settings.replace(moderator=None)
+        return self.settings
 
     @property
     def _timing(self) -> Timing:
         record, source = self.record, self.timeseries
         return resolve_timing(record.timing, self.settings, record.header_repetition_time, source)
 
-    def model(self, n_volumes: int) -> PreparedRun:
-        return PreparedRun.from_files(
-            self.events, self.confounds, self.settings, self._timing, n_volumes, self.timeseries
-        )
-
     @cached_property
-    def _fit(self) -> RegionFit:
+    def fit(self) -> RegionFit:
         table = read_run_series(self.timeseries, self.record)
         if not self.record.region_settings:  # it came from elsewhere
             require_all_volumes(self.timeseries, len(table))
             onsets = RunEvents.read(self.events, self.settings).trials.onsets
             require_upright(table, onsets, self._timing, self.timeseries)
-        model = self.model(len(table))
+        model = PreparedRun.from_files(
+            self.events, self.confounds, self.settings, self._timing, len(table), self.timeseries
+        )
         check_region_names(table.columns, model.events.table.columns, self.events)
         return RegionFit(model, table, self.record, self.timeseries)
 
@@ -99,7 +103,7 @@ class BetasJob:
             if (known.run, known.identity) == (name, identity):
                 return known
         participant = self.record.labels["participant"]
-        return ShapeEvidence(participant, name, identity, self._fit.shape_evidence())
+        return ShapeEvidence(participant, name, identity, self.fit.shape_evidence())
 
     @cached_property
     def whole_record(self) -> RunRecord:
@@ -112,10 +116,10 @@ class BetasJob:
         record = self.whole_record
         if record.reuse(self.outputs.betas):
             return self.outputs
-        trials = self._fit.trial_table(record.hrf_fit.shapes if record.hrf_fit else {})
+        trials = self.fit.trial_table()
         files = {
             self.outputs.betas: tsv_bytes(trials),
-            self.outputs.design: design_bytes(self._fit.model),
+            self.outputs.design: format_design(self.fit.glm.design, self.fit.model.trial_numbers),
         }
         record.write(self.outputs.betas, files)
         return self.outputs

@@ -144,23 +144,20 @@ def _trial_model(runs: list[RunRecord]) -> Iterator[str]:
                 f"({', '.join(centre)})."
             )
     trials = f"trial of the types {listing(model.trial_types)}" if model.trial_types else "trial"
-    how = (
-        "in one model per run (Rissman et al., 2004)"
-        if model.glm == "lsa"
-        else "in a model of its own, with the other trials summed by type (Mumford et al., 2012)"
-    )
-    if model.ridge:
-        how += (
-            f", with a ridge penalty of {model.ridge:g} times the mean squared norm of the "
-            "trial regressors"
-            if runs[0].ridge_target == "zero"
-            else f", with a ridge penalty toward the run's mean beta, of {model.ridge:g} times "
-            "each trial regressor's squared norm"
-        )
+    how = "in one model per run (Rissman et al., 2004)"
+    if model.glm == "lss":
+        how = "in a model of its own, beside the mean responses (Mumford et al., 2012)"
+    elif model.ridge:
+        how += f", with a ridge penalty of {model.ridge:g} times the trial regressors' squared norm"
     yield (
         f"The response to each {trials} was estimated with the SPM canonical haemodynamic "
         f"response function and its time derivative, {how}."
     )
+    if model.glm == "lsa" and model.ridge and runs[0].treatment_inflation is not None:
+        yield (
+            "The effects of the trial types and the treatment were not penalised, and each "
+            "trial's departure from them was rescaled to undo the shrinkage."
+        )
     if model.hrf == "fitted":
         yield (
             "For each participant and region, the latency and width of that function were chosen "

@@ -200,7 +200,9 @@ class StudyFiles:
             columns = hrf.responses(times, onsets, durations, shape=shape)
         responses = columns @ table[region].fillna(0).to_numpy()
         kept = np.isfinite(series)
-        weights = np.linalg.lstsq(nuisance[kept], (series - responses)[kept], rcond=None)[0]
-        cleaned = series - nuisance @ weights
+        # Betas are scaled up to undo the ridge, so as they are they would overshoot the series.
+        regressors = np.column_stack([responses, nuisance])
+        scale, *weights = np.linalg.lstsq(regressors[kept], series[kept], rcond=None)[0]
+        responses, cleaned = scale * responses, series - nuisance @ weights
         shown = times <= _FIT_SECONDS
         return trial_model.fit(times[shown], cleaned[shown], responses[shown], region, record.units)

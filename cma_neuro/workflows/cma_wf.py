@@ -98,6 +98,8 @@ def init_cma_wf(
     """
     save_beta_series |= question is not None and question.searches_voxels
     root, model = Path(output_dir).absolute(), model or TrialModel()
+    if question is not None:
+        model = model.replace(treatment=question.treatment, moderator=question.moderator)
     level = ParticipantLevel(root, regions.absolute(), model, save_beta_series, datasets or {})
     workflow = Workflow(name=name)
     to_do = {run.name for run in level.pending(runs)}

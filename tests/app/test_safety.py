@@ -298,7 +298,7 @@ def test_the_group_level_checks_its_tables(cli, simulated, analysed, tmp_path):
     def group(*options):
         return cli(simulated, output, "group", *QUICK, *options)
 
-    assert "made with ridge = 0.01, not 0.5" in group("--ridge", "0.5").err
+    assert "made with ridge = 6.0, not 0.5" in group("--ridge", "0.5").err
     assert "made with roi M1 = None" in group("--roi", "M1=sphere:0,0,0,9").err
     cli(
         simulated,
@@ -314,7 +314,7 @@ def test_the_group_level_checks_its_tables(cli, simulated, analysed, tmp_path):
     outcome = group()
     assert (
         outcome.code,
-        "ridge is 0.01 in sub-01" in outcome.err,
+        "ridge is 6.0 in sub-01" in outcome.err,
         "0.5 in sub-02" in outcome.err,
     ) == (65, True, True)
 

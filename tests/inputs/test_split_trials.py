@@ -202,5 +202,5 @@ def test_a_neighbour_s_values_matter_only_to_a_question_about_them(outcome, code
     table = pd.DataFrame({"cue": table[0], "rating": table[1], "treatment": [0, 1] * 3})
     record = RunRecord(settings=TrialModel(), timeseries="", warnings=warnings)
     runs, question = [RunTable(Path("sub-1_betas.tsv"), record)], MediationSettings(outcome=outcome)
-    notices = participant_notices(runs, table, question, "x", rehearsed=False)
+    notices = participant_notices(runs, table, question, "x")
     assert [notice.code for notice in notices] == codes

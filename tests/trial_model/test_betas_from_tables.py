@@ -32,7 +32,9 @@ def test_the_table_is_the_pipeline_s(tmp_path, options):
     expected = read(step.run().outputs.betas_file).drop(columns=["participant", "run"])
     found = trial_betas(series, confounds=MOTION, **options)
     assert list(found) == list(expected) and found["trial_excluded"].isna().all()
-    pd.testing.assert_frame_equal(found.iloc[:, :-1], expected.iloc[:, :-1], check_dtype=False)
+    pd.testing.assert_frame_equal(
+        *(x.drop(columns="trial_excluded") for x in (found, expected)), check_dtype=False
+    )
 
 
 def test_arrays_and_odd_indices_give_the_same_betas_and_the_inputs_stay_as_they_were():

@@ -41,7 +41,7 @@ def test_the_fitted_response_returns_what_a_lag_takes_from_the_canonical_one(glm
     on_time, lagged = (
         [planted(seed, x, noise=0.03) for seed in (0, 1)] for x in ((0, 0), (-2, 1.5))
     )
-    right, canonical = betas_of(on_time, glm=glm), betas_of(lagged, glm=glm)
+    right, canonical = betas_of(on_time, glm=glm), betas_of(lagged, glm=glm, accept="timing")
     fitted = betas_of(lagged, glm=glm, hrf="fitted")
     assert shapes_of(fitted) == {"a": (-2, 1), "b": (1.5, 1)} and fitted.attrs["warnings"] == []
     for region in "ab":
@@ -95,7 +95,9 @@ def latencies(folder):
 
 def test_the_command_pools_the_runs_and_follows_their_changes(sessions, tmp_path):
     runs, command = sessions
-    with mock.patch.object(region_series, "extract", wraps=region_series.extract) as reads:
+    with mock.patch.object(
+        region_series, "extract_series", wraps=region_series.extract_series
+    ) as reads:
         assert command("participant").code == 0
         assert latencies(tmp_path) == [2, 2, 2]
         expected = betas_of(runs, hrf="fitted")[["a", "b"]].to_numpy()

@@ -5,19 +5,14 @@ import pytest
 import statsmodels.api as sm
 from nilearn.glm.first_level import make_first_level_design_matrix
 from scipy.linalg import null_space, toeplitz
-from scipy.signal import lfilter
-from statsmodels.tsa.arima_process import arma_acf
-from statsmodels.tsa.stattools import acf, levinson_durbin_pacf
 
 from cma_neuro import DataError
 from cma_neuro.glm import hrf, hrf_library, response_evidence, response_lag
-from cma_neuro.glm.beta_estimator import BetaEstimator, check_fittable, type_contrasts
+from cma_neuro.glm.beta_estimator import check_fittable
 from cma_neuro.glm.design import Events, build_design, cosine_drift, summed_response
-from cma_neuro.glm.noise import NoiseEstimator, Residuals
-from cma_neuro.glm.rehearsal import Rehearsal
 from cma_neuro.glm.response_evidence import ResponseEvidence, Scan
 from tests.helpers import response
-from tests.trial_model.test_glm import design_of, events_at, jittered
+from tests.trial_model.test_glm import design_of, estimator, events_at, jittered
 
 
 def bare_design(trials, n_volumes, confounds=(), censored=(), start=0):
@@ -53,7 +48,7 @@ def test_the_share_of_a_response_that_is_observed(duration):
     whole = np.square(response(np.arange(0, 500, 0.1), onsets, duration)).sum(axis=0) * 0.1
     seen = np.square(response(times[design.kept], onsets, duration)).sum(axis=0) * 2
     assert design.observed == pytest.approx(seen / whole, abs=0.005)
-    assert (list(design.column), design.canonical.shape[1]) == ([0, 1, -1], 2)
+    assert list(design.modelled) == [0, 1]
 
 
 def test_many_events_are_summed_whole():
@@ -62,12 +57,12 @@ def test_many_events_are_summed_whole():
     assert summed_response(times, events) == pytest.approx(expected, abs=0.02)
 
 
-def test_only_events_that_start_together_and_look_alike_share_a_column():
+def test_only_events_that_start_together_and_look_alike_share_a_regressor():
     trials = events_at([40, 10, 10.09, 10.18, 40.2, 70, 70], [1, 1, 1, 1, 1, 1, 25])
     design = bare_design(trials, 70)
-    assert list(design.estimable) == [True, False, False, False, True, True, True]
+    assert list(design.problems == "") == [True, False, False, False, True, True, True]
     merged = response(2.0 * np.arange(70), trials.onsets[1:4]).sum(axis=1)
-    assert design.canonical[:, design.column[1]] == pytest.approx(merged, abs=0.003)
+    assert design.nuisance["event_trials3"] == pytest.approx(merged, abs=0.003)
 
 
 def test_a_model_needs_eight_spare_volumes_and_without_a_penalty_no_more_columns_than_volumes():
@@ -84,50 +79,13 @@ def test_a_model_needs_eight_spare_volumes_and_without_a_penalty_no_more_columns
         check(12, 6, 0)
 
 
-@pytest.mark.parametrize(
-    ("types", "sizes"),
-    [("aabbbc", {"a": 2, "b": 3}), ("aaaaa", {"random half": 3}), ("ab", {"random half": 1})],
-)
-def test_the_contrasts_whose_recovery_is_measured(types, sizes):
-    trials = events_at(5 + 12 * np.arange(len(types)))._replace(types=np.array(list(types)))
-    assert {k: x.sum() for k, x in type_contrasts(bare_design(trials, 50)).items()} == sizes
-
-
 @pytest.mark.parametrize("glm", ["lsa", "lss"])
 def test_more_series_than_volumes_get_the_betas_that_each_gets_alone(glm):
-    model = BetaEstimator(design_of(jittered(6, (8, 14)), 45), glm=glm, ridge=0.01, ar_order=1)
+    model = estimator(design_of(jittered(6, (8, 14)), 45), glm=glm)
     series, partial = np.random.default_rng(0).standard_normal((45, 99)), np.full((99, 1), 0.3)
     partial[3] = 0.1
     alone = [model.betas(series[:, [j]], partial[[j]]) for j in range(5)]
     assert model.betas(series, partial)[:, :5] == pytest.approx(np.hstack(alone))
-
-
-@pytest.mark.parametrize(("n_trials", "n_modelled"), [(12, 24), (13, 13 + 2), (45, 38)])
-def test_the_residuals_autocovariance_is_that_of_the_dense_matrices(n_trials, n_modelled):
-    """Of 48 spare volumes a fifth stay with the noise. Dense trials share derivatives by type."""
-    trials = events_at(np.linspace(0, 100, n_trials) + np.sin(np.arange(n_trials)) / 2)
-    design = design_of(trials, 59, censored=[0, 20, 21])
-    estimator = Residuals(design, 2)
-    assert estimator.basis.shape[1] == design.nuisance_basis.shape[1] + n_modelled
-    forming = estimator.of(np.eye(59))
-    assert forming @ forming == pytest.approx(forming, abs=1e-6)
-    left = np.square(forming @ design.canonical).sum() / np.square(design.canonical).sum()
-    assert left < 1e-3
-    covariance = toeplitz(0.6 ** np.arange(59))
-    expected = [np.trace(forming @ covariance @ forming, lag) for lag in range(3)]
-    assert estimator.expected @ covariance[0] == pytest.approx(expected)
-
-
-def test_a_planted_effect_comes_back_as_it_does_through_the_estimator():
-    design = design_of(jittered(30, (2, 5)), 70)
-    treatment = np.resize([3.0, 1, np.nan, 2, 1], 30)
-    counted, model = np.isfinite(treatment), BetaEstimator(design, glm="lsa", ridge=0.2, ar_order=0)
-    heights = np.c_[np.nan_to_num(treatment - 1), 2 * counted]
-    betas = model.betas(design.canonical @ heights, np.zeros((2, 0)))
-    expected = np.polyfit(treatment[counted], betas[counted], 1)[0]
-    rehearsal = Rehearsal(design, treatment, np.zeros(0), "lsa", 0.2)
-    assert [rehearsal.recovery, rehearsal.false_effect] == pytest.approx(expected)
-    assert rehearsal.errors == pytest.approx((betas - heights)[counted].sum(axis=1) / 2)
 
 
 @pytest.fixture
@@ -228,36 +186,3 @@ def test_a_stretched_response_is_as_high_and_peaks_as_late(width):
 def test_the_derivative_of_a_faint_response_is_orthogonal_to_it_too():
     design = bare_design(events_at([5.3, 30.9], 0.05), 40)
     assert (design.canonical * design.derivative).sum(axis=0) == pytest.approx(0, abs=1e-12)
-
-
-def test_the_noise_process_is_the_one_whose_residuals_look_like_the_series_s():
-    design, rng = design_of(jittered(15, (10, 28)), 160), np.random.default_rng(0)
-    series = 1e-8 * lfilter([1], [1, -0.6, 0.5, -0.3], rng.standard_normal((160, 5)), axis=0)
-    series[:, 0] = design.canonical.sum(axis=1)  # no noise at all
-    estimator = NoiseEstimator(design, 3, [slice(None)])
-    none, *found = estimator.partial_autocorrelations(series)
-    assert not none.any()
-    forming = Residuals(design, 3).of(np.eye(160))
-    for partial, left in zip(found, (forming @ series).T[1:], strict=True):
-        coefficients = levinson_durbin_pacf(np.r_[1, partial])[0]
-        covariance = forming @ toeplitz(arma_acf(np.r_[1, -coefficients], [1], 160)) @ forming
-        expected = [np.trace(covariance, lag) / np.trace(covariance) for lag in range(4)]
-        assert acf(left, nlags=3) == pytest.approx(expected, abs=0.025)
-
-
-def test_with_a_penalty_the_variance_inflation_is_that_of_the_padded_design():
-    design = bare_design(jittered(10, (3, 6)), 45)
-    quality = BetaEstimator(design, glm="lsa", ridge=0.2, ar_order=0).quality(np.zeros(0))
-    columns = np.c_[design.canonical, design.derivative]
-    about_mean = np.kron(np.eye(2), np.linalg.cholesky(np.eye(10) - 1 / 10.25).T)
-    padded = np.r_[columns - columns.mean(axis=0), np.sqrt(quality.penalty) * about_mean]
-    fits = (sm.OLS(padded[:, j], np.delete(padded, j, 1)).fit() for j in range(10))
-    assert quality.variance_inflation == pytest.approx([x.uncentered_tss / x.ssr for x in fits])
-
-
-def test_leaving_out_a_type_of_event_spares_the_trials_that_count():
-    design, treatment = bare_design(jittered(6, (4, 9)), 40), [0, np.nan, 1, 0, 1, np.nan]
-    effect = Rehearsal(design, np.array(treatment), np.zeros(0), "lsa", 0.01)
-    assert effect.without_events(["go"]).design.canonical == pytest.approx(
-        np.delete(design.canonical, 1, axis=1)
-    )

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
-from scipy.linalg import block_diag, toeplitz
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
-from statsmodels.tsa.arima_process import arma_acf, arma_acovf, arma_pacf
+from statsmodels.tsa.arima_process import arma_acovf, arma_pacf
+from statsmodels.tsa.stattools import pacf_yw
 
 from cma_neuro import DataError
 from cma_neuro.glm import hrf, noise
-from cma_neuro.glm.beta_estimator import BetaEstimator
+from cma_neuro.glm.beta_estimator import BetaEstimator, check_fittable
 from cma_neuro.glm.design import Events, build_design, cosine_drift
+from cma_neuro.glm.effects import code_effects
 from tests.helpers import response
 from tests.trial_model.scans import responses_of
 
@@ -42,8 +44,13 @@ def jittered(n_trials, gap, seed=0):
     return events_at(np.random.default_rng(seed).uniform(*gap, n_trials).cumsum())
 
 
+def estimator(design, **options):
+    effects = code_effects(design.trials.types, design.trials.types)
+    return BetaEstimator(design, effects, **({"glm": "lsa", "ridge": 6, "ar_order": 2} | options))
+
+
 def betas(design, series, **options):
-    model = BetaEstimator(design, **({"glm": "lsa", "ridge": 0.01, "ar_order": 1} | options))
+    model = estimator(design, **options)
     return model.betas(series, model.partial_autocorrelations(series))
 
 
@@ -66,16 +73,21 @@ def test_one_second_peaks_at_one_and_an_impulse_has_its_area():
     assert slopes[:3000] == pytest.approx(np.gradient(shapes, 0.01, axis=0)[:3000], abs=1e-3)
 
 
-def test_the_penalty_shrinks_short_and_long_events_alike():
-    designs = [
-        design_of(events_at(10 + 15 * np.arange(12), duration), 110)
-        for duration in (0.02, 0.0, 2.0)
-    ]
-    returned = [
-        betas(design, design.canonical[:, [4]], ridge=0.3, ar_order=0)[4, 0] for design in designs
-    ]
-    assert returned == pytest.approx([returned[0]] * 3, abs=0.01)
-    assert returned[0] < 0.8
+@pytest.mark.parametrize("glm", ["lsa", "lss"])
+@pytest.mark.parametrize("gap", [(2, 3.4), (4, 9)])
+def test_a_trial_s_response_reaches_its_beta_with_a_mean_gain_of_one(glm, gap):
+    design = design_of(jittered(90, gap), 20 + int(23 * sum(gap)))
+    gains = estimator(design, glm=glm).betas(design.canonical, np.full((90, 2), [0.4, 0]))
+    assert np.nanmean(np.diag(gains)) == pytest.approx(1, abs=0.01)
+
+
+def test_a_slow_change_of_a_blocked_effect_comes_back_at_its_size():
+    trials, stop = jittered(80, (3, 6)), np.arange(80) // 8 % 2
+    design = design_of(trials._replace(types=stop.astype(str)), 195)
+    waves = np.cos(np.outer(np.arange(80) + 0.5, np.arange(1, 8)) * np.pi / 80)
+    changes = (stop - 0.5)[:, None] * waves
+    found = betas(design, design.canonical @ changes, ar_order=0)
+    assert np.sum(changes * found) / np.sum(changes**2) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("glm", ["lsa", "lss"])
@@ -91,25 +103,12 @@ def test_conditions_that_respond_alike_come_back_alike_however_long_they_last(gl
 
 
 def test_a_short_trial_is_pulled_as_far_as_a_long_one_in_the_same_run():
-    design = design_of(events_at(10 + 40 * np.arange(12), np.resize([0.5, 4, 4], 12)), 250)
-    # Each pair of trials departs from the mean in opposite ways.
+    design = design_of(events_at(10 + 40 * np.arange(12), np.resize([4, 4, 0.5], 12)), 250)
+    # Each pair of trials departs from its type's mean in opposite ways.
     heights = np.zeros((12, 2))
-    heights[[3, 6], 0] = heights[[4, 7], 1] = 1, -1
-    found = betas(design, design.canonical @ heights, ridge=0.3, ar_order=0)
-    assert found[3, 0] == pytest.approx(found[4, 1], abs=0.03) and found[3, 0] < 0.8
-
-
-def test_a_long_run_is_fitted_as_a_whole_and_its_noise_is_found_from_its_stretches():
-    rng, design = np.random.default_rng(0), design_of(jittered(210, (4, 9)), 740, [3, 370])
-    heights = rng.normal(1, 1, (210, 1))
-    found = betas(design, design.canonical @ heights, ridge=0, ar_order=0)
-    assert found == pytest.approx(heights, abs=1e-6)
-    series = design.canonical @ heights + lfilter(
-        [1], [1, -0.4], rng.normal(size=(740, 99)), axis=0
-    )
-    model = BetaEstimator(design, glm="lsa", ridge=0.01, ar_order=1)
-    assert len(model.noise.parts) == 2
-    assert model.partial_autocorrelations(series).mean() == pytest.approx(0.4, abs=0.04)
+    heights[[3, 6], 0] = heights[[5, 8], 1] = 1, -1
+    found = betas(design, design.canonical @ heights, ar_order=0)
+    assert found[3, 0] == pytest.approx(found[5, 1], abs=0.15)
 
 
 def test_betas_match_nilearn_on_the_same_design():
@@ -148,69 +147,74 @@ def test_the_derivative_is_nuisance_and_orthogonal_to_its_trial():
     assert betas(design, series, ridge=0, ar_order=0) == pytest.approx(2, abs=1e-6)
 
 
-@pytest.mark.parametrize("glm", ["lsa", "lss"])
-@pytest.mark.parametrize("coefficients", [[0.4], [0.5, -0.2]])
-def test_the_fit_is_penalised_generalised_least_squares_on_the_kept_volumes(glm, coefficients):
-    trials = jittered(18, (5, 12))._replace(durations=np.resize([0.5, 3.0, 1.0, 6.0], 18))
-    trials.types[0] = "rare"
-    trials = trials.subset(np.random.default_rng(0).permutation(18))
+@pytest.fixture(params=[[0.4], [0.5, -0.2]], ids=["AR(1)", "AR(2)"])
+def dense(request):
+    """A run's design, its noise process, a series, and least squares on its kept volumes."""
+    trials = jittered(18, (5, 12))._replace(durations=np.resize([0.5, 0.5, 3.0], 18))
     design = design_of(trials, 100, censored=[0, 1, 30, 31, 70])
     series = np.random.default_rng(1).standard_normal((100, 1))
-    polynomial = np.r_[1, -np.array(coefficients)]
+    polynomial = np.r_[1, -np.array(request.param)]
     covariance = toeplitz(arma_acovf(polynomial, [1], 100))
-    squares = np.diag(design.canonical.T @ np.linalg.solve(covariance, design.canonical))
-    energies = np.square(responses_of(np.arange(0, 60, 0.1), [0] * 18, trials.durations)).sum(0)
-    weights = 0.05 * np.median(squares / energies) * energies
-    penalty = weights.mean()
-    mean = weights / (weights.sum() + penalty / 4)  # with a quarter of a trial, of 0
     kept = design.kept
     precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
 
-    def solve(groups, ridge):
-        """Each trial's beta, where the trials of each of `groups` share one."""
-        columns = [design.canonical @ groups, design.derivative @ groups]
+    def solve(columns, penalties=()):
         matrix = np.column_stack([*columns, *design.nuisance.values()])[kept]
-        ridge = block_diag(*[groups.T @ ridge @ groups] * 2, 0 * np.eye(len(design.nuisance)))
+        ridge = np.diag(np.pad(penalties, (0, matrix.shape[1] - len(penalties))))
         weighted = matrix.T @ precision
-        found = np.linalg.solve(weighted @ matrix + ridge, weighted @ series[kept])
-        return groups @ found[: groups.shape[1], 0]
+        return np.linalg.solve(weighted @ matrix + ridge, weighted @ series[kept])[:, 0]
+
+    partial = arma_pacf(polynomial, [1], len(polynomial))[None, 1:]
+    return design, covariance, partial, series, solve
+
+
+def test_lsa_is_a_mixed_model_whose_own_parts_are_scaled_back(dense):
+    design, covariance, partial, series, solve = dense
+    squares = np.diag(design.canonical.T @ np.linalg.solve(covariance, design.canonical))
+    energies = np.square(responses_of(np.arange(0, 60, 0.1), [0] * 18, design.trials.durations))
+    weights = 6 * np.median(squares / energies.sum(0)) * energies.sum(0)
+    types = np.equal.outer(design.trials.types, ["go", "stop"])
+    own = design.canonical, design.derivative
+    found = solve([*own, *(x @ types for x in own)], np.r_[weights, 10 * weights])
+    # Whatever the scale of the own parts, it is one for slow changes and one for the rest.
+    waves = np.cos(np.outer(np.arange(18) + 0.5, np.arange(1, 5)) * np.pi / 18)
+    slow = (types[:, 1] - 1 / 3)[:, None] * waves
+    slow -= types @ np.linalg.lstsq(types, slow, rcond=None)[0]
+    parts = np.c_[slow @ np.linalg.lstsq(slow, found[:18], rcond=None)[0], found[:18]]
+    departures = estimator(design).betas(series, partial)[:, 0] - types @ found[36:38]
+    scales = np.linalg.lstsq(parts, departures, rcond=None)[0]
+    assert departures == pytest.approx(parts @ scales, abs=2e-3) and scales[1] > 6
+
+
+def test_lss_is_a_model_for_each_trial_with_the_others_summed_by_type(dense):
+    design, _, partial, series, solve = dense
 
     def separately(trial):
-        types = np.where(np.arange(18) == trial, "own", trials.types)
-        departure = np.eye(18)[trial] - mean
-        groups = np.equal.outer(types, np.unique(types)).astype(float)
-        return solve(groups, weights[trial] * np.outer(departure, departure))[trial]
+        types = np.where(np.arange(18) == trial, "own", design.trials.types)
+        groups = np.equal.outer(types, ["own", "go", "stop"])
+        return solve([design.canonical @ groups, design.derivative @ groups])[0]
 
-    departures = np.eye(18) - mean
-    together = departures.T @ np.diag(weights) @ departures + penalty / 4 * np.outer(mean, mean)
-    expected = solve(np.eye(18), together) if glm == "lsa" else list(map(separately, range(18)))
-    model = BetaEstimator(design, glm=glm, ridge=0.05, ar_order=len(coefficients))
-    found = model.betas(series, arma_pacf(polynomial, [1], len(coefficients) + 1)[None, 1:])[:, 0]
-    assert found[design.estimable] == pytest.approx(np.array(expected)[design.estimable], abs=1e-4)
+    found = estimator(design, glm="lss").betas(series, partial)[:, 0]
+    expected = np.where(design.problems == "", list(map(separately, range(18))), np.nan)
+    assert found == pytest.approx(expected, abs=1e-4, nan_ok=True)
 
 
-@pytest.mark.parametrize("planted", [0.0, 0.3, 0.6])
-@pytest.mark.parametrize("censored", [[], range(5, 300, 9)])
-def test_a_planted_ar_coefficient_comes_back_under_90_trials_in_300_volumes(planted, censored):
-    rng = np.random.default_rng(0)
-    design = design_of(jittered(90, (3, 9.5)), 300, censored)
-    series = design.canonical @ rng.normal(1, 1, (90, 400)) + lfilter(
-        [1], [1, -planted], rng.standard_normal((300, 400)), axis=0
-    )
-    assert BetaEstimator(design, glm="lsa", ridge=0.01, ar_order=1).partial_autocorrelations(
-        series
-    ).mean() == pytest.approx(planted, abs=0.05)
+def test_the_noise_process_is_statsmodels_s_rounded():
+    series = lfilter([1], [1, -0.3, -0.4], np.random.default_rng(0).normal(size=(300, 9)), axis=0)
+    series -= series.mean(axis=0)
+    expected = np.array([pacf_yw(each, 3, method="mle")[1:] for each in series.T])
+    steps = np.array([0.1, 0.2, 0.2])
+    found = noise.partial_autocorrelations(series, 3)
+    assert found == pytest.approx(np.round(expected / steps) * steps)
 
 
-def test_a_planted_second_order_process_comes_back():
-    polynomial = [1, -0.3, -0.25]
-    series = lfilter([1], polynomial, np.random.default_rng(0).standard_normal((400, 200)), axis=0)
-    model = BetaEstimator(design_of(jittered(40, (10, 28)), 400), glm="lsa", ridge=0.01, ar_order=2)
-    planted = arma_pacf(polynomial, [1], 3)[1:]
-    assert model.partial_autocorrelations(series).mean(axis=0) == pytest.approx(planted, abs=0.05)
-    assert noise.autocorrelation(planted[None], 10)[0] == pytest.approx(
-        arma_acf(polynomial, [1], 10)
-    )
+def test_the_noise_process_is_not_that_of_the_conditions_responses():
+    design = design_of(jittered(60, (6, 14)), 320, censored=range(5, 300, 40))
+    white = np.random.default_rng(0).standard_normal((320, 100))
+    response = design.canonical @ (5.0 + 5 * (design.trials.types == "stop"))
+    series = response[:, None] + lfilter([1], [1, -0.5], white, axis=0)
+    found = estimator(design).partial_autocorrelations(series).mean(axis=0)
+    assert found == pytest.approx([0.5, 0], abs=0.17)
 
 
 @pytest.mark.parametrize("options", [{}, {"glm": "lss"}, {"ar_order": 3}])
@@ -239,15 +243,14 @@ def test_trials_that_cannot_be_estimated_get_no_beta_and_spoil_no_other():
     assert np.isnan(np.delete(found, [0, 3])).all()
 
 
-def test_more_columns_than_volumes_fit_and_the_loss_is_reported():
+@pytest.mark.parametrize("options", [{}, {"glm": "lss"}, {"ridge": 0.01}])
+def test_with_more_columns_than_volumes_an_effect_comes_back_whole(options):
     design = design_of(jittered(128, (2, 3.4)), 184)
-    quality = BetaEstimator(design, glm="lsa", ridge=0.01, ar_order=1).quality(np.zeros(1))
-    stop = design.types == "stop"
-    found = betas(design, design.canonical @ stop[:, None].astype(float), ar_order=0)[:, 0]
-    assert quality.recovery["stop"] == pytest.approx(found[stop].mean() - found[~stop].mean())
-    assert 0.5 < quality.recovery["stop"] < 0.95
+    stop = design.trials.types == "stop"
+    found = betas(design, design.canonical @ (1.0 + stop[:, None]), **options)[:, 0]
+    assert found == pytest.approx(1 + stop, abs=1e-6)
     with pytest.raises(DataError, match="needs a penalty"):
-        BetaEstimator(design, glm="lsa", ridge=0, ar_order=1)
+        check_fittable(design, glm="lsa", ridge=0)
 
 
 def test_variance_inflation_is_statsmodels_s():
@@ -256,11 +259,7 @@ def test_variance_inflation_is_statsmodels_s():
     trials = jittered(12, (4, 9))
     design = build_design(2.0 * np.arange(70), trials, trials.subset([]), {}, np.ones(70, bool))
     matrix = np.column_stack([design.canonical, design.derivative, np.ones(70)])
-    found = (
-        BetaEstimator(design, glm="lsa", ridge=0, ar_order=0)
-        .quality(np.zeros(0))
-        .variance_inflation
-    )
+    found = estimator(design, ridge=0).solver(()).variance_inflation()
     assert found == pytest.approx(
         [variance_inflation_factor(matrix, column) for column in range(12)], rel=1e-5
     )

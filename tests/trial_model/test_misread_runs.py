@@ -103,13 +103,16 @@ def test_motion_that_is_all_zero_is_named():
 
 
 @pytest.mark.parametrize(("volumes", "factor"), [([0, 1], 1.3), ([50, 51, 120], 0)])
-def test_wild_volumes_are_named_and_pass_for_no_fault_of_timing(volumes, factor):
+def test_wild_volumes_are_censored_as_if_they_had_been_flagged(volumes, factor):
     series, events = planted(n_trials=50, gap=(7, 12))
     series.iloc[volumes] *= factor
-    (warning,) = betas_of([(series, events)]).attrs["warnings"]
-    assert f"distorts the betas: {volumes[0] + 1}, {volumes[1] + 1}" in warning
+    found = betas_of([(series, events)])
+    (warning,) = found.attrs["warnings"]
+    assert f"than the rest: {volumes[0] + 1}, {volumes[1] + 1}" in warning
     flags = pd.DataFrame({"motion_outlier00": 1 * series.index.isin(volumes)})
-    assert not betas_of([(series, events)], confounds=[flags]).attrs["warnings"]
+    flagged = betas_of([(series, events)], confounds=[flags])
+    pd.testing.assert_frame_equal(found, flagged)
+    assert not flagged.attrs["warnings"]
 
 
 def test_onsets_in_minutes_are_refused():
@@ -121,5 +124,5 @@ def test_confounds_in_another_order_than_the_series_are_named():
     motion = np.random.default_rng(0).normal(0, 0.02, (2, len(RUN.series), 6)).cumsum(axis=1)
     runs = [(RUN.series + 300 * moved[:, [2]], RUN.events) for moved in motion]
     assert not betas_of(runs, confounds=list(motion)).attrs["warnings"]
-    warnings = betas_of(runs, confounds=list(motion[::-1])).attrs["warnings"]
-    assert "run 1 follows those of run 2, run 2 follows those of run 1" in warnings[-1]
+    with pytest.raises(cma_neuro.DataError, match="run 1 follows those of run 2, run 2 follows"):
+        betas_of(runs, confounds=list(motion[::-1]))

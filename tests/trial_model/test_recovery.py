@@ -65,16 +65,13 @@ def test_the_start_time_moves_the_volumes_the_right_way(recover):
     assert error() == error("--slice-time-ref", "0.75") < 0.7 * error("--slice-time-ref", "0")
 
 
-def test_a_fixed_penalty_is_honoured_recorded_and_costs_little(recover, moving):
+def test_the_paper_s_ridge_is_recorded_and_close_to_none(recover, moving):
     effects = {}
-    for ridge in (0, 0.01, 1):
+    for ridge in (0, 0.01):
         table = recover("--ridge", ridge)
-        recorded = sidecar(next(moving.parent.rglob("*_betas.tsv")))
-        assert recorded["Settings"]["ridge"] == ridge
-        assert (recorded["Quality"]["RidgePenalty"] > 0) == (ridge > 0)
+        assert sidecar(next(moving.parent.rglob("*_betas.tsv")))["Settings"]["ridge"] == ridge
         result = cma_neuro.fit(
             table, "treatment", "preSMA", "M1", methods="ts", delta=-0.45, n_boot=0
         )
-        effects[ridge] = values(result, "ts")[["A", "B", "AB_product"]]
-    assert list(effects[0.01]) == pytest.approx(list(effects[0]), rel=0.1)
-    assert effects[1]["A"] < 0.7 * effects[0]["A"]
+        effects[ridge] = list(values(result, "ts")[["A", "B", "AB_product"]])
+    assert effects[0.01] == pytest.approx(effects[0], rel=0.1)

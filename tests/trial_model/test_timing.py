@@ -23,6 +23,15 @@ def warnings_of(runs, **options):
     return betas_of(runs, **options).attrs["warnings"]
 
 
+def stop_of(runs, code):
+    """The first message of a check that stops, which is a warning once it is accepted."""
+    with pytest.raises(cma_neuro.DataError, match=f"--accept.* {code}") as raised:
+        betas_of(runs)
+    first = warnings_of(runs, accept=["timing", "wrong_events"])[0]
+    assert first in str(raised.value)
+    return first
+
+
 def test_the_evidence_is_the_likelihood_ratio_of_a_dense_covariance():
     run = planted(n_trials=8, noise=0.5)
     y, times = run.series["a"].to_numpy(), 1 + 2.0 * np.arange(len(run.series))
@@ -61,18 +70,18 @@ def test_responses_that_are_about_on_time_get_no_warning(latency):
     ("lag", "words"),
     [
         (3, ["3.0 s later", "hrf='fitted'"]),
-        (-8, ["8.0 s earlier", "4.0 volumes", "count dummy scans"]),
+        (-8, ["8.0 s earlier", "first volume"]),
     ],
 )
 def test_a_lag_is_measured_and_told_once(lag, words):
-    (warning,) = warnings_of(late_by(lag))
+    warning = stop_of(late_by(lag), "timing")
     assert all(each in warning for each in words), warning
 
 
 @pytest.mark.parametrize("first", [0, 1])
 def test_onsets_in_volumes_are_recognised(first):
     runs = [restated(run, onset=run.events["onset"] / 2 + first) for run in late_by(0)]
-    assert "count volumes, not seconds, in every run" in warnings_of(runs)[0]
+    assert "every run fit better with the onsets multiplied" in stop_of(runs, "timing")
 
 
 def test_events_that_rightly_end_halfway_are_not_taken_for_volumes():
@@ -86,7 +95,7 @@ def test_durations_in_milliseconds_are_refused_or_recognised():
     with pytest.raises(cma_neuro.DataError, match=r"durations of about 200 s.*milliseconds"):
         betas_of([restated(planted(), duration=200)])
     brief = planted(duration=0.02, noise=0.002)
-    assert "durations seem to be in milliseconds" in warnings_of([restated(brief, duration=17)])[0]
+    assert "divided by 1,000" in stop_of([restated(brief, duration=17)], "timing")
 
 
 def test_long_blocks_are_not_taken_for_milliseconds():
@@ -94,7 +103,7 @@ def test_long_blocks_are_not_taken_for_milliseconds():
 
 
 def test_one_run_that_is_off_is_named():
-    (warning,) = warnings_of([*late_by(0), planted(2, (-6, -6))])
+    warning = stop_of([*late_by(0), planted(2, (-6, -6))], "timing")
     assert "1 of 3 runs (run 3: 6.0 s earlier)" in warning
 
 
@@ -117,7 +126,7 @@ def test_both_levels_warn_once_and_the_tables_and_the_page_show_the_lag(cli, tmp
     record = sidecar(only(tmp_path, "*run-1*_betas.tsv"))
     assert record["Regions"]["a"]["Lag"] == pytest.approx(4, abs=0.3)
     page = only(tmp_path, "*_quality.html").read_text()
-    assert f"lag {record['Regions']['a']['Lag']} s" in page and "later than the events say," in page
+    assert f"lag {record['Regions']['a']['Lag']} s" in page and "later than the events say." in page
 
     question = ["--treated", "stop", "--mediator", "a", "--outcome", "b", "--n-boot", "0"]
     for dry_run in ([], ["--dry-run"]):
@@ -135,7 +144,7 @@ def test_both_levels_warn_once_and_the_tables_and_the_page_show_the_lag(cli, tmp
 def test_runs_that_have_each_other_s_events_are_both_named():
     first, second, third = (planted(seed) for seed in range(3))
     swapped = [(first.series, second.events), (second.series, first.events), third]
-    warning = warnings_of(swapped)[0]
+    warning = stop_of(swapped, "wrong_events")
     assert "run 1 fit the events of run 2" in warning and "run 2 fit the events of run 1" in warning
 
 
@@ -143,18 +152,19 @@ def test_runs_that_have_each_other_s_events_are_both_named():
 def test_a_lag_beyond_those_tried_in_every_run_is_found(lag, words):
     run = planted(2)
     off = restated(run, onset=run.events["onset"] - lag)
-    assert f"1 of 3 runs (run 3: {words})" in warnings_of([*late_by(0), off])[0]
+    assert f"1 of 3 runs (run 3: {words})" in stop_of([*late_by(0), off], "timing")
 
 
 def test_volumes_that_were_removed_in_mid_run_are_noticed():
     series, events = planted(n_trials=60, gap=(5, 9))
-    (warning, *_) = warnings_of([(np.delete(series.to_numpy(), range(100, 103), axis=0), events)])
+    cut = np.delete(series.to_numpy(), range(100, 103), axis=0)
+    warning = stop_of([(cut, events)], "wrong_events")
     assert "about 6.0 s earlier at the end" in warning and "removed" in warning
 
 
 def test_one_run_without_a_response_is_named_beside_runs_with_a_strong_one():
     runs = [planted(seed, n_trials=60, gap=(5, 9)) for seed in range(3)]
-    (warning,) = warnings_of([*runs, planted(3, (None, None))])
+    warning = stop_of([*runs, planted(3, (None, None))], "timing")
     assert "no response that is tied to the events in 1 of 4 runs (run 4)" in warning
 
 

@@ -169,7 +169,7 @@ def _peak_result(
 
     Those are the first method's, and each other method's highest.
     """
-    trials, data, _ = any_voxel(job, rehearsed=job.rehearsed)
+    trials, data, _ = any_voxel(job)
     methods, settings = tuple(maps), job.settings.replace(n_boot=0)
     first, *others = (
         _peaks(plan.grid, plan.voxels, each["z"], each["pfdr"]).assign(method=method)

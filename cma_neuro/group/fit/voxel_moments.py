@@ -55,16 +55,14 @@ class Volume(NamedTuple):
     number: int  #: from 0
 
 
-def any_voxel(
-    job: GroupJob, *, rehearsed: bool
-) -> tuple[Trials, UsableTrials, list[Volume | None]]:
+def any_voxel(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume | None]]:
     """The question's trials, and those that a voxel can use, whichever voxel it is.
 
     Also returns the image of each row of the joined table; None for a trial without a beta.
     """
     volumes = _volumes_of_images(job) if job.images else _volumes_of_runs(job)
     table = job.trials
-    trials = Trials(table, job.settings, job.source, list(job.units), job.geometry, rehearsed)
+    trials = Trials(table, job.settings, job.source, list(job.units), job.geometry)
     layout = trials.background().layout
     has_beta = np.array([volume is not None for volume in volumes])[layout.order]
     data = UsableTrials.of_stand_in(layout, has_beta, center=job.settings.center)
@@ -132,7 +130,7 @@ class VoxelPlan:
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
-        trials, data, of_rows = any_voxel(job, rehearsed=job.rehearsed)
+        trials, data, of_rows = any_voxel(job)
         raise_for_stops([*job.notices(), *trials.notices()], job.settings.accept)
         grid, voxels = _candidates(job.regions.tables, data.layout.columns["outcome"])
         table_rows = data.layout.order[data.complete]

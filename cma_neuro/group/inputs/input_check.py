@@ -118,7 +118,8 @@ class InputCheck:
     def _check_options(self, run: RunTable) -> dict[str, Path]:
         """Returns the given regions' files that are left to compare with the record's digests."""
         regions, used = self.level.regions, run.settings
-        given = self.level.model.model_dump(mode="json", exclude_unset=True)
+        asked = {"treatment", "moderator"}  # the betas are fitted again for these
+        given = self.level.model.model_dump(mode="json", exclude_unset=True, exclude=asked)
         values = {"min_coverage", "atlas_threshold", "region_space"}
         given |= regions.model_dump(include=values, exclude_defaults=True)
         _require_equal(run, used, given)

@@ -3,17 +3,16 @@
 from collections.abc import Collection
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from cma_neuro.bids.split_trials import DIRECTIONS, about_trailing, misfilled_warning
+from cma_neuro.bids.split_trials import DIRECTIONS, misfilled_warning
 from cma_neuro.errors import listing
 from cma_neuro.files.columns import match_name
 from cma_neuro.group.inputs.run_tables import RunTable, condense_warnings
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background_choice import background_names
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.participant.run_record import ABOUT_TRIAL_TYPES, RunRecord
+from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.regions.region_sources import fill_template
 from cma_neuro.settings import MediationSettings
 
@@ -21,23 +20,13 @@ _UNCOVERED = "No betas for lack of coverage: "
 
 
 def participant_notices(
-    runs: list[RunTable],
-    table: pd.DataFrame,
-    settings: MediationSettings,
-    source: str,
-    *,
-    rehearsed: bool,
+    runs: list[RunTable], table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> list[Notice]:
-    """The runs' warnings that bear on the question of their joined `table`.
-
-    Where the question was `rehearsed`, that stands in for the warnings about trial types.
-    """
+    """Select the runs' warnings that bear on the question of their joined `table`."""
     notices, dropped = list[Notice](), list[str]()
     if any(run.record.warnings for run in runs):
         layout = TrialLayout.from_table(table, settings, source)
         notices, dropped = _misfilled(runs, layout, settings)
-        if rehearsed:
-            dropped += [ABOUT_TRIAL_TYPES, *map(about_trailing, _types_left_out(layout))]
         if not settings.searches_regions:
             used = _used_columns(runs, layout, settings)
             runs = [_with_warnings_about(run, used) for run in runs]
@@ -55,15 +44,6 @@ def _misfilled(
     possible = {misfilled_warning(x, side): x for x in layout.table.columns for side in DIRECTIONS}
     found = [warning for warning in possible if warning in given]
     return [Notice(None, "wrong_events", x) for x in found if possible[x] in asked], found
-
-
-def _types_left_out(layout: TrialLayout) -> set[str]:
-    """The trial types of which no trial is in the contrast."""
-    if "trial_type" not in layout.table:
-        return set()
-    types = layout.table["trial_type"]
-    counted = types.iloc[layout.order[np.isfinite(layout.treatment)]]
-    return set(map(str, types.unique())) - set(map(str, counted.unique()))
 
 
 def _used_columns(

@@ -1,8 +1,9 @@
 """The participant level's trial tables with their records, and what these say of quality."""
 
 import re
+import shlex
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +17,9 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.regions.region_sources import run_entities
 from cma_neuro.regions.spaces import Space
+from cma_neuro.settings import MediationSettings
 
 _OWN_ENDING = "_desc-trials_betas.tsv"
-_RIDGE_TARGETS = {"zero": "0 (release 0.2.0 and earlier)", "mean": "the run's mean"}
 
 
 def table_label(path: Path) -> str:
@@ -49,8 +50,7 @@ class RunTable(NamedTuple):
     @property
     def extraction(self) -> RunOutputs:
         """The run's series and images: where they were made, or beside a table that was moved."""
-        series = self.path.parent / self.record.timeseries
-        return RunOutputs.beside(series if series.is_file() else self.path.with_name(series.name))
+        return RunOutputs.beside(self.record.find_series(self.path))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -58,9 +58,8 @@ class RunTable(NamedTuple):
         entities = BidsName(self.path).entities
         space = {key: value for key, value in entities.items() if key in VARIANT}
         space["desc"] = self.description
-        model = self.record.settings.model_dump(mode="json")
-        if self.record.settings.ridge:
-            model["the ridge's target"] = _RIDGE_TARGETS[self.record.ridge_target]
+        # The group level sees to the effects that its question needs.
+        model = self.record.settings.model_dump(mode="json", exclude={"treatment", "moderator"})
         return model | self.record.region_settings | space
 
 
@@ -106,18 +105,35 @@ def _split_fit_warnings(runs: Sequence[RunTable]) -> list[str]:
 def study_timing_notices(
     runs: Sequence[RunTable], regions: Sequence[str] = (), *, second_look: bool = True
 ) -> list[Notice]:
-    """The warnings about the events' timing. `regions` are the question's, if there is one.
+    """Check the runs' spaces, timing and designs. `regions` are the question's, if there is one.
 
     With `second_look`, the series of doubtful runs are read again, to find what they follow.
     """
     if not runs:  # a table from elsewhere need not wait for the trial model to load
         return []
     from cma_neuro.participant.stored_runs import stored_data
-    from cma_neuro.participant.timing_warnings import timing_warnings
+    from cma_neuro.participant.timing_warnings import check_trial_models
 
     data = stored_data({run.label: run for run in runs}) if second_look else None
-    found = timing_warnings({run.label: run.record for run in runs}, regions, data)
-    return [Notice(None, *warning) for warning in found]
+    found = check_trial_models({run.label: run.record for run in runs}, regions, data)
+    spaces = [("spaces", message) for message in _shared_region_warnings(runs)]
+    return [Notice(None, *warning) for warning in (*spaces, *found)]
+
+
+def describe_unsuited(runs: list[RunTable], question: MediationSettings) -> str:
+    """Say that these runs' betas could not be fitted again, and give the command that does it."""
+    options = f"--treatment {shlex.quote(question.treatment)}"
+    if question.moderator:
+        options += f" --moderator {shlex.quote(question.moderator)}"
+    why = "their series or designs are gone"
+    if question.searches_voxels:
+        options, why = f"{options} --save-beta-series", "voxels have no stored series"
+    labels = listing((run.label for run in runs), most=3)
+    return (
+        f"The betas of {counted(len(runs), 'run')} ({labels}) were fitted without this question's "
+        f"effects, which blurs them, and {why}. Run `cma-neuro BIDS_DIR OUTPUT_DIR participant "
+        f"{options}`, with the other options as before."
+    )
 
 
 def condense_warnings(runs: Sequence[RunTable], *, without: tuple[str, ...] = ()) -> list[str]:
@@ -132,7 +148,7 @@ def condense_warnings(runs: Sequence[RunTable], *, without: tuple[str, ...] = ()
                 continue
             kind = re.sub(r"[\d.,]+ (trial|event)s?|[\d.]+|(?<=coverage:).*", "", warning)
             kinds[kind].append((run.label, warning))
-    lines = _shared_region_warnings(runs) + _split_fit_warnings(runs)
+    lines = _split_fit_warnings(runs)
     for (label, warning), *others in kinds.values():
         if others and all(text == warning for _, text in others):
             lines.append(f"{counted(len(others) + 1, 'run')}: {warning}")
@@ -145,19 +161,10 @@ def condense_warnings(runs: Sequence[RunTable], *, without: tuple[str, ...] = ()
 
 
 def quality_table(
-    runs: Sequence[RunTable],
-    skipped: Sequence[Path] = (),
-    regions: Sequence[str] = (),
-    recovery: Mapping[Path, float] | None = None,
+    runs: Sequence[RunTable], skipped: Sequence[Path] = (), regions: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """One row per run. What differs between regions is over `regions`, or else over all.
-
-    `recovery` is the treatment's, by the run's path. Without it, it is the worst trial type's.
-    """
+    """Give a row for each run. What differs between regions is over `regions`, or else over all."""
     rows = [{"run": run.label} | _quality_row(run.record, regions) for run in runs]
-    for run, row in zip(runs, rows, strict=True):
-        if recovery and run.record.format_version > 1:  # format 1 keeps the values that it had
-            row["recovery"] = recovery.get(run.path)
     rows += [
         {"run": BidsName(path).scan_label, "notes": f"Skipped: {read_json(path)['Reason']}"}
         for path in skipped
@@ -179,7 +186,7 @@ def _quality_row(record: RunRecord, names: Sequence[str]) -> dict[str, Any]:
         "trials": quality.trials,
         "without_beta": sum(quality.trials_without_beta.values()),
         "median_vif": quality.median_variance_inflation,
-        "recovery": min(quality.condition_recovery.values(), default=None),
+        "treatment_vif": record.treatment_inflation,
         "coverage": min((x.coverage for x in chosen if x.coverage is not None), default=None),
         "ar1": pd.Series(lag_1, dtype=float).median(),
         **(timing if quality.lag_evidence else {}),  # older records have none

@@ -11,7 +11,6 @@ from cma_neuro.bids.selection import require_one_version
 from cma_neuro.errors import DataError, listing
 from cma_neuro.files.columns import match_name
 from cma_neuro.files.tables import read_table
-from cma_neuro.files.tsv import read_tsv
 from cma_neuro.group.inputs.run_tables import RunTable, table_label
 from cma_neuro.participant.run_naming import run_labels
 from cma_neuro.settings import MediationSettings
@@ -45,11 +44,14 @@ def _require_same_settings(runs: Sequence[RunTable]) -> None:
 
 
 def join_trials(
-    paths: Sequence[Path], runs: Sequence[RunTable], settings: MediationSettings
+    paths: Sequence[Path],
+    runs: Sequence[RunTable],
+    own_tables: Mapping[Path, pd.DataFrame],
+    settings: MediationSettings,
 ) -> tuple[pd.DataFrame, dict[Path, int]]:
     """Read each file once into one table, and count the rows that each gave.
 
-    `runs` are those that the participant level wrote.
+    `runs` are those that the participant level wrote, and `own_tables` their trials.
     """
     if len({path.resolve() for path in paths}) < len(paths):
         raise DataError(
@@ -67,7 +69,7 @@ def join_trials(
     tables, unnumbered = {}, []
     for path in paths:
         if path in regions:
-            table = read_tsv(path, numeric=[*regions[path], "trial"])
+            table = own_tables[path]
         else:
             table = _read_trials(path, settings)
             if settings.run and match_name(settings.run, table.columns) is None:

@@ -17,6 +17,7 @@ from cma_neuro.files.columns import find_name
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.background_choice import background_names, free_columns, regions_among
+from cma_neuro.group.trials.blurred_treatment import check_blurred_treatment
 from cma_neuro.group.trials.checks import check_design, check_overlap, check_rows, check_variable
 from cma_neuro.group.trials.column_checks import explain_no_contrast
 from cma_neuro.group.trials.equal_weights import weigh_conditions
@@ -29,10 +30,7 @@ from cma_neuro.settings import MediationSettings
 
 
 class Trials:
-    """`regions` are the table's columns of betas, and `geometry` their places, where known.
-
-    `rehearsed` says that the question was rehearsed on the runs' own designs.
-    """
+    """`regions` are the table's columns of betas, and `geometry` their places, where known."""
 
     def __init__(
         self,
@@ -41,7 +39,6 @@ class Trials:
         source: str,
         regions: Sequence[str] | None = None,
         geometry: Geometry | None = None,
-        rehearsed: bool = False,
     ) -> None:
         self.settings, self.regions, self.geometry = settings, regions, geometry
         self.layout, self.moderator = moderated_layout(table, settings, source)
@@ -102,6 +99,7 @@ class Trials:
             *check_rows(layout, self.settings, self.mediators),
             *check_design(layout, self.settings),
             *check_variable(layout, "outcome", layout.columns["outcome"]),
+            *check_blurred_treatment(layout),
             *check_regions(layout, self.other_regions),
         ]
         return [
