@@ -48,7 +48,7 @@ def analyse(
     if settings.searches_voxels:
         raise UsageError("A table has no voxels. Map them with `cma-neuro ... --mediator voxels`.")
     trials = Trials(table, settings, source, candidates, geometry)
-    raise_for_stops([*earlier_notices, *trials.notices(trials.mediators)], settings.accept)
+    raise_for_stops([*earlier_notices, *trials.notices(trials.mediators)], trials.settings.accept)
     left_out: dict[str, Notice] = {}
     while True:
         notices = [*earlier_notices, *left_out.values()]

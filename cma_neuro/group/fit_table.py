@@ -13,7 +13,6 @@ from cma_neuro.files.columns import with_named_columns
 from cma_neuro.files.tables import read_table
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.result import MediationResult
-from cma_neuro.regions.geometry import ATTRS_KEY, Geometry
 from cma_neuro.settings import MediationSettings
 
 Levels = str | float | Sequence[str | float]
@@ -144,11 +143,9 @@ def fit(
     if n_jobs < 1:
         raise UsageError(f"n_jobs = {n_jobs} is not valid: give 1 or more.")
     if isinstance(trials, pd.DataFrame):
-        places = trials.attrs.get(ATTRS_KEY)
-        geometry = Geometry.from_text(places) if isinstance(places, str) else None
         # Most tables are made later, and must not see what the caller changes meanwhile.
         own = with_named_columns(trials, settings.column_names).copy(deep=not _COPIES_ON_WRITE)
-        return analyse(own, settings, geometry=geometry, n_jobs=n_jobs)
+        return analyse(own, settings, n_jobs=n_jobs)
     if not isinstance(trials, str | Path):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     # These load the trial model, which a DataFrame need not wait for.

@@ -14,7 +14,6 @@ from cma_neuro.files.columns import match_name, try_numbers
 from cma_neuro.files.tables import read_table
 from cma_neuro.participant.image_regions import ImageTrials
 from cma_neuro.regions.catalogue import require_regions
-from cma_neuro.regions.geometry import ATTRS_KEY
 from cma_neuro.settings import RegionSettings
 
 
@@ -76,7 +75,7 @@ def region_betas(
 
     See Also
     --------
-    cma_neuro.fit : Analyse the table. Give it ``background="all"`` to use an atlas's regions.
+    cma_neuro.fit : Analyse the table. It takes the atlas's regions as the background.
 
     Notes
     -----
@@ -84,8 +83,8 @@ def region_betas(
     images, as outside FSL's, or if it is far noisier than its region, as air is. Such a voxel is
     left out of a mean, and adds nothing to a signature.
 
-    The table's ``attrs`` tell `fit` which regions overlap or are signatures, which can lower the
-    grade. A merge drops them, and so does saving as text, so add your other columns first.
+    The table's last column, ``cma_regions_...``, tells `fit` which columns are regions, and which
+    of them overlap or are signatures. Keep it when you merge, join or save the table.
 
     Examples
     --------
@@ -114,12 +113,11 @@ def region_betas(
     else:
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     betas = ImageTrials(table, image_column, settings, folder, source, labels).betas()
-    table, record = betas.table, betas.record
+    table, record = betas.labelled_table(), betas.record
     accepted = [message for _, message in record.stops]
     for warning in accepted + record.warnings_about(list(record.regions)):
         warnings.warn(warning, stacklevel=2)
     table.attrs["coverage"] = {name: each.coverage for name, each in record.regions.items()}
-    table.attrs[ATTRS_KEY] = betas.geometry.to_text()
     return table if isinstance(trials, pd.DataFrame) else table.reset_index(drop=True)
 
 

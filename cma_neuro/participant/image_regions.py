@@ -28,6 +28,7 @@ from cma_neuro.regions.definitions import Remark
 from cma_neuro.regions.extract import AIR_RULE, Members, TrialSums, mark_data
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.regions.images import Stack
+from cma_neuro.regions.region_column import KnownRegions, add_region_column
 from cma_neuro.regions.region_sources import given_path, has_placeholder, run_entities
 from cma_neuro.regions.signatures import coverage_sentence, coverage_warnings
 from cma_neuro.regions.spaces import Space, is_in_a_template
@@ -104,8 +105,12 @@ class ImageBetas(NamedTuple):
             return None
         return label_layers(self.first.members.regions, self.first.stack.size)
 
-    @property
-    def geometry(self) -> Geometry:
+    def labelled_table(self) -> pd.DataFrame:
+        """Return the table with the column that says what is known of its regions."""
+        known = KnownRegions(list(self.record.regions), self._geometry(), self.record.stops)
+        return add_region_column(self.table, known)
+
+    def _geometry(self) -> Geometry:
         regions, layers = self.record.regions, self.layers
         if layers is None:
             return Geometry({}, signatures=signatures_among(regions))

@@ -106,7 +106,7 @@ class ImageTableJob:
         results = {name: getattr(betas.record, name) for name in _RESULTS}
         with self.destination.reserve(self._is_taken) as analysis:
             outputs = analysis.of_images
-            table = betas.table.drop(columns=self._unused_columns())
+            table = betas.labelled_table().drop(columns=self._unused_columns())
             files: dict[Path, Content] = {outputs.region_betas: tsv_bytes(table)}
             if (layers := betas.layers) is not None:
                 grid = betas.first.stack.grid

@@ -1,10 +1,11 @@
 """Where regions lie, and which of them overlap, touch or mirror each other."""
 
-import json
+from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,6 @@ from cma_neuro.regions.images import Grid
 _MIRROR_DISTANCE = 12.0
 #: A signature is a blend if the regions' means hold this share of it, spread over so many regions.
 _BLEND_SHARE, _BLEND_REGIONS = 0.4, 25
-#: The key of a DataFrame's ``attrs`` under which its regions' geometry goes with it.
-ATTRS_KEY = "cma_neuro_geometry"
 _REFLECTION = np.array([-1, 1, 1])
 
 
@@ -68,21 +67,44 @@ class Geometry:
                 touching |= meeting(first.swapaxes(0, axis)[1:], second.swapaxes(0, axis)[:-1])
         return cls(centres, frozenset(overlapping), frozenset(touching), signatures, midline)
 
-    def to_text(self) -> str:
-        """For a DataFrame's ``attrs``, which pandas copies, compares and saves as JSON."""
-        centres = {name: centre.tolist() for name, centre in self.centres.items()}
-        pairs = [sorted(map(sorted, each)) for each in (self.overlapping, self.touching)]
-        return json.dumps([centres, *pairs, self.signatures, self.midline])
+    def to_lists(self, names: Sequence[str]) -> list[Any]:
+        """Pack it for JSON, with each region as its position in `names`."""
+        position = {name: index for index, name in enumerate(names)}
+        centres = [np.round(self.centres.get(name, ()), 1).tolist() for name in names]
+        pairs = [
+            sorted(sorted(position[name] for name in pair) for pair in each)
+            for each in (self.overlapping, self.touching)
+        ]
+        shares = {name: [own.get(x) for x in names] for name, own in self.signatures.items()}
+        return [centres, *pairs, shares, round(float(self.midline), 1)]
 
     @classmethod
-    def from_text(cls, text: str) -> "Geometry":
-        centres, *pairs, signatures, midline = json.loads(text)
-        overlapping, touching = (frozenset(map(frozenset, each)) for each in pairs)
-        centres = {name: np.array(centre) for name, centre in centres.items()}
+    def from_lists(cls, names: Sequence[str], packed: list[Any]) -> "Geometry":
+        centres, *pairs, shares, midline = packed
+        overlapping, touching = (
+            frozenset(frozenset((names[first], names[second])) for first, second in each)
+            for each in pairs
+        )
+        signatures = {
+            name: {x: share for x, share in zip(names, own, strict=True) if share is not None}
+            for name, own in shares.items()
+        }
+        centres = {name: np.array(x) for name, x in zip(names, centres, strict=True) if x}
         return cls(centres, overlapping, touching, signatures, midline)
 
+    @classmethod
+    def union(cls, parts: Sequence["Geometry"]) -> "Geometry":
+        """Join what is known of several sets of regions. Where they differ, the first counts."""
+        return cls(
+            dict(ChainMap(*(dict(each.centres) for each in parts))),
+            frozenset().union(*(each.overlapping for each in parts)),
+            frozenset().union(*(each.touching for each in parts)),
+            dict(ChainMap(*(dict(each.signatures) for each in parts))),
+            parts[0].midline,
+        )
+
     def distances(self, names: Sequence[str], target: str) -> Array | None:
-        """Each region's distance from `target` or from its mirror image, whichever is nearer.
+        """Measure each region's distance from `target` or its mirror image, whichever is nearer.
 
         None if `target` has no position.
         """
@@ -90,7 +112,7 @@ class Geometry:
         return self._distances(places, target)
 
     def distances_of(self, millimetres: Array, target: str) -> Array | None:
-        """As `distances`, for positions in the images."""
+        """Measure as `distances` does, from positions in the images."""
         return self._distances(millimetres - [self.midline, 0, 0], target)
 
     def _distances(self, places: Array, target: str) -> Array | None:
@@ -100,7 +122,7 @@ class Geometry:
         return np.min([np.linalg.norm(places - image, axis=1) for image in images], axis=0)
 
     def overlap(self, first: str, second: str) -> bool:
-        """Whether two regions have so much in common that one is no background for the other.
+        """Tell whether two regions have so much in common that one is no background for the other.
 
         Any shared voxel will do, but a signature overlaps no region or all. Those that it reaches
         show best what activity it shares, and bg finds false effects without them. If it is little
@@ -119,7 +141,7 @@ class Geometry:
         return reaches or frozenset((first, second)) in self.overlapping
 
     def relation(self, first: str, second: str) -> str:
-        """Whether two regions "overlap", "touch" or "mirror" each other; else an empty text."""
+        """Say whether two regions "overlap", "touch" or "mirror" each other, or else nothing."""
         if self._share_voxels(first, second):
             return "overlap"
         if frozenset((first, second)) in self.touching:

@@ -26,11 +26,15 @@ from cma_neuro.group.trials.moderator_column import Moderator, moderated_layout
 from cma_neuro.group.trials.odd_values import check_regions
 from cma_neuro.group.trials.usable import UsableTrials, complete_trials
 from cma_neuro.regions.geometry import Geometry
+from cma_neuro.regions.region_column import split_region_columns
 from cma_neuro.settings import MediationSettings
 
 
 class Trials:
-    """`regions` are the table's columns of betas, and `geometry` their places, where known."""
+    """`regions` are the table's columns of betas, and `geometry` their places, where known.
+
+    A table from `region_betas` says that itself, and which stops were accepted to make it.
+    """
 
     def __init__(
         self,
@@ -40,6 +44,11 @@ class Trials:
         regions: Sequence[str] | None = None,
         geometry: Geometry | None = None,
     ) -> None:
+        table, known = split_region_columns(table)
+        self._accepted = known.stops if known and regions is None else []
+        if known and regions is None:
+            regions, geometry = known.names, known.geometry
+            settings = settings.replace(accept=[*settings.accept, *dict(known.stops)])
         self.settings, self.regions, self.geometry = settings, regions, geometry
         self.layout, self.moderator = moderated_layout(table, settings, source)
         searched = settings.searches_regions or settings.searches_voxels
@@ -96,6 +105,7 @@ class Trials:
     def _common_notices(self) -> list[Notice]:
         layout = self._as_read
         found = [
+            *self._accepted,
             *check_rows(layout, self.settings, self.mediators),
             *check_design(layout, self.settings),
             *check_variable(layout, "outcome", layout.columns["outcome"]),
