@@ -72,12 +72,12 @@ TARGETS = {
     "B = 0, attention on 4 other regions": partial(attention, n_others=4),
     "B = 0, attention on 10": partial(attention, n_others=10),
     "B = 0, the outcome's closest partner": closest_partner,
+    "B = 0, attention on the pair alone": partial(attention, n_others=0),
+    "B = 0, the outcome drives the mediator": reversed_direction,
     f"B = {B}": partial(any_pair, b=B),
 }
 LIMITS = {
-    "B = 0, attention on the pair alone": partial(attention, n_others=0),
     "B = 0, mirror images": partial(any_pair, accept=mirrored),
-    "B = 0, the outcome drives the mediator": reversed_direction,
     "B = 0, the treatment moves every region": partial(brain_wide_effect, b=0.0),
     "B = 0, an atlas of 48 regions": partial(any_pair, n_regions=46),
     f"B = {B}, the treatment moves every region": partial(brain_wide_effect, b=B),
@@ -111,4 +111,4 @@ def limits(run, n_studies):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [targets, limits], n_studies=300)
+    run_parts(__doc__, [targets, limits], n_studies=200)

@@ -174,12 +174,13 @@ class MediationResult:
     def evidence(self) -> Evidence:
         """The grade of the evidence for the first mediator, which in a search is the top one.
 
-        - "specific": the data support mediation by it. It passes bg and stands out from its
-          `lookalikes`, or passes nc with δ identified, and no doubt weakens that.
-        - "shared": it passes quiet, or one of those with a doubt. That is consistent with
-          mediation, but it could also be a cause that a few regions share.
+        - "specific": its indirect effect passes bg and it stands out from its `lookalikes`, or it
+          passes nc with δ identified. The regions do not speak against the direction, and no
+          other doubt weakens the test.
+        - "shared": it passes quiet, or one of those with a doubt. A cause that a few regions
+          share, or the reverse direction, could be behind that.
         - "unadjusted": it passes only if there is no confounding.
-        - "none": mediation is not shown.
+        - "none": an indirect effect is not established, which does not rule one out.
 
         The column ``evidence`` of `verdicts` has every mediator's grade, unless the result was
         saved before release 0.3.0. The grades are cma-neuro's own, and have not been peer reviewed.

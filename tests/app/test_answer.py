@@ -242,14 +242,19 @@ def test_the_summary_shows_bauers_published_indirect_effect(public_data):
 @pytest.mark.parametrize(
     ("size", "options", "supported", "claimed"),
     [
-        ((1, 1), {}, [True, True, False, False], "errors, was not measured"),
+        ((1, 1), {}, [True, True, False, False], "confounding, which was not measured"),
         ((8, 2), {"delta": 0.3}, [True, True, False, True], "If δ is 0.3, as was assumed"),
-        ((8, 2), {"methods": "kkb"}, [True, True, False, False], "errors, was not measured"),
+        (
+            (8, 2),
+            {"methods": "kkb"},
+            [True, True, False, False],
+            "confounding, which was not measured",
+        ),
         (
             (8, 2),
             {"methods": "kkb", "mediator": "all"},
             [True, True, False, False],
-            "do not establish",
+            "but none passed a test",
         ),
     ],
 )

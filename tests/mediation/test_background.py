@@ -181,3 +181,13 @@ def test_bg_covers_a_path_planted_between_real_regions(public_data):
     bg, kkb = np.sum(covered, axis=0)
     assert bg >= 11
     assert kkb <= 3
+
+
+@pytest.mark.parametrize("sides", [("Lt_{}", "Rt_{}"), ("{}_Lt", "{}_Rt"), ("Rt_{}", "Rt_{}b")])
+def test_rt_means_right_in_an_atlas_and_a_response_time_beside_it(sides):
+    table = simulate_trials(STEADY, 6, 1, 30, n_background=24)
+    names = [side.format(f"area{number}") for number in range(12) for side in sides]
+    table = table.rename(columns=dict(zip(REGIONS, names, strict=False)))
+    table["RT"] = np.random.default_rng(0).lognormal(size=len(table))
+    result = cma_neuro.fit(table, background="all", methods="kkb", n_boot=0)
+    assert result.description.background_regions == 24

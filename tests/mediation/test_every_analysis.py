@@ -1,5 +1,6 @@
 """What every analysis and method must satisfy. A new analysis needs only its line in `ANALYSES`."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -167,16 +168,18 @@ def with_notice(result, mediator, code):
 def test_each_doubt_reaches_the_claim_of_its_own_mediator(analysis):
     result = fitted(analysis)
     plain = with_notice(result, None, "")
-    assert "The data support mediation by mediator" in plain.claim.replace("second and ", "")
+    assert "survives adjustment" in plain.claim and "not shown to be specific" not in plain.claim
     for code, doubt in DOUBTS.items():
         if doubt.implied or not (doubt.fakes and doubt.bears_on("bg")):
             continue
         assert doubt.clause not in plain.claim
         assert doubt.clause not in with_notice(result, "region1", code).claim
         own = with_notice(result, "mediator", code).claim
-        assert doubt.clause in own and "consistent with mediation by mediator" in own
-        assert ("support mediation by second" in own) == ("second" in plain.claim)
-        assert "support mediation" not in with_notice(result, None, code).claim
+        assert doubt.clause in own and re.search(
+            "through mediator survives[^.]*not shown to be specific", own
+        )
+        assert bool(re.search(r"through second survives[^.,]*\.", own)) == ("second" in plain.claim)
+        assert not re.search(r"survives[^.,]*\.", with_notice(result, None, code).claim)
 
 
 @pytest.mark.parametrize("analysis", ["search", "joint"])
@@ -208,7 +211,7 @@ def test_what_may_hide_an_effect_is_named_where_none_is_found(analysis):
     trials = study().assign(trial=lambda x: x.groupby(["participant", "run"]).cumcount() // 2)
     noise = np.random.default_rng(2).normal(size=len(trials))
     claim = fit(analysis, trials.assign(outcome=noise), accept="repeated_trials").claim
-    assert "in the table more than once" in claim and "support" not in claim
+    assert "in the table more than once" in claim and not re.search(r"survives[^.,]*\.", claim)
 
 
 @every_analysis

@@ -27,10 +27,15 @@ class Checked:
         row = {"mediator": self.fit.name} | identify(self.fit) | standing(self.background)
         return row | self.standing_out
 
-    @property
+    @cached_property
     def standing_out(self) -> dict[str, int]:
         """The part of that row which its look-alikes decide, if it has any."""
-        return {"stands_out": int(self._lookalikes.stands_out)} if self._lookalikes else {}
+        if self._lookalikes is None:
+            return {}
+        return {
+            "stands_out": int(self._lookalikes.stands_out),
+            "fits_direction": int(self.fit.controls.fits_direction(self.fit.name)),
+        }
 
     @cached_property
     def background(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """How a mediator stands among the background regions."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,8 @@ def tests_of_background(fit: MediatorFit) -> pd.DataFrame:
 
 def _tests_in_parts(fit: MediatorFit) -> Iterator[pd.DataFrame]:
     background, center = fit.controls.background, fit.settings.center
-    layout = background.layout  # every trial that counts there has most of the regions
+    # Every trial that counts has most of the regions. As controls, none loses trials of its own.
+    layout = replace(background.layout, design=replace(background.layout.design, peers=None))
     shared = UsableTrials.of_stand_in(layout, np.ones(len(layout.cell), bool), center=center)
     for first in range(0, len(background.names), REGIONS_AT_ONCE):
         names = background.names[first : first + REGIONS_AT_ONCE]

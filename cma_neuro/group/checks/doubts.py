@@ -341,6 +341,14 @@ DOUBTS = {
         methods=("bg",),
         implied=lambda _, verdict: getattr(verdict, "stands_out", None) == 0,
     ),
+    "direction": Doubt(
+        "mediator",
+        "the other regions leave open the reverse direction, or a cause of the pair alone",
+        "The look-alikes do not behave as they would if the mediator [acted on the outcome]"
+        "(methods.md#the-direction)",
+        methods=("bg", *_RUN_METHODS),
+        implied=lambda _, verdict: getattr(verdict, "fits_direction", None) == 0,
+    ),
     "alike": Doubt(
         "mediator",
         "regions of one network, as these seem to be, pass too often",

@@ -15,6 +15,7 @@ from cma_neuro.mediation.background.calibration import (
     calibrate,
     calibrate_search,
 )
+from cma_neuro.mediation.background.direction import fits_direction
 from cma_neuro.mediation.background.lookalikes import Lookalikes, find_lookalikes
 from cma_neuro.mediation.background.scores import Regions, RegionSlopes, Scores
 
@@ -87,9 +88,18 @@ class Controls:
         rows = self._rows(names)
         with np.errstate(all="ignore"):
             means = np.nansum(slopes, axis=1) / np.isfinite(slopes).sum(axis=1)
-            correlations = self.scores("bg").correlations_beyond(rows[0])[rows]
+            correlations = self.scores("bg").correlations_beyond(rows[0])[0, rows]
             found = find_lookalikes(means[0], means[1:], correlations[1:])
         return found._replace(regions=np.array(names[1:], object)[found.regions])
+
+    def fits_direction(self, mediator: str) -> bool:
+        """Test whether the other regions behave as they would if it acted on the outcome."""
+        regions = dict.fromkeys([mediator, *self.background.fellows, *self.background.names])
+        scores, rows = self.scores("bg"), [*self._rows(list(regions)), -1]
+        explained = np.square(scores.loadings_without(rows[0])[rows]).sum(axis=1)
+        with np.errstate(all="ignore"):
+            correlations = scores.correlations_beyond(rows[0])[:, rows]
+            return fits_direction(correlations, explained, scores.regions.df.sum())
 
     def covariance_beyond(self, method: str, names: Sequence[str]) -> Array:
         """Of some standardised mediators, once a method's scores are taken out."""

@@ -127,6 +127,8 @@ TABLES = {
             "nc's test as mediators.",
             "background_rank": "The mediator's rank among those regions by that test, from 1.",
             "stands_out": "1 if the mediator stands out from its `lookalikes`, and 0 if not.",
+            "fits_direction": "0 if the background regions speak against a path from the mediator "
+            "to the outcome, and else 1, which is no evidence for that direction.",
             "variance_inflation, most_alike": "In a joint model: the mediator's variance over "
             "what the other mediators leave of it, and the one that it most resembles.",
         },

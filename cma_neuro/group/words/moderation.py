@@ -104,7 +104,8 @@ class _Moderated:
 
     def doubts(self, method: str) -> list[str]:
         """The look-alikes were compared on all trials together, which says nothing of a change."""
-        doubts = (x for x in self.found.doubts(method) if x is not DOUBTS["lookalikes"])
+        of_all_trials = DOUBTS["lookalikes"], DOUBTS["direction"]
+        doubts = (x for x in self.found.doubts(method) if x not in of_all_trials)
         return [f"But {doubt.clause}." for doubt in doubts if doubt.fakes]
 
     def design(self) -> str:

@@ -12,8 +12,8 @@ from cma_neuro.mediation.background.calibration import robust_spread
 from cma_neuro.mediation.background.lookalikes import N_LOOKALIKES
 
 #: In units of the regions' spread: the lowest slope that the look-alikes may have together, and by
-#: how much the closest few must favour this direction over the reverse.
-_LOWEST_SLOPE, _LEAD, _N_CLOSEST = -2.0, 0.5, 3
+#: how much the closest few must be nearer to no slope in this direction than in the reverse.
+_LOWEST_SLOPE, _LEAD, _N_CLOSEST = -2.0, 0.25, 3
 #: A correlation of fewer standard errors than this could be the largest of many by chance.
 _REAL_CORRELATION = 4.5
 #: The scores explain at least this much of a region, relative to the median region.
@@ -46,7 +46,7 @@ def fits_direction(correlations: Array, explained: Array, df: float) -> bool:
         return True
     forward = _lookalike_slope(with_mediator, with_outcome, link, _N_CLOSEST)
     backward = _lookalike_slope(with_outcome, with_mediator, link, _N_CLOSEST)
-    return forward > backward + _LEAD
+    return bool(abs(backward) > abs(forward) + _LEAD)
 
 
 def _lookalike_slope(with_cause: Array, with_effect: Array, link: float, count: int) -> float:

@@ -93,11 +93,12 @@ class Scores:
         return self._loadings_without.get(row, self.loadings)
 
     def correlations_beyond(self, row: int) -> Array:
-        """Of the region at `row` with all regions, once the scores are taken out."""
+        """Correlate the region at `row`, and the outcome, with all variables beyond the scores."""
         correlations, loadings = self.regions.correlations, self.loadings_without(row)
         variances = correlations.diagonal() - np.square(loadings).sum(axis=1)
-        covariances = correlations[row] - loadings @ loadings[row]
-        return (covariances / np.sqrt(variances[row] * variances))[:-1]
+        pair = [row, -1]
+        covariances = correlations[pair] - loadings[pair] @ loadings.T
+        return covariances / np.sqrt(np.outer(variances[pair], variances))
 
     def slopes(self, held: Sequence[int] = ()) -> RegionSlopes:
         """Each region takes the mediator's place in turn, and is left out of the scores meanwhile.
