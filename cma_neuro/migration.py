@@ -97,7 +97,8 @@ def upgrade_run_record(sidecar: Sidecar) -> Sidecar:
     if sidecar["FormatVersion"] < 4:
         # No effect was free, but the record says how much of the trial types' came back.
         recovery = sidecar.get("Quality", {}).get("ConditionRecovery", {})
-        sidecar = sidecar | {"KeepsEffects": min(recovery.values(), default=1) >= 0.9}
+        keeps_effects = min(recovery.values(), default=1) >= 0.9
+        sidecar = sidecar | {"IsOutdated": True, "KeepsEffects": keeps_effects}
     return sidecar | {"Settings": FORMER_TRIAL_MODEL | _drop(sidecar["Settings"], RETIRED_OPTIONS)}
 
 

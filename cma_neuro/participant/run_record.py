@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
 
 from cma_neuro.arrays import Array
@@ -207,8 +207,9 @@ class RunRecord(SeriesRecord):
     """The whole record, which lies beside the trial table."""
 
     settings: Annotated[TrialModel, BeforeValidator(_trial_model)]
+    is_outdated: bool = Field(False, exclude=True)  #: an earlier trial model made the betas
     #: Whether the effects that `settings` name come back whole. Only an old record says no.
-    keeps_effects: bool = True
+    keeps_effects: bool = Field(True, exclude=True)
     #: How much the nuisance inflates the variance of the treatment's effect.
     treatment_inflation: float | None = None
     #: With a fitted response: the onsets, durations and types of the events that are no trials.

@@ -21,6 +21,12 @@ def assert_same_values(table, stored, tolerance):
             assert list(table[name].fillna("")) == list(stored[name].fillna("")), name
 
 
+def keep_stored_betas(folder):
+    """Delete the runs' designs, without which the group level cannot fit the betas again."""
+    for path in folder.rglob("*_design.tsv"):
+        path.unlink()
+
+
 def assert_same_estimates(table, stored):
     """Compare a refit with a stored result, except for what rests on nc's δ.
 

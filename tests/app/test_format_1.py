@@ -50,6 +50,7 @@ def test_every_table_opens_with_its_values(folder, tmp_path, name, word):
 def test_the_records_are_migrated_and_keep_their_values():
     for path in STORED.rglob("*_betas.tsv"):
         record, stored = RunRecord.read(path), sidecar(path)
+        del stored["Quality"]["ConditionRecovery"], stored["Quality"]["RidgePenalty"]  # retired
         dumped = record.model_dump(mode="json", by_alias=True, exclude_unset=True)
         for key in ("Quality", "Regions", "RegionSettings", "Confounds", "Units", "StartTime"):
             assert json.dumps(dumped[key]) == json.dumps(stored[key])

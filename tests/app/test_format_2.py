@@ -5,7 +5,12 @@ import shutil
 import pytest
 
 import cma_neuro
-from tests.app.stored_folders import WITHOUT_ADJUSTMENTS, assert_same_estimates, reopened_report
+from tests.app.stored_folders import (
+    WITHOUT_ADJUSTMENTS,
+    assert_same_estimates,
+    keep_stored_betas,
+    reopened_report,
+)
 from tests.helpers import REFERENCE, only, read
 
 STORED = REFERENCE / "format-2"
@@ -29,6 +34,7 @@ def test_every_table_opens_with_its_values(folder, tmp_path, name):
 @pytest.mark.usefixtures("undrawn")
 def test_the_tables_give_the_stored_estimates_again(cli, folder, name, question):
     (raw := folder.with_name("raw")).mkdir()
+    keep_stored_betas(folder)
     options = [*SHARED.split(), *question.split(), WITHOUT_ADJUSTMENTS]
     assert cli(raw, folder, "group", *options).code == 0
     again = cma_neuro.load_result(only(folder, "*desc-again_estimates.tsv"))

@@ -29,7 +29,7 @@ def refit_betas(run: RunTable, question: MediationSettings) -> Refit:
     wanted = code_table(rows, question.treatment, question.moderator)
     has_effects = run.record.keeps_effects and free.include(wanted)
     suits = has_effects or (model.glm == "lsa" and model.ridge == 0)
-    if question.searches_voxels or (suits and run.record.format_version >= 4):
+    if question.searches_voxels or (suits and not run.record.is_outdated):
         return Refit(rows, run, suits)
     asked = model.replace(treatment=question.treatment, moderator=question.moderator)
     fit = restore_fit(run.path, run.record.model_copy(update={"settings": asked}), rows)
