@@ -25,6 +25,7 @@ from cma_neuro.group.analysis import analyse
 from cma_neuro.group.inputs.region_warnings import participant_notices
 from cma_neuro.group.inputs.run_tables import (
     RunTable,
+    check_repeated_scans,
     describe_unsuited,
     quality_table,
     run_tables,
@@ -159,7 +160,10 @@ class GroupJob:
         ]
 
     def notices(self) -> list[Notice]:
-        found = [Notice(None, "missing_runs", note) for note in self.notes] + self._joined[1]
+        found = check_repeated_scans(self.runs)
+        said = {notice.message for notice in found}  # the participant level warns of those too
+        found += [Notice(None, "missing_runs", note) for note in self.notes if note not in said]
+        found += self._joined[1]
         if self.skipped:
             message = (
                 f"Skipped {counted(len(self.skipped), 'bad run')}; the quality table says why."

@@ -66,7 +66,7 @@ def test_versions_that_were_run_apart_are_not_pooled_by_the_group(cli, tmp_path,
     assert outcome.code == 2
     assert f"several values of {entity}" in outcome.err
     with pytest.raises(UsageError, match="count twice"):
-        join_trials(sorted(tmp_path.rglob("*_betas.tsv")), [], MediationSettings())
+        join_trials(sorted(tmp_path.rglob("*_betas.tsv")), [], {}, MediationSettings())
 
 
 def test_the_group_level_keeps_denoised_and_plain_series_apart(cli, tmp_path):
@@ -111,6 +111,16 @@ def test_one_scan_under_two_names_is_known_by_its_movements(tmp_path):
     assert notes(tmp_path, RunSelection()) == ""
     write(other.confounds, confounds_table(seed=0) + 0.1 * confounds_table(seed=1))
     assert "One scan seems to count twice in 1 pair" in notes(tmp_path, RunSelection())
+
+
+def test_one_scan_under_two_names_stops_the_group_level(cli, tmp_path):
+    for seed, scan in enumerate([SCAN, "sub-01_task-x_acq-nordic_run-1"]):
+        run = add_run(tmp_path, scan, seed=seed, events=events_table(y=[0, 1, 1, 0, 1, 1, 0, 0]))
+        write(run.confounds, confounds_table())
+    study = [tmp_path, tmp_path / "out"]
+    assert cli(*study, "participant", *SPHERE, "--accept", "timing").code == 0
+    outcome = cli(*study, "group", "--treated", "stop", "--mediator", "centre", "--outcome", "y")
+    assert outcome.code == 65 and "count twice" in outcome.err and "repeated_trials" in outcome.err
 
 
 def test_each_echo_has_its_own_companions(tmp_path):

@@ -242,62 +242,12 @@ def _not_converged(checked: Checked) -> str:
 DOUBTS = {
     # A stop reaches a result only if it was accepted.
     **{code: Doubt(x.scope, x.clause, x.manual, hides=True) for code, x in STOPS.items()},
-    "repeated_trials": Doubt(
-        "study",
-        "some trials seem to be in the table more than once",
-        "Rows of one run share a trial label or are copies, or a run has another's values",
-        hides=True,
-    ),
-    "mixed_codes": Doubt(
-        "study",
-        "the conditions do not seem to be coded alike throughout",
-        "Runs code the two conditions by different numbers, or a level looks misspelt",
-        hides=True,
-    ),
-    "mixed_runs": Doubt(
-        "study",
-        "some runs may hold the trials of two people or scans",
-        "A covariate that describes whole runs, such as age, changes within a few",
-    ),
-    "odd_values": Doubt(
-        "mediator",
-        "some values may be codes for missing data, and were fitted as they stand",
-        "A value lies far from the rest of its column, or a level looks like a code for missing",
-        hides=True,
-    ),
     "odd_regions": Doubt(
         "study",
         "some regions hold values that may be codes for missing data",
         "Several trials of a background region or a candidate share a value far from the rest",
         fakes=False,
         hides=True,
-    ),
-    "lost_level": Doubt(
-        "mediator",
-        "one of the conditions had no usable trial, so only the others were compared",
-        "The outcome, the mediator or a covariate is missing for a whole level of the treatment",
-    ),
-    "rehearsal": Doubt(
-        "mediator",
-        "the trial model gets known responses wrong in this design",
-        "A [rehearsal](timing.md) on the design gives a false effect, or misjudges a true one",
-        hides=True,
-    ),
-    "duration": Doubt(
-        "mediator",
-        "a variable follows the events' duration, which alone produces an effect",
-        "The mediator or the outcome is the events' duration in other units",
-    ),
-    "constant_level": Doubt(
-        "mediator",
-        "a variable has a single value in one condition",
-        "The mediator or the outcome has one value on every trial of a condition",
-    ),
-    "overlap": Doubt(
-        "mediator",
-        "the two regions overlap",
-        "Some voxels are in both the mediator and the outcome",
-        partial(_position, "overlap", "some voxels count toward both"),
     ),
     "touch": Doubt(
         "mediator",

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cma_neuro.bids.derivatives import RunOutputs
+from cma_neuro.bids.discovery import BoldRun
 from cma_neuro.bids.names import VARIANT, BidsName
+from cma_neuro.bids.study_notes import describe_repeated_scans
 from cma_neuro.errors import counted, listing
 from cma_neuro.files.inputs import read_json
 from cma_neuro.group.notice import Notice
@@ -52,6 +54,15 @@ class RunTable(NamedTuple):
         """The run's series and images: where they were made, or beside a table that was moved."""
         return RunOutputs.beside(self.record.find_series(self.path))
 
+    def find_datasets(self) -> dict[str, str]:
+        """Locate the data sets that its output folder links to, by their names."""
+        for root in self.path.parents[1:4]:
+            description = root / "dataset_description.json"
+            if description.is_file():
+                links = read_json(description).get("DatasetLinks", {})
+                return {name: str(root / link) for name, link in links.items()}
+        return {}
+
     @property
     def settings(self) -> dict[str, Any]:
         """What all runs of an analysis must share."""
@@ -67,6 +78,23 @@ def run_tables(paths: Iterable[Path]) -> list[RunTable]:
     """Those of the tables that have a record. Any other is from elsewhere."""
     ours = (path for path in paths if path.name.endswith(_OWN_ENDING))
     return [RunTable(path, record) for path in ours if (record := RunRecord.read(path))]
+
+
+def check_repeated_scans(runs: Sequence[RunTable]) -> list[Notice]:
+    """Stop where two runs are one scan, as far as their inputs are at hand to show that."""
+    datasets = runs[0].find_datasets() if runs else {}
+    scans = []
+    for run in runs:
+        files = {
+            role: path
+            for role in run.record.inputs.keys() & {"events", "confounds"}
+            for path in run.record.inputs[role].paths(run.path.parent, datasets)
+            if path.is_file()
+        }
+        if "events" in files and "sub" in BidsName(run.path).entities:
+            scans.append(BoldRun(run.path, files["events"], confounds=files.get("confounds")))
+    message = describe_repeated_scans(scans)
+    return [Notice(None, "repeated_trials", message)] if message else []
 
 
 def _shared_region_warnings(runs: Sequence[RunTable]) -> list[str]:

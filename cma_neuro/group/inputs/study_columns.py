@@ -14,7 +14,7 @@ from cma_neuro.bids.names import BidsName
 from cma_neuro.bids.summary_tables import Cell, SummaryTables, split_kind
 from cma_neuro.errors import DataError, UsageError, counted, listing, suggest
 from cma_neuro.files.columns import is_mostly_numbers, match_name, numbers, try_numbers
-from cma_neuro.files.inputs import file_digest, read_json
+from cma_neuro.files.inputs import file_digest
 from cma_neuro.group.inputs.run_tables import RunTable, table_label
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.level_spellings import expand_level
@@ -29,11 +29,8 @@ def raw_root(runs: Sequence[RunTable]) -> Path | None:
     folder, events = runs[0].path.parent, runs[0].record.inputs["events"]
     for path in filter(Path.exists, events.paths(folder, {})):
         return next((x.parent for x in path.parents[:3] if x.name.startswith("sub-")), path.parent)
-    for root in folder.parents[:3]:
-        if (description := root / "dataset_description.json").is_file():
-            link = read_json(description).get("DatasetLinks", {}).get("raw")
-            return root / link if link else None
-    return None
+    raw = runs[0].find_datasets().get("raw")
+    return Path(raw) if raw else None
 
 
 @dataclass(frozen=True)
