@@ -12,11 +12,11 @@ from cma_neuro.bids.selection import (
     group_by_scan,
     narrow,
     passes_filter,
+    read_desc_filter,
     require_one_variant,
     require_one_version,
     series_extensions,
     subject_labels,
-    wanted_descriptions,
 )
 from cma_neuro.bids.session_clock import SessionClock
 from cma_neuro.bids.tree import Tree
@@ -175,7 +175,7 @@ def _select_series(files: list[BidsName], selection: RunSelection, root: Path) -
     # A run is named by its left hemisphere's file, which leads to the right one.
     left = {name.key({"hemi"}) for name in series if name.entities.get("hemi") == "L"}
     series = [x for x in series if x.entities.get("hemi") != "R" or x.key({"hemi"}) not in left]
-    wanted = wanted_descriptions(selection)
+    wanted = read_desc_filter(selection)
     allowed: list[str | None] = ["preproc"] if wanted is None else wanted
     if extensions != VOLUME and "preproc" in allowed:  # fMRIPrep gives its surface files no desc
         allowed = [*allowed, None]

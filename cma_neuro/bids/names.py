@@ -24,7 +24,7 @@ _INDICES = ("run", "echo")
 Key = frozenset[tuple[str, str]]
 
 
-def comparable(entity: str, label: object) -> str:
+def normalise_label(entity: str, label: object) -> str:
     """Write a label as it is compared: run-01 equals run-1, but sub-01 does not equal sub-1."""
     text = str(label)
     return str(int(text)) if entity in _INDICES and text.isdecimal() else text
@@ -58,7 +58,7 @@ class BidsName:
 
     def key(self, without: Collection[str] = ()) -> Key:
         return frozenset(
-            (name, comparable(name, label))
+            (name, normalise_label(name, label))
             for name, label in self.entities.items()
             if name not in without
         )

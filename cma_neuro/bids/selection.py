@@ -15,7 +15,7 @@ from cma_neuro.bids.names import (
     VARIANT,
     VOLUME,
     BidsName,
-    comparable,
+    normalise_label,
 )
 from cma_neuro.errors import NoMatchError, UsageError, listing, suggest
 from cma_neuro.files.inputs import read_json
@@ -73,10 +73,13 @@ def read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) ->
     """
     content = read_json(path)
     sections = {name for name, value in content.items() if isinstance(value, dict)}
-    for name in sections - _OTHER_SECTIONS - {"bold"}:
-        raise UsageError(f"{path}: there is no section {name!r}. {suggest(name, ['bold'])}")
-    for key in content.keys() - sections - _OTHER_SECTIONS if sections else ():
-        raise UsageError(f'{path}: {key!r} is outside every section. Move it into "bold".')
+    unknown = sorted(sections - _OTHER_SECTIONS - {"bold"})
+    if unknown:
+        hint = suggest(unknown[0], ["bold"])
+        raise UsageError(f"{path}: there is no section {unknown[0]!r}. {hint}")
+    stray = sorted(content.keys() - sections - _OTHER_SECTIONS)
+    if sections and stray:
+        raise UsageError(f'{path}: {stray[0]!r} is outside every section. Move it into "bold".')
     query: dict[str, Any] = content.get("bold", {}) if sections else content
     known = _FILTER_KEYS | {short: short for short in _FILTER_KEYS.values()}
     filters: Filters = {}
@@ -110,7 +113,7 @@ def _parse_labels(value: object, entity: str) -> list[str | None]:
     return labels
 
 
-def wanted_descriptions(selection: RunSelection) -> list[str | None] | None:
+def read_desc_filter(selection: RunSelection) -> list[str | None] | None:
     """Read the labels of desc that the filter file asks for; None if it does not."""
     path = selection.bids_filter_file
     return read_filter_file(path, series_extensions(selection)).get("desc") if path else None
@@ -146,8 +149,8 @@ def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> boo
         if entity == "part" and ("mag" in allowed or "*" in allowed):
             return True
         return None in allowed or (entity in ABSENT and ABSENT[entity] in allowed)
-    return "*" in allowed or comparable(entity, name.entities[entity]) in {
-        comparable(entity, x) for x in allowed
+    return "*" in allowed or normalise_label(entity, name.entities[entity]) in {
+        normalise_label(entity, x) for x in allowed
     }
 
 
@@ -221,8 +224,8 @@ def require_one_version(
     by_acquisition = defaultdict(list)
     for name in names:
         by_acquisition[name.acquisition].append(name)
-    for versions in by_acquisition.values():
-        for key, entity in _FILTER_KEYS.items() if len(versions) > 1 else ():
+    for versions in (each for each in by_acquisition.values() if len(each) > 1):
+        for key, entity in _FILTER_KEYS.items():
             labels = {name.entities.get(entity) for name in versions}
             if entity in entities and len(labels) > 1:
                 choices = sorted(labels, key=lambda label: label or "")

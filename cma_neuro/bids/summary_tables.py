@@ -130,17 +130,23 @@ class SummaryTables:
         """Look up each run's cell in one kind of table; None if it has no row."""
         rows = defaultdict(list)
         for table in self.find_holders(name):
-            for key, cell in table.cells(name) if table.kind == kind else ():
-                rows[key].append(cell)
+            if table.kind == kind:
+                for key, cell in table.cells(name):
+                    rows[key].append(cell)
         found = []
         for run in runs:
             keys = [run.acquisition] if kind == "scans" else _list_row_labels(run)
             cells = [cell for key in keys for cell in rows.get(key, ())]
-            for table in () if cells else self.tables:
-                if table.error and table.kind == kind and BidsName(table.path).key() <= run.key():
-                    raise table.error
+            if not cells:
+                self._require_readable(kind, run)
             found.append(_require_agreement(cells, name, run))
         return found
+
+    def _require_readable(self, kind: str, run: BidsName) -> None:
+        """Raise the error of any table of this kind that could describe the run."""
+        for table in self.tables:
+            if table.error and table.kind == kind and BidsName(table.path).key() <= run.key():
+                raise table.error
 
 
 def _list_row_labels(run: BidsName) -> list[Key]:

@@ -147,7 +147,7 @@ def _sidecar_extensions(run: BidsName) -> tuple[str, ...]:
 def _order_sidecars(run: BidsName, candidates: list[BidsName]) -> list[BidsName]:
     """List the sidecars that apply, the most general first. Combined echoes take the first's."""
     own = [name for name in candidates if name.key() <= run.key()]
-    for twins in {name.key() for name in own} if len(own) > 1 else ():
+    for twins in {name.key() for name in own}:
         require_copies(run, [name for name in own if name.key() == twins])
     if own:
         return sorted(own, key=lambda name: len(name.entities))

@@ -124,7 +124,7 @@ class _Question:
     def _joint(self) -> list[MediatorFit]:
         names = self.trials.mediators
         background = self.trials.background(names)
-        together = JointTrials.of(background.layout, names, center=self.settings.center)
+        together = JointTrials.from_mediators(background.layout, names, center=self.settings.center)
         methods = methods_for(together.each, self.settings, self._methods(background))
         controls = Controls(background, together.together, names)
         return fit_mediators(together, self.settings, methods, controls)

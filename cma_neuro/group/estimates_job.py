@@ -31,13 +31,13 @@ from cma_neuro.group.inputs.run_tables import (
     run_tables,
     study_timing_notices,
 )
-from cma_neuro.group.inputs.study_columns import StudyColumns, raw_root
+from cma_neuro.group.inputs.study_columns import StudyColumns, find_raw_root
 from cma_neuro.group.inputs.study_regions import StudyRegions
 from cma_neuro.group.inputs.trial_files import join_trials
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.result import MediationResult
 from cma_neuro.group.result_files import save_result
-from cma_neuro.group.trials.missing_cells import with_missing_cells
+from cma_neuro.group.trials.missing_cells import blank_missing_cells
 from cma_neuro.group.what_was_read import with_regions
 from cma_neuro.participant.image_table import ImageTable, image_tables
 from cma_neuro.regions.geometry import Geometry
@@ -79,7 +79,7 @@ class GroupJob:
 
     @cached_property
     def _study(self) -> StudyColumns:
-        return StudyColumns(self.bids_dir or raw_root(self.runs), self.settings)
+        return StudyColumns(self.bids_dir or find_raw_root(self.runs), self.settings)
 
     @cached_property
     def _provenance(self) -> dict[str, Any]:
@@ -145,7 +145,7 @@ class GroupJob:
 
     def read(self) -> pd.DataFrame:
         """The joined tables, with NaN wherever a value is missing."""
-        return with_missing_cells(self.trials, self.settings, self.source)[0]
+        return blank_missing_cells(self.trials, self.settings, self.source)[0]
 
     @property
     def trials(self) -> pd.DataFrame:

@@ -14,9 +14,9 @@ from cma_neuro.files.tables import natural_order
 from cma_neuro.group.checks import diagnostics
 from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.doubts import DOUBTS, doubt_warnings
-from cma_neuro.group.checks.notices import fit_warnings
+from cma_neuro.group.checks.notices import check_fit
 from cma_neuro.group.checks.pilot import Pilot
-from cma_neuro.group.checks.study_size import size_if_unidentified
+from cma_neuro.group.checks.study_size import tabulate_size_if_unidentified
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
@@ -78,7 +78,7 @@ class Fitted:
             for warning in doubt_warnings(checked):
                 concerned[warning].append(checked.fit.name)
         for checked in self.detailed:
-            for warning in fit_warnings(checked):
+            for warning in check_fit(checked):
                 concerned[warning].append(checked.fit.name)
         found, everyone = [], len(self.detailed + self.discoveries)
         for (code, message), names in concerned.items():
@@ -108,7 +108,9 @@ class Fitted:
         def of(checked: Checked) -> pd.DataFrame:
             fit, verdict = checked.fit, pd.Series(checked.verdict)
             runs, delta = diagnostics.runs_table(fit), fit.settings.delta
-            return size_if_unidentified(Pilot(runs, verdict, self.estimates, [*fit.methods], delta))
+            return tabulate_size_if_unidentified(
+                Pilot(runs, verdict, self.estimates, [*fit.methods], delta)
+            )
 
         return self.each(of)
 

@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from cma_neuro.bids.derivatives import RunOutputs
-from cma_neuro.bids.names import SAME_SCAN, VARIANT, BidsName, comparable
+from cma_neuro.bids.names import SAME_SCAN, VARIANT, BidsName, normalise_label
 from cma_neuro.errors import UsageError
 
 _ENTITIES = {"participant": "sub", "session": "ses", "run": "run"}
@@ -60,7 +60,7 @@ def run_outputs(root: Path, source: Path, labels: Mapping[str, str] | None = Non
         key = _ENTITIES[level]
         label = re.sub(rf"^{key}-|[^\w+]|_", "", re.sub(r"(?<=\d)[\W_]+(?=\d)", "+", text))
         implied = own.get(key, "1" if key == "run" and own and not strays else "")
-        if comparable(key, implied) != comparable(key, text.removeprefix(f"{key}-")):
+        if normalise_label(key, implied) != normalise_label(key, text.removeprefix(f"{key}-")):
             entities[key] = label
     if entities != own:
         keys = sorted(entities, key=lambda key: _PLACES.get(key, 2))

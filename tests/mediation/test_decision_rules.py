@@ -96,7 +96,7 @@ def test_a_stand_in_for_the_voxels_gets_only_the_doubts_about_the_study():
 def test_a_joint_model_s_levels_are_compared_by_a_t_test_over_people(share, doubted, monkeypatch):
     names, trials = ["mediator", "region1"], simulate_trials(n_participants=6, n_background=1)
     question = Trials(trials, MediationSettings(mediator=names, joint=True, n_boot=0), "the table")
-    together = JointTrials.of(question.layout, names, center=True)
+    together = JointTrials.from_mediators(question.layout, names, center=True)
     controls = Controls(question.background(names), together.together, names)
     fit, _ = fit_mediators(together, question.settings, ["nc"], controls)
     p_value = 2 * stats.t.sf(abs(level_disagreement(fit.model.whole)), 5)

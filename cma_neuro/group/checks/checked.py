@@ -9,7 +9,11 @@ import pandas as pd
 
 from cma_neuro.group.checks import diagnostics
 from cma_neuro.group.checks.conditions import condition_table
-from cma_neuro.group.checks.controls import LOOKALIKE_COLUMNS, background_table, standing
+from cma_neuro.group.checks.controls import (
+    LOOKALIKE_COLUMNS,
+    background_table,
+    rank_among_background,
+)
 from cma_neuro.group.checks.verdicts import identify
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.mediation.background.lookalikes import Lookalikes
@@ -23,8 +27,12 @@ class Checked:
 
     @cached_property
     def verdict(self) -> dict[str, Any]:
-        """Its row of the verdicts."""
-        row = {"mediator": self.fit.name} | identify(self.fit) | standing(self.background)
+        """The mediator's row of the table of verdicts."""
+        row = (
+            {"mediator": self.fit.name}
+            | identify(self.fit)
+            | rank_among_background(self.background)
+        )
         return row | self.standing_out
 
     @cached_property

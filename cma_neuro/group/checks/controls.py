@@ -26,7 +26,7 @@ _MANY_SHARE, _MANY_COUNT = 0.2, 4
 
 
 def background_table(fit: MediatorFit) -> pd.DataFrame:
-    """The mediator in the first row, then each background region in its place."""
+    """Tabulate the mediator in the first row, and then each background region in its place."""
     regions = [name for name in fit.controls.background.names if name != fit.name]
     if not regions:
         return pd.DataFrame(columns=COLUMNS)
@@ -42,26 +42,26 @@ def background_table(fit: MediatorFit) -> pd.DataFrame:
         mean, error = SLOPES[method]
         table[mean], table[error] = slopes.mean(axis=1), slopes.sem(axis=1)
         table["distance_mm"] = np.nan if comparison.distance is None else comparison.distance
-    if tested_by_runs(fit):
-        table.update(tests_of_background(fit))
-        table.update(_tests_by_runs(fit, [fit.name], fit.moments.repeated(1)))
+    if _can_test_by_runs(fit):
+        table.update(_test_background(fit))
+        table.update(_test_by_runs(fit, [fit.name], fit.moments.repeated(1)))
     return table.rename_axis("region").reset_index()
 
 
-def tested_by_runs(fit: MediatorFit) -> bool:
-    """Whether there are background regions, and nc can test them."""
+def _can_test_by_runs(fit: MediatorFit) -> bool:
+    """Say whether there are background regions, and nc can test them."""
     has_regions = bool(fit.controls.background.names) and not fit.settings.joint
     return has_regions and fit.data.n_participants > 1 and fit.n_units >= MIN_PARTICIPANTS
 
 
-def tests_of_background(fit: MediatorFit) -> pd.DataFrame:
-    """nc's z statistics of each region, made once for all mediators that share their controls."""
+def _test_background(fit: MediatorFit) -> pd.DataFrame:
+    """Compute nc's z statistics of each region, once for all mediators that share controls."""
     if fit.controls.tests_by_runs is None:
-        fit.controls.tests_by_runs = pd.concat(_tests_in_parts(fit))
+        fit.controls.tests_by_runs = pd.concat(_test_in_batches(fit))
     return fit.controls.tests_by_runs
 
 
-def _tests_in_parts(fit: MediatorFit) -> Iterator[pd.DataFrame]:
+def _test_in_batches(fit: MediatorFit) -> Iterator[pd.DataFrame]:
     background, center = fit.controls.background, fit.settings.center
     # Every trial that counts has most of the regions. As controls, none loses trials of its own.
     layout = replace(background.layout, design=replace(background.layout.design, peers=None))
@@ -71,17 +71,17 @@ def _tests_in_parts(fit: MediatorFit) -> Iterator[pd.DataFrame]:
         found = gather_candidates(layout, names, center=center, shared=shared)
         if found.names:
             moments = found.moments.of_participants(shared.participants)
-            yield _tests_by_runs(fit, found.names, moments)
+            yield _test_by_runs(fit, found.names, moments)
 
 
-def _tests_by_runs(fit: MediatorFit, names: Sequence[str], moments: RunMoments) -> pd.DataFrame:
+def _test_by_runs(fit: MediatorFit, names: Sequence[str], moments: RunMoments) -> pd.DataFrame:
     sample = Sample(moments, fit.settings.delta, effects_only=True)
     z = path_z(draw_method(sample, sample.jackknife, "nc"))
     return pd.DataFrame({"z_A": z["A"], "z_AB": z["AB_product"]}, names)
 
 
-def standing(table: pd.DataFrame) -> dict[str, Any]:
-    """How many background regions respond and pass as mediators by nc's test, and M's rank."""
+def rank_among_background(table: pd.DataFrame) -> dict[str, Any]:
+    """Count the background regions that respond and pass nc's test, and rank the mediator."""
     if table["z_AB"].count() < 2:
         return {}
     own, controls = table["z_AB"].iloc[0], table.iloc[1:]
@@ -94,5 +94,5 @@ def standing(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def is_many(passing: float, tested: float) -> bool:
-    """Whether clearly more regions pass a test than chance would let."""
+    """Say whether clearly more regions pass a test than chance would let."""
     return passing >= max(_MANY_COUNT, _MANY_SHARE * tested)

@@ -34,7 +34,7 @@ _FITS_AT_ONCE = 25
 
 
 def runs_table(fit: MediatorFit) -> pd.DataFrame:
-    """Each run's own coefficients, at a δ that the data support and at δ = 0."""
+    """Tabulate each run's own coefficients, at a δ that the data support and at δ = 0."""
     present = fit.fits.present > 0
     fits = fit.fits[present]
     delta = _supported_delta(fit)
@@ -59,7 +59,7 @@ def _supported_delta(fit: MediatorFit) -> float:
 
 
 def joint_runs_table(fits: list[MediatorFit]) -> list[pd.DataFrame]:
-    """Each mediator's runs in a joint model, where C is what bypasses them all."""
+    """Tabulate each mediator's runs in a joint model, where C is what bypasses them all."""
     # Those scales are of what the other mediators leave, which no reader would expect.
     tables = [runs_table(fit).drop(columns=["sigma1", "sigma2", "se_A"]) for fit in fits]
     total = tables[0]["C_total"]
@@ -68,7 +68,7 @@ def joint_runs_table(fits: list[MediatorFit]) -> list[pd.DataFrame]:
 
 
 def residuals_table(fit: MediatorFit) -> pd.DataFrame:
-    """Quantiles of both regressions' residuals, standardised within runs, for Q-Q plots."""
+    """Tabulate quantiles of both regressions' standardised residuals, for Q-Q plots."""
     trials, fits = fit.data.trials, RunFits.from_moments(fit.data.moments)
     z, m, r = trials.values[:3]
     each = fits.map(trials.per_trial)
@@ -93,7 +93,7 @@ def residuals_table(fit: MediatorFit) -> pd.DataFrame:
 
 
 def profile_table(fit: MediatorFit) -> pd.DataFrame:
-    """The likelihoods over δ, relative to their maxima, and the bounds that h and m obey."""
+    """Tabulate the likelihoods over δ, less their maxima, and the bounds that h and m obey."""
     if fit.n_units < MIN_PARTICIPANTS:  # flat, by Theorem 2
         return pd.DataFrame({"method": "delta", "delta": GRID, "log_likelihood": 0.0})
     rows = fit.fits[None]
@@ -122,7 +122,7 @@ def profile_table(fit: MediatorFit) -> pd.DataFrame:
 
 
 def sensitivity_table(fit: MediatorFit) -> pd.DataFrame:
-    """The effects, with 95% intervals, at each δ that one might assume."""
+    """Tabulate the effects, with 95% intervals, at each δ that one might assume."""
     draws = Draws.concatenate([fit.model.draws_at(delta).term(fit.index) for delta in GRID])
     rows = effect_rows({"delta": GRID}, draws).drop(columns=["se", "p_value"])
     return rows[rows["parameter"].isin(SENSITIVE)]
@@ -143,8 +143,8 @@ def bootstrap_table(fit: MediatorFit) -> pd.DataFrame:
     return pd.concat(parts) if parts else pd.DataFrame(columns=["method", "replicate", *names])
 
 
-def _samples_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Sample]]:
-    """For each run label, its participants and their two-level sample (the paper's F.5)."""
+def _split_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Sample]]:
+    """Give each run label's participants and their two-level sample (the paper's F.5)."""
     if not fit.compares_levels:
         return {}
     present = fit.fits.present > 0
@@ -162,7 +162,7 @@ def _samples_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Sample]]:
 
 
 def checks_table(fit: MediatorFit) -> pd.DataFrame:
-    """δ from each level and each run, and Theorem 6's condition on the number of runs."""
+    """Tabulate δ from each level and each run, and Theorem 6's condition on the runs."""
     rows: list[tuple[str, str, float, float, float, float]] = []
 
     def add_level(check: str, label: str, sample: Sample, level: int) -> None:
@@ -180,7 +180,7 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
         difference = rows[0][2] - rows[1][2]
         rows.append(("delta_by_level", "difference", difference, np.nan, np.nan, p_value))
 
-        for name, (_, sample) in _samples_by_run(fit).items():
+        for name, (_, sample) in _split_by_run(fit).items():
             add_level("delta_by_run", name, sample, level=1)
 
     if fit.levels == 3 and fit.run_evidence is not None:
@@ -194,20 +194,22 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
 
 
 def leave_one_out_table(fit: MediatorFit) -> pd.DataFrame:
-    """nc's δ without each participant: from all runs, and from each run alone."""
+    """Tabulate nc's δ without each participant: from all runs, and from each run alone."""
     if not MIN_PARTICIPANTS < fit.data.n_participants <= MAX_JACKKNIFE:
         return pd.DataFrame(columns=["runs", "participant", "delta"])
     first_run = fit.data.cells[fit.fits.present.argmax(axis=0), np.arange(fit.n_units)]
     everyone = fit.data.layout.labels["participant"][first_run]
-    samples = {"all": (everyone, fit.whole)} | _samples_by_run(fit)
+    samples = {"all": (everyone, fit.whole)} | _split_by_run(fit)
     return pd.concat(
-        pd.DataFrame({"runs": name, "participant": participants, "delta": _without_each(sample)})
+        pd.DataFrame(
+            {"runs": name, "participant": participants, "delta": _refit_without_each(sample)}
+        )
         for name, (participants, sample) in samples.items()
     )
 
 
-def _without_each(sample: Sample) -> Array:
-    """Whole fits, since weights alone would leave a participant's mark on nc's adjustments."""
+def _refit_without_each(sample: Sample) -> Array:
+    """Refit in full, since weights alone would leave a participant's mark on nc's adjustments."""
     everyone = np.arange(sample.moments.n.shape[-1])
     deltas = []
     for left_out in np.split(everyone, everyone[_FITS_AT_ONCE::_FITS_AT_ONCE]):

@@ -18,7 +18,7 @@ from cma_neuro.group.checks.checked import Checked
 from cma_neuro.group.checks.controls import is_many
 from cma_neuro.group.description import Description
 from cma_neuro.group.notice import Warnings
-from cma_neuro.group.trials.joint import predictors
+from cma_neuro.group.trials.joint import rank_predictors
 from cma_neuro.mediation.core.estimates import CONVERGED
 from cma_neuro.mediation.core.inference import CRITICAL_Z, path_z, wald
 from cma_neuro.mediation.estimators.identification import STRONG_PARTICIPANTS, level_disagreement
@@ -65,7 +65,7 @@ def doubt_warnings(checked: Checked, *, study_only: bool = False) -> Warnings:
             yield code, message
 
 
-def _position(relation: str, consequence: str, checked: Checked) -> str:
+def _check_position(relation: str, consequence: str, checked: Checked) -> str:
     fit, geometry = checked.fit, checked.fit.controls.background.geometry
     if not geometry or geometry.relation(fit.name, fit.outcome) != relation:
         return ""
@@ -75,7 +75,7 @@ def _position(relation: str, consequence: str, checked: Checked) -> str:
     )
 
 
-def _one_participant(checked: Checked) -> str:
+def _check_one_participant(checked: Checked) -> str:
     if checked.fit.data.n_participants > 1:
         return ""
     units = "Trials" if checked.fit.levels == 1 else "Runs"
@@ -85,20 +85,20 @@ def _one_participant(checked: Checked) -> str:
     )
 
 
-def _few_participants(checked: Checked) -> str:
+def _check_few_participants(checked: Checked) -> str:
     if checked.fit.levels == 1 or checked.fit.n_units >= STRONG_PARTICIPANTS:
         return ""
     return f"With a sample of {checked.fit.n_units}, the intervals are likely to be too narrow."
 
 
-def _mediators_alike(checked: Checked) -> str:
+def _check_mediators_alike(checked: Checked) -> str:
     fit = checked.fit
     trials = fit.model.joint
     if trials is None:
         return ""
     if (inflation := checked.verdict["variance_inflation"]) <= _ALIKE_INFLATION:
         return ""
-    others = (trials.names[index] for index in predictors(trials.correlation, fit.index))
+    others = (trials.names[index] for index in rank_predictors(trials.correlation, fit.index))
     return (
         f"{fit.name} is too like {listing(others)} to be told apart: the other mediators account "
         f"for {1 - 1 / inflation:.1%} of its variation from trial to trial. How the effect divides "
@@ -107,7 +107,7 @@ def _mediators_alike(checked: Checked) -> str:
     )
 
 
-def _alike(checked: Checked) -> str:
+def _check_shared_network(checked: Checked) -> str:
     fit = checked.fit
     if "bg" not in fit.methods:
         return ""
@@ -122,7 +122,7 @@ def _alike(checked: Checked) -> str:
     )
 
 
-def _brain_wide(checked: Checked) -> str:
+def _check_brain_wide(checked: Checked) -> str:
     fit = checked.fit
     if not fit.comparisons or (share := fit.controls.shared_variance(fit.name)) <= _BRAIN_WIDE:
         return ""
@@ -132,7 +132,7 @@ def _brain_wide(checked: Checked) -> str:
     )
 
 
-def _none_quiet(checked: Checked) -> str:
+def _check_none_quiet(checked: Checked) -> str:
     background = checked.fit.controls.background
     if "quiet" not in checked.fit.methods or background.responds[background.is_quiet].mean() <= 0.5:
         return ""
@@ -143,7 +143,7 @@ def _none_quiet(checked: Checked) -> str:
     )
 
 
-def _signature(checked: Checked) -> str:
+def _check_signature(checked: Checked) -> str:
     fit, geometry = checked.fit, checked.fit.controls.background.geometry
     names = [x for x in (fit.name, fit.outcome) if geometry and x in geometry.signatures]
     if "quiet" not in fit.methods or not names:
@@ -154,7 +154,7 @@ def _signature(checked: Checked) -> str:
     )
 
 
-def _blocked(checked: Checked) -> str:
+def _check_blocked(checked: Checked) -> str:
     fit = checked.fit
     if not fit.moments.blocked:
         return ""
@@ -169,11 +169,11 @@ def _blocked(checked: Checked) -> str:
 
 
 def _rests_on_runs(checked: Checked) -> bool:
-    """Whether δ was estimated from how runs differ, and they say something of it."""
+    """Say whether δ was estimated from how runs differ, and they say something of it."""
     return bool(checked.fit.run_comparers) and checked.verdict["verdict"] != "none"
 
 
-def _background_passes(checked: Checked) -> str:
+def _check_background_passes(checked: Checked) -> str:
     if not _rests_on_runs(checked):
         return ""
     fit, verdict = checked.fit, checked.verdict
@@ -188,7 +188,7 @@ def _background_passes(checked: Checked) -> str:
     )
 
 
-def _gain(checked: Checked) -> str:
+def _check_gain(checked: Checked) -> str:
     fit = checked.fit
     if not _rests_on_runs(checked) or "nc" not in fit.methods:
         return ""
@@ -207,7 +207,7 @@ def _gain(checked: Checked) -> str:
     )
 
 
-def _levels_disagree(checked: Checked) -> str:
+def _check_levels_disagree(checked: Checked) -> str:
     fit = checked.fit
     if not (fit.run_comparers and fit.compares_levels):
         return ""
@@ -232,7 +232,7 @@ def _levels_disagree(checked: Checked) -> str:
     )
 
 
-def _not_converged(checked: Checked) -> str:
+def _check_convergence(checked: Checked) -> str:
     stuck = [name for name, point in checked.fit.point.items() if point.get(CONVERGED, 1) == 0]
     if not stuck:
         return ""
@@ -253,29 +253,32 @@ DOUBTS = {
         "mediator",
         "the two regions touch",
         "The mediator and the outcome are neighbours",
-        partial(_position, "touch", "smoothing and shared vessels mix their signals"),
+        partial(_check_position, "touch", "smoothing and shared vessels mix their signals"),
     ),
     "mirror": Doubt(
         "mediator",
         "the two regions mirror each other",
         "The mediator is the outcome's image in the other hemisphere",
-        partial(_position, "mirror", "they share more activity than other pairs do"),
+        partial(_check_position, "mirror", "they share more activity than other pairs do"),
     ),
     "one_participant": Doubt(
-        "study", "this holds for one participant only", "There is one participant", _one_participant
+        "study",
+        "this holds for one participant only",
+        "There is one participant",
+        _check_one_participant,
     ),
     "few_participants": Doubt(
         "study",
         "the sample is too small to rely on the intervals",
         f"There are fewer than {STRONG_PARTICIPANTS} participants",
-        _few_participants,
+        _check_few_participants,
     ),
     "mediators_alike": Doubt(
         "mediator",
         "the mediators are too alike to tell apart",
         f"In a joint model, the other mediators account for {1 - 1 / _ALIKE_INFLATION:.0%} of "
         "this one's variation",
-        _mediators_alike,
+        _check_mediators_alike,
         hides=True,
     ),
     "voxel": Doubt(
@@ -303,14 +306,14 @@ DOUBTS = {
         "mediator",
         "regions of one network, as these seem to be, pass too often",
         "The mediator and the outcome follow the background much alike",
-        _alike,
+        _check_shared_network,
         ("bg",),
     ),
     "brain_wide": Doubt(
         "mediator",
         "the mediator is itself mostly brain-wide, so little of it was left to test",
         f"The background accounts for over {_BRAIN_WIDE:.0%} of the mediator's variance",
-        _brain_wide,
+        _check_brain_wide,
         BACKGROUND_METHODS,
         fakes=False,
         hides=True,
@@ -319,7 +322,7 @@ DOUBTS = {
         "study",
         "the treatment moved nearly all of the brain, so no regions showed the noise alone",
         "The treatment moves most of even the quieter half of the background",
-        _none_quiet,
+        _check_none_quiet,
         ("quiet",),
         hides=True,
     ),
@@ -327,14 +330,14 @@ DOUBTS = {
         "mediator",
         "a signature gathers noise that the quiet regions do not show",
         "The mediator or the outcome is a signature, for which quiet is no default",
-        _signature,
+        _check_signature,
         ("quiet",),
     ),
     "background_passes": Doubt(
         "mediator",
         "many other regions passed the test between runs too",
         "Far more of the responding regions pass nc's test than chance would let",
-        _background_passes,
+        _check_background_passes,
         _RUN_METHODS,
     ),
     "gain": Doubt(
@@ -342,21 +345,21 @@ DOUBTS = {
         "ordinary differences in vascular gain could produce the same",
         f"A gain that varies by {_PLAUSIBLE_GAIN:.0%} or less would give nc's whole effect, and no "
         "background could take it out",
-        _gain,
+        _check_gain,
         _RUN_METHODS,
     ),
     "levels_disagree": Doubt(
         "mediator",
         "δ differed within and between participants",
         f"δ differs within and between participants, at p < {_DISAGREEMENT_P}",
-        _levels_disagree,
+        _check_levels_disagree,
         _RUN_METHODS,
     ),
     "blocked": Doubt(
         "study",
         "the blocked design biases the estimate of δ",
         "The trials come in blocks, and a method cannot allow for that",
-        _blocked,
+        _check_blocked,
         _RUN_METHODS,
     ),
     "overconfident": Doubt(
@@ -370,7 +373,7 @@ DOUBTS = {
         "mediator",
         "a fit did not converge",
         "The likelihood of h or m was still rising after the last sweep",
-        _not_converged,
+        _check_convergence,
         ("h", "m", "h-ts"),
     ),
 }

@@ -20,19 +20,20 @@ _COLLAPSED_BOUND = 0.25
 _FEW_REPLICATES = 200
 
 
-def fit_warnings(checked: Checked) -> Warnings:
+def check_fit(checked: Checked) -> Warnings:
+    """Yield the warnings about one mediator's fit."""
     fit = checked.fit
-    yield from _verdict_warnings(fit, checked.verdict["verdict"])
+    yield from _check_verdict(fit, checked.verdict["verdict"])
     if fit.model.joint:
-        yield from _joint_warnings(fit)
+        yield from _check_joint_responses(fit)
     else:
-        yield from _likelihood_warnings(checked)
+        yield from _check_likelihoods(checked)
     yield from condition_warnings(fit, checked.conditions)
-    yield from _estimate_warnings(fit)
-    yield from _data_warnings(fit)
+    yield from _check_estimates(fit)
+    yield from _check_data(fit)
 
 
-def _verdict_warnings(fit: MediatorFit, verdict: str) -> Warnings:
+def _check_verdict(fit: MediatorFit, verdict: str) -> Warnings:
     if verdict != "strong" and fit.run_comparers:
         instead = [*(x for x in BACKGROUND_METHODS if x in fit.methods), "the sensitivity curve"]
         message = (
@@ -47,7 +48,7 @@ def _verdict_warnings(fit: MediatorFit, verdict: str) -> Warnings:
         yield f"identification_{verdict}", message
 
 
-def _joint_warnings(fit: MediatorFit) -> Warnings:
+def _check_joint_responses(fit: MediatorFit) -> Warnings:
     if (evidence := fit.model.run_evidence) and fit.run_comparers:
         only_shared = (p_a_varies_at_all(fit.model.whole) < WEAK_P) & (
             evidence.p_a_varies >= WEAK_P
@@ -61,8 +62,8 @@ def _joint_warnings(fit: MediatorFit) -> Warnings:
             )
 
 
-def _likelihood_warnings(checked: Checked) -> Warnings:
-    """What concerns only ts, h and m."""
+def _check_likelihoods(checked: Checked) -> Warnings:
+    """Yield the warnings that concern only ts, h and m."""
     fit = checked.fit
     if fit.levels < 3:
         return
@@ -74,7 +75,7 @@ def _likelihood_warnings(checked: Checked) -> Warnings:
                 "There are fewer runs per participant than ts needs to be sure of one maximum.",
             )
     if {"h", "h-ts"} & set(fit.run_comparers):
-        yield from _profile_warnings(fit, checked.profile)
+        yield from _check_profile(fit, checked.profile)
     zero = {
         name[-1]
         for estimates in fit.point.values()
@@ -89,7 +90,7 @@ def _likelihood_warnings(checked: Checked) -> Warnings:
         )
 
 
-def _profile_warnings(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
+def _check_profile(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
     """Flag a maximum of h that the constraint set has raised; m has no term that could."""
     h, m = (profile[profile["method"] == method] for method in "hm")
     ended = fit.point["h" if "h" in fit.point else "h-ts"]["delta"].item()
@@ -105,7 +106,7 @@ def _profile_warnings(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
         )
 
 
-def _estimate_warnings(fit: MediatorFit) -> Warnings:
+def _check_estimates(fit: MediatorFit) -> Warnings:
     if edge := [x for x in fit.run_comparers if on_edge(fit.point[x]["delta"].item())]:
         yield (
             "edge",
@@ -126,7 +127,7 @@ def _estimate_warnings(fit: MediatorFit) -> Warnings:
         )
 
 
-def _data_warnings(fit: MediatorFit) -> Warnings:
+def _check_data(fit: MediatorFit) -> Warnings:
     for sentence in fit.data.exclusion_summary():
         yield "excluded", sentence
     if fit.data.is_binary:

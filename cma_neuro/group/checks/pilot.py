@@ -37,12 +37,12 @@ class Pilot:
 
     @property
     def n_runs(self) -> float:
-        """Of a participant, on average."""
+        """The mean number of a participant's runs."""
         return len(self.runs) / self.n_participants
 
     @property
     def n_trials(self) -> float:
-        """In a run, on average."""
+        """The mean number of a run's trials."""
         return float(self.runs["n_trials"].mean())
 
     def estimate(self, method: str, parameter: str) -> float:
@@ -69,7 +69,7 @@ class Pilot:
         return np.sqrt(squares.to_numpy())
 
     def truth(self, delta: float | None = None, side: int = 0) -> Truth:
-        """At `delta`; with a `side` of −1 or 1, A varies as little or as much as is plausible.
+        """Give the population at `delta`. A `side` of −1 or 1 makes A vary least or most.
 
         A's variances follow from nc's reliabilities, so they hold only what nc could use.
         """
@@ -91,8 +91,8 @@ class Pilot:
         psi2_a = max((between - within) / self.n_runs, 0)
         observed = pd.Series(a).groupby(self._owner).mean().var()
         equal = np.ones(len(a))
-        of_b = self._variances(b, k.mean() ** 2 / max(self.n_trials - 4, 1), equal)
-        of_c = self._variances(c, np.average(c_noise, weights=trust), trust)
+        of_b = self._estimate_variances(b, k.mean() ** 2 / max(self.n_trials - 4, 1), equal)
+        of_c = self._estimate_variances(c, np.average(c_noise, weights=trust), trust)
         return Truth(
             A=float(a.mean()),
             B=float(b.mean() - tau * k.mean()),
@@ -106,7 +106,7 @@ class Pilot:
         )
 
     def _signal_to_noise(self, side: int) -> Array:
-        """A's true variance over its sampling noise, within participants and between them."""
+        """Divide A's true variance by its sampling noise, within participants and between them."""
         reliability = np.array([self.verdict.reliability_within, self.verdict.reliability_between])
         ratio = 1 / np.maximum(1 - reliability, 1e-9)
         if side:
@@ -114,8 +114,10 @@ class Pilot:
             ratio = ratio * df / chdtri(df, 0.5 + side * (0.5 - _TAIL))
         return np.maximum(np.nan_to_num(ratio - 1), 0)
 
-    def _variances(self, values: Array, noise: float, weight: Array) -> tuple[float, float]:
-        """ψ² and λ², by moments. With one run each, all true variation counts as ψ²."""
+    def _estimate_variances(
+        self, values: Array, noise: float, weight: Array
+    ) -> tuple[float, float]:
+        """Estimate ψ² and λ² by moments. With one run each, all true variation counts as ψ²."""
         owner, total = self._owner, np.bincount(self._owner, weight)
         share = weight / total[owner]
         means = np.bincount(owner, share * values)

@@ -15,7 +15,7 @@ COLUMNS = ["participants", "identified", "if_a_varies_less", "if_a_varies_more",
 
 
 def study_size_table(pilot: Pilot, delta: float | None = None) -> pd.DataFrame:
-    """The chance of the verdict "strong" with the pilot's runs and trials, by participants."""
+    """Tabulate the chance of the verdict "strong" by participants, at the pilot's length."""
     runs, trials = pilot.n_runs, pilot.n_trials
     estimated, less, more = (pilot.truth(delta, side) for side in (0, -1, 1))
     cases = ((estimated, trials), (less, trials), (more, trials), (estimated, 2 * trials))
@@ -23,20 +23,20 @@ def study_size_table(pilot: Pilot, delta: float | None = None) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(COLUMNS, [SIZES, *chances], strict=True)))
 
 
-def size_if_unidentified(pilot: Pilot) -> pd.DataFrame:
+def tabulate_size_if_unidentified(pilot: Pilot) -> pd.DataFrame:
     if pilot.verdict.verdict == "strong" or pilot.n_participants < MIN_PARTICIPANTS:
         return pd.DataFrame(columns=COLUMNS)
     return study_size_table(pilot)
 
 
 def study_size_sentences(table: pd.DataFrame, n_participants: int) -> str:
-    """What `study_size_table` says of a study with so many participants, in words."""
+    """Put in words what `study_size_table` says of a study with so many participants."""
 
-    def needed(column: str) -> int | None:
+    def find_needed(column: str) -> int | None:
         enough = table["participants"][table[column] >= ENOUGH]
         return int(enough.iloc[0]) if len(enough) else None
 
-    size, most, fewest, longer = map(needed, COLUMNS[1:])
+    size, most, fewest, longer = map(find_needed, COLUMNS[1:])
     largest = f"{table['participants'].max():,.0f}"
     if size is None:
         none = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.trials.joint import JointTrials, predictors
+from cma_neuro.group.trials.joint import JointTrials, rank_predictors
 from cma_neuro.mediation.core.moments import DELTA_EDGE, on_edge
 from cma_neuro.mediation.estimators import identification as rules
 from cma_neuro.mediation.estimators.joint_sample import variance_inflation
@@ -24,17 +24,17 @@ def identification_row(
     values = {name: float(value) for name, value in evidence._asdict().items()}
     verdict = rules.VERDICTS[int(values.pop("verdict"))]
     return (
-        {"verdict": verdict, "reason": _reason(values, n_units, unit)}
+        {"verdict": verdict, "reason": _explain_verdict(values, n_units, unit)}
         | values
         | {"sign_change_delta": sign_change}
     )
 
 
 def identify(fit: MediatorFit) -> dict[str, Any]:
-    """One mediator's row of the verdicts."""
+    """Make one mediator's row of the verdicts."""
     sign_change = fit.model.sign_change_delta[fit.index]
     if fit.run_evidence is None:
-        row = _unidentified(sign_change)
+        row = _make_unidentified_row(sign_change)
     else:
         row = identification_row(fit.run_evidence, sign_change, fit.n_units, fit.data.layout.unit)
         gain, correlation = (values[fit.index] for values in tipping_points(fit.model.whole))
@@ -42,10 +42,10 @@ def identify(fit: MediatorFit) -> dict[str, Any]:
         if fit.model.joint:
             reason = row["reason"].removeprefix("The ")
             row["reason"] = f"Beyond its effects on the other mediators, the {reason}"
-    return row | _likeness(fit.model.joint, fit.index) if fit.model.joint else row
+    return row | _measure_likeness(fit.model.joint, fit.index) if fit.model.joint else row
 
 
-def _unidentified(sign_change: float) -> dict[str, Any]:
+def _make_unidentified_row(sign_change: float) -> dict[str, Any]:
     reason = "δ shows only in how runs differ, and there are too few to tell."
     return (
         {"verdict": "none", "reason": reason}
@@ -54,15 +54,15 @@ def _unidentified(sign_change: float) -> dict[str, Any]:
     )
 
 
-def _likeness(trials: JointTrials, index: int) -> dict[str, Any]:
+def _measure_likeness(trials: JointTrials, index: int) -> dict[str, Any]:
     """Say how far the other mediators of a joint model predict the one at `index`."""
     return {
         "variance_inflation": variance_inflation(trials.correlation)[index],
-        "most_alike": trials.names[predictors(trials.correlation, index)[0]],
+        "most_alike": trials.names[rank_predictors(trials.correlation, index)[0]],
     }
 
 
-def _reason(values: dict[str, float], n_units: int, unit: str) -> str:
+def _explain_verdict(values: dict[str, float], n_units: int, unit: str) -> str:
     p_value = values["p_a_varies"]
     p_text = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
     if p_value < rules.STRONG_P:

@@ -27,12 +27,16 @@ class Comparison(NamedTuple):
     found: RegionSlopes
     is_control: Array
     distance: Array | None  #: from the outcome or its mirror image
-    fellows: dict[str, Array]  #: the standardised slopes of the named mediators that are regions
+    region_mediators: dict[
+        str, Array
+    ]  #: the standardised slopes of the named mediators that are regions
 
     def of(self, rows: Array) -> "Comparison":
         distance = None if self.distance is None else self.distance[rows]
         names = [self.names[row] for row in rows]
-        return Comparison(names, self.found.of(rows), self.is_control[rows], distance, self.fellows)
+        return Comparison(
+            names, self.found.of(rows), self.is_control[rows], distance, self.region_mediators
+        )
 
     def calibrated(self, *, searched: bool = False) -> BackgroundSlopes:
         judge = calibrate_search if searched else calibrate
@@ -54,7 +58,9 @@ class Controls:
     ) -> None:
         self.background, self.data = background, data
         self._mediators = list(dict.fromkeys(mediators))
-        self.names = list(dict.fromkeys([*mediators, *background.fellows, *background.names]))
+        self.names = list(
+            dict.fromkeys([*mediators, *background.region_mediators, *background.names])
+        )
         self._units = data.units if units is None else units
         self._scores: dict[str, Scores] = {}
         #: The background regions' z statistics by nc, once a mediator's checks have needed them.
@@ -73,8 +79,10 @@ class Controls:
         is_control[self._rows(held)] = False
         geometry, outcome = self.background.geometry, self.data.layout.columns["outcome"]
         distance = geometry.distances(self.names, outcome) if geometry else None
-        fellows = {x: found.standardised[self.names.index(x)] for x in self.background.fellows}
-        every = Comparison(self.names, found, is_control, distance, fellows)
+        region_mediators = {
+            x: found.standardised[self.names.index(x)] for x in self.background.region_mediators
+        }
+        every = Comparison(self.names, found, is_control, distance, region_mediators)
         if not held:
             return every
         others = [name for name in self.background.names if name not in held]
@@ -83,7 +91,9 @@ class Controls:
     def lookalikes(self, comparison: Comparison) -> Lookalikes:
         """Of the first region of a `comparison` by bg, among the others, by their names."""
         by_name = dict(zip(comparison.names, comparison.found.standardised, strict=True))
-        by_name |= {name: x for name, x in comparison.fellows.items() if name not in by_name}
+        by_name |= {
+            name: x for name, x in comparison.region_mediators.items() if name not in by_name
+        }
         names, slopes = list(by_name), np.array(list(by_name.values()))
         rows = self._rows(names)
         with np.errstate(all="ignore"):
@@ -94,7 +104,9 @@ class Controls:
 
     def fits_direction(self, mediator: str) -> bool:
         """Test whether the other regions behave as they would if it acted on the outcome."""
-        regions = dict.fromkeys([mediator, *self.background.fellows, *self.background.names])
+        regions = dict.fromkeys(
+            [mediator, *self.background.region_mediators, *self.background.names]
+        )
         scores, rows = self.scores("bg"), [*self._rows(list(regions)), -1]
         explained = np.square(scores.loadings_without(rows[0])[rows]).sum(axis=1)
         with np.errstate(all="ignore"):

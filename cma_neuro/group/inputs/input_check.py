@@ -13,7 +13,7 @@ from typing import Any
 
 from cma_neuro.bids.discovery import BoldRun, find_runs
 from cma_neuro.bids.names import SAME_SCAN, BidsName
-from cma_neuro.bids.selection import wanted_descriptions
+from cma_neuro.bids.selection import read_desc_filter
 from cma_neuro.bids.study_notes import study_notes
 from cma_neuro.bids.timing import timing_metadata
 from cma_neuro.bids.tree import Tree
@@ -43,18 +43,18 @@ class InputCheck:
             found = find_runs(Path(level.datasets["raw"]), self.preprocessed.root, selection)
             self.paired = {level.outputs(run).betas: run for run in found.runs}
             self.notes += study_notes(found, self.preprocessed.root, selection)
-        wanted = wanted_descriptions(selection)
+        wanted = read_desc_filter(selection)
         for run in runs:
             if wanted and not {"*", run.description} & {label or "preproc" for label in wanted}:
                 _require_equal(run, run.settings, {"desc": wanted[0]})
             if not wanted and run.description != "preproc":  # it need not be asked for again
                 self.paired.pop(run.path, None)
         #: Where each run's recorded inputs are expected now, by role.
-        self.files = {run.path: self._files(run) for run in runs}
+        self.files = {run.path: self._locate_inputs(run) for run in runs}
 
     def kept_runs(self) -> list[RunTable]:
-        """The runs that are still in the study. Raises if one was made from something else."""
-        kept = self._without_removed()
+        """Return the runs that are still in the study. Raise if one was made from other inputs."""
+        kept = self._drop_removed()
         templates = defaultdict(set)  # the folders that hold each participant's own masks
         for run in kept:
             for role, path in self.files[run.path].items():
@@ -68,7 +68,7 @@ class InputCheck:
             self._check_timing(run)
         return kept
 
-    def _files(self, run: RunTable) -> dict[str, Path]:
+    def _locate_inputs(self, run: RunTable) -> dict[str, Path]:
         files = {}
         for role, each in run.record.inputs.items():
             paths = each.paths(run.path.parent, self.level.datasets)
@@ -78,8 +78,8 @@ class InputCheck:
                 files[role] = paired or next(there, paths[0])
         return files
 
-    def _without_removed(self) -> list[RunTable]:
-        """A run has left the study if its image or its events have gone while others' have not."""
+    def _drop_removed(self) -> list[RunTable]:
+        """Drop the runs whose image or events have gone while those of others have not."""
         removed = set()
         for role in ("bold", "events"):
             files = {table: files[role] for table, files in self.files.items() if role in files}
@@ -116,7 +116,7 @@ class InputCheck:
         _require_equal(run, used, {key: stated.get(key) for key in sorted(keys)})
 
     def _check_options(self, run: RunTable) -> dict[str, Path]:
-        """Returns the given regions' files that are left to compare with the record's digests."""
+        """Compare the options, and return the region files whose digests remain to be compared."""
         regions, used = self.level.regions, run.settings
         asked = {"treatment", "moderator"}  # the betas are fitted again for these
         given = self.level.model.model_dump(mode="json", exclude_unset=True, exclude=asked)

@@ -10,7 +10,7 @@ from cma_neuro.errors import listing
 from cma_neuro.files.columns import match_name
 from cma_neuro.group.inputs.run_tables import RunTable, condense_warnings
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.background_choice import background_names
+from cma_neuro.group.trials.background_choice import choose_background
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.regions.region_sources import fill_template
@@ -51,7 +51,7 @@ def _used_columns(
 ) -> set[str]:
     regions = list(dict.fromkeys(name for run in runs for name in run.record.regions))
     mediators = list(filter(None, (match_name(name, regions) for name in settings.mediator)))
-    background = background_names(layout, settings, regions, mediators)
+    background = choose_background(layout, settings, regions, mediators)
     return {*layout.columns.values(), *mediators, *background}
 
 

@@ -22,7 +22,7 @@ from cma_neuro.group.trials.missing_cells import find_declared_cells
 from cma_neuro.settings import MediationSettings
 
 
-def raw_root(runs: Sequence[RunTable]) -> Path | None:
+def find_raw_root(runs: Sequence[RunTable]) -> Path | None:
     """Find the data set that the runs' events came from, if it is still where it was."""
     if not runs or "events" not in runs[0].record.inputs:
         return None
@@ -163,8 +163,8 @@ def _parse_cells(cells: Sequence[Cell | None], name: str, settings: MediationSet
     others = values.mask(declared)
     if not is_mostly_numbers(others):
         return values.to_numpy()
-    for cell in compress(cells, ~declared) if try_numbers(others) is None else ():
-        if cell:
+    if try_numbers(others) is None:
+        for cell in filter(None, compress(cells, ~declared)):
             line = pd.Index([cell.line], name="line")
             numbers(pd.Series([cell.value], line, object, name), cell.path)
     return values.where(declared | np.isfinite(numbers(others, name))).to_numpy()

@@ -50,8 +50,11 @@ def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collecti
     every_table = [name.path for name in names]
     names = select(names, selection, root)
     runs = run_tables(name.path for name in names)
-    for path in sorted({name.path for name in names} - {run.path for run in runs}):
-        raise DataError(f"{path}: its sidecar is missing, so the run did not finish. {RERUN}")
+    unfinished = {name.path for name in names} - {run.path for run in runs}
+    if unfinished:
+        raise DataError(
+            f"{min(unfinished)}: its sidecar is missing, so the run did not finish. {RERUN}"
+        )
     chosen = {run.path for run in runs}
     check = InputCheck(runs + _find_siblings(runs, set(every_table) - chosen), level, selection)
     kept = check.kept_runs()
@@ -79,7 +82,8 @@ def _require_siblings(runs: list[RunTable], kept: list[RunTable]) -> None:
     fits = {_get_stem(run.path): run.record.hrf_fit for run in kept}
     now = {stem: fit.runs.get(stem) for stem, fit in fits.items() if fit}
     for run in runs:
-        for stem, identity in run.record.hrf_fit.runs.items() if run.record.hrf_fit else ():
+        fitted_to = run.record.hrf_fit.runs if run.record.hrf_fit else {}
+        for stem, identity in fitted_to.items():
             if now.get(stem) != identity:
                 raise DataError(
                     f"{run.path}: its response shapes were also fitted to {stem}, which has since "

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cma_neuro.bids.names import RECONSTRUCTION, SAME_SCAN, VARIANT, BidsName, comparable
+from cma_neuro.bids.names import RECONSTRUCTION, SAME_SCAN, VARIANT, BidsName, normalise_label
 from cma_neuro.bids.selection import require_one_version
 from cma_neuro.errors import DataError, listing
 from cma_neuro.files.columns import match_name
@@ -74,16 +74,16 @@ def join_trials(
             table = _read_trials(path, settings)
             if settings.run and match_name(settings.run, table.columns) is None:
                 unnumbered.append(path)
-            table = _with_labels_of_name(path, table, named)
+            table = _add_labels_from_name(path, table, named)
         tables[path] = unify_spellings(table, spellings, regions.get(path, set()))
     joined = concatenate_runs(tables, named if len(runs) < len(paths) else _OUR_COLUMNS, unnumbered)
     return joined, {path: len(table) for path, table in tables.items()}
 
 
-def _with_labels_of_name(path: Path, table: pd.DataFrame, columns: _Columns) -> pd.DataFrame:
-    """Among several files, one that lacks a column of labels has the label in its name."""
+def _add_labels_from_name(path: Path, table: pd.DataFrame, columns: _Columns) -> pd.DataFrame:
+    """Add the columns of labels that one of several files lacks, from the file's name."""
     labels = run_labels(path)
-    labels["run"] = comparable("run", labels["run"])
+    labels["run"] = normalise_label("run", labels["run"])
     for level, name in columns.items():
         if name and match_name(name, table.columns) is None:
             if level in labels:
@@ -128,12 +128,12 @@ def concatenate_runs(
     if session := found["session"]:
         joined[session] = joined[session].fillna("none")
 
-    def clashing() -> list[Path]:
+    def find_clashes() -> list[Path]:
         first_rows = joined[keys].assign(file=origin.map(id)).dropna().drop_duplicates()
         shared = first_rows.duplicated(keys, keep=False)
         return list(dict.fromkeys(origin[first_rows.index[shared]]))
 
-    if run and clashing():
+    if run and find_clashes():
         tasks = {BidsName(path).entities.get("task") for path in tables}
         known = {"sub", "run", *VARIANT, *SAME_SCAN, session and "ses", len(tasks) == 1 and "task"}
         others = {
@@ -142,9 +142,9 @@ def concatenate_runs(
         }
         prefixes = origin.map({path: text and f"{text}run-" for path, text in others.items()})
         joined[run] = prefixes + joined[run]
-        by_path = origin.isin(set(clashing()).intersection(unnumbered))
+        by_path = origin.isin(set(find_clashes()).intersection(unnumbered))
         joined.loc[by_path, run] = origin[by_path].map(str)
-        if same := clashing():
+        if same := find_clashes():
             raise DataError(
                 f"{listing(same, most=4)}: some of these files have the same participant, session "
                 "and run. Give different runs different labels, or put a run's trials in one file."

@@ -11,7 +11,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout
-from cma_neuro.group.trials.usable import UsableTrials, complete_trials
+from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials
 from cma_neuro.mediation.core.adjusted_trials import run_starts
 from cma_neuro.mediation.core.far_out import find_far_out
 from cma_neuro.mediation.core.inference import CRITICAL_Z
@@ -34,10 +34,10 @@ class Background:
     geometry: Geometry | None
     notices: list[Notice]
     #: The named mediators that are regions too. Each can be a look-alike of the others.
-    fellows: Sequence[str] = ()
+    region_mediators: Sequence[str] = ()
 
     @classmethod
-    def of(
+    def from_regions(
         cls,
         layout: TrialLayout,
         names: list[str],
@@ -48,7 +48,7 @@ class Background:
         """Leave out the regions that cannot serve, and then the trials that lack the rest."""
         asked = [*mediators, layout.columns["outcome"]]
         parts = [slice(at, at + REGIONS_AT_ONCE) for at in range(0, len(names), REGIONS_AT_ONCE)]
-        counts = complete_trials(layout) & has_mediator
+        counts = mark_complete_trials(layout) & has_mediator
         recorded = np.vstack([_mark_recorded(layout.numbers(names[x]), layout.cell) for x in parts])
         coverage = np.count_nonzero(recorded & counts, axis=1)
         meets = {y: [bool(geometry and geometry.overlap(x, y)) for x in names] for y in asked}
@@ -64,7 +64,7 @@ class Background:
             problems["no trial has most of them"] = usable
             return cls(layout, [], np.empty(0), geometry, _warn_of_left_out(names, problems))
 
-        layout = replace(layout, covariates=layout.covariates.requiring("the background", present))
+        layout = replace(layout, covariates=layout.covariates.require("the background", present))
         data = UsableTrials.of_stand_in(layout, has_mediator, center=True)
         of_question = data.trials.adjust(data.select_complete(layout.numbers(asked)))
         copies, found = np.zeros(len(names), bool), []

@@ -37,7 +37,7 @@ _RT, _MOST_RESPONSE_TIMES = re.compile(r"(?<![^_])rt(?![^_])"), 8
 _APART_DEVIATIONS, _APART_CORRELATION = 6, 0.2
 
 
-def free_columns(layout: TrialLayout, regions: Sequence[str] | None) -> list[str]:
+def find_free_columns(layout: TrialLayout, regions: Sequence[str] | None) -> list[str]:
     """List the `regions`, or else all numeric columns, that have no role in the question."""
     if regions is None:
         regions = [
@@ -48,7 +48,7 @@ def free_columns(layout: TrialLayout, regions: Sequence[str] | None) -> list[str
     return [name for name in regions if name not in layout.columns.values()]
 
 
-def background_names(
+def choose_background(
     layout: TrialLayout,
     settings: MediationSettings,
     regions: Sequence[str] | None,
@@ -62,7 +62,7 @@ def background_names(
     asked = settings.background
     if asked == (NO_BACKGROUND,) or not (asked or regions):
         return []
-    free = [name for name in free_columns(layout, regions) if name not in mediators]
+    free = [name for name in find_free_columns(layout, regions) if name not in mediators]
     if not asked:
         return free if len(free) >= MIN_CONTROLS and settings.bootstrap != "wild" else []
     chosen: set[str] = set()
@@ -75,7 +75,7 @@ def background_names(
             known = [*free, *mediators, layout.columns["outcome"]]
             matches = _match_pattern(entry, known)
             # The user may have added columns of their own, such as standardised regions.
-            matches = matches or _match_pattern(entry, free_columns(layout, None))
+            matches = matches or _match_pattern(entry, find_free_columns(layout, None))
             if not matches:
                 raise UsageError(
                     f"{layout.source}: no numeric column matches the background {entry!r}. "
@@ -86,7 +86,7 @@ def background_names(
     return [name for name in layout.table.columns if name in chosen]
 
 
-def regions_among(
+def find_region_mediators(
     mediators: Sequence[str], settings: MediationSettings, regions: Sequence[str] | None
 ) -> list[str]:
     """List the named mediators that would be in the background, had they not been named."""

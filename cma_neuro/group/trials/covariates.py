@@ -23,7 +23,7 @@ class Covariates(NamedTuple):
     #: trials that have it.
     known: dict[str, Array]
 
-    def requiring(self, name: str, has_it: Array) -> "Covariates":
+    def require(self, name: str, has_it: Array) -> "Covariates":
         """Return the covariates of a question in which a trial also needs `name`."""
         return self._replace(known=self.known | {name: has_it})
 

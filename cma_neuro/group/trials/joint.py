@@ -28,7 +28,9 @@ class JointTrials:
     correlation: Array  #: of the mediators within runs, beyond the treatment and covariates
 
     @classmethod
-    def of(cls, layout: TrialLayout, names: list[str], *, center: bool) -> "JointTrials":
+    def from_mediators(
+        cls, layout: TrialLayout, names: list[str], *, center: bool
+    ) -> "JointTrials":
         """Gather the trials and runs that all of the mediators can use."""
         values = layout.numbers(names)
         complete = np.isfinite(values).all(axis=0)
@@ -73,7 +75,7 @@ class JointTrials:
         return [data.name for data in self.each]
 
 
-def predictors(correlation: Array, index: int) -> list[int]:
+def rank_predictors(correlation: Array, index: int) -> list[int]:
     """List the other mediators that do most to predict the one at `index`, the strongest first."""
     others = np.delete(np.arange(len(correlation)), index)
     weights = abs(np.linalg.solve(correlation[others][:, others], correlation[others, index]))

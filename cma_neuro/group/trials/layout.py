@@ -18,7 +18,7 @@ from cma_neuro.group.trials.covariates import Covariates, code_covariates
 from cma_neuro.group.trials.design import Design
 from cma_neuro.group.trials.label_columns import find_label_columns
 from cma_neuro.group.trials.level_spellings import expand_levels
-from cma_neuro.group.trials.missing_cells import with_missing_cells
+from cma_neuro.group.trials.missing_cells import blank_missing_cells
 from cma_neuro.group.trials.treatment import code_treatment
 from cma_neuro.mediation.core.far_out import find_far_out
 from cma_neuro.settings import MediationSettings
@@ -63,7 +63,7 @@ class TrialLayout:
     ) -> "TrialLayout":
         if table.empty:
             raise DataError(f"{source}: there are no trials. Check the table.")
-        table, declared_missing = with_missing_cells(table, settings, source)
+        table, declared_missing = blank_missing_cells(table, settings, source)
         table = expand_levels(table, settings.study_columns)
         names = table.columns.tolist()
         roles = {

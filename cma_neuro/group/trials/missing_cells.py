@@ -15,7 +15,7 @@ from cma_neuro.files.tables import plain_name
 from cma_neuro.settings import MediationSettings
 
 
-def with_missing_cells(
+def blank_missing_cells(
     table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> tuple[pd.DataFrame, Counter[str]]:
     """Put NaN in the cells for no value, and count those that each of `missing_values` matched.

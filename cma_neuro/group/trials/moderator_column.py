@@ -10,7 +10,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, listing
 from cma_neuro.files.columns import find_name, is_mostly_numbers, level_key, match_name, numbers
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.group.trials.missing_cells import with_missing_cells
+from cma_neuro.group.trials.missing_cells import blank_missing_cells
 from cma_neuro.mediation.estimators.moderated_paths import Grouping
 from cma_neuro.settings import MediationSettings
 
@@ -19,7 +19,7 @@ DIFFERENCE, SLOPE = "difference", "slope"
 _MOST_LEVELS = 12
 
 
-def moderated_layout(
+def lay_out_with_moderator(
     table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> tuple[TrialLayout, "Moderator | None"]:
     """Lay out the trials with any moderator as a covariate too, which takes out its own effect."""
@@ -27,7 +27,7 @@ def moderated_layout(
         return TrialLayout.from_table(table, settings, source), None
     name = find_name(settings.moderator, table.columns, "moderator column", source)
     if not table.empty:  # the layout refuses that
-        column = with_missing_cells(table, settings, source)[0][name]
+        column = blank_missing_cells(table, settings, source)[0][name]
         if not is_mostly_numbers(column) or column.isna().all():
             _check_levels(
                 sorted(set(map(_normalise_level, column.dropna().unique()))), name, source

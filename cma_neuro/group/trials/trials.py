@@ -16,15 +16,19 @@ from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.files.columns import find_name
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.background_choice import background_names, free_columns, regions_among
+from cma_neuro.group.trials.background_choice import (
+    choose_background,
+    find_free_columns,
+    find_region_mediators,
+)
 from cma_neuro.group.trials.blurred_treatment import check_blurred_treatment
 from cma_neuro.group.trials.checks import check_design, check_overlap, check_rows, check_variable
 from cma_neuro.group.trials.column_checks import explain_no_contrast
 from cma_neuro.group.trials.equal_weights import weigh_conditions
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.group.trials.moderator_column import Moderator, moderated_layout
+from cma_neuro.group.trials.moderator_column import Moderator, lay_out_with_moderator
 from cma_neuro.group.trials.odd_values import check_regions
-from cma_neuro.group.trials.usable import UsableTrials, complete_trials
+from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.regions.region_column import split_region_columns
 from cma_neuro.settings import MediationSettings
@@ -50,7 +54,7 @@ class Trials:
             regions, geometry = known.names, known.geometry
             settings = settings.replace(accept=[*settings.accept, *dict(known.stops)])
         self.settings, self.regions, self.geometry = settings, regions, geometry
-        self.layout, self.moderator = moderated_layout(table, settings, source)
+        self.layout, self.moderator = lay_out_with_moderator(table, settings, source)
         searched = settings.searches_regions or settings.searches_voxels
         #: The mediators that were named, as the table spells them.
         self.mediators = [
@@ -62,15 +66,15 @@ class Trials:
             cause = explain_no_contrast(self.layout, columns, regions or ())
             if cause:
                 raise DataError(f"{source}: {cause}")
-        self._background_names = background_names(self.layout, settings, regions, self.mediators)
+        self._background_names = choose_background(self.layout, settings, regions, self.mediators)
         #: The regions that the question uses, besides those that it names.
         self.other_regions = (
-            free_columns(self.layout, regions) if searched else self._background_names
+            find_free_columns(self.layout, regions) if searched else self._background_names
         )
         self._as_read = self.layout
         if self.moderator:
             has_it = np.isfinite(self.moderator.values) | ~self.layout.asked
-            covariates = self.layout.covariates.requiring(self.moderator.name, has_it)
+            covariates = self.layout.covariates.require(self.moderator.name, has_it)
             self.layout = replace(self.layout, covariates=covariates)
         self._backgrounds: dict[tuple[bytes, bytes, bool], Background] = {}
         self._mediator_notices: dict[str, list[Notice]] = {}
@@ -90,7 +94,7 @@ class Trials:
         return found
 
     def notices(self, mediators: Sequence[str] = ()) -> list[Notice]:
-        """All that is amiss in the columns, or was decided about the rows and the background."""
+        """List what is amiss in the columns, or was decided about the rows and the background."""
         for name in set(mediators) - self._mediator_notices.keys():
             found = [
                 *check_variable(self._as_read, "mediator", name),
@@ -115,13 +119,13 @@ class Trials:
         return [
             *(Notice(None, *warning) for warning in found),
             *layout.notices,
-            *self._overlap_notices(),
-            *_moderator_notices(layout, self.moderator),
-            *_run_covariate_notices(self.layout),
-            *_blend_notices([*self.mediators, layout.columns["outcome"]], self.geometry),
+            *self._warn_of_overlapping_candidates(),
+            *_warn_of_missing_moderator(layout, self.moderator),
+            *_warn_of_missing_covariates(self.layout),
+            *_warn_of_blends([*self.mediators, layout.columns["outcome"]], self.geometry),
         ]
 
-    def _overlap_notices(self) -> list[Notice]:
+    def _warn_of_overlapping_candidates(self) -> list[Notice]:
         if not self.settings.searches_regions or self.candidates == self.other_regions:
             return []
         left_out = listing(name for name in self.other_regions if name not in self.candidates)
@@ -130,8 +134,8 @@ class Trials:
         ]
 
     def background(self, mediators: Sequence[str] = ()) -> Background:
-        """On the trials that have all `mediators`. Those with the same trials share it."""
-        layout = self.layout.leave_out(self.layout.find_far_out(mediators).any(axis=0))
+        """Make the background on the trials that have all `mediators`, or reuse an equal one."""
+        layout = self.layout.leave_out(self.layout.find_far_out(mediators).sum(axis=0) > 0)
         if not self.settings.macc_compatible:
             searched = self.other_regions if self.settings.searches_regions else []
             layout = weigh_conditions(layout, mediators or searched)
@@ -142,18 +146,21 @@ class Trials:
             names = self._background_names
             background = Background(layout, [], np.empty(0), self.geometry, [])
             if names:
-                background = Background.of(layout, names, self.mediators, has_them, self.geometry)
-            fellows = regions_among(self.mediators, self.settings, self.regions)
-            self._backgrounds[key] = replace(background, fellows=fellows)
+                background = Background.from_regions(
+                    layout, names, self.mediators, has_them, self.geometry
+                )
+            region_mediators = find_region_mediators(self.mediators, self.settings, self.regions)
+            self._backgrounds[key] = replace(background, region_mediators=region_mediators)
         return self._backgrounds[key]
 
     def usable(self, mediator: str, background: Background) -> UsableTrials:
+        """Find the trials and runs that a mediator can use beside this background."""
         values, center = self.layout.column(mediator), self.settings.center
         layout = background.layout.leave_out(self.layout.find_far_out([mediator])[0])
         return UsableTrials.of_mediator(layout, mediator, values, center=center)
 
 
-def _moderator_notices(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:
+def _warn_of_missing_moderator(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:
     if not (moderator and (missing := np.sum(layout.asked & ~np.isfinite(moderator.values)))):
         return []
     message = (
@@ -163,7 +170,7 @@ def _moderator_notices(layout: TrialLayout, moderator: Moderator | None) -> list
     return [Notice(None, "moderator_missing", message)]
 
 
-def _blend_notices(asked: Sequence[str], geometry: Geometry | None) -> list[Notice]:
+def _warn_of_blends(asked: Sequence[str], geometry: Geometry | None) -> list[Notice]:
     if not (blends := [name for name in asked if geometry and name in geometry.blends]):
         return []
     message = (
@@ -175,9 +182,9 @@ def _blend_notices(asked: Sequence[str], geometry: Geometry | None) -> list[Noti
     return [Notice(None, "signature_background", message)]
 
 
-def _run_covariate_notices(layout: TrialLayout) -> list[Notice]:
+def _warn_of_missing_covariates(layout: TrialLayout) -> list[Notice]:
     lacks = np.isnan(layout.covariates.of_runs).any(axis=0).ravel()[layout.cell]
-    lacking = np.unique(layout.cell[lacks & complete_trials(layout)])
+    lacking = np.unique(layout.cell[lacks & mark_complete_trials(layout)])
     if not len(lacking):
         return []
     people = dict.fromkeys(layout.labels["participant"][lacking])

@@ -26,7 +26,7 @@ from cma_neuro.mediation.core.moments import M, R, RunMoments, Z
 FAR_OUT = "the mediator or the background is far out"
 
 
-def complete_trials(layout: TrialLayout) -> Array:
+def mark_complete_trials(layout: TrialLayout) -> Array:
     """Mark the trials that count for any mediator that has a value on them."""
     return np.all([layout.asked, ~layout.design.far_out, *layout.covariates.known.values()], axis=0)
 
@@ -74,7 +74,7 @@ class UsableTrials:
         cls, layout: TrialLayout, name: str, values: Array, *, center: bool
     ) -> "UsableTrials":
         variables = {Z: layout.treatment, M: values, R: layout.outcome}
-        complete = complete_trials(layout) & np.isfinite(values)
+        complete = mark_complete_trials(layout) & np.isfinite(values)
         if not complete.all() and (cause := explain_no_contrast(layout, {name: values})):
             raise DataError(f"{layout.source}: {cause}")
         kept = slice(None) if complete.all() else complete
