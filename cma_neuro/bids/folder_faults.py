@@ -67,7 +67,9 @@ def explain_no_series(
         descriptions = sorted({name.entities["desc"] for name in series if "desc" in name.entities})
         return NoMatchError(f"{root}: no run has desc-{label}. {suggest(label, descriptions)}")
     endings = {
-        f"desc-{name.entities['desc']}_" * ("desc" in name.entities) + name.suffix + name.extension
+        (f"desc-{name.entities['desc']}_" if "desc" in name.entities else "")
+        + name.suffix
+        + name.extension
         for name in files
         if name.extension != ".json"
     }

@@ -259,12 +259,13 @@ def find_air(members: Members, sample: list[Array]) -> Array:
             noise += np.fmax(np.square(change, out=change), 0, out=change)
         for start, stop in pairwise(members.edges):
             own = noise[start:stop]
-            if not own.any() or own.max() <= _AIR_NOISE_RATIO**2 * own.min():
+            limit = _AIR_NOISE_RATIO**2 * np.median(own[own > 0]) if own.any() else np.inf
+            if not np.any(own > limit):
                 continue
-            limit = _AIR_NOISE_RATIO**2 * np.median(own[own > 0])
-            loud = start + np.flatnonzero(own > limit)
+            # Its neighbours in a response may be just under the limit, so they are compared too.
+            loud = start + np.flatnonzero(own > limit / 4)
             changes = np.diff([values[loud] for values in sample], axis=0)
             is_unlike_next = np.nansum(np.square(np.diff(changes, axis=1)), axis=0) > limit
             is_alone = np.r_[True, is_unlike_next] & np.r_[is_unlike_next, True]
-            air.append(loud[is_alone[: len(loud)]])
+            air.append(loud[is_alone & (noise[loud] > limit)])
     return np.concatenate(air)

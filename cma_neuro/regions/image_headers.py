@@ -40,7 +40,7 @@ _SIDE_WORDS = (("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right")
 _PAIRS = (("hdr", "img", "mat"), ("HEAD", "BRIK"))
 
 _DAMAGED = "Copy or download the file again."
-_READ_ERRORS: tuple[type[Exception], ...] = (
+_READ_ERRORS: Any = (
     *(OSError, EOFError, KeyError, ValueError, SyntaxError, ExpatError),
     *(zlib.error, isal_zlib.error, ImageFileError, HeaderDataError, MGHError),
 )

@@ -33,8 +33,8 @@ from cma_neuro.regions.image_headers import (
 #: Small volumes are read several at a time, up to this many values.
 _BLOCK_VALUES = 100_000
 _GRAYORDINATE_BLOCK = 1024
-#: No smaller array holds a brain.
-_BRAIN_WIDTH_IN_VOXELS = 32
+#: No smaller array holds a brain, and templates' boxes reach about so many mm from back to front.
+_BRAIN_WIDTH_IN_VOXELS, _TEMPLATE_LENGTH = 32, (180, 260)
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,13 @@ class Grid:
 
     @property
     def lacks_origin(self) -> bool:
-        """Whether a brain's grid has 0, 0, 0 in its corner, as one saved with np.eye(4) has."""
-        return max(self.shape) > _BRAIN_WIDTH_IN_VOXELS and not self.affine[:3, 3].any()
+        """Whether a brain was saved with np.eye(4) as its affine, or with its voxel sizes alone."""
+        if self.affine[:3, 3].any():
+            return False
+        if np.array_equal(self.affine, np.eye(4)):
+            return max(self.shape) > _BRAIN_WIDTH_IN_VOXELS
+        width, length, height = nib.affines.voxel_sizes(self.affine) * self.shape
+        return max(width, height, _TEMPLATE_LENGTH[0]) < length < _TEMPLATE_LENGTH[1]
 
     def shares_lattice(self, other: "Grid") -> bool:
         """Tell whether the grids differ at most in how far they reach, and in their axes' order."""

@@ -124,7 +124,7 @@ def test_a_qform_that_mirrors_the_sform(scene):
 
 @pytest.mark.parametrize("voxel", [1, 4])
 def test_a_brain_saved_without_its_origin_takes_only_masks_drawn_on_it(scene, voxel):
-    bare, padding = np.diag([voxel] * 3 + [1]), ((0, 30), (0, 0), (0, 0))
+    bare, padding = np.diag([voxel] * 3 + [1]), ((0, 0), (0, 46), (0, 0))
     bold = scene.image("bold.nii", np.pad(DATA, (*padding, (0, 0))), bare)
     drawn = scene.image("drawn.nii", np.pad(LEFT, padding), bare)
     assert scene.extract(bold=bold, rois={"a": drawn}).holds("a", LEFT)
