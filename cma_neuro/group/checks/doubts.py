@@ -242,6 +242,12 @@ def _check_convergence(checked: Checked) -> str:
 DOUBTS = {
     # A stop reaches a result only if it was accepted.
     **{code: Doubt(x.scope, x.clause, x.manual, hides=True) for code, x in STOPS.items()},
+    "unclear_timing": Doubt(
+        "study",
+        "the responses may not have come when the events say",
+        "The [timing check](timing.md) finds no response, or a lag that is small or unsure",
+        hides=True,
+    ),
     "odd_regions": Doubt(
         "study",
         "some regions hold values that may be codes for missing data",
