@@ -5,15 +5,17 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import count_processors, run_command, say, scratch_folder, show
+from cma_neuro.cli.harness import count_processors, run_command, say, show
 from cma_neuro.cli.parser import Parser
 from cma_neuro.cli.progress import show_progress
+from cma_neuro.cli.running import WorkflowRunner
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
 from cma_neuro.errors import OutputError, UsageError
 
 if TYPE_CHECKING:
     from cma_neuro.bids.derivatives import Destination
+    from cma_neuro.group.estimates_job import GroupJob
     from cma_neuro.participant.image_table import ImageTableJob
     from cma_neuro.settings import MediationSettings
 
@@ -64,20 +66,30 @@ def _work(given: dict[str, Any]) -> None:
             show_group_job(GroupJob([table], question, destination))
         return
     n_jobs = count_processors(given)
-    with scratch_folder(given.get("work_dir")) as scratch:
-        trials = _read_images(images, given) if images else table
-        job = GroupJob([trials], question, destination, n_jobs=n_jobs)
-        say(f"Fitting {table.name}")
-        if question.searches_voxels and images:
-            from cma_neuro.group.fit.voxel_job import map_voxels
+    trials = _read_images(images, given) if images else table
+    job = GroupJob([trials], question, destination, n_jobs=n_jobs)
+    say(f"Fitting {table.name}")
+    estimates = _map_voxels(job, given) if question.searches_voxels and images else job.run()
+    del job  # its table would add to the memory that the report takes
+    # The answer need not wait for the figures.
+    show(f"{load_result(estimates)}\n\nEstimates: {estimates}")
+    show(f"Report: {ReportJob(estimates, root).run(n_jobs)}")
 
-            estimates = map_voxels(job, scratch)
-        else:
-            estimates = job.run()
-        del job  # its table would add to the memory that the report takes
-        # The answer need not wait for the figures.
-        show(f"{load_result(estimates)}\n\nEstimates: {estimates}")
-        show(f"Report: {ReportJob(estimates, root).run(n_jobs)}")
+
+def _map_voxels(job: "GroupJob", given: dict[str, Any]) -> Path:
+    """Run the workflow of a map, unless that is up to date, and return its estimates' path."""
+    from cma_neuro.workflows import init_group_wf
+
+    root = job.destination.root
+    if not job.is_current():
+        workflow = init_group_wf(
+            job.settings, output_dir=root, label=job.destination.name, n_threads=job.n_jobs
+        )
+        workflow.inputs.inputnode.trial_files = list(map(str, job.trial_files))
+        failures = WorkflowRunner(given, root).run(workflow, has_branches=True)
+        if failures:
+            raise failures[0].error
+    return job.outputs.table("estimates")
 
 
 def _make_image_job(

@@ -11,6 +11,7 @@ import cma_neuro
 from cma_neuro.config.methods import METHODS
 from cma_neuro.group.checks.doubts import DOUBTS
 from cma_neuro.simulate import Population, simulate_trials
+from tests.mediation.voxel_maps import map_columns
 
 PAIR = ["mediator", "second"]
 CLOSED_FORM = ["quiet", "bg", "nc", "kkb"]
@@ -24,10 +25,13 @@ ANALYSES = {
     "moderated by group": {"moderator": "site"},
     "moderated by trial": {"moderator": "speed"},
     "moderated search": {"mediator": "all", "moderator": "site", "methods": ["bg", "kkb"]},
+    "map": {"mediator": "voxels", "methods": ["kkb", "quiet", "nc"]},
 }
 LABELS = ["mediator", "method", "term", "parameter"]
 REGIONS = [f"region{number}" for number in range(1, 42)]
 every_analysis = pytest.mark.parametrize("analysis", ANALYSES)
+#: No single voxel is checked for faults, or compared with its look-alikes.
+every_analysis_of_columns = pytest.mark.parametrize("analysis", [x for x in ANALYSES if x != "map"])
 
 
 @cache
@@ -50,6 +54,8 @@ def study():
 def fit(analysis, trials, **more):
     usual = {"methods": CLOSED_FORM, "background": REGIONS, "n_boot": 60}
     options = usual | {"covariates": ["speed", "hand", "sex"]} | ANALYSES[analysis]
+    if analysis == "map":
+        return map_columns(trials, [*PAIR, *REGIONS], **options | more)
     return cma_neuro.fit(trials, **options | more)
 
 
@@ -74,8 +80,15 @@ def assert_same(first, second, columns=None, tolerance=1e-6):
         pd.testing.assert_frame_equal(first[rows], second[rows], rtol=margin, atol=margin)
 
 
-@every_analysis
-@pytest.mark.parametrize("columns", ["treatment outcome speed hand", "mediator second", "regions"])
+@pytest.mark.parametrize(
+    ("analysis", "columns"),
+    [
+        (analysis, columns)
+        for analysis in ANALYSES
+        for columns in ("treatment outcome speed hand", "mediator second", "regions")
+        if analysis != "map" or "outcome" in columns  # a voxel with a gap loses its whole run
+    ],
+)
 def test_a_row_with_a_missing_value_equals_that_row_left_out(analysis, columns):
     holed, rng = study().copy(), np.random.default_rng(1)
     groups = [REGIONS] if columns == "regions" else columns.split()
@@ -149,7 +162,9 @@ def test_an_estimate_lies_in_its_interval_though_the_background_leaves_a_bias(an
     assert rows["estimate"].between(rows["ci_lower"], rows["ci_upper"]).all()
 
 
-@pytest.mark.parametrize("analysis", [name for name in ANALYSES if "search" in name])
+@pytest.mark.parametrize(
+    "analysis", [name for name in ANALYSES if "search" in name or name == "map"]
+)
 def test_a_mediator_gets_the_same_estimate_named_or_searched(analysis):
     options = ANALYSES[analysis] | {"mediator": PAIR}
     usual = {"methods": CLOSED_FORM, "background": REGIONS, "covariates": ["speed", "hand", "sex"]}
@@ -164,7 +179,7 @@ def with_notice(result, mediator, code):
     return cma_neuro.MediationResult(result.settings, result.description, makers)
 
 
-@every_analysis
+@every_analysis_of_columns
 def test_each_doubt_reaches_the_claim_of_its_own_mediator(analysis):
     result = fitted(analysis)
     plain = with_notice(result, None, "")
@@ -195,7 +210,7 @@ def test_each_mediator_of_a_joint_model_is_given_its_own_effect():
         assert f"{row.mediator} carried {row.estimate:.2f} (" in result.claim
 
 
-@every_analysis
+@every_analysis_of_columns
 def test_a_mediator_s_fault_stops_the_analysis_and_once_accepted_reaches_the_claim(analysis):
     trials = study().assign(mediator=lambda x: x["mediator"].mask(x.index % 40 == 0, 0))
     with pytest.raises(cma_neuro.DataError, match="--accept odd_values"):

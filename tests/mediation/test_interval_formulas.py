@@ -129,12 +129,12 @@ def test_the_interval_beyond_the_background_is_the_controls_own(method, df, cent
     assert b["p_value"] == pytest.approx(2 * expected.cdf(0), rel=1e-3)
 
 
-def test_a_slope_that_varies_far_more_than_the_controls_gets_its_own_t_interval():
+def test_a_slope_that_varies_far_more_than_the_controls_gets_its_own_standard_error():
     slopes = np.r_[1 + normal(1, 8, seed=1), 1e-6 * normal(49, 8)]
     found = calibrate(RegionSlopes(slopes, np.ones((50, 8)), np.zeros(50)), np.arange(50) > 0, None)
     sample = Sample(fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, background={"bg": found[:1]})
     inferred = infer(draw_method(sample, sample.jackknife, "bg").only(["B"]))
-    expected = stats.ttest_1samp(slopes[0], 0).confidence_interval()
+    expected = stats.t.interval(0.95, 6, slopes[0].mean(), stats.sem(slopes[0]))
     assert [inferred[end].item() for end in ENDS] == pytest.approx(expected, abs=1e-4)
 
 

@@ -1,7 +1,7 @@
-"""One mediator's effects along the moderator."""
+"""The effects of mediators along the moderator."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import DataError, counted
 from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.trials.background import Background
+from cma_neuro.group.trials.candidates import Candidates, gather_candidates
 from cma_neuro.group.trials.moderator_column import Moderator
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.moderated import ModeratedSlopes
@@ -23,7 +24,7 @@ from cma_neuro.mediation.core.moments import RunFits, RunMoments, tau_from_delta
 from cma_neuro.mediation.core.resampling import Scheme, bootstrap_weights, jackknife_weights
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
 from cma_neuro.mediation.estimators.moderated_delta import ModeratedTau, fit_moderated_tau
-from cma_neuro.mediation.estimators.moderated_paths import Grouping, Paths
+from cma_neuro.mediation.estimators.moderated_paths import Paths
 from cma_neuro.mediation.estimators.run_interactions import population_paths, run_interactions
 from cma_neuro.settings import MediationSettings
 
@@ -45,28 +46,101 @@ class Term(NamedTuple):
         return np.array([-1, 1]) / self.distance if self.is_change else np.ones(1)
 
 
-@dataclass(frozen=True)
-class ModeratedFit:
-    """Arrays end in (run, unit). The units are the participants, or one participant's runs."""
+class ModeratedTrials:
+    """What the mediators on the trials of `data` share: one that was named, or a search's.
 
-    moderator: Moderator
-    mediator: str
-    settings: MediationSettings
-    cells: Array  #: each run's position on the layout's grid
-    in_analysis: Array  #: which of those the analysis without a moderator can use
-    #: These are made only if a method needs them. Both are of the runs cut into parts.
-    get_parts: Callable[[], RunMoments]
-    #: For bg or quiet: the slopes of all regions, and the mediator's index among them.
-    get_slopes: Callable[[str, Grouping], tuple[ModeratedSlopes, int]]
+    Arrays end in (run, unit). The units are the participants, or one participant's runs.
+    """
+
+    def __init__(
+        self,
+        moderator: Moderator,
+        data: UsableTrials,
+        background: Background,
+        candidates: Sequence[str] = (),
+    ) -> None:
+        # A trial that does not count must not move the moderator's mean or its halves.
+        values = np.where(data.complete, moderator.values, np.nan)
+        self.moderator = replace(moderator, layout=data.layout, values=values)
+        self.data, self.background, self.candidates = data, background, candidates
+        self.cells = data.cells  #: each run's position on the layout's grid
+        #: Which of those the analysis without a moderator can use.
+        self.in_analysis = data.by_unit(data.moments.n) > 0
+        self.grouping = self.moderator.grouping(self.cells, self.in_analysis)
+        self.part_cells = self.moderator.part_cells(self.cells)
+        self._slopes: dict[str, ModeratedSlopes] = {}
 
     @cached_property
-    def grouping(self) -> Grouping:
-        return self.moderator.grouping(self.cells, self.in_analysis)
+    def parts(self) -> Candidates:
+        """The mediators' moments, with each part of a run as a run of its own."""
+        data, layout = self.data, self.moderator.in_parts(self.data.layout)
+        try:
+            if self.candidates:
+                return gather_candidates(layout, self.candidates, center=True)
+            if layout is not data.layout:
+                column = layout.column(data.name)
+                data = UsableTrials.of_mediator(layout, data.name, column, center=True)
+        except DataError:  # the whole runs could be fitted, so this is the moderator's doing
+            raise DataError(
+                f"{layout.source}: the moderator {self.moderator.name!r} leaves no part of a run "
+                "that can be fitted. Within a run each level, or each half of a number's range, "
+                "needs six trials with the treatment varying among them."
+            ) from None
+        return Candidates([data.name], data.moments.repeated(1), data, {})
+
+    def background_slopes(self, method: str) -> ModeratedSlopes:
+        """Return the mediators' and then the background's slopes, for each unit in each group."""
+        if method not in self._slopes:
+            has, searched = self.grouping.people(self._present), bool(self.candidates)
+            compared = self._controls.compare(method, () if searched else self.parts.names)
+            standardised, units = (
+                np.where(has, values[:, self._numbers], np.nan)
+                for values in (compared.found.standardised, compared.found.units)
+            )
+            self._slopes[method] = ModeratedSlopes(
+                method,
+                compared.found._replace(standardised=standardised, units=units),
+                self.grouping.by_participant(self._present),
+                compared.is_control,
+                compared.distance,
+                searched,
+            )
+        return self._slopes[method]
+
+    @property
+    def _present(self) -> Array:
+        return self.parts.shared.moments.n.ravel()[self.part_cells] > 0
+
+    @property
+    def _numbers(self) -> Array:
+        """A number for each unit in each group that it has runs in."""
+        has = self.grouping.people(self._present)
+        return np.cumsum(has).reshape(has.shape) - 1
+
+    @cached_property
+    def _controls(self) -> Controls:
+        shared, groups = self.parts.shared, self.grouping.member.argmax(axis=0)
+        units = np.zeros(shared.layout.shape, int)
+        units.flat[self.part_cells] = np.take_along_axis(self._numbers, groups, 0)
+        return Controls(self.background, shared, self.parts.names, units)
+
+
+class ModeratedFit:
+    """One mediator's effects along the moderator. Each is computed when it is first asked for."""
+
+    def __init__(self, trials: ModeratedTrials, mediator: str, settings: MediationSettings) -> None:
+        self.trials, self.mediator, self.settings = trials, mediator, settings
+        self.moderator, self.grouping = trials.moderator, trials.grouping
+        self.cells, self.in_analysis = trials.cells, trials.in_analysis
 
     @cached_property
     def parts(self) -> RunMoments:
-        cells = self.moderator.part_cells(self.cells)
-        return self.get_parts().map(lambda grid: grid.reshape(*grid.shape[:-2], -1)[..., cells])
+        """The moments of its runs' parts."""
+        found, cells = self.trials.parts, self.trials.part_cells
+        if self.mediator in found.refusals:
+            raise DataError(found.refusals[self.mediator])
+        own = found.moments[found.names.index(self.mediator)]
+        return own.map(lambda grid: grid.reshape(*grid.shape[:-2], -1)[..., cells])
 
     @cached_property
     def _interactions(self) -> tuple[Paths, Array] | None:
@@ -135,7 +209,8 @@ class ModeratedFit:
         if assumed is not None:
             tau = shifted_tau = tau_from_delta(assumed)
         elif method in BACKGROUND_METHODS:
-            slopes, region = self.get_slopes(method, self.grouping)
+            slopes = self.trials.background_slopes(method)
+            region = self.trials.parts.names.index(self.mediator)
             b, shifted_b, confounding = slopes.estimate_b(region, term.points, self.weights)
             tau, shifted_tau = paths.tau_at(b), whole.tau_at(shifted_b)
         else:
@@ -165,51 +240,4 @@ class ModeratedFit:
             f"{moderator.layout.source}: {level}the moderator {moderator.name!r} has usable trials "
             f"of {self.mediator!r} from {counted(int(self.n_units[fewest]), 'participant')}, and "
             f"needs {MIN_PARTICIPANTS}. {remedy}"
-        )
-
-
-class ModeratedControls:
-    """Each region's slope for each unit in each group. `cells` places the runs of `data`.
-
-    With `searched`, the `mediators` are a search's candidates. Otherwise there is one.
-    """
-
-    def __init__(
-        self,
-        background: Background,
-        data: UsableTrials,
-        mediators: list[str],
-        cells: Array,
-        *,
-        searched: bool,
-    ) -> None:
-        self.background, self.data, self.mediators = background, data, mediators
-        self.cells, self.searched = cells, searched
-        self._controls: Controls | None = None
-        self._slopes: dict[str, ModeratedSlopes] = {}
-
-    def slopes(self, name: str, method: str, grouping: Grouping) -> tuple[ModeratedSlopes, int]:
-        """Of all regions, and the index among them of the mediator `name`."""
-        if method not in self._slopes:
-            self._slopes[method] = self._fit(method, grouping)
-        return self._slopes[method], self.mediators.index(name)
-
-    def _fit(self, method: str, grouping: Grouping) -> ModeratedSlopes:
-        data = self.data
-        present = data.moments.n.ravel()[self.cells] > 0
-        has = grouping.people(present)
-        numbered = np.cumsum(has).reshape(has.shape) - 1
-        if self._controls is None:
-            units = np.zeros(data.layout.shape, int)
-            units.flat[self.cells] = np.take_along_axis(numbered, grouping.member.argmax(axis=0), 0)
-            self._controls = Controls(self.background, data, self.mediators, units)
-        compared = self._controls.compare(method, () if self.searched else self.mediators)
-        standardised, scale = (np.where(has, x[:, numbered], np.nan) for x in compared.found[:2])
-        return ModeratedSlopes(
-            method,
-            compared.found._replace(standardised=standardised, units=scale),
-            grouping.by_participant(present),
-            compared.is_control,
-            compared.distance,
-            self.searched,
         )

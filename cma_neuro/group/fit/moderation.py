@@ -2,9 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import cache, partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,18 +12,14 @@ from cma_neuro.config.methods import MODERATING_METHODS
 from cma_neuro.errors import DataError
 from cma_neuro.group.checks.moderation import moderation_warnings
 from cma_neuro.group.fit.choice import MethodError
-from cma_neuro.group.fit.moderated import ModeratedControls, ModeratedFit, Term
+from cma_neuro.group.fit.moderated import ModeratedFit, ModeratedTrials, Term
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.tables.rows import corrected_p, effect_rows
-from cma_neuro.group.trials.candidates import Candidates, gather_candidates
 from cma_neuro.group.trials.moderator_column import DIFFERENCE, SLOPE, Moderator
 from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.mediation.background.moderated import ModeratedSlopes
 from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.estimators.moderated_delta import SEPARATE_P
-from cma_neuro.mediation.estimators.moderated_paths import Grouping
 
 #: A numeric moderator's curve has so many points from the mean to either end, which lies so far
 #: inside the range of its values.
@@ -56,11 +49,11 @@ class Moderation:
                 "run. If the table has more, name their columns (--participant, --run)."
             )
 
-        moderated = (self._named(moderator, fit) for fit in fits)
+        moderated = self._fit_candidates(moderator) if candidates else _fit_named(moderator, fits)
         drawn: dict[str, list[_Row]] = defaultdict(list)
         levels = []
         with np.errstate(all="ignore"):
-            for rank, fit in enumerate(self._searched(moderator) if candidates else moderated):
+            for rank, fit in enumerate(moderated):
                 for name, terms in _terms(fit).items():
                     drawn[name] += (
                         self._draw(fit, x, term) for x in self.methods for term in terms
@@ -87,66 +80,14 @@ class Moderation:
         rows = rows[rows["parameter"] == "AB_product"].sort_values("z", key=lambda z: -z.abs())
         return list(rows.groupby("method")["mediator"].first().unique())
 
-    def _named(self, moderator: Moderator, fit: MediatorFit) -> ModeratedFit:
-        moderator, data = _on_trials_of(moderator, fit.data), fit.data
-
-        @cache
-        def parts() -> UsableTrials:
-            return _in_parts(moderator, data)
-
-        @cache
-        def controls() -> ModeratedControls:
-            background, cells = fit.controls.background, moderator.part_cells(data.cells)
-            return ModeratedControls(background, parts(), [data.name], cells, searched=False)
-
-        return ModeratedFit(
-            moderator,
-            data.name,
-            self.settings,
-            data.cells,
-            fit.moments.n > 0,
-            lambda: parts().moments,
-            lambda method, grouping: controls().slopes(data.name, method, grouping),
-        )
-
-    def _searched(self, moderator: Moderator) -> Iterator[ModeratedFit]:
-        """All candidates lie on one grid, so that they share their background slopes."""
+    def _fit_candidates(self, moderator: Moderator) -> Iterator[ModeratedFit]:
+        """Yield each candidate that can be fitted. They share one grid and their background."""
         background = self.first.controls.background
         everywhere = np.ones(len(background.layout.cell), bool)
         whole = UsableTrials.of_stand_in(background.layout, everywhere, center=True)
-        moderator = _on_trials_of(moderator, whole)
-
-        @cache
-        def gathered() -> tuple[Candidates, ModeratedControls]:
-            layout = moderator.in_parts(moderator.layout)
-            with _fitting_parts(moderator):
-                found = gather_candidates(layout, self.candidates, center=True)
-            cells = moderator.part_cells(whole.cells)
-            controls = ModeratedControls(
-                background, found.shared, found.names, cells, searched=True
-            )
-            return found, controls
-
-        def parts(name: str) -> RunMoments:
-            found, _ = gathered()
-            if name in found.refusals:
-                raise DataError(found.refusals[name])
-            return found.moments.map(lambda grid: grid[..., found.names.index(name), :, :])
-
-        def slopes(name: str, method: str, grouping: Grouping) -> tuple[ModeratedSlopes, int]:
-            return gathered()[1].slopes(name, method, grouping)
-
-        refusals = []
+        trials, refusals = ModeratedTrials(moderator, whole, background, self.candidates), []
         for name in self.candidates:
-            fit = ModeratedFit(
-                moderator,
-                name,
-                self.settings,
-                whole.cells,
-                whole.by_unit(whole.moments.n) > 0,
-                partial(parts, name),
-                partial(slopes, name),
-            )
+            fit = ModeratedFit(trials, name, self.settings)
             try:
                 _ = fit.paths
             except DataError as error:
@@ -211,32 +152,10 @@ class Moderation:
         return table.assign(nc_delta=choice, p_same_delta=p_same)
 
 
-def _on_trials_of(moderator: Moderator, data: UsableTrials) -> Moderator:
-    """A trial that does not count must not move the moderator's mean or its halves."""
-    values = np.where(data.complete, moderator.values, np.nan)
-    return replace(moderator, layout=data.layout, values=values)
-
-
-def _in_parts(moderator: Moderator, data: UsableTrials) -> UsableTrials:
-    """`data` with each part of a run as a run of its own."""
-    layout = moderator.in_parts(moderator.layout)
-    if layout is data.layout:
-        return data
-    with _fitting_parts(moderator):
-        return UsableTrials.of_mediator(layout, data.name, layout.column(data.name), center=True)
-
-
-@contextmanager
-def _fitting_parts(moderator: Moderator) -> Iterator[None]:
-    """The whole runs could be fitted, so a refusal of their parts is the moderator's doing."""
-    try:
-        yield
-    except DataError:
-        raise DataError(
-            f"{moderator.layout.source}: the moderator {moderator.name!r} leaves no part of a run "
-            "that can be fitted. Within a run each level, or each half of a number's range, needs "
-            "six trials with the treatment varying among them."
-        ) from None
+def _fit_named(moderator: Moderator, fits: list[MediatorFit]) -> Iterator[ModeratedFit]:
+    for fit in fits:
+        trials = ModeratedTrials(moderator, fit.data, fit.controls.background)
+        yield ModeratedFit(trials, fit.name, fit.settings)
 
 
 def _terms(fit: ModeratedFit) -> dict[str, list[Term]]:

@@ -18,6 +18,7 @@ from cma_neuro.group.checks.doubts import doubt_warnings
 from cma_neuro.group.description import Description
 from cma_neuro.group.estimates_job import GroupJob
 from cma_neuro.group.fit.controls import Controls
+from cma_neuro.group.fit.model import ModelFit
 from cma_neuro.group.fit.named import fit_mediators
 from cma_neuro.group.fit.search import screen
 from cma_neuro.group.fit.voxel_moments import VoxelPlan, any_voxel
@@ -31,7 +32,6 @@ from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.core.multiplicity import false_discovery_p, p_from_z
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS, VERDICTS, assess
-from cma_neuro.mediation.method_draws import draw_method
 from cma_neuro.regions.images import Grid, volume_bytes
 from cma_neuro.settings import MediationSettings
 
@@ -69,7 +69,7 @@ def fit_chunk(
         for first in chunk[::size]
     )
     methods = settings.methods or plan.methods
-    statistics = np.hstack([_statistics(*batch, methods, settings.delta) for batch in batches])
+    statistics = np.hstack([_statistics(*batch, methods, settings) for batch in batches])
     return write_file(path, lambda stream: np.save(stream, statistics))
 
 
@@ -77,7 +77,7 @@ def _statistics(
     moments: RunMoments,
     slopes: dict[str, BackgroundSlopes],
     methods: Sequence[str],
-    delta: float | None,
+    settings: MediationSettings,
 ) -> Array:
     """NaN for a voxel that fewer than half of the participants have, or fewer than three."""
     n = moments.n_participants
@@ -86,9 +86,10 @@ def _statistics(
     if testable.any():
         tested, rows = moments if testable.all() else moments[testable], []
         background = {method: each[testable] for method, each in slopes.items()}
-        sample = Sample(tested, delta, background=background, effects_only=True)
+        sample = Sample(tested, settings.delta, background=background, effects_only=True)
+        model = ModelFit(sample, settings.replace(n_boot=0))
         for method in methods:
-            draws = draw_method(sample, sample.jackknife, method)
+            draws = model.draws(method)
             rows += [*draws.only(list(_MAPPED.values())).estimates, path_z(draws)["AB_product"]]
         statistics[:, testable] = [*rows, assess(sample).verdict]
     return statistics

@@ -103,11 +103,19 @@ class _Errors:
                 CRITICAL_Z * self.se,
             )
             self.centre = self.centre + np.clip(offset, -reach, reach)
-            # Each part of the variance brings its own degrees of freedom.
-            with np.errstate(all="ignore"):
-                share = np.nan_to_num(self.sampling_variance / self.se**2)
-            self.df = 1 / (share / self.df + (1 - share) / draws.confounding.df.min(axis=0))
+            self.df = self._pool_df(draws.confounding.df.min(axis=0))
         self.is_exact = self.se <= 1e-12 * abs(draws.estimates)
+
+    def _pool_df(self, of_confounding: Array) -> Array:
+        """Let each part of the variance bring its own degrees of freedom.
+
+        B gets the fewer, since a search picks out the candidates in the confounding's heavy tails.
+        """
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(self.sampling_variance / self.se**2)
+        pooled = 1 / (share / self.df + (1 - share) / of_confounding)
+        is_b = np.isin(self.draws.parameters, "B")[:, None]
+        return np.where(is_b, np.minimum(pooled, of_confounding), pooled)
 
     def covariance(self, first: int | slice, second: int | slice) -> Array:
         """Return the sampling covariance of the parameters in these rows."""

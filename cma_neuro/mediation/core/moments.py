@@ -94,7 +94,7 @@ class RunMoments:
         """`function` must count axes from the last, since some of the arrays have more."""
         return RunMoments(self.columns, *map(function, self.arrays))
 
-    def __getitem__(self, data_sets: slice | Array) -> "RunMoments":
+    def __getitem__(self, data_sets: slice | Array | int) -> "RunMoments":
         return self.map(lambda values: values[..., data_sets, :, :])
 
     def without(self, excluded: Array) -> "RunMoments":

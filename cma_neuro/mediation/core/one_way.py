@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from cma_neuro.arrays import Array
+from cma_neuro.mediation.core.resampling import weighted_sums
 
 _TINY = 1e-150
 _SCORING_STEPS = 30
@@ -48,6 +49,19 @@ class OneWay:
     sums: Array  #: of their means
     squares: Array  #: of their means
     within_squares: Array  #: about each participant's mean; no first axis
+
+    @classmethod
+    def from_runs(cls, values: Array, present: Array, weights: Array) -> "OneWay":
+        """Summarise one value of each run that is `present`, for each row of `weights`."""
+        values, counts = np.where(present, values, 0), present.sum(axis=-2)
+        means = values.sum(axis=-2) / np.maximum(counts, 1)
+        within = np.square(values).sum(axis=-2) - counts * means**2
+        runs = np.unique(counts[counts > 0])
+        member = np.equal.outer(runs, counts) * 1.0
+        sums = (
+            weighted_sums(x, weights) for x in (member, member * means, member * means**2, within)
+        )
+        return cls(runs.reshape(-1, *[1] * counts.ndim), *sums)
 
     @cached_property
     def n_participants(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.estimates import Estimates, effects
 from cma_neuro.mediation.core.moments import RunFits, delta_from_tau
-from cma_neuro.mediation.core.one_way import OneWay, fit_variances
+from cma_neuro.mediation.core.one_way import OneWay, Variances, fit_variances
 from cma_neuro.mediation.core.resampling import weighted_sums
 
 _REFITS = 3
@@ -113,21 +113,16 @@ class Paths(NamedTuple):
 
 def variance_ratio(values: Array, present: Array) -> float:
     """ψ² / λ² of one value for each run, by restricted maximum likelihood."""
-    counts = present.sum(axis=0)
-    means = np.where(present, values, 0).sum(axis=0) / np.maximum(counts, 1)
-    runs = np.unique(counts[counts > 0])
-    if not len(runs) or runs.max() == 1:
+    if present.sum(axis=0).max() <= 1:
         return 0.0
-    member = np.equal.outer(runs, counts) * 1.0
-    within = np.square(np.where(present, values - means, 0)).sum()
-    model = OneWay(runs, member.sum(axis=1), member @ means, member @ means**2, within)
+    model = OneWay.from_runs(values, present, np.ones((1, present.shape[-1])))
     psi2, lambda2 = fit_variances(model, reml=True)
-    return min(float(psi2 / lambda2), _LARGEST_RATIO)
+    return min((psi2 / lambda2).item(), _LARGEST_RATIO)
 
 
 def mixed_mean(values: Array, present: Array, weights: Array, ratio: float) -> Array:
-    total, count = (_product(x, 1.0, present, weights, ratio) for x in (values, 1.0))
-    return total / count
+    """Return the population's mean for each row of `weights`, where ψ² / λ² is `ratio`."""
+    return OneWay.from_runs(values, present, weights).mean(Variances(np.array(ratio), np.ones(())))
 
 
 def _line(values: Array, present: Array, position: Array, weights: Array, ratio: float) -> Array:
