@@ -47,7 +47,7 @@ def _table_section(name: str, table: Table) -> str:
         f"| {', '.join(f'`{column}`' for column in columns.split(', '))} | {meaning} |"
         for columns, meaning in table.columns.items()
     ]
-    lines = ["", f"### {name}", "", f"{table.summary} {table.notes}".strip()]
+    lines = ["", f"### {name}", "", f"{table.summary} {table.all_notes}".strip()]
     if rows:
         lines += ["", "| Column | Meaning |", "| --- | --- |", *rows]
     return "\n".join(lines).replace("``", "`")

@@ -383,6 +383,12 @@ class EstimationOptions:
     macc_compatible: bool = option(
         False, "reproduce the R package macc where it departs from Zhao and Luo's paper"
     )
+    diagnostics: bool = option(
+        False,
+        "also save and report the further checks of the fit: the likelihood's profile, the "
+        "replicates, δ without each participant, the runs' coefficients and the residuals. The "
+        "methods ts, h, m and h-ts always have them",
+    )
     n_boot: int = option(
         1000,
         "the number of bootstrap replicates, where there is a bootstrap; 0 skips it",

@@ -42,6 +42,7 @@ def fit(
     accept: str | Sequence[str] = (),
     center: bool = True,
     macc_compatible: bool = False,
+    diagnostics: bool = False,
     n_boot: int = MediationOptions.n_boot,
     bootstrap: Literal["auto", "participant", "wild"] = "auto",
     seed: int = MediationOptions.seed,

@@ -13,13 +13,21 @@ from cma_neuro.errors import UsageError, suggest
 from cma_neuro.files.inputs import fingerprint, require_file
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Evidence, Finding, Findings
-from cma_neuro.group.result_files import read_result, save_result
-from cma_neuro.group.tables.declared import TABLES
+from cma_neuro.group.result_files import read_result, save_result, shows_diagnostics
+from cma_neuro.group.tables.declared import ON_REQUEST, TABLES
 from cma_neuro.group.words.summary import answers, summary, warning_lines
 from cma_neuro.settings import MediationSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+#: The figures that need a table which is saved only on request.
+_TABLES_OF_FIGURES = {
+    "profile": "profile",
+    "bootstrap": "bootstrap",
+    "levels": "leave_one_out",
+    "qq": "residuals",
+}
 
 
 @dataclass(frozen=True)
@@ -165,6 +173,8 @@ class MediationResult:
         """
         if name not in self._makers:
             message = f"This result has no table {name!r}. {suggest(name, self._makers)}"
+            if name in TABLES and TABLES[name].on_request and not shows_diagnostics(self):
+                message = f"This result has no table {name!r}. {ON_REQUEST}"
             raise _NoSuchTableError(message)
         if name not in self._tables:
             self._tables[name] = self._makers[name]()
@@ -305,7 +315,10 @@ class MediationResult:
         return figure_of(shown, found, figure, narrow=narrow)
 
     def save(self, output_dir: str | Path, name: str | None = None) -> Path:
-        """Write every table as a TSV file with a JSON sidecar.
+        """Write the tables as TSV files with JSON sidecars.
+
+        `profile`, `leave_one_out`, `residuals` and `bootstrap` are written only with the option
+        `diagnostics`, or the methods ts, h, m or h-ts.
 
         Parameters
         ----------
@@ -361,6 +374,8 @@ def figure_of(
         raise UsageError(f"There is no figure {figure!r}. {suggest(figure, FIGURES)}")
     if result.settings.joint and figure in ("profile", "levels", "runs", "size"):
         raise UsageError(f"A joint model has no figure {figure!r}. Fit {name!r} alone for it.")
+    if figure in _TABLES_OF_FIGURES:
+        result.table(_TABLES_OF_FIGURES[figure])  # says why a saved result lacks it
     view = FitView(
         mediator=name,
         treatment=about.treatment_label,

@@ -11,6 +11,7 @@ from cma_neuro.errors import UsageError
 from cma_neuro.group.checks.conditions import condition_sentences
 from cma_neuro.group.findings import Finding, Findings
 from cma_neuro.group.result import MediationResult, figure_of
+from cma_neuro.group.result_files import list_kept_tables, shows_diagnostics
 from cma_neuro.group.words import summary
 from cma_neuro.group.words.answer import Section
 from cma_neuro.group.words.steps import rival_explanations
@@ -20,20 +21,8 @@ from cma_neuro.report.methods_text import method_name, methods_text
 from cma_neuro.report.moderation_methods import moderation_sentences
 from cma_neuro.report.study_figures import StudyFiles
 
-_DETAIL_FIGURES = (
-    "evidence",
-    "sensitivity",
-    "paths",
-    "background",
-    "forest",
-    "profile",
-    "bootstrap",
-    "levels",
-    "runs",
-    "qq",
-    "conditions",
-    "size",
-)
+_MAIN_FIGURES = ("evidence", "sensitivity", "paths", "background", "forest", "size")
+_DIAGNOSTIC_FIGURES = ("profile", "bootstrap", "levels", "runs", "qq", "conditions")
 _JOINT_FIGURES = ("evidence", "sensitivity", "background")
 #: These wide figures are drawn again for a phone, for the first few mediators.
 _NARROW_FIGURES, _MOST_NARROWED = ("forest", "runs", "background"), 3
@@ -92,7 +81,7 @@ def render_group(
 
 
 def _filled_tables(result: MediationResult) -> set[str]:
-    return {name for name in result.table_names if len(result.table(name))}
+    return {name for name in list_kept_tables(result) if len(result.table(name))}
 
 
 def _exclusions(table: pd.DataFrame) -> dict[str, Any]:
@@ -114,7 +103,8 @@ def _mediator(
     result: MediationResult, found: Finding, gallery: Gallery, index: int
 ) -> dict[str, Any]:
     about, name, suffix = result.description, found.mediator, str(index or "")
-    narrowed = _NARROW_FIGURES if index < _MOST_NARROWED else ()
+    shown = _MAIN_FIGURES + (_DIAGNOSTIC_FIGURES if shows_diagnostics(result) else ())
+    narrowed = [x for x in _NARROW_FIGURES if x in shown and index < _MOST_NARROWED]
     plot = partial(_plot_if_any, result, found)
     checks = found.rows("diagnostics")
     difference = checks[checks["label"] == "difference"]
@@ -127,7 +117,7 @@ def _mediator(
         "conditions": condition_sentences(
             found.rows("b_by_condition"), result.settings.delta, in_points=bool(about.outcome_step)
         ),
-        "figures": {x: gallery.add(x + suffix, partial(plot, x)) for x in _DETAIL_FIGURES},
+        "figures": {x: gallery.add(x + suffix, partial(plot, x)) for x in shown},
         "narrow": {x: gallery.add(None, partial(plot, x, narrow=True)) for x in narrowed},
     }
 

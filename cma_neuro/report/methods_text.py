@@ -118,6 +118,11 @@ def methods_text(
     parts = (_model, _covariates, _design, _estimators, _joint, _inference)
     paragraphs.append(" ".join(text for part in parts for text in part(about, settings)))
     paragraphs[-1] += "".join(f" {text}" for name, text in _OF_TABLES.items() if name in tables)
+    if "lookalikes" in tables and about.format_version > 3:
+        paragraphs[-1] += (
+            " The top grade was withheld if the slopes of those regions spoke against a path from "
+            "the mediator to the outcome."
+        )
     text = " ".join(paragraphs)
     return paragraphs, [entry for citation, entry in _REFERENCES.items() if citation in text]
 

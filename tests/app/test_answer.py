@@ -360,3 +360,15 @@ def test_the_claim_gives_the_mean_indirect_effect_only_if_it_lies_outside_the_in
 def test_a_mediator_that_passes_no_adjusted_test_is_shown_by_the_first_method():
     assert Findings(edited())["mediator"].headline.method == "nc"
     assert Findings(edited(bg=(1, 3)))["mediator"].headline.method == "bg"
+
+
+@pytest.mark.parametrize("options", [{}, {"diagnostics": True}, {"methods": ["ts", "kkb"]}])
+def test_further_diagnostics_are_saved_and_reported_only_when_asked_for(options, tmp_path, page_of):
+    result = cma_neuro.fit(simulate_trials(RESPONSIVE, 6, 2, 20), n_boot=0, **options)
+    saved = cma_neuro.load_result(result.save(tmp_path))
+    assert ("profile" in saved.table_names) == bool(options)
+    assert ("Residuals against the normal" in page_of(saved)) == bool(options)
+    assert len(result.profile) and saved.claim == result.claim
+    if not options:
+        with pytest.raises(cma_neuro.UsageError, match="only with the option diagnostics"):
+            saved.plot("qq")

@@ -17,6 +17,8 @@ _POWERS = dict.fromkeys(["B", "C", "C_total", "AB_product", "AB_difference", "si
 _POWERS |= {f"{level}_{name}": 2 for level in ("psi2", "lambda2") for name in "BC"}
 _VALUES = ("estimate", "se", "ci_lower", "ci_upper")
 
+ON_REQUEST = "It is saved only with the option diagnostics, or the methods ts, h, m or h-ts."
+
 
 def _always(fitted: Fitted) -> bool:
     return True
@@ -45,6 +47,7 @@ class Table(NamedTuple):
     notes: str = ""
     make: Callable[[Fitted], pd.DataFrame] | None = None  #: None if the analysis makes it itself
     exists: Callable[[Fitted], bool] = _always
+    on_request: bool = False  #: it is saved only with the option `diagnostics`
     #: The columns that are in the outcome's unit, and those in its square. A table with the
     #: column `parameter` has each row's values in the unit of that parameter.
     in_outcome_unit: tuple[str, ...] = ()
@@ -59,12 +62,16 @@ class Table(NamedTuple):
         return table if table.empty else table.assign(**scaled)
 
     @property
+    def all_notes(self) -> str:
+        return f"{self.notes} {ON_REQUEST}".strip() if self.on_request else self.notes
+
+    @property
     def docstring(self) -> str:
         columns = entries(
             (", ".join(f"``{name}``" for name in names.split(", ")), meaning)
             for names, meaning in self.columns.items()
         )
-        parts = (self.summary, textwrap.fill(self.notes, 88), columns and "Columns:", columns)
+        parts = (self.summary, textwrap.fill(self.all_notes, 88), columns and "Columns:", columns)
         return "\n\n".join(filter(None, parts))
 
 
@@ -201,6 +208,7 @@ TABLES = {
         },
         "A flat curve means that the data say little about δ. A joint model has no such table.",
         make=lambda fitted: fitted.each(lambda checked: checked.profile),
+        on_request=True,
         exists=_is_alone,
         in_its_square=("psi2_B", "psi2_C", "psi2_B_lower", "psi2_C_lower"),
     ),
@@ -273,6 +281,7 @@ TABLES = {
         },
         "A joint model has no such table.",
         make=lambda fitted: fitted.each(lambda checked: checked.leave_one_out),
+        on_request=True,
         exists=_is_alone,
     ),
     "residuals": Table(
@@ -283,6 +292,7 @@ TABLES = {
             "normal, observed": "A quantile of the normal distribution, and the residuals' own.",
         },
         make=_of_each_fit(diagnostics.residuals_table),
+        on_request=True,
     ),
     "background": Table(
         "What each background region gives when it takes the mediator's place.",
@@ -344,6 +354,7 @@ TABLES = {
         },
         "It has h, m, ts and h-ts, and with the option ``bootstrap`` all but quiet and bg.",
         make=_of_each_fit(diagnostics.bootstrap_table),
+        on_request=True,
         in_outcome_unit=("B", "C", "AB_product"),
     ),
     "moderation": Table(
