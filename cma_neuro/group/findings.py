@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
+from cma_neuro.errors import UsageError
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL, excludes_zero, has_interval
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
@@ -236,9 +237,10 @@ class Finding:
 
     def rows(self, table: str) -> pd.DataFrame:
         """Its rows of a table; none if this kind of result, or its release, lacks the table."""
-        if table not in self.findings.result.table_names:
+        try:
+            rows = self.findings.result.table(table)
+        except UsageError:
             return pd.DataFrame()
-        rows = self.findings.result.table(table)
         return rows[rows["mediator"] == self.mediator]
 
     @property

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from cma_neuro.config.methods import METHODS
 from cma_neuro.bids.derivatives import Destination, Question
 from cma_neuro.errors import UsageError, suggest
 from cma_neuro.files.inputs import fingerprint, require_file
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Evidence, Finding, Findings
-from cma_neuro.group.result_files import read_result, save_result, shows_diagnostics
+from cma_neuro.group.result_files import read_result, save_result
 from cma_neuro.group.tables.declared import ON_REQUEST, TABLES
 from cma_neuro.group.words.summary import answers, summary, warning_lines
 from cma_neuro.settings import MediationSettings
@@ -150,8 +151,19 @@ class MediationResult:
 
     @property
     def table_names(self) -> list[str]:
-        """The names of the tables that this result has, as a list."""
-        return list(self._makers)
+        """The names of the tables that this result has, as a list.
+
+        Without the option `diagnostics` or the methods ts, h, m or h-ts, it leaves out `profile`,
+        `leave_one_out`, `residuals` and `bootstrap`. The result of `fit` makes those if they are
+        used, but they are not saved.
+        """
+        hidden = [] if self._has_diagnostics else [x for x in TABLES if TABLES[x].on_request]
+        return [name for name in self._makers if name not in hidden]
+
+    @property
+    def _has_diagnostics(self) -> bool:
+        by_likelihood = any(METHODS[name].overconfident for name in self.description.methods)
+        return self.settings.diagnostics or by_likelihood
 
     def table(self, name: str) -> pd.DataFrame:
         """Get a table by its name, as the attribute of that name does.
@@ -173,7 +185,7 @@ class MediationResult:
         """
         if name not in self._makers:
             message = f"This result has no table {name!r}. {suggest(name, self._makers)}"
-            if name in TABLES and TABLES[name].on_request and not shows_diagnostics(self):
+            if name in TABLES and TABLES[name].on_request and not self._has_diagnostics:
                 message = f"This result has no table {name!r}. {ON_REQUEST}"
             raise _NoSuchTableError(message)
         if name not in self._tables:
@@ -315,10 +327,7 @@ class MediationResult:
         return figure_of(shown, found, figure, narrow=narrow)
 
     def save(self, output_dir: str | Path, name: str | None = None) -> Path:
-        """Write the tables as TSV files with JSON sidecars.
-
-        `profile`, `leave_one_out`, `residuals` and `bootstrap` are written only with the option
-        `diagnostics`, or the methods ts, h, m or h-ts.
+        """Write each of `table_names` as a TSV file with a JSON sidecar.
 
         Parameters
         ----------

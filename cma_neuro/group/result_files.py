@@ -9,7 +9,6 @@ import pandas as pd
 
 from cma_neuro.bids import derivatives
 from cma_neuro.bids.derivatives import Destination, GroupOutputs, Question
-from cma_neuro.config.methods import METHODS
 from cma_neuro.errors import DataError
 from cma_neuro.files.atomic import Content
 from cma_neuro.files.tsv import read_tsv, tsv_bytes
@@ -33,19 +32,6 @@ _UNITS = {
 }
 
 
-def shows_diagnostics(result: "MediationResult") -> bool:
-    """Say whether the further checks were asked for. The paper's estimators come with theirs."""
-    by_likelihood = any(METHODS[name].overconfident for name in result.description.methods)
-    return result.settings.diagnostics or by_likelihood
-
-
-def list_kept_tables(result: "MediationResult") -> list[str]:
-    """Name the tables to save and report. The others are made only if a caller uses them."""
-    if shows_diagnostics(result):
-        return result.table_names
-    return [name for name in result.table_names if not (name in TABLES and TABLES[name].on_request)]
-
-
 def save_result(
     result: "MediationResult",
     destination: Destination,
@@ -55,9 +41,7 @@ def save_result(
     provenance: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write the tables with their sidecars, all or nothing. Returns the path of the estimates."""
-    tables = {name: result.table(name) for name in list_kept_tables(result)} | dict(
-        extra_tables or {}
-    )
+    tables = {name: result.table(name) for name in result.table_names} | dict(extra_tables or {})
     contents = {name: tsv_bytes(table) for name, table in tables.items()}
     sidecar = {
         "Description": _describe("estimates"),

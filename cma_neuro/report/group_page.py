@@ -11,7 +11,6 @@ from cma_neuro.errors import UsageError
 from cma_neuro.group.checks.conditions import condition_sentences
 from cma_neuro.group.findings import Finding, Findings
 from cma_neuro.group.result import MediationResult, figure_of
-from cma_neuro.group.result_files import list_kept_tables, shows_diagnostics
 from cma_neuro.group.words import summary
 from cma_neuro.group.words.answer import Section
 from cma_neuro.group.words.steps import rival_explanations
@@ -81,7 +80,7 @@ def render_group(
 
 
 def _filled_tables(result: MediationResult) -> set[str]:
-    return {name for name in list_kept_tables(result) if len(result.table(name))}
+    return {name for name in result.table_names if len(result.table(name))}
 
 
 def _exclusions(table: pd.DataFrame) -> dict[str, Any]:
@@ -103,7 +102,7 @@ def _mediator(
     result: MediationResult, found: Finding, gallery: Gallery, index: int
 ) -> dict[str, Any]:
     about, name, suffix = result.description, found.mediator, str(index or "")
-    shown = _MAIN_FIGURES + (_DIAGNOSTIC_FIGURES if shows_diagnostics(result) else ())
+    shown = _MAIN_FIGURES + (_DIAGNOSTIC_FIGURES if "residuals" in result.table_names else ())
     narrowed = [x for x in _NARROW_FIGURES if x in shown and index < _MOST_NARROWED]
     plot = partial(_plot_if_any, result, found)
     checks = found.rows("diagnostics")
