@@ -32,7 +32,9 @@ class RetiredDoubt(NamedTuple):
 RETIRED_OPTIONS: set[str] = set()
 
 #: For each new option whose default changes a result: the value that gives what was done before.
-FORMER_QUESTION: dict[str, Any] = {}
+FORMER_QUESTION: dict[str, Any] = {
+    "diagnostics": True,
+}
 FORMER_TRIAL_MODEL: dict[str, Any] = {}
 
 #: Fields of a result's `Description`. They are dropped too.

@@ -50,7 +50,7 @@ class Slicer:
 
 
 def _grid(n_frames: int, n_rows: int) -> tuple[Figure, list[Axes], list[list[Axes]]]:
-    """A figure, its frames for glass brains, and below them its rows of three slices."""
+    """Make a figure with frames for glass brains, and below them rows of three slices."""
     height = n_frames + n_rows
     figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 2.25 * height), layout="constrained")
     cells = figure.add_gridspec(height, 3)
@@ -64,7 +64,7 @@ def _grid(n_frames: int, n_rows: int) -> tuple[Figure, list[Axes], list[list[Axe
 
 
 def central_voxel(mask: Array) -> Array:
-    """The voxel nearest the centre of mass, which itself may lie outside a curved region."""
+    """Find the voxel nearest the centre of mass, which itself may lie outside a curved region."""
     voxels = np.argwhere(mask)
     return np.asarray(voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()])
 
@@ -74,15 +74,15 @@ def region_colour(index: int) -> str:
 
 
 def signed_scale(maps: Iterable[Array]) -> ScalarMappable:
-    """One scale for all of `maps` of z: blue below 0 and red above it, reaching at least 3."""
+    """Make one scale for all `maps` of z: blue below 0 and red above it, reaching at least 3."""
     limit = max(3.0, *(float(np.nanmax(abs(values))) for values in maps))
     return ScalarMappable(Normalize(-limit, limit), "RdBu_r")
 
 
-def regions(
+def plot_regions(
     background: Array, affine: Array, masks: dict[str, Array], *, glass: bool = False
 ) -> Figure:
-    """A row of three slices through each region; with `glass`, under a glass brain of them all."""
+    """Draw three slices through each region, and with `glass` a glass brain of them all."""
     slicer = Slicer(background, affine)
     figure, frames, rows = _grid(int(glass), len(masks))
     layers = []
@@ -91,7 +91,7 @@ def regions(
         centre = central_voxel(inside)
         look = {"cmap": ListedColormap([region_colour(index)]), "vmin": 0, "vmax": 1}
         overlay = np.ma.masked_array(inside, ~inside)
-        slicer.cut(row, centre, overlay, style.literal(name, 20), alpha=0.85, **look)
+        slicer.cut(row, centre, overlay, style.escape_label(name, 20), alpha=0.85, **look)
         layers.append((mask, look | {"transparency": 0.75}))
     if glass:
         _fix_layout(figure)
@@ -99,7 +99,7 @@ def regions(
     return figure
 
 
-def statistic(
+def plot_statistic(
     background: Array,
     affine: Array,
     maps: dict[str, Array],
@@ -108,7 +108,7 @@ def statistic(
     *,
     glass: bool = False,
 ) -> Figure:
-    """A row of three slices for each map, through the voxel `peak`. 0 is not drawn.
+    """Draw three slices of each map, through the voxel `peak`. 0 is not drawn.
 
     With `glass`, each map gets a glass brain instead. The first gets slices as well, unless `peak`
     is None.
@@ -135,7 +135,7 @@ def statistic(
 
 
 def _fix_layout(figure: Figure) -> None:
-    """nilearn places its views by where their frame is when it is called."""
+    """Freeze the layout, since nilearn places its views by where their frame is at the time."""
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine("none")

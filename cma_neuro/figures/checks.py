@@ -10,7 +10,7 @@ from cma_neuro.display import colours
 from cma_neuro.errors import UsageError
 from cma_neuro.figures import style
 from cma_neuro.figures.effects import draw_interval
-from cma_neuro.figures.view import FitView, marked
+from cma_neuro.figures.view import FitView, label_method
 
 _DELTA_AXIS = {"xlim": style.DELTA_LIMITS, "xticks": style.DELTA_TICKS, "xlabel": "δ"}
 _DIAGONAL: dict[str, Any] = {"slope": 1, "color": colours.GREY, "linewidth": 0.8, "linestyle": "--"}
@@ -20,25 +20,25 @@ _DEPTH = 20
 _MOST_VECTOR_POINTS = 500
 
 
-def profile(view: FitView) -> Figure:
+def plot_profile(view: FitView) -> Figure:
     figure, (axes,) = style.new_figure(style.HALF, 3.3)
     table, verdict = view.finding.rows("profile"), view.finding.verdict
     for name, rows in table.groupby("method", sort=False):
         method = METHODS[name]
-        label = marked(name, method.caveat(verdict.verdict, None))
+        label = label_method(name, method.caveat(verdict.verdict, None))
         axes.plot(
             rows["delta"], rows["log_likelihood"], method.dashes, c=method.colour, label=label
         )
     if not np.isnan(verdict.delta):
-        label = marked("nc", METHODS["nc"].caveat(verdict.verdict, None))
+        label = label_method("nc", METHODS["nc"].caveat(verdict.verdict, None))
         axes.axvline(verdict.delta, color=colours.BLUE, linewidth=1.2, label=label)
     depth = np.clip(-table["log_likelihood"].min(), 1, _DEPTH)
     axes.set(ylim=(-depth, depth / 15), ylabel="log-likelihood below its peak", **_DELTA_AXIS)
-    style.legend(axes, columns=4 if verdict.verdict == "strong" else 2)
+    style.add_legend(axes, columns=4 if verdict.verdict == "strong" else 2)
     return figure
 
 
-def bootstrap(view: FitView) -> Figure:
+def plot_bootstrap(view: FitView) -> Figure:
     table = view.finding.rows("bootstrap")
     deltas = {name: table.loc[table["method"] == name, "delta"].dropna() for name in view.methods}
     varying = [method for method in view.methods if deltas[method].nunique() > 1]
@@ -52,14 +52,14 @@ def bootstrap(view: FitView) -> Figure:
             if method == varying[0]
             else {"histtype": "step", "linestyle": METHODS[method].dashes}
         )
-        label = marked(method, view.finding.caveat(method))
+        label = label_method(method, view.finding.caveat(method))
         axes.hist(deltas[method], bins, color=METHODS[method].colour, label=label, **look)
     axes.set(ylabel="replicates", **_DELTA_AXIS)
-    style.legend(axes, columns=5 if view.finding.verdict.verdict == "strong" else 2)
+    style.add_legend(axes, columns=5 if view.finding.verdict.verdict == "strong" else 2)
     return figure
 
 
-def levels(view: FitView) -> Figure:
+def plot_levels(view: FitView) -> Figure:
     table, left_out = view.finding.rows("diagnostics"), view.finding.rows("leave_one_out")
     table = table[table["check"].str.startswith("delta") & (table["label"] != "difference")]
     if table.empty:
@@ -72,7 +72,9 @@ def levels(view: FitView) -> Figure:
         by_run = row.check == "delta_by_run"
         draw_interval(axes, height, row, colours.GREY if by_run else colours.BLUE)
         labels.append(
-            f"run {style.literal(row.label, 14)} alone" if by_run else f"{row.label}\nparticipants"
+            f"run {style.escape_label(row.label, 14)} alone"
+            if by_run
+            else f"{row.label}\nparticipants"
         )
         if by_run:
             deltas = left_out.loc[left_out["runs"] == row.label, "delta"]
@@ -85,7 +87,7 @@ def levels(view: FitView) -> Figure:
     return figure
 
 
-def runs(view: FitView) -> Figure:
+def plot_runs(view: FitView) -> Figure:
     table = view.finding.rows("runs")
     figure, panels = style.new_figure(style.FULL, 3.0, 3, stacked=view.narrow)
     dots: dict[str, Any] = {
@@ -108,14 +110,14 @@ def runs(view: FitView) -> Figure:
     return figure
 
 
-def qq(view: FitView) -> Figure:
+def plot_qq(view: FitView) -> Figure:
     table = view.finding.rows("residuals")
     figure, panels = style.new_figure(style.HALF, 2.7, 2, sharey=True)
     for axes, variable in zip(panels, ("mediator", "outcome"), strict=True):
         rows = table[table["variable"] == variable]
         axes.axline((0, 0), **_DIAGONAL)
         axes.plot(rows["normal"], rows["observed"], color=colours.BLUE, linewidth=1.8)
-        style.title(axes, style.literal(getattr(view, variable), 20))
+        style.set_title(axes, style.escape_label(getattr(view, variable), 20))
         axes.set_xlabel("normal quantile")
     panels[0].set_ylabel("standardised residual")
     return figure

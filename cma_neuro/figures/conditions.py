@@ -9,7 +9,7 @@ from cma_neuro.figures import style
 from cma_neuro.figures.view import FitView
 
 
-def b_by_condition(view: FitView) -> Figure:
+def plot_conditions(view: FitView) -> Figure:
     if (table := view.finding.rows("b_by_condition")[:3]).empty:
         raise UsageError("This fit has no comparison of B between the conditions to draw.")
     figure, (axes,) = style.new_figure(style.HALF, 3.0)
@@ -18,9 +18,7 @@ def b_by_condition(view: FitView) -> Figure:
     axes.hlines(places, table["ci_lower"], table["ci_upper"], color=colours.BLUE, linewidth=2)
     axes.plot(table["estimate"], places, "o", color=colours.BLUE)
     axes.set_yticks(places, table["label"])
-    units = (
-        f"{style.literal(view.effect_units, 24)}\nper unit of {style.literal(view.mediator, 18)}"
-    )
+    units, mediator = style.escape_label(view.effect_units, 24), style.escape_label(view.mediator)
     delta = number(view.findings.given_delta or 0)
-    axes.set(xlabel=f"B at δ = {delta}, in {units}", ylim=(-0.6, 2.6))
+    axes.set(xlabel=f"B at δ = {delta}, in {units}\nper unit of {mediator}", ylim=(-0.6, 2.6))
     return figure

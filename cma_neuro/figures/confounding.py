@@ -13,7 +13,7 @@ from cma_neuro.display import colours
 from cma_neuro.display.formatting import number
 from cma_neuro.errors import UsageError
 from cma_neuro.figures import style
-from cma_neuro.figures.view import FitView, marked
+from cma_neuro.figures.view import FitView, label_method
 
 _MIDDLE = [0.025, 0.975]
 _SPREAD: dict[str, Any] = {"color": colours.GREEN, "alpha": 0.16, "linewidth": 0}
@@ -21,7 +21,7 @@ _SPREAD: dict[str, Any] = {"color": colours.GREEN, "alpha": 0.16, "linewidth": 0
 _MARGIN = 0.3
 
 
-def sensitivity(view: FitView) -> Figure:
+def plot_sensitivity(view: FitView) -> Figure:
     figure, (axes,) = style.new_figure(style.HALF, 4.0)
     found, curve = view.finding, view.finding.rows("sensitivity")
     curve = curve[curve["parameter"] == "AB_product"]
@@ -46,7 +46,7 @@ def sensitivity(view: FitView) -> Figure:
     deltas, heights = [mark[3] for mark in marks], [0.0]
     heights += [bound for *_, row in marks for bound in (row.ci_lower, row.ci_upper)]
 
-    _allowed_deltas(axes, view)
+    _draw_delta_interval(axes, view)
     if abs(tipping := found.tipping_delta) > 0:
         label = f"reaches 0 at δ = {number(tipping, 2)}"
         axes.plot(tipping, 0, "x", color=colours.VERMILION, ms=8, mew=2, zorder=5, label=label)
@@ -61,7 +61,7 @@ def sensitivity(view: FitView) -> Figure:
     low, high = np.nanmin(heights), np.nanmax(heights)
     axes.set(
         xlabel="confounding δ",
-        ylabel=f"indirect effect A × B\n({style.literal(view.effect_units)})",
+        ylabel=f"indirect effect A × B\n({style.escape_label(view.effect_units)})",
         xlim=style.DELTA_LIMITS,
         ylim=(low - 0.14 * (high - low), high + 0.04 * (high - low)) if high > low else None,
     )
@@ -70,34 +70,34 @@ def sensitivity(view: FitView) -> Figure:
     return figure
 
 
-def _allowed_deltas(axes: Axes, view: FitView) -> None:
-    """nc's interval for δ, along the foot: it shows no effect, so it stands with any verdict."""
+def _draw_delta_interval(axes: Axes, view: FitView) -> None:
+    """Draw nc's interval for δ along the foot. It shows no effect, so any verdict allows it."""
     verdict = view.finding.verdict
     if np.isnan(verdict.delta):
         return
     caveat = METHODS["nc"].caveat(verdict.verdict, None)
     look: dict[str, Any] = {"color": colours.BLUE, "transform": axes.get_xaxis_transform()}
     ends = [verdict.delta_lower, verdict.delta_upper]
-    label = marked("nc", caveat) if caveat else "nc's interval for δ"
+    label = label_method("nc", caveat) if caveat else "nc's interval for δ"
     axes.plot(ends, [0.035] * 2, ":" if caveat else "-", linewidth=2, label=label, **look)
     axes.plot(ends, [0.035] * 2, "|", **look)
     axes.plot(verdict.delta, 0.035, "o", markerfacecolor="white", markersize=5, **look)
 
 
-def background(view: FitView) -> Figure:
+def plot_background(view: FitView) -> Figure:
     table = view.finding.background
-    drawers = {"B": _among_controls, "z_AB": _by_the_test_of_nc}
+    drawers = {"B": _draw_control_slopes, "z_AB": _draw_nc_tests}
     shown = [name for name in drawers if table is not None and table[name].count() > 1]
     if table is None or not shown:
         raise UsageError("There are no background regions to draw. Name them with background.")
     figure, panels = style.new_figure(style.HALF * len(shown), 3.2, len(shown), stacked=view.narrow)
     for axes, name in zip(panels, shown, strict=True):
-        drawers[name](axes, table, style.literal(view.mediator, 18))
-        style.legend(axes, columns=2)
+        drawers[name](axes, table, style.escape_label(view.mediator, 18))
+        style.add_legend(axes, columns=2)
     return figure
 
 
-def _among_controls(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
+def _draw_control_slopes(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
     own, controls = table["B"].iloc[0], table["B"].iloc[1:].dropna()
     edges = np.histogram_bin_edges([own, *controls], 36)
     axes.axvspan(*controls.quantile(_MIDDLE), label="middle 95%", **_SPREAD)
@@ -107,7 +107,7 @@ def _among_controls(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
     axes.set(xlabel="B beyond the background (bg)", ylabel="regions")
 
 
-def _by_the_test_of_nc(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
+def _draw_nc_tests(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
     own, controls = table.iloc[0], table.iloc[1:]
     axes.axhspan(*ndtri(_MIDDLE), color=colours.PALE, alpha=0.5, linewidth=0, label="not passing")
     dots: dict[str, Any] = {"ms": 3.5, "alpha": 0.7, "mew": 0, "color": colours.GREY}

@@ -16,8 +16,8 @@ from cma_neuro.regions.meshes import Mesh
 VertexMap = Mapping[str, Array]
 
 
-def regions(meshes: Mapping[str, Mesh], masks: Mapping[str, VertexMap]) -> Figure:
-    """Each region in its own colour. Where two overlap, the later one is shown."""
+def plot_regions(meshes: Mapping[str, Mesh], masks: Mapping[str, VertexMap]) -> Figure:
+    """Draw each region in its own colour. Where two overlap, the later one is shown."""
     labels = {side: np.zeros(len(mesh.coordinates)) for side, mesh in meshes.items()}
     for number, mask in enumerate(masks.values(), start=1):
         for side in meshes:
@@ -25,13 +25,13 @@ def regions(meshes: Mapping[str, Mesh], masks: Mapping[str, VertexMap]) -> Figur
     palette = ListedColormap([brain.region_colour(index) for index in range(len(masks))])
     figure = _views(meshes, labels, cmap=palette, vmin=0.5, vmax=len(masks) + 0.5)
     keys = [Patch(color=palette(index)) for index in range(len(masks))]
-    names = [style.literal(name, 30) for name in masks]
+    names = [style.escape_label(name, 30) for name in masks]
     figure.legend(keys, names, loc="lower center", ncols=2, frameon=False, fontsize=10)
     return figure
 
 
-def statistic(meshes: Mapping[str, Mesh], values: VertexMap, label: str) -> Figure:
-    """One map, of which 0 is not drawn."""
+def plot_statistic(meshes: Mapping[str, Mesh], values: VertexMap, label: str) -> Figure:
+    """Draw one map on the cortex, leaving its zeros blank."""
     scale = brain.signed_scale(values.values())
     figure = _views(
         meshes, values, cmap=scale.get_cmap(), vmin=scale.norm.vmin, vmax=scale.norm.vmax
@@ -42,7 +42,7 @@ def statistic(meshes: Mapping[str, Mesh], values: VertexMap, label: str) -> Figu
 
 
 def _views(meshes: Mapping[str, Mesh], values: VertexMap, **look: Any) -> Figure:
-    """A column for each hemisphere, seen from outside and from the midline."""
+    """Draw a column for each hemisphere, seen from outside and from the midline."""
     from nilearn.plotting import plot_surf  # slow to import
 
     figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 5))
@@ -70,7 +70,7 @@ def _views(meshes: Mapping[str, Mesh], values: VertexMap, **look: Any) -> Figure
 
 
 def _shade(mesh: Mesh) -> Array:
-    """Darker where the surface turns away from a viewer at the side, which shows its folds."""
+    """Darken the surface where it turns away from a viewer at the side, to show its folds."""
     first, second, third = mesh.coordinates[mesh.faces.T]
     normals = np.zeros_like(mesh.coordinates)
     np.add.at(normals, mesh.faces.T, np.cross(second - first, third - first))

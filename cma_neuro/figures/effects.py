@@ -15,12 +15,12 @@ from cma_neuro.display.estimates_table import FDR_LEVEL, indirect_effects
 from cma_neuro.display.formatting import number, together
 from cma_neuro.errors import UsageError
 from cma_neuro.figures import style
-from cma_neuro.figures.view import FitView, marked
+from cma_neuro.figures.view import FitView, label_method
 
 _RANKED = 12
 
 
-def paths(view: FitView) -> Figure:
+def plot_paths(view: FitView) -> Figure:
     figure, (axes,) = style.new_figure(style.HALF, 3.0)
     axes.set(xlim=(0, 10), ylim=(-0.4, 6.4))
     axes.axis("off")
@@ -30,7 +30,7 @@ def paths(view: FitView) -> Figure:
     box = {"boxstyle": "round,pad=0.5", "facecolor": "#eef4fa", "edgecolor": colours.BLUE}
     places = {"treatment": (1.3, 1.6), "mediator": (4.3, 5.3), "outcome": (7.6, 1.6)}
     for role, place in places.items():
-        name = style.box_text(getattr(view, role), 13)
+        name = style.wrap_label(getattr(view, role), 13)
         write(*place, name, va="center", bbox=box, color=colours.INK, zorder=3)
 
     def arrow(start: tuple[float, float], end: tuple[float, float], **look: Any) -> None:
@@ -82,11 +82,11 @@ def draw_interval(
     axes.plot(row.estimate, height, "o", c=colour, markerfacecolor=fill, markersize=6.5, zorder=3)
 
 
-def faded(colour: str, doubted: bool) -> str:
+def fade_colour(colour: str, doubted: bool) -> str:
     return to_hex(to_rgba(colour, 0.4 if doubted else 1), keep_alpha=True)
 
 
-def forest(view: FitView) -> Figure:
+def plot_forest(view: FitView) -> Figure:
     titles = {
         "AB_product": "Indirect effect A × B",
         "C": "Direct effect C",
@@ -99,20 +99,20 @@ def forest(view: FitView) -> Figure:
     for height, method in enumerate(view.methods):
         effects, caveat = view.finding.effects(method), view.finding.caveat(method)
         naive = METHODS[method].delta == "zero"
-        labels.append(marked(method, "ignores δ" if naive else caveat))
-        colour = faded(METHODS[method].colour, bool(caveat))
+        labels.append(label_method(method, "ignores δ" if naive else caveat))
+        colour = fade_colour(METHODS[method].colour, bool(caveat))
         for axes, parameter in zip(panels, titles, strict=True):
             draw_interval(axes, height, effects[parameter], colour, hollow=naive)
     for axes, title in zip(panels, titles.values(), strict=True):
         axes.axvline(0, color=colours.PALE, zorder=0)
-        style.title(axes, title)
+        style.set_title(axes, title)
     panels[0].set_yticks(range(len(labels)), labels)
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
     panels[2].set_xlim(-1, 1)
     return figure
 
 
-def ranking(view: FitView) -> Figure:
+def plot_ranking(view: FitView) -> Figure:
     estimates = view.all_estimates
     if "p_fdr" not in estimates:
         raise UsageError("Only a search has a ranking. Fit with mediator='all'.")
@@ -127,12 +127,14 @@ def ranking(view: FitView) -> Figure:
             caveat = method.caveat(verdicts[row.Index], view.findings.given_delta)
             # An unidentified estimate's interval would dwarf all others.
             if passes or not caveat or name == view.methods[0]:
-                colour, drawn = faded(method.colour, bool(caveat)), True
+                colour, drawn = fade_colour(method.colour, bool(caveat)), True
                 draw_interval(axes, names.index(row.Index) + offset, row, colour, hollow=not passes)
         if drawn:
             axes.plot([], [], "o-", color=method.colour, label=name)
     axes.axvline(0, color=colours.PALE, zorder=0)
-    axes.set_yticks(range(len(names)), map(style.literal, names))
-    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"A × B ({style.literal(view.effect_units)})")
-    style.legend(axes, columns=len(view.methods))
+    axes.set_yticks(range(len(names)), map(style.escape_label, names))
+    axes.set(
+        ylim=(len(names) - 0.5, -0.5), xlabel=f"A × B ({style.escape_label(view.effect_units)})"
+    )
+    style.add_legend(axes, columns=len(view.methods))
     return figure

@@ -12,7 +12,7 @@ from cma_neuro.display import colours
 from cma_neuro.display.estimates_table import SUM, effects_of, excludes_zero, in_words, joint_effect
 from cma_neuro.errors import UsageError
 from cma_neuro.figures import effects, style
-from cma_neuro.figures.view import FitView, marked
+from cma_neuro.figures.view import FitView, label_method
 
 #: In inches: the diagram's width, and the height of each mediator's row.
 _WIDTH, _ROW = 5.4, 0.5
@@ -22,8 +22,8 @@ _LINE = 24  #: characters that fit across a mediator's box
 _BOX = {"boxstyle": "round,pad=0.35", "facecolor": "#eef4fa", "edgecolor": colours.BLUE}
 
 
-def paths(view: FitView) -> Figure:
-    """One row for each mediator, and below them the direct path."""
+def plot_paths(view: FitView) -> Figure:
+    """Draw a row for each mediator, and below them the direct path."""
     joint = view.findings
     names, method = list(joint), joint.joint_method
     foot = len(names) + 0.35
@@ -51,13 +51,13 @@ def paths(view: FitView) -> Figure:
         path(_LEFT, _ENTER, height, "A", found["A"])
         path(_LEAVE, _RIGHT, height, "B", found["B"] if known else None)
         axes.add_patch(_mediator_box(height))
-        write(5, height, style.box_text(name, _LINE), va="center", fontsize=8.5)
+        write(5, height, style.wrap_label(name, _LINE), va="center", fontsize=8.5)
     known = not joint.caveat(method)
     path(_LEFT + 1.4, _RIGHT - 1.4, foot, "C", found["C"] if known else None)
     arrow((_LEFT, foot), (_LEFT, 0), arrowstyle="-")
     arrow((_RIGHT, 0), (_RIGHT, foot - 0.3))
     for place, text in ((_LEFT, view.treatment), (_RIGHT, view.outcome)):
-        name = style.box_text(text, 12)
+        name = style.wrap_label(text, 12)
         write(place, foot - 0.18, name, va="top", bbox=_BOX, zorder=3)
 
     total = in_words(joint_effect(view.joint, method, SUM)) if known else "?"
@@ -77,8 +77,8 @@ def _mediator_box(height: float) -> FancyBboxPatch:
     return FancyBboxPatch((_ENTER, height - 0.35), _LEAVE - _ENTER, 0.7, **look)
 
 
-def indirect_effects(view: FitView) -> Figure:
-    """A panel for each method, since an unidentified one's intervals would dwarf the others'."""
+def plot_indirect_effects(view: FitView) -> Figure:
+    """Draw each method in its own panel, as an unidentified one would dwarf the others."""
     if view.joint is None:
         raise UsageError("Only a joint model has that figure. Fit several mediators with joint.")
     joint, names, count = view.findings, list(view.findings), len(view.methods)
@@ -96,12 +96,12 @@ def indirect_effects(view: FitView) -> Figure:
         rows.append(joint_effect(view.joint, method, SUM))
         caveats = [*(joint.caveat(method, name) for name in names), joint.caveat(method)]
         for height, row, caveat in zip(heights, rows, caveats, strict=True):
-            colour = effects.faded(METHODS[method].colour, bool(caveat))
+            colour = effects.fade_colour(METHODS[method].colour, bool(caveat))
             effects.draw_interval(axes, height, row, colour, hollow=naive)
         axes.axvline(0, color=colours.PALE, zorder=0)
-        style.title(axes, marked(method, "ignores δ" if naive else ""))
-        axes.set_xlabel(f"A × B ({style.literal(view.effect_units)})", fontsize=9)
-    labels = [style.box_text(name, _LINE) for name in names]
+        style.set_title(axes, label_method(method, "ignores δ" if naive else ""))
+        axes.set_xlabel(f"A × B ({style.escape_label(view.effect_units)})", fontsize=9)
+    labels = [style.wrap_label(name, _LINE) for name in names]
     panels[0].set_yticks(heights, [*labels, "all together"])
     panels[0].set_ylim(heights[-1] + 0.5, -0.5)
     return figure

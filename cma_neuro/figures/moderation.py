@@ -13,12 +13,12 @@ from cma_neuro.display import colours
 from cma_neuro.errors import UsageError
 from cma_neuro.figures import style
 from cma_neuro.figures.effects import draw_interval
-from cma_neuro.figures.view import FitView, marked
+from cma_neuro.figures.view import FitView, label_method
 
 _TITLES = {"A": "A, by any method", "B": "B", "AB_product": "Indirect effect A × B"}
 
 
-def moderation(view: FitView) -> Figure:
+def plot_moderation(view: FitView) -> Figure:
     found = view.finding
     levels = pd.DataFrame()
     with suppress(UsageError):
@@ -49,10 +49,10 @@ def moderation(view: FitView) -> Figure:
             for row in own.itertuples():
                 place = terms.index(row.term) + offset * (parameter != "A")
                 draw_interval(axes, place, row, colour, hollow=naive and parameter != "A")
-        label = marked(method, "ignores δ" if naive else caveat)
+        label = label_method(method, "ignores δ" if naive else caveat)
         panels[-1].plot([], [], color=colour, linewidth=2, label=label)
 
-    name = style.literal(levels["moderator"].iloc[0])
+    name = style.escape_label(levels["moderator"].iloc[0])
     for axes, title in zip(panels, _TITLES.values(), strict=True):
         axes.set_title(title, fontsize=10, loc="left")
         (axes.axhline if numeric else axes.axvline)(0, color=colours.PALE, zorder=0)
@@ -61,7 +61,7 @@ def moderation(view: FitView) -> Figure:
         elif len(terms) > len(levels):
             axes.axhline(len(levels) - 0.5, color=colours.PALE, linestyle=":", zorder=0)
     if not numeric:
-        panels[0].set_yticks(range(len(terms)), [style.literal(term, 18) for term in terms])
+        panels[0].set_yticks(range(len(terms)), [style.escape_label(term, 18) for term in terms])
         panels[0].set(ylim=(len(terms) - 0.5, -0.5), ylabel=name)
     columns = 1 if view.narrow else len(methods)
     figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)

@@ -8,7 +8,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from cma_neuro.config.methods import METHODS
 from cma_neuro.display.colours import BLUE, GREY, INK, PALE
 from cma_neuro.errors import UsageError, counted
-from cma_neuro.figures.style import FULL, HALF, NotebookFigure, legend, new_figure
+from cma_neuro.figures.style import FULL, HALF, NotebookFigure, add_legend, new_figure
 from cma_neuro.figures.view import FitView
 from cma_neuro.mediation.estimators.identification_chance import ENOUGH
 
@@ -25,8 +25,8 @@ _CURVES = {
 _MOST_TICKS = 8
 
 
-def power_curves(table: pd.DataFrame) -> Figure:
-    """A row of panels for each number of trials, and a column for each number of runs."""
+def plot_power_curves(table: pd.DataFrame) -> Figure:
+    """Draw a row of panels for each number of trials, and a column for each number of runs."""
     rows, columns = table["trials"].nunique(), table["runs"].nunique()
     size = (max(FULL / 3 * columns, 0.7 * FULL), 2.5 * rows + 0.9)
     figure = NotebookFigure(figsize=size, layout="constrained")
@@ -46,7 +46,7 @@ def power_curves(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def study_size(view: FitView) -> Figure:
+def plot_study_size(view: FitView) -> Figure:
     if (table := view.finding.rows("study_size")).empty:
         raise UsageError(
             "That figure is for a study of three or more participants that does not identify δ. "
@@ -60,7 +60,7 @@ def study_size(view: FitView) -> Figure:
     axes.plot(sizes, table["if_twice_as_long"], "--", color=BLUE, label="twice the trials")
     _frame(axes, [10, 30, 100, 300, 1000, 5000])
     axes.set_ylabel("Chance of identifying δ")
-    legend(axes)
+    add_legend(axes)
     return figure
 
 

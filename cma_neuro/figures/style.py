@@ -28,18 +28,18 @@ class NotebookFigure(Figure):
 def new_figure(
     width: float, height: float, panels: int = 1, *, stacked: bool = False, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """Panels side by side, or for a narrow screen one above the other."""
+    """Make a figure with panels side by side, or if `stacked` one above the other."""
     size, shape = (
         ((HALF, 0.8 * height * panels), (panels, 1)) if stacked else ((width, height), (1, panels))
     )
     figure = NotebookFigure(figsize=size, layout="constrained")
     axes = list(figure.subplots(*shape, squeeze=False, **options).flat)
     for each in axes:
-        frame(each)
+        style_frame(each)
     return figure, axes
 
 
-def frame(axes: Axes) -> None:
+def style_frame(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(color=GREY, labelsize=9)
@@ -47,12 +47,12 @@ def frame(axes: Axes) -> None:
     axes.locator_params(axis="y", nbins=6)
 
 
-def title(axes: Axes, text: str) -> None:
+def set_title(axes: Axes, text: str) -> None:
     axes.set_title(text, fontsize=10, loc="left", y=1)  # without y, it is slow to place
 
 
-def literal(text: object, most: int = 28) -> str:
-    """A user's text, shortened, and never read as mathematics.
+def escape_label(text: object, most: int = 28) -> str:
+    """Shorten a user's text, and keep matplotlib from reading it as mathematics.
 
     Its middle goes, since an atlas's names share their start and differ at the end.
     """
@@ -62,18 +62,18 @@ def literal(text: object, most: int = 28) -> str:
     return text.replace("$", r"\$")
 
 
-def box_text(text: str, width: int) -> str:
-    """A name for a box or an axis, on at most two lines of `width` characters."""
+def wrap_label(text: str, width: int) -> str:
+    """Wrap a name for a box or an axis on at most two lines of `width` characters."""
     lines = text.splitlines()[:2]
     if len(lines) == 1 and len(text) > width:
         words = [match.end() for match in re.finditer(r"[ _-]", text[:width])]
         cut = max(words, default=width)
         lines = [text[:cut].rstrip(), text[cut:]]
-    return "\n".join(literal(line, width) for line in lines)
+    return "\n".join(escape_label(line, width) for line in lines)
 
 
-def legend(axes: Axes, columns: int = 3) -> None:
-    """Above the plot, where it hides nothing."""
+def add_legend(axes: Axes, columns: int = 3) -> None:
+    """Put the legend above the plot, where it hides nothing."""
     axes.legend(
         frameon=False,
         fontsize=9,
@@ -87,7 +87,7 @@ def legend(axes: Axes, columns: int = 3) -> None:
 
 
 def svg_bytes(figure: Figure) -> bytes:
-    """The same figure gives the same bytes."""
+    """Render a figure as SVG. The same figure always gives the same bytes."""
     stream, engine = io.BytesIO(), figure.get_layout_engine()
     try:
         if engine is not None:  # left to savefig, the layout would cost a whole further drawing

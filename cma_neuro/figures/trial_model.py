@@ -8,8 +8,8 @@ from cma_neuro.display import colours
 from cma_neuro.figures import style
 
 
-def design(blocks: dict[str, Array]) -> Figure:
-    """`blocks` are the named groups of columns. Each column is scaled to its own range."""
+def plot_design(blocks: dict[str, Array]) -> Figure:
+    """Draw a design matrix from its named `blocks`, each column scaled to its own range."""
     figure, (axes,) = style.new_figure(style.HALF, 3.3)
     matrix = np.hstack(list(blocks.values()))
     matrix = matrix / np.maximum(abs(matrix).max(axis=0), 1e-12)
@@ -26,7 +26,7 @@ def design(blocks: dict[str, Array]) -> Figure:
     return figure
 
 
-def fit(times: Array, cleaned: Array, responses: Array, region: str, units: str) -> Figure:
+def plot_fit(times: Array, cleaned: Array, responses: Array, region: str, units: str) -> Figure:
     figure, (axes,) = style.new_figure(style.HALF, 3.3)
     axes.plot(
         times,
@@ -38,6 +38,6 @@ def fit(times: Array, cleaned: Array, responses: Array, region: str, units: str)
         label="series less nuisance",
     )
     axes.plot(times, responses, color=colours.BLUE, linewidth=1.4, label="trials' responses")
-    axes.set(xlabel="time (s)", ylabel=f"{style.literal(region, 16)} ({units})")
-    style.legend(axes)
+    axes.set(xlabel="time (s)", ylabel=f"{style.escape_label(region, 16)} ({units})")
+    style.add_legend(axes)
     return figure

@@ -58,6 +58,6 @@ class FitView:
     joint: pd.DataFrame | None = None  #: a joint model's table of sums and differences
 
 
-def marked(method: str, caveat: str) -> str:
-    """A method's name for a legend or an axis."""
+def label_method(method: str, caveat: str) -> str:
+    """Write a method's name, with any caveat, for a legend or an axis."""
     return f"{method} ({caveat})" if caveat else method

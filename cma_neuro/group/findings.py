@@ -11,9 +11,9 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from cma_neuro.errors import UsageError
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL, excludes_zero, has_interval
+from cma_neuro.errors import UsageError
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
 from cma_neuro.group.description import Analysis
 from cma_neuro.mediation.estimators.identification import VERDICTS
@@ -26,7 +26,7 @@ Effects = dict[str, Any]
 
 
 def grade(responds: bool, sound: bool, passes: bool, unadjusted: bool) -> Evidence:
-    """The evidence for a mediator that `responds` to the treatment, from the tests that it passes.
+    """Grade a mediator from whether it `responds` to the treatment and the tests it passes.
 
     It `passes` any test that measures the confounding. A `sound` pass tells it from the regions
     like it, and has no doubt on it. `unadjusted` is the test at δ = 0.
@@ -52,7 +52,7 @@ class Test(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        """quiet cannot tell a mediator from its system, so passing it is never enough."""
+        """Whether it passes without a doubt. quiet cannot tell a mediator from its system."""
         return bool(self.sign) and self.method != "quiet" and not self.doubts
 
 
@@ -75,12 +75,12 @@ class Findings(dict[str, "Finding"]):
 
     @property
     def first(self) -> "Finding":
-        """For what all mediators share, such as the total effect."""
+        """The first mediator's finding, which has what all share, such as the total effect."""
         return self[self.about.mediators[0]]
 
     @cached_property
     def codes(self) -> dict[str | None, set[str]]:
-        """Of the warnings about each mediator. Under None are those that hold for all."""
+        """The codes of the warnings about each mediator. Under None are those that hold for all."""
         codes = defaultdict(set)
         for mediator, code, _ in self.result.table("notices").itertuples(index=False):
             codes[mediator if pd.notna(mediator) else None].add(code)
@@ -109,14 +109,14 @@ class Findings(dict[str, "Finding"]):
         return next((x for x in self.about.methods if METHODS[x].delta == "zero"), None)
 
     def verdict(self, *names: str) -> str:
-        """The weakest of these mediators' verdicts, or of all: what rests on them is no surer."""
+        """Return the weakest verdict on δ among these mediators, or among all."""
         return min((self[name].verdict.verdict for name in names or self), key=VERDICTS.index)
 
     def caveat(self, method: str, *names: str) -> str:
         return METHODS[method].caveat(self.verdict(*names), self.given_delta)
 
     def lead_method(self, *names: str) -> str | None:
-        """The first method that the data support. Those with δ = 0 count only if they are first."""
+        """Choose the first method that the data support; one with δ = 0 only if it is first."""
         first, *others = self.about.methods
         ranked = [first, *(x for x in others if METHODS[x].delta != "zero")]
         return next((method for method in ranked if not self.caveat(method, *names)), None)
@@ -153,7 +153,7 @@ class Finding:
 
     @cached_property
     def tests(self) -> list[Test]:
-        """By the methods that measure the confounding in these data, the strictest last."""
+        """The tests by the methods that measure the confounding here, the strictest last."""
         methods = [x for x in BACKGROUND_METHODS if x in self._effects]
         by_runs = self.findings.run_method
         if by_runs and self.findings.given_delta is None and not self.caveat(by_runs):
@@ -166,7 +166,7 @@ class Finding:
 
     @cached_property
     def unadjusted(self) -> Test | None:
-        """At δ = 0. A named mediator's sensitivity curve has that whichever methods were run."""
+        """The test at δ = 0. A named mediator's sensitivity curve has it whatever the methods."""
         if not self.findings.searched:
             return self.test(self.curve_method, self.at_zero)
         method = self.findings.naive_method
@@ -202,7 +202,7 @@ class Finding:
         return self.test(self.findings.about.methods[0])
 
     def test(self, method: str, effects: Effects | None = None) -> Test:
-        """By a method's own `effects`, or by others that were made as it makes them."""
+        """Judge a method's indirect effect: its own, or that among other `effects` like its own."""
         effects = effects or self.effects(method)
         row = effects["AB_product"]
         if hasattr(row, "p_fdr"):
@@ -213,7 +213,7 @@ class Finding:
         return Test(method, effects, sign, doubts)
 
     def doubts(self, method: str) -> list[Doubt]:
-        """Those about this mediator, or about the whole study, that bear on a method."""
+        """List the doubts about this mediator or the whole study that bear on a method."""
         codes = self.findings.codes[self.mediator] | self.findings.codes[None]
         retired = {
             code: Doubt(scope="mediator", clause=each.clause, manual="", methods=each.methods)
@@ -236,7 +236,7 @@ class Finding:
         return self.findings.caveat(method, self.mediator)
 
     def rows(self, table: str) -> pd.DataFrame:
-        """Its rows of a table; none if this kind of result, or its release, lacks the table."""
+        """Select this mediator's rows of a table; none if the result lacks that table."""
         try:
             rows = self.findings.result.table(table)
         except UsageError:
@@ -283,7 +283,7 @@ class Finding:
 
     @property
     def background(self) -> pd.DataFrame | None:
-        """The mediator in the first row, then the background regions; None without any."""
+        """The background's table, with the mediator in the first row; None without regions."""
         rows = self.rows("background")
         return rows if len(rows) > 1 else None
 

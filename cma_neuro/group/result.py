@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from cma_neuro.config.methods import METHODS
 from cma_neuro.bids.derivatives import Destination, Question
+from cma_neuro.config.methods import METHODS
 from cma_neuro.errors import UsageError, suggest
 from cma_neuro.files.inputs import fingerprint, require_file
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Evidence, Finding, Findings
 from cma_neuro.group.result_files import read_result, save_result
 from cma_neuro.group.tables.declared import ON_REQUEST, TABLES
-from cma_neuro.group.words.summary import answers, summary, warning_lines
+from cma_neuro.group.words.summary import build_answers, format_summary, format_warnings
 from cma_neuro.settings import MediationSettings
 
 if TYPE_CHECKING:
@@ -241,7 +241,7 @@ class MediationResult:
 
         The table `notices` has the same warnings, with a code for each.
         """
-        return warning_lines(self.notices, several=len(self.description.mediators) > 1)
+        return format_warnings(self.notices, several=len(self.description.mediators) > 1)
 
     @property
     def claim(self) -> str:
@@ -249,7 +249,7 @@ class MediationResult:
 
         There is a claim for each mediator that was named, or one for a whole search.
         """
-        return " ".join(answer.claim for answer in answers(self.as_shown()) if answer.claim)
+        return " ".join(answer.claim for answer in build_answers(self.as_shown()) if answer.claim)
 
     def as_shown(self) -> "MediationResult":
         """Give the result in the units of its summary, figures and report.
@@ -324,7 +324,7 @@ class MediationResult:
         """
         shown = self.as_shown()
         found = shown._finding(mediator or self.description.mediators[0])
-        return figure_of(shown, found, figure, narrow=narrow)
+        return plot_finding(shown, found, figure, narrow=narrow)
 
     def save(self, output_dir: str | Path, name: str | None = None) -> Path:
         """Write each of `table_names` as a TSV file with a JSON sidecar.
@@ -355,7 +355,7 @@ class MediationResult:
         return save_result(self, Destination(Path(output_dir), name), Question(digest))
 
     def __str__(self) -> str:
-        return summary(self.as_shown(), self.warnings)
+        return format_summary(self.as_shown(), self.warnings)
 
     def __repr__(self) -> str:
         about = self.description
@@ -367,10 +367,10 @@ class MediationResult:
         printer.text(str(self))
 
 
-def figure_of(
+def plot_finding(
     result: MediationResult, found: Finding, figure: str, *, narrow: bool = False
 ) -> "Figure":
-    """`MediationResult.plot`, for a caller that has one of the result's findings at hand."""
+    """Draw as `MediationResult.plot` does, for a finding that the caller has at hand."""
     from cma_neuro.figures.by_name import FIGURES  # matplotlib is slow to import
     from cma_neuro.figures.view import FitView
 
@@ -406,13 +406,15 @@ def graded_result(
     description: Description,
     makers: Mapping[str, Callable[[], pd.DataFrame]],
 ) -> MediationResult:
-    """A result with these tables, whose verdicts also give the grades that follow from them."""
+    """Build a result with these tables, and add the grades that follow to its verdicts."""
     ungraded = MediationResult(settings, description, makers)
     shared = {name: partial(ungraded.table, name) for name in makers}
-    return MediationResult(settings, description, shared | {"verdicts": partial(_graded, ungraded)})
+    return MediationResult(
+        settings, description, shared | {"verdicts": partial(_add_grades, ungraded)}
+    )
 
 
-def _graded(result: MediationResult) -> pd.DataFrame:
+def _add_grades(result: MediationResult) -> pd.DataFrame:
     table, findings = result.verdicts.copy(), Findings(result)
     table.insert(1, "evidence", [findings[name].evidence for name in table["mediator"]])
     return table

@@ -81,9 +81,9 @@ class Plan:
         matplotlib.figure.Figure
             A row of panels for each number of trials, and a column for each number of runs.
         """
-        from cma_neuro.figures.power import power_curves  # matplotlib is slow to import
+        from cma_neuro.figures.power import plot_power_curves  # matplotlib is slow to import
 
-        return power_curves(self.table)
+        return plot_power_curves(self.table)
 
     def save(self, output_dir: str | Path, name: str | None = None) -> Path:
         """Write the table as TSV, with the plot (.svg) and the assumptions (.json) beside it.

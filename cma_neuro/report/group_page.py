@@ -10,10 +10,10 @@ from cma_neuro.display.estimates_table import FDR_LEVEL, indirect_effects
 from cma_neuro.errors import UsageError
 from cma_neuro.group.checks.conditions import condition_sentences
 from cma_neuro.group.findings import Finding, Findings
-from cma_neuro.group.result import MediationResult, figure_of
+from cma_neuro.group.result import MediationResult, plot_finding
 from cma_neuro.group.words import summary
 from cma_neuro.group.words.answer import Section
-from cma_neuro.group.words.steps import rival_explanations
+from cma_neuro.group.words.steps import describe_rival_explanations
 from cma_neuro.report.gallery import Gallery, Picture
 from cma_neuro.report.html import render
 from cma_neuro.report.methods_text import method_name, methods_text
@@ -31,7 +31,7 @@ _REGIONS_SHOWN = 4
 def render_group(
     result: MediationResult, study: StudyFiles, fingerprint: str, n_jobs: int = 1
 ) -> tuple[str, dict[str, bytes]]:
-    """The page, and its figures by name."""
+    """Render the page, and return it with its figures by name."""
     gallery, about, findings = Gallery(), result.description, Findings(result)
     search = _search(result, findings, study, gallery) if findings.searched else None
     joint = _joint(result, findings, gallery) if result.settings.joint else None
@@ -41,7 +41,7 @@ def render_group(
     ]
     sections = [
         (section, _section_figures(result, section, gallery, str(index or "")))
-        for index, section in enumerate(summary.further_sections(result))
+        for index, section in enumerate(summary.build_sections(result))
     ]
     regions = [*about.detailed[: _REGIONS_SHOWN - 1], about.outcome]
     data = {
@@ -68,8 +68,8 @@ def render_group(
         paragraphs=paragraphs,
         references=references,
         method_name=partial(method_name, about, result.settings),
-        answers={answer.mediator: answer for answer in summary.answers(result)},
-        primer=summary.primer(about),
+        answers={answer.mediator: answer for answer in summary.build_answers(result)},
+        primer=summary.write_primer(about),
         selected=summary.SELECTED,
         sections=sections,
         fingerprint=fingerprint,
@@ -93,7 +93,7 @@ def _plot_if_any(
     result: MediationResult, found: Finding, figure: str, *, narrow: bool = False
 ) -> Figure | None:
     try:
-        return figure_of(result, found, figure, narrow=narrow)
+        return plot_finding(result, found, figure, narrow=narrow)
     except UsageError:  # this fit has nothing to show there
         return None
 
@@ -111,7 +111,7 @@ def _mediator(
         "name": name,
         "found": found,
         "effects": {method: found.effects(method) for method in about.methods},
-        "rivals": list(rival_explanations(found)),
+        "rivals": list(describe_rival_explanations(found)),
         "levels_p": difference["p_value"].iloc[0] if len(difference) else None,
         "conditions": condition_sentences(
             found.rows("b_by_condition"), result.settings.delta, in_points=bool(about.outcome_step)
@@ -137,7 +137,9 @@ def _joint(result: MediationResult, findings: Findings, gallery: Gallery) -> dic
     for index, found in enumerate(findings.values()):
         plot = partial(_plot_if_any, result, found)
         own = {x: gallery.add(x + str(index or ""), partial(plot, x)) for x in _JOINT_FIGURES}
-        each.append({"found": found, "rivals": list(rival_explanations(found)), "figures": own})
+        each.append(
+            {"found": found, "rivals": list(describe_rival_explanations(found)), "figures": own}
+        )
     narrow = gallery.add(None, partial(result.plot, "joint", narrow=True))
     return {"figures": figures, "narrow": narrow, "each": each}
 

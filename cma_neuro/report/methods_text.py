@@ -97,7 +97,7 @@ _CONFOUNDS = {
 
 
 def method_name(about: Description, settings: MediationSettings, name: str) -> str:
-    """What a method came to in this analysis: at a given δ, nc and h-ts are ts."""
+    """Name a method as it was used in this analysis: at a given δ, nc and h-ts are ts."""
     if settings.delta is not None and name in ("nc", "nc-plain", "h-ts"):
         name = "ts"
     method = METHODS[rename_method(about.format_version, name)]
@@ -110,7 +110,7 @@ def methods_text(
     runs: list[RunRecord],
     tables: Collection[str] = (),
 ) -> tuple[list[str], list[str]]:
-    """Paragraphs, and the references that they cite.
+    """Write the methods' paragraphs, and list the references that they cite.
 
     `runs` are the trial tables' records, and `tables` names the result's tables that have rows.
     """

@@ -26,7 +26,7 @@ def page_path(root: Path, subject: str) -> Path:
 
 
 def _traces(run: RunTable) -> list[dict[str, Any]]:
-    """The first regions' series as SVG points, scaled to the volumes that were kept."""
+    """Turn the first regions' series into SVG points, scaled to the volumes that were kept."""
     if not run.extraction.timeseries.is_file():
         return []
     table = read_tsv(run.extraction.timeseries)
@@ -45,7 +45,7 @@ def _traces(run: RunTable) -> list[dict[str, Any]]:
 
 
 def _responses(runs: list[RunTable]) -> dict[str, list[dict[str, Any] | None]]:
-    """For each region and run, the response's lag and shape, and the share that it explains."""
+    """Tabulate each region's and run's response: its lag, shape and explained share."""
 
     def cell(record: RunRecord, name: str) -> dict[str, Any] | None:
         region = record.regions.get(name)

@@ -27,7 +27,7 @@ class StudyCortex:
     vertices: dict[str, dict[str, Array]]  #: by region, then by hemisphere
 
     @classmethod
-    def of(cls, run: RunTable, root: Path) -> Self:
+    def from_run(cls, run: RunTable, root: Path) -> Self:
         """Read the atlas that `run` was made with. A `CmaError` says what is lacking."""
         files = _inputs_at_hand(run, root)
         for role in {"atlas", "atlas labels"} & run.record.inputs.keys():
@@ -73,16 +73,16 @@ class StudyCortex:
 
     def region_figure(self, names: list[str]) -> Figure | None:
         shown = {name: self.vertices[name] for name in names if self.shows(name)}
-        return cortex.regions(self.meshes, shown) if shown else None
+        return cortex.plot_regions(self.meshes, shown) if shown else None
 
     def search_figure(self, z: pd.Series, label: str) -> Figure | None:
-        """None if no candidate lies on the cortex."""
+        """Draw the candidates' z on the cortex; None if no candidate lies there."""
         if not any(map(self.shows, z.index)):
             return None
-        return cortex.statistic(self.meshes, self.painted(z), label)
+        return cortex.plot_statistic(self.meshes, self.paint(z), label)
 
-    def painted(self, z: pd.Series) -> dict[str, Array]:
-        """Each vertex with its region's z; in several regions, with the one furthest from 0."""
+    def paint(self, z: pd.Series) -> dict[str, Array]:
+        """Give each vertex its region's z, or of several regions the z furthest from 0."""
         maps = {side: np.zeros(len(mesh.coordinates)) for side, mesh in self.meshes.items()}
         for name, value in z.dropna().sort_values(key=abs).items():
             for side, vertices in self.vertices.get(name, {}).items():
@@ -91,7 +91,7 @@ class StudyCortex:
 
 
 def _inputs_at_hand(run: RunTable, root: Path) -> dict[str, Path]:
-    """The run's recorded inputs that are still where its record says, by role."""
+    """Find the run's recorded inputs that are still where its record says, by role."""
     description = root / "dataset_description.json"
     links = read_json(description).get("DatasetLinks", {}) if description.is_file() else {}
     datasets = links | {"": str(root)}

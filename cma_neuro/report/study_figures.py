@@ -41,14 +41,14 @@ class _Anatomy(NamedTuple):
         return flat.reshape(self.grid.shape, order="F")
 
     def statistic(self, maps: dict[str, Array], peak: Array | None) -> Figure:
-        return brain.statistic(
+        return brain.plot_statistic(
             self.mean, self.grid.affine, maps, peak, "z of AB", glass=self.is_mni
         )
 
 
 @dataclass(frozen=True)
 class StudyFiles:
-    """`runs` is empty for tables from elsewhere. A figure is None where its files are not there."""
+    """Draws from a study's files, or gives None without them. Other tables have no `runs`."""
 
     outputs: GroupOutputs
     runs: list[RunTable]
@@ -94,7 +94,7 @@ class StudyFiles:
         if not (self.example and bold and bold.locations[0].endswith((".dtseries.nii", ".gii"))):
             return None, ""
         try:
-            return StudyCortex.of(self.example, self.outputs.root), ""
+            return StudyCortex.from_run(self.example, self.outputs.root), ""
         except CmaError as error:  # a picture is not worth the whole report
             return None, str(error)
 
@@ -120,10 +120,10 @@ class StudyFiles:
         masks = {name: mask for name in names if (mask := self._mask(anatomy, name)).any()}
         if not masks:
             return None
-        return brain.regions(anatomy.mean, anatomy.grid.affine, masks, glass=anatomy.is_mni)
+        return brain.plot_regions(anatomy.mean, anatomy.grid.affine, masks, glass=anatomy.is_mni)
 
     def search_figure(self, z_by_method: dict[str, pd.Series], top: str) -> Figure | None:
-        """Each region painted with its z. Slices cut through `top`; a mesh shows one method."""
+        """Paint each region with its z. Slices cut through `top`; a mesh shows one method."""
         if self.cortex:
             method, z = next(iter(z_by_method.items()))
             return self.cortex.search_figure(z, f"z of AB, by {method}")
@@ -141,7 +141,7 @@ class StudyFiles:
         return anatomy.statistic(maps, brain.central_voxel(mask))
 
     def voxel_figure(self, methods: list[str], level: float) -> Figure | None:
-        """The discoveries of each method, cut through the headline's peak."""
+        """Draw the discoveries of each method, cut through the headline's peak."""
         if (anatomy := self.anatomy) is None:
             return None
         z, p_fdr = (
@@ -170,10 +170,12 @@ class StudyFiles:
     def design_figure(self) -> Figure | None:
         if self._design is None:
             return None
-        return trial_model.design({name: block.to_numpy() for name, block in self._design.items()})
+        return trial_model.plot_design(
+            {name: block.to_numpy() for name, block in self._design.items()}
+        )
 
     def fit_figure(self, candidates: list[str]) -> Figure | None:
-        """The first of `candidates` that is a region with betas in the example run."""
+        """Draw the fit of the first of `candidates` that has betas in the example run."""
         fitted = [
             name for name, x in self.regions.items() if x.partial_autocorrelations is not None
         ]
@@ -205,4 +207,6 @@ class StudyFiles:
         scale, *weights = np.linalg.lstsq(regressors[kept], series[kept], rcond=None)[0]
         responses, cleaned = scale * responses, series - nuisance @ weights
         shown = times <= _FIT_SECONDS
-        return trial_model.fit(times[shown], cleaned[shown], responses[shown], region, record.units)
+        return trial_model.plot_fit(
+            times[shown], cleaned[shown], responses[shown], region, record.units
+        )

@@ -60,7 +60,7 @@ def edited(verdict="none", codes=(), stands_out=1, **bounds):
 
 
 def steps_of(result):
-    return summary.answers(result)[0].steps
+    return summary.build_answers(result)[0].steps
 
 
 def words_in(figure):

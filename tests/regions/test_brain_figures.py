@@ -80,7 +80,9 @@ def test_a_glass_brain_keeps_signs_and_has_left_on_the_left(direction):
 
     def draw():
         maps = {"nc": 2.5 * values}
-        return brain.statistic(np.ones(voxels.shape), voxels.affine, maps, None, "z", glass=True)
+        return brain.plot_statistic(
+            np.ones(voxels.shape), voxels.affine, maps, None, "z", glass=True
+        )
 
     image = pixels(figure := draw())
     for view in figure.axes[-3:]:
@@ -160,7 +162,7 @@ def test_nilearns_mesh_serves_only_its_own_space(tmp_path, space, count):
 def test_each_hemisphere_is_drawn_on_its_own_side():
     meshes = dict.fromkeys(SIZES, Mesh(POINTS, FACES, ""))
     values = {"left": np.full(N_VERTICES, 2.5), "right": np.full(N_VERTICES, -2.5)}
-    image = pixels(cortex.statistic(meshes, values, "z"))[:350]  # without the colour bar
+    image = pixels(cortex.plot_statistic(meshes, values, "z"))[:350]  # without the colour bar
     assert across(image, "red") < 0.4 < 0.6 < across(image, "blue")
 
 
@@ -191,7 +193,7 @@ def test_a_cifti_study_is_drawn_once_it_has_a_mesh(cli, study, tmp_path):
     assert "Regions on the cortex" in report_again(out)
     assert only(out, "*_regions.svg").stat().st_size < 300_000
 
-    painted = study_files(out).cortex.painted(pd.Series({"b": -3, "preSMA": 2, "M1": 1}))
+    painted = study_files(out).cortex.paint(pd.Series({"b": -3, "preSMA": 2, "M1": 1}))
     assert {side: {x: z[x] for x in np.flatnonzero(z)} for side, z in painted.items()} == {
         "left": {2: 1, 39: 1},
         "right": {3: -3, 7: 2, 30: 2},

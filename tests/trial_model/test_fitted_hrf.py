@@ -105,7 +105,7 @@ def test_the_command_pools_the_runs_and_follows_their_changes(sessions, tmp_path
         assert "3 up to date" in command("participant").err
         tables = run_tables(sorted(tmp_path.rglob("*_betas.tsv")))
         assert "latency and width" in " ".join(_trial_model([run.record for run in tables]))
-        with mock.patch("cma_neuro.figures.trial_model.fit") as drawn:
+        with mock.patch("cma_neuro.figures.trial_model.plot_fit") as drawn:
             StudyFiles(None, tables[:1]).fit_figure(["a"])
         assert np.corrcoef(*drawn.call_args.args[1:3])[0, 1] > 0.95
 

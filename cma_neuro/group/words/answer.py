@@ -29,7 +29,7 @@ class Answer(NamedTuple):
 
 
 class Section(NamedTuple):
-    """Something further, which follows the answers in the summary and in the report."""
+    """A titled passage that follows the answers in the summary and in the report."""
 
     title: str
     paragraphs: Sequence[str] = ()

@@ -25,8 +25,8 @@ _ADJUSTMENTS = {"quiet": "brain-wide noise", "bg": "background activity"}
 _BY_RUNS = "the confounding that differences between runs show"
 
 
-def claim(findings: Findings, group: Sequence[Finding]) -> str:
-    """Of one mediator, of all in a joint model, or of a search's candidates."""
+def write_claim(findings: Findings, group: Sequence[Finding]) -> str:
+    """Write the claim for one mediator, all in a joint model, or a search's candidates."""
     total = group[0].unconditional["C_total"]
     if not has_interval(total):
         advice = (
@@ -36,15 +36,15 @@ def claim(findings: Findings, group: Sequence[Finding]) -> str:
     about, found = findings.about, [x for x in group if x.passes]
     change = "changed by" if excludes_zero(total) else "did not clearly change, at"
     sentences = [
-        *_conclusions(findings, group, found),
+        *_conclude(findings, group, found),
         f"For {about.contrast}, {about.outcome} {change} {about.effect(total, in_full=True)}.",
     ]
     if findings.searched:
-        sentences += _counts(findings)
+        sentences += _describe_counts(findings)
     elif len(group) == 1:
-        sentences += _estimates(group[0])
+        sentences += _describe_estimates(group[0])
     else:
-        sentences += _joint_estimates(findings)
+        sentences += _describe_joint_estimates(findings)
     if against := [x.mediator for x in found if x.opposes_total]:
         sentences.append(
             f"The effect through {in_prose(against, MOST_NAMED)} works against the total effect."
@@ -53,8 +53,8 @@ def claim(findings: Findings, group: Sequence[Finding]) -> str:
     return " ".join([*sentences, *_assumptions(findings, found)])
 
 
-def how(findings: Findings, method: str) -> str:
-    """What a method does about the confounding, as the opening of a sentence."""
+def describe_adjustment(findings: Findings, method: str) -> str:
+    """Say what a method does about the confounding, as the opening of a sentence."""
     if method == "quiet":
         return "Beyond the noise in the regions that the treatment moved least"
     if method == "bg":
@@ -65,18 +65,18 @@ def how(findings: Findings, method: str) -> str:
     return f"If δ is {number(delta)}, as was assumed" if delta else "If there is no confounding"
 
 
-def discoveries(findings: Findings, method: str) -> list[str]:
-    """The candidates that pass a search by a method, the clearest first; of a map, its peaks."""
+def list_discoveries(findings: Findings, method: str) -> list[str]:
+    """List the candidates or a map's peaks that pass by a method, the clearest first."""
     tests = {name: found.test(method) for name, found in findings.items()}
     passed = [name for name, test in tests.items() if test.sign]
     return sorted(passed, key=lambda name: -abs(tests[name].indirect.z))
 
 
-def n_discoveries(findings: Findings, method: str) -> int:
-    return findings.about.voxels.get(method) or len(discoveries(findings, method))
+def count_discoveries(findings: Findings, method: str) -> int:
+    return findings.about.voxels.get(method) or len(list_discoveries(findings, method))
 
 
-def all_tested(findings: Findings) -> str:
+def describe_tested(findings: Findings) -> str:
     voxels = findings.about.voxels
     return counted(voxels["tested"], "voxel") if voxels else counted(len(findings), "candidate")
 
@@ -88,7 +88,7 @@ def tipping_sentence(found: Finding) -> str:
 
 
 def doubt_sentences(tests: Sequence[tuple[str, Test]], *, named: bool) -> list[str]:
-    """A sentence for each doubt about these mediators' tests, with their names if `named`."""
+    """Write a sentence for each doubt about these mediators' tests, with their names if `named`."""
     concerned = defaultdict(list)
     for name, test in tests:
         for doubt in test.doubts:
@@ -101,9 +101,7 @@ def doubt_sentences(tests: Sequence[tuple[str, Test]], *, named: bool) -> list[s
     ]
 
 
-def _conclusions(
-    findings: Findings, group: Sequence[Finding], found: list[Finding]
-) -> Iterator[str]:
+def _conclude(findings: Findings, group: Sequence[Finding], found: list[Finding]) -> Iterator[str]:
     """Say what was tested and what passed, best grade first. Never call an effect absent."""
     effect = f" of {findings.about.contrast} on {findings.about.outcome}"
     if findings.searched and not found:
@@ -112,7 +110,7 @@ def _conclusions(
     names = defaultdict(list)
     judged = found if findings.searched else group
     for each in sorted(judged, key=lambda x: GRADES.index(x.evidence)):
-        names[_standing(each)].append(each.mediator)
+        names[_describe_standing(each)].append(each.mediator)
     for standing, mediators in names.items():
         most = MOST_NAMED if findings.searched else len(mediators)
         through = ("each of " if len(mediators) > 1 else "") + in_prose(mediators, most)
@@ -120,7 +118,7 @@ def _conclusions(
         effect = ""
 
 
-def _standing(found: Finding) -> str:
+def _describe_standing(found: Finding) -> str:
     """Complete the sentence "The indirect effect through this mediator ..."."""
     if not found.responds:
         return "was not established, since the treatment did not clearly change the mediator"
@@ -139,21 +137,21 @@ def _standing(found: Finding) -> str:
 
 
 def _conclude_empty_search(findings: Findings, effect: str) -> str:
-    naive, tested = findings.naive_method, all_tested(findings)
-    if naive and (count := n_discoveries(findings, naive)):
+    naive, tested = findings.naive_method, describe_tested(findings)
+    if naive and (count := count_discoveries(findings, naive)):
         return (
             f"An indirect effect{effect} shows through {count:,} of {tested} if there is no "
             "confounding, but none passed a test that measures the confounding."
         )
-    if any(n_discoveries(findings, method) for method in findings.about.methods):
+    if any(count_discoveries(findings, method) for method in findings.about.methods):
         return (
             f"No indirect effect{effect}, among {tested}, passed a test that measures confounding."
         )
     return f"No indirect effect{effect} was detected through any of {tested}."
 
 
-def _size(findings: Findings, test: Test) -> str:
-    """The indirect effect; both kinds, where the mean is outside the product's interval."""
+def _describe_size(findings: Findings, test: Test) -> str:
+    """Give A × B, and the mean indirect effect too if that lies outside its interval."""
     about, product, mean = findings.about, test.indirect, test.effects["AB_difference"]
     if (
         covariance_matters(test.effects)
@@ -166,7 +164,7 @@ def _size(findings: Findings, test: Test) -> str:
     return about.effect_in_sentence(product)
 
 
-def _estimates(found: Finding) -> Iterator[str]:
+def _describe_estimates(found: Finding) -> Iterator[str]:
     findings, name, naive = found.findings, found.mediator, found.unadjusted
     assert naive is not None, "a named mediator has a sensitivity curve"
     response = in_words(found.unconditional["A"], findings.about.units.get(name, ""))
@@ -181,7 +179,8 @@ def _estimates(found: Finding) -> Iterator[str]:
     subject = "the indirect effect"
     for test in tests:
         standing = "" if test.sign else ", which is not clear of 0"
-        yield f"{how(findings, test.method)}, {subject} was {_size(findings, test)}{standing}."
+        opening, size = describe_adjustment(findings, test.method), _describe_size(findings, test)
+        yield f"{opening}, {subject} was {size}{standing}."
         subject = "it"
     if found.evidence == "none" and excludes_zero(mean := naive.effects["AB_difference"]):
         yield (
@@ -199,41 +198,44 @@ def _estimates(found: Finding) -> Iterator[str]:
         yield tipping_sentence(found)
 
 
-def _joint_estimates(findings: Findings) -> Iterator[str]:
+def _describe_joint_estimates(findings: Findings) -> Iterator[str]:
     yield f"The {len(findings)} mediators were fitted in one model."
     for name, found in findings.items():
-        if test := found.decisive:
-            yield f"{how(findings, test.method)}, {name} carried {_size(findings, test)}."
-        elif test := next(iter(found.tests), found.unadjusted):
-            size = _size(findings, test)
-            yield f"{how(findings, test.method)}, the effect through {name} was {size}."
+        test = found.decisive or next(iter(found.tests), found.unadjusted)
+        assert test is not None, "a named mediator has a sensitivity curve"
+        opening, size = describe_adjustment(findings, test.method), _describe_size(findings, test)
+        effect = f"{name} carried" if found.decisive else f"the effect through {name} was"
+        yield f"{opening}, {effect} {size}."
     methods = [findings.joint_method]
     if findings.given_delta and findings.run_method:
         methods.append(findings.run_method)
     for method in (x for x in dict.fromkeys(methods) if not findings.caveat(x)):
         row = joint_effect(findings.result.table("joint"), method, SUM)
         size = findings.about.effect_in_sentence(row)
-        yield f"{how(findings, method)}, all together carried {size}."
+        yield f"{describe_adjustment(findings, method)}, all together carried {size}."
 
 
-def _counts(findings: Findings) -> Iterator[str]:
-    yield f"The search covered {all_tested(findings)} at a false discovery rate of {FDR_LEVEL:.0%}."
+def _describe_counts(findings: Findings) -> Iterator[str]:
+    tested = describe_tested(findings)
+    yield f"The search covered {tested} at a false discovery rate of {FDR_LEVEL:.0%}."
     methods = [findings.naive_method, *BACKGROUND_METHODS, findings.run_method]
     for method in (x for x in methods if x in findings.about.methods):
+        opening = describe_adjustment(findings, method)
         if METHODS[method].compares_runs(findings.given_delta):
-            passed = [x for x in discoveries(findings, method) if not findings.caveat(method, x)]
-            yield f"{how(findings, method)}, {len(passed) or 'none'} passed with δ identified."
+            names = list_discoveries(findings, method)
+            count = sum(not findings.caveat(method, name) for name in names)
+            yield f"{opening}, {count or 'none'} passed with δ identified."
         else:
-            count = n_discoveries(findings, method)
-            yield f"{how(findings, method)}, {f'{count:,}' if count else 'none'} passed."
+            count = count_discoveries(findings, method)
+            yield f"{opening}, {f'{count:,}' if count else 'none'} passed."
 
 
 def _reservations(group: Sequence[Finding], found: list[Finding]) -> Iterator[str]:
-    """What is ruled out and what is not, and the doubts that weaken the tests or may hide more."""
+    """Say what is not ruled out, and name the doubts that may fake or hide an effect."""
     several = len(group) > 1 or group[0].findings.searched
     concerned = defaultdict(list)
     for each in group if not group[0].findings.searched else found:
-        if sentence := _what_is_ruled_out(each, several=several):
+        if sentence := _describe_rivals(each, several=several):
             concerned[sentence].append(each.mediator)
     for sentence, names in concerned.items():
         yield f"For {in_prose(names, MOST_NAMED)}: {sentence}" if several else sentence
@@ -253,7 +255,7 @@ def _accepted_stops(findings: Findings, group: Sequence[Finding]) -> Iterator[st
             yield f"The check '{code}' stopped this analysis, and its finding was accepted."
 
 
-def _what_is_ruled_out(found: Finding, *, several: bool) -> str:
+def _describe_rivals(found: Finding, *, several: bool) -> str:
     if (test := found.decisive) is None or found.is_mixed:
         return ""
     if found.evidence == "unadjusted":

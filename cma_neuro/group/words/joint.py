@@ -19,14 +19,14 @@ _PAIRS_SHOWN = 10
 def joint_sections(result: Analysis) -> Iterator[Section]:
     if result.settings.joint:
         joint = Findings(result)
-        yield from (_each_mediator(joint), _differences(joint))
+        yield from (_tabulate_mediators(joint), _tabulate_differences(joint))
 
 
 def _heading(method: str) -> str:
     return f"{method} (ignores δ)" if METHODS[method].delta == "zero" else method
 
 
-def _marked(joint: Findings, row: Any, method: str, *names: str) -> str:
+def _format_effect(joint: Findings, row: Any, method: str, *names: str) -> str:
     effect = joint.about.effect(row)
     return f"{effect} ?" if joint.caveat(method, *names) else effect
 
@@ -35,18 +35,20 @@ def _sum(joint: Findings, method: str, parameter: str = "AB_product") -> Any:
     return joint_effect(joint.result.table("joint"), method, SUM, parameter)
 
 
-def _each_mediator(joint: Findings) -> Section:
+def _tabulate_mediators(joint: Findings) -> Section:
     methods, first = joint.about.methods, joint.first
     rows = [["A × B through", *map(_heading, methods), "identification", "evidence"]]
     for name, found in joint.items():
-        cells = (_marked(joint, found.effects(x)["AB_product"], x, name) for x in methods)
+        cells = (_format_effect(joint, found.effects(x)["AB_product"], x, name) for x in methods)
         rows.append([name, *cells, found.verdict.verdict, found.evidence])
     totals: dict[str, Callable[[str], Any]] = {"all together": partial(_sum, joint)}
-    if any(covariance_matters(x) for x in _wholes(joint)):
+    if any(covariance_matters(x) for x in _summed_effects(joint)):
         totals["with cov(A, B)"] = partial(_sum, joint, parameter="AB_difference")
     totals["direct effect C"] = lambda method: first.effects(method)["C"]
     for label, row_of in totals.items():
-        rows.append([label, *(_marked(joint, row_of(x), x) for x in methods), joint.verdict(), ""])
+        rows.append(
+            [label, *(_format_effect(joint, row_of(x), x) for x in methods), joint.verdict(), ""]
+        )
     notes = [
         "Each effect is with the other mediators held fixed, so what one mediator passes on "
         "through another counts for the latter. No interval is corrected for their number."
@@ -61,21 +63,21 @@ def _each_mediator(joint: Findings) -> Section:
     return Section("Each mediator, in one model", notes, rows)
 
 
-def _wholes(joint: Findings) -> Iterator[Effects]:
-    """For each method, all the mediators as if they were one."""
+def _summed_effects(joint: Findings) -> Iterator[Effects]:
+    """Yield each method's effects with all mediators' indirect effects summed."""
     for method in joint.about.methods:
         sums = {name: _sum(joint, method, name) for name in INDIRECT}
         yield joint.first.effects(method) | sums
 
 
-def _differences(joint: Findings) -> Section:
+def _tabulate_differences(joint: Findings) -> Section:
     method, table = joint.joint_method, joint.result.table("joint")
     chosen = (table["method"] == method) & (table["parameter"] == "AB_product")
     pairs = table[chosen & table["first"].notna()]
     shown = pairs.sort_values("p_value", kind="stable").head(_PAIRS_SHOWN)
     rows = [["difference in A × B", _heading(method), "p", "corrected p"]]
     for row in shown.itertuples():
-        cell = _marked(joint, row, method, row.first, row.second)
+        cell = _format_effect(joint, row, method, row.first, row.second)
         rows.append([f"{row.first} − {row.second}", cell, p_value(row.p_value), p_value(row.p_fdr)])
     note = f"The corrected p controls the false discovery rate over {counted(len(pairs), 'pair')}."
     if len(shown) < len(pairs):

@@ -21,7 +21,7 @@ from cma_neuro.group.description import Analysis
 from cma_neuro.group.findings import Effects, Finding, Findings, covariance_matters
 from cma_neuro.group.trials.moderator_column import DIFFERENCE, SLOPE
 from cma_neuro.group.words.answer import Section
-from cma_neuro.group.words.claim import how
+from cma_neuro.group.words.claim import describe_adjustment
 from cma_neuro.mediation.core.moments import delta_from_tau, tau_from_delta
 
 _ROWS = {"B": "B", "C": "direct C", "AB_product": "A × B", "AB_difference": "mean indirect"}
@@ -43,7 +43,7 @@ def moderation_sections(result: Analysis) -> Iterator[Section]:
 
 
 def moderation_claim(findings: Findings, group: Sequence[Finding]) -> str:
-    """What a moderator adds to the claim of one mediator, or of a search; without one, nothing."""
+    """Write the sentences that a moderator adds to a claim; none without a moderator."""
     if "moderation" not in findings.result.table_names:
         return ""
     name = findings.result.table("moderator_levels")["moderator"].iloc[0]
@@ -90,12 +90,12 @@ class _Moderated:
         )
 
     def claim(self) -> str:
-        """By the first method that measures the confounding, if the data support one."""
+        """Say whether the effect differs, by the first usable method that measures confounding."""
         if not (usable := [x for x in self.methods if not self.found.caveat(x)]):
             return "δ is too poorly identified to say whether the effect differs with it."
         method = min(usable, key=lambda name: name == "kkb")
         change = self.sentence(method, "AB_product", "the indirect effect")
-        sentences = [f"{how(self.found.findings, method)}, {change}"]
+        sentences = [f"{describe_adjustment(self.found.findings, method)}, {change}"]
         if len(self.levels) == 2:
             sentences.append("That is {1} minus {0}.".format(*self.levels["term"]))
         if any(excludes_zero(x["AB_product"]) for x in self.changes(method).values()):
@@ -103,7 +103,7 @@ class _Moderated:
         return " ".join(sentences)
 
     def doubts(self, method: str) -> list[str]:
-        """The look-alikes were compared on all trials together, which says nothing of a change."""
+        """Name the doubts on a change. Those from the look-alikes concern only the mean effect."""
         of_all_trials = DOUBTS["lookalikes"], DOUBTS["direction"]
         doubts = (x for x in self.found.doubts(method) if x not in of_all_trials)
         return [f"But {doubt.clause}." for doubt in doubts if doubt.fakes]
@@ -144,7 +144,7 @@ class _Moderated:
         return f"{subject} {finding}: the {noun} is {size(row)}."
 
     def by_method(self, method: str) -> str:
-        opening = f"{how(self.found.findings, method)} ({method})"
+        opening = f"{describe_adjustment(self.found.findings, method)} ({method})"
         if self.found.caveat(method):
             text = f"{opening}, the rows marked * are not to be relied on: δ is poorly identified."
             return f"{text} {self.delta_choice(method)}"
@@ -163,7 +163,7 @@ class _Moderated:
         return " ".join(filter(None, sentences))
 
     def rival_change_in_delta(self, method: str, change_in_b: float) -> str:
-        """With one δ for all, a true change in δ shows as one in B, by k times that in τ."""
+        """Say what change in δ would pass for this change in B, which is k times that in τ."""
         if method in BACKGROUND_METHODS or (
             method == "nc" and self.facts["nc_delta"] == "separate"
         ):
@@ -227,7 +227,7 @@ class _Search:
 
     @cached_property
     def strongest(self) -> str:
-        """By the first method, unless that needs a δ that is identified for no candidate."""
+        """The candidate whose indirect effect differs most clearly, by the first usable method."""
         verdicts, given = self.result.table("verdicts")["verdict"], self.result.settings.delta
         usable = [
             x for x in self.methods if x != "nc" or given is not None or "strong" in {*verdicts}
@@ -247,8 +247,8 @@ class _Search:
             f"{self.finding(self.methods[0], 'A')}."
         ]
         paragraphs += (
-            f"{how(self.findings, method)} ({method}), the indirect effect differs in "
-            f"{self.finding(method, 'AB_product')}, and B in {self.finding(method, 'B')}."
+            f"{describe_adjustment(self.findings, method)} ({method}), the indirect effect differs "
+            f"in {self.finding(method, 'AB_product')}, and B in {self.finding(method, 'B')}."
             for method in self.methods
         )
         if "nc" in self.methods and self.result.settings.delta is None:

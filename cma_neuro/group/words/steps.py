@@ -34,16 +34,16 @@ class Steps(ABC):
         self.findings, self.group, self.about = findings, group, findings.about
 
     @abstractmethod
-    def response(self) -> str:
-        """What the treatment does to the mediators."""
+    def describe_response(self) -> str:
+        """Say what the treatment does to the mediators."""
 
     @abstractmethod
-    def indirect(self, method: str) -> str:
-        """What a method finds."""
+    def describe_indirect(self, method: str) -> str:
+        """Say what indirect effect a method finds."""
 
     @abstractmethod
-    def identification(self) -> list[str]:
-        """What the runs say about δ: the verdict first, then its grounds."""
+    def describe_identification(self) -> list[str]:
+        """Say how well the runs identify δ: the verdict first, and then its grounds."""
 
     def notes(self, method: str) -> Iterator[str]:
         yield from ()
@@ -54,14 +54,21 @@ class Steps(ABC):
     def effects(self, found: Finding, method: str) -> Effects:
         return found.at_zero if method == found.curve_method else found.effects(method)
 
-    def all(self) -> list[Step]:
-        return [self._whatever(), self._unconfounded(), self._beyond_background(), self._by_runs()]
+    def build(self) -> list[Step]:
+        return [
+            self._build_total_step(),
+            self._build_unadjusted_step(),
+            self._build_background_step(),
+            self._build_runs_step(),
+        ]
 
-    def _step(self, title: str, methods: Sequence[str], more: Sequence[str] = ()) -> Step:
-        sentences = [self.indirect(method) for method in methods]
+    def _build_step(self, title: str, methods: Sequence[str], more: Sequence[str] = ()) -> Step:
+        sentences = [self.describe_indirect(method) for method in methods]
         if methods[0] in BACKGROUND_METHODS:
             pairs = zip(methods, sentences, strict=True)
-            sentences = [f"{claim.how(self.findings, x)} ({x}): {text}" for x, text in pairs]
+            sentences = [
+                f"{claim.describe_adjustment(self.findings, x)} ({x}): {text}" for x, text in pairs
+            ]
         tests = [
             (found.mediator, found.test(method, self.effects(found, method)))
             for method in methods
@@ -74,7 +81,7 @@ class Steps(ABC):
         notes = [*doubts, *more, *self.notes(methods[-1])]
         return Step(title, " ".join(sentences), notes, ", ".join(methods), qualified=bool(doubts))
 
-    def _whatever(self) -> Step:
+    def _build_total_step(self) -> Step:
         about, total = self.about, self.group[0].unconditional["C_total"]
         finding = (
             f"The treatment changes {about.outcome} by {about.effect_in_sentence(total)} in total."
@@ -85,21 +92,23 @@ class Steps(ABC):
             )
         notes = [] if excludes_zero(total) else ["The total effect is not clear of 0."]
         silent = not any(found.responds for found in self.group)
-        return Step(STEP_TITLES[0], f"{finding} {self.response()}", notes, qualified=silent)
+        return Step(
+            STEP_TITLES[0], f"{finding} {self.describe_response()}", notes, qualified=silent
+        )
 
-    def _unconfounded(self) -> Step:
+    def _build_unadjusted_step(self) -> Step:
         if method := self.naive_method():
-            return self._step(STEP_TITLES[1], [method])
-        return _not_among_the_methods(STEP_TITLES[1], "kkb")
+            return self._build_step(STEP_TITLES[1], [method])
+        return _untested_step(STEP_TITLES[1], "kkb")
 
-    def _beyond_background(self) -> Step:
+    def _build_background_step(self) -> Step:
         about, title, count = self.about, STEP_TITLES[2], self.about.background_regions
         if methods := [method for method in BACKGROUND_METHODS if method in about.methods]:
-            return self._step(title, methods)
+            return self._build_step(title, methods)
         if about.levels == 1:
             why, remedy = "there is a single run", "This step needs several runs or participants."
         elif count >= MIN_CONTROLS:
-            return _not_among_the_methods(title, "quiet")
+            return _untested_step(title, "quiet")
         else:
             why = "there are too few background regions" if count else "there is no background"
             remedy = (
@@ -108,17 +117,17 @@ class Steps(ABC):
             )
         return Step(title, f"Not tested: {why}.", [remedy], supported=False)
 
-    def _by_runs(self) -> Step:
+    def _build_runs_step(self) -> Step:
         given, method = self.findings.given_delta, self.findings.run_method
-        verdict, *grounds = self.identification()
+        verdict, *grounds = self.describe_identification()
         title = STEP_TITLES[3]
         if given is not None:
             title = f"With δ fixed at {number(given)}, and not estimated"
         elif not self.identifies_delta():
             return Step(title, verdict, grounds, supported=False)
         if method is None:
-            return _not_among_the_methods(title, "nc", verdict)
-        step = self._step(title, [method], [verdict, *grounds])
+            return _untested_step(title, "nc", verdict)
+        step = self._build_step(title, [method], [verdict, *grounds])
         if against := [found.mediator for found in self.group if found.contradicts_given_delta]:
             names = in_prose(against, claim.MOST_NAMED)
             note = f"Differences between runs speak against that δ for {names}."
@@ -129,7 +138,7 @@ class Steps(ABC):
         return any(found.verdict.verdict == "strong" for found in self.group)
 
 
-def _not_among_the_methods(title: str, method: str, *notes: str) -> Step:
+def _untested_step(title: str, method: str, *notes: str) -> Step:
     why = f"Not tested: {method} is not among the methods."
     return Step(title, why, [*notes, "Add it to methods (--methods)."], supported=False)
 
@@ -139,14 +148,14 @@ class MediatorSteps(Steps):
     def found(self) -> Finding:
         return self.group[0]
 
-    def response(self) -> str:
+    def describe_response(self) -> str:
         name, row = self.found.mediator, self.found.unconditional["A"]
         standing = "" if excludes_zero(row) else ", which is not clear of 0"
         return (
             f"It changes {name} by A = {in_words(row, self.about.units.get(name, ''))}{standing}."
         )
 
-    def indirect(self, method: str) -> str:
+    def describe_indirect(self, method: str) -> str:
         row = self.effects(self.found, method)["AB_product"]
         finding = f"A × B is {self.about.effect_in_sentence(row)}"
         if has_interval(row):
@@ -174,7 +183,7 @@ class MediatorSteps(Steps):
                 f"{self.about.effect(effects['C'])}, is direct."
             )
 
-    def identification(self) -> list[str]:
+    def describe_identification(self) -> list[str]:
         found, verdict = self.found, self.found.verdict
         lines = [f"{VERDICT_TITLES[verdict.verdict]} (identification: {verdict.verdict})."]
         if verdict.verdict == "strong":
@@ -184,11 +193,11 @@ class MediatorSteps(Steps):
             lines += [verdict.reason, study_size_sentences(sizes, self.about.n_participants)]
         else:
             lines += [verdict.reason, _MORE_DATA]
-        return [*lines, *rival_explanations(found)]
+        return [*lines, *describe_rival_explanations(found)]
 
 
-def rival_explanations(found: Finding) -> Iterator[str]:
-    """What else than mediation could make the two responses vary together between runs."""
+def describe_rival_explanations(found: Finding) -> Iterator[str]:
+    """Say what besides mediation could make the two responses vary together between runs."""
     verdict, method = found.verdict._asdict(), found.findings.run_method
     if verdict["verdict"] == "none" or found.findings.given_delta is not None:
         return
@@ -210,13 +219,13 @@ def rival_explanations(found: Finding) -> Iterator[str]:
 
 
 class JointSteps(Steps):
-    def response(self) -> str:
+    def describe_response(self) -> str:
         silent = [found.mediator for found in self.group if not found.responds]
         return (
             f"A is not clear of 0 for {in_prose(silent)}." if silent else "Every mediator responds."
         )
 
-    def indirect(self, method: str) -> str:
+    def describe_indirect(self, method: str) -> str:
         about, judged = self.about, [found for found in self.group if not found.caveat(method)]
         rows = {x.mediator: self.effects(x, method)["AB_product"] for x in judged}
         sentences = []
@@ -229,7 +238,7 @@ class JointSteps(Steps):
             sentences.append(f"All together carry {about.effect_in_sentence(total)}.")
         return " ".join(sentences)
 
-    def identification(self) -> list[str]:
+    def describe_identification(self) -> list[str]:
         names = defaultdict(list)
         for found in self.group:
             names[found.verdict.verdict].append(found.mediator)
@@ -247,16 +256,19 @@ class SearchSteps(Steps):
     def effects(self, found: Finding, method: str) -> Effects:
         return found.effects(method)
 
-    def response(self) -> str:
+    def describe_response(self) -> str:
         rate = f"All counts are at a false discovery rate of {FDR_LEVEL:.0%}."
         if self.about.voxels:
             return rate
         count = sum(found.unconditional["A"].p_fdr <= FDR_LEVEL for found in self.group)
-        return f"It is shown to change {count} of {claim.all_tested(self.findings)}. {rate}"
+        return f"It is shown to change {count} of {claim.describe_tested(self.findings)}. {rate}"
 
-    def indirect(self, method: str) -> str:
-        names = claim.discoveries(self.findings, method)
-        count, tested = claim.n_discoveries(self.findings, method), claim.all_tested(self.findings)
+    def describe_indirect(self, method: str) -> str:
+        names = claim.list_discoveries(self.findings, method)
+        count, tested = (
+            claim.count_discoveries(self.findings, method),
+            claim.describe_tested(self.findings),
+        )
         finding = (
             f"{f'{count:,}' if count else 'None'} of {tested} {'show' if count > 1 else 'shows'}"
         )
@@ -274,7 +286,7 @@ class SearchSteps(Steps):
     def identifies_delta(self) -> bool:
         return bool(self.about.voxels.get("strong")) or super().identifies_delta()
 
-    def identification(self) -> list[str]:
+    def describe_identification(self) -> list[str]:
         counts = Counter(self.about.voxels or [found.verdict.verdict for found in self.group])
         top = self.group[0]
         return [

@@ -12,7 +12,7 @@ from cma_neuro.errors import in_prose
 from cma_neuro.group.description import Analysis, Description
 from cma_neuro.group.findings import GRADES, Finding, Findings
 from cma_neuro.group.words.answer import Answer, Section, Step
-from cma_neuro.group.words.claim import claim
+from cma_neuro.group.words.claim import write_claim
 from cma_neuro.group.words.joint import joint_sections
 from cma_neuro.group.words.moderation import moderation_claim, moderation_sections
 from cma_neuro.group.words.steps import JointSteps, MediatorSteps, SearchSteps, Steps
@@ -24,16 +24,16 @@ SELECTED = (
 _MOST_ALIKE_WARNINGS = 3
 
 
-def answers(result: Analysis) -> list[Answer]:
-    """One for each mediator; one for a joint model; or a search's, and then its top region's."""
+def build_answers(result: Analysis) -> list[Answer]:
+    """Build an answer for each mediator, for a joint model, or for a search and its top region."""
     findings = Findings(result)
 
     def answer(steps: type[Steps], group: list[Finding], mediator: str | None = None) -> Answer:
         words = ""
         if not (findings.searched and mediator):
-            words = f"{claim(findings, group)} {moderation_claim(findings, group)}".rstrip()
+            words = f"{write_claim(findings, group)} {moderation_claim(findings, group)}".rstrip()
         best = min((found.evidence for found in group), key=GRADES.index)
-        return Answer(mediator, steps(findings, group).all(), words, best)
+        return Answer(mediator, steps(findings, group).build(), words, best)
 
     if result.settings.joint:
         return [answer(JointSteps, list(findings.values()))]
@@ -41,8 +41,8 @@ def answers(result: Analysis) -> list[Answer]:
     return [answer(SearchSteps, list(findings.values())), *each] if findings.searched else each
 
 
-def warning_lines(notices: pd.DataFrame, *, several: bool) -> list[str]:
-    """The messages, led by their mediator's name if there are `several`, with each cause once."""
+def format_warnings(notices: pd.DataFrame, *, several: bool) -> list[str]:
+    """Give each cause's message once, led by its mediator's name if there are `several`."""
     concerned: dict[str, dict[str, None]] = defaultdict(dict)
     for mediator, code, _ in notices.dropna(subset="mediator").itertuples(index=False):
         concerned[code][mediator] = None
@@ -59,8 +59,8 @@ def warning_lines(notices: pd.DataFrame, *, several: bool) -> list[str]:
     return lines
 
 
-def primer(about: Description) -> str:
-    """All that a reader needs to know before the steps."""
+def write_primer(about: Description) -> str:
+    """Explain the terms that a reader needs before the steps."""
     return (
         "Confounding is anything else, such as arousal, that moves both the mediator and "
         f"{about.outcome} from trial to trial; δ is the correlation that it causes, and 0 is none. "
@@ -91,7 +91,7 @@ def _binary_sections(result: Analysis) -> Iterator[Section]:
     yield Section("An outcome with two values", paragraphs)
 
 
-def _limits_of_the_grades(result: Analysis) -> Iterator[Section]:
+def _limit_sections(result: Analysis) -> Iterator[Section]:
     if set(BACKGROUND_METHODS) & set(result.description.methods):
         limits = [
             "quiet takes out the noise that shows where the treatment has little effect, so a "
@@ -109,33 +109,33 @@ _FURTHER: tuple[Callable[[Analysis], Iterator[Section]], ...] = (
     joint_sections,
     moderation_sections,
     _binary_sections,
-    _limits_of_the_grades,
+    _limit_sections,
 )
 
 
-def further_sections(result: Analysis) -> list[Section]:
+def build_sections(result: Analysis) -> list[Section]:
     return [section for sections_of in _FURTHER for section in sections_of(result)]
 
 
-def summary(result: Analysis, warnings: list[str]) -> str:
+def format_summary(result: Analysis, warnings: list[str]) -> str:
     about = result.description
-    blocks = [f"{about.levels}-level mediation of {about.sample}", _wrap(primer(about))]
-    for answer in answers(result):
-        blocks.append(_wrap(_question(about, answer)))
-        blocks += (_step(place, step) for place, step in enumerate(answer.steps, 1))
+    blocks = [f"{about.levels}-level mediation of {about.sample}", _wrap(write_primer(about))]
+    for answer in build_answers(result):
+        blocks.append(_wrap(_write_question(about, answer)))
+        blocks += (_format_step(place, step) for place, step in enumerate(answer.steps, 1))
         if answer.claim:
             heading = f"What can be claimed (evidence: {answer.evidence})"
             blocks.append(f"{heading}\n{_wrap(answer.claim, '   ')}")
     shown = [] if result.settings.joint else about.detailed or about.mediators[:1]
     findings = Findings(result)
-    sections = [_every_method(findings[name]) for name in shown] + further_sections(result)
-    blocks += map(_section, sections)
+    sections = [_tabulate_methods(findings[name]) for name in shown] + build_sections(result)
+    blocks += map(_format_section, sections)
     if warnings:
         blocks.append("\n".join(["Warnings", *(_wrap(text, "  - ") for text in warnings)]))
     return "\n\n".join(blocks)
 
 
-def _question(about: Description, answer: Answer) -> str:
+def _write_question(about: Description, answer: Answer) -> str:
     effect = f"the effect of {about.contrast} on {about.outcome}"
     if answer.mediator is None:
         return f"What carries {effect}?"
@@ -144,13 +144,13 @@ def _question(about: Description, answer: Answer) -> str:
     return f"Does {answer.mediator} carry {effect}?"
 
 
-def _step(place: int, step: Step) -> str:
+def _format_step(place: int, step: Step) -> str:
     title = f"{place}. {step.title}" + (f" (by {step.method})" if step.method else "")
     body = [_wrap(text, "   ") for text in (step.finding, " ".join(step.notes)) if text]
     return "\n".join([title, *body])
 
 
-def _every_method(found: Finding) -> Section:
+def _tabulate_methods(found: Finding) -> Section:
     about = found.findings.about
     rows = [["method", "δ", "B", "A × B", "mean indirect", "direct C", ""]]
     for method in about.methods:
@@ -166,12 +166,12 @@ def _every_method(found: Finding) -> Section:
     return Section(f"Every method, for {found.mediator}", notes, rows)
 
 
-def _section(section: Section) -> str:
+def _format_section(section: Section) -> str:
     paragraphs = (_wrap(text, "   ") for text in section.paragraphs)
-    return "\n".join([section.title, *_aligned(section.table), *paragraphs])
+    return "\n".join([section.title, *_align_columns(section.table), *paragraphs])
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def _align_columns(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["   " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

@@ -131,7 +131,7 @@ def _shared_directions(
     for term in terms:
         columns = project_out(term.columns, basis if term.is_trend else protected, starts)
         widened = _span(shared, columns)
-        n_runs = np.count_nonzero(run_sums(widened.any(axis=0), starts))
+        n_runs = np.count_nonzero(run_sums(abs(widened).sum(axis=0), starts))
         if n_runs >= _RUNS_PER_SHARED_SLOPE * len(widened):
             shared = widened
     return shared

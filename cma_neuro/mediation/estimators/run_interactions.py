@@ -18,7 +18,7 @@ from cma_neuro.mediation.estimators.moderated_paths import Paths, mixed_mean, va
 def run_interactions(
     variables: Array,
     covariates: Array,
-    design: list[DesignTerm],
+    terms: list[DesignTerm],
     cell: Array,
     shape: tuple[int, int],
 ) -> tuple[Paths, Array]:
@@ -30,7 +30,7 @@ def run_interactions(
     z, m, r, w = variables - means / np.bincount(cell)[cell]
     columns = {Z: z, "ZW": z * w, M: m, "MW": m * w, R: r}
     trials = AdjustedTrials.of(
-        columns, covariates, cell, shape, center=True, design=design, n_effects=2
+        columns, covariates, cell, shape, center=True, design=terms, n_effects=2
     )
     products = np.moveaxis(trials.run_sums(trials.values * trials.values[:, None]), -1, 0)
     leverage = np.square(trials.basis).sum(axis=0)
