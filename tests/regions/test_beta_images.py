@@ -384,4 +384,4 @@ def test_quiet_maps_the_voxels_that_act_as_it_would_search_them(tmp_path, cli):
             expected[voxels.columns[outside]], abs=1e-3
         )
     assert list(np.flatnonzero(mapped("pfdr") <= 0.05)) == [0]
-    assert "consistent with mediation by voxel" in " ".join(outcome.out.split())
+    assert "was not shown to be specific" in " ".join(outcome.out.split())
