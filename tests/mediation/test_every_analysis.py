@@ -175,6 +175,7 @@ def test_a_mediator_gets_the_same_estimate_named_or_searched(analysis):
 def with_notice(result, mediator, code):
     makers = {name: result.table(name).copy for name in ("estimates", "verdicts")}
     makers |= {x: result.table(x).copy for x in ("sensitivity", "joint") if x in result.table_names}
+    makers["verdicts"] = result.verdicts.assign(verdict="none").copy  # so that bg decides
     makers["notices"] = pd.DataFrame([[mediator, code, ""]], columns=result.notices.columns).copy
     return cma_neuro.MediationResult(result.settings, result.description, makers)
 
