@@ -8,8 +8,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from joblib import Parallel, delayed
-
 from cma_neuro.bids.derivatives import check_folder, prepare_folder
 from cma_neuro.bids.discovery import BadRun, BoldRun, find_raw_scans, find_runs
 from cma_neuro.bids.names import BidsName
@@ -31,6 +29,7 @@ from cma_neuro.participant.participant_level import ParticipantLevel
 from cma_neuro.report.quality_page import page_path, write_quality_page
 from cma_neuro.report.report_job import ReportJob
 from cma_neuro.version import __version__
+from cma_neuro.workers import map_in_workers
 
 #: Fewer runs than this to check do not repay starting a worker.
 _RUNS_PER_CHECKER = 8
@@ -121,8 +120,8 @@ class StudyCommand:
         Runs that turn out bad, and may be skipped, are added to `bad_runs`.
         """
         request, level = self.request, self.level
-        n_jobs = min(self.runner.n_threads, max(len(runs) // _RUNS_PER_CHECKER, 1))
-        statuses = Parallel(n_jobs, backend="multiprocessing")(map(delayed(level.status), runs))
+        n_jobs = min(self.runner.n_threads, len(runs) // _RUNS_PER_CHECKER)
+        statuses = map_in_workers(level.status, runs, n_jobs)
         outdated = []
         for run, status in zip(runs, statuses, strict=True):
             if status.error:

@@ -1,16 +1,18 @@
 """A page's figures. They are listed first and drawn together, since drawing is the slow part."""
 
 import base64
+import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import matplotlib.style
-from joblib import Parallel, delayed, wrap_non_picklable_objects
+from joblib import wrap_non_picklable_objects
 from matplotlib.figure import Figure
 
 from cma_neuro.figures.style import svg_bytes
+from cma_neuro.workers import map_in_workers
 
 #: Gives None where there is nothing to show.
 Drawing = Callable[[], Figure | None]
@@ -44,11 +46,9 @@ class Gallery:
         """Fill in every picture, and return the SVGs of those that have names."""
         # A share goes to its worker in one piece, so the result that it shows is pickled once.
         shares = [self.pictures[first::n_jobs] for first in range(min(n_jobs, len(self.pictures)))]
-        jobs = (partial(_draw_all, [each.drawing for each in share]) for share in shares)
-        tasks = (delayed(wrap_non_picklable_objects(job))() for job in jobs)
-        # This backend forks where it can, which spares each worker a second of imports.
-        parallel = Parallel(len(shares) or 1, backend="multiprocessing", max_nbytes=None)
-        for share, svgs in zip(shares, parallel(tasks), strict=True):
+        jobs = [partial(_draw_all, [each.drawing for each in share]) for share in shares]
+        drawn = map_in_workers(operator.call, list(map(wrap_non_picklable_objects, jobs)), n_jobs)
+        for share, svgs in zip(shares, drawn, strict=True):
             for picture, svg in zip(share, svgs, strict=True):
                 picture.svg = svg
         return {each.name: each.svg for each in self.pictures if each.name and each}

@@ -9,11 +9,10 @@ import os
 import re
 import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +24,7 @@ from cma_neuro.errors import CmaError, UsageError, suggest
 from cma_neuro.files.atomic import write_file
 from cma_neuro.files.inputs import read_text
 from cma_neuro.interfaces.node_errors import Failure, read_failures
+from cma_neuro.workers import make_pool
 
 _NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils", "nipype.filemanip")
 #: A disk without room for this many bytes counts as full.
@@ -158,11 +158,9 @@ def _open_local_runner(plugin: Plugin, on_status: Callable, scratch: Path) -> It
     if plugin.name != "MultiProc":
         yield runner
         return
-    # Forking spares each worker a second of imports.
-    method = plugin.arguments.get("mp_context", "fork" if sys.platform == "linux" else None)
-    level = logging.getLogger("nipype.workflow").level
-    context, others = multiprocessing.get_context(method), set(multiprocessing.active_children())
-    runner.pool = ProcessPoolExecutor(runner.processors, context, _start_worker, (level,))
+    set_level = partial(_set_log_level, logging.getLogger("nipype.workflow").level)
+    others = set(multiprocessing.active_children())
+    runner.pool = make_pool(runner.processors, plugin.arguments.get("mp_context"), set_level)
     errors: list[BaseException] = []
 
     def stop_waiting(record: logging.LogRecord) -> bool:
@@ -185,21 +183,6 @@ def _open_local_runner(plugin: Plugin, on_status: Callable, scratch: Path) -> It
         runner.pool.shutdown()
         gc.unfreeze()
         logging.getLogger("concurrent.futures").removeFilter(stop_waiting)
-
-
-def _start_worker(log_level: int) -> None:
-    """Leave Ctrl-C to the parent process, and end when it does."""
-
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    _set_log_level(log_level)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=follow_parent, daemon=True).start()
 
 
 @contextlib.contextmanager

@@ -1,6 +1,13 @@
 """Work that is shared among processes gives what one process does."""
 
+import os
+import signal
+from concurrent.futures import BrokenExecutor
+
+import pytest
+
 from cma_neuro.cli import fit as fit_command
+from cma_neuro.report.gallery import Gallery
 from cma_neuro.simulate import simulate_trials
 from tests.helpers import contents, write
 
@@ -13,3 +20,11 @@ def test_two_processors_write_the_same_files_as_one(cli, tmp_path):
         assert cli(*arguments, main=fit_command.main).code == 0
     assert contents(tmp_path / "1") == contents(tmp_path / "2")
     assert list(tmp_path.glob("2/figures/*.svg"))
+
+
+def test_a_worker_that_is_killed_while_it_draws_ends_the_job():
+    gallery, parent = Gallery(), os.getpid()
+    gallery.add("empty", lambda: None)
+    gallery.add("large", lambda: os.getpid() == parent or os.kill(os.getpid(), signal.SIGKILL))
+    with pytest.raises(BrokenExecutor):
+        gallery.draw(n_jobs=2)
