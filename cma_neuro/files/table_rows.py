@@ -45,7 +45,7 @@ def read_text_rows(text: str, path: Path) -> Rows:
     if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
         delimiter, lines[0] = declared[1], ""
     else:
-        delimiter = _detect_delimiter(lines)
+        delimiter = _detect_delimiter(lines, path)
     if delimiter == " ":
         lines = [line.strip() for line in lines]
 
@@ -101,12 +101,19 @@ def _split(row: str, delimiter: str) -> list[str]:
     return next(csv.reader([row], delimiter=delimiter, skipinitialspace=True))
 
 
-def _detect_delimiter(lines: list[str]) -> str:
-    """Choose the separator that gives the most regular rows and cells; of equals, the first."""
+def _detect_delimiter(lines: list[str], path: Path) -> str:
+    """Choose the separator that gives the most regular rows and cells; of equals, the first.
+
+    A .tsv file with equally many tabs in each line is what its name says, as BIDS demands.
+    """
+    sample = list(islice(filter(str.strip, lines), _MOST_LINES))
+    tab_counts = {line.count("\t") for line in sample}
+    if ".tsv" in path.suffixes and len(tab_counts) == 1 and "\t" in sample[0].strip():
+        return "\t"
+
     from clevercsv.consistency import ConsistencyDetector  # it is slow to import
     from clevercsv.dialect import SimpleDialect
 
-    sample = list(islice(filter(str.strip, lines), _MOST_LINES))
     n_lines = max(_SAMPLE_CHARACTERS // max(map(len, sample), default=1), _FEWEST_LINES)
     dialects = [SimpleDialect(delimiter, '"', "") for delimiter in _DELIMITERS]
     scores = ConsistencyDetector().compute_consistency_scores("\n".join(sample[:n_lines]), dialects)

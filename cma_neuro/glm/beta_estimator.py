@@ -44,7 +44,9 @@ class BetaEstimator:
 
     def _centre(self, series: Array) -> Array:
         kept = self.design.kept
-        return np.where(kept[:, None], series - series[kept].mean(axis=0), 0)
+        centred = series - series.mean(axis=0, where=kept[:, None])
+        centred[~kept] = 0
+        return centred
 
     @cached_property
     def _ordinary_glm(self) -> Array:

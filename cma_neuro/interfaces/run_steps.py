@@ -220,7 +220,9 @@ class EstimateTrialBetas(Interface):
     output_spec = _BetasOutputSpec
 
     def compute(self) -> dict[str, Any]:
-        outputs = self.inputs.job().run()
+        return self._collect_files(self.inputs.job().run())
+
+    def _collect_files(self, outputs: RunOutputs) -> dict[str, Any]:
         files = {"betas_file": outputs.betas, "design_file": outputs.design}
         if self.inputs.given("output_dir") or not inside_node():
             return files
@@ -259,7 +261,8 @@ class EstimateBetaSeries(EstimateTrialBetas):
 
     def compute(self) -> dict[str, Any]:
         job = self.inputs.voxel_job()
-        return super().compute() | {"beta_series_file": job.run(scratch=Path.cwd())}
+        files = self._collect_files(job.betas.run())
+        return files | {"beta_series_file": job.run(scratch=Path.cwd())}
 
 
 class _QualityPageInputSpec(InputSpec):
