@@ -1,6 +1,8 @@
 """What every command does around its work: a safe environment, messages and exit codes."""
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import shutil
@@ -61,6 +63,7 @@ def run_command(
         # These are read when NumPy is imported, which has not happened yet.
         for variable in _THREAD_VARIABLES:
             os.environ.setdefault(variable, "1")
+        atexit.register(gc.freeze)  # or Python spends 0.4 s freeing our libraries as it exits
         work(options)
     except CmaError as error:
         say(f"{parser.prog}: error: {error}")
