@@ -93,9 +93,12 @@ class GroupJob:
 
     @cached_property
     def question(self) -> Question:
-        """What tells this analysis from others: all settings, those of the betas included."""
+        """What tells this analysis from others: all settings, and the user's own tables."""
         asked = self.settings.model_dump(mode="json", exclude_defaults=True)
-        digest = fingerprint(asked, self.subset, [run.settings for run in self.runs[:1]])
+        of_betas = [run.settings for run in self.runs[:1]]
+        derived = {table.path for table in self.regions.tables}
+        own_tables = [path for path in self.trial_files if path not in derived]
+        digest = fingerprint(asked, self.subset, of_betas, own_tables)
         return Question(digest, self._provenance["TrialTables"])
 
     @property

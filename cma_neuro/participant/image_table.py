@@ -87,7 +87,7 @@ class ImageTableJob:
             units="beta units",
             inputs=describe_inputs({"table": self.path}, self.destination.root / "betas", {}),
             region_settings={
-                "source": fingerprint(place, self.column, definitions),
+                "source": fingerprint(place, self.path, self.column, definitions),
                 "images": fingerprint(states, self.column, trials.label_columns),
                 "cells": content_digest(tsv_bytes(trials.table)),
                 "regions": fingerprint(definitions, [each.files for each in catalogues]),

@@ -53,12 +53,12 @@ def test_a_second_question_or_table_gets_a_name_of_its_own(ask, tmp_path):
     assert results(tmp_path / "out")["cma2"].description.mediators == ["bystander1"]
 
 
-def test_the_same_question_updates_its_result_and_a_given_name_is_replaced(ask, tmp_path):
+def test_a_rewritten_table_keeps_its_first_result_and_a_given_name_is_replaced(ask, tmp_path):
     ask(write(tmp_path / "trials.tsv", trials()))
     ask(write(tmp_path / "trials.tsv", trials(n_participants=8)))
-    assert participants(tmp_path / "out") == {"cma": 8}
+    assert participants(tmp_path / "out") == {"cma": 6, "cma2": 8}
     ask(write(tmp_path / "other.tsv", trials(n_participants=7)), "--name", "cma")
-    assert participants(tmp_path / "out") == {"cma": 7}
+    assert participants(tmp_path / "out") == {"cma": 7, "cma2": 8}
 
 
 def test_a_study_updates_with_more_participants_but_keeps_a_chosen_part(
