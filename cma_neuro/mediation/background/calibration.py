@@ -7,7 +7,6 @@ controls' spread holds that and sampling error together (Schuemie et al., 2018).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
@@ -81,6 +80,8 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
 
     `distance` is each region's from the outcome or its mirror image, in millimetres.
     """
+    from scipy.optimize import nnls  # slow to import, and most analyses have no background
+
     slopes = found.standardised
     mean, variance = _mean_and_its_variance(slopes)
     is_control = is_control & np.isfinite(variance)
