@@ -9,13 +9,17 @@ Format  Release
 1       0.1.0
 2       0.2.0
 3       0.3.0
+4       0.4.0
 ======  =======
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cma_neuro.display import colours
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Sidecar = dict[str, Any]
 
@@ -88,6 +92,24 @@ def find_retired_doubts(format_version: int, codes: set[str]) -> dict[str, Retir
 def rename_method(format_version: int, method: str) -> str:
     """Give the name under which a stored result's method is described today."""
     return "nc-plain" if (format_version, method) == (1, "nc") else method
+
+
+def lookalikes_limit_grade(format_version: int) -> bool:
+    """Tell whether a result's look-alikes could withhold its top grade by their slopes."""
+    return format_version >= 4
+
+
+def hide_unused_columns(format_version: int, inputs: "pd.DataFrame") -> "pd.DataFrame":
+    """Drop the rows in which formats up to 3 show the values of columns that had no role."""
+    if format_version >= 4:
+        return inputs
+    has_role = inputs["note"].str.match(r"(treatment|mediator|outcome|covariate|moderator)(;|$)")
+    return inputs[(inputs["section"] != "columns") | has_role.eq(True)]
+
+
+def records_stated_timing(format_version: int) -> bool:
+    """Tell whether a run's record has all the timing that its image's sidecar stated."""
+    return format_version >= 2
 
 
 def upgrade_run_record(sidecar: Sidecar) -> Sidecar:

@@ -9,6 +9,7 @@ import pandas as pd
 from cma_neuro.display import formatting
 from cma_neuro.display.estimates_table import in_words, with_interval
 from cma_neuro.display.inputs_table import input_sections
+from cma_neuro.migration import hide_unused_columns
 from cma_neuro.version import __version__
 
 
@@ -26,7 +27,9 @@ def _environment() -> jinja2.Environment:
     )
     environment.tests["missing"] = pd.isna
     environment.globals.update(version=__version__, in_words=in_words, with_interval=with_interval)
-    environment.globals.update(input_sections=input_sections)
+    environment.globals.update(
+        input_sections=input_sections, hide_unused_columns=hide_unused_columns
+    )
     return environment
 
 

@@ -11,7 +11,7 @@ from cma_neuro.group.description import Description
 from cma_neuro.mediation.background.lookalikes import N_LOOKALIKES
 from cma_neuro.mediation.core.far_out import FAR, FAR_AMONG_SPIKES
 from cma_neuro.mediation.core.moments import DELTA_EDGE
-from cma_neuro.migration import rename_method
+from cma_neuro.migration import lookalikes_limit_grade, rename_method
 from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.regions.signatures import coverage_sentence
 from cma_neuro.settings import MediationSettings
@@ -118,7 +118,7 @@ def methods_text(
     parts = (_model, _covariates, _design, _estimators, _joint, _inference)
     paragraphs.append(" ".join(text for part in parts for text in part(about, settings)))
     paragraphs[-1] += "".join(f" {text}" for name, text in _OF_TABLES.items() if name in tables)
-    if "lookalikes" in tables and about.format_version > 3:
+    if "lookalikes" in tables and lookalikes_limit_grade(about.format_version):
         paragraphs[-1] += (
             " The top grade was withheld if the slopes of those regions spoke against a path from "
             "the mediator to the outcome."
@@ -262,7 +262,8 @@ def _model(about: Description, settings: MediationSettings) -> Iterator[str]:
 
 def _adjusts_runs(about: Description, settings: MediationSettings) -> bool:
     """Whether nc, with its adjustments, estimated δ."""
-    return "nc" in about.methods and settings.delta is None and about.format_version > 1
+    methods = [rename_method(about.format_version, name) for name in about.methods]
+    return "nc" in methods and settings.delta is None
 
 
 def _covariates(about: Description, settings: MediationSettings) -> Iterator[str]:

@@ -1,13 +1,16 @@
 """Outputs get shared, so none may hold a value of a column that the analysis did not use."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import cma_neuro
 from cma_neuro.cli import fit as fit_command
+from cma_neuro.interfaces import WriteReport
 from cma_neuro.simulate import simulate_trials
-from tests.helpers import QUESTION, atlas_of, contents, only, read, write, write_image
+from tests.helpers import QUESTION, REFERENCE, atlas_of, contents, only, read, write, write_image
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 SECRETS = ("@clinic.example", "1984-03-0", "Dr Quillon", "7654321")
@@ -38,6 +41,14 @@ def test_a_table_s_unused_columns_are_only_named(cli, tmp_path):
     assert leaks(tmp_path / "out", *outcomes) == []
     inputs = read(only(tmp_path / "out", "*_inputs.tsv")).set_index("section")
     assert "email, born, experimenter, insurance" in inputs.loc["other columns", "note"]
+
+
+def test_a_new_report_of_an_old_result_leaves_out_the_stored_values(tmp_path):
+    estimates = only(REFERENCE / "format-3", "*desc-cma_estimates.tsv")
+    assert "trial_fd" in only(REFERENCE / "format-3", "*desc-cma_inputs.tsv").read_text()
+    writer = WriteReport(estimates_file=estimates, output_dir=tmp_path)
+    page = Path(writer.run().outputs.report_file).read_text()
+    assert "treatment; go (" in page and "trial_fd" not in page
 
 
 def test_of_participants_tsv_only_the_named_column_is_used(cli, study, tmp_path):

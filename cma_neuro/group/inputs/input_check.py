@@ -20,6 +20,7 @@ from cma_neuro.bids.tree import Tree
 from cma_neuro.errors import CmaError, DataError, counted, listing
 from cma_neuro.files.inputs import file_digest
 from cma_neuro.group.inputs.run_tables import RunTable
+from cma_neuro.migration import records_stated_timing
 from cma_neuro.participant.participant_level import ParticipantLevel
 from cma_neuro.regions.catalogue import Catalogue
 from cma_neuro.regions.region_sources import fill_template, has_placeholder
@@ -111,7 +112,7 @@ class InputCheck:
         else:
             stated = timing_metadata(self.preprocessed.metadata(bold, bold.key(SAME_SCAN)), {})
         keys = stated.keys() | {"StartTime", "SliceTimingCorrected"}
-        if run.record.format_version == 1 or not stated:
+        if not (stated and records_stated_timing(run.record.format_version)):
             keys = stated.keys() & used.keys()
         _require_equal(run, used, {key: stated.get(key) for key in sorted(keys)})
 
