@@ -1,7 +1,7 @@
 """Checks of a study's trial models: responses come when the events say, and can be measured."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import stdtr
@@ -177,7 +177,7 @@ def _check_response(runs: Runs) -> Findings:
         )
 
 
-def _find_odd_runs(runs: Runs) -> Mapping[str, float]:
+def _find_odd_runs(runs: Runs) -> dict[str, float]:
     """Find the lags of runs that are far off, where many others show that regions are on time."""
     lags = np.array([run.quality.lag for run in runs.values()], float)
     profiles, noise = lag_profiles(runs)
