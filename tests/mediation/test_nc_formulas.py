@@ -68,9 +68,16 @@ def test_delta_its_interval_and_the_test_that_a_varies(design, options, margin):
 
         return slow_nc.jackknife_t(miss, N)
 
+    def denominator(counts):
+        return slow_nc.equation(both, counts, slow_nc.solve(both, counts)[1])[1].item()
+
+    critical = stats.t.ppf(0.975, (N - 1) / 2)
+    if slow_nc.jackknife_t(denominator, N) < critical:
+        assert list(verdict[["delta_lower", "delta_upper"]]) == pytest.approx([-0.9, 0.9])
+        return
     # Fieller's interval holds each δ at which the equation's miss passes a t test.
     for end, side in (("delta_lower", 1), ("delta_upper", -1)):
-        t, critical = side * t_of_the_miss(verdict[end]), stats.t.ppf(0.975, N - 1)
+        t = side * t_of_the_miss(verdict[end])
         assert t < critical if abs(verdict[end]) == 0.9 else t == pytest.approx(critical, rel=1e-4)
 
 

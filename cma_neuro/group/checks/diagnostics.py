@@ -8,7 +8,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.tables.rows import effect_rows
-from cma_neuro.mediation.core.confounding import Ratio
+from cma_neuro.mediation.core.confounding import Ratio, equation_df
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.inference import wald
 from cma_neuro.mediation.core.maximize import delta_grid
@@ -170,7 +170,7 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
         numerator, denominator = levels.numerator[0, level], levels.denominator[0, 0, level]
         tau = Ratio.from_replicates(numerator, denominator, "jackknife", size)
         delta = delta_from_tau(solve_ratio(tau.numerator, tau.denominator))
-        lower, upper = delta_interval(tau, size - 1)
+        lower, upper = delta_interval(tau, equation_df(size))
         rows.append((check, label, delta.item(), lower.item(), upper.item(), np.nan))
 
     if fit.compares_levels:

@@ -18,6 +18,15 @@ TAU_EDGE = tau_from_delta(DELTA_EDGE)
 STEP = 0.1
 
 
+def equation_df(n_participants: Array | int) -> Array:
+    """Return the degrees of freedom of nc's moment equation: half of the usual number.
+
+    Its terms are products of deviations, whose tails are heavier than the normal's. With the usual
+    number, a study of 30 participants gets intervals that are too narrow.
+    """
+    return np.maximum((n_participants - 1) / 2, 1)
+
+
 class Ratio(NamedTuple):
     """The two parts of a ratio, with their sampling variances."""
 
@@ -80,7 +89,7 @@ class Confounding(NamedTuple):
         spread = np.sqrt(np.einsum("ssm->sm", covariance))
         correlation = np.nan_to_num(covariance / (spread[:, None] * spread), nan=1.0)
         zero = np.zeros_like(tau)
-        return cls(tau, ratio, zero + TAU_EDGE, zero, zero + np.maximum(size - 1, 1), correlation)
+        return cls(tau, ratio, zero + TAU_EDGE, zero, zero + equation_df(size), correlation)
 
     @classmethod
     def from_controls(cls, offset: Array, df: int, correlation: Array) -> "Confounding":

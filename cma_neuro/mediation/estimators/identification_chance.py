@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.core.confounding import Ratio
+from cma_neuro.mediation.core.confounding import Ratio, equation_df
 from cma_neuro.mediation.core.drawn_studies import Truth
 from cma_neuro.mediation.core.moments import tau_from_delta
 from cma_neuro.mediation.estimators.identification import (
@@ -54,7 +54,7 @@ def identification_chance(truth: Truth, runs: float, trials: float, sizes: Array
     n = sizes[:, None] - 1
     denominator, numerator = mean[:, None, None] + draws[:, None] / np.sqrt(n)
     variances = (covariance[1, 1] / n, covariance[0, 0] / n, covariance[0, 1] / n)
-    lower, upper = delta_interval(Ratio(numerator, denominator, *variances), n)
+    lower, upper = delta_interval(Ratio(numerator, denominator, *variances), equation_df(n + 1))
     null_se = k * noise[0, 0] * np.sqrt(2 * np.sum(df * (weight * share) ** 2) / n)
     varies = denominator > -ndtri(STRONG_P) * null_se
     strong = varies & (upper - lower <= STRONG_WIDTH)
