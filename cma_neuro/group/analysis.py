@@ -9,8 +9,8 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.checks.checked import Checked
-from cma_neuro.group.checks.doubts import doubt_warnings
+from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
 from cma_neuro.group.fit.choice import MethodError, choose_methods, methods_for, too_few_controls
@@ -81,13 +81,13 @@ class _Question:
         return self.trials.settings
 
     def result(self) -> MediationResult:
-        found, others = None, list[Checked]()
+        found, others = None, list[FitChecks]()
         if self.settings.searches_regions:
             found, (top, *others) = self._search()
             detailed, ranking = [top], list(found.verdicts["mediator"])
         else:
             fits = self._joint() if self.settings.joint else self._named()
-            detailed, ranking = list(map(Checked, fits)), []
+            detailed, ranking = list(map(FitChecks, fits)), []
         fits, moderated = [checked.fit for checked in detailed], {}
         if self.trials.moderator:
             moderation = Moderation(self.trials.moderator, fits, ranking)
@@ -129,7 +129,7 @@ class _Question:
         controls = Controls(background, together.together, names)
         return fit_mediators(together, self.settings, methods, controls)
 
-    def _search(self) -> tuple[Search, list[Checked]]:
+    def _search(self) -> tuple[Search, list[FitChecks]]:
         """The candidates by their grade, and the fits of the top one and of any discoveries."""
         trials, settings, background = self.trials, self.settings, self.trials.background()
         methods, columns = self._methods(background), trials.candidates
@@ -148,15 +148,15 @@ class _Question:
         others = [checked[name] for name in ranking if name in checked]
         return found._replace(estimates=estimates, verdicts=verdicts), [top, *others]
 
-    def _alone(self, name: str, methods: Sequence[str], controls: Controls) -> Checked:
+    def _alone(self, name: str, methods: Sequence[str], controls: Controls) -> FitChecks:
         """A search's candidate as a named mediator, with the search's `controls` if they serve."""
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
-        return Checked(*fit_mediators(data, self.settings, methods, controls, self.n_jobs))
+        return FitChecks(*fit_mediators(data, self.settings, methods, controls, self.n_jobs))
 
-    def _by_grade(self, found: Search, checked: list[Checked]) -> list[str]:
-        doubts = [Notice(x.fit.name, *warning) for x in checked for warning in doubt_warnings(x)]
+    def _by_grade(self, found: Search, checked: list[FitChecks]) -> list[str]:
+        doubts = [Notice(x.fit.name, *warning) for x in checked for warning in check_doubts(x)]
         fitted = Fitted(self.trials, checked[:1], [], found, checked[1:])
         of_trials = self.trials.notices([x.fit.name for x in checked])
         tables = {

@@ -12,8 +12,8 @@ import pandas as pd
 from cma_neuro.display.estimates_table import SUM
 from cma_neuro.files.tables import natural_order
 from cma_neuro.group.checks import diagnostics
-from cma_neuro.group.checks.checked import Checked
-from cma_neuro.group.checks.doubts import DOUBTS, doubt_warnings
+from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.group.checks.doubts import DOUBTS, check_doubts
 from cma_neuro.group.checks.notices import check_fit
 from cma_neuro.group.checks.pilot import Pilot
 from cma_neuro.group.checks.study_size import tabulate_size_if_unidentified
@@ -31,18 +31,18 @@ from cma_neuro.mediation.core.multiplicity import false_discovery_p
 class Fitted:
     trials: Trials
     #: The mediators that get every table: those that were named, or a search's top candidate.
-    detailed: list[Checked]
+    detailed: list[FitChecks]
     other_notices: list[Notice]
     search: Search | None = None
     #: A search's other discoveries, which get only their doubts and look-alikes.
-    discoveries: list[Checked] = field(default_factory=list)
+    discoveries: list[FitChecks] = field(default_factory=list)
 
     @property
     def fits(self) -> list[MediatorFit]:
         return [checked.fit for checked in self.detailed]
 
     def each(
-        self, make: Callable[[Checked], pd.DataFrame], *, discoveries: bool = False
+        self, make: Callable[[FitChecks], pd.DataFrame], *, discoveries: bool = False
     ) -> pd.DataFrame:
         """The table that `make` gives for each detailed mediator, and if asked for the others."""
         chosen = self.detailed + self.discoveries if discoveries else self.detailed
@@ -75,7 +75,7 @@ class Fitted:
         """A warning that holds for a whole search, or for all mediators, is given once."""
         concerned: dict[tuple[str, str], list[str]] = defaultdict(list)
         for checked in self.detailed + self.discoveries:
-            for warning in doubt_warnings(checked):
+            for warning in check_doubts(checked):
                 concerned[warning].append(checked.fit.name)
         for checked in self.detailed:
             for warning in check_fit(checked):
@@ -105,7 +105,7 @@ class Fitted:
         return _joined(dict(zip(names, diagnostics.joint_runs_table(self.fits), strict=True)))
 
     def study_size(self) -> pd.DataFrame:
-        def of(checked: Checked) -> pd.DataFrame:
+        def of(checked: FitChecks) -> pd.DataFrame:
             fit, verdict = checked.fit, pd.Series(checked.verdict)
             runs, delta = diagnostics.runs_table(fit), fit.settings.delta
             return tabulate_size_if_unidentified(

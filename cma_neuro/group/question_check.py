@@ -121,4 +121,4 @@ class QuestionCheck:
     def _find_trials_of_any_region(self) -> UsableTrials:
         layout, regions = self._background.layout, self.trials.other_regions
         has_beta = np.isfinite(layout.numbers(regions)).sum(axis=0) > 0 if regions else layout.asked
-        return UsableTrials.of_stand_in(layout, has_beta, center=self.trials.settings.center)
+        return UsableTrials.from_stand_in(layout, has_beta, center=self.trials.settings.center)

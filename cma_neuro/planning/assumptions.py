@@ -10,7 +10,7 @@ from cma_neuro.config.options import StatedOptions
 from cma_neuro.display.formatting import number
 from cma_neuro.errors import DataError, UsageError, counted, suggest
 from cma_neuro.group.checks.pilot import Pilot
-from cma_neuro.group.checks.study_size import study_size_sentences, study_size_table
+from cma_neuro.group.checks.study_size import describe_study_size, study_size_table
 from cma_neuro.group.findings import Findings
 from cma_neuro.group.result import MediationResult
 from cma_neuro.mediation.core.drawn_studies import Design, Truth
@@ -82,7 +82,7 @@ class Assumptions:
             "smallest A and B that would matter to you."
         )
         if not settings.stated().keys() - {"A", "B", "C", "delta"}:
-            sizes = study_size_sentences(study_size_table(pilot, delta), pilot.n_participants)
+            sizes = describe_study_size(study_size_table(pilot, delta), pilot.n_participants)
             notes.append(f"{sizes} That is from a formula; the simulated table is more exact.")
         if len(about.mediators) > len(about.detailed):
             notes.append(

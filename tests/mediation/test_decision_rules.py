@@ -8,8 +8,8 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.group.checks import doubts
-from cma_neuro.group.checks.checked import Checked
-from cma_neuro.group.checks.doubts import doubt_warnings
+from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.group.findings import covariance_matters
 from cma_neuro.group.fit.controls import Controls
@@ -89,7 +89,7 @@ def test_a_stand_in_for_the_voxels_gets_only_the_doubts_about_the_study():
     question = Trials(trials, MediationSettings(), "the table")
     data = question.usable("mediator", background := question.background())
     [fit] = fit_mediators(data, question.settings, ["kkb"], Controls(background, data, []))
-    assert list(dict(doubt_warnings(Checked(fit), study_only=True))) == ["few_participants"]
+    assert list(dict(check_doubts(FitChecks(fit), study_only=True))) == ["few_participants"]
 
 
 @pytest.mark.parametrize(("share", "doubted"), [(1.001, True), (0.999, False)])
@@ -101,7 +101,7 @@ def test_a_joint_model_s_levels_are_compared_by_a_t_test_over_people(share, doub
     fit, _ = fit_mediators(together, question.settings, ["nc"], controls)
     p_value = 2 * stats.t.sf(abs(level_disagreement(fit.model.whole)), 5)
     monkeypatch.setattr(doubts, "_DISAGREEMENT_P", share * p_value)
-    assert ("levels_disagree" in dict(doubt_warnings(Checked(fit)))) == doubted
+    assert ("levels_disagree" in dict(check_doubts(FitChecks(fit)))) == doubted
 
 
 def test_a_mediator_with_one_value_in_each_run_is_refused_as_such():

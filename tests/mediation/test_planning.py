@@ -10,7 +10,7 @@ from scipy import stats
 import cma_neuro
 from cma_neuro import DataError, UsageError
 from cma_neuro.cli import plan as command
-from cma_neuro.group.checks.study_size import study_size_sentences
+from cma_neuro.group.checks.study_size import describe_study_size
 from cma_neuro.interfaces import PlanStudy
 from cma_neuro.mediation.core.drawn_studies import Design, Truth, draw_moments
 from cma_neuro.mediation.core.moments import RunFits
@@ -116,16 +116,16 @@ def test_an_unidentified_study_learns_how_large_it_would_have_to_be(pilot):
     table = pilot.study_size
     assert (table["if_a_varies_less"] <= table["if_a_varies_more"]).all()
     needed = table.query("identified >= 0.8")["participants"].iloc[0]
-    assert f"about {needed} participants" in study_size_sentences(table, 12)
+    assert f"about {needed} participants" in describe_study_size(table, 12)
     assert f"would need about {needed} participants" in " ".join(str(pilot).split())
-    assert "most studies of this size" in study_size_sentences(table, 500)
+    assert "most studies of this size" in describe_study_size(table, 500)
     assert planned(pilot, n_participants=needed, n_studies=100).table["identified"].item() > 0.7
 
 
 def test_no_study_would_do_where_a_is_constant():
     steady = replace(FMRI_LIKE, psi2=(0, 0.02, 0.02), lambda2=(0, 0.02, 0.02))
     result = cma_neuro.fit(simulate_trials(steady, 200, 3, 40), methods="nc", n_boot=0)
-    assert study_size_sentences(result.study_size, 200).startswith("No study like this one")
+    assert describe_study_size(result.study_size, 200).startswith("No study like this one")
 
 
 def test_python_the_command_and_nipype_agree(pilot, tmp_path, capsys):

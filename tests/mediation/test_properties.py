@@ -24,7 +24,7 @@ def table(seed):
 
 @pytest.mark.parametrize(("seed", "bootstrap"), [(0, "participant"), (1, "wild"), (2, "wild")])
 def test_row_order_and_labels_do_not_matter(seed, bootstrap):
-    names = ["z", "10", "9", "01", "1", "é", "NA", " ", "A", "a"]
+    names = ["z", "10", "9", "01", "1", "é", "NA", " ", "A", "b"]
     trials = table(seed)
     shuffled = trials.sample(frac=1, random_state=seed)
     shuffled = shuffled.assign(

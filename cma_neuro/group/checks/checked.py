@@ -20,7 +20,7 @@ from cma_neuro.mediation.background.lookalikes import Lookalikes
 
 
 @dataclass
-class Checked:
+class FitChecks:
     """Each check is made once, when it is first asked for."""
 
     fit: MediatorFit

@@ -65,7 +65,7 @@ def _test_in_batches(fit: MediatorFit) -> Iterator[pd.DataFrame]:
     background, center = fit.controls.background, fit.settings.center
     # Every trial that counts has most of the regions. As controls, none loses trials of its own.
     layout = replace(background.layout, design=replace(background.layout.design, peers=None))
-    shared = UsableTrials.of_stand_in(layout, np.ones(len(layout.cell), bool), center=center)
+    shared = UsableTrials.from_stand_in(layout, np.ones(len(layout.cell), bool), center=center)
     for first in range(0, len(background.names), REGIONS_AT_ONCE):
         names = background.names[first : first + REGIONS_AT_ONCE]
         found = gather_candidates(layout, names, center=center, shared=shared)

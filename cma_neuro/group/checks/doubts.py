@@ -14,7 +14,7 @@ from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.config.stops import STOPS
 from cma_neuro.display.formatting import number
 from cma_neuro.errors import counted, listing
-from cma_neuro.group.checks.checked import Checked
+from cma_neuro.group.checks.checked import FitChecks
 from cma_neuro.group.checks.controls import is_many
 from cma_neuro.group.description import Description
 from cma_neuro.group.notice import Warnings
@@ -38,7 +38,7 @@ _DISAGREEMENT_P, _DISAGREEMENT_SIZE = 0.01, 0.1
 _RUN_METHODS = tuple(name for name, method in METHODS.items() if method.delta == "estimated")
 
 #: Gives the warning, or an empty text if there is no such doubt.
-Check = Callable[[Checked], str]
+Check = Callable[[FitChecks], str]
 
 
 class Doubt(NamedTuple):
@@ -57,7 +57,7 @@ class Doubt(NamedTuple):
         return not self.methods or method in self.methods
 
 
-def doubt_warnings(checked: Checked, *, study_only: bool = False) -> Warnings:
+def check_doubts(checked: FitChecks, *, study_only: bool = False) -> Warnings:
     """Run the checks. `study_only` is for a fit with a stand-in for the mediator."""
     for code, doubt in DOUBTS.items():
         applies = doubt.scope == "study" or not study_only
@@ -65,7 +65,7 @@ def doubt_warnings(checked: Checked, *, study_only: bool = False) -> Warnings:
             yield code, message
 
 
-def _check_position(relation: str, consequence: str, checked: Checked) -> str:
+def _check_position(relation: str, consequence: str, checked: FitChecks) -> str:
     fit, geometry = checked.fit, checked.fit.controls.background.geometry
     if not geometry or geometry.relation(fit.name, fit.outcome) != relation:
         return ""
@@ -75,7 +75,7 @@ def _check_position(relation: str, consequence: str, checked: Checked) -> str:
     )
 
 
-def _check_one_participant(checked: Checked) -> str:
+def _check_one_participant(checked: FitChecks) -> str:
     if checked.fit.data.n_participants > 1:
         return ""
     units = "Trials" if checked.fit.levels == 1 else "Runs"
@@ -85,13 +85,13 @@ def _check_one_participant(checked: Checked) -> str:
     )
 
 
-def _check_few_participants(checked: Checked) -> str:
+def _check_few_participants(checked: FitChecks) -> str:
     if checked.fit.levels == 1 or checked.fit.n_units >= STRONG_PARTICIPANTS:
         return ""
     return f"With a sample of {checked.fit.n_units}, the intervals are likely to be too narrow."
 
 
-def _check_mediators_alike(checked: Checked) -> str:
+def _check_mediators_alike(checked: FitChecks) -> str:
     fit = checked.fit
     trials = fit.model.joint
     if trials is None:
@@ -107,7 +107,7 @@ def _check_mediators_alike(checked: Checked) -> str:
     )
 
 
-def _check_shared_network(checked: Checked) -> str:
+def _check_shared_network(checked: FitChecks) -> str:
     fit = checked.fit
     if "bg" not in fit.methods:
         return ""
@@ -122,7 +122,7 @@ def _check_shared_network(checked: Checked) -> str:
     )
 
 
-def _check_brain_wide(checked: Checked) -> str:
+def _check_brain_wide(checked: FitChecks) -> str:
     fit = checked.fit
     if not fit.comparisons or (share := fit.controls.shared_variance(fit.name)) <= _BRAIN_WIDE:
         return ""
@@ -132,7 +132,7 @@ def _check_brain_wide(checked: Checked) -> str:
     )
 
 
-def _check_none_quiet(checked: Checked) -> str:
+def _check_none_quiet(checked: FitChecks) -> str:
     background = checked.fit.controls.background
     if "quiet" not in checked.fit.methods or background.responds[background.is_quiet].mean() <= 0.5:
         return ""
@@ -143,7 +143,7 @@ def _check_none_quiet(checked: Checked) -> str:
     )
 
 
-def _check_signature(checked: Checked) -> str:
+def _check_signature(checked: FitChecks) -> str:
     fit, geometry = checked.fit, checked.fit.controls.background.geometry
     names = [x for x in (fit.name, fit.outcome) if geometry and x in geometry.signatures]
     if "quiet" not in fit.methods or not names:
@@ -154,7 +154,7 @@ def _check_signature(checked: Checked) -> str:
     )
 
 
-def _check_blocked(checked: Checked) -> str:
+def _check_blocked(checked: FitChecks) -> str:
     fit = checked.fit
     if not fit.moments.blocked:
         return ""
@@ -168,12 +168,12 @@ def _check_blocked(checked: Checked) -> str:
     )
 
 
-def _rests_on_runs(checked: Checked) -> bool:
+def _rests_on_runs(checked: FitChecks) -> bool:
     """Say whether δ was estimated from how runs differ, and they say something of it."""
     return bool(checked.fit.run_comparers) and checked.verdict["verdict"] != "none"
 
 
-def _check_background_passes(checked: Checked) -> str:
+def _check_background_passes(checked: FitChecks) -> str:
     if not _rests_on_runs(checked):
         return ""
     fit, verdict = checked.fit, checked.verdict
@@ -188,7 +188,7 @@ def _check_background_passes(checked: Checked) -> str:
     )
 
 
-def _check_gain(checked: Checked) -> str:
+def _check_gain(checked: FitChecks) -> str:
     fit = checked.fit
     if not _rests_on_runs(checked) or "nc" not in fit.methods:
         return ""
@@ -207,7 +207,7 @@ def _check_gain(checked: Checked) -> str:
     )
 
 
-def _check_levels_disagree(checked: Checked) -> str:
+def _check_levels_disagree(checked: FitChecks) -> str:
     fit = checked.fit
     if not (fit.run_comparers and fit.compares_levels):
         return ""
@@ -232,7 +232,7 @@ def _check_levels_disagree(checked: Checked) -> str:
     )
 
 
-def _check_convergence(checked: Checked) -> str:
+def _check_convergence(checked: FitChecks) -> str:
     stuck = [name for name, point in checked.fit.point.items() if point.get(CONVERGED, 1) == 0]
     if not stuck:
         return ""

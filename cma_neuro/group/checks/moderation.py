@@ -17,8 +17,8 @@ from cma_neuro.mediation.estimators.moderated_delta import SEPARATE_P
 _NOISE_SHARE, _NOISE_P = 0.1, 0.01
 
 
-def moderation_warnings(fit: ModeratedFit, methods: Sequence[str], changes: list[Term]) -> Warnings:
-    """`changes` are the differences between levels, or the slope."""
+def check_moderation(fit: ModeratedFit, methods: Sequence[str], changes: list[Term]) -> Warnings:
+    """Yield the warnings. `changes` are the differences between levels, or the slope."""
     name, settings = fit.moderator.name, fit.settings
     if declined := [method for method in settings.methods if method not in MODERATING_METHODS]:
         able = listing(MODERATING_METHODS)
@@ -26,7 +26,7 @@ def moderation_warnings(fit: ModeratedFit, methods: Sequence[str], changes: list
             "not_moderated",
             f"The effects by {name} leave out {listing(declined)}: only {able} take a moderator.",
         )
-    yield from _data_warnings(fit)
+    yield from _check_data(fit)
     if "nc" in methods and settings.delta is None and fit.tau.p_same < SEPARATE_P:
         yield (
             "separate_delta",
@@ -41,7 +41,7 @@ def moderation_warnings(fit: ModeratedFit, methods: Sequence[str], changes: list
         )
 
 
-def _data_warnings(fit: ModeratedFit) -> Warnings:
+def _check_data(fit: ModeratedFit) -> Warnings:
     moderator = fit.moderator
     if moderator.varies_between == "trials":
         present = fit.present.reshape(-1, *fit.cells.shape)

@@ -6,7 +6,7 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.display.formatting import number
 from cma_neuro.errors import counted, in_prose, listing
-from cma_neuro.group.checks.checked import Checked
+from cma_neuro.group.checks.checked import FitChecks
 from cma_neuro.group.checks.conditions import condition_warnings
 from cma_neuro.group.checks.verdicts import VERDICT_TITLES
 from cma_neuro.group.fit.named import MediatorFit
@@ -20,7 +20,7 @@ _COLLAPSED_BOUND = 0.25
 _FEW_REPLICATES = 200
 
 
-def check_fit(checked: Checked) -> Warnings:
+def check_fit(checked: FitChecks) -> Warnings:
     """Yield the warnings about one mediator's fit."""
     fit = checked.fit
     yield from _check_verdict(fit, checked.verdict["verdict"])
@@ -62,7 +62,7 @@ def _check_joint_responses(fit: MediatorFit) -> Warnings:
             )
 
 
-def _check_likelihoods(checked: Checked) -> Warnings:
+def _check_likelihoods(checked: FitChecks) -> Warnings:
     """Yield the warnings that concern only ts, h and m."""
     fit = checked.fit
     if fit.levels < 3:

@@ -29,7 +29,7 @@ def tabulate_size_if_unidentified(pilot: Pilot) -> pd.DataFrame:
     return study_size_table(pilot)
 
 
-def study_size_sentences(table: pd.DataFrame, n_participants: int) -> str:
+def describe_study_size(table: pd.DataFrame, n_participants: int) -> str:
     """Put in words what `study_size_table` says of a study with so many participants."""
 
     def find_needed(column: str) -> int | None:

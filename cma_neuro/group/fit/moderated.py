@@ -73,13 +73,13 @@ class ModeratedTrials:
     @cached_property
     def parts(self) -> Candidates:
         """The mediators' moments, with each part of a run as a run of its own."""
-        data, layout = self.data, self.moderator.in_parts(self.data.layout)
+        data, layout = self.data, self.moderator.split_runs(self.data.layout)
         try:
             if self.candidates:
                 return gather_candidates(layout, self.candidates, center=True)
             if layout is not data.layout:
                 column = layout.column(data.name)
-                data = UsableTrials.of_mediator(layout, data.name, column, center=True)
+                data = UsableTrials.from_mediator(layout, data.name, column, center=True)
         except DataError:  # the whole runs could be fitted, so this is the moderator's doing
             raise DataError(
                 f"{layout.source}: the moderator {self.moderator.name!r} leaves no part of a run "

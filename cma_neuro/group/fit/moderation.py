@@ -10,7 +10,7 @@ import pandas as pd
 
 from cma_neuro.config.methods import MODERATING_METHODS
 from cma_neuro.errors import DataError
-from cma_neuro.group.checks.moderation import moderation_warnings
+from cma_neuro.group.checks.moderation import check_moderation
 from cma_neuro.group.fit.choice import MethodError
 from cma_neuro.group.fit.moderated import ModeratedFit, ModeratedTrials, Term
 from cma_neuro.group.fit.named import MediatorFit
@@ -84,7 +84,7 @@ class Moderation:
         """Yield each candidate that can be fitted. They share one grid and their background."""
         background = self.first.controls.background
         everywhere = np.ones(len(background.layout.cell), bool)
-        whole = UsableTrials.of_stand_in(background.layout, everywhere, center=True)
+        whole = UsableTrials.from_stand_in(background.layout, everywhere, center=True)
         trials, refusals = ModeratedTrials(moderator, whole, background, self.candidates), []
         for name in self.candidates:
             fit = ModeratedFit(trials, name, self.settings)
@@ -103,7 +103,7 @@ class Moderation:
     def _warn(self, fit: ModeratedFit) -> None:
         terms = _terms(fit)
         changes = terms.get("moderation_pairs", terms["moderation"][-1:])
-        warnings = moderation_warnings(fit, self.methods, changes)
+        warnings = check_moderation(fit, self.methods, changes)
         self.notices += [Notice(fit.mediator, *warning) for warning in warnings]
 
     def _draw(self, fit: ModeratedFit, method: str, term: Term) -> _Row:

@@ -13,8 +13,8 @@ from cma_neuro.bids.derivatives import GroupOutputs, sidecar_path, stamp
 from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, counted
 from cma_neuro.files.atomic import Content, write_file
-from cma_neuro.group.checks.checked import Checked
-from cma_neuro.group.checks.doubts import doubt_warnings
+from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.estimates_job import GroupJob
 from cma_neuro.group.fit.controls import Controls
@@ -194,7 +194,7 @@ def _peak_result(
     counts = {name: int(np.sum(verdicts == code)) for code, name in enumerate(VERDICTS)}
     [stand_in] = fit_mediators(data, settings, methods, Controls(trials.background(), data, []))
     warnings = [
-        *doubt_warnings(Checked(stand_in), study_only=True),
+        *check_doubts(FitChecks(stand_in), study_only=True),
         *_map_warnings(counts, len(verdicts), settings),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]

@@ -65,7 +65,7 @@ def any_voxel(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume | None]]
     trials = Trials(table, job.settings, job.source, list(job.units), job.geometry)
     layout = trials.background().layout
     has_beta = np.array([volume is not None for volume in volumes])[layout.order]
-    data = UsableTrials.of_stand_in(layout, has_beta, center=job.settings.center)
+    data = UsableTrials.from_stand_in(layout, has_beta, center=job.settings.center)
     if data.n_participants < MIN_PARTICIPANTS:
         raise DataError(
             f"{job.source}: mapping voxels needs at least {MIN_PARTICIPANTS} participants with a "

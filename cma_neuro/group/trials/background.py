@@ -65,7 +65,7 @@ class Background:
             return cls(layout, [], np.empty(0), geometry, _warn_of_left_out(names, problems))
 
         layout = replace(layout, covariates=layout.covariates.require("the background", present))
-        data = UsableTrials.of_stand_in(layout, has_mediator, center=True)
+        data = UsableTrials.from_stand_in(layout, has_mediator, center=True)
         of_question = data.trials.adjust(data.select_complete(layout.numbers(asked)))
         copies, found = np.zeros(len(names), bool), []
         for part in parts:

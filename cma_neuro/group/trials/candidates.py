@@ -31,7 +31,7 @@ def gather_candidates(
     values = layout.numbers(names)
     if shared is None:
         has_any = np.isfinite(values).sum(axis=0) > 0
-        shared = UsableTrials.of_stand_in(layout, has_any, center=center)
+        shared = UsableTrials.from_stand_in(layout, has_any, center=center)
     far_out = layout.find_far_out(names)
     values[far_out] = np.nan
     trials, kept = shared.trials, shared.select_complete(values)
@@ -56,7 +56,7 @@ def gather_candidates(
     for index in np.flatnonzero(apart).tolist():
         own, column = layout.leave_out(far_out[index]), layout.column(names[index])
         try:
-            alone = UsableTrials.of_mediator(own, names[index], column, center=center)
+            alone = UsableTrials.from_mediator(own, names[index], column, center=center)
         except DataError as error:
             refusals[names[index]] = str(error).removeprefix(f"{layout.source}: ")
             continue

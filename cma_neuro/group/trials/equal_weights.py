@@ -57,5 +57,7 @@ def _fit_runs(layout: TrialLayout, mediators: Sequence[str]) -> RunFits:
     layout = replace(layout, ordered=False, summaries={})  # B needs neither
     if len(mediators) > 1:
         return RunFits.from_moments(gather_candidates(layout, mediators, center=True).moments)
-    data = UsableTrials.of_mediator(layout, mediators[0], layout.column(mediators[0]), center=True)
+    data = UsableTrials.from_mediator(
+        layout, mediators[0], layout.column(mediators[0]), center=True
+    )
     return RunFits.from_moments(RunMoments.stack([data.moments]))

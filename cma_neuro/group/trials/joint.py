@@ -42,11 +42,11 @@ class JointTrials:
         values = np.where(complete, values, np.nan)
         further = {f"mediator {number}": row for number, row in enumerate(values[1:], start=2)}
         widened = replace(layout, summaries=further | layout.summaries)
-        together = UsableTrials.of_mediator(widened, names[0], values[0], center=center)
+        together = UsableTrials.from_mediator(widened, names[0], values[0], center=center)
         errors = together.trials.adjust(together.select_complete(values), treatment=True)
         for name, row, error in zip(names, values, errors, strict=True):
             if not error.any():  # it is refused as it would be alone
-                UsableTrials.of_mediator(layout, name, row, center=center)
+                UsableTrials.from_mediator(layout, name, row, center=center)
         correlation = _correlate_mediators(together, errors)
         _require_distinct(together, names, correlation)
 
@@ -57,7 +57,7 @@ class JointTrials:
             of_trials = np.vstack([layout.covariates.of_trials, np.delete(held, index, axis=0)])
             covariates = layout.covariates._replace(of_trials=of_trials)
             own = replace(layout, covariates=covariates)
-            each.append(UsableTrials.of_mediator(own, name, values[index], center=center))
+            each.append(UsableTrials.from_mediator(own, name, values[index], center=center))
         problems = _find_shared_problems(each)
         if problems.all():
             raise DataError(

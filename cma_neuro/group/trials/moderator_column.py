@@ -99,7 +99,7 @@ class Moderator:
     def _order(self) -> Array:
         return np.argsort(self._part, kind="stable")
 
-    def in_parts(self, layout: TrialLayout) -> TrialLayout:
+    def split_runs(self, layout: TrialLayout) -> TrialLayout:
         """Make each part of a run in `layout` a run of its own, with its own means and noise."""
         if self.varies_between != "trials":
             return layout

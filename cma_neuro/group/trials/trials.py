@@ -157,7 +157,7 @@ class Trials:
         """Find the trials and runs that a mediator can use beside this background."""
         values, center = self.layout.column(mediator), self.settings.center
         layout = background.layout.leave_out(self.layout.find_far_out([mediator])[0])
-        return UsableTrials.of_mediator(layout, mediator, values, center=center)
+        return UsableTrials.from_mediator(layout, mediator, values, center=center)
 
 
 def _warn_of_missing_moderator(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:

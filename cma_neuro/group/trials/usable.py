@@ -70,7 +70,7 @@ class UsableTrials:
     moments: RunMoments  #: of the runs without a problem
 
     @classmethod
-    def of_mediator(
+    def from_mediator(
         cls, layout: TrialLayout, name: str, values: Array, *, center: bool
     ) -> "UsableTrials":
         variables = {Z: layout.treatment, M: values, R: layout.outcome}
@@ -97,10 +97,10 @@ class UsableTrials:
         return data
 
     @classmethod
-    def of_stand_in(cls, layout: TrialLayout, present: Array, *, center: bool) -> "UsableTrials":
+    def from_stand_in(cls, layout: TrialLayout, present: Array, *, center: bool) -> "UsableTrials":
         """Find what any mediator with values at `present` can use, with noise in its place."""
         noise = np.random.default_rng(0).standard_normal(len(present))
-        return cls.of_mediator(
+        return cls.from_mediator(
             layout, "any region", np.where(present, noise, np.nan), center=center
         )
 

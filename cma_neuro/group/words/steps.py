@@ -19,7 +19,7 @@ from cma_neuro.display.estimates_table import (
 )
 from cma_neuro.display.formatting import number, to_precision
 from cma_neuro.errors import counted, in_prose
-from cma_neuro.group.checks.study_size import study_size_sentences
+from cma_neuro.group.checks.study_size import describe_study_size
 from cma_neuro.group.checks.verdicts import VERDICT_TITLES
 from cma_neuro.group.findings import Effects, Finding, Findings, covariance_matters
 from cma_neuro.group.words import claim
@@ -190,7 +190,7 @@ class MediatorSteps(Steps):
             delta = to_precision(verdict.delta, verdict.delta_lower, verdict.delta_upper)
             lines.append("It is {} ({} to {}).".format(*delta))
         elif len(sizes := found.rows("study_size")):
-            lines += [verdict.reason, study_size_sentences(sizes, self.about.n_participants)]
+            lines += [verdict.reason, describe_study_size(sizes, self.about.n_participants)]
         else:
             lines += [verdict.reason, _MORE_DATA]
         return [*lines, *describe_rival_explanations(found)]
