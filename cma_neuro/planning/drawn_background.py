@@ -36,7 +36,7 @@ Brains = dict[str, Brain]
 
 
 def slope_df(runs: float, trials: float, n_regions: int) -> float:
-    """What a participant's trials have left after the treatment and the background scores."""
+    """Count the degrees of freedom that the treatment and the scores leave a participant."""
     df = runs * (trials - 2)
     return max(df - min(n_components(n_regions), df // 4) - 2, 1)
 
@@ -44,7 +44,7 @@ def slope_df(runs: float, trials: float, n_regions: int) -> float:
 def draw_slopes(
     brain: Brain, truth: Truth, design: Design, n_studies: int, rng: np.random.Generator
 ) -> tuple[BackgroundSlopes, Array]:
-    """The mediator's calibrated slopes in some studies, and whether it stands out in each.
+    """Draw the mediator's calibrated slopes in some studies, and whether it stands out.
 
     The studies share one draw of the controls.
     """
@@ -65,7 +65,7 @@ def draw_slopes(
 
 
 def detectable_b(brain: Brain, truth: Truth, rng: np.random.Generator) -> tuple[float, float]:
-    """The values of B between which bg's interval holds 0 even in an endless study."""
+    """Find the values of B between which bg's interval holds 0 even in an endless study."""
     endless = Design(2, 1, 10**12)
     found, _ = draw_slopes(brain._replace(b_variance=0.0), truth._replace(B=0.0), endless, 1, rng)
     margins = np.array([-1, 1]) * critical_t(CONTROL_DF["bg"])
@@ -76,7 +76,7 @@ def detectable_b(brain: Brain, truth: Truth, rng: np.random.Generator) -> tuple[
 def pilot_brain(
     pilot: Pilot, finding: Finding, method: str, delta: float, *, own_error: bool
 ) -> Brain:
-    """The pilot's own regions, with sampling error taken out of the controls' spread.
+    """Describe the pilot's own regions, without the sampling error in the controls' spread.
 
     With `own_error`, the method tends to the B that it found here; else it errs as most controls.
     """

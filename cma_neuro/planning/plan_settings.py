@@ -17,7 +17,7 @@ class PlanSettings(Settings, options.PlanOptions):
     """The sizes of study to compare, and the values to assume."""
 
     def stated(self) -> dict[str, Any]:
-        """The values that the user gave to replace the pilot's, by name."""
+        """Return the values that the user gave to replace the pilot's, by name."""
         values = {name: getattr(self, name) for name in declared(options.StatedOptions)}
         return {name: value for name, value in values.items() if value not in (None, ())}
 

@@ -26,7 +26,7 @@ _BATCH_SIZE = 50_000
 def chances(
     truth: Truth, brains: Sequence[Brains], design: Design, n_studies: int, seed: int
 ) -> dict[str, float]:
-    """The share of studies with each result. Each study has one of the `brains`, in turn."""
+    """Estimate the share of studies with each result. They take the `brains` in turn."""
     rng = np.random.default_rng([seed, *design])
     size = design.participants * design.runs + min(design.participants, MAX_JACKKNIFE)
     batch = max(_BATCH_SIZE // size // _SHARING, 1) * _SHARING

@@ -18,7 +18,7 @@ def simulated_brains(truth: Truth, design: Design, n_regions: int, seed: int) ->
 
 
 def _brains(truth: Truth, design: Design, n_regions: int, rng: np.random.Generator) -> Brains:
-    """Rows of an identity matrix take the place of random draws, which makes covariances exact."""
+    """Draw one brain. Rows of an identity matrix stand in for noise, for exact covariances."""
     # Besides the regions' own: the pair's errors twice, B's variation, and the shared activity.
     sources = iter(np.eye(n_regions + 6 + N_NETWORKS))
 
@@ -39,7 +39,7 @@ def _brains(truth: Truth, design: Design, n_regions: int, rng: np.random.Generat
 
 
 def _brain(truth: Truth, design: Design, regions: Array, outcome: Array) -> Brain:
-    """The confounding that the scores leave in each region's slope, and the slope's noise."""
+    """Find the confounding that the scores leave in each region's slope, and its noise."""
     in_background = np.arange(len(regions)) > 0
     df = np.array([design.runs * (design.trials - 2)])
     study = Regions(np.vstack([regions, outcome]), np.array([len(outcome)]), np.maximum(df, 5))

@@ -78,7 +78,9 @@ def test_delta_its_interval_and_the_test_that_a_varies(design, options, margin):
     # Fieller's interval holds each δ at which the equation's miss passes a t test.
     for end, side in (("delta_lower", 1), ("delta_upper", -1)):
         t = side * t_of_the_miss(verdict[end])
-        assert t < critical if abs(verdict[end]) == 0.9 else t == pytest.approx(critical, rel=1e-4)
+        assert (
+            t < critical if abs(verdict[end]) > 0.8999 else t == pytest.approx(critical, rel=1e-4)
+        )
 
 
 def test_the_levels_are_compared_by_their_misses_at_the_common_delta():

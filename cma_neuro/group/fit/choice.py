@@ -75,7 +75,7 @@ def choose_methods(
 def methods_for(
     each: Sequence[UsableTrials], settings: MediationSettings, methods: Sequence[str]
 ) -> Sequence[str]:
-    """The `methods`, or a single run's own. Raises if a mediator has too few units for one."""
+    """Return the `methods`, or a single run's own. Raise if one needs more participants."""
     if all(data.levels == 1 for data in each):
         if settings.joint:
             raise DataError(

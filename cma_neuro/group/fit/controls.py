@@ -67,11 +67,11 @@ class Controls:
         self.tests_by_runs: pd.DataFrame | None = None
 
     def serves(self, data: UsableTrials) -> bool:
-        """Whether `data` is of one of these mediators, on the same trials."""
+        """Say whether `data` is of one of these mediators, on the same trials."""
         return data.name in self.names and np.array_equal(data.used, self.data.used)
 
     def compare(self, method: str, held: Sequence[str] = ()) -> Comparison:
-        """By bg or quiet, with the mediators `held` in the model; with none, all are candidates."""
+        """Fit each region's slope with the mediators `held` in the model; in a search none is."""
         found = self.scores(method).slopes(self._rows(held))
         if method == "quiet":  # a true pathway makes two regions alike, so that widens nothing
             found = found._replace(likeness=np.zeros(len(self.names)))
@@ -89,7 +89,7 @@ class Controls:
         return every.of(np.array(self._rows([*held, *others])))
 
     def lookalikes(self, comparison: Comparison) -> Lookalikes:
-        """Of the first region of a `comparison` by bg, among the others, by their names."""
+        """Find the regions that are most like the first of a `comparison` by bg."""
         by_name = dict(zip(comparison.names, comparison.found.standardised, strict=True))
         by_name |= {
             name: x for name, x in comparison.region_mediators.items() if name not in by_name
@@ -114,12 +114,12 @@ class Controls:
             return fits_direction(correlations, explained, scores.regions.df.sum())
 
     def covariance_beyond(self, method: str, names: Sequence[str]) -> Array:
-        """Of some standardised mediators, once a method's scores are taken out."""
+        """Return some standardised mediators' covariance, without a method's scores."""
         rows = self._rows(names)
         return self.scores(method).covariance_beyond(rows)[:, rows]
 
     def shared_variance(self, name: str) -> float:
-        """The share of a mediator's variance that bg's scores account for."""
+        """Return the share of a mediator's variance that bg's scores account for."""
         row = self.names.index(name)
         return float(np.square(self.scores("bg").loadings_without(row)[row]).sum())
 

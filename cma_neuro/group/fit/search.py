@@ -137,7 +137,7 @@ def _correct(rows: pd.DataFrame, n_candidates: int) -> pd.DataFrame:
 def _crowd_notices(
     estimates: pd.DataFrame, methods: Sequence[str], given_delta: float | None
 ) -> Iterator[Notice]:
-    """The candidates are each other's negative controls, with or without a background."""
+    """Warn if too many candidates pass: they are each other's negative controls."""
     passed = estimates[estimates["p_fdr"] <= FDR_LEVEL].value_counts(["method", "parameter"])
     for method in (name for name in methods if METHODS[name].compares_runs(given_delta)):
         passing, responding = (passed.get((method, name), 0) for name in ("AB_product", "A"))
@@ -151,7 +151,7 @@ def _crowd_notices(
 
 
 def _spare_quiet_regions(estimates: pd.DataFrame, quiet: list[str]) -> None:
-    """Those of quiet's own regions that do not respond are no mediators, and count for no test."""
+    """Leave the `quiet` regions out of quiet's correction, since none can be a mediator."""
     own = (estimates["method"] == "quiet") & estimates["parameter"].isin(["B", "AB_product"])
     tested = own & ~estimates["mediator"].isin(quiet)
     estimates.loc[own & ~tested, ["p_fdr", "p_fwe"]] = 1.0

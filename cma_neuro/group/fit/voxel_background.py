@@ -26,7 +26,7 @@ class QuietVoxels:
 
     @classmethod
     def of(cls, controls: Controls, millimetres: Array) -> "QuietVoxels":
-        """For the voxels at the positions `millimetres`."""
+        """Prepare the method for the voxels at the positions `millimetres`."""
         scores, directions = controls.scores("quiet"), []
         for block, own, df in zip(
             scores.regions.blocks, scores.of_trials, scores.regions.df, strict=True
@@ -47,7 +47,7 @@ class QuietVoxels:
 
     @staticmethod
     def reduced(sums: Array) -> Array:
-        """From the voxels' products with a participant's directions, the two that a slope needs."""
+        """Reduce the voxels' products with a participant's directions to the two of a slope."""
         if not len(sums):
             return np.full((2, sums.shape[1]), np.nan)
         return np.stack([sums[0], np.square(sums[1:]).sum(axis=0)])
@@ -55,7 +55,7 @@ class QuietVoxels:
     def slopes(
         self, reduced: Array, moments: RunMoments, n_trials: Array, voxels: slice | Array
     ) -> BackgroundSlopes:
-        """Of some `voxels`, from their `reduced` products, shaped (2, voxel, participant).
+        """Judge some `voxels` by their `reduced` products, shaped (2, voxel, participant).
 
         A voxel has no slope for a participant unless it has all of their `n_trials`.
         """

@@ -120,24 +120,24 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
 def calibrate_search(
     found: RegionSlopes, is_control: Array, distance: Array | None
 ) -> BackgroundSlopes:
-    """As `calibrate`, where every region is a candidate."""
+    """Judge every region's slope as `calibrate` does, where each is a candidate."""
     return calibrate(found, search_controls(found, is_control, distance), distance)
 
 
 def search_controls(found: RegionSlopes, is_control: Array, distance: Array | None) -> Array:
-    """Which regions remain controls in a search: one that stands far out may be a mediator."""
+    """Mark the regions that stay controls in a search. One far out may be a mediator."""
     t = calibrate(found, is_control, distance).t
     return is_control & ~(p_from_z(z_from_t(t, _OUTLIER_DF)) * len(t) < LEVEL)
 
 
 def robust_spread(values: Array) -> float:
-    """A standard deviation from the quartiles, which a few true mediators cannot inflate."""
+    """Estimate a standard deviation from the quartiles, which a few outliers cannot inflate."""
     lower, upper = np.nanquantile(values, [0.25, 0.75])
     return float((upper - lower) / (2 * ndtri(0.75)))
 
 
 def _mean(values: Array) -> tuple[Array, Array]:
-    """Over the participants who have a value, and their number."""
+    """Return the mean over the participants who have a value, and their number."""
     count = np.isfinite(values).sum(axis=-1)
     with np.errstate(all="ignore"):
         return np.nansum(values, axis=-1) / count, count

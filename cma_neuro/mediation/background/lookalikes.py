@@ -27,14 +27,14 @@ class Lookalikes(NamedTuple):
 
 
 def find_lookalikes(mediator_slope: float, slopes: Array, correlations: Array) -> Lookalikes:
-    """From the controls' mean standardised `slopes`, and their `correlations` with the mediator."""
+    """Find the look-alikes, from the controls' mean `slopes` and their `correlations`."""
     index = _most_alike(slopes, correlations)[0]
     apart = bool(stands_out(np.array(mediator_slope), slopes, correlations))
     return Lookalikes(index, correlations[index], slopes[index], mediator_slope, apart)
 
 
 def stands_out(mediator_slopes: Array, slopes: Array, correlations: Array) -> Array:
-    """Whether a mediator would stand out from these controls, at each of `mediator_slopes`."""
+    """Say whether a mediator would stand out from these controls, at each of its slopes."""
     index, likeness = _most_alike(slopes, correlations)
     # Turned so that a cause which they share with the mediator gives positive slopes.
     turned = slopes[index] * np.sign(correlations[index] * mediator_slopes[..., None])
@@ -45,7 +45,7 @@ def stands_out(mediator_slopes: Array, slopes: Array, correlations: Array) -> Ar
 
 
 def _most_alike(slopes: Array, correlations: Array) -> tuple[Array, Array]:
-    """The look-alikes' places among the controls, and how alike each is."""
+    """Return the look-alikes' places among the controls, and how alike each is."""
     likeness = np.where(np.isfinite(slopes), np.nan_to_num(abs(correlations)), -1)
     index = np.argsort(-likeness, kind="stable")[:N_LOOKALIKES]
     return index, likeness[index]

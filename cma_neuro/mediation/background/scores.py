@@ -78,12 +78,12 @@ class Scores:
         self._products = [block @ scores.T for block, scores in pairs]
 
     def covariance_beyond(self, rows: Sequence[int]) -> Array:
-        """Of the standardised regions at `rows` with all regions, once the scores are taken out."""
+        """Return the covariance of the regions at `rows` with all regions, without the scores."""
         rows = list(rows)
         return self.regions.correlations[rows, :-1] - self.loadings[rows] @ self.loadings[:-1].T
 
     def loadings_without(self, row: int) -> Array:
-        """On the scores of the other members, by which the region at `row` must be judged.
+        """Return the loadings on the scores that all members but the one at `row` make.
 
         Scores that held it would explain too much of it, and set it against its neighbours.
         """
@@ -93,7 +93,7 @@ class Scores:
         return self._loadings_without.get(row, self.loadings)
 
     def correlations_beyond(self, row: int) -> Array:
-        """Correlate the region at `row`, and the outcome, with all variables beyond the scores."""
+        """Return the correlation of the region at `row` with each region, without the scores."""
         correlations, loadings = self.regions.correlations, self.loadings_without(row)
         variances = correlations.diagonal() - np.square(loadings).sum(axis=1)
         pair = [row, -1]
@@ -101,7 +101,7 @@ class Scores:
         return covariances / np.sqrt(np.outer(variances[pair], variances))
 
     def slopes(self, held: Sequence[int] = ()) -> RegionSlopes:
-        """Each region takes the mediator's place in turn, and is left out of the scores meanwhile.
+        """Fit each region in the mediator's place, and leave it out of the scores meanwhile.
 
         The regions at `held` are mediators, which stay in the model for all the others.
         """
@@ -128,7 +128,7 @@ class Scores:
     def _with_gaps(
         self, block: Array, scores: Array, chosen: Array, trials: Array, held: list[int]
     ) -> Array:
-        """The slopes of the `chosen` regions, on the `trials` that they and the mediators have."""
+        """Fit the `chosen` regions, on the `trials` that they and the mediators have."""
         rows = np.union1d(chosen, np.array(held, int))
         part, scores = block[np.ix_(np.append(rows, -1), trials)], scores[:, trials]
         weights, places = self.weights[rows, : len(scores)], list(rows.searchsorted(held))
@@ -147,7 +147,7 @@ class Scores:
 
 
 def n_scores(df: float, n_available: int, n_held: int = 0) -> int | None:
-    """How many scores a participant with `df` degrees of freedom can afford; None for no slope."""
+    """Count the scores that `df` degrees of freedom can afford; None if they give no slope."""
     count = int(df * _SCORES_SHARE)
     return min(count, n_available) if df - count - n_held - 1 >= _MIN_RESIDUAL_DF else None
 
@@ -162,7 +162,7 @@ def _standardise(block: Array) -> Array:
 
 
 def _by_missing_trials(known: Array, held: list[int]) -> Iterator[tuple[Array, Array]]:
-    """Regions that lack the same trials, and the trials that both they and the mediators have."""
+    """Yield regions that lack the same trials, and the trials that they and the mediators have."""
     if known.all():
         yield np.arange(len(known)), known[0]
         return
@@ -175,7 +175,7 @@ def _by_missing_trials(known: Array, held: list[int]) -> Iterator[tuple[Array, A
 
 
 def _own_products(block: Array) -> tuple[Array, Array]:
-    """Of each region with itself, and with the outcome in the last row."""
+    """Return each region's product with itself, and with the outcome in the last row."""
     regions = block[:-1]
     return np.einsum("rt,rt->r", regions, regions), regions @ block[-1]
 
@@ -188,7 +188,7 @@ def _slopes(
     weights: Array,
     held: list[int],
 ) -> Array:
-    """One participant's, from rows of regions and then the outcome, and their `products` with S.
+    """Fit one participant's slopes, from the rows of regions and outcome and the scores S.
 
     With region x among the scores S = X w, the model R ~ x + (S − x w) spans what R ~ x + S does.
     If the latter has the coefficients β and γ, the former's slope on x is β + w γ.

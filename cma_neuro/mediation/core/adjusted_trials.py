@@ -119,7 +119,7 @@ class AdjustedTrials:
         return adjusted
 
     def directions(self, *, treatment: bool) -> list[tuple[slice, Array]]:
-        """For each run, its trials and the orthonormal directions that are taken out of them."""
+        """Yield each run's trials, and the orthonormal directions that are taken out of them."""
         basis = self._with_treatment if treatment else self.basis
         runs = map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist())
         return [(rows, basis[:, rows]) for rows in runs]
@@ -154,7 +154,7 @@ class AdjustedTrials:
         return grid.reshape(*per_run.shape[:-1], *self.shape)
 
     def per_trial(self, grid: Array) -> Array:
-        """A value of each run, repeated for its trials."""
+        """Repeat a value of each run for its trials."""
         return np.repeat(grid.ravel()[self.cells], self.sizes)
 
     def rows_of(self, cell: int) -> Array:
@@ -162,7 +162,7 @@ class AdjustedTrials:
         return self.starts[run] + np.arange(self.sizes[run])
 
     def moments(self, label: Array, covariates: Array) -> RunMoments:
-        """`label` and `covariates` describe the runs; see `RunMoments`."""
+        """Sum each run's cross-products. `label` and `covariates` are as in `RunMoments`."""
         absorbed, n_shams = (count_directions(x, self.starts) for x in (self.basis, self.shams))
         errors = project_out(self.values, [normalise(self.values[0], self.starts)], self.starts)
         reweighted = errors * (self.weights - 1)
@@ -179,7 +179,7 @@ class AdjustedTrials:
         return RunMoments(self.columns, *[*map(self.on_grid, per_run), label, covariates])
 
     def _treatment_autocorrelation(self) -> Array:
-        """In each run, about its mean whether or not Z was centred; 0 if the order is unknown."""
+        """Measure it in each run, about Z's mean; 0 if the order of the trials is unknown."""
         if not len(self.shams):
             return np.zeros(len(self.starts))
         means = np.repeat(self.run_sums(self.values[0]) / self.sizes, self.sizes)
@@ -243,7 +243,7 @@ def keep_usable_runs(moments: RunMoments, *, binary: bool) -> RunMoments:
 
 
 def residuals(block: Array, directions: Array) -> Array:
-    """One run's (column, trial) `block` without its orthonormal `directions`; NaN in its gaps."""
+    """Take orthonormal `directions` out of one run's (column, trial) `block`. Gaps stay NaN."""
     known = np.isfinite(block)
     if not (complete := known.all()):
         block = np.where(known, block, 0)
@@ -262,12 +262,12 @@ def residuals(block: Array, directions: Array) -> Array:
 
 
 def run_starts(cell: Array) -> Array:
-    """Each run's first trial, for trials that are sorted by their run's `cell`."""
+    """Find each run's first trial, among trials that are sorted by their run's `cell`."""
     return np.flatnonzero(np.concatenate([cell[:1] >= 0, cell[1:] != cell[:-1]]))
 
 
 def _shams(treatment: Array, basis: list[Array], starts: Array) -> Array:
-    """Contrasts in which no effect can show, and in which noise shows as it does in the treatment.
+    """Make contrasts in which no effect can show, but noise shows as in the treatment.
 
     Each is the treatment times a slow cosine. It weighs the same trials and has much the same
     spectrum, so it measures a slope's noise under autocorrelation and unequal variances too.
@@ -308,7 +308,7 @@ def _equal_weights(treatment: Array, taken: Sequence[Array], starts: Array) -> A
 
 
 def run_problems(moments: RunMoments) -> Array:
-    """For each run, an index into `RUN_PROBLEMS`; 0 if it can be used."""
+    """Return an index into `RUN_PROBLEMS` for each run; 0 if it can be used."""
     with np.errstate(all="ignore"):
         fits = RunFits.from_moments(moments)
     failures = [

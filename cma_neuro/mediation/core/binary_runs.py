@@ -13,7 +13,7 @@ from cma_neuro.mediation.core.moments import R, RunFits, RunMoments
 
 
 def with_common_noise(moments: RunMoments) -> RunMoments:
-    """Every run gets the same residual variance of the outcome, in each data set."""
+    """Give all runs of each data set the same residual variance of the outcome."""
     with np.errstate(all="ignore"):
         fits = RunFits.from_moments(moments)
     fitted = np.isfinite(fits.rss_r) & (moments.n > 0)

@@ -54,7 +54,7 @@ class Truth(NamedTuple):
 def draw_moments(
     truth: Truth, design: Design, n_studies: int, rng: np.random.Generator
 ) -> RunMoments:
-    """The studies lie on the first axis. A run whose treatment does not vary is absent."""
+    """Draw studies on the first axis. A run whose treatment does not vary is absent."""
     shape, n = (n_studies, design.runs, design.participants), design.trials
 
     def deviations(variances: tuple[float, ...], correlation: float, runs: int) -> Array:

@@ -30,7 +30,7 @@ def delta_grid(size: int) -> Array:
 
 
 def scan_peak(grid: Array, values: Array) -> Array:
-    """The top of the parabola through the best three of `values`, shaped (grid, problem)."""
+    """Find the top of the parabola through the best three `values`, shaped (grid, problem)."""
     values = np.where(np.isfinite(values), values, -1e300)
     best = values.argmax(axis=0)
     middle = np.clip(best, 1, len(grid) - 2)
@@ -42,7 +42,7 @@ def scan_peak(grid: Array, values: Array) -> Array:
 
 
 def zoom(objective: Objective, start: Array, step: float, tolerance: float) -> tuple[Array, Array]:
-    """The local maximum uphill of `start`, and the objective's quantities there.
+    """Find the local maximum uphill of `start`, and the objective's quantities there.
 
     Each round evaluates five points, `step` apart at first, and finds the top of the quartic
     through them. It moves on if the highest is the outermost, and looks closer if the points are
@@ -75,7 +75,7 @@ def zoom(objective: Objective, start: Array, step: float, tolerance: float) -> t
 
 
 def _top(values: Array) -> tuple[Array, Array]:
-    """Where the quartic through each row of `values` peaks, and the doubt in that, both in steps.
+    """Find where the quartic through each row of `values` peaks, and the doubt, in steps.
 
     The doubt is what the third and fourth powers add to a parabola: next to nothing on a smooth
     curve, and a whole step at a kink.

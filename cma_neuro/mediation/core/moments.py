@@ -18,7 +18,7 @@ _BLOCKED = 0.25
 
 
 def tau_from_delta(delta: Array | float) -> Array:
-    """The bias of B per unit of the residual scale ratio: δ / sqrt(1 − δ²)."""
+    """Return τ = δ / sqrt(1 − δ²), the bias of B per unit of the residual scale ratio."""
     return np.asarray(delta / np.sqrt(1 - np.square(delta)))
 
 
@@ -79,7 +79,7 @@ class RunMoments:
         return self.products[self.columns.index(first), self.columns.index(second)]
 
     def slopes(self) -> tuple[Array, Array, Array]:
-        """Each column's slope on Z, the slopes' sampling covariance, and its degrees of freedom.
+        """Return each column's slope on Z, their sampling covariance, and its degrees of freedom.
 
         Z's own column is left out. The covariance comes from the shams in a run that has any.
         """
@@ -91,7 +91,7 @@ class RunMoments:
         return along / zz, np.where(has_shams, self.sham_products[1:, 1:], residual) / (df * zz), df
 
     def map(self, function: Callable[[Array], Array]) -> "RunMoments":
-        """`function` must count axes from the last, since some of the arrays have more."""
+        """Apply `function` to each array. It must count axes from the last, as some have more."""
         return RunMoments(self.columns, *map(function, self.arrays))
 
     def __getitem__(self, data_sets: slice | Array | int) -> "RunMoments":
@@ -104,7 +104,7 @@ class RunMoments:
         return self if chosen.all() else self.map(partial(np.compress, chosen, axis=-1))
 
     def pooled(self, weights: Array) -> "RunMoments":
-        """All trials as one run, for each row of `weights`."""
+        """Pool all trials into one run, for each row of `weights`."""
         return self.map(lambda values: values.sum(axis=-2) @ weights.T)
 
 
@@ -163,6 +163,6 @@ class RunFits:
         return self.rss_m / (self.df * self.zz) * self.present
 
     def coefficients(self, tau: Array | float) -> Array:
-        """A, B and C of each run at a given confounding, stacked (Theorems 1 and 2)."""
+        """Return A, B and C of each run at a given confounding, stacked (Theorems 1 and 2)."""
         bias = tau * self.scale_ratio
         return np.stack(np.broadcast_arrays(self.a, self.b - bias, self.c + bias * self.a))

@@ -7,7 +7,7 @@ from cma_neuro.arrays import Array
 
 
 def z_from_t(t: Array, df: Array | int) -> Array:
-    """The normal deviate with the same tail."""
+    """Return the normal deviate with the same tail as `t`."""
     return -np.sign(t) * ndtri(np.maximum(stdtr(df, -abs(t)), 1e-300))
 
 
@@ -16,12 +16,12 @@ def p_from_z(z: Array) -> Array:
 
 
 def joint_z(z_a: Array, z_b: Array) -> Array:
-    """AB is 0 if either path is, so the weaker path decides (the test of joint significance)."""
+    """Return the z of A × B, which is the weaker path's (the test of joint significance)."""
     return np.sign(z_a * z_b) * np.minimum(abs(z_a), abs(z_b))
 
 
 def false_discovery_p(p_values: Array) -> Array:
-    """Benjamini and Hochberg's adjustment. NaN stays NaN and does not count as a test."""
+    """Adjust by Benjamini and Hochberg's rule. NaN stays NaN and does not count as a test."""
     tested = np.flatnonzero(np.isfinite(p_values))
     descending = tested[np.argsort(-p_values[tested])]
     adjusted = np.full(len(p_values), np.nan)

@@ -76,7 +76,7 @@ class OneWay:
         return (self.count * (self.runs - 1)).sum(axis=0)
 
     def where(self, chosen: Array) -> "OneWay":
-        """The problems that the mask `chosen` marks, on one axis."""
+        """Put the problems that the mask `chosen` marks on one axis."""
         count, sums, squares = (
             np.broadcast_to(values, (len(self.runs), *chosen.shape))[:, chosen]
             for values in (self.count, self.sums, self.squares)
@@ -85,18 +85,18 @@ class OneWay:
         return OneWay(self.runs.reshape(-1, 1), count, sums, squares, within)
 
     def mean_variance(self, variances: Variances) -> Array:
-        """Variance of a participant's mean."""
+        """Return the variance of a participant's mean."""
         return variances.psi2 + variances.lambda2 / self.runs
 
     def mean(self, variances: Variances) -> Array:
-        """The population's mean, by generalised least squares."""
+        """Estimate the population's mean, by generalised least squares."""
         if len(self.runs) == 1:
             return self.sums[0] / self.count[0]
         precision = 1 / self.mean_variance(variances)
         return (precision * self.sums).sum(axis=0) / (precision * self.count).sum(axis=0)
 
     def scatter(self, mean: Array) -> Array:
-        """Sums of squares of the participants' means about `mean`."""
+        """Return the sums of squares of the participants' means about `mean`."""
         return np.maximum(self.squares - mean * (2 * self.sums - mean * self.count), 0)
 
     def quadratic_form(self, variances: Variances, mean: Array) -> Array:
@@ -108,13 +108,13 @@ class OneWay:
         return between + self.within_df * np.log(variances.lambda2)
 
     def log_likelihood(self, variances: Variances) -> Array:
-        """At the best mean, up to a constant."""
+        """Return the log-likelihood at the best mean, up to a constant."""
         quadratic = self.quadratic_form(variances, self.mean(variances))
         return -0.5 * (self.log_determinant(variances) + quadratic)
 
 
 def fit_variances(model: OneWay, *, reml: bool) -> Variances:
-    """ψ² and λ² by (restricted) maximum likelihood. With one run each, ψ² is 0."""
+    """Fit ψ² and λ² by (restricted) maximum likelihood. With one run each, ψ² is 0."""
     n_runs, n_participants = model.n_runs, model.n_participants
     grand_mean = (model.runs * model.sums).sum(axis=0) / n_runs
     between_squares = (model.runs * model.scatter(grand_mean)).sum(axis=0)
@@ -128,7 +128,7 @@ def fit_variances(model: OneWay, *, reml: bool) -> Variances:
 
 
 def _feasible(model: OneWay, psi2: Array, lambda2: Array, pooled: Array) -> Variances:
-    """Where ψ² would not be positive, it is 0 and λ² is the `pooled` variance of all runs."""
+    """Where ψ² would not be positive, set it to 0 and λ² to the `pooled` variance of all runs."""
     inside = (psi2 > 0) & (model.within_df > 0)
     return Variances(np.where(inside, psi2, 0), np.where(inside, lambda2, pooled))
 
@@ -136,7 +136,7 @@ def _feasible(model: OneWay, psi2: Array, lambda2: Array, pooled: Array) -> Vari
 def _fisher_scoring(
     model: OneWay, variances: Variances, pooled: Array, reml: bool, steps: int
 ) -> Variances:
-    """Most problems settle in a few steps, and the rest go on without them."""
+    """Take scoring steps. Most problems settle in a few, and the rest go on without them."""
     for remaining in reversed(range(steps)):
         previous = variances
         psi2, lambda2 = _scoring_step(model, variances, reml)
@@ -158,7 +158,7 @@ def _fisher_scoring(
 
 
 def _search_ratio(model: OneWay, reml: bool) -> Variances:
-    """For the problems on which scoring creeps or circles, as where few have a second run.
+    """Search for ψ² / λ² where scoring creeps or circles, as when few have a second run.
 
     At a given ψ² / λ², the best λ² is the quadratic form over its degrees of freedom.
     """
@@ -178,14 +178,14 @@ def _search_ratio(model: OneWay, reml: bool) -> Variances:
 
 
 def _information(model: OneWay, variances: Variances) -> tuple[Array, Array, Array]:
-    """Twice Fisher's information of (ψ², λ²) times λ⁴: the entries ψψ, ψλ and λλ."""
+    """Return twice Fisher's information of (ψ², λ²) times λ⁴: the entries ψψ, ψλ and λλ."""
     weight = model.count * np.square(variances.lambda2 / model.mean_variance(variances))
     per_run = weight / model.runs
     return weight.sum(axis=0), per_run.sum(axis=0), (per_run / model.runs).sum(axis=0)
 
 
 def _score(model: OneWay, variances: Variances, reml: bool) -> Variances:
-    """Twice the gradient of the log-likelihood times λ⁴."""
+    """Return twice the gradient of the log-likelihood times λ⁴."""
     spread = model.mean_variance(variances)
     excess = model.scatter(model.mean(variances)) - model.count * spread
     if reml:
@@ -207,7 +207,7 @@ def _scoring_step(model: OneWay, variances: Variances, reml: bool) -> Variances:
 
 
 def improve_variances(model: OneWay, start: Variances, bounds: Bounds) -> Variances:
-    """A step within `bounds` that never lowers the likelihood: scoring on λ², then on ψ²."""
+    """Take a step within `bounds` that never lowers the likelihood: on λ², then on ψ²."""
     lambda_lambda = _information(model, start)[2] + model.within_df
     step = _score(model, start, reml=False).lambda2 / lambda_lambda
     middle = bounds.clip(Variances(start.psi2, start.lambda2 + step))
@@ -225,7 +225,7 @@ def improve_variances(model: OneWay, start: Variances, bounds: Bounds) -> Varian
 
 
 def _standard_errors(model: OneWay, variances: Variances) -> Variances:
-    """Of the REML estimates, from the expected information."""
+    """Return the REML estimates' standard errors, from the expected information."""
     share = 1 - 1 / model.n_participants
     psi_psi, psi_lambda, lambda_lambda = (share * x for x in _information(model, variances))
     lambda_lambda = lambda_lambda + np.maximum(model.within_df, 1)
@@ -237,7 +237,7 @@ def _standard_errors(model: OneWay, variances: Variances) -> Variances:
 
 
 def constraint_set(model: OneWay, *, three_level: bool, floor: float) -> tuple[Variances, Bounds]:
-    """The REML variances and their 95% intervals, which keep the likelihood of h and m bounded.
+    """Return the REML variances and their 95% intervals, which bound those of h and m.
 
     An interval on the log scale has no ends at ψ² = 0, so ψ² is first raised to `floor` times the
     standard error that it would have if it were 0.

@@ -11,25 +11,25 @@ MAX_JACKKNIFE = 1000
 
 
 def bootstrap_weights(n_participants: int, n_boot: int, seed: int) -> Array:
-    """How often each participant is drawn in each replicate."""
+    """Draw how often each participant counts in each replicate."""
     drawn = np.random.default_rng(seed).integers(n_participants, size=(n_boot, n_participants))
     flat = (drawn + n_participants * np.arange(n_boot)[:, None]).ravel()
     return np.bincount(flat, minlength=drawn.size).reshape(drawn.shape).astype(float)
 
 
 def jackknife_weights(n_participants: int) -> Array:
-    """Each participant left out in turn; in a very large study, each group of participants."""
+    """Leave out each participant in turn or, in a very large study, each group of them."""
     groups = min(n_participants, MAX_JACKKNIFE)
     return (np.arange(groups)[:, None] != np.arange(n_participants) % groups).astype(float)
 
 
 def whole_and_jackknife_weights(n_participants: int) -> Array:
-    """The whole sample first, then the jackknife."""
+    """Return the weights of the whole sample, and then the jackknife's."""
     return np.vstack([np.ones(n_participants), jackknife_weights(n_participants)])
 
 
 def weighted_sums(terms: Array, weights: Array) -> Array:
-    """From (..., participant) to (..., replicate), in one matrix product."""
+    """Sum (..., participant) into (..., replicate), in one matrix product."""
     return (terms.reshape(-1, weights.shape[1]) @ weights.T).reshape(*terms.shape[:-1], -1)
 
 

@@ -47,7 +47,7 @@ class Sample:
         return replace(self, replicates=weights, scheme=scheme, rough=True)
 
     def with_moments(self, moments: RunMoments) -> "Sample":
-        """The same choices, for other data sets that stand in for this one."""
+        """Keep the user's choices, for other data sets that stand in for this one."""
         return replace(self, moments=moments, background={}, rough=True, _unweighted={})
 
     @cached_property
@@ -66,7 +66,7 @@ class Sample:
         return everyone if self.replicates is None else self.replicates
 
     def once(self, function: Callable[["Sample"], Value]) -> Value:
-        """The value of a function that ignores the weights, shared by all resamplings."""
+        """Return the value of a function that ignores the weights. All resamplings share it."""
         if function not in self._unweighted:
             self._unweighted[function] = function(self)
         return self._unweighted[function]
@@ -95,7 +95,7 @@ class Sample:
         return {}
 
     def estimate(self, name: str) -> Estimates:
-        """The parameters by the method `name`. A replicate that cannot be fitted holds NaN."""
+        """Estimate the parameters by a method. A replicate that cannot be fitted holds NaN."""
         if name not in self.estimates:
             method = METHODS[name]
             estimator = resolve_name(f"cma_neuro.mediation.{method.estimator}")

@@ -56,7 +56,7 @@ class Totals:
 
     @classmethod
     def by_participant(cls, fits: RunFits) -> "Totals":
-        """Each participant's own terms, which `weighted` adds up."""
+        """Make each participant's own terms, which `weighted` adds up."""
         run_count = fits.present.sum(axis=-2)
         distinct = np.flatnonzero(np.bincount(run_count.astype(int).ravel())[1:]) + 1.0
         member = np.equal.outer(distinct, run_count).astype(float)
@@ -77,7 +77,7 @@ class Totals:
         )
 
     def flat_subset(self, index: Array) -> "Totals":
-        """The problems at `index`, counted over all axes but the first, on one axis."""
+        """Put the problems at `index`, counted over all axes but the first, on one axis."""
         return Totals(
             self.runs.reshape(-1, 1),
             self.count.reshape(len(self.runs), -1)[:, index],
@@ -86,7 +86,7 @@ class Totals:
         )
 
     def _sums(self, coefficient: str, tau: Array | float = 0.0) -> Array:
-        """Of the participants' means of "A", "B", "C" or "C_total" at a given confounding."""
+        """Sum the participants' means of "A", "B", "C" or "C_total" at a given confounding."""
         slopes = self.between[_SLOPES[coefficient]]
         if coefficient not in _BIASES:
             return slopes
@@ -94,7 +94,7 @@ class Totals:
         return slopes + sign * tau * self.between[bias]
 
     def model(self, coefficient: str, tau: Array | float = 0.0) -> OneWay:
-        """The mixed model of "A", "B", "C" or "C_total" at a given confounding."""
+        """Return the mixed model of "A", "B", "C" or "C_total" at a given confounding."""
         y = _SLOPES[coefficient]
 
         def squares(sums: _OnDemand) -> Array:
@@ -107,7 +107,7 @@ class Totals:
         return OneWay(self.runs, self.count, sums, squares(self.between), squares(self.within))
 
     def mean(self, coefficient: str, tau: Array | float = 0.0) -> Array:
-        """The population's mean in that model, with the variances by REML."""
+        """Estimate the population's mean in that model, with the variances by REML."""
         if len(self.runs) == 1:  # equal weights, whatever the variances
             return self._sums(coefficient, tau)[0] / self.count[0]
         model = self.model(coefficient, tau)
@@ -123,7 +123,7 @@ class Totals:
         return self.mean("C_total")
 
     def joint_model(self, tau: Array) -> OneWay:
-        """The models of A, B and C together, along a new axis after the first."""
+        """Stack the models of A, B and C along a new axis after the first."""
         models = [self.model(coefficient, tau) for coefficient in "ABC"]
         return OneWay(
             self.runs[:, None],

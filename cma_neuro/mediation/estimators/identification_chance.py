@@ -30,7 +30,7 @@ _DRAWS = 1000
 
 
 def sampling_noise(truth: Truth, trials: float) -> Array:
-    """The covariance matrix of one run's errors in A and C."""
+    """Return the covariance matrix of one run's errors in A and C."""
     noise = truth.error_covariance / (trials * truth.treatment_variance)
     a_squared = truth.A**2 + truth.psi2[0] + truth.lambda2[0] + noise[0, 0]
     noise[1, 1] += a_squared * (truth.sigma[1] / truth.sigma[0]) ** 2 / max(trials - 4, 1)
@@ -38,7 +38,7 @@ def sampling_noise(truth: Truth, trials: float) -> Array:
 
 
 def identification_chance(truth: Truth, runs: float, trials: float, sizes: Array = SIZES) -> Array:
-    """The chance of the verdict "strong", for each number of participants in `sizes`."""
+    """Return the chance of the verdict "strong", for each number of participants in `sizes`."""
     noise, share = sampling_noise(truth, trials), np.array([1, 1 / runs])
     true_a, true_c = (truth.lambda2[x] * share + [0, truth.psi2[x]] for x in (0, 2))
     u, v, s = true_a + noise[0, 0] * share, true_c + noise[1, 1] * share, noise[0, 1] * share

@@ -6,20 +6,20 @@ from cma_neuro.arrays import Array
 
 
 def variance_inflation(covariance: Array) -> Array:
-    """Each variable's variance over what is left of it given the others."""
+    """Return each variable's variance over what is left of it given the others."""
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(spread, spread)
     return np.diag(np.linalg.inv(correlation + 1e-13 * np.eye(len(spread))))
 
 
 def error_correlation(covariance: Array) -> Array:
-    """Of the errors in the slopes on variables that have this covariance."""
+    """Return the correlation of the errors in the slopes on variables with this covariance."""
     precision = np.linalg.inv(covariance)
     return precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
 
 
 def error_widening(correlation: Array, residual: Array) -> Array:
-    """How many times a control's error each mediator's standardised slope is to have.
+    """Return how many times a control's error each mediator's standardised slope is to have.
 
     A slope rests on the part of its mediator that the others do not predict. That part's size is
     measured with the background in it, as a control's is, and without; the smaller counts.

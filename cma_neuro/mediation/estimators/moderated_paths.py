@@ -29,7 +29,7 @@ class Grouping(NamedTuple):
     def coefficients(
         self, values: Array, present: Array, weights: Array, ratios: Array | None = None
     ) -> Array:
-        """Shaped (coefficient, ..., replicate). `ratios` come from `variance_ratios`."""
+        """Fit (coefficient, ..., replicate), at `ratios` that come from `variance_ratios`."""
         ratios = np.zeros(len(self.member)) if ratios is None else ratios
         if self.position is not None:
             return _line(values, present, self.position, weights, ratios[0])
@@ -41,7 +41,7 @@ class Grouping(NamedTuple):
         )
 
     def variance_ratios(self, values: Array, present: Array) -> Array:
-        """ψ² / λ² in each level, or about the line. Replicates keep them, as they only weigh."""
+        """Estimate ψ² / λ² in each level, or about the line. Replicates keep these weights."""
         if self.position is None:
             return np.array([variance_ratio(values, present & runs) for runs in self.member])
         everyone, ratio = np.ones((1, present.shape[-1])), 0.0
@@ -51,11 +51,11 @@ class Grouping(NamedTuple):
         return np.array([ratio])
 
     def people(self, present: Array) -> Array:
-        """Who has a run in each group: (group, participant)."""
+        """Mark who has a run in each group, shaped (group, participant)."""
         return np.asarray((self.member & present).any(axis=1))
 
     def by_participant(self, present: Array) -> "Grouping":
-        """With each participant's runs of a group pooled into one. Their order is the groups'."""
+        """Pool each participant's runs of a group into one, in the order of the groups."""
         member, position = np.eye(len(self.member), dtype=bool)[:, :, None], self.position
         if position is not None:
             runs = self.member & present
@@ -63,7 +63,7 @@ class Grouping(NamedTuple):
         return Grouping(member, position)
 
     def effective_size(self, point: Array, present: Array) -> float:
-        """How many equally weighted participants would be as good a sample for `point`.
+        """Count the equally weighted participants who would be as good a sample for `point`.
 
         It is about the size of the smaller group where groups are very unequal, and so gives an
         interval the right degrees of freedom (Bell and McCaffrey, 2002).
@@ -88,7 +88,7 @@ class Paths(NamedTuple):
 
     @classmethod
     def of_runs(cls, fits: RunFits, grouping: Grouping, weights: Array) -> "Paths":
-        """A mixed model of each coefficient of the runs, with the moderator as its fixed effect."""
+        """Fit a mixed model of each coefficient, with the moderator as its fixed effect."""
         present, k = fits.present > 0, fits.scale_ratio
         found = []
         # A slope and its bias must be weighed alike.
@@ -112,7 +112,7 @@ class Paths(NamedTuple):
 
 
 def variance_ratio(values: Array, present: Array) -> float:
-    """ψ² / λ² of one value for each run, by restricted maximum likelihood."""
+    """Estimate ψ² / λ² from one value of each run, by restricted maximum likelihood."""
     if present.sum(axis=0).max() <= 1:
         return 0.0
     model = OneWay.from_runs(values, present, np.ones((1, present.shape[-1])))
@@ -126,7 +126,7 @@ def mixed_mean(values: Array, present: Array, weights: Array, ratio: float) -> A
 
 
 def _line(values: Array, present: Array, position: Array, weights: Array, ratio: float) -> Array:
-    """The intercept and the slope, by generalised least squares."""
+    """Fit the intercept and the slope, by generalised least squares."""
     one = np.ones(())
     pairs = [(one, one), (one, position), (position, position), (values, one), (values, position)]
     n, w, ww, y, wy = (_product(u, v, present, weights, ratio) for u, v in pairs)
@@ -138,7 +138,7 @@ def _line(values: Array, present: Array, position: Array, weights: Array, ratio:
 def _product(
     u: Array | float, v: Array | float, present: Array, weights: Array, ratio: float
 ) -> Array:
-    """u′ V⁻¹ v, where V = I + ratio 11′ is the covariance of a participant's runs."""
+    """Return u′ V⁻¹ v, where V = I + ratio 11′ is the covariance of a participant's runs."""
     first, second = np.where(present, u, 0), np.where(present, v, 0)
     shrinkage = ratio / (1 + ratio * present.sum(axis=-2))
     terms = (first * second).sum(axis=-2) - shrinkage * first.sum(axis=-2) * second.sum(axis=-2)

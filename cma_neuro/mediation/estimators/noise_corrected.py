@@ -222,7 +222,7 @@ def _sum_terms(both: BothLevels, moments: RunMoments, n_own: int) -> Terms:
 
 
 def _level_terms(level: Deviations, margin: float, n_own: int) -> Terms:
-    """The test that A varies allows for `margin` times the noise that was measured."""
+    """Sum one level's terms. Its test that A varies allows for `margin` times the noise."""
     free, own = level.weight * level.freedom, level.values[:n_own]
     observed = np.einsum("a...kn,b...kn->ab...n", own * level.weight, own)
     noise = np.einsum("ab...kn,...kn->ab...n", level.noise[:n_own, :n_own], free)
@@ -241,7 +241,7 @@ def _level_terms(level: Deviations, margin: float, n_own: int) -> Terms:
 
 
 def _background_slopes(level: Deviations, n_own: int) -> tuple[Array, Array]:
-    """Of a, c and x on the background's true responses, and how many directions those have."""
+    """Regress a, c and x on the background's true responses, and count those directions."""
     own, background = slice(None, n_own), slice(n_own, None)
     observed = np.einsum("a...kn,b...kn->...ab", level.values * level.weight, level.values)
     noise = np.einsum("ab...kn,...kn->...ab", level.noise, level.weight * level.freedom)

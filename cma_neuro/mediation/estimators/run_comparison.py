@@ -45,7 +45,7 @@ class _Precision(NamedTuple):
 
 
 def uses_scatter(moments: RunMoments) -> bool:
-    """Whether the design is blocked, and most participants have two runs to show a scatter."""
+    """Say whether the design is blocked, and most participants have two runs to compare."""
     if not moments.blocked:
         return False
     n_runs = np.count_nonzero(moments.n, axis=-2)
@@ -55,7 +55,7 @@ def uses_scatter(moments: RunMoments) -> bool:
 def compare_runs(
     moments: RunMoments, *each: RunFits, inflation: Sequence[Array | float] = (1.0,)
 ) -> tuple[Deviations, Deviations]:
-    """The level within participants, and the level between them.
+    """Return the deviations within participants, and those between them.
 
     With several mediators, those after the first are the columns that follow R. `each` then holds
     every mediator's fits given the others, and `inflation` its variance over its variance there.
@@ -118,14 +118,14 @@ def compare_runs(
 
 
 def _over_runs(weights: Array, per_run: Array) -> Array:
-    """Each participant's weighted sum."""
+    """Return each participant's weighted sum over their runs."""
     return np.einsum("...kn,...kn->...n", weights, per_run)[..., None, :]
 
 
 def _variables(
     moments: RunMoments, each: Sequence[RunFits], covariates: Array
 ) -> tuple[Array, Array, Array]:
-    """A gain scales the difference between groups too, hence the products with the covariates."""
+    """Return the runs' slopes, their noise and its df. A gain scales the covariates' too."""
     slopes, noise, noise_df = moments.slopes()
     factors = [1, *covariates] if len(covariates) <= _MOST_INTERACTIONS else [1]
 
@@ -141,7 +141,7 @@ def _variables(
 
 
 def _design(moments: RunMoments, present: Array) -> tuple[Array, Array]:
-    """A column for each label, and the covariates on a common scale."""
+    """Return a column for each label, and the covariates on a common scale."""
     numbers = np.arange(1, moments.label.max() + 1)
     labels = np.equal.outer(numbers, moments.label).astype(float)
     count = present.sum(axis=(-2, -1), keepdims=True)
@@ -154,7 +154,7 @@ def _design(moments: RunMoments, present: Array) -> tuple[Array, Array]:
 def _precision(
     values: Array, noise: Array, a_noise: Array, present: Array, axis: int
 ) -> _Precision:
-    """1 / (variance of a × variance of c), the precision of a product of their deviations.
+    """Weigh by 1 / (variance of a × variance of c), the precision of their deviations' product.
 
     Their true variances come from the deviations along `axis`, with noisy ones counting less.
     """
@@ -177,14 +177,14 @@ def _precision(
 
 
 def _over_mediators(values: Array) -> Array:
-    """The geometric mean of the values for each a, without the last value, which is for c."""
+    """Return the geometric mean of the values for each a, without the last, which is c's."""
     return values[0] if len(values) == 2 else np.prod(values[:-1] ** (1 / len(values[1:])), axis=0)
 
 
 def _unbiased(
     noise: Array, elasticity: Array, df: Array, inflation: Sequence[Array | float]
 ) -> Array:
-    """Runs whose noise was underestimated by chance get the larger weights, and the larger k.
+    """Add back the noise that is hidden as runs with too low an estimate of it count more.
 
     By Stein's identity that hides a share 2 elasticity / df of the noise, and 1 / df more in x.
     """
@@ -196,7 +196,7 @@ def _unbiased(
 
 
 def _regress(values: Array, design: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """Weighted least squares: the residuals, the leverages, and the slopes (..., variable, column).
+    """Fit by weighted least squares: residuals, leverages and slopes (..., variable, column).
 
     A trace of ridge lets the design hold columns that are constant or repeat each other.
     """

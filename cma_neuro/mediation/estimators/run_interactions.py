@@ -22,7 +22,7 @@ def run_interactions(
     cell: Array,
     shape: tuple[int, int],
 ) -> tuple[Paths, Array]:
-    """The paths of each run, shaped (value or slope, run, participant), and which runs have any.
+    """Fit each run's paths, shaped (value or slope, run, participant); mark the runs with any.
 
     `variables` are Z, M, R and W of complete trials, and `covariates` include W.
     """
@@ -43,7 +43,7 @@ def run_interactions(
     products[~usable] = np.eye(len(columns))
 
     def regress(target: str, n_predictors: int) -> tuple[Array, Array, Array]:
-        """The slopes, the residual variance, and the slope of its logarithm on W."""
+        """Return the slopes, the residual variance, and the slope of its logarithm on W."""
         index, predictors = trials.columns.index(target), trials.values[:n_predictors]
         inverse = np.linalg.inv(products[:, :n_predictors, :n_predictors])
         slopes = np.einsum("rab,rb->ar", inverse, products[:, :n_predictors, index])
@@ -66,7 +66,7 @@ def run_interactions(
 
 
 def population_paths(runs: Paths, present: Array, weights: Array) -> Paths:
-    """A mixed model of each value and slope. A slope and its bias are weighed alike."""
+    """Fit a mixed model of each value and slope. A slope and its bias are weighed alike."""
 
     def means(values: Array, weighed_as: Array) -> Array:
         pairs = zip(values, weighed_as, strict=True)

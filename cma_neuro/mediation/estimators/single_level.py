@@ -11,13 +11,13 @@ from cma_neuro.mediation.core.sample import Sample
 
 
 def estimate(sample: Sample, delta: float) -> Estimates:
-    """All trials of the sample as one run."""
+    """Estimate the effects from all trials of the sample as one run."""
     estimates = of_runs(RunFits.from_moments(sample.moments.pooled(sample.weights)), delta)
     return {name: estimates[name] for name in EFFECTS}
 
 
 def of_runs(fits: RunFits, delta: float) -> Estimates:
-    """Each run's own effects and error scales at this δ (Theorems 1 and 2)."""
+    """Estimate each run's own effects and error scales at this δ (Theorems 1 and 2)."""
     a, b, c = fits.coefficients(tau_from_delta(delta))
     return effects(delta, a, b, c, fits.total) | {
         "sigma1": np.sqrt(fits.rss_m / fits.n),
@@ -26,7 +26,7 @@ def of_runs(fits: RunFits, delta: float) -> Estimates:
 
 
 def standard_errors(fits: RunFits, delta: float, *, known_scales: bool = False) -> Estimates:
-    """Theorems A.1 and A.2 and Corollary A.1.
+    """Return one run's standard errors, by Theorems A.1 and A.2 and Corollary A.1.
 
     The theorems take σ₂/σ₁ as known, and their interval for B covers too seldom away from δ = 0.
     Unless `known_scales` is set, the variance of that ratio is added.
@@ -50,7 +50,7 @@ def standard_errors(fits: RunFits, delta: float, *, known_scales: bool = False) 
 
 
 def as_draws(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> Draws:
-    """One run's estimates, with t intervals on the degrees of freedom that the run has left.
+    """Return one run's estimates, for t intervals on the degrees of freedom that it has left.
 
     At δ = 0 these are the intervals of least squares. macc's are the theorems' own, which divide
     by the number of trials however many covariates there are.

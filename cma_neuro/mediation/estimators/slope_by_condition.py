@@ -37,7 +37,7 @@ def slopes_by_condition(
     unit: Array,
     delta: float | None,
 ) -> Slopes | None:
-    """None if too few units have enough trials in both conditions.
+    """Estimate B in each condition; None if too few units have enough trials in both.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def slopes_by_condition(
 def _residual_sums(
     columns: Array, covariates: Array, design: list[DesignTerm], run: Array, unit: Array
 ) -> Array:
-    """Degrees of freedom, M'M, M'R and R'R, shaped (4, condition, unit).
+    """Return the degrees of freedom, M'M, M'R and R'R, shaped (4, condition, unit).
 
     Each half of a run has its own curve in the treatment, or a dose that acts on both variables
     in a curve would pass for a change of slope.

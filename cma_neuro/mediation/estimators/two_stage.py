@@ -19,7 +19,7 @@ def population_effects(sample: Sample, delta: Array | float) -> Estimates:
 
 
 def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
-    """The population's effects and REML variance components, at `delta` or at the likeliest δ."""
+    """Estimate the effects and the REML variances, at `delta` or at the likeliest δ."""
     totals = sample.totals
     delta = estimate_delta(totals) if delta is None else delta
     if sample.effects_only:
@@ -45,7 +45,7 @@ def _with_direct_effect(sample: Sample, each: Estimates) -> Estimates:
 
 
 def log_likelihood(totals: Totals, delta: Array | float) -> Array:
-    """The profile likelihood of the higher levels. A does not depend on δ, so it is left out."""
+    """Return the higher levels' profile likelihood, without A, which does not depend on δ."""
     b, c = (totals.model(name, tau_from_delta(delta)) for name in "BC")
     return b.log_likelihood(fit_variances(b, reml=False)) + c.log_likelihood(
         fit_variances(c, reml=False)
@@ -64,7 +64,7 @@ def estimate_delta(totals: Totals) -> Array:
 
 
 def delta_at(totals: Totals, b: Array | float) -> Array:
-    """The δ at which the population's B is `b`. At 0 the indirect effect changes sign."""
+    """Find the δ at which the population's B is `b`. At 0 the indirect effect changes sign."""
     slope = totals.between["k"].sum(axis=0) / totals.count.sum(axis=0)
     tau = np.zeros_like(slope)
     # B is linear in τ but for the participants' weights, which move a little with it.
@@ -74,7 +74,7 @@ def delta_at(totals: Totals, b: Array | float) -> Array:
 
 
 def runs_needed(totals: Totals, delta: Array | float) -> Array:
-    """The runs per participant that Theorem 6 asks for, if ts is to have one maximum."""
+    """Return the runs per participant that Theorem 6 asks for, if ts is to have one maximum."""
     a, c = (fit_variances(totals.model(name, tau_from_delta(delta)), reml=True) for name in "AC")
     with np.errstate(divide="ignore"):
         bound = c.lambda2 / c.psi2 * a.lambda2 / (a.psi2 - a.lambda2) + 1

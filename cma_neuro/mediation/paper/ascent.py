@@ -68,7 +68,7 @@ def _of_rows(values: Array, index: Array) -> Array:
 
 
 def _sum_of_runs(values: Array) -> Array:
-    """As a product, which is twice as quick as a sum over so short an axis."""
+    """Sum over the runs by a product, which is twice as quick over so short an axis."""
     return np.ones((1, values.shape[-2])) @ values
 
 
@@ -147,7 +147,7 @@ class Ascent:
         return Ascent(self.fits[index], self.weights[index], self.likelihood, delta, bounds)
 
     def coefficients(self, state: State) -> Array:
-        """The best A, B and C of each run, by Sherman and Morrison's formula."""
+        """Find the best A, B and C of each run, by Sherman and Morrison's formula."""
         fits, bias = self.fits, state.bias
         centre_a, centre_b, centre_c = state.centres
         prior_a, prior_b = 1 / state.lambda2[:2]
@@ -191,7 +191,7 @@ class Ascent:
         return result if self.complete else result * fits.present
 
     def errors(self, coefficients: Array) -> RunErrors:
-        """The best error variances of each run."""
+        """Find the best error variances of each run."""
         fits = self.fits
         a, b, c = coefficients
         miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c
@@ -218,12 +218,12 @@ class Ascent:
         return RunErrors(var_m, np.multiply(var_m, ratio, out=ratio), bias)
 
     def trial_log_likelihood(self, errors: RunErrors) -> Array:
-        """ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""
+        """Return ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""
         each = np.einsum("...kn,...kn->...n", self.trials, np.log(errors.var_m * errors.var_r))
         return -0.5 * (each[..., None, :] @ self.weights)
 
     def summarise(self, coefficients: Array) -> tuple[Array, OneWay]:
-        """Each participant's mean coefficients, and the mixed model's statistics."""
+        """Return each participant's mean coefficients, and the mixed model's statistics."""
         averages = _sum_of_runs(coefficients)
         averages *= self.run_share
         sums, squares = averages @ self.group_weights, np.square(averages) @ self.group_weights
@@ -238,7 +238,7 @@ class Ascent:
         return centres
 
     def h_variances(self, model: OneWay, variances: Variances) -> Variances:
-        """Equations A.11 and A.12 at the best b and u, projected onto the constraint set."""
+        """Solve equations A.11 and A.12 at the best b and u, within the constraint set."""
         trust = variances.psi2 / model.mean_variance(variances)
         scatter = model.scatter(model.mean(variances))
         psi2 = (trust**2 * scatter).sum(axis=0) / model.n_participants
@@ -251,7 +251,7 @@ class Ascent:
         )
 
     def population(self, model: OneWay, variances: Variances) -> tuple[Variances, Array, Array]:
-        """Better variances for these coefficients, the best means, and ℓ⁽²⁾ + ℓ⁽³⁾ there."""
+        """Return better variances for these coefficients, the best means, and ℓ⁽²⁾ + ℓ⁽³⁾ there."""
         # With one run each there is no u, so the likelihoods agree and A.12 is exact for both.
         if self.likelihood == "m" and self.three_level:
             variances = improve_variances(model, variances, self.bounds)

@@ -26,7 +26,7 @@ def hierarchical(sample: Sample, delta: float | None) -> Estimates:
 
 
 def marginal(sample: Sample, delta: float | None) -> Estimates:
-    """With one run each, the two likelihoods are the same."""
+    """Maximise the marginal likelihood, which with one run each is the hierarchical one."""
     return sample.estimate("h") if sample.totals.runs.max() == 1 else _ascend(sample, "m", delta)
 
 
@@ -38,7 +38,7 @@ def two_stage_at_h(sample: Sample, delta: float | None) -> Estimates:
 
 
 def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
-    """A problem is one replicate of one data set. Its participants are those that it drew."""
+    """Maximise a likelihood for each problem: one replicate of one data set."""
     leading, weights = sample.moments.n.shape[:-2], sample.weights
     data_sets = sample.fits.map(lambda x: x.reshape(-1, *x.shape[-2:]))
     data_set, replicate = np.divmod(np.arange(len(data_sets.a) * len(weights)), len(weights))
@@ -93,7 +93,7 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
 
 
 def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:
-    """Roughly the likeliest δ of each problem."""
+    """Find roughly the likeliest δ of each problem."""
     totals, weights = sample.totals, sample.weights
 
     def of_data_sets(rows: Array) -> Array:
@@ -121,7 +121,7 @@ def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:
 def _in_batches(
     function: Callable[[Array], Result], items: Array, size: float, n_jobs: int
 ) -> list[Result]:
-    """The batches do not depend on the number of threads, so neither do the results."""
+    """Apply `function` to batches that do not depend on the number of threads."""
 
     def quiet(batch: Array) -> Result:
         with np.errstate(all="ignore"):  # each thread has its own error state

@@ -37,7 +37,7 @@ REPLICATE = Precision(gain=3e-3, step=0.03, delta=2e-3)
 
 
 def row_totals(fits: RunFits) -> Totals:
-    """Totals with one problem per row of `fits`, every participant counted once."""
+    """Return totals with one problem per row of `fits`, and every participant counted once."""
     totals = Totals.by_participant(fits).weighted(np.ones((1, fits.a.shape[-1])))
     return totals.flat_subset(np.arange(len(fits.a)))
 
@@ -45,7 +45,7 @@ def row_totals(fits: RunFits) -> Totals:
 def _start_on_grid(
     fits: RunFits, totals: Totals, likelihood: Likelihood, grid: Array
 ) -> tuple[Ascent, State]:
-    """Every row of `fits` at the first δ, then every row at the second, and so on."""
+    """Start every row of `fits` at the first δ, then every row at the second, and so on."""
     rows = np.tile(np.arange(len(fits.a)), len(grid))
     return Ascent.start(fits[rows], totals.flat_subset(rows), likelihood, grid.repeat(len(fits.a)))
 
@@ -53,7 +53,7 @@ def _start_on_grid(
 def profile(
     fits: RunFits, totals: Totals, likelihood: Likelihood, grid: Array, gain: float
 ) -> Array:
-    """The maximised likelihood at each δ of `grid` for each row, shaped (grid, row)."""
+    """Maximise each row's likelihood at each δ of `grid`, shaped (grid, row)."""
     values = []
     for part in np.array_split(grid, min(-(-len(grid) * fits.a.size // BATCH_SIZE), len(grid))):
         ascent, state = _start_on_grid(fits, totals, likelihood, part)
@@ -62,7 +62,7 @@ def profile(
 
 
 def scan(fits: RunFits, totals: Totals, likelihood: Likelihood) -> Array:
-    """Roughly the likeliest δ of each row."""
+    """Find roughly the likeliest δ of each row."""
     ascent, state = _start_on_grid(fits, totals, likelihood, _GRID)
     state = ascent.sweep(state, _SCAN_GAIN)
     values = state.log_likelihood.reshape(len(_GRID), -1)
@@ -71,7 +71,7 @@ def scan(fits: RunFits, totals: Totals, likelihood: Likelihood) -> Array:
 
 
 def scan_replicates(fits: RunFits, totals: Totals, likelihood: Likelihood, weights: Array) -> Array:
-    """Roughly the likeliest δ of each replicate of the one row of `fits`.
+    """Find roughly the likeliest δ of each replicate of the one row of `fits`.
 
     A run's coefficients hardly depend on who else was drawn. So they stay as they are in the whole
     sample, and only the population is fitted to each row of `weights`, whose `totals` are given.
@@ -101,7 +101,7 @@ def ascend(
     deltas: Array,
     gain: float,
 ) -> tuple[Array, Array]:
-    """The `population_values` of each row at each of its `deltas`, and whether those converged.
+    """Return each row's `population_values` at its `deltas`, and whether those converged.
 
     `fits` is shaped (row, run, participant), `weights` (row, participant), `deltas` (row, point).
     """
@@ -111,7 +111,7 @@ def ascend(
 
 
 def population_values(state: State) -> Array:
-    """The log-likelihood, then the mean, ψ² and λ² of A, B and C: shaped (10, ..., row)."""
+    """Stack the log-likelihood, and the mean, ψ² and λ² of A, B and C: (10, ..., row)."""
     parts = state.log_likelihood[None], state.means, state.psi2, state.lambda2
     return np.concatenate(parts)[..., 0, 0]
 

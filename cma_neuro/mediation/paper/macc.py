@@ -65,7 +65,7 @@ def _ascend(fits: RunFits, totals: Totals, likelihood: Likelihood, delta: float)
 
 
 def _h_sweep(ascent: Ascent, state: State) -> State:
-    """As the paper's, but b and u are not brought up to date with the new variances."""
+    """Sweep as the paper does, but without bringing b and u up to date with the variances."""
     coefficients = ascent.coefficients(state)
     errors = ascent.errors(coefficients)
     averages, model = ascent.summarise(coefficients)
@@ -81,7 +81,7 @@ def _h_sweep(ascent: Ascent, state: State) -> State:
 
 
 def _m_sweep(ascent: Ascent, state: State, coefficients: Array) -> State:
-    """Updates `coefficients` in place, each given the other two."""
+    """Update `coefficients` in place, each given the other two."""
     fits, bias = ascent.fits, state.bias
     a, b, c = coefficients
     data_a, data_b, data_c = fits.zz / state.var_m, fits.rss_m / state.var_r, fits.zz / state.var_r

@@ -19,7 +19,7 @@ from cma_neuro.mediation.estimators.single_level import standard_errors
 def wild_moments(
     trials: AdjustedTrials, moments: RunMoments, cells: Array, delta: float, n_boot: int, seed: int
 ) -> RunMoments:
-    """The moments of `n_boot` data sets, on a new first axis.
+    """Make the moments of `n_boot` data sets, on a new first axis.
 
     `cells` gives the place of each run of `moments` on the grid of `trials`.
     """
@@ -48,7 +48,7 @@ def _signs(rng: np.random.Generator, *shape: int) -> Array:
 def _flip_coefficients(
     fits: RunFits, fitted: Array, delta: float, n_boot: int, rng: np.random.Generator
 ) -> Array:
-    """A, B and C with their deviations flipped at random: (3, replicate, run, participant)."""
+    """Flip the deviations of A, B and C at random: (3, replicate, run, participant)."""
     n_runs, n_participants = fits.present.sum(), fits.a.shape[-1]
     if n_runs == 1:
         return fitted[:, None]
@@ -79,7 +79,7 @@ def _flip_errors(
     n_boot: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Z'E1, Z'E2, E1'E1, E1'E2 and E2'E2, shaped (5, replicate, run, participant)."""
+    """Draw Z'E1, Z'E2, E1'E1, E1'E2 and E2'E2, shaped (5, replicate, run, participant)."""
     result = np.zeros((5, n_boot, *cells.shape))
     for run, participant in np.argwhere(fits.present):
         rows = trials.rows_of(cells[run, participant])
