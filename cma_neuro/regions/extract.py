@@ -56,15 +56,21 @@ class Members:
     def coverage_per_weight(self) -> Array:
         return np.array([x.in_view / (abs(x.voxel_weights).sum() or 1) for x in self.regions])
 
-    def sum(self, values: Array) -> Array:
-        """Sum `values` within each region. Their last axis is that of the members."""
-        present = np.flatnonzero(np.diff(self.edges))
+    def sum(self, values: Array, first: int = 0) -> Array:
+        """Sum `values` within each region from the `first` on. The members are their last axis."""
+        present, start = first + np.flatnonzero(np.diff(self.edges[first:])), self.edges[first]
         sums = np.zeros((*values.shape[:-1], len(self.regions)))
-        sums[..., present] = np.add.reduceat(values, self.edges[present], axis=-1, dtype=float)
+        starts = self.edges[present] - start
+        sums[..., present] = np.add.reduceat(values[..., start:], starts, axis=-1, dtype=float)
         return sums
 
     def weighted_sum(self, values: Array) -> Array:
-        return self.sum(values * self.weights if self.is_signature.any() else values)
+        # Signatures are large and usually come first, where their plain sums are easy to skip.
+        sums = self.sum(values, first=int(np.argmin(self.is_signature)) if self.regions else 0)
+        for index in np.flatnonzero(self.is_signature):
+            own = slice(*self.edges[index : index + 2])
+            sums[..., index] = np.einsum("...v,v", values[..., own], self.weights[own])
+        return sums
 
 
 class Totals(NamedTuple):
@@ -96,10 +102,10 @@ class RegionSums:
         self._pattern_of_volume: list[int] = []
 
     def add(self, values: Array) -> None:
-        """Take the members' values, shaped (volume, member)."""
+        """Take the members' values, shaped (volume, member), which may be overwritten."""
         finite = np.isfinite(values)
         if not finite.all():
-            values = np.where(finite, values, 0)
+            values[~finite] = 0
         if self._blank is None:
             self._blank = values[0].copy()
         for rows in (values[-1:], values):  # the last alone settles it for nearly all
@@ -259,8 +265,9 @@ def find_air(members: Members, sample: list[Array]) -> Array:
             noise += np.fmax(np.square(change, out=change), 0, out=change)
         for start, stop in pairwise(members.edges):
             own = noise[start:stop]
-            limit = _AIR_NOISE_RATIO**2 * np.median(own[own > 0]) if own.any() else np.inf
-            if not np.any(own > limit):
+            ordered = np.sort(own[own > 0])
+            limit = _AIR_NOISE_RATIO**2 * ordered[len(ordered) // 2] if len(ordered) else None
+            if limit is None or ordered[-1] <= limit:
                 continue
             # Its neighbours in a response may be just under the limit, so they are compared too.
             loud = start + np.flatnonzero(own > limit / 4)
