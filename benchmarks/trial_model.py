@@ -202,7 +202,7 @@ def scanned_run(design, n_studies, number):
     errors = confounded(len(events))
     mediator = 1 + a * stop + errors[0]
     outcome = c * stop + 0.5 * mediator + errors[1]
-    noise = 0.7 * confounded(n_volumes, 0.3)
+    noise = 2 * confounded(n_volumes, 0.5)  # the betas are then about as reliable as real ones
     noise[1] += 0.5 * noise[0]
     series = responses_to(events, n_volumes) @ np.hstack([mediator, outcome]) + np.hstack(noise)
     betas = trial_betas(series, events).filter(like="region")
