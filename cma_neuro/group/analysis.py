@@ -13,12 +13,17 @@ from cma_neuro.group.checks.checked import FitChecks
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
-from cma_neuro.group.fit.choice import MethodError, choose_methods, methods_for, too_few_controls
+from cma_neuro.group.fit.choice import (
+    MethodError,
+    check_sample_size,
+    choose_methods,
+    too_few_controls,
+)
 from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.fit.moderation import Moderation
 from cma_neuro.group.fit.named import MediatorFit, fit_mediators
-from cma_neuro.group.fit.search import Search, in_order, search
-from cma_neuro.group.fitted import Fitted, notices_table
+from cma_neuro.group.fit.search import Search, search, sort_by_mediator
+from cma_neuro.group.fitted import FittedAnalysis, notices_table
 from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, graded_result
 from cma_neuro.group.tables.declared import makers_of
@@ -94,9 +99,9 @@ class _Question:
             self.notices += moderation.notices
             done = {checked.fit.name for checked in detailed + others}
             further = [name for name in moderation.top if name not in done]
-            others += [self._alone(name, fits[0].methods, fits[0].controls) for name in further]
+            others += [self._fit_alone(name, fits[0].methods, fits[0].controls) for name in further]
             moderated = {name: table.copy for name, table in moderation.tables.items()}
-        fitted = Fitted(self.trials, detailed, self.notices, found, others)
+        fitted = FittedAnalysis(self.trials, detailed, self.notices, found, others)
         about = Description.of(fits, self.units, ranking)
         result = graded_result(self.settings, about, makers_of(fitted) | moderated)
         result.table("estimates")  # so that a fit that fails does so here
@@ -112,7 +117,7 @@ class _Question:
         trials, names = self.trials, self.trials.mediators
         backgrounds = [trials.background([name]) for name in names]
         each = list(map(trials.usable, names, backgrounds))
-        methods = methods_for(each, self.settings, self._methods(*backgrounds))
+        methods = check_sample_size(each, self.settings, self._methods(*backgrounds))
         fits: list[MediatorFit] = []
         for data, background in zip(each, backgrounds, strict=True):
             earlier = (fit.controls for fit in fits if fit.controls.background is background)
@@ -125,7 +130,7 @@ class _Question:
         names = self.trials.mediators
         background = self.trials.background(names)
         together = JointTrials.from_mediators(background.layout, names, center=self.settings.center)
-        methods = methods_for(together.each, self.settings, self._methods(background))
+        methods = check_sample_size(together.each, self.settings, self._methods(background))
         controls = Controls(background, together.together, names)
         return fit_mediators(together, self.settings, methods, controls)
 
@@ -136,28 +141,28 @@ class _Question:
         found, controls = search(background, columns, settings, methods, self.n_jobs)
         self.notices += found.notices
 
-        fit_alone = partial(self._alone, methods=methods, controls=controls)
+        fit_alone = partial(self._fit_alone, methods=methods, controls=controls)
         names = list(found.verdicts["mediator"])
         checked = {
             name: fit_alone(name) for name in _discoveries(found, settings.delta) or names[:1]
         }
-        ranking = self._by_grade(found, list(checked.values()))
+        ranking = self._rank_by_grade(found, list(checked.values()))
         raise_for_stops(trials.notices([ranking[0], *checked]), settings.accept)
         top = checked.pop(ranking[0], None) or fit_alone(ranking[0])
-        estimates, verdicts = (in_order(table, ranking) for table in found[:2])
+        estimates, verdicts = (sort_by_mediator(table, ranking) for table in found[:2])
         others = [checked[name] for name in ranking if name in checked]
         return found._replace(estimates=estimates, verdicts=verdicts), [top, *others]
 
-    def _alone(self, name: str, methods: Sequence[str], controls: Controls) -> FitChecks:
+    def _fit_alone(self, name: str, methods: Sequence[str], controls: Controls) -> FitChecks:
         """A search's candidate as a named mediator, with the search's `controls` if they serve."""
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
         return FitChecks(*fit_mediators(data, self.settings, methods, controls, self.n_jobs))
 
-    def _by_grade(self, found: Search, checked: list[FitChecks]) -> list[str]:
+    def _rank_by_grade(self, found: Search, checked: list[FitChecks]) -> list[str]:
         doubts = [Notice(x.fit.name, *warning) for x in checked for warning in check_doubts(x)]
-        fitted = Fitted(self.trials, checked[:1], [], found, checked[1:])
+        fitted = FittedAnalysis(self.trials, checked[:1], [], found, checked[1:])
         of_trials = self.trials.notices([x.fit.name for x in checked])
         tables = {
             "estimates": found.estimates,

@@ -28,7 +28,7 @@ from cma_neuro.mediation.core.multiplicity import false_discovery_p
 
 
 @dataclass
-class Fitted:
+class FittedAnalysis:
     trials: Trials
     #: The mediators that get every table: those that were named, or a search's top candidate.
     detailed: list[FitChecks]

@@ -11,7 +11,7 @@ from cma_neuro.bids.discovery import BoldRun
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.files.columns import match_name
-from cma_neuro.group.fit.choice import choose_methods, methods_for
+from cma_neuro.group.fit.choice import check_sample_size, choose_methods
 from cma_neuro.group.inputs.study_columns import StudyColumns
 from cma_neuro.group.inputs.trial_files import concatenate_runs, unify_spellings
 from cma_neuro.group.notice import Notice, raise_for_stops
@@ -72,7 +72,7 @@ class QuestionCheck:
         each = [trials.usable(name, self._background) for name in trials.mediators]
         each = each or [self._find_trials_of_any_region()]
         _, of_methods = choose_methods(trials, [self._background])
-        methods_for(each, question, question.methods)
+        check_sample_size(each, question, question.methods)
         self._data = each[0]
         self.notices = [*earlier_notices, *trials.notices(trials.mediators), *of_methods]
 

@@ -42,18 +42,18 @@ class Assumptions:
     own_brains: Brains | None = None  #: the pilot's background regions, if the plan uses them
 
     @classmethod
-    def of_population(cls, population: Population, settings: PlanSettings) -> "Assumptions":
+    def from_population(cls, population: Population, settings: PlanSettings) -> "Assumptions":
         share = population.treated_share
         shared = {name: value for name, value in vars(population).items() if name in Truth._fields}
         truth = Truth(**shared, treatment_variance=share * (1 - share), coin_toss=True)
         # Held to the limits of the options, which a Population does not check.
         stated = {name: getattr(population, name) for name in declared(StatedOptions)}
-        truth = _as_stated(truth, settings.replace(**stated | settings.stated()))
+        truth = _apply_stated(truth, settings.replace(**stated | settings.stated()))
         notes = ["The errors are taken to be normal."] if population.error_df else []
         return cls(settings, truth, _USUAL_RUNS, _USUAL_TRIALS, notes)
 
     @classmethod
-    def of_result(cls, result: MediationResult, settings: PlanSettings) -> "Assumptions":
+    def from_result(cls, result: MediationResult, settings: PlanSettings) -> "Assumptions":
         about = result.description
         if about.voxels or result.settings.joint:
             raise UsageError(
@@ -106,7 +106,7 @@ class Assumptions:
                     "The pilot was saved without look-alikes or the method quiet, so the chances "
                     "of the grades are too low. Fit it again."
                 )
-        truth = _as_stated(pilot.truth(delta), settings)
+        truth = _apply_stated(pilot.truth(delta), settings)
         return cls(settings, truth, round(pilot.n_runs), round(pilot.n_trials), notes, brains)
 
     @property
@@ -151,7 +151,7 @@ class Assumptions:
         return notes
 
 
-def _as_stated(truth: Truth, settings: PlanSettings) -> Truth:
+def _apply_stated(truth: Truth, settings: PlanSettings) -> Truth:
     """`truth`, with the values that the user stated in place of its own."""
     stated = settings.stated()
     if share := stated.pop("treated_share", None):

@@ -201,7 +201,7 @@ def plan(pilot: MediationResult | Population | str | Path | None = None, **optio
     if isinstance(pilot, str | Path):
         pilot = load_result(pilot)
     if isinstance(pilot, MediationResult):
-        assumptions = Assumptions.of_result(pilot, settings)
+        assumptions = Assumptions.from_result(pilot, settings)
     elif pilot is not None and not isinstance(pilot, Population):
         raise UsageError(
             "pilot must be the result of cma_neuro.fit, the path of its saved estimates, or a "
@@ -210,7 +210,7 @@ def plan(pilot: MediationResult | Population | str | Path | None = None, **optio
     elif settings.mediator:
         raise UsageError("mediator names one of a pilot's mediators. Give a fitted pilot too.")
     else:
-        assumptions = Assumptions.of_population(pilot or FMRI_LIKE, settings)
+        assumptions = Assumptions.from_population(pilot or FMRI_LIKE, settings)
 
     truth, rows = assumptions.truth, []
     lengths = (settings.n_runs or [assumptions.runs], settings.n_trials or [assumptions.trials])

@@ -104,7 +104,7 @@ def test_paths_along_a_number_are_generalised_least_squares_at_the_likeliest_var
     position = 1 + np.random.default_rng(0).standard_normal(present.shape)
     fits = replace(fits, a=fits.a + 3 * position * present)
     grouping = Grouping(np.array([position < 1, position > 1]), position)
-    found = Paths.of_runs(fits, grouping, np.ones((1, 12)))
+    found = Paths.from_runs(fits, grouping, np.ones((1, 12)))
     design, owner = sm.add_constant(position[present]), np.nonzero(present)[1]
     with warnings.catch_warnings(action="ignore"):
         mixed = sm.MixedLM(fits.a[present], design, owner).fit()

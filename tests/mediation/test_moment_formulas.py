@@ -14,10 +14,10 @@ from benchmarks.conditions import trials as condition_trials
 from cma_neuro.mediation.core.adjusted_trials import (
     AdjustedTrials,
     keep_usable_runs,
+    put_mediators,
     run_problems,
-    with_mediators,
 )
-from cma_neuro.mediation.core.binary_runs import with_common_noise
+from cma_neuro.mediation.core.binary_runs import equalise_noise
 from cma_neuro.mediation.core.moments import M, R, RunFits, Z, tau_from_delta
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import two_stage
@@ -43,7 +43,9 @@ def columns(size=N_TRIALS):
 
 
 def reduced(z, m, r, w, cell=CELL, *, ordered=True):
-    trials = AdjustedTrials.of({Z: z, M: m, R: r}, [w], cell, (2, 3), center=True, ordered=ordered)
+    trials = AdjustedTrials.from_columns(
+        {Z: z, M: m, R: r}, [w], cell, (2, 3), center=True, ordered=ordered
+    )
     return trials, trials.moments(np.zeros((2, 3)), np.zeros((0, 2, 3)))
 
 
@@ -79,10 +81,10 @@ def test_candidates_get_the_moments_and_lose_the_runs_that_they_would_as_the_med
         directions, own = trials.of_run(cell), candidates[:, cell == CELL]
         products.append(directions.products(directions.stacked @ own.T, (own**2).sum(axis=1)))
     found = keep_usable_runs(
-        with_mediators(shared, CELLS, np.stack(products, axis=-1)), binary=False
+        put_mediators(shared, CELLS, np.stack(products, axis=-1)), binary=False
     )
     for index, (candidate, lost) in enumerate(zip(candidates, [4, 1, 0], strict=True)):
-        expected = reduced(z, candidate, r, w)[1].without(np.arange(6).reshape(2, 3) == lost)
+        expected = reduced(z, candidate, r, w)[1].drop_runs(np.arange(6).reshape(2, 3) == lost)
         for ours, theirs in zip(found[index].arrays, expected.arrays, strict=True):
             assert ours == pytest.approx(theirs)
 
@@ -108,7 +110,7 @@ def test_the_runs_of_a_binary_outcome_share_the_pooled_residual_variance():
     moments = reduced(z, m, r, w)[1]
     fits = [sm.OLS(r[x == CELL], np.c_[z, m, w, z**0][x == CELL]).fit() for x in CELLS]
     pooled = sum(fit.ssr for fit in fits) / sum(fit.df_resid for fit in fits)
-    common = with_common_noise(moments)
+    common = equalise_noise(moments)
     found = RunFits.from_moments(common)
     assert of_run(found.rss_r, CELLS) == pytest.approx([pooled * fit.df_resid for fit in fits])
     assert of_run(found.b, CELLS) == pytest.approx([fit.params[1] for fit in fits])

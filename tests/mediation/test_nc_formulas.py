@@ -206,10 +206,10 @@ def test_the_background_also_enters_times_each_of_a_few_covariates(n_covariates,
     rng, cell = np.random.default_rng(0), np.arange(N).repeat(12)
     columns = dict(zip([Z, M, R, "background"], rng.standard_normal((4, len(cell))), strict=True))
     covariates = rng.standard_normal((n_covariates, 1, N))
-    trials = AdjustedTrials.of(columns, [], cell, (1, N), center=True)
+    trials = AdjustedTrials.from_columns(columns, [], cell, (1, N), center=True)
     moments = trials.moments(np.zeros((1, N)), covariates)
     _, between = compare_runs(moments, RunFits.from_moments(moments))
-    slopes = moments.of(Z, "background")[0] / moments.of(Z, Z)[0]
+    slopes = moments.product(Z, "background")[0] / moments.product(Z, Z)[0]
     centred = covariates[:, 0] - covariates.mean(axis=-1)
     factors = [np.ones(N), *(centred / abs(centred).max(axis=1, keepdims=True))[:n_products]]
     design = np.c_[np.ones(N), centred.T]

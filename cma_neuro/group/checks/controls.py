@@ -70,7 +70,7 @@ def _test_in_batches(fit: MediatorFit) -> Iterator[pd.DataFrame]:
         names = background.names[first : first + REGIONS_AT_ONCE]
         found = gather_candidates(layout, names, center=center, shared=shared)
         if found.names:
-            moments = found.moments.of_participants(shared.participants)
+            moments = found.moments.select_participants(shared.participants)
             yield _test_by_runs(fit, found.names, moments)
 
 

@@ -38,7 +38,7 @@ def runs_table(fit: MediatorFit) -> pd.DataFrame:
     present = fit.fits.present > 0
     fits = fit.fits[present]
     delta = _supported_delta(fit)
-    headline, unconfounded = (single_level.of_runs(fits, at) for at in (delta, 0.0))
+    headline, unconfounded = (single_level.estimate_runs(fits, at) for at in (delta, 0.0))
     return fit.data.layout.run_table(fit.data.cells[present]).assign(
         n_trials=fits.n.astype(int),
         delta=delta,
@@ -156,8 +156,11 @@ def _split_by_run(fit: MediatorFit) -> dict[str, tuple[Array, Sample]]:
     for name in distinct if len(distinct) <= _MOST_RUN_LABELS else []:
         chosen = names == name
         if chosen.sum() > MIN_PARTICIPANTS:
-            runs = in_one_row.of_participants(chosen)
-            samples[name] = (labels["participant"].to_numpy()[chosen], fit.whole.with_moments(runs))
+            runs = in_one_row.select_participants(chosen)
+            samples[name] = (
+                labels["participant"].to_numpy()[chosen],
+                fit.whole.replace_moments(runs),
+            )
     return samples
 
 
@@ -214,6 +217,6 @@ def _refit_without_each(sample: Sample) -> Array:
     deltas = []
     for left_out in np.split(everyone, everyone[_FITS_AT_ONCE::_FITS_AT_ONCE]):
         copies = sample.moments.repeated(len(left_out))
-        rest = sample.with_moments(copies.without((left_out[:, None] == everyone)[:, None]))
+        rest = sample.replace_moments(copies.drop_runs((left_out[:, None] == everyone)[:, None]))
         deltas.append(noise_corrected.estimate_delta(rest)[:, 0])
     return np.concatenate(deltas)

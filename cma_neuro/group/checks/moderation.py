@@ -65,7 +65,7 @@ def _check_data(fit: ModeratedFit) -> Warnings:
 def _noise_differs(fit: ModeratedFit, term: Term) -> bool:
     first, second = term.points @ fit.paths.k
     change = 2 * (second - first) / (second + first)
-    size = fit.size_for(term)
+    size = fit.effective_size(term)
     variance = replicate_covariance(change[1:], change[1:], fit.scheme, size)
     test = wald(change[0], np.sqrt(variance), size - 1)
     return bool(abs(change[0]) > _NOISE_SHARE and test.p_value < _NOISE_P)

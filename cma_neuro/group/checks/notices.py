@@ -11,7 +11,7 @@ from cma_neuro.group.checks.conditions import condition_warnings
 from cma_neuro.group.checks.verdicts import VERDICT_TITLES
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Warnings
-from cma_neuro.mediation.core.moments import DELTA_EDGE, on_edge
+from cma_neuro.mediation.core.moments import DELTA_EDGE, is_on_edge
 from cma_neuro.mediation.estimators.identification import WEAK_P
 from cma_neuro.mediation.estimators.noise_corrected import p_a_varies_at_all
 
@@ -107,7 +107,7 @@ def _check_profile(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
 
 
 def _check_estimates(fit: MediatorFit) -> Warnings:
-    if edge := [x for x in fit.run_comparers if on_edge(fit.point[x]["delta"].item())]:
+    if edge := [x for x in fit.run_comparers if is_on_edge(fit.point[x]["delta"].item())]:
         yield (
             "edge",
             f"δ ended on the edge of its range (±{DELTA_EDGE}) for {listing(edge)}. "

@@ -6,7 +6,7 @@ import numpy as np
 
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.trials.joint import JointTrials, rank_predictors
-from cma_neuro.mediation.core.moments import DELTA_EDGE, on_edge
+from cma_neuro.mediation.core.moments import DELTA_EDGE, is_on_edge
 from cma_neuro.mediation.estimators import identification as rules
 from cma_neuro.mediation.estimators.joint_sample import variance_inflation
 from cma_neuro.mediation.estimators.noise_corrected import tipping_points
@@ -76,9 +76,11 @@ def _explain_verdict(values: dict[str, float], n_units: int, unit: str) -> str:
     link = "but" if is_wide and p_value < rules.WEAK_P else "and"
     span = "could be anywhere from" if is_wide else "has a 95% interval of"
     interval = f"δ {span} {lower:.2f} to {upper:.2f}."
-    if on_edge(lower) and upper - lower < 0.01:  # an interval of no width would read as certainty
+    if (
+        is_on_edge(lower) and upper - lower < 0.01
+    ):  # an interval of no width would read as certainty
         interval = "δ's estimate lies on the edge of the range searched, with no usable interval."
-    elif on_edge(values["delta"]):
+    elif is_on_edge(values["delta"]):
         interval += " Its estimate is on the edge of the range searched."
     reason = f"The treatment's effect on the mediator {variation} ({p_text}), {link} {interval}"
     reason = reason.replace("-", "−")

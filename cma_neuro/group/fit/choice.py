@@ -72,7 +72,7 @@ def choose_methods(
     return settings.methods or defaults, notices
 
 
-def methods_for(
+def check_sample_size(
     each: Sequence[UsableTrials], settings: MediationSettings, methods: Sequence[str]
 ) -> Sequence[str]:
     """Return the `methods`, or a single run's own. Raise if one needs more participants."""

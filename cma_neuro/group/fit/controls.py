@@ -31,11 +31,11 @@ class Comparison(NamedTuple):
         str, Array
     ]  #: the standardised slopes of the named mediators that are regions
 
-    def of(self, rows: Array) -> "Comparison":
+    def select(self, rows: Array) -> "Comparison":
         distance = None if self.distance is None else self.distance[rows]
         names = [self.names[row] for row in rows]
         return Comparison(
-            names, self.found.of(rows), self.is_control[rows], distance, self.region_mediators
+            names, self.found.select(rows), self.is_control[rows], distance, self.region_mediators
         )
 
     def calibrated(self, *, searched: bool = False) -> BackgroundSlopes:
@@ -86,7 +86,7 @@ class Controls:
         if not held:
             return every
         others = [name for name in self.background.names if name not in held]
-        return every.of(np.array(self._rows([*held, *others])))
+        return every.select(np.array(self._rows([*held, *others])))
 
     def lookalikes(self, comparison: Comparison) -> Lookalikes:
         """Find the regions that are most like the first of a `comparison` by bg."""

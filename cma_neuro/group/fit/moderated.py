@@ -190,20 +190,20 @@ class ModeratedFit:
         self._require_units()
         if self._interactions:
             return population_paths(*self._interactions, self.weights)
-        return Paths.of_runs(RunFits.from_moments(self.parts), self.grouping, self.weights)
+        return Paths.from_runs(RunFits.from_moments(self.parts), self.grouping, self.weights)
 
     @cached_property
     def tau(self) -> ModeratedTau:
         """nc's confounding along the moderator."""
         return fit_moderated_tau(self.parts, self.grouping, self.weights, self.scheme)
 
-    def size_for(self, term: Term) -> float:
+    def effective_size(self, term: Term) -> float:
         """The number of participants that the term's interval is to be widened for."""
         return self.grouping.effective_size(term.weights @ term.points, self.present)
 
     def draws(self, method: str, term: Term) -> Draws:
         """Return a method's effects for one term, with their uncertainty."""
-        paths, size = self.paths.at(term.points), self.size_for(term)
+        paths, size = self.paths.at(term.points), self.effective_size(term)
         whole = Paths(*(values[:, :1] for values in paths))
         assumed, confounding = METHODS[method].assumed_delta(self.settings.delta), None
         if assumed is not None:

@@ -14,7 +14,7 @@ from cma_neuro.group.fit.model import ModelFit
 from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.mediation.background.calibration import BackgroundSlopes
-from cma_neuro.mediation.core.binary_runs import with_common_noise
+from cma_neuro.mediation.core.binary_runs import equalise_noise
 from cma_neuro.mediation.core.draws import Draws
 from cma_neuro.mediation.core.estimates import Estimates, parameters
 from cma_neuro.mediation.core.moments import RunFits, RunMoments, delta_from_tau
@@ -83,7 +83,7 @@ class NamedFit(ModelFit):
             delta = self.run_evidence.delta.item() if self.run_evidence else 0.0
         moments = data.moments.map(data.by_unit)
         made = wild_moments(data.trials, moments, data.cells, delta, settings.n_boot, settings.seed)
-        return self.whole.with_moments(with_common_noise(made) if data.layout.binary else made)
+        return self.whole.replace_moments(equalise_noise(made) if data.layout.binary else made)
 
     def _compare(self, method: str) -> Comparison:
         """Put the mediators among the controls. Where they overlap, each errs more than those."""
@@ -111,12 +111,12 @@ class SingleRunFit(NamedFit):
 
     def estimate(self, method: str, sample: Sample) -> Estimates:
         """Return the run's estimates at the δ that the method assumes."""
-        return single_level.of_runs(sample.fits[:, 0], self._assumed_delta(method))
+        return single_level.estimate_runs(sample.fits[:, 0], self._assumed_delta(method))
 
     def draws_at(self, delta: float) -> Draws:
         """Return the effects that follow if `delta` is the true δ."""
         compatible = self.settings.macc_compatible
-        return single_level.as_draws(self.whole.fits, delta, macc_compatible=compatible)
+        return single_level.draw_single_run(self.whole.fits, delta, macc_compatible=compatible)
 
     @cached_property
     def sign_change_delta(self) -> Array:
@@ -175,7 +175,7 @@ class MediatorFit:
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
         """By method: this mediator and then the background regions."""
-        return {x: each.of(self._rows(each)) for x, each in self.model.comparisons.items()}
+        return {x: each.select(self._rows(each)) for x, each in self.model.comparisons.items()}
 
     @cached_property
     def calibrated(self) -> dict[str, BackgroundSlopes]:

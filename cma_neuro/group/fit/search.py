@@ -71,7 +71,7 @@ def search(
         for method in BACKGROUND_METHODS
         if method in methods
     }
-    moments = moments.of_participants(shared.participants)
+    moments = moments.select_participants(shared.participants)
     found = screen(names, moments, settings, methods, slopes, n_jobs)
     if "quiet" in methods:
         unmoved = compress(background.names, background.is_quiet & ~background.responds)
@@ -118,10 +118,12 @@ def screen(
     indirect = tables[0][tables[0]["parameter"] == "AB_product"]
     ranking = list(indirect.sort_values("z", key=lambda z: -z.abs(), kind="stable")["mediator"])
     identified = pd.DataFrame(verdicts, pd.Index(names, name="mediator")).reset_index()
-    return Search(in_order(pd.concat(tables), ranking), in_order(identified, ranking), notices)
+    return Search(
+        sort_by_mediator(pd.concat(tables), ranking), sort_by_mediator(identified, ranking), notices
+    )
 
 
-def in_order(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:
+def sort_by_mediator(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:
     rank = {name: position for position, name in enumerate(mediators)}
     return table.sort_values(
         "mediator", key=lambda names: names.map(rank), kind="stable", ignore_index=True

@@ -25,7 +25,7 @@ class QuietVoxels:
     distance: Array | None  #: of each voxel from the outcome or its mirror image
 
     @classmethod
-    def of(cls, controls: Controls, millimetres: Array) -> "QuietVoxels":
+    def from_controls(cls, controls: Controls, millimetres: Array) -> "QuietVoxels":
         """Prepare the method for the voxels at the positions `millimetres`."""
         scores, directions = controls.scores("quiet"), []
         for block, own, df in zip(
@@ -38,7 +38,7 @@ class QuietVoxels:
             basis = basis[sizes > 1e-8]
             directions.append(np.vstack([block[-1] - basis @ block[-1] @ basis, basis]))
         every = controls.compare("quiet")
-        regions = every.of(
+        regions = every.select(
             np.flatnonzero(search_controls(every.found, every.is_control, every.distance))
         )
         geometry, outcome = controls.background.geometry, controls.data.layout.columns["outcome"]
@@ -61,7 +61,9 @@ class QuietVoxels:
         """
         with_outcome, in_scores = reduced
         with np.errstate(all="ignore"):
-            beyond_treatment = moments.of(M, M) - moments.of(Z, M) ** 2 / moments.of(Z, Z)
+            beyond_treatment = moments.product(M, M) - moments.product(Z, M) ** 2 / moments.product(
+                Z, Z
+            )
             squares = np.where(moments.n > 0, beyond_treatment, 0).sum(axis=1)
             squares[moments.n.sum(axis=1) < n_trials] = np.nan
             slopes = with_outcome * np.sqrt(squares) / (squares - in_scores)

@@ -21,7 +21,7 @@ from cma_neuro.group.fit.controls import Controls
 from cma_neuro.group.fit.model import ModelFit
 from cma_neuro.group.fit.named import fit_mediators
 from cma_neuro.group.fit.search import screen
-from cma_neuro.group.fit.voxel_moments import VoxelPlan, any_voxel
+from cma_neuro.group.fit.voxel_moments import VoxelPlan, find_voxel_trials
 from cma_neuro.group.fitted import notices_table
 from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.result import MediationResult, graded_result
@@ -170,7 +170,7 @@ def _peak_result(
 
     Those are the first method's, and each other method's highest.
     """
-    trials, data, _ = any_voxel(job)
+    trials, data, _ = find_voxel_trials(job)
     methods, settings = tuple(maps), job.settings.replace(n_boot=0)
     first, *others = (
         _peaks(plan.grid, plan.voxels, each["z"], each["pfdr"]).assign(method=method)

@@ -31,8 +31,8 @@ from cma_neuro.mediation.background.calibration import BackgroundSlopes, TooFewC
 from cma_neuro.mediation.core.adjusted_trials import (
     RunDirections,
     keep_usable_runs,
+    put_mediators,
     residuals,
-    with_mediators,
 )
 from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
@@ -55,7 +55,7 @@ class Volume(NamedTuple):
     number: int  #: from 0
 
 
-def any_voxel(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume | None]]:
+def find_voxel_trials(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume | None]]:
     """The question's trials, and those that a voxel can use, whichever voxel it is.
 
     Also returns the image of each row of the joined table; None for a trial without a beta.
@@ -130,7 +130,7 @@ class VoxelPlan:
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
-        trials, data, of_rows = any_voxel(job)
+        trials, data, of_rows = find_voxel_trials(job)
         raise_for_stops([*job.notices(), *trials.notices()], job.settings.accept)
         grid, voxels = _candidates(job.regions.tables, data.layout.columns["outcome"])
         table_rows = data.layout.order[data.complete]
@@ -142,7 +142,7 @@ class VoxelPlan:
         if "quiet" in methods:
             controls = Controls(trials.background(), data, [])
             try:
-                quiet = QuietVoxels.of(controls, grid.millimetres(voxels))
+                quiet = QuietVoxels.from_controls(controls, grid.millimetres(voxels))
             except TooFewControlsError:
                 failure = too_few_controls(job.source, "quiet")
                 if job.settings.methods:
@@ -256,9 +256,9 @@ class VoxelPlan:
         """Some candidates' moments and slopes by quiet."""
         products = np.moveaxis(np.concatenate([part[..., voxels] for part in opened]), 0, -1)
         n_trials, of_runs = self.shared.n.sum(axis=0), products[:, : len(self.shared.columns)]
-        moments = with_mediators(self.shared, self.cells, of_runs)
+        moments = put_mediators(self.shared, self.cells, of_runs)
         moments = keep_usable_runs(moments, binary=self.binary)
-        moments = moments.of_participants(n_trials > 0)
+        moments = moments.select_participants(n_trials > 0)
         if not self.quiet:
             return moments, {}
         reduced = products[:, -1][..., self.edges[:-1]]

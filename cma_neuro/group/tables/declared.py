@@ -10,7 +10,7 @@ import pandas as pd
 from cma_neuro.config.docstrings import entries
 from cma_neuro.group.checks import diagnostics
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.fitted import Fitted
+from cma_neuro.group.fitted import FittedAnalysis
 
 #: The power of the outcome's unit in each parameter.
 _POWERS = dict.fromkeys(["B", "C", "C_total", "AB_product", "AB_difference", "sigma2"], 1)
@@ -20,24 +20,26 @@ _VALUES = ("estimate", "se", "ci_lower", "ci_upper")
 ON_REQUEST = "It is saved only with the option diagnostics, or the methods ts, h, m or h-ts."
 
 
-def _always(fitted: Fitted) -> bool:
+def _always(fitted: FittedAnalysis) -> bool:
     return True
 
 
-def _is_joint(fitted: Fitted) -> bool:
+def _is_joint(fitted: FittedAnalysis) -> bool:
     return fitted.fits[0].settings.joint
 
 
-def _is_alone(fitted: Fitted) -> bool:
+def _is_alone(fitted: FittedAnalysis) -> bool:
     return not _is_joint(fitted)
 
 
-def _has_background(fitted: Fitted) -> bool:
+def _has_background(fitted: FittedAnalysis) -> bool:
     fit = fitted.fits[0]
     return bool(fit.comparisons if _is_joint(fitted) else fit.controls.background.names)
 
 
-def _of_each_fit(make: Callable[[MediatorFit], pd.DataFrame]) -> Callable[[Fitted], pd.DataFrame]:
+def _of_each_fit(
+    make: Callable[[MediatorFit], pd.DataFrame],
+) -> Callable[[FittedAnalysis], pd.DataFrame]:
     return lambda fitted: fitted.each(lambda checked: make(checked.fit))
 
 
@@ -45,8 +47,10 @@ class Table(NamedTuple):
     summary: str  #: one sentence, which is also the description in the table's sidecar
     columns: dict[str, str]  #: the meaning of each column, or of several joined by commas
     notes: str = ""
-    make: Callable[[Fitted], pd.DataFrame] | None = None  #: None if the analysis makes it itself
-    exists: Callable[[Fitted], bool] = _always
+    make: Callable[[FittedAnalysis], pd.DataFrame] | None = (
+        None  #: None if the analysis makes it itself
+    )
+    exists: Callable[[FittedAnalysis], bool] = _always
     on_request: bool = False  #: it is saved only with the option `diagnostics`
     #: The columns that are in the outcome's unit, and those in its square. A table with the
     #: column `parameter` has each row's values in the unit of that parameter.
@@ -139,7 +143,7 @@ TABLES = {
             "variance_inflation, most_alike": "In a joint model: the mediator's variance over "
             "what the other mediators leave of it, and the one that it most resembles.",
         },
-        make=Fitted.verdicts,
+        make=FittedAnalysis.verdicts,
     ),
     "notices": Table(
         "The warnings, each with a code and the mediator that it concerns.",
@@ -148,7 +152,7 @@ TABLES = {
             "code": "A short name for programs to test for, such as ``identification_weak``.",
             "message": "The warning in words.",
         },
-        make=Fitted.notices,
+        make=FittedAnalysis.notices,
     ),
     "inputs": Table(
         "What was read: the sample, the conditions, the rows left out, the columns and regions.",
@@ -160,7 +164,7 @@ TABLES = {
             "note": "A column's role and levels, or the labels that were found.",
         },
         "Results that were saved by release 0.2.0 or earlier lack this table.",
-        make=Fitted.inputs,
+        make=FittedAnalysis.inputs,
     ),
     "exclusions": Table(
         "The trials and runs that were left out, and why.",
@@ -177,7 +181,7 @@ TABLES = {
         {},
         "The columns keep their names from the trial table: those that have a role in the "
         "question, and `trial` and `onset`. Trials that were left out of the fit are here too.",
-        make=Fitted.analysed_columns,
+        make=FittedAnalysis.analysed_columns,
     ),
     "runs": Table(
         "The coefficients of each run, fitted to that run alone.",
@@ -192,7 +196,7 @@ TABLES = {
             "se_A": "The standard error of the run's A. A joint model has none.",
             "B_kkb, C_kkb": "The run's B and C at δ = 0, as least squares gives them.",
         },
-        make=Fitted.runs,
+        make=FittedAnalysis.runs,
         in_outcome_unit=("B", "C", "C_total", "sigma2", "B_kkb", "C_kkb"),
     ),
     "profile": Table(
@@ -268,7 +272,7 @@ TABLES = {
         },
         'The table is empty if the verdict is "strong" or there are fewer than 3 participants, '
         "and a joint model has none.",
-        make=Fitted.study_size,
+        make=FittedAnalysis.study_size,
         exists=_is_alone,
     ),
     "leave_one_out": Table(
@@ -341,7 +345,7 @@ TABLES = {
             "p_fdr": "A difference's p-value, corrected for the number of pairs.",
         },
         "Only a result fitted with ``joint=True`` has this table.",
-        make=Fitted.joint,
+        make=FittedAnalysis.joint,
         exists=_is_joint,
     ),
     "bootstrap": Table(
@@ -411,7 +415,7 @@ TABLES = {
 }
 
 
-def makers_of(fitted: Fitted) -> dict[str, Callable[[], pd.DataFrame]]:
+def makers_of(fitted: FittedAnalysis) -> dict[str, Callable[[], pd.DataFrame]]:
     """What makes each table that this analysis has."""
     return {
         name: partial(_make, name, fitted)
@@ -420,7 +424,7 @@ def makers_of(fitted: Fitted) -> dict[str, Callable[[], pd.DataFrame]]:
     }
 
 
-def _make(name: str, fitted: Fitted) -> pd.DataFrame:
+def _make(name: str, fitted: FittedAnalysis) -> pd.DataFrame:
     """By its name, since a result can be pickled and a lambda cannot."""
     make = TABLES[name].make
     assert make is not None

@@ -9,7 +9,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
 from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout
 from cma_neuro.group.trials.usable import UsableTrials, adjust_trials
-from cma_neuro.mediation.core.adjusted_trials import keep_usable_runs, with_mediators
+from cma_neuro.mediation.core.adjusted_trials import keep_usable_runs, put_mediators
 from cma_neuro.mediation.core.moments import RunMoments
 from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS
 
@@ -42,7 +42,7 @@ def gather_candidates(
     for cell, start, size in zip(trials.cells, trials.starts, trials.sizes, strict=True):
         run, block = trials.of_run(cell), adjusted[:, start : start + size]
         products.append(run.products(run.stacked @ block.T, np.square(block) @ run.weights))
-    moments = with_mediators(shared.moments, trials.cells, np.stack(products, axis=-1))
+    moments = put_mediators(shared.moments, trials.cells, np.stack(products, axis=-1))
     gappy = (missing > 0) & (missing < trials.sizes)
     for first in range(0, len(names), REGIONS_AT_ONCE):
         part = slice(first, first + REGIONS_AT_ONCE)

@@ -65,7 +65,7 @@ class JointTrials:
                 "Fit them one at a time to see which runs each loses, or name fewer mediators."
             )
         together, *each = (
-            replace(x, problems=problems, moments=x.moments.without(problems > 0))
+            replace(x, problems=problems, moments=x.moments.drop_runs(problems > 0))
             for x in (replace(together, layout=layout), *each)
         )
         return cls(together, each, correlation)

@@ -19,7 +19,7 @@ from cma_neuro.mediation.core.adjusted_trials import (
     AdjustedTrials,
     run_problems,
 )
-from cma_neuro.mediation.core.binary_runs import with_common_noise
+from cma_neuro.mediation.core.binary_runs import equalise_noise
 from cma_neuro.mediation.core.design_terms import select_trials
 from cma_neuro.mediation.core.moments import M, R, RunMoments, Z
 
@@ -44,7 +44,7 @@ def adjust_trials(
     `runs` numbers their runs anew, where these belong to different mediators and so share no slope.
     """
     summaries = {name: column[rows] for name, column in layout.summaries.items()}
-    return AdjustedTrials.of(
+    return AdjustedTrials.from_columns(
         {Z: layout.treatment[rows], M: mediator, R: layout.outcome[rows]} | summaries,
         layout.covariates.of_trials[:, rows],
         layout.cell[rows] if runs is None else runs,
@@ -81,7 +81,7 @@ class UsableTrials:
         trials = adjust_trials(layout, values[kept], kept, center=center)
         moments = trials.moments(layout.run_label, layout.covariates.of_runs)
         if layout.binary:
-            moments = with_common_noise(moments)
+            moments = equalise_noise(moments)
         problems = run_problems(moments)
         if not center:  # a constant is no variation, though its sum of squares is not 0
             stacked = np.stack([column[kept] for column in variables.values()])
@@ -91,7 +91,9 @@ class UsableTrials:
                 spread[2] = 1
             codes: list[Any] = [problems, FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME]
             problems = np.select([problems > 0, *(trials.on_grid(spread) == 0)], codes, 0)
-        data = cls(layout, name, values, complete, trials, problems, moments.without(problems > 0))
+        data = cls(
+            layout, name, values, complete, trials, problems, moments.drop_runs(problems > 0)
+        )
         if problems.all():
             raise DataError(f"{layout.source}: {data._explain_no_run()}")
         return data

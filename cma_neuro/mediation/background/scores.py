@@ -24,7 +24,7 @@ class RegionSlopes(NamedTuple):
     #: It is high for two regions of one network.
     likeness: Array
 
-    def of(self, regions: Array) -> "RegionSlopes":
+    def select(self, regions: Array) -> "RegionSlopes":
         return RegionSlopes(*(values[regions] for values in self))
 
 
@@ -108,7 +108,7 @@ class Scores:
         regions, held = self.regions, list(held)
         slopes = np.full((len(self.weights), len(regions.df)), np.nan)
         for person, block in enumerate(regions.blocks):
-            for chosen, trials in _by_missing_trials(regions.known[person], held):
+            for chosen, trials in _group_by_gaps(regions.known[person], held):
                 df = regions.df[person] * trials.sum() / max(len(trials), 1)
                 count = n_scores(df, len(self.strengths), len(held))
                 if count is None:
@@ -119,13 +119,15 @@ class Scores:
                     found = _slopes(block, own, scores, products, weights, held)
                     slopes[chosen, person] = found[chosen]
                 else:
-                    slopes[chosen, person] = self._with_gaps(block, scores, chosen, trials, held)
+                    slopes[chosen, person] = self._slopes_with_gaps(
+                        block, scores, chosen, trials, held
+                    )
         slopes[~(regions.spreads[:-1] > 0)] = np.nan
         with np.errstate(all="ignore"):
             units = regions.spreads[-1] / regions.spreads[:-1]
             return RegionSlopes(slopes, units, self._likeness(slopes, held))
 
-    def _with_gaps(
+    def _slopes_with_gaps(
         self, block: Array, scores: Array, chosen: Array, trials: Array, held: list[int]
     ) -> Array:
         """Fit the `chosen` regions, on the `trials` that they and the mediators have."""
@@ -161,7 +163,7 @@ def _standardise(block: Array) -> Array:
     return spread
 
 
-def _by_missing_trials(known: Array, held: list[int]) -> Iterator[tuple[Array, Array]]:
+def _group_by_gaps(known: Array, held: list[int]) -> Iterator[tuple[Array, Array]]:
     """Yield regions that lack the same trials, and the trials that they and the mediators have."""
     if known.all():
         yield np.arange(len(known)), known[0]

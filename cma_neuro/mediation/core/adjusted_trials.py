@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.core.binary_runs import with_common_noise
+from cma_neuro.mediation.core.binary_runs import equalise_noise
 from cma_neuro.mediation.core.design_terms import DesignTerm, design_directions
 from cma_neuro.mediation.core.moments import M, R, RunFits, RunMoments, Z
 from cma_neuro.mediation.core.within_runs import (
@@ -53,7 +53,7 @@ class AdjustedTrials:
     shape: tuple[int, int]
 
     @classmethod
-    def of(
+    def from_columns(
         cls,
         columns: Mapping[str, Array],
         covariates: Array,
@@ -222,7 +222,7 @@ class RunDirections(NamedTuple):
         return rows
 
 
-def with_mediators(shared: RunMoments, cells: Array, products: Array) -> RunMoments:
+def put_mediators(shared: RunMoments, cells: Array, products: Array) -> RunMoments:
     """Repeat `shared` with each candidate in M's place.
 
     `products` holds `RunDirections.products` of the runs at `cells`, along its last axis.
@@ -238,8 +238,8 @@ def with_mediators(shared: RunMoments, cells: Array, products: Array) -> RunMome
 def keep_usable_runs(moments: RunMoments, *, binary: bool) -> RunMoments:
     """Leave out the runs that cannot be fitted. `binary` says that the outcome has two values."""
     if binary:
-        moments = with_common_noise(moments)
-    return moments.without(run_problems(moments) > 0)
+        moments = equalise_noise(moments)
+    return moments.drop_runs(run_problems(moments) > 0)
 
 
 def residuals(block: Array, directions: Array) -> Array:
@@ -313,8 +313,8 @@ def run_problems(moments: RunMoments) -> Array:
         fits = RunFits.from_moments(moments)
     failures = [
         moments.n - moments.absorbed - 2 < MIN_RESIDUAL_DF,
-        ~(moments.of(Z, Z) > 0),
-        ~(fits.rss_m > 1e-10 * moments.of(M, M)),
-        ~(fits.rss_r > 1e-10 * moments.of(R, R)),
+        ~(moments.product(Z, Z) > 0),
+        ~(fits.rss_m > 1e-10 * moments.product(M, M)),
+        ~(fits.rss_r > 1e-10 * moments.product(R, R)),
     ]
     return np.select(failures, [1, 2, 3, 4], 0)

@@ -12,7 +12,7 @@ import numpy as np
 from cma_neuro.mediation.core.moments import R, RunFits, RunMoments
 
 
-def with_common_noise(moments: RunMoments) -> RunMoments:
+def equalise_noise(moments: RunMoments) -> RunMoments:
     """Give all runs of each data set the same residual variance of the outcome."""
     with np.errstate(all="ignore"):
         fits = RunFits.from_moments(moments)

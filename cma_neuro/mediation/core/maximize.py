@@ -62,8 +62,8 @@ def zoom(objective: Objective, start: Array, step: float, tolerance: float) -> t
         found[:, active] = middle + ((quantities - middle[..., None]) * weights).sum(axis=-1)
 
         outermost = abs(top) == STENCIL[-1]
-        on_edge = outermost & (abs(peaks[active]) > DELTA_EDGE - 1e-9)
-        beyond = outermost & ~on_edge
+        is_on_edge = outermost & (abs(peaks[active]) > DELTA_EDGE - 1e-9)
+        beyond = outermost & ~is_on_edge
         going_on = (beyond | (steps * roughness > tolerance)) & np.isfinite(found[0, active])
         if not going_on.any():
             break

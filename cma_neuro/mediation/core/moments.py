@@ -26,7 +26,7 @@ def delta_from_tau(tau: Array | float) -> Array:
     return np.asarray(tau / np.sqrt(1 + np.square(tau)))
 
 
-def on_edge(delta: Array | float) -> Array:
+def is_on_edge(delta: Array | float) -> Array:
     return np.abs(delta) > DELTA_EDGE - 1e-3
 
 
@@ -73,9 +73,9 @@ class RunMoments:
     def blocked(self) -> bool:
         """Whether like trials follow each other far more often than in a random order."""
         runs = self.n > 0
-        return bool(np.mean(self.treatment_lag[runs] / self.of(Z, Z)[runs]) > _BLOCKED)
+        return bool(np.mean(self.treatment_lag[runs] / self.product(Z, Z)[runs]) > _BLOCKED)
 
-    def of(self, first: str, second: str) -> Array:
+    def product(self, first: str, second: str) -> Array:
         return self.products[self.columns.index(first), self.columns.index(second)]
 
     def slopes(self) -> tuple[Array, Array, Array]:
@@ -83,7 +83,7 @@ class RunMoments:
 
         Z's own column is left out. The covariance comes from the shams in a run that has any.
         """
-        zz = self.of(Z, Z) + (self.n == 0)
+        zz = self.product(Z, Z) + (self.n == 0)
         along = self.products[0, 1:]
         residual = self.products[1:, 1:] - along * along[:, None] / zz
         has_shams = self.n_shams > 0
@@ -97,10 +97,10 @@ class RunMoments:
     def __getitem__(self, data_sets: slice | Array | int) -> "RunMoments":
         return self.map(lambda values: values[..., data_sets, :, :])
 
-    def without(self, excluded: Array) -> "RunMoments":
+    def drop_runs(self, excluded: Array) -> "RunMoments":
         return self.map(lambda values: np.where(excluded, 0.0, values)) if excluded.any() else self
 
-    def of_participants(self, chosen: Array) -> "RunMoments":
+    def select_participants(self, chosen: Array) -> "RunMoments":
         return self if chosen.all() else self.map(partial(np.compress, chosen, axis=-1))
 
     def pooled(self, weights: Array) -> "RunMoments":
@@ -126,19 +126,19 @@ class RunFits:
     def from_moments(cls, moments: RunMoments) -> "RunFits":
         present = moments.n > 0
         absent = ~present
-        zz, zm, zr = moments.of(Z, Z) + absent, moments.of(Z, M), moments.of(Z, R)
+        zz, zm, zr = moments.product(Z, Z) + absent, moments.product(Z, M), moments.product(Z, R)
         a, total = zm / zz, zr / zz
-        rss_m = moments.of(M, M) - a * zm + absent
-        shared = moments.of(M, R) - a * zr
+        rss_m = moments.product(M, M) - a * zm + absent
+        shared = moments.product(M, R) - a * zr
         b = shared / rss_m
-        rss_r = moments.of(R, R) - total * zr - b * shared + absent
+        rss_r = moments.product(R, R) - total * zr - b * shared + absent
         df = np.maximum(moments.n - moments.absorbed - 1, 1)
         return cls(present.astype(float), moments.n + absent, df, zz, a, b, total, rss_m, rss_r)
 
     def map(self, function: Callable[[Array], Array]) -> "RunFits":
         return RunFits(*(function(getattr(self, field.name)) for field in fields(self)))
 
-    def without(self, excluded: Array) -> "RunFits":
+    def drop_runs(self, excluded: Array) -> "RunFits":
         """The same, with the `excluded` runs absent."""
         absent = RunFits(*np.array([0, 1, 1, 1, 0, 0, 0, 1, 1]))
         names = [field.name for field in fields(self)]

@@ -46,7 +46,7 @@ class Sample:
         """Return the same data, with a replicate for each row of participant `weights`."""
         return replace(self, replicates=weights, scheme=scheme, rough=True)
 
-    def with_moments(self, moments: RunMoments) -> "Sample":
+    def replace_moments(self, moments: RunMoments) -> "Sample":
         """Keep the user's choices, for other data sets that stand in for this one."""
         return replace(self, moments=moments, background={}, rough=True, _unweighted={})
 
@@ -71,7 +71,7 @@ class Sample:
             self._unweighted[function] = function(self)
         return self._unweighted[function]
 
-    def by_weights(self, function: Callable[["Sample"], Value]) -> Value:
+    def cached(self, function: Callable[["Sample"], Value]) -> Value:
         """Return the value of a function that depends on the weights, and keep it."""
         if function not in self._weighted:
             self._weighted[function] = function(self)

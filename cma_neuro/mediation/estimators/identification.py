@@ -11,7 +11,7 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.core.confounding import TAU_EDGE, Ratio
 from cma_neuro.mediation.core.inference import critical_t
-from cma_neuro.mediation.core.moments import delta_from_tau, on_edge
+from cma_neuro.mediation.core.moments import delta_from_tau, is_on_edge
 from cma_neuro.mediation.core.resampling import jackknife_covariance
 from cma_neuro.mediation.core.sample import Sample
 from cma_neuro.mediation.estimators import noise_corrected
@@ -63,7 +63,7 @@ def delta_interval(tau: Ratio, df: Array | int) -> tuple[Array, Array]:
 def verdict_code(p_value: Array, delta: Array, width: Array, n_participants: Array | int) -> Array:
     """Return an index into `VERDICTS`, from the test that A varies and δ's interval."""
     weak = (p_value < WEAK_P) & (width <= WEAK_WIDTH)
-    strong = (p_value < STRONG_P) & (width <= STRONG_WIDTH) & ~on_edge(delta)
+    strong = (p_value < STRONG_P) & (width <= STRONG_WIDTH) & ~is_on_edge(delta)
     return weak.astype(int) + (strong & (n_participants >= STRONG_PARTICIPANTS))
 
 

@@ -35,7 +35,7 @@ def fit_moderated_tau(
 
     The first row of `weights` is the whole sample.
     """
-    groups = [Sample(moments.without(~runs)) for runs in grouping.member]
+    groups = [Sample(moments.drop_runs(~runs)) for runs in grouping.member]
     p_same, loadings = _same_delta_p(groups), np.eye(len(groups))
     if not p_same < SEPARATE_P:
         groups = [Sample(moments)] * len(groups)

@@ -87,7 +87,7 @@ class Paths(NamedTuple):
     total: Array
 
     @classmethod
-    def of_runs(cls, fits: RunFits, grouping: Grouping, weights: Array) -> "Paths":
+    def from_runs(cls, fits: RunFits, grouping: Grouping, weights: Array) -> "Paths":
         """Fit a mixed model of each coefficient, with the moderator as its fixed effect."""
         present, k = fits.present > 0, fits.scale_ratio
         found = []

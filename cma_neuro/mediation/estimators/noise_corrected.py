@@ -112,9 +112,9 @@ def levels(sample: Sample) -> Levels:
 def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
     """Describe the uncertainty of each mediator's τ, from the replicates of the equation."""
     count, size = whole.n_joint, np.reshape(count_compared(whole), (1, -1))
-    numerator, denominator = resampled.by_weights(_combined_levels)
+    numerator, denominator = resampled.cached(_combined_levels)
     if resampled.scheme != "jackknife":  # whose first replicate is the whole sample already
-        top, bottom = whole.by_weights(_combined_levels)
+        top, bottom = whole.cached(_combined_levels)
         numerator = np.append(top, numerator.reshape(*top.shape[:-1], -1), axis=-1)
         denominator = np.append(bottom, denominator.reshape(*bottom.shape[:-1], -1), axis=-1)
     tau = solve_tau(numerator[..., :1], denominator[..., :1]).reshape(count, size.size, 1)
@@ -176,10 +176,10 @@ def remove_responses(runs: Deviations, people: Deviations, n_own: int = 3) -> Bo
     """Take the true responses of all variables after the first `n_own` out of those first ones."""
     if len(runs.values) > n_own:
         slopes, n_fitted = _background_slopes(people, n_own)
-        people = _without_background(people, slopes, n_fitted)
+        people = _subtract_background(people, slopes, n_fitted)
         # People differ more than a person's runs, so their slopes are the better first guess.
-        runs = _without_background(runs, slopes, 0)
-        runs = _without_background(runs, *_background_slopes(runs, n_own))
+        runs = _subtract_background(runs, slopes, 0)
+        runs = _subtract_background(runs, *_background_slopes(runs, n_own))
     return runs, people
 
 
@@ -261,7 +261,7 @@ def _background_slopes(level: Deviations, n_own: int) -> tuple[Array, Array]:
     return true[..., own, background] @ root @ root.swapaxes(-1, -2), trust.sum(axis=-1)
 
 
-def _without_background(level: Deviations, slopes: Array, n_fitted: Array | int) -> Deviations:
+def _subtract_background(level: Deviations, slopes: Array, n_fitted: Array | int) -> Deviations:
     change = np.zeros((*slopes.shape[:-2], 1, 1)) + np.eye(len(level.values))
     n_own = slopes.shape[-2]
     change[..., :n_own, n_own:] = -slopes

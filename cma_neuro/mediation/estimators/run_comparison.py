@@ -61,18 +61,18 @@ def compare_runs(
     every mediator's fits given the others, and `inflation` its variance over its variance there.
     """
     if (lacking := moments.lacks_covariate).any():
-        moments, each = moments.without(lacking), tuple(x.without(lacking) for x in each)
+        moments, each = moments.drop_runs(lacking), tuple(x.drop_runs(lacking) for x in each)
     fits, n_slopes = each[0], len(each) + 1
     present = fits.present
     labels, covariates = _design(moments, present)
     values, noise, noise_df = _variables(moments, each, covariates)
     of_a = [one.a_noise * factor for one, factor in zip(each, inflation, strict=True)]
     steady_noise = np.stack([*of_a, fits.rss_r / (fits.df * fits.zz) * present])
-    a_noise = _over_mediators(steady_noise)
+    a_noise = _mean_over_mediators(steady_noise)
 
     runs = _precision(values[:n_slopes], steady_noise, a_noise, present, axis=-2)
     share = runs.weight / (runs.weight.sum(axis=-2, keepdims=True) + _TINY)
-    mean, variance_of_mean = partial(_over_runs, share), partial(_over_runs, share**2)
+    mean, variance_of_mean = partial(_sum_over_runs, share), partial(_sum_over_runs, share**2)
 
     design = np.concatenate([labels, covariates])
     mean_values, mean_design = mean(values), mean(design)
@@ -110,14 +110,14 @@ def compare_runs(
         scaled = within.values / np.sqrt(np.where(within.freedom > 1e-6, within.freedom, np.inf))
         between = between._replace(
             noise=variance_of_mean(scaled * scaled[:, None]),
-            a_noise=variance_of_mean(_over_mediators(runs.variances)),
+            a_noise=variance_of_mean(_mean_over_mediators(runs.variances)),
             noise_df=np.maximum(n_runs - 1, 1),
         )
         within = within._replace(weight=0 * present, freedom=0 * present)
     return within, between
 
 
-def _over_runs(weights: Array, per_run: Array) -> Array:
+def _sum_over_runs(weights: Array, per_run: Array) -> Array:
     """Return each participant's weighted sum over their runs."""
     return np.einsum("...kn,...kn->...n", weights, per_run)[..., None, :]
 
@@ -172,11 +172,13 @@ def _precision(
     true = np.maximum(excess, 0) / np.maximum(total(weights, freedom), 1e-9)
     variances = true + noise
     relative = (true + typical) / variances
-    weight = present * _over_mediators(relative) * relative[-1]
-    return _Precision(weight, variances, a_noise / _over_mediators(variances) / (len(values) - 1))
+    weight = present * _mean_over_mediators(relative) * relative[-1]
+    return _Precision(
+        weight, variances, a_noise / _mean_over_mediators(variances) / (len(values) - 1)
+    )
 
 
-def _over_mediators(values: Array) -> Array:
+def _mean_over_mediators(values: Array) -> Array:
     """Return the geometric mean of the values for each a, without the last, which is c's."""
     return values[0] if len(values) == 2 else np.prod(values[:-1] ** (1 / len(values[1:])), axis=0)
 

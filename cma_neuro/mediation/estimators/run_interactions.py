@@ -29,7 +29,7 @@ def run_interactions(
     means = np.stack([np.bincount(cell, row) for row in variables])[:, cell]
     z, m, r, w = variables - means / np.bincount(cell)[cell]
     columns = {Z: z, "ZW": z * w, M: m, "MW": m * w, R: r}
-    trials = AdjustedTrials.of(
+    trials = AdjustedTrials.from_columns(
         columns, covariates, cell, shape, center=True, design=terms, n_effects=2
     )
     products = np.moveaxis(trials.run_sums(trials.values * trials.values[:, None]), -1, 0)

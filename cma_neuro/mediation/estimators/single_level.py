@@ -12,11 +12,11 @@ from cma_neuro.mediation.core.sample import Sample
 
 def estimate(sample: Sample, delta: float) -> Estimates:
     """Estimate the effects from all trials of the sample as one run."""
-    estimates = of_runs(RunFits.from_moments(sample.moments.pooled(sample.weights)), delta)
+    estimates = estimate_runs(RunFits.from_moments(sample.moments.pooled(sample.weights)), delta)
     return {name: estimates[name] for name in EFFECTS}
 
 
-def of_runs(fits: RunFits, delta: float) -> Estimates:
+def estimate_runs(fits: RunFits, delta: float) -> Estimates:
     """Estimate each run's own effects and error scales at this δ (Theorems 1 and 2)."""
     a, b, c = fits.coefficients(tau_from_delta(delta))
     return effects(delta, a, b, c, fits.total) | {
@@ -31,7 +31,7 @@ def standard_errors(fits: RunFits, delta: float, *, known_scales: bool = False) 
     The theorems take σ₂/σ₁ as known, and their interval for B covers too seldom away from δ = 0.
     Unless `known_scales` is set, the variance of that ratio is added.
     """
-    point = of_runs(fits, delta)
+    point = estimate_runs(fits, delta)
     a, b, sigma1, sigma2 = (point[name] for name in ("A", "B", "sigma1", "sigma2"))
     var_a = sigma1**2 / fits.zz
     var_b = (sigma2 / sigma1) ** 2 / fits.n * (1 - delta**2 if known_scales else 1)
@@ -49,13 +49,13 @@ def standard_errors(fits: RunFits, delta: float, *, known_scales: bool = False) 
     return {name: np.sqrt(variance) for name, variance in variances.items()}
 
 
-def as_draws(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> Draws:
+def draw_single_run(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> Draws:
     """Return one run's estimates, for t intervals on the degrees of freedom that it has left.
 
     At δ = 0 these are the intervals of least squares. macc's are the theorems' own, which divide
     by the number of trials however many covariates there are.
     """
-    point = {name: np.ravel(values) for name, values in of_runs(fits, delta).items()}
+    point = {name: np.ravel(values) for name, values in estimate_runs(fits, delta).items()}
     errors = standard_errors(fits, delta, known_scales=macc_compatible)
     se = np.array([[np.sum(errors.get(name, 0.0))] for name in point])
     if macc_compatible:

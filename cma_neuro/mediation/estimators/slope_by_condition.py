@@ -84,7 +84,7 @@ def _residual_sums(
     z = columns[0] - (np.bincount(run, columns[0]) / np.maximum(np.bincount(run), 1))[run]
     half = 2 * run + (z > 0)
     order = np.argsort(half, kind="stable")
-    halves = AdjustedTrials.of(
+    halves = AdjustedTrials.from_columns(
         {M: columns[1, order], R: columns[2, order]},
         np.vstack([z, z * z, covariates])[:, order],
         half[order],

@@ -43,7 +43,7 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
     data_sets = sample.fits.map(lambda x: x.reshape(-1, *x.shape[-2:]))
     data_set, replicate = np.divmod(np.arange(len(data_sets.a) * len(weights)), len(weights))
 
-    def of_participants(problem: int | Array, participants: Array) -> RunFits:
+    def select_participants(problem: int | Array, participants: Array) -> RunFits:
         runs = np.arange(data_sets.a.shape[1])[:, None]
         index = data_set[problem, None, None], runs, participants[..., None, :]
         flat = np.ravel_multi_index(index, data_sets.a.shape)
@@ -52,7 +52,7 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
     if sample.macc_compatible:
         everyone = np.arange(weights.shape[1])
         parts = [
-            macc.estimate(of_participants(problem, everyone.repeat(counts))[None], kind, delta)
+            macc.estimate(select_participants(problem, everyone.repeat(counts))[None], kind, delta)
             for problem, counts in enumerate(weights[replicate].astype(int))
         ]
         return {name: x.reshape(*leading, -1) for name, x in concatenate(parts).items()}
@@ -68,7 +68,7 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
             counts = weights[replicate[own]]
             drawn = np.argsort(counts == 0, axis=1, kind="stable")[:, : n_drawn[own].max()]
             values, converged[own] = likelihood.ascend(
-                of_participants(own, drawn),
+                select_participants(own, drawn),
                 sample.totals.flat_subset(own),
                 np.take_along_axis(counts, drawn, axis=1),
                 kind,
@@ -80,7 +80,7 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
         # Problems of like size go together, so that few participants of weight 0 fill the batch.
         order = np.argsort(n_drawn[problems], kind="stable")
         runs_each = data_sets.a.shape[1] * n_drawn.mean() * deltas.shape[1]
-        parts = _in_batches(of_batch, order, likelihood.BATCH_SIZE / runs_each, sample.n_jobs)
+        parts = _map_batches(of_batch, order, likelihood.BATCH_SIZE / runs_each, sample.n_jobs)
         return np.concatenate(parts, axis=1)[:, np.argsort(order)]
 
     every = np.arange(len(start))
@@ -88,7 +88,7 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
         peaks, values = zoom(solve, start, precision.step, precision.delta)
     else:
         peaks, values = start, solve(every, start[:, None])[..., 0]
-    found = likelihood.as_estimates(values, converged, sample.totals.flat_subset(every), peaks)
+    found = likelihood.name_estimates(values, converged, sample.totals.flat_subset(every), peaks)
     return {name: x.reshape(*leading, -1) for name, x in found.items()}
 
 
@@ -106,19 +106,19 @@ def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:
     rows, replicates = np.arange(len(data_sets.a)), np.arange(len(weights))
     if sample.replicates is None:
         size = likelihood.BATCH_SIZE / (len(STENCIL) * data_sets.a[0].size)
-        return np.concatenate(_in_batches(of_data_sets, rows, size, sample.n_jobs))
+        return np.concatenate(_map_batches(of_data_sets, rows, size, sample.n_jobs))
     return np.concatenate(
         [
             peaks
             for row in rows.tolist()
-            for peaks in _in_batches(
+            for peaks in _map_batches(
                 partial(of_replicates, row), replicates, _SCANNED_TOGETHER, sample.n_jobs
             )
         ]
     )
 
 
-def _in_batches(
+def _map_batches(
     function: Callable[[Array], Result], items: Array, size: float, n_jobs: int
 ) -> list[Result]:
     """Apply `function` to batches that do not depend on the number of threads."""

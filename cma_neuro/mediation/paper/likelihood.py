@@ -116,7 +116,7 @@ def population_values(state: State) -> Array:
     return np.concatenate(parts)[..., 0, 0]
 
 
-def as_estimates(values: Array, converged: Array, totals: Totals, delta: Array) -> Estimates:
+def name_estimates(values: Array, converged: Array, totals: Totals, delta: Array) -> Estimates:
     """Name `population_values`."""
     (a, b, c), psi2, lambda2 = values[1:].reshape(3, 3, -1)
     variances = list(map(Variances, psi2, lambda2))

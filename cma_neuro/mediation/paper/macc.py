@@ -16,7 +16,7 @@ from cma_neuro.mediation.core.moments import DELTA_EDGE, RunFits
 from cma_neuro.mediation.core.one_way import fit_variances
 from cma_neuro.mediation.core.totals import Totals
 from cma_neuro.mediation.paper.ascent import Ascent, Likelihood, State
-from cma_neuro.mediation.paper.likelihood import as_estimates, population_values, row_totals
+from cma_neuro.mediation.paper.likelihood import name_estimates, population_values, row_totals
 
 _MEAN_TOLERANCE = 1e-3
 _MAX_SWEEPS = 500
@@ -43,7 +43,7 @@ def estimate(fits: RunFits, likelihood: Likelihood, delta: float | None) -> Esti
             disp=0,
         )
     state = _ascend(fits, totals, likelihood, delta)
-    return as_estimates(population_values(state), state.converged, totals, np.array([delta]))
+    return name_estimates(population_values(state), state.converged, totals, np.array([delta]))
 
 
 def _ascend(fits: RunFits, totals: Totals, likelihood: Likelihood, delta: float) -> State:

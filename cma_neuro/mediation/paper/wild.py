@@ -29,7 +29,7 @@ def wild_moments(
     a, b, c = _flip_coefficients(fits, fitted, delta, n_boot, rng)
     z1, z2, s11, s12, s22 = _flip_errors(trials, fits, fitted, cells, n_boot, rng)
 
-    zz, total = np.broadcast_to(moments.of(Z, Z), z1.shape), c + a * b
+    zz, total = np.broadcast_to(moments.product(Z, Z), z1.shape), c + a * b
     z_error = b * z1 + z2  # the outcome is total Z + (B E1 + E2)
     zm, zr = a * zz + z1, total * zz + z_error
     mm = a * a * zz + 2 * a * z1 + s11
