@@ -135,7 +135,7 @@ class _Question:
         return fit_mediators(together, self.settings, methods, controls)
 
     def _search(self) -> tuple[Search, list[FitChecks]]:
-        """The candidates by their grade, and the fits of the top one and of any discoveries."""
+        """Rank the candidates by their grade, and fit the top one and any discoveries in full."""
         trials, settings, background = self.trials, self.settings, self.trials.background()
         methods, columns = self._methods(background), trials.candidates
         found, controls = search(background, columns, settings, methods, self.n_jobs)
@@ -154,7 +154,7 @@ class _Question:
         return found._replace(estimates=estimates, verdicts=verdicts), [top, *others]
 
     def _fit_alone(self, name: str, methods: Sequence[str], controls: Controls) -> FitChecks:
-        """A search's candidate as a named mediator, with the search's `controls` if they serve."""
+        """Fit a search's candidate as a named mediator, with the search's `controls` if they serve."""
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
@@ -175,7 +175,7 @@ class _Question:
 
 
 def _discoveries(found: Search, given_delta: float | None) -> list[str]:
-    """The candidates that some method finds while it measures the confounding."""
+    """List the candidates that some method finds while it measures the confounding."""
     rows = found.estimates
     adjusts = rows["method"].map(lambda method: METHODS[method].assumed_delta(given_delta) is None)
     passes = (rows["parameter"] == "AB_product") & (rows["p_fdr"] <= FDR_LEVEL)

@@ -44,7 +44,7 @@ class FittedAnalysis:
     def each(
         self, make: Callable[[FitChecks], pd.DataFrame], *, discoveries: bool = False
     ) -> pd.DataFrame:
-        """The table that `make` gives for each detailed mediator, and if asked for the others."""
+        """Join the tables that `make` gives for the detailed mediators and any `discoveries`."""
         chosen = self.detailed + self.discoveries if discoveries else self.detailed
         with np.errstate(all="ignore"):
             return _joined({checked.fit.name: make(checked) for checked in chosen})
@@ -72,7 +72,7 @@ class FittedAnalysis:
         return every.merge(rows.drop(columns=every.columns[1:]), how="left", on="mediator")
 
     def notices(self) -> pd.DataFrame:
-        """A warning that holds for a whole search, or for all mediators, is given once."""
+        """List the warnings. One that holds for a whole search or all mediators is given once."""
         concerned: dict[tuple[str, str], list[str]] = defaultdict(list)
         for checked in self.detailed + self.discoveries:
             for warning in check_doubts(checked):
@@ -115,7 +115,7 @@ class FittedAnalysis:
         return self.each(of)
 
     def joint(self) -> pd.DataFrame:
-        """The sum of the indirect effects, and the difference of each pair."""
+        """Estimate the sum of the indirect effects, and the difference of each pair."""
         fits, names = self.fits, [fit.name for fit in self.fits]
         pairs, unit = list(combinations(range(len(names)), 2)), np.eye(len(names))
         weights = np.array([unit.sum(axis=0), *(unit[a] - unit[b] for a, b in pairs)])
@@ -135,14 +135,14 @@ class FittedAnalysis:
 
 
 def notices_table(notices: Iterable[Notice]) -> pd.DataFrame:
-    """The doubts first, from the gravest, and then the other warnings as they came."""
+    """List the doubts first, from the gravest, and then the other warnings as they came."""
     rank = {code: place for place, code in enumerate(DOUBTS)}
     ordered = sorted(dict.fromkeys(notices), key=lambda notice: rank.get(notice.code, len(rank)))
     return pd.DataFrame(ordered, columns=list(Notice._fields))
 
 
 def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Each mediator's table under the last, with a first column that names the mediator."""
+    """Put each mediator's table under the last, with a first column that names the mediator."""
     parts = []
     for name, table in tables.items():
         if keys := [key for key in ("runs", "participant", "session", "run") if key in table]:

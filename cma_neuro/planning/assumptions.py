@@ -116,7 +116,7 @@ class Assumptions:
         return _USUAL_REGIONS if self.settings.n_background is None else self.settings.n_background
 
     def brains(self, design: Design) -> list[Brains]:
-        """The sets of background regions: the pilot's, simulated ones, or none."""
+        """Return the sets of background regions: the pilot's, simulated ones, or none."""
         if self.own_brains:
             return [self.own_brains]
         if not self.n_background:
@@ -124,7 +124,7 @@ class Assumptions:
         return simulated_brains(self.truth, design, self.n_background, self.settings.seed)
 
     def cautions(self, design: Design) -> list[str]:
-        """The notes for the reader of a plan: its sources, and the limits of kkb and bg."""
+        """Give the reader of a plan its sources, and the limits of kkb and bg."""
         truth, notes = self.truth, list(self.notes)
         if truth.A * truth.B == 0:
             notes.append("There is no indirect effect here, so every finding is a false positive.")

@@ -198,7 +198,7 @@ class ModeratedFit:
         return fit_moderated_tau(self.parts, self.grouping, self.weights, self.scheme)
 
     def effective_size(self, term: Term) -> float:
-        """The number of participants that the term's interval is to be widened for."""
+        """Return the number of participants that gives the term its degrees of freedom."""
         return self.grouping.effective_size(term.weights @ term.points, self.present)
 
     def draws(self, method: str, term: Term) -> Draws:

@@ -159,7 +159,7 @@ def _fit_named(moderator: Moderator, fits: list[MediatorFit]) -> Iterator[Modera
 
 
 def _terms(fit: ModeratedFit) -> dict[str, list[Term]]:
-    """The rows of each table."""
+    """List the terms of each table."""
     moderator = fit.moderator
     if levels := moderator.levels:
         points = np.eye(len(levels))

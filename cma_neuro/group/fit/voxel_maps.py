@@ -79,7 +79,7 @@ def _statistics(
     methods: Sequence[str],
     settings: MediationSettings,
 ) -> Array:
-    """NaN for a voxel that fewer than half of the participants have, or fewer than three."""
+    """Fit some voxels. One that under half of the participants have, or under three, is NaN."""
     n = moments.n_participants
     testable = (n >= MIN_PARTICIPANTS) & (2 * n >= moments.n.shape[-1])
     statistics = np.full((len(methods) * (len(_MAPPED) + 1) + 1, len(n)), np.nan)
@@ -141,7 +141,7 @@ def _name_images(images: _Images, outputs: GroupOutputs) -> dict[Path, Content]:
 
 
 def _peaks(grid: Grid, voxels: Array, z: Array, p_fdr: Array) -> pd.DataFrame:
-    """The top voxel of each cluster of discoveries; with none, the top voxel of all."""
+    """Find the top voxel of each cluster of discoveries or, with none, the top voxel of all."""
     from scipy.ndimage import label  # slow to import
 
     found = np.zeros(grid.size, bool)
@@ -166,7 +166,7 @@ def _peak_result(
     maps: dict[str, dict[str, Array]],
     verdicts: Array,
 ) -> MediationResult:
-    """The result of a map: its counts, and the estimates at its peaks.
+    """Make the result of a map: its counts, and the estimates at its peaks.
 
     Those are the first method's, and each other method's highest.
     """
@@ -223,7 +223,7 @@ def _peak_result(
 
 
 def _map_warnings(counts: dict[str, int], n_voxels: int, settings: MediationSettings) -> Warnings:
-    """`counts` has the number of voxels with each verdict."""
+    """Warn of the voxels without a strong verdict or a test. `counts` is by verdict."""
     n_tested = sum(counts.values())
     if settings.delta is None and (doubtful := n_tested - counts["strong"]):
         yield (

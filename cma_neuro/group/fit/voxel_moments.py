@@ -56,7 +56,7 @@ class Volume(NamedTuple):
 
 
 def find_voxel_trials(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume | None]]:
-    """The question's trials, and those that a voxel can use, whichever voxel it is.
+    """Return the question's trials, and those that a voxel can use, whichever voxel it is.
 
     Also returns the image of each row of the joined table; None for a trial without a beta.
     """
@@ -75,7 +75,7 @@ def find_voxel_trials(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume 
 
 
 def _volumes_of_runs(job: GroupJob) -> list[Volume | None]:
-    """The rows' volumes in the beta series that the participant level saved."""
+    """Locate each row's volume in the beta series that the participant level saved."""
     runs = {run.path: run.record for run in job.runs}
     remedy = "Run the participant level with --save-beta-series."
     volumes = []
@@ -94,7 +94,7 @@ def _volumes_of_runs(job: GroupJob) -> list[Volume | None]:
 
 
 def _volumes_of_images(job: GroupJob) -> list[Volume | None]:
-    """The rows' volumes in beta images from elsewhere."""
+    """Locate each row's volume among beta images from elsewhere."""
     records = {table.path: table.record for table in job.images}
     for path in job.trial_files:
         if not (path in records and current_sidecar(path, records[path].fingerprint)):
@@ -175,7 +175,7 @@ class VoxelPlan:
         return _spans(len(self.voxels), _FIT_SIZE // len(self.cells))
 
     def save(self, path: Path) -> Path:
-        """A scratch file for the nodes of one workflow, like Nipype's own pickles beside it."""
+        """Write a scratch file for the nodes of one workflow, like Nipype's own pickles."""
         return write_file(path, pickle.dumps(self))
 
     @classmethod
@@ -196,7 +196,7 @@ class VoxelPlan:
         return write_file(path, write)
 
     def _products(self, person: int, runs: list[int]) -> list[Array]:
-        """Of each of a participant's runs, shaped (2, column, voxel)."""
+        """Return the products of each of a participant's runs, shaped (2, column, voxel)."""
         sizes = np.cumsum([len(self.volumes[run]) for run in runs])
         of_scores = self.quiet.directions[person] if self.quiet else np.zeros((0, sizes[-1]))
         products, with_scores = [], np.zeros((len(of_scores), len(self.voxels)))
@@ -212,7 +212,7 @@ class VoxelPlan:
         return [np.concatenate([each, shared], axis=1) for each in products]
 
     def _project(self, run: int, directions: Array) -> tuple[Array, Array]:
-        """The voxels' products with `directions` over a run's trials, and their sums of squares."""
+        """Return the voxels' products with `directions` in one run, and their sums of squares."""
         own = self.directions[run]
         order = sorted(range(directions.shape[1]), key=self.volumes[run].__getitem__)
         betas = self._betas([self.volumes[run][trial] for trial in order])
@@ -235,7 +235,7 @@ class VoxelPlan:
         return sums, squares
 
     def _betas(self, volumes: list[Volume]) -> Iterator[Array]:
-        """The candidates' betas in each of the `volumes`, which are in their files' order."""
+        """Yield the candidates' betas in each of the `volumes`, which are in their files' order."""
         for path, own in groupby(volumes, key=lambda volume: volume.path):
             stack = Stack(path)
             if stack.places is not None or not stack.grid.matches(self.grid):
@@ -246,14 +246,14 @@ class VoxelPlan:
                 yield volume.take(self.voxels)
 
     def open(self, product_files: list[Path]) -> list[Array]:
-        """All files that `reduce` wrote. Only the voxels that are asked for will be read."""
+        """Open all files that `reduce` wrote. Only the voxels that are asked for will be read."""
         shape = (-1, 2, len(self.shared.columns) + bool(self.quiet), len(self.voxels))
         return [np.asarray(np.memmap(path, float, "r")).reshape(shape) for path in product_files]
 
     def evidence(
         self, opened: list[Array], voxels: slice | Array
     ) -> tuple[RunMoments, dict[str, BackgroundSlopes]]:
-        """Some candidates' moments and slopes by quiet."""
+        """Return some candidates' moments, and their slopes by quiet."""
         products = np.moveaxis(np.concatenate([part[..., voxels] for part in opened]), 0, -1)
         n_trials, of_runs = self.shared.n.sum(axis=0), products[:, : len(self.shared.columns)]
         moments = put_mediators(self.shared, self.cells, of_runs)
@@ -268,7 +268,7 @@ class VoxelPlan:
 
 
 def _candidates(runs: Sequence[RunTable | ImageTable], outcome: str) -> tuple[Grid, Array]:
-    """The voxels that are in the brain in at least half of the runs, and never in the outcome."""
+    """Find the voxels that are in the brain in half of the runs, and never in the outcome."""
     if isinstance(runs[0], ImageTable) and not runs[0].extraction.mean_image.exists():
         raise DataError(f"{runs[0].path}: its images are of the cortical surface. {_ONE_GRID}")
     grid = Stack(runs[0].extraction.mean_image).grid
