@@ -154,7 +154,7 @@ class _Question:
         return found._replace(estimates=estimates, verdicts=verdicts), [top, *others]
 
     def _fit_alone(self, name: str, methods: Sequence[str], controls: Controls) -> FitChecks:
-        """Fit a search's candidate as a named mediator, with the search's `controls` if they serve."""
+        """Fit a candidate as a named mediator, with the search's `controls` if they serve."""
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
