@@ -284,7 +284,7 @@ def beta_images(folder):
     )
     for index, file in enumerate([*files, folder / "weights.nii.gz"]):
         if 150 <= index < len(files):
-            file.hardlink_to(files[index % 150])
+            file.hardlink_to(files[rng.integers(150)])  # in turn, runs would be copies
         else:
             volume[brain] = rng.standard_normal(len(brain))
             file.write_bytes(volume_bytes(grid, volume))

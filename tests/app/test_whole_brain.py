@@ -288,7 +288,7 @@ def test_a_cifti_study_gives_the_estimates_of_the_same_series_as_volumes(
         in cli(study, tmp_path / "out", "participant", "--atlas", write_atlas(50)).err
     )
     assert (
-        "no .func.gii file"
+        "no *_bold.func.gii file"
         in cli(
             study,
             tmp_path / "out",
