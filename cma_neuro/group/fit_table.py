@@ -130,8 +130,8 @@ def fit(
     'strong'
     >>> for row in result.estimates.query("parameter == 'B'").itertuples():
     ...     print(f"{row.method}: {row.estimate:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})")
-    nc: 0.64 (0.40 to 0.85)
-    bg: 0.75 (0.69 to 0.80)
+    nc: 0.64 (0.43 to 0.87)
+    bg: 0.75 (0.65 to 0.82)
     kkb: 0.33 (0.29 to 0.36)
 
     Search all regions for mediators:

@@ -114,9 +114,11 @@ def test_nc_s_margins_for_b_join_those_at_its_delta_with_those_of_its_delta():
     assert list(found.loc["B", ENDS]) == pytest.approx([b - margins[1], b + margins[0]])
 
 
-@pytest.mark.parametrize(("method", "df"), [("bg", 6), ("quiet", 4)])
+@pytest.mark.parametrize(("method", "df", "scale"), [("bg", 6, 0.1), ("quiet", 4, 0.115)])
 @pytest.mark.parametrize(("centre", "taken_off"), [(0.5, 0), (3, 3)])
-def test_the_interval_beyond_the_background_is_the_controls_own(method, df, centre, taken_off):
+def test_the_interval_beyond_the_background_is_the_controls_own(
+    method, df, scale, centre, taken_off
+):
     """The controls show all of the sampling error. An error that nearly all share is taken off."""
     means = np.r_[9, centre + stats.norm.ppf(np.linspace(0.001, 0.999, 999))]
     slopes = RegionSlopes(means[:, None] + 1e-6 * normal(1, 8), np.full((1000, 8), 0.1), 0 * means)
@@ -124,7 +126,7 @@ def test_the_interval_beyond_the_background_is_the_controls_own(method, df, cent
     sample = Sample(fit_of(simulate_trials(PAPER, 8, 1, 12)).moments, background={method: found})
     draws = draw_method(sample, sample.jackknife, method)
     b = {name: values[draws.parameters.index("B"), 0] for name, values in infer(draws).items()}
-    expected = stats.t(df, 0.1 * (9 - centre), 0.1 * stats.iqr(means[1:], scale="normal"))
+    expected = stats.t(df, 0.1 * (9 - centre), scale * stats.iqr(means[1:], scale="normal"))
     assert b["estimate"] == pytest.approx(0.1 * (9 - taken_off), abs=1e-5)
     assert [b[end] for end in ENDS] == pytest.approx(expected.interval(0.95), abs=1e-5)
     assert b["p_value"] == pytest.approx(2 * expected.cdf(0), rel=1e-3)

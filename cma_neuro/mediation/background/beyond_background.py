@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from cma_neuro.mediation.background.calibration import CONTROL_DF, BackgroundSlopes
+from cma_neuro.mediation.background.calibration import CONTROL_DF, CONTROL_SCALE, BackgroundSlopes
 from cma_neuro.mediation.core.confounding import Confounding
 from cma_neuro.mediation.core.estimates import Estimates
 from cma_neuro.mediation.core.resampling import weighted_sums
@@ -25,10 +25,12 @@ def estimate_quiet(sample: Sample, delta: float | None) -> Estimates:
 
 def measure_confounding(found: BackgroundSlopes, method: str) -> Confounding:
     """Describe the error that the controls lead one to expect in each mediator's B."""
-    df, correlation = CONTROL_DF[method], found.error_correlation
+    df, scale, correlation = CONTROL_DF[method], CONTROL_SCALE[method], found.error_correlation
     if correlation is None:  # each mediator is a model with one source
-        return Confounding.from_controls(found.offset[None], df, np.ones((1, 1, len(found.b))))
-    return Confounding.from_controls(found.offset[:, None], df, correlation[..., None])
+        return Confounding.from_controls(
+            found.offset[None], df, scale, np.ones((1, 1, len(found.b)))
+        )
+    return Confounding.from_controls(found.offset[:, None], df, scale, correlation[..., None])
 
 
 def _estimate(sample: Sample, found: BackgroundSlopes) -> Estimates:

@@ -21,6 +21,8 @@ _FEWEST_USABLE = MIN_CONTROLS // 2
 #: The controls' errors follow Student's t with so many degrees of freedom. Among real regions
 #: these keep the intervals' coverage and the false discovery rate; quiet leaves heavier tails.
 CONTROL_DF = {"bg": 6, "quiet": 4}
+#: Their scale, in units of their spread. At 1, quiet's intervals covered 0.92 among real regions.
+CONTROL_SCALE = {"bg": 1.0, "quiet": 1.15}
 #: Millimetres over which two regions' closeness falls to 1 / e.
 _REACH = 20.0
 #: No pair is expected to err by less than this share of the controls' mean error.

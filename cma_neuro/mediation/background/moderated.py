@@ -7,6 +7,7 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.background.calibration import (
     CONTROL_DF,
+    CONTROL_SCALE,
     BackgroundSlopes,
     calibrate,
     calibrate_search,
@@ -50,7 +51,8 @@ class ModeratedSlopes:
         errors = np.stack([each.relative[self.is_control] for each in every])
         correlation = np.atleast_2d(np.corrcoef(errors[:, np.isfinite(errors).all(axis=0)]))
         offset = np.array([[each.offset] for each in own])
-        sources = Confounding.from_controls(offset, CONTROL_DF[self.method], correlation[..., None])
+        df, scale = CONTROL_DF[self.method], CONTROL_SCALE[self.method]
+        sources = Confounding.from_controls(offset, df, scale, correlation[..., None])
         return np.linalg.solve(turn, b), np.linalg.solve(turn, shifted), sources
 
     def calibrated(self, point: Array) -> BackgroundSlopes:

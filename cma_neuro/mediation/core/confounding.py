@@ -92,10 +92,12 @@ class Confounding(NamedTuple):
         return cls(tau, ratio, zero + TAU_EDGE, zero, zero + equation_df(size), correlation)
 
     @classmethod
-    def from_controls(cls, offset: Array, df: int, correlation: Array) -> "Confounding":
+    def from_controls(
+        cls, offset: Array, df: int, scale: float, correlation: Array
+    ) -> "Confounding":
         """Describe an error of B that follows Student's t, in units of the controls' spread."""
         zero, one = np.zeros_like(offset), np.ones_like(offset)
-        ratio = Ratio(zero, one, one, zero, zero)
+        ratio = Ratio(zero, one, one * scale**2, zero, zero)
         return cls(zero, ratio, zero + np.inf, offset, zero + df, correlation)
 
     @classmethod

@@ -67,6 +67,7 @@ def verdict_code(p_value: Array, delta: Array, width: Array, n_participants: Arr
     return weak.astype(int) + (strong & (n_participants >= STRONG_PARTICIPANTS))
 
 
+@np.errstate(all="ignore")
 def level_disagreement(sample: Sample, mediator: int = 0) -> Array:
     """Return the t statistic of δ within participants against δ between them.
 

@@ -143,6 +143,7 @@ def own_terms(sample: Sample) -> list[Terms]:
     return [_own_terms(sample, index, np.delete(range(count), index)) for index in range(count)]
 
 
+@np.errstate(all="ignore")
 def p_a_varies_at_all(sample: Sample) -> Array:
     """Test whether each mediator's true A varies between runs, whatever the others' A do."""
     if sample.n_joint == 1:
