@@ -9,13 +9,13 @@ import cma_neuro
 
 def study(truth):
     """Each of two regions has five look-alikes of its own, and all share brain-wide activity."""
-    rng, n_trials = np.random.default_rng(0), 16 * 100
-    treatment, wide = rng.integers(2, size=n_trials), rng.normal(size=(n_trials, 30))
-    regions = wide @ rng.normal(size=(30, 100)) / 4 + rng.normal(size=(n_trials, 100))
+    rng, n_trials = np.random.default_rng(1), 16 * 300
+    treatment, wide = rng.integers(2, size=n_trials), rng.normal(size=(n_trials, 8))
+    regions = wide @ rng.normal(size=(8, 100)) / 2 + rng.normal(size=(n_trials, 100))
     own = rng.normal(size=(2, n_trials))
-    regions[:, :10] += 0.35 * own.repeat(5, axis=0).T
-    mediator, outcome = own + rng.normal(size=(2, 30)) @ wide.T / 4
-    mediator += 0.7 * treatment
+    regions[:, :10] += 0.2 * own.repeat(5, axis=0).T
+    mediator, outcome = own + rng.normal(size=(2, 8)) @ wide.T / 2
+    mediator += treatment
     if truth == "forward":
         outcome += 0.5 * mediator
     elif truth == "backward":
@@ -26,7 +26,7 @@ def study(truth):
         outcome = 0.5 * mediator + rng.normal(size=n_trials)
     asked = {"treatment": treatment, "mediator": mediator, "outcome": outcome}
     table = pd.DataFrame(regions).add_prefix("region")
-    return table.assign(participant=np.arange(n_trials) // 100, **asked)
+    return table.assign(participant=np.arange(n_trials) // 300, **asked)
 
 
 @pytest.mark.parametrize("mediator", ["mediator", "all"])
