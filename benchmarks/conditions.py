@@ -10,7 +10,7 @@ import pandas as pd
 
 import cma_neuro
 from benchmarks.measure import print_table, run_parts
-from cma_neuro.group.checks.conditions import WARNING_P
+from cma_neuro.group.checks.diagnostics import WARNING_P
 
 CASES = {
     "One B": {},

@@ -16,12 +16,8 @@ import pandas as pd
 import cma_neuro
 from benchmarks.measure import median_time, print_table, run_parts
 from benchmarks.real_betas import covers, rows_of
-from cma_neuro.mediation.core.drawn_studies import Truth
-from cma_neuro.mediation.estimators.identification_chance import (
-    ENOUGH,
-    SIZES,
-    identification_chance,
-)
+from cma_neuro.mediation.moments import Truth
+from cma_neuro.mediation.noise_corrected import ENOUGH, SIZES, identification_chance
 from cma_neuro.simulate import FMRI_LIKE, PAPER, Population, simulate_trials
 
 WEAK = Population(0.5, 0.06, 0.2, 0.45)

@@ -17,11 +17,11 @@ from benchmarks import studies
 from benchmarks.measure import hardware, median_time, print_table
 from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.bids.discovery import find_runs
-from cma_neuro.display import colours
+from cma_neuro.config import colours
 from cma_neuro.figures import style
-from cma_neuro.participant.region_series import ExtractionJob
-from cma_neuro.participant.run_naming import run_labels
-from cma_neuro.participant.trial_betas import BetasJob
+from cma_neuro.first_level.records import run_labels
+from cma_neuro.first_level.region_series import ExtractionJob
+from cma_neuro.first_level.run_betas import BetasJob
 from cma_neuro.settings import RegionSettings, TrialModel
 from cma_neuro.simulate import simulate_trials
 

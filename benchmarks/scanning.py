@@ -3,9 +3,8 @@
 import numpy as np
 
 from cma_neuro.bids.confounds import MOTION
-from cma_neuro.glm.beta_estimator import BetaEstimator
-from cma_neuro.glm.design import Events, build_design, cosine_drift
-from cma_neuro.glm.effects import code_effects
+from cma_neuro.glm.betas import BetaEstimator
+from cma_neuro.glm.design import Events, build_design, code_effects, cosine_drift
 from cma_neuro.settings import TrialModel
 from cma_neuro.simulate.scanner import TRIAL_DURATION
 

@@ -17,10 +17,10 @@ import pandas as pd
 
 import cma_neuro
 from benchmarks.measure import print_table, run_parts
-from cma_neuro.mediation.background.calibration import MIN_CONTROLS
+from cma_neuro.mediation.background import MIN_CONTROLS
+from cma_neuro.regions.catalogue import weight_shares
 from cma_neuro.regions.definitions import Region
 from cma_neuro.regions.geometry import Geometry
-from cma_neuro.regions.signatures import weight_shares
 
 VOXELS = 10
 #: Each map's extent, and whether its weights are nearly even within a region.

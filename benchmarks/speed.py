@@ -34,10 +34,9 @@ from benchmarks.measure import (
 from benchmarks.peers import macc_seconds
 from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.bids.discovery import find_runs
-from cma_neuro.glm.beta_estimator import BetaEstimator
-from cma_neuro.glm.design import Events, build_design, cosine_drift
-from cma_neuro.glm.effects import code_effects
-from cma_neuro.participant.region_series import ExtractionJob
+from cma_neuro.first_level.region_series import ExtractionJob
+from cma_neuro.glm.betas import BetaEstimator
+from cma_neuro.glm.design import Events, build_design, code_effects, cosine_drift
 from cma_neuro.regions.catalogue import _locate_in_volume
 from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import RegionSettings, TrialModel
@@ -52,9 +51,9 @@ _WITHOUT_NIPYPE = """
 import sys; from pathlib import Path
 from cma_neuro.bids.discovery import find_runs
 from cma_neuro.settings import RegionSettings, TrialModel
-from cma_neuro.participant.trial_betas import BetasJob
-from cma_neuro.participant.region_series import ExtractionJob
-from cma_neuro.participant.run_naming import run_outputs
+from cma_neuro.first_level.run_betas import BetasJob
+from cma_neuro.first_level.region_series import ExtractionJob
+from cma_neuro.first_level.records import run_outputs
 study, output, atlas = map(Path, sys.argv[1:])
 for run in find_runs(study).runs:
     outputs = run_outputs(output, run.bold)

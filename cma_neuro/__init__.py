@@ -29,11 +29,11 @@ from cma_neuro.errors import CmaError, DataError, MissingInputError, UsageError
 from cma_neuro.version import __version__
 
 if TYPE_CHECKING:
+    from cma_neuro.first_level.region_betas import region_betas
+    from cma_neuro.first_level.trial_betas import trial_betas
     from cma_neuro.group.fit_table import fit
     from cma_neuro.group.result import Identification, MediationResult, load_result
-    from cma_neuro.participant.betas_from_images import region_betas
-    from cma_neuro.participant.betas_from_tables import trial_betas
-    from cma_neuro.planning.power_plan import Plan, plan
+    from cma_neuro.planning.plan import Plan, plan
 
 # Nipype would ask the network for its latest version.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
@@ -56,10 +56,10 @@ __all__ = [
 ]
 _MODULES = {
     "fit": "group.fit_table",
-    "plan": "planning.power_plan",
-    "Plan": "planning.power_plan",
-    "region_betas": "participant.betas_from_images",
-    "trial_betas": "participant.betas_from_tables",
+    "plan": "planning.plan",
+    "Plan": "planning.plan",
+    "region_betas": "first_level.region_betas",
+    "trial_betas": "first_level.trial_betas",
 }
 
 

@@ -16,7 +16,7 @@ Format  Release
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cma_neuro.display import colours
+from cma_neuro.config import colours
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -185,7 +185,7 @@ class RegionSettings(Settings, options.RegionOptions, options.CheckOptions):
     def _save_atlas_object(cls, atlas: Any) -> Any:
         if atlas is None or isinstance(atlas, str | Path):
             return atlas
-        from cma_neuro.files.nilearn_atlas import as_atlas_file  # nibabel is slow to import
+        from cma_neuro.io.nilearn_atlas import as_atlas_file  # nibabel is slow to import
 
         return as_atlas_file(atlas)
 

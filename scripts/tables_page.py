@@ -3,7 +3,7 @@
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import in_prose
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
-from cma_neuro.group.tables.declared import TABLES, Table
+from cma_neuro.group.tables import TABLES, Table
 
 _OPENING = """\
 <!-- `make options` writes this page -->

@@ -11,15 +11,16 @@ from typing import Any
 
 from cma_neuro.config.options import ANALYSIS_NAME
 from cma_neuro.errors import CmaError, DataError, OutputError, UsageError
-from cma_neuro.files.atomic import (
+from cma_neuro.io.files import (
     Content,
+    content_digest,
     ensure_writable,
     json_bytes,
+    read_json,
     write_file,
     write_together,
     writing,
 )
-from cma_neuro.files.inputs import content_digest, read_json
 from cma_neuro.version import FORMAT_VERSION, __version__
 
 NAME = "cma-neuro"

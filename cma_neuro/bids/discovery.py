@@ -1,12 +1,36 @@
 """Finding each run's BOLD file, mask, confounds, events and timing, paired by entities."""
 
+import contextlib
+import math
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cma_neuro.bids import folder_faults
-from cma_neuro.bids.companions import Companions, choose_copy
-from cma_neuro.bids.names import RECONSTRUCTION, VOLUME, BidsName, Key
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+
+from cma_neuro.arrays import Array
+from cma_neuro.bids.confounds import MOTION
+from cma_neuro.bids.events import read_events
+from cma_neuro.bids.names import (
+    CIFTI,
+    GIFTI,
+    RECONSTRUCTION,
+    SAME_SCAN,
+    VARIANT,
+    VOLUME,
+    BidsName,
+    Key,
+    Tree,
+    choose_closest,
+    require_copies,
+)
 from cma_neuro.bids.selection import (
     apply_filters,
     group_by_scan,
@@ -17,11 +41,274 @@ from cma_neuro.bids.selection import (
     require_one_version,
     series_extensions,
     subject_labels,
+    warn_of_unmet_filters,
 )
-from cma_neuro.bids.session_clock import SessionClock
-from cma_neuro.bids.tree import Tree
-from cma_neuro.errors import CmaError, DataError, MissingInputError
+from cma_neuro.bids.timing import EARLIER_RUNS, timing_metadata
+from cma_neuro.errors import (
+    CmaError,
+    DataError,
+    MissingInputError,
+    NoMatchError,
+    counted,
+    listing,
+    suggest,
+)
+from cma_neuro.io.columns import numbers
+from cma_neuro.io.files import file_digest, read_text
+from cma_neuro.io.tables import read_table
 from cma_neuro.settings import RunSelection
+
+#: What nibabel raises for a file that is missing, damaged or no image.
+UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+
+_VALUES_TO_COMPARE = 2_000_000
+
+
+class Companions:
+    """Finds a run's sidecars, events, mask and confounds by its entities, never another run's."""
+
+    def __init__(self, raw: Tree, preprocessed: Tree, series: list[BidsName]) -> None:
+        self.raw, self.preprocessed = raw, preprocessed
+        self._acquisitions = {name.acquisition for name in series}
+        self._series = {name.key(VARIANT) for name in series}
+
+    def timing(self, bold: BidsName) -> dict[str, Any]:
+        """Read the sidecars' keys on timing. The raw data's fill in what the derivative's lack."""
+        derived = self.preprocessed.metadata(bold, bold.key(SAME_SCAN))
+        raw: dict[str, Any] = {}
+        if "RepetitionTime" in derived and derived.get("SliceTimingCorrected") is False:
+            with contextlib.suppress(CmaError):  # SliceTiming only refines fMRIPrep's DelayTime
+                raw = self.raw.metadata(bold, bold.scan)
+        elif not {"RepetitionTime", "StartTime"} <= derived.keys():
+            raw = self.raw.metadata(bold, bold.scan)
+        return timing_metadata(derived, raw)
+
+    def events(self, bold: BidsName) -> Path:
+        """Find the most specific events file. All versions of one scan share their events."""
+        *_, found = [[], *self.raw.inherited(bold, bold.scan, "events", ".tsv")]
+        owner = found[0].acquisition if found else None
+        # A file that is exactly another run's belongs to that run alone.
+        if owner is None or (owner != bold.acquisition and owner in self._acquisitions):
+            expected = bold.folder(self.raw.root) / f"{bold.scan_label}_events.tsv"
+            raise MissingInputError(
+                f"{bold.scan_label}: it has no events file. Add {expected}, or leave the run out."
+            )
+        if len(found) > 1:
+            found = choose_closest(
+                bold, [name for name in found if not _is_stub(name.path)] or found[:1]
+            )
+            require_copies(bold, found)
+        return found[0].path
+
+    def mask(self, bold: BidsName) -> Path | None:
+        """Find the brain mask on the run's own grid. CIFTI and GIFTI data have none."""
+        if bold.extension not in VOLUME:
+            return None
+        for desc in ("brain", "adaptiveGoodSignal"):  # tedana's counts each voxel's good echoes
+            if masks := self._find_beside(bold, desc, "mask", VOLUME, frozenset({"desc"})):
+                return choose_copy([name for name in masks if name.key() == masks[0].key()]).path
+        expected = bold.path.with_name(f"{bold.stem()}_desc-brain_mask.nii.gz")
+        raise MissingInputError(
+            f"{bold.scan_label}: it has no brain mask, which would be {expected}. If the series "
+            "came without one, give a mask with --brain-mask."
+        )
+
+    def confounds(self, bold: BidsName) -> Path | None:
+        for suffix in ("timeseries", "regressors"):  # the second is the name before fMRIPrep 20.2
+            if tables := self._find_beside(bold, "confounds", suffix, (".tsv",), VARIANT):
+                return tables[0].path
+        return None
+
+    def _find_beside(
+        self,
+        bold: BidsName,
+        desc: str,
+        suffix: str,
+        extensions: tuple[str, ...],
+        ignored: frozenset[str],
+    ) -> list[BidsName]:
+        """Find the files beside `bold` that have exactly its entities. One may serve all echoes."""
+        unnamed = SAME_SCAN - set(bold.entities)
+        matches = [
+            name
+            for name in self.preprocessed.listing(bold.path.parent)
+            if name.suffix == suffix
+            and name.entities.get("desc") == desc
+            and name.extension in extensions
+            and name.key(ignored | SAME_SCAN) == bold.key(ignored | SAME_SCAN)
+            and name.key(ignored | unnamed) <= bold.key()
+        ]
+        own = [name for name in matches if name.key(ignored) <= bold.key()]
+        # A companion of combined echoes can carry an echo's name, where no series has that name.
+        return sorted(own, key=lambda name: -len(name.key(ignored))) or [
+            name for name in matches if name.key(VARIANT) not in self._series
+        ]
+
+
+def choose_copy(names: list[BidsName]) -> BidsName:
+    """Choose the packed image of a pair, since SPM's users keep an unpacked copy beside it."""
+    present = [name for name in names if name.path.exists()] or names[:1]
+    first, *others = sorted(present, key=lambda name: name.extension != VOLUME[0])
+    for other in others:
+        if other.path.name != first.path.name.removesuffix(".gz"):
+            raise DataError(f"{first.path}: {other.path.name} is the same run. Remove one.")
+        if not _start_alike(first.path, other.path):
+            raise DataError(
+                f"{first.path}: {other.path.name} is beside it, and is no copy of it. Remove the "
+                "one that you do not mean."
+            )
+    return first
+
+
+def _start_alike(*paths: Path) -> bool:
+    """Say whether two images have one shape and position, and the same first volumes."""
+    try:
+        first, second = images = [nib.Nifti1Image.from_image(nib.load(path)) for path in paths]
+        if first.shape != second.shape or not np.allclose(first.affine, second.affine, atol=1e-4):
+            return False
+        count = max(1, _VALUES_TO_COMPARE // math.prod(first.shape[:-1]))
+        ours, theirs = (image.dataobj[..., :count] for image in images)
+    except UNREADABLE:
+        return False
+    # Saving scaled integers again rounds them.
+    return bool(np.allclose(ours, theirs, 0, 1e-4 * np.nanmax(np.abs(ours)), equal_nan=True))
+
+
+def _is_stub(path: Path) -> bool:
+    """Say whether an events file has only a header, as converters write for every echo."""
+    return not path.is_file() or "\n" not in read_text(path).strip()
+
+
+#: For each kind of series, how its name ends and the option of fMRIPrep that writes it.
+_SERIES: dict[tuple[str, ...], tuple[str, str]] = {
+    VOLUME: ("desc-preproc_bold.nii.gz", "--level full, and not with --level minimal"),
+    CIFTI: ("bold.dtseries.nii", "--cifti-output"),
+    GIFTI: ("bold.func.gii", "--output-spaces fsaverage"),
+}
+_ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".7z")
+
+
+def require_participants(raw: Tree, preprocessed: Tree, wanted: list[str]) -> None:
+    """Raise unless fMRIPrep's folder has participants, and each of the `wanted` ones."""
+    root, present = preprocessed.root, preprocessed.subjects()
+    if not present:
+        require_raw_data(raw, raw.subjects()[:3])
+        shown = root if root.is_dir() else root.parent
+        contents = listing((name.path.name for name in preprocessed.listing(shown)), most=6)
+        raise MissingInputError(
+            f"{root}: this folder {'holds no sub-* folder' if root.is_dir() else 'does not exist'}."
+            f" {shown} holds: {contents}. Give fMRIPrep's output, unpacked, with --derivatives."
+        )
+    for label in wanted:
+        if label not in present:
+            remedy = describe_archives(preprocessed) or suggest(label, present)
+            raise NoMatchError(f"{root}: there is no participant {label!r}. {remedy}")
+
+
+def describe_archives(tree: Tree) -> str:
+    """Name the archives of participants who have no folder; "" if there are none."""
+    unpacked = {None, *tree.subjects()}
+    archives = [
+        name.path.name
+        for name in tree.listing(tree.root)
+        if name.path.name.endswith(_ARCHIVES) and name.entities.get("sub") not in unpacked
+    ]
+    return f"Unpack {listing(archives, most=3)}: archives are not analysed." if archives else ""
+
+
+def require_raw_data(raw: Tree, subjects: list[str]) -> None:
+    """Raise if BIDS_DIR holds preprocessed series and no events."""
+    files = raw.functional_files(subjects) + raw.listing(raw.root)
+    has_events = any(name.suffix == "events" for name in files)
+    if not has_events and any(name.entities.get("desc") == "preproc" for name in files):
+        raise MissingInputError(
+            f"{raw.root}: it holds fMRIPrep's output, and no events. Give the raw data set as "
+            "BIDS_DIR, and this folder with --derivatives."
+        )
+
+
+def explain_no_series(
+    root: Path, files: list[BidsName], wanted: list[str | None] | None, extensions: tuple[str, ...]
+) -> CmaError:
+    """Make the error for `files` among which there is no series with one of `extensions`.
+
+    `wanted` is the user's filter on desc, if there is one.
+    """
+    series = [name for name in files if name.suffix == "bold" and name.extension in extensions]
+    if series and wanted is not None:
+        label = str((wanted or ["(nothing)"])[0])
+        descriptions = sorted({name.entities["desc"] for name in series if "desc" in name.entities})
+        return NoMatchError(f"{root}: no run has desc-{label}. {suggest(label, descriptions)}")
+    endings = {
+        (f"desc-{name.entities['desc']}_" if "desc" in name.entities else "")
+        + name.suffix
+        + name.extension
+        for name in files
+        if name.extension != ".json"
+    }
+    ending, option = _SERIES[extensions]
+    return MissingInputError(
+        f"{root}: there is no *_{ending} file, which fMRIPrep 1.2 and later write with {option}. "
+        f"The names in the func folders end in: {listing(sorted(endings))}. A series with another "
+        'desc needs a --bids-filter-file such as {"bold": {"desc": "denoised"}}. The --atlas '
+        "chooses the format: .dlabel.nii for CIFTI, .label.gii or .annot for GIFTI, else NIfTI."
+    )
+
+
+#: Events that start sooner than this many seconds cannot be counting an earlier run.
+_SHORTEST_RUN = 60
+#: The runs' first events must agree to this many seconds; far less than one volume.
+_TOLERANCE = 0.1
+
+
+class SessionClock:
+    """Finds where a run starts on its events' clock, and only if the files prove it.
+
+    The proof is that its first event comes as long after the end of the earlier runs as the first
+    run's does after 0. A pause between runs, or a volume cut from one, breaks that.
+    """
+
+    def __init__(self, companions: Companions, series: list[BidsName]) -> None:
+        self._companions = companions
+        self._sessions: dict[Key, dict[int, BidsName]] = defaultdict(dict)
+        self._starts: dict[Key, dict[int, float]] = {}
+        for name in series:
+            if name.entities.get("run", "").isdecimal():
+                self._sessions[name.key({"run"})][int(name.entities["run"])] = name
+
+    def timing(self, bold: BidsName) -> dict[str, float]:
+        """Give the timing keys that place a run on its session's clock, if its onsets need that."""
+        session = bold.key({"run"})
+        if session not in self._starts:
+            self._starts[session] = self._find_starts(self._sessions[session])
+        starts = self._starts[session]
+        start = starts.get(int(bold.entities["run"])) if starts else None
+        return {EARLIER_RUNS: start} if start else {}
+
+    def _find_starts(self, runs: dict[int, BidsName]) -> dict[int, float]:
+        starts: dict[int, float] = {}
+        try:
+            if len(runs) < 2 or self._read_first_onset(runs[max(runs)]) < _SHORTEST_RUN:
+                return starts
+            elapsed, lead_in = 0.0, self._read_first_onset(runs[min(runs)])
+            for number, bold in sorted(runs.items()):
+                if abs(self._read_first_onset(bold) - elapsed - lead_in) < _TOLERANCE:
+                    starts[number] = round(elapsed, 6)
+                elapsed += (
+                    _count_volumes(bold.path) * self._companions.timing(bold)["RepetitionTime"]
+                )
+        except (CmaError, KeyError, TypeError, *UNREADABLE):
+            pass  # that run is refused, with its cause, when its own turn comes
+        return starts
+
+    def _read_first_onset(self, bold: BidsName) -> float:
+        path = self._companions.events(bold)
+        return float(np.fmin.reduce(numbers(read_events(path)["onset"], path)))
+
+
+def _count_volumes(path: Path) -> int:
+    image = nib.load(path)
+    return int(image.shape[0 if isinstance(image, nib.Cifti2Image) else -1])  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
@@ -138,7 +425,7 @@ def find_runs(
         raise MissingInputError(f"{bids_dir}: the BIDS folder does not exist. Check the path.")
     raw, preprocessed = Tree(bids_dir), Tree(derivatives or default_derivatives(bids_dir))
     subjects = subject_labels(selection) or preprocessed.subjects()
-    folder_faults.require_participants(raw, preprocessed, subjects)
+    require_participants(raw, preprocessed, subjects)
     files = preprocessed.functional_files(subjects)
     series = _select_series(files, selection, preprocessed.root)
     chosen = _drop_single_echoes(narrow(series, selection, preprocessed.root))
@@ -158,7 +445,7 @@ def find_runs(
         except CmaError as error:
             bad_runs.append(BadRun(versions[0], error))
     if not runs:
-        folder_faults.require_raw_data(raw, subjects)
+        require_raw_data(raw, subjects)
     return Discovery(runs, bad_runs)
 
 
@@ -181,7 +468,7 @@ def _select_series(files: list[BidsName], selection: RunSelection, root: Path) -
         allowed = [*allowed, None]
     if found := [name for name in series if passes_filter(name, "desc", allowed)]:
         return found
-    raise folder_faults.explain_no_series(root, files, wanted, extensions)
+    raise explain_no_series(root, files, wanted, extensions)
 
 
 def _drop_single_echoes(names: list[BidsName]) -> list[BidsName]:
@@ -227,3 +514,68 @@ def find_missing_scans(scans: list[BidsName], have: list[BidsName]) -> list[Bids
         for name in scans
         if not any(name.acquisition <= key for key in by_subject.get(name.entities["sub"], []))
     ]
+
+
+#: Two scans never have head movements, from volume to volume, that correlate as well as this.
+_SAME_MOTION = 0.9
+_OF_SCANS = {"sub", "ses", "task", "acq", "ce", "dir", "run", "chunk"}
+
+
+def study_notes(found: Discovery, derivatives: Path, selection: RunSelection) -> list[str]:
+    """Collect the warnings about what `find_runs` found in `derivatives` with `selection`."""
+    names = [run.name for run in found.runs] + [run.name for run in found.bad_runs]
+    notes = warn_of_unmet_filters(names, selection)
+    if not subject_labels(selection):
+        notes.append(describe_archives(Tree(derivatives)))
+    return list(filter(None, [*notes, describe_repeated_scans(found.runs)]))
+
+
+def describe_repeated_scans(runs: Sequence[BoldRun]) -> str:
+    """Name the runs that seem to be one scan, such as acq-nordic and acq-mb; "" if none do."""
+    twins = _find_repeated_scans(runs)
+    if not twins:
+        return ""
+    pairs = (" and ".join(run.name.scan_label for run in pair) for pair in twins)
+    return (
+        f"One scan seems to count twice in {counted(len(twins), 'pair')} of runs with the same "
+        f"events, and the same head movements where these are known: {listing(pairs, most=2)}. "
+        "Keep one of each pair with --bids-filter-file."
+    )
+
+
+def _find_repeated_scans(runs: Sequence[BoldRun]) -> list[tuple[BoldRun, BoldRun]]:
+    alike = defaultdict(list)
+    for run in runs:
+        with contextlib.suppress(CmaError):
+            alike[run.name.entities["sub"], file_digest(run.events)].append(run)
+    twins = []
+    for same_events in (group for group in alike.values() if len(group) > 1):
+        moved = [
+            (run, steps) for run in same_events if (steps := _read_head_steps(run)) is not None
+        ]
+        twins += [
+            (first, second)
+            for (first, ours), (second, theirs) in combinations(moved, 2)
+            if ours.shape == theirs.shape and np.vdot(ours, theirs) > _SAME_MOTION
+        ]
+        if not moved:  # only the names can tell
+            twins += [pair for pair in combinations(same_events, 2) if _differ_outside_bids(*pair)]
+    return twins
+
+
+def _differ_outside_bids(*runs: BoldRun) -> bool:
+    """Say whether only an entity that names no scans, such as pipeline-a, tells the runs apart."""
+    return len({run.name.key(run.name.entities.keys() - _OF_SCANS) for run in runs}) == 1
+
+
+def _read_head_steps(run: BoldRun) -> Array | None:
+    """Read the head's steps between volumes, scaled to length 1 with equal weight on each axis."""
+    if run.confounds is None:
+        return None
+    try:
+        table = read_table(run.confounds, floats=True)
+        steps = np.diff([numbers(table[name], run.confounds) for name in MOTION])
+    except (CmaError, KeyError):
+        return None
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    return steps / lengths / len(MOTION) ** 0.5 if np.all(lengths > 0) else None

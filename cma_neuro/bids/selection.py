@@ -18,7 +18,7 @@ from cma_neuro.bids.names import (
     normalise_label,
 )
 from cma_neuro.errors import NoMatchError, UsageError, listing, suggest
-from cma_neuro.files.inputs import read_json
+from cma_neuro.io.files import read_json
 from cma_neuro.settings import RunSelection
 
 #: Stands for an absent entity in options and messages.

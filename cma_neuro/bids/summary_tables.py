@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from cma_neuro.bids.names import BidsName, Key
-from cma_neuro.bids.tree import Tree
+from cma_neuro.bids.names import BidsName, Key, Tree
 from cma_neuro.errors import CmaError, DataError
-from cma_neuro.files.columns import match_name
-from cma_neuro.files.tables import read_table
+from cma_neuro.io.columns import match_name
+from cma_neuro.io.tables import read_table
 
 #: For each kind of table, the column that says what a row describes. Each file in the folder
 #: phenotype is a kind of its own, such as phenotype/bdi.

@@ -41,7 +41,7 @@ PARSER = Parser(
 def _work(given: dict[str, Any]) -> None:
     if sys.platform == "win32":
         raise CmaError(ON_WINDOWS)
-    from cma_neuro.cli.app_command import StudyCommand
+    from cma_neuro.cli.study import StudyCommand
 
     level = given["analysis_level"]
     StudyCommand(given | {"analysis_level": SPECIFIED_LEVELS.get(level, level)}).run()

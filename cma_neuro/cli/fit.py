@@ -5,18 +5,17 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import count_processors, run_command, say, show
+from cma_neuro.cli.harness import count_processors, run_command, say, show, show_progress
 from cma_neuro.cli.parser import Parser
-from cma_neuro.cli.progress import show_progress
-from cma_neuro.cli.running import WorkflowRunner
+from cma_neuro.cli.study import WorkflowRunner
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
 from cma_neuro.errors import OutputError, UsageError
 
 if TYPE_CHECKING:
     from cma_neuro.bids.derivatives import Destination
-    from cma_neuro.group.estimates_job import GroupJob
-    from cma_neuro.participant.image_table import ImageTableJob
+    from cma_neuro.first_level.beta_images import ImageTableJob
+    from cma_neuro.group.job import GroupJob
     from cma_neuro.settings import MediationSettings
 
 
@@ -43,8 +42,8 @@ PARSER = Parser(
 def _work(given: dict[str, Any]) -> None:
     from cma_neuro import load_result
     from cma_neuro.bids.derivatives import check_folder
-    from cma_neuro.group.estimates_job import GroupJob, group_outputs
-    from cma_neuro.report.report_job import ReportJob
+    from cma_neuro.group.job import GroupJob, group_outputs
+    from cma_neuro.reporting.pages import ReportJob
     from cma_neuro.settings import MediationSettings
 
     table, root = given["table"].absolute(), given["output_dir"].absolute()
@@ -58,7 +57,7 @@ def _work(given: dict[str, Any]) -> None:
     images = _make_image_job(table, given, question, destination)
     check_folder(root)
     if given.get("dry_run"):
-        from cma_neuro.cli.dry_run import show_group_job, show_images
+        from cma_neuro.cli.request import show_group_job, show_images
 
         if images:
             show_images(images, root)
@@ -104,7 +103,7 @@ def _make_image_job(
                 "names them, with --image-column."
             )
         return None
-    from cma_neuro.participant.image_table import ImageTableJob
+    from cma_neuro.first_level.beta_images import ImageTableJob
     from cma_neuro.regions.catalogue import require_regions
     from cma_neuro.settings import RegionSettings
 

@@ -9,6 +9,7 @@ import shutil
 import sys
 import tempfile
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
@@ -57,7 +58,7 @@ def run_command(
             stream.reconfigure(errors="backslashreplace")
     try:
         options = parser.options(argv)
-        from cma_neuro.cli.config import with_config
+        from cma_neuro.cli.parser import with_config
 
         options = with_config(parser, options)
         # These are read when NumPy is imported, which has not happened yet.
@@ -105,7 +106,7 @@ def count_processors(options: dict[str, Any]) -> int:
 @contextlib.contextmanager
 def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]:
     """Yield a new folder for this job. It also keeps matplotlib's cache out of the user's home."""
-    from cma_neuro.files.atomic import writing
+    from cma_neuro.io.files import writing
 
     parent = (parent or Path(tempfile.gettempdir())).absolute()
     with writing(parent):
@@ -124,3 +125,51 @@ def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]
             del os.environ["MPLCONFIGDIR"]
         if not keep:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+#: The nodes that a user would count, by their names in the workflows.
+_STAGES = {
+    "images": "Images",
+    "betas": "Runs",
+    "fit": "Mediation",
+    "maps": "Voxel maps",
+    "report": "Report",
+}
+_LINES = 10
+
+
+@contextlib.contextmanager
+def show_progress(node_names: list[str], *, plain: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function to call with the name of each node that finishes."""
+    totals = Counter(name for name in node_names if name in _STAGES)
+    if plain or not sys.stderr.isatty():
+        done: Counter[str] = Counter()
+
+        def write_line(name: str) -> None:
+            done[name] += 1
+            count, total = done[name], totals[name]
+            if total and count * _LINES // total > (count - 1) * _LINES // total:
+                share = f"{count} of {total} " if name in ("images", "betas") else ""
+                say(f"{_STAGES[name]}: {share}done")
+
+        yield write_line
+        return
+
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    label, bar, *_, time_left = Progress.get_default_columns()
+    columns = label, bar, MofNCompleteColumn(), time_left
+    # No refreshing thread: the workers are forked.
+    with Progress(*columns, console=Console(stderr=True), auto_refresh=False) as bars:
+        stages = [name for name in _STAGES if name in totals]
+        tasks = {name: bars.add_task(_STAGES[name], total=totals[name]) for name in stages}
+
+        def advance(name: str) -> None:
+            if name in tasks:
+                bars.advance(tasks[name])
+                # Drawing takes as long as reading a small image does.
+                if bars.tasks[tasks[name]].completed % (totals[name] // 200 + 1) == 0:
+                    bars.refresh()
+
+        yield advance

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from cma_neuro.display import colours
+from cma_neuro.config import colours
 from cma_neuro.migration import RETIRED_METHODS
 
 _INDEPENDENT = "δ is the same in all runs, and the coefficients vary independently of each other"
@@ -61,7 +61,7 @@ class _Methods(dict[str, Method]):
 
 _OFFERED = {
     "nc": Method(
-        "estimators.noise_corrected:estimate",
+        "noise_corrected:estimate",
         "cma-neuro's own noise-corrected moment estimator",
         colours.BLUE,
         moderates=True,
@@ -72,7 +72,7 @@ _OFFERED = {
         '"strong".',
     ),
     "quiet": Method(
-        "background.beyond_background:estimate_quiet",
+        "methods:estimate_quiet",
         "cma-neuro's own adjustment for the noise in the regions that the treatment moves least",
         colours.PURPLE,
         delta="background",
@@ -86,7 +86,7 @@ _OFFERED = {
         "tell the mediator from a cause that the regions of its system share.",
     ),
     "bg": Method(
-        "background.beyond_background:estimate_bg",
+        "methods:estimate_bg",
         "cma-neuro's own adjustment for background activity, calibrated by negative controls",
         colours.GREEN,
         delta="background",
@@ -99,7 +99,7 @@ _OFFERED = {
         "It works whatever the verdict. It misses a mediator that drives many of those regions.",
     ),
     "h": Method(
-        "paper.ascent_methods:hierarchical",
+        "paper:hierarchical",
         "the hierarchical likelihood",
         colours.VERMILION,
         overconfident=True,
@@ -109,7 +109,7 @@ _OFFERED = {
         '"strong", its interval can be narrow around a wrong δ.',
     ),
     "m": Method(
-        "paper.ascent_methods:marginal",
+        "paper:marginal",
         "the marginal likelihood",
         colours.ORANGE,
         dashes="--",
@@ -118,7 +118,7 @@ _OFFERED = {
         advice="It is like h, but integrates the participants' deviations out of the likelihood.",
     ),
     "ts": Method(
-        "estimators.two_stage:estimate",
+        "two_stage:estimate",
         "the two-stage estimator",
         colours.PINK,
         dashes=":",
@@ -129,7 +129,7 @@ _OFFERED = {
         "most.",
     ),
     "h-ts": Method(
-        "paper.ascent_methods:two_stage_at_h",
+        "paper:two_stage_at_h",
         "the two-stage estimator at the hierarchical likelihood's δ",
         colours.VERMILION,
         dashes="-.",
@@ -138,7 +138,7 @@ _OFFERED = {
         advice="That is, δ comes from h, and all else from ts.",
     ),
     "delta": Method(
-        "estimators.single_level:estimate",
+        "two_stage:estimate_pooled",
         "all trials pooled",
         colours.SKY,
         delta="given",
@@ -147,7 +147,7 @@ _OFFERED = {
         advice="It works at the δ that you give as `delta`, and is meant for a single run.",
     ),
     "kkb": Method(
-        "estimators.two_stage:estimate",
+        "two_stage:estimate",
         "multilevel mediation with δ = 0",
         colours.GREY,
         delta="zero",
@@ -160,7 +160,7 @@ _OFFERED = {
         "most other software would say.",
     ),
     "bk": Method(
-        "estimators.single_level:estimate",
+        "two_stage:estimate_pooled",
         "pooled regression with δ = 0",
         colours.GREY,
         delta="zero",

@@ -4,33 +4,26 @@ from collections.abc import Callable
 
 from matplotlib.figure import Figure
 
-from cma_neuro.figures import (
-    checks,
-    conditions,
-    confounding,
-    effects,
-    evidence,
-    joint_model,
-    moderation,
-    power,
-)
-from cma_neuro.figures.view import FitView
+from cma_neuro.figures import confounding, effects, study
+from cma_neuro.figures.style import FitView
 
 #: Each raises `UsageError` if the fit has nothing to show in it.
 FIGURES: dict[str, Callable[[FitView], Figure]] = {
-    "evidence": evidence.plot_evidence,
-    "paths": lambda view: (effects if view.joint is None else joint_model).plot_paths(view),
+    "evidence": confounding.plot_evidence,
+    "paths": lambda view: (effects.plot_paths if view.joint is None else effects.plot_joint_paths)(
+        view
+    ),
     "forest": effects.plot_forest,
     "sensitivity": confounding.plot_sensitivity,
     "background": confounding.plot_background,
-    "profile": checks.plot_profile,
-    "bootstrap": checks.plot_bootstrap,
-    "levels": checks.plot_levels,
-    "runs": checks.plot_runs,
-    "qq": checks.plot_qq,
-    "moderation": moderation.plot_moderation,
-    "conditions": conditions.plot_conditions,
-    "size": power.plot_study_size,
+    "profile": confounding.plot_profile,
+    "bootstrap": confounding.plot_bootstrap,
+    "levels": confounding.plot_levels,
+    "runs": confounding.plot_runs,
+    "qq": confounding.plot_qq,
+    "moderation": effects.plot_moderation,
+    "conditions": effects.plot_conditions,
+    "size": study.plot_study_size,
     "ranking": effects.plot_ranking,
-    "joint": joint_model.plot_indirect_effects,
+    "joint": effects.plot_indirect_effects,
 }

@@ -7,30 +7,31 @@ from functools import partial
 import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.formatting import FDR_LEVEL
+from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
-from cma_neuro.group.fit.choice import (
+from cma_neuro.group.fit.moderation import Moderation
+from cma_neuro.group.fit.named import (
+    Controls,
+    MediatorFit,
     MethodError,
     check_sample_size,
     choose_methods,
+    fit_mediators,
     too_few_controls,
 )
-from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.moderation import Moderation
-from cma_neuro.group.fit.named import MediatorFit, fit_mediators
 from cma_neuro.group.fit.search import Search, search, sort_by_mediator
 from cma_neuro.group.fitted import FittedAnalysis, notices_table
 from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, graded_result
-from cma_neuro.group.tables.declared import makers_of
+from cma_neuro.group.tables import makers_of
 from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.joint import JointTrials
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.mediation.background.calibration import TooFewControlsError
+from cma_neuro.group.trials.usable import JointTrials
+from cma_neuro.mediation.background import TooFewControlsError
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
 

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from cma_neuro.display.estimates_table import in_words
 from cma_neuro.errors import counted
+from cma_neuro.formatting import in_words
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.mediation.estimators.run_comparison import uses_scatter
+from cma_neuro.mediation.run_comparison import uses_scatter
 from cma_neuro.settings import MediationSettings
 from cma_neuro.version import FORMAT_VERSION
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.display.estimates_table import FDR_LEVEL, excludes_zero, has_interval
 from cma_neuro.errors import UsageError
+from cma_neuro.formatting import FDR_LEVEL, excludes_zero, has_interval
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
 from cma_neuro.group.description import Analysis
-from cma_neuro.mediation.estimators.identification import VERDICTS
+from cma_neuro.mediation.noise_corrected import VERDICTS
 from cma_neuro.migration import find_retired_doubts
 
 Evidence = Literal["specific", "shared", "unadjusted", "none"]

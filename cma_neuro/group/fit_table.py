@@ -9,10 +9,10 @@ import pandas as pd
 from cma_neuro.config.docstrings import fill_doc, method_entries
 from cma_neuro.config.options import MediationOptions
 from cma_neuro.errors import UsageError
-from cma_neuro.files.columns import with_named_columns
-from cma_neuro.files.tables import read_table
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.result import MediationResult
+from cma_neuro.io.columns import with_named_columns
+from cma_neuro.io.tables import read_table
 from cma_neuro.settings import MediationSettings
 
 Levels = str | float | Sequence[str | float]
@@ -150,8 +150,8 @@ def fit(
     if not isinstance(trials, str | Path):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     # These load the trial model, which a DataFrame need not wait for.
-    from cma_neuro.group.inputs.study_regions import StudyRegions
-    from cma_neuro.participant.image_table import image_tables
+    from cma_neuro.first_level.beta_images import image_tables
+    from cma_neuro.group.inputs.run_tables import StudyRegions
 
     table = read_table(Path(trials), settings.column_names, floats=True, verbatim=[treatment])
     images = image_tables([Path(trials)])

@@ -9,22 +9,20 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from cma_neuro.display.estimates_table import SUM
-from cma_neuro.files.tables import natural_order
+from cma_neuro.formatting import SUM
 from cma_neuro.group.checks import diagnostics
-from cma_neuro.group.checks.checked import FitChecks
-from cma_neuro.group.checks.doubts import DOUBTS, check_doubts
-from cma_neuro.group.checks.notices import check_fit
-from cma_neuro.group.checks.pilot import Pilot
-from cma_neuro.group.checks.study_size import tabulate_size_if_unidentified
+from cma_neuro.group.checks.diagnostics import FitChecks
+from cma_neuro.group.checks.doubts import DOUBTS, check_doubts, check_fit
+from cma_neuro.group.checks.pilot import Pilot, tabulate_size_if_unidentified
 from cma_neuro.group.fit.named import MediatorFit
+from cma_neuro.group.fit.rows import effect_rows
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.tables.rows import effect_rows
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.what_was_read import WhatWasRead
-from cma_neuro.mediation.core.estimates import INDIRECT
-from cma_neuro.mediation.core.multiplicity import false_discovery_p
+from cma_neuro.io.tables import natural_order
+from cma_neuro.mediation.inference import false_discovery_p
+from cma_neuro.mediation.mixed_model import INDIRECT
 
 
 @dataclass

@@ -10,17 +10,16 @@ from cma_neuro.arrays import Array
 from cma_neuro.bids.discovery import BoldRun
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.errors import UsageError, counted, listing
-from cma_neuro.files.columns import match_name
-from cma_neuro.group.fit.choice import check_sample_size, choose_methods
-from cma_neuro.group.inputs.study_columns import StudyColumns
-from cma_neuro.group.inputs.trial_files import concatenate_runs, unify_spellings
+from cma_neuro.first_level.records import run_labels
+from cma_neuro.first_level.run_model import trial_rows
+from cma_neuro.group.fit.named import check_sample_size, choose_methods
+from cma_neuro.group.inputs.joining import StudyColumns, concatenate_runs, unify_spellings
 from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.group.what_was_read import WhatWasRead
-from cma_neuro.participant.region_fit import trial_rows
-from cma_neuro.participant.run_naming import run_labels
-from cma_neuro.regions.label_names import unnamed_hint
+from cma_neuro.io.columns import match_name
+from cma_neuro.regions.labels import unnamed_hint
 from cma_neuro.settings import MediationSettings, TrialModel
 
 #: Besides the betas, the columns of numbers that the participant level adds to the events.

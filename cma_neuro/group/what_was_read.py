@@ -10,9 +10,9 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
-from cma_neuro.files.columns import try_numbers
-from cma_neuro.files.tables import natural_order
 from cma_neuro.group.trials.trials import Trials
+from cma_neuro.io.columns import try_numbers
+from cma_neuro.io.tables import natural_order
 
 _LEVELS = ("participant", "session", "run")
 #: With more values than this, a column is described by its range, or by their number.

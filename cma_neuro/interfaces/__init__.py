@@ -8,20 +8,21 @@ Without `output_dir`, an interface writes in its working directory, and Nipype's
 JSON sidecars beside them. To store or move them, take the output `out_files`, which lists them all.
 """
 
-from cma_neuro.interfaces.group_steps import FitMediation, WriteReport
-from cma_neuro.interfaces.image_step import ExtractRegionBetas
-from cma_neuro.interfaces.planning_step import PlanStudy
-from cma_neuro.interfaces.run_steps import (
+from cma_neuro.interfaces.first_level import (
     EstimateBetaSeries,
     EstimateTrialBetas,
+    ExtractRegionBetas,
     ExtractROITimeSeries,
     ScoreResponseShapes,
     WriteQualityPage,
 )
-from cma_neuro.interfaces.voxel_steps import (
+from cma_neuro.interfaces.group import (
+    FitMediation,
     FitVoxels,
+    PlanStudy,
     PlanVoxelSearch,
     ReduceBetaSeries,
+    WriteReport,
     WriteVoxelMaps,
 )
 

@@ -1,10 +1,11 @@
 """What our interfaces share: where they write, when they are cached, and how they fail."""
 
 import contextlib
-from collections.abc import Iterator
+import errno
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
@@ -19,13 +20,93 @@ from nipype.interfaces.base import (
 from threadpoolctl import ThreadpoolController
 
 from cma_neuro.bids.derivatives import list_files
-from cma_neuro.config.docstrings import with_sections
-from cma_neuro.errors import CmaError
-from cma_neuro.files.inputs import fingerprint
-from cma_neuro.interfaces.node_errors import inside_node, record_errors
-from cma_neuro.interfaces.trait_docs import document_traits
+from cma_neuro.config.declaration import Option, declared
+from cma_neuro.config.docstrings import entries, with_sections
+from cma_neuro.errors import CmaError, OutputError, error_for_code
+from cma_neuro.io.files import fingerprint, json_bytes, read_json, write_file
+from cma_neuro.io.nilearn_atlas import as_atlas_file
 from cma_neuro.settings import Settings
 from cma_neuro.version import __version__
+
+_ERROR_FILE = "cma_neuro_error.json"
+
+
+class Failure(NamedTuple):
+    run: Path | None  #: a file of the run that failed
+    error: CmaError
+
+
+def inside_node() -> bool:
+    """Whether the working directory is that of a running node."""
+    return Path("_node.pklz").exists()
+
+
+@contextlib.contextmanager
+def record_errors(run_file: str | None) -> Iterator[None]:
+    """Inside a node, leave an error of ours in its folder before Nipype turns it into text."""
+    try:
+        yield
+    except CmaError as error:
+        _write_record(error, run_file)
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message = (
+                f"{Path.cwd()}: a file cannot be written ({error.strerror}). Free some space "
+                "there, or choose another with --work-dir, and run the same command again."
+            )
+            _write_record(OutputError(message), run_file)
+        raise
+
+
+def _write_record(error: CmaError, run_file: str | None) -> None:
+    if inside_node():
+        record = {"code": error.exit_code, "message": str(error), "run": run_file}
+        with contextlib.suppress(OSError):
+            write_file(Path(_ERROR_FILE), json_bytes(record))
+
+
+def read_failures(node_folder: Path) -> list[Failure]:
+    """Read the errors that a node recorded, or the parts of a MapNode."""
+    return [
+        Failure(each["run"] and Path(each["run"]), error_for_code(each["code"], each["message"]))
+        for each in map(read_json, sorted(node_folder.rglob(_ERROR_FILE)))
+    ]
+
+
+_PLAIN_TYPES = {
+    File: "path",
+    Directory: "path",
+    traits.Str: "str",
+    traits.Int: "int",
+    traits.Dict: "dict",
+}
+
+
+def document_traits(spec: type) -> str:
+    """Write a numpydoc entry for each trait of a specification, the required ones first."""
+    found = sorted(spec().traits(transient=None).items(), key=lambda item: not item[1].mandatory)
+    return entries(
+        (f"{name} : {_describe_trait(trait)}", trait.desc or "") for name, trait in found
+    )
+
+
+def _describe_trait(trait: Any) -> str:
+    words = _name_type(trait.trait_type)
+    if trait.usedefault:
+        return f"{words}, default {trait.default!r}"
+    return f"{words}, required" if trait.mandatory else words
+
+
+def _name_type(kind: Any) -> str:
+    """Name a trait's type as a Python programmer would, or failing that as Nipype does."""
+    if isinstance(kind, traits.List):
+        return f"list of {_name_type(kind.item_trait.trait_type)}"
+    if isinstance(kind, traits.Tuple):
+        return f"({', '.join(_name_type(part.trait_type) for part in kind.types)})"
+    plain = (words for base, words in _PLAIN_TYPES.items() if isinstance(kind, base))
+    return next(plain, None) or kind.info()
+
 
 SomeSettings = TypeVar("SomeSettings", bound=Settings)
 #: A node deletes what is not a connected output, sidecars included, except in this subfolder.
@@ -188,3 +269,48 @@ def _stringify_paths(value: Any) -> Any:
     if isinstance(value, list):
         return [_stringify_paths(item) for item in value]
     return str(value) if isinstance(value, Path) else value
+
+
+Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
+_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: File}
+
+
+class _AnyOf(traits.Union):
+    """A union that help and errors describe in a few words, not by listing its members."""
+
+    def info(self) -> str:
+        return self.words
+
+
+class _AtlasFile(File):
+    """A path, or an atlas object, which is saved so that other processes can read it."""
+
+    def validate(self, spec: Any, name: str, value: Any) -> Any:
+        return super().validate(spec, name, as_atlas_file(value))
+
+
+def _trait(option: Option) -> Any:
+    kind = _AtlasFile if option.name == "atlas" else _TRAITS[option.kind]
+    one = traits.Enum(*option.choices) if option.choices else kind()
+    if option.is_list:
+        if option.kind is str and not option.choices:  # numbers name levels too
+            one = traits.Union(traits.Str, traits.Int, traits.Float)
+        members = [one, traits.List(one), traits.BaseTuple]
+    else:
+        members = [traits.Dict(traits.Str, traits.Any) if option.is_map else one]
+    # Where None is the default, leaving the input unset says the same.
+    keeps_none = option.takes_none and option.default is not None
+    if keeps_none:
+        members.append(None)
+    return _AnyOf(*members, desc=option.sentence, words=option.type_in_words, keeps_none=keeps_none)
+
+
+def with_options(group: type) -> Callable[[Spec], Spec]:
+    """A decorator that gives an input specification a trait for each option of `group`."""
+
+    def add_traits(spec: Spec) -> Spec:
+        for name, option in declared(group).items():
+            spec.add_class_trait(name, _trait(option))
+        return spec
+
+    return add_traits

@@ -2,20 +2,125 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.group.findings import GRADES, grade
-from cma_neuro.mediation.background.calibration import BackgroundSlopes
-from cma_neuro.mediation.core.drawn_studies import Design, Truth, draw_moments
-from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.inference import CRITICAL_Z, path_z
-from cma_neuro.mediation.core.resampling import MAX_JACKKNIFE
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators.identification import VERDICTS, assess
-from cma_neuro.mediation.method_draws import draw_method
-from cma_neuro.planning.drawn_background import Brains, draw_slopes
+from cma_neuro.group.checks.diagnostics import SLOPES
+from cma_neuro.group.checks.pilot import Pilot
+from cma_neuro.group.findings import GRADES, Finding, grade
+from cma_neuro.mediation.background import (
+    CONTROL_DF,
+    BackgroundSlopes,
+    Regions,
+    RegionSlopes,
+    Scores,
+    calibrate,
+    n_components,
+    stands_out,
+)
+from cma_neuro.mediation.inference import CRITICAL_Z, Draws, critical_t, path_z
+from cma_neuro.mediation.methods import draw_method
+from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE
+from cma_neuro.mediation.moments import Design, Truth, draw_moments
+from cma_neuro.mediation.noise_corrected import VERDICTS, assess
+from cma_neuro.mediation.sample import Sample
+from cma_neuro.simulate.trial_tables import N_NETWORKS, background_errors
+
+# What the methods bg and quiet would find among the background regions of imagined studies.
+#
+# A region's slope on the outcome is a part that no sample removes, plus sampling error. Slopes are
+# drawn for each participant, in standardised units, and go through the methods' own calibration.
+
+
+class Brain(NamedTuple):
+    """Arrays hold the mediator first, then the background regions."""
+
+    leftover: Array  #: the confounding that stays in each slope, however large the study
+    noise: Array  #: a slope's sampling variance, times its degrees of freedom
+    likeness: Array  #: see `RegionSlopes`
+    distance: Array | None  #: from the outcome
+    b_variance: float  #: of the participants' true B, in the outcome's units
+    #: Of the background regions with the mediator, beyond the scores; None if that is unknown.
+    correlation: Array | None = None
+
+
+#: One set of background regions, as each method sees it.
+Brains = dict[str, Brain]
+
+
+def slope_df(runs: float, trials: float, n_regions: int) -> float:
+    """Count the degrees of freedom that the treatment and the scores leave a participant."""
+    df = runs * (trials - 2)
+    return max(df - min(n_components(n_regions), df // 4) - 2, 1)
+
+
+def draw_slopes(
+    brain: Brain, truth: Truth, design: Design, n_studies: int, rng: np.random.Generator
+) -> tuple[BackgroundSlopes, Array]:
+    """Draw the mediator's calibrated slopes in some studies, and whether it stands out.
+
+    The studies share one draw of the controls.
+    """
+    n_controls, units = len(brain.leftover) - 1, truth.spread_ratio
+    rows = np.r_[np.zeros(n_studies, int), 1 : n_controls + 1]
+    is_control = rows > 0
+    variance = brain.noise[rows] / slope_df(design.runs, design.trials, n_controls)
+    variance += ~is_control * brain.b_variance / units**2
+    mean = brain.leftover[rows] + ~is_control * truth.B / units
+    slopes = rng.normal(mean, np.sqrt(variance), (design.participants, len(rows))).T
+    found = RegionSlopes(slopes, np.full(slopes.shape, units), brain.likeness[rows])
+    distance = None if brain.distance is None else brain.distance[rows]
+    own, controls = np.split(slopes.mean(axis=1), [n_studies])
+    apart = np.zeros(n_studies, bool)
+    if brain.correlation is not None:
+        apart = stands_out(own, controls, brain.correlation)
+    return calibrate(found, is_control, distance)[:n_studies], apart
+
+
+def detectable_b(brain: Brain, truth: Truth, rng: np.random.Generator) -> tuple[float, float]:
+    """Find the values of B between which bg's interval holds 0 even in an endless study."""
+    endless = Design(2, 1, 10**12)
+    found, _ = draw_slopes(brain._replace(b_variance=0.0), truth._replace(B=0.0), endless, 1, rng)
+    margins = np.array([-1, 1]) * critical_t(CONTROL_DF["bg"])
+    lower, upper = found.spread * (margins - found.offset) - found.b
+    return float(lower), float(upper)
+
+
+def pilot_brain(
+    pilot: Pilot, finding: Finding, method: str, delta: float, *, own_error: bool
+) -> Brain:
+    """Describe the pilot's own regions, without the sampling error in the controls' spread.
+
+    With `own_error`, the method tends to the B that it found here; else it errs as most controls.
+    """
+    truth = pilot.truth(delta)
+    known = finding.rows("background").dropna(subset=SLOPES[method])
+    slope, error = known[SLOPES[method]].to_numpy().T
+    variance = error**2
+    centre, units = slope[1:].mean(), truth.spread_ratio
+    reliability = max(1 - variance[1:].mean() / slope[1:].var(ddof=1), 0)
+    leftover = centre + (slope - centre) * np.sqrt(reliability)
+    leftover[0] = (pilot.estimate(method, "B") - truth.B) / units if own_error else centre
+
+    variance = variance * pilot.n_participants
+    excess = max(variance[0] - np.median(variance[1:]), 0)
+    variance[0] -= excess
+    distance = known["distance_mm"].to_numpy()
+    alike, correlation = finding.rows("lookalikes"), None
+    if method == "bg" and len(alike):
+        of_regions = known["region"].map(alike.set_index("region")["correlation"])
+        correlation = of_regions.fillna(0).to_numpy()[1:]
+    return Brain(
+        leftover,
+        variance * slope_df(pilot.n_runs, pilot.n_trials, len(slope) - 1),
+        known["likeness"].to_numpy() if method == "bg" else np.zeros(len(known)),
+        distance if np.isfinite(distance).any() else None,
+        excess * units**2,
+        correlation,
+    )
+
 
 #: So many studies share one draw of the background's controls.
 _SHARING = 10
@@ -86,3 +191,52 @@ def _add(draws: Draws, path: str, values: Array) -> Draws:
 
 def _is_clear(draws: Draws, path: str) -> Array:
     return abs(path_z(draws)[path]) > CRITICAL_Z
+
+
+#: The simulator draws the regions' loadings anew for each study. A plan uses this many draws.
+_BRAINS = 20
+
+
+def simulated_brains(truth: Truth, design: Design, n_regions: int, seed: int) -> list[Brains]:
+    rng = np.random.default_rng(seed)
+    return [_brains(truth, design, n_regions, rng) for _ in range(_BRAINS)]
+
+
+def _brains(truth: Truth, design: Design, n_regions: int, rng: np.random.Generator) -> Brains:
+    """Draw one brain. Rows of an identity matrix stand in for noise, for exact covariances."""
+    # Besides the regions' own: the pair's errors twice, B's variation, and the shared activity.
+    sources = iter(np.eye(n_regions + 6 + N_NETWORKS))
+
+    def draw(count: int) -> Array:
+        return np.array([next(sources) for _ in range(count)])
+
+    errors = np.linalg.cholesky([[1, truth.delta], [truth.delta, 1]]) @ draw(2)
+    regions = np.vstack([errors[0], background_errors(errors, truth.delta, n_regions, rng, draw)])
+    # Runs are pooled, so to a control's slope the variation of B between them is noise.
+    of_b = np.sqrt(truth.lambda2[1] * (1 - 1 / design.runs)) * draw(1)[0]
+    outcome = truth.sigma[0] * (truth.B * errors[0] + of_b) + truth.sigma[1] * errors[1]
+    # How much a region responds is independent of its errors, so any half is like the quiet one.
+    quiet = _brain(truth, design, regions[: 1 + n_regions // 2], outcome)
+    return {
+        "bg": _brain(truth, design, regions, outcome),
+        "quiet": quiet._replace(likeness=np.zeros_like(quiet.likeness), correlation=None),
+    }
+
+
+def _brain(truth: Truth, design: Design, regions: Array, outcome: Array) -> Brain:
+    """Find the confounding that the scores leave in each region's slope, and its noise."""
+    in_background = np.arange(len(regions)) > 0
+    df = np.array([design.runs * (design.trials - 2)])
+    study = Regions(np.vstack([regions, outcome]), np.array([len(outcome)]), np.maximum(df, 5))
+    scores = Scores(study, in_background)
+    found = scores.slopes(held=[0])
+
+    scale = np.linalg.norm(outcome) / truth.sigma[0] / truth.spread_ratio
+    leftover = found.standardised[:, 0] * scale - ~in_background * truth.B / truth.spread_ratio
+    precision = np.linalg.inv(regions @ regions.T)
+    unexplained = outcome - outcome @ regions.T @ precision @ regions
+    noise = np.diag(precision) * (unexplained @ unexplained) / (outcome @ outcome) * scale**2
+    b_variance = truth.psi2[1] + truth.lambda2[1] / design.runs
+    return Brain(
+        leftover, noise, found.likeness, None, b_variance, scores.correlations_beyond(0)[1:]
+    )

@@ -16,8 +16,7 @@ from nibabel.brikhead import AFNIHeader
 
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError
-from cma_neuro.regions.image_headers import HEMISPHERE_ENDINGS
-from cma_neuro.regions.images import Grid, Series, Stack
+from cma_neuro.regions.images import HEMISPHERE_ENDINGS, Grid, Series, Stack
 
 #: What --space calls the space of the scan itself, which has no entity in a file's name.
 NATIVE = "native"

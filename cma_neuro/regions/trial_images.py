@@ -12,9 +12,8 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.config.declaration import locate_path
 from cma_neuro.errors import CmaError, DataError, counted
-from cma_neuro.files.inputs import require_file
-from cma_neuro.regions.image_headers import complete_afni_name, image_stem, volume_labels
-from cma_neuro.regions.images import Stack
+from cma_neuro.io.files import require_file
+from cma_neuro.regions.images import Stack, complete_afni_name, image_stem, volume_labels
 
 #: SPM writes `path,N` for volume N from 1, padded with spaces. AFNI writes `path[N]`, from 0.
 _CELL = re.compile(r"(?P<path>.*?)(?:\s*,\s*(?P<spm>-?\d+)|'?\[(?P<afni>\d+)\]'?)?", re.DOTALL)

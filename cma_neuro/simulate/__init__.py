@@ -14,9 +14,8 @@ model leaves out. A `Scanner` turns trials into time series. Three populations a
 """
 
 from cma_neuro.simulate.bids_study import STOP_SIGNAL, simulate_study
-from cma_neuro.simulate.nuisances import Nuisances
 from cma_neuro.simulate.scanner import Scanner
-from cma_neuro.simulate.trial_tables import FMRI_LIKE, PAPER, Population, simulate_trials
+from cma_neuro.simulate.trial_tables import FMRI_LIKE, PAPER, Nuisances, Population, simulate_trials
 
 __all__ = [
     "FMRI_LIKE",

@@ -9,14 +9,12 @@ import pandas as pd
 
 from cma_neuro.bids.confounds import MOTION
 from cma_neuro.errors import OutputError
-from cma_neuro.files.atomic import json_bytes, write_file
-from cma_neuro.files.tsv import tsv_bytes
+from cma_neuro.io.files import json_bytes, write_file
+from cma_neuro.io.tsv import tsv_bytes
 from cma_neuro.regions.images import volume_bytes
-from cma_neuro.simulate.brains import ellipsoid_brain
-from cma_neuro.simulate.hemispheres import NETWORKS, parcelled_brain
-from cma_neuro.simulate.nuisances import Nuisances
+from cma_neuro.simulate.brains import NETWORKS, ellipsoid_brain, parcelled_brain
 from cma_neuro.simulate.scanner import TRIAL_DURATION, Recording, Scanner
-from cma_neuro.simulate.trial_tables import Population, simulate_trials
+from cma_neuro.simulate.trial_tables import Nuisances, Population, simulate_trials
 from cma_neuro.version import __version__
 
 #: The default of `simulate_study`. A varies enough for 40 participants to identify δ.

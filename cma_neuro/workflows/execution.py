@@ -21,9 +21,8 @@ from nipype import Node, Workflow
 from nipype.pipeline import plugins
 
 from cma_neuro.errors import CmaError, UsageError, suggest
-from cma_neuro.files.atomic import write_file
-from cma_neuro.files.inputs import read_text
-from cma_neuro.interfaces.node_errors import Failure, read_failures
+from cma_neuro.interfaces.base import Failure, read_failures
+from cma_neuro.io.files import read_text, write_file
 from cma_neuro.workers import make_pool
 
 _NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils", "nipype.filemanip")

@@ -10,13 +10,13 @@ from matplotlib.text import Text
 
 import cma_neuro
 from cma_neuro.bids.derivatives import GroupOutputs
-from cma_neuro.display.formatting import to_precision
+from cma_neuro.formatting import to_precision
 from cma_neuro.group.findings import Findings
 from cma_neuro.group.words import summary
-from cma_neuro.group.words.answer import STEP_TITLES, Section
-from cma_neuro.report import group_page
-from cma_neuro.report.methods_text import methods_text
-from cma_neuro.report.study_figures import StudyFiles
+from cma_neuro.group.words.steps import STEP_TITLES, Section
+from cma_neuro.reporting import pages
+from cma_neuro.reporting.methods_text import methods_text
+from cma_neuro.reporting.study_figures import StudyFiles
 from cma_neuro.simulate import FMRI_LIKE, PAPER, Population, simulate_trials
 from tests.helpers import PROJECT, blank_figures, only
 
@@ -75,7 +75,7 @@ def page_of(monkeypatch, tmp_path):
         with monkeypatch.context() as patch:
             blank_figures(patch)
             study = StudyFiles(GroupOutputs(tmp_path, "cma"), [])
-            return group_page.render_group(result, study, "")[0]
+            return pages.render_group(result, study, "")[0]
 
     return page
 

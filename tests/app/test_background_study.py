@@ -9,11 +9,11 @@ from scipy import ndimage
 from cma_neuro import fit, load_result
 from cma_neuro.cli import app, simulate
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.estimates_job import GroupJob, group_outputs
+from cma_neuro.group.job import GroupJob, group_outputs
 from cma_neuro.interfaces import FitMediation, WriteReport
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import simulate_study, simulate_trials
-from cma_neuro.simulate.hemispheres import parcelled_brain
+from cma_neuro.simulate.brains import parcelled_brain
 from tests.helpers import all_betas, atlas_of, only, read, values, write, write_image
 
 ASKED = {"treatment": "trial_type", "treated": "stop", "outcome": "M1", "n_boot": 0}

@@ -13,7 +13,7 @@ from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.methods import METHODS
 from cma_neuro.config.options import PlanOptions
 from cma_neuro.figures.by_name import FIGURES
-from cma_neuro.group.tables.declared import TABLES
+from cma_neuro.group.tables import TABLES
 
 #: numpydoc's checks that a docstring is there, has standard sections in their order, starts with a
 #: sentence of one line, and describes each parameter and what is returned.

@@ -58,7 +58,7 @@ def test_a_dry_run_of_a_table_shows_it_then_stops_and_writes_nothing(cli, tmp_pa
 
 @pytest.mark.parametrize("level", ["participant", "all"])
 def test_a_dry_run_of_a_study_reads_no_series(cli, study, tmp_path, monkeypatch, level):
-    monkeypatch.delattr("cma_neuro.participant.region_series.extract_series")
+    monkeypatch.delattr("cma_neuro.first_level.region_series.extract_series")
     path = only(study / "sub-01", "*run-1_events.tsv")
     events = read(path)
     events.loc[events.index[-1], "onset"] = 9000

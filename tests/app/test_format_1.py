@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cma_neuro
-from cma_neuro.participant.run_record import RunRecord, SeriesRecord
+from cma_neuro.first_level.records import RunRecord, SeriesRecord
 from tests.app.stored_folders import WITHOUT_ADJUSTMENTS, reopened_report
 from tests.helpers import REFERENCE, only, read, sidecar, write, write_image
 

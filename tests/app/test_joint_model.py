@@ -10,8 +10,8 @@ import pytest
 import cma_neuro
 from benchmarks import joint as studies
 from cma_neuro.cli import fit as table_command
-from cma_neuro.display.estimates_table import effects_of, in_words
 from cma_neuro.errors import UsageError
+from cma_neuro.formatting import effects_of, in_words
 from cma_neuro.interfaces import FitMediation
 from tests.helpers import only, write
 

@@ -11,8 +11,8 @@ import pytest
 from cma_neuro import CmaError, DataError, UsageError, fit, load_result
 from cma_neuro.cli import fit as fit_command
 from cma_neuro.interfaces import FitMediation, WriteReport
-from cma_neuro.report.moderation_methods import moderation_sentences
-from cma_neuro.report.report_job import ReportJob
+from cma_neuro.reporting.methods_text import moderation_sentences
+from cma_neuro.reporting.pages import ReportJob
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import QUESTION, only, read, write
 

@@ -11,11 +11,10 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, traits
 import cma_neuro
 from cma_neuro import UsageError, interfaces, settings
 from cma_neuro.cli import simulate
-from cma_neuro.cli.config import with_config
-from cma_neuro.cli.parser import Parser
+from cma_neuro.cli.parser import Parser, with_config
 from cma_neuro.config.declaration import declared, option
 from cma_neuro.config.options import MediationOptions
-from cma_neuro.interfaces.option_traits import with_options
+from cma_neuro.interfaces.base import with_options
 from cma_neuro.simulate import STOP_SIGNAL, Nuisances, Scanner, simulate_study, simulate_trials
 from cma_neuro.workflows import init_group_wf
 from tests.helpers import read, values, write

@@ -12,11 +12,11 @@ import pytest
 import cma_neuro
 from cma_neuro import DataError
 from cma_neuro.cli.app import main
-from cma_neuro.files.inputs import bold_extent, file_digest
-from cma_neuro.group.estimates_job import GroupJob, group_outputs
+from cma_neuro.first_level.records import run_labels, run_outputs
+from cma_neuro.group.job import GroupJob, group_outputs
 from cma_neuro.interfaces import EstimateTrialBetas, ExtractROITimeSeries
-from cma_neuro.participant.run_naming import run_labels, run_outputs
-from cma_neuro.report.report_job import ReportJob
+from cma_neuro.io.files import bold_extent, file_digest
+from cma_neuro.reporting.pages import ReportJob
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import simulate_study, simulate_trials
 from tests.helpers import add_run, atlas_of, only, read, sidecar, values, write, write_image
@@ -58,7 +58,7 @@ def project(original, tmp_path):
 @pytest.fixture
 def run(cli, project, monkeypatch):
     """Runs a level on the copy, without the seconds that the report's figures take."""
-    monkeypatch.setattr("cma_neuro.report.group_page.render_group", lambda *_: ("", {}))
+    monkeypatch.setattr("cma_neuro.reporting.pages.render_group", lambda *_: ("", {}))
     return lambda level, *options: cli(
         project / "study", project / "out", level, *QUESTION, *options
     )

@@ -16,7 +16,7 @@ import nibabel as nib
 import pytest
 
 from cma_neuro.errors import OutputError
-from cma_neuro.files.atomic import write_together
+from cma_neuro.io.files import write_together
 from tests.helpers import (
     APP,
     QUESTION,

@@ -11,9 +11,9 @@ import pytest
 from nibabel import cifti2
 
 from cma_neuro.cli import app
+from cma_neuro.first_level import beta_series
 from cma_neuro.group.fit import voxel_moments
 from cma_neuro.interfaces import EstimateBetaSeries, ExtractROITimeSeries
-from cma_neuro.participant import beta_series
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.app.test_outputs import assert_sources_resolve, assert_valid_bids
 from tests.helpers import (

@@ -7,7 +7,7 @@ from concurrent.futures import BrokenExecutor
 import pytest
 
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.report.gallery import Gallery
+from cma_neuro.reporting.pages import Gallery
 from cma_neuro.simulate import simulate_trials
 from tests.helpers import contents, write
 

@@ -10,9 +10,9 @@ from nilearn.interfaces.fmriprep import load_confounds_strategy
 import cma_neuro
 from cma_neuro.bids.confounds import MOTION, confounds_from_table, read_confounds
 from cma_neuro.errors import DataError
+from cma_neuro.first_level.records import RunRecord
 from cma_neuro.interfaces import EstimateTrialBetas
-from cma_neuro.participant.run_record import RunRecord
-from cma_neuro.report.methods_text import _nuisance
+from cma_neuro.reporting.methods_text import _nuisance
 from cma_neuro.settings import TrialModel
 
 N = 120

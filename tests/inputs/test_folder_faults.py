@@ -5,8 +5,7 @@ import shutil
 import pytest
 
 from cma_neuro import MissingInputError
-from cma_neuro.bids.discovery import default_derivatives, find_runs
-from cma_neuro.bids.study_notes import study_notes
+from cma_neuro.bids.discovery import default_derivatives, find_runs, study_notes
 from cma_neuro.errors import NoMatchError, by_cause
 from cma_neuro.settings import RunSelection
 from tests.helpers import SPHERE, add_run, write

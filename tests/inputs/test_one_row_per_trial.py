@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from cma_neuro import DataError, UsageError, fit
-from cma_neuro.bids.discovery import find_runs
-from cma_neuro.bids.study_notes import study_notes
+from cma_neuro.bids.discovery import find_runs, study_notes
 from cma_neuro.settings import RunSelection
 from tests.helpers import add_run, write
 from tests.inputs.trial_table import QUICK, effects, messages, stop_message, trial_table

@@ -14,7 +14,7 @@ from cma_neuro import DataError, MissingInputError, UsageError
 from cma_neuro.bids.confounds import read_confounds
 from cma_neuro.bids.discovery import find_runs
 from cma_neuro.bids.events import RunEvents
-from cma_neuro.files.tables import read_table
+from cma_neuro.io.tables import read_table
 from cma_neuro.settings import RunSelection, TrialModel
 from tests.helpers import (
     PROJECT,

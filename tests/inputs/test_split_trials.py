@@ -9,9 +9,9 @@ import pytest
 from cma_neuro import DataError, UsageError
 from cma_neuro.bids.discovery import find_runs
 from cma_neuro.bids.events import RunEvents
-from cma_neuro.group.inputs.region_warnings import participant_notices
+from cma_neuro.first_level.records import RunRecord
+from cma_neuro.group.inputs.refit import participant_notices
 from cma_neuro.group.inputs.run_tables import RunTable
-from cma_neuro.participant.run_record import RunRecord
 from cma_neuro.settings import MediationSettings, TrialModel
 from tests.helpers import (
     SPHERE,

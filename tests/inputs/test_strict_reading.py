@@ -6,10 +6,10 @@ import pytest
 
 from cma_neuro import DataError, fit
 from cma_neuro.bids.events import RunEvents, read_events
-from cma_neuro.files.columns import is_among, numbers
-from cma_neuro.files.series_table import read_series
-from cma_neuro.files.tables import read_table
 from cma_neuro.interfaces import EstimateTrialBetas
+from cma_neuro.io.columns import is_among, numbers
+from cma_neuro.io.tables import read_table
+from cma_neuro.io.tsv import read_series
 from cma_neuro.settings import TrialModel
 from tests.helpers import events_table, read, response, values, write
 

@@ -9,7 +9,7 @@ import pytest
 from cma_neuro import fit, load_result
 from cma_neuro.bids.discovery import find_runs
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.inputs.study_columns import StudyColumns
+from cma_neuro.group.inputs.joining import StudyColumns
 from cma_neuro.interfaces import FitMediation, WriteReport
 from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection
 from cma_neuro.simulate import simulate_trials

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from cma_neuro import DataError
 from cma_neuro.bids.events import read_events
 from cma_neuro.config import limits
-from cma_neuro.files import tables
-from cma_neuro.files.columns import numbers
-from cma_neuro.files.tables import read_table
-from cma_neuro.files.tsv import read_tsv, tsv_bytes
+from cma_neuro.io import tables
+from cma_neuro.io.columns import numbers
+from cma_neuro.io.tables import read_table
+from cma_neuro.io.tsv import read_tsv, tsv_bytes
 
 CLEAN = (
     "onset\tduration\ttrial_type\tcode\n"

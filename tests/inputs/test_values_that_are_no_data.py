@@ -10,11 +10,11 @@ import pytest
 from cma_neuro import DataError, UsageError, fit
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.cli.config import with_config
-from cma_neuro.files.columns import try_numbers
-from cma_neuro.files.tables import read_table
-from cma_neuro.group.trials.odd_values import find_odd_values
+from cma_neuro.cli.parser import with_config
+from cma_neuro.group.trials.checks import find_odd_values
 from cma_neuro.interfaces import FitMediation
+from cma_neuro.io.columns import try_numbers
+from cma_neuro.io.tables import read_table
 from cma_neuro.settings import TrialModel
 from tests.helpers import read, values, write
 from tests.inputs.trial_table import QUICK, effects, messages, stop_message, trial_table

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from cma_neuro import UsageError
-from cma_neuro.bids.discovery import default_derivatives, find_runs
-from cma_neuro.bids.study_notes import study_notes
+from cma_neuro.bids.discovery import default_derivatives, find_runs, study_notes
 from cma_neuro.errors import NoMatchError
-from cma_neuro.group.inputs.trial_files import join_trials
+from cma_neuro.group.inputs.joining import join_trials
 from cma_neuro.interfaces import ExtractROITimeSeries
 from cma_neuro.settings import MediationSettings, RunSelection
 from tests.helpers import SPHERE, add_run, confounds_table, events_table, write, write_image

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 
 import cma_neuro
 from cma_neuro import DataError, UsageError, fit
-from cma_neuro.report.methods_text import methods_text
+from cma_neuro.reporting.methods_text import methods_text
 from cma_neuro.simulate import Population, simulate_trials
 from tests.helpers import values
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.mediation.background.scores import Regions
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators.noise_corrected import count_compared
+from cma_neuro.mediation.background import Regions
+from cma_neuro.mediation.noise_corrected import count_compared
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, Nuisances, simulate_trials
 

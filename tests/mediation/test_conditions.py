@@ -7,7 +7,7 @@ from scipy import stats
 
 import cma_neuro
 from benchmarks.conditions import trials
-from cma_neuro.group.checks.conditions import condition_sentences
+from cma_neuro.group.checks.diagnostics import condition_sentences
 
 
 def fit(table, **options):

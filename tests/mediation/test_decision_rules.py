@@ -8,19 +8,15 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.group.checks import doubts
-from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.group.checks.diagnostics import FitChecks, identification_row
 from cma_neuro.group.checks.doubts import check_doubts
-from cma_neuro.group.checks.verdicts import identification_row
 from cma_neuro.group.findings import covariance_matters
-from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.named import fit_mediators
-from cma_neuro.group.trials.joint import JointTrials
+from cma_neuro.group.fit.named import Controls, fit_mediators
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.mediation.background.lookalikes import find_lookalikes
-from cma_neuro.mediation.background.scores import n_scores
-from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.inference import infer
-from cma_neuro.mediation.estimators.identification import RunEvidence, level_disagreement
+from cma_neuro.group.trials.usable import JointTrials
+from cma_neuro.mediation.background import find_lookalikes, n_scores
+from cma_neuro.mediation.inference import Draws, infer
+from cma_neuro.mediation.noise_corrected import RunEvidence, level_disagreement
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import simulate_trials
 

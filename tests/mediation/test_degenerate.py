@@ -8,9 +8,9 @@ import pytest
 
 import cma_neuro
 from cma_neuro import DataError, UsageError
-from cma_neuro.group.fit import model
-from cma_neuro.mediation.core.resampling import bootstrap_weights
-from cma_neuro.mediation.paper import ascent
+from cma_neuro.group.fit import named
+from cma_neuro.mediation import likelihood
+from cma_neuro.mediation.mixed_model import bootstrap_weights
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
 
@@ -102,7 +102,7 @@ def test_delta_on_its_edge():
 
 
 def test_no_convergence_and_failed_replicates_are_reported(trials, monkeypatch):
-    monkeypatch.setattr(ascent, "MAX_SWEEPS", 2)
+    monkeypatch.setattr(likelihood, "MAX_SWEEPS", 2)
     result = cma_neuro.fit(trials, methods="h", delta=0.5, n_boot=20)
     assert {"not_converged", "failed_replicates"} <= codes(result)
     assert "20 of 20 replicates" in " ".join(result.warnings)
@@ -111,7 +111,7 @@ def test_no_convergence_and_failed_replicates_are_reported(trials, monkeypatch):
 def test_a_search_counts_the_replicates_that_it_lost(trials, monkeypatch):
     weights = bootstrap_weights(12, 20, 0)
     weights[:3] = 0  # these drew nobody
-    monkeypatch.setattr(model, "bootstrap_weights", lambda *_: weights)
+    monkeypatch.setattr(named, "bootstrap_weights", lambda *_: weights)
     trials["other"] = np.random.default_rng(0).normal(size=len(trials))
     result = cma_neuro.fit(
         trials, mediator="all", methods="kkb", bootstrap="participant", n_boot=20

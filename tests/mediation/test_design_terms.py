@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import cma_neuro
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.report.methods_text import methods_text
+from cma_neuro.reporting.methods_text import methods_text
 from tests.helpers import only, values, write, write_image
 from tests.mediation.slow_design import design_columns
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cma_neuro
-from cma_neuro.mediation.core import multiplicity, resampling
+from cma_neuro.mediation import inference, mixed_model
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.helpers import REFERENCE, values
 from tests.mediation.test_likelihood import fit_of
@@ -30,7 +30,7 @@ def test_a_replicate_is_the_fit_of_the_participants_that_it_drew(method):
     result = cma_neuro.fit(trials, methods=method, bootstrap="participant", n_boot=3, seed=7)
     fit = fit_of(trials)
     people = fit.data.layout.labels["participant"][fit.data.cells[0]]
-    drawn = np.repeat(people, resampling.bootstrap_weights(12, 3, 7)[1].astype(int))
+    drawn = np.repeat(people, mixed_model.bootstrap_weights(12, 3, 7)[1].astype(int))
     copy = pd.concat(
         trials[trials["participant"] == person].assign(participant=index)
         for index, person in enumerate(drawn)
@@ -150,6 +150,6 @@ def test_a_going_with_c_between_participants_is_noticed(correlation):
 
 def test_the_fdr_adjustment_is_scipy_s():
     p_values = np.random.default_rng(0).random(50) ** 3
-    adjusted = multiplicity.false_discovery_p(np.append(p_values, np.nan))
+    adjusted = inference.false_discovery_p(np.append(p_values, np.nan))
     assert adjusted[:-1] == pytest.approx(stats.false_discovery_control(p_values))
     assert np.isnan(adjusted[-1])

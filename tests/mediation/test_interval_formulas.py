@@ -5,16 +5,13 @@ import pytest
 from scipy import optimize, stats
 
 import cma_neuro
-from cma_neuro.mediation.background.calibration import calibrate
-from cma_neuro.mediation.background.moderated import ModeratedSlopes
-from cma_neuro.mediation.background.scores import Regions, RegionSlopes, Scores
-from cma_neuro.mediation.core import resampling
-from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.inference import infer
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators.joint_sample import error_correlation, error_widening
-from cma_neuro.mediation.estimators.moderated_paths import Grouping
-from cma_neuro.mediation.method_draws import draw_method
+from cma_neuro.mediation import mixed_model
+from cma_neuro.mediation.background import Regions, RegionSlopes, Scores, calibrate
+from cma_neuro.mediation.inference import Draws, infer
+from cma_neuro.mediation.methods import draw_method
+from cma_neuro.mediation.moderation import Grouping, ModeratedSlopes
+from cma_neuro.mediation.noise_corrected import error_correlation, error_widening
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.mediation.test_likelihood import fit_of
 
@@ -27,9 +24,9 @@ def normal(*shape, seed=0):
 
 def test_the_jackknife_of_means_gives_their_covariance():
     data = normal(2, 9)
-    x, y = data @ resampling.jackknife_weights(9).T / 8
-    assert resampling.jackknife_covariance(x, y) == pytest.approx(np.cov(data)[0, 1] / 9)
-    assert resampling.jackknife_se(x) == pytest.approx(stats.sem(data[0]))
+    x, y = data @ mixed_model.jackknife_weights(9).T / 8
+    assert mixed_model.jackknife_covariance(x, y) == pytest.approx(np.cov(data)[0, 1] / 9)
+    assert mixed_model.jackknife_se(x) == pytest.approx(stats.sem(data[0]))
 
 
 def region_slopes(data, df, in_background):
@@ -71,7 +68,7 @@ def rows_of(trials, method, **options):
 def test_failed_replicates_are_left_out_of_a_standard_error():
     replicates = normal(200)
     with_gaps = np.insert(replicates, [3, 50], np.nan)
-    variance = resampling.replicate_covariance(with_gaps, with_gaps, "bootstrap", 20)
+    variance = mixed_model.replicate_covariance(with_gaps, with_gaps, "bootstrap", 20)
     assert variance == pytest.approx(replicates.var(ddof=1) * 20 / 19)
 
 
@@ -90,7 +87,7 @@ def test_each_path_gets_the_t_test_of_the_participants_means_however_strong_it_i
 @pytest.mark.parametrize(("a", "b", "link"), [(2, 1, 0.8), (-0.1, 1, -0.5), (0.1, -0.2, 0)])
 def test_the_interval_of_a_product_is_its_profile_likelihood_s(a, b, link):
     data = np.array([[a], [b]]) + np.linalg.cholesky([[1, link], [link, 1]]) @ normal(2, 20)
-    means = data @ resampling.whole_and_jackknife_weights(20).T / np.r_[20, [19] * 20]
+    means = data @ mixed_model.whole_and_jackknife_weights(20).T / np.r_[20, [19] * 20]
     values = np.stack([*means, means.prod(axis=0)])[:, None]
     found = infer(Draws(("A", "B", "AB_product"), values[..., 0], values[..., 1:], np.array([20])))
     precision = np.linalg.inv(np.cov(data) / 20)
@@ -148,7 +145,7 @@ def test_a_difference_between_levels_takes_on_the_error_of_the_controls_own_diff
     grouping, is_control = Grouping(np.eye(2, dtype=bool)[..., None]), np.arange(401) > 0
     moderated = ModeratedSlopes("bg", found, grouping, is_control, None, searched=False)
     b, shifted, sources = moderated.estimate_b(
-        0, np.eye(2), resampling.whole_and_jackknife_weights(8)
+        0, np.eye(2), mixed_model.whole_and_jackknife_weights(8)
     )
     levels = Draws(
         ("B",), b[None, :, 0], b[None, :, 1:], np.full(2, 8), "jackknife", sources, shifted[None]

@@ -8,15 +8,14 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, norm
 
 import cma_neuro
-from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.named import fit_mediators
+from cma_neuro.group.fit.named import Controls, fit_mediators
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.mediation.core.maximize import delta_grid, zoom
-from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.resampling import bootstrap_weights
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.paper import likelihood
-from cma_neuro.mediation.paper.ascent import Ascent
+from cma_neuro.mediation import likelihood
+from cma_neuro.mediation.likelihood import Ascent
+from cma_neuro.mediation.maximize import delta_grid, zoom
+from cma_neuro.mediation.mixed_model import bootstrap_weights
+from cma_neuro.mediation.moments import RunMoments
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.helpers import REFERENCE, read, values

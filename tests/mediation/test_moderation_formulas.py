@@ -9,10 +9,9 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from cma_neuro.mediation.core.resampling import whole_and_jackknife_weights
-from cma_neuro.mediation.estimators import moderated_delta
-from cma_neuro.mediation.estimators.moderated_paths import Grouping, Paths, variance_ratio
-from cma_neuro.mediation.estimators.run_interactions import run_interactions
+from cma_neuro.mediation import moderation
+from cma_neuro.mediation.mixed_model import whole_and_jackknife_weights
+from cma_neuro.mediation.moderation import Grouping, Paths, run_interactions, variance_ratio
 from cma_neuro.simulate import simulate_trials
 from tests.mediation import slow_nc
 from tests.mediation.test_likelihood import fit_of
@@ -75,7 +74,7 @@ def test_delta_along_a_number_is_shared_or_the_line_through_both_halves(other_de
     grouping = Grouping(member, np.where(member[0], -1.0, 3.0))
     weights = whole_and_jackknife_weights(n)
     with np.errstate(all="ignore"):
-        found = moderated_delta.fit_moderated_tau(fit.moments, grouping, weights, "jackknife")
+        found = moderation.fit_moderated_tau(fit.moments, grouping, weights, "jackknife")
     tau = found.loadings @ found.confounding.value
 
     levels = [slow_nc.levels(half)[1] for half in halves]

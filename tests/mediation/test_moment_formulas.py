@@ -11,19 +11,17 @@ from scipy import stats
 
 import cma_neuro
 from benchmarks.conditions import trials as condition_trials
-from cma_neuro.mediation.core.adjusted_trials import (
+from cma_neuro.mediation import paper, two_stage
+from cma_neuro.mediation.adjustment import (
     AdjustedTrials,
     keep_usable_runs,
     put_mediators,
     run_problems,
 )
-from cma_neuro.mediation.core.binary_runs import equalise_noise
-from cma_neuro.mediation.core.moments import M, R, RunFits, Z, tau_from_delta
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import two_stage
-from cma_neuro.mediation.estimators.single_level import standard_errors
-from cma_neuro.mediation.estimators.slope_by_condition import slopes_by_condition
-from cma_neuro.mediation.paper import wild
+from cma_neuro.mediation.moderation import slopes_by_condition
+from cma_neuro.mediation.moments import M, R, RunFits, Z, equalise_noise, tau_from_delta
+from cma_neuro.mediation.sample import Sample
+from cma_neuro.mediation.two_stage import standard_errors
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
 from tests.mediation.slow_nc import residuals
@@ -118,11 +116,11 @@ def test_the_runs_of_a_binary_outcome_share_the_pooled_residual_variance():
 
 
 def test_a_wild_replicate_has_the_moments_of_trials_rebuilt_with_its_signs(monkeypatch):
-    drawn, draw = [], wild._signs
-    monkeypatch.setattr(wild, "_signs", lambda *given: drawn.append(draw(*given)) or drawn[-1])
+    drawn, draw = [], paper._signs
+    monkeypatch.setattr(paper, "_signs", lambda *given: drawn.append(draw(*given)) or drawn[-1])
     *variables, w = columns()
     trials, moments = reduced(*variables, w)
-    found = wild.wild_moments(trials, moments, np.arange(6).reshape(2, 3), 0.3, 2, seed=0)
+    found = paper.wild_moments(trials, moments, np.arange(6).reshape(2, 3), 0.3, 2, seed=0)
     of_people, of_runs, *of_trials = drawn
     assert set(np.concatenate(of_trials, axis=1).flat) == {-1, 1}
 

@@ -9,12 +9,12 @@ from scipy import linalg, stats
 
 import cma_neuro
 from benchmarks import joint as studies
-from cma_neuro.mediation.core.adjusted_trials import AdjustedTrials
-from cma_neuro.mediation.core.confounding import Ratio
-from cma_neuro.mediation.core.moments import M, R, RunFits, Z
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import identification, levels, noise_corrected
-from cma_neuro.mediation.estimators.run_comparison import Deviations, compare_runs
+from cma_neuro.mediation import noise_corrected, run_comparison
+from cma_neuro.mediation.adjustment import AdjustedTrials
+from cma_neuro.mediation.inference import Ratio
+from cma_neuro.mediation.moments import M, R, RunFits, Z
+from cma_neuro.mediation.run_comparison import Deviations, compare_runs
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.simulate import Nuisances, Population, simulate_trials
 from tests.helpers import values
 from tests.mediation import slow_nc
@@ -94,7 +94,7 @@ def test_the_levels_are_compared_by_their_misses_at_the_common_delta():
         return (numerator - tau * denominator).item()
 
     expected = slow_nc.jackknife_t(difference, N)
-    assert identification.level_disagreement(fit_of(trials).whole) == pytest.approx(
+    assert noise_corrected.level_disagreement(fit_of(trials).whole) == pytest.approx(
         expected, rel=1e-4
     )
 
@@ -120,8 +120,8 @@ def test_several_mediators_solve_their_equations_together():
     assert list(tau_of(verdicts.loc[names, "delta"])) == pytest.approx(tau, rel=1e-5)
 
     widths = verdicts["delta_upper"] - verdicts["delta_lower"]
-    codes = identification.verdict_code(verdicts["p_a_varies"], verdicts["delta"], widths, N)
-    assert list(verdicts["verdict"]) == [identification.VERDICTS[code] for code in codes]
+    codes = noise_corrected.verdict_code(verdicts["p_a_varies"], verdicts["delta"], widths, N)
+    assert list(verdicts["verdict"]) == [noise_corrected.VERDICTS[code] for code in codes]
     for each, name in zip(both, ("within", "between"), strict=True):
         # A's variation is all but independent of the other mediator's here.
         shares = slow_nc.reliability(each, EVERYONE)
@@ -174,8 +174,8 @@ def test_the_background_is_taken_out_as_far_as_its_true_variance_is_evident():
     ],
 )
 def test_the_verdict_s_thresholds(p_value, delta, width, n_participants, verdict):
-    code = identification.verdict_code(*np.array([p_value, delta, width, n_participants]))
-    assert identification.VERDICTS[code] == verdict
+    code = noise_corrected.verdict_code(*np.array([p_value, delta, width, n_participants]))
+    assert noise_corrected.VERDICTS[code] == verdict
 
 
 def test_a_replicate_weighs_each_participant_s_terms():
@@ -232,14 +232,14 @@ def test_the_units_of_the_data_change_no_verdict_and_no_check():
 
 def test_a_denominator_that_may_be_zero_leaves_delta_anywhere():
     for tau in (Ratio(1.0, 1.0, 0.01, 0.3, 0.0), Ratio(-1.0, -1.0, 0.01, 0.01, 0.0)):
-        assert identification.delta_interval(tau, 29) == pytest.approx((-0.9, 0.9))
+        assert noise_corrected.delta_interval(tau, 29) == pytest.approx((-0.9, 0.9))
 
 
 def test_a_tau_that_its_equation_cannot_settle_runs_to_the_edge_and_spares_the_others():
     matrices = np.array([np.diag([2, size]) for size in (4, 0.1, -1)])
-    found = levels.solve_tau(np.array([[1.0, -1]] * 3).T, matrices.T).T
+    found = run_comparison.solve_tau(np.array([[1.0, -1]] * 3).T, matrices.T).T
     assert found == pytest.approx(np.c_[[0.5] * 3, [-0.25, tau_of(-0.9), tau_of(-0.9)]])
     # Where only their sum is settled, they move apart until the first is at the edge.
     turn = np.array([[0.6, 0.8], [0.8, -0.6]])
-    found = levels.solve_tau(turn[1:].T, (turn @ np.diag([1, 1e-9]) @ turn)[..., None]).T
+    found = run_comparison.solve_tau(turn[1:].T, (turn @ np.diag([1, 1e-9]) @ turn)[..., None]).T
     assert found[0] == pytest.approx(tau_of(0.9) * np.array([1, -0.75]))

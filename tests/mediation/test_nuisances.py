@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cma_neuro
-from cma_neuro.mediation.estimators import run_comparison
+from cma_neuro.mediation import run_comparison
 from cma_neuro.simulate import Nuisances, Population, simulate_trials
 from tests.helpers import values
 from tests.mediation.test_likelihood import fit_of

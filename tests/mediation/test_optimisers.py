@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import cma_neuro
-from cma_neuro.mediation.core import maximize, one_way
-from cma_neuro.mediation.core.one_way import Bounds, OneWay, Variances
+from cma_neuro.mediation import maximize, mixed_model
+from cma_neuro.mediation.mixed_model import Bounds, OneWay, Variances
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
 from tests.mediation.test_likelihood import start
@@ -40,7 +40,7 @@ def likeliest(y, bounds):
 
 def test_many_mixed_models_at_once_each_get_their_likeliest_variances():
     y, model = drawn(3000, 0.4)
-    found = np.transpose(one_way.fit_variances(model, reml=False))
+    found = np.transpose(mixed_model.fit_variances(model, reml=False))
     assert 0 < np.count_nonzero(found[:8, 0]) < 8
     for column, ours in zip(y.T[:8], found, strict=False):
         assert ours == pytest.approx(likeliest(column, [(0, 9), (0.1, 9)]), abs=1e-11)
@@ -52,7 +52,7 @@ def test_a_few_steps_within_bounds_never_fall_and_reach_the_top(outset):
     bounds = Bounds(Variances(1e-8, 1e-8), Variances(4e-5, 4e-5))
     path = [Variances(*np.outer(outset, np.full(4, 1e-6)))]
     for _ in range(12):
-        path.append(one_way.improve_variances(model, path[-1], bounds))
+        path.append(mixed_model.improve_variances(model, path[-1], bounds))
     assert np.diff([model.log_likelihood(each) for each in path], axis=0).min() > -1e-8
     expected = likeliest(y[:, 0], [(0.01, 40)] * 2)
     assert np.array(path[-1])[:, 0] == pytest.approx(expected, rel=1e-3)

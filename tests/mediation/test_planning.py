@@ -10,11 +10,10 @@ from scipy import stats
 import cma_neuro
 from cma_neuro import DataError, UsageError
 from cma_neuro.cli import plan as command
-from cma_neuro.group.checks.study_size import describe_study_size
+from cma_neuro.group.checks.pilot import describe_study_size
 from cma_neuro.interfaces import PlanStudy
-from cma_neuro.mediation.core.drawn_studies import Design, Truth, draw_moments
-from cma_neuro.mediation.core.moments import RunFits
-from cma_neuro.mediation.estimators.identification_chance import identification_chance
+from cma_neuro.mediation.moments import Design, RunFits, Truth, draw_moments
+from cma_neuro.mediation.noise_corrected import identification_chance
 from cma_neuro.simulate import FMRI_LIKE, PAPER, Nuisances, Population, simulate_trials
 from tests.helpers import read, sidecar
 

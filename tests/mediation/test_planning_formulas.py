@@ -4,14 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cma_neuro.mediation.core.drawn_studies import Design, Truth, draw_moments
-from cma_neuro.mediation.core.moments import RunFits, tau_from_delta
-from cma_neuro.mediation.estimators.identification_chance import (
-    identification_chance,
-    sampling_noise,
-)
+from cma_neuro.mediation.moments import Design, RunFits, Truth, draw_moments, tau_from_delta
+from cma_neuro.mediation.noise_corrected import identification_chance, sampling_noise
 from cma_neuro.planning import power
-from cma_neuro.planning.drawn_background import Brain, detectable_b, draw_slopes, slope_df
+from cma_neuro.planning.power import Brain, detectable_b, draw_slopes, slope_df
 
 TRUTH = Truth(1.5, 0.7, -0.4, 0.5, (0.9, 0.1, 0.4), (0.3, 0.05, 0.6), (0.6, 1.5), 0.2)
 NO_VARIATION = {"psi2": (0, 0, 0), "lambda2": (0, 0, 0)}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cma_neuro.mediation.core.one_way import OneWay, fit_variances
+from cma_neuro.mediation.mixed_model import OneWay, fit_variances
 
 
 def dense_likelihood(values, same_participant, psi2, lambda2, reml):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cma_neuro.bids.derivatives import RunOutputs
-from cma_neuro.participant.region_series import ExtractionJob
+from cma_neuro.first_level.region_series import ExtractionJob
 from cma_neuro.settings import RegionSettings
 from tests.helpers import read, sidecar, write, write_image
 

@@ -14,16 +14,15 @@ from scipy.spatial import ConvexHull
 
 from cma_neuro.bids.derivatives import GroupOutputs
 from cma_neuro.errors import DataError
-from cma_neuro.figures import brain, cortex
+from cma_neuro.figures import brain
 from cma_neuro.figures.style import svg_bytes
 from cma_neuro.group.inputs.run_tables import run_tables
 from cma_neuro.regions.images import Grid
-from cma_neuro.regions.meshes import Mesh, find_meshes
 from cma_neuro.regions.spaces import Space, is_mni_brain
-from cma_neuro.report.report_job import ReportJob
-from cma_neuro.report.study_figures import StudyFiles
-from cma_neuro.simulate.brains import ellipsoid_brain
-from cma_neuro.simulate.hemispheres import parcelled_brain
+from cma_neuro.regions.surfaces import Mesh, find_meshes
+from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.study_figures import StudyFiles
+from cma_neuro.simulate.brains import ellipsoid_brain, parcelled_brain
 from tests.helpers import QUESTION, atlas_of, only, write
 
 N_VERTICES = 40
@@ -162,7 +161,9 @@ def test_nilearns_mesh_serves_only_its_own_space(tmp_path, space, count):
 def test_each_hemisphere_is_drawn_on_its_own_side():
     meshes = dict.fromkeys(SIZES, Mesh(POINTS, FACES, ""))
     values = {"left": np.full(N_VERTICES, 2.5), "right": np.full(N_VERTICES, -2.5)}
-    image = pixels(cortex.plot_statistic(meshes, values, "z"))[:350]  # without the colour bar
+    image = pixels(brain.plot_surface_statistic(meshes, values, "z"))[
+        :350
+    ]  # without the colour bar
     assert across(image, "red") < 0.4 < 0.6 < across(image, "blue")
 
 

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from cma_neuro.group.estimates_job import GroupJob, group_outputs
+from cma_neuro.group.job import GroupJob, group_outputs
 from cma_neuro.interfaces import ExtractROITimeSeries
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import simulate_study

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cma_neuro import DataError
-from cma_neuro.regions.label_files import read_label_file
+from cma_neuro.regions.labels import read_label_file
 from tests.regions.scene import AFFINE, LABELS, NAMES
 
 

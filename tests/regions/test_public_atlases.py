@@ -9,7 +9,7 @@ import pytest
 from nibabel import cifti2
 from nilearn.maskers import NiftiLabelsMasker
 
-from cma_neuro.regions.label_files import read_label_file
+from cma_neuro.regions.labels import read_label_file
 
 SCHAEFER = "Schaefer2018_100Parcels_7Networks_order"
 TEMPLATEFLOW = "tpl-MNI152NLin2009cAsym_atlas-Schaefer2018_desc-100Parcels7Networks_dseg.tsv"

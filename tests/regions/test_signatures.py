@@ -7,10 +7,10 @@ import pytest
 
 from cma_neuro import CmaError, fit, load_result, region_betas
 from cma_neuro.bids.derivatives import Destination
-from cma_neuro.group.estimates_job import GroupJob
-from cma_neuro.participant.image_table import ImageTableJob
+from cma_neuro.first_level.beta_images import ImageTableJob
+from cma_neuro.group.job import GroupJob
+from cma_neuro.regions.catalogue import weight_shares
 from cma_neuro.regions.definitions import Region
-from cma_neuro.regions.signatures import weight_shares
 from cma_neuro.settings import MediationSettings, RegionSettings
 from tests.helpers import add_run, all_betas, response, write_image
 from tests.regions.scene import AFFINE, DATA, LABELS

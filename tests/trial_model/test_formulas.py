@@ -7,10 +7,10 @@ from nilearn.glm.first_level import make_first_level_design_matrix
 from scipy.linalg import null_space, toeplitz
 
 from cma_neuro import DataError
-from cma_neuro.glm import hrf, hrf_library, response_evidence, response_lag
-from cma_neuro.glm.beta_estimator import check_fittable
+from cma_neuro.glm import hrf, timing
+from cma_neuro.glm.betas import check_fittable
 from cma_neuro.glm.design import Events, build_design, cosine_drift, summed_response
-from cma_neuro.glm.response_evidence import ResponseEvidence, Scan
+from cma_neuro.glm.timing import ResponseEvidence, Scan
 from tests.helpers import response
 from tests.trial_model.test_glm import design_of, estimator, events_at, jittered
 
@@ -101,7 +101,7 @@ def scan():
 
 def test_the_evidence_is_a_restricted_likelihood_ratio(scan):
     scan, trials, others = scan
-    columns, further = response_evidence.event_columns(scan.times, trials, others, hrf.CANONICAL)
+    columns, further = timing.event_columns(scan.times, trials, others, hrf.CANONICAL)
     noise = toeplitz(0.4 ** np.arange(70))[np.ix_(scan.kept, scan.kept)]
 
     def whitened_contrasts(fixed):
@@ -112,7 +112,7 @@ def test_the_evidence_is_a_restricted_likelihood_ratio(scan):
     contrasts = whitened_contrasts(np.column_stack([scan.confounds, columns.sum(axis=1), *further]))
     y, x = contrasts @ scan.series[scan.kept], contrasts @ columns[scan.kept]
     ratios = []
-    for ratio in response_evidence._RATIOS:
+    for ratio in timing._RATIOS:
         covariance = np.eye(len(y)) + ratio * x @ x.T / np.square(x).sum(axis=0).mean()
         left = (y * np.linalg.solve(covariance, y)).sum(axis=0)
         ratios.append(-(len(y) * np.log(left / total) + np.linalg.slogdet(covariance)[1]) / 2)
@@ -121,8 +121,8 @@ def test_the_evidence_is_a_restricted_likelihood_ratio(scan):
 
 def test_each_region_s_shapes_are_judged_under_its_own_noise(scan):
     scan, trials, others = scan
-    found = hrf_library.library_evidence(scan, trials, others, np.array([0.7, 0.25]))
-    columns = response_evidence.event_columns(scan.times, trials, others, hrf_library.LIBRARY[4])
+    found = timing.library_evidence(scan, trials, others, np.array([0.7, 0.25]))
+    columns = timing.event_columns(scan.times, trials, others, timing.LIBRARY[4])
     expected = [ResponseEvidence(scan, x).of(*columns)[j] for j, x in enumerate([0.8, 0.3])]
     assert found[4] == pytest.approx(expected)
 
@@ -133,8 +133,8 @@ def test_each_region_s_shapes_are_judged_under_its_own_noise(scan):
 )
 def test_each_departure_from_the_canonical_shape_has_its_price(shape, lead, chosen):
     stated = {hrf.CANONICAL: 20, shape: 20 + lead}
-    evidence = np.array([stated.get(each, 0.0) for each in hrf_library.LIBRARY])
-    assert hrf_library.choose_shape(evidence) == (shape if chosen else hrf.CANONICAL)
+    evidence = np.array([stated.get(each, 0.0) for each in timing.LIBRARY])
+    assert timing.choose_shape(evidence) == (shape if chosen else hrf.CANONICAL)
 
 
 @pytest.mark.parametrize("n_types", [6, 7])
@@ -146,30 +146,30 @@ def test_the_explained_share_is_an_adjusted_r_squared(scan, n_types):
     task = response(scan.times, trials.onsets) @ groups
     task = np.c_[scan.confounds, task, response(scan.times, others.onsets).sum(axis=1)]
     full, plain = (sm.OLS(scan.series[scan.kept, 0], x[scan.kept]) for x in (task, scan.confounds))
-    found = response_lag.explained_share(scan, trials, others)[0]
+    found = timing.explained_share(scan, trials, others)[0]
     assert found == pytest.approx(1 - full.fit().scale / plain.fit().scale, abs=1e-3)
 
 
 @pytest.mark.parametrize("height", [0.01, 30])
 def test_the_lag_is_the_top_of_a_parabola_and_stays_within_those_tried(height):
     tops = np.array([-20, -10.4, -6.7, -4.3, -0.4, 0, 2.3, 3.8, 9.5, 20])
-    profiles = -height * np.subtract.outer(response_lag.LAGS, tops) ** 2
-    assert response_lag.peak_lags(profiles) == pytest.approx(tops.clip(-12, 12))
+    profiles = -height * np.subtract.outer(timing.LAGS, tops) ** 2
+    assert timing.peak_lags(profiles) == pytest.approx(tops.clip(-12, 12))
 
 
 @pytest.mark.parametrize(
     ("near", "far", "lag"), [(10, 11.9, 1), (10, 12.1, -8), (91, 100, 1), (89, 100, -8)]
 )
 def test_of_peaks_that_tie_the_nearest_is_taken(near, far, lag):
-    profile = 1.0 * near * (response_lag.LAGS == 1) + far * (response_lag.LAGS == -8)
-    assert response_lag.clear_lags(profile[:, None], 1) == pytest.approx([lag])
-    assert np.isnan(response_lag.clear_lags(10 + 11.9 / far * profile[:, None], 2))
+    profile = 1.0 * near * (timing.LAGS == 1) + far * (timing.LAGS == -8)
+    assert timing.clear_lags(profile[:, None], 1) == pytest.approx([lag])
+    assert np.isnan(timing.clear_lags(10 + 11.9 / far * profile[:, None], 2))
 
 
 def test_a_region_keeps_the_canonical_shape_unless_one_latency_stands_out():
-    late = np.array([each == (2, 1) for each in hrf_library.LIBRARY])
-    assert hrf_library.choose_shape(100 + 5.3 * late) == hrf.CANONICAL
-    assert hrf_library.choose_shape(100 + 5.5 * late) == (2, 1)
+    late = np.array([each == (2, 1) for each in timing.LIBRARY])
+    assert timing.choose_shape(100 + 5.3 * late) == hrf.CANONICAL
+    assert timing.choose_shape(100 + 5.5 * late) == (2, 1)
 
 
 @pytest.mark.parametrize("width", [0.8, 1.25])

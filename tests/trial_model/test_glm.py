@@ -13,9 +13,8 @@ from statsmodels.tsa.stattools import pacf_yw
 
 from cma_neuro import DataError
 from cma_neuro.glm import hrf, noise
-from cma_neuro.glm.beta_estimator import BetaEstimator, check_fittable
-from cma_neuro.glm.design import Events, build_design, cosine_drift
-from cma_neuro.glm.effects import code_effects
+from cma_neuro.glm.betas import BetaEstimator, check_fittable
+from cma_neuro.glm.design import Events, build_design, code_effects, cosine_drift
 from tests.helpers import response
 from tests.trial_model.scans import responses_of
 

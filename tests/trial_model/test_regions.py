@@ -10,7 +10,7 @@ from nilearn.maskers import NiftiLabelsMasker, NiftiSpheresMasker
 
 from cma_neuro import DataError, UsageError
 from cma_neuro.bids.derivatives import RunOutputs
-from cma_neuro.participant.region_series import ExtractionJob
+from cma_neuro.first_level.region_series import ExtractionJob
 from cma_neuro.regions.images import Series
 from cma_neuro.settings import RegionSettings
 from tests.helpers import AFFINE, read, sidecar, write, write_image

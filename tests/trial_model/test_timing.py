@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import cma_neuro
-from cma_neuro.glm.response_evidence import _RATIOS, ResponseEvidence, Scan
+from cma_neuro.glm.timing import _RATIOS, ResponseEvidence, Scan
 from tests.helpers import only, read, response, sidecar
 from tests.trial_model.scans import add_planted, betas_of, planted
 

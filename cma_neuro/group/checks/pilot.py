@@ -9,9 +9,15 @@ import pandas as pd
 from scipy.special import chdtri
 
 from cma_neuro.arrays import Array
-from cma_neuro.display.estimates_table import effects_of
-from cma_neuro.mediation.core.drawn_studies import Truth
-from cma_neuro.mediation.core.moments import DELTA_EDGE, tau_from_delta
+from cma_neuro.errors import counted
+from cma_neuro.formatting import effects_of
+from cma_neuro.mediation.moments import DELTA_EDGE, Truth, tau_from_delta
+from cma_neuro.mediation.noise_corrected import (
+    ENOUGH,
+    MIN_PARTICIPANTS,
+    SIZES,
+    identification_chance,
+)
 
 #: The chance that A's true variance at a level lies beyond each of its bounds.
 _TAIL = 0.1
@@ -127,3 +133,53 @@ class Pilot:
             within = max(float(squares / (weight @ (1 - share))), noise)
         of_a_mean = within * np.average(np.bincount(owner, share**2), weights=total)
         return max(float(np.cov(means, aweights=total) - of_a_mean), 0.0), float(within - noise)
+
+
+COLUMNS = ["participants", "identified", "if_a_varies_less", "if_a_varies_more", "if_twice_as_long"]
+
+
+def study_size_table(pilot: Pilot, delta: float | None = None) -> pd.DataFrame:
+    """Tabulate the chance of the verdict "strong" by participants, at the pilot's length."""
+    runs, trials = pilot.n_runs, pilot.n_trials
+    estimated, less, more = (pilot.truth(delta, side) for side in (0, -1, 1))
+    cases = ((estimated, trials), (less, trials), (more, trials), (estimated, 2 * trials))
+    chances = (identification_chance(truth, runs, length) for truth, length in cases)
+    return pd.DataFrame(dict(zip(COLUMNS, [SIZES, *chances], strict=True)))
+
+
+def tabulate_size_if_unidentified(pilot: Pilot) -> pd.DataFrame:
+    if pilot.verdict.verdict == "strong" or pilot.n_participants < MIN_PARTICIPANTS:
+        return pd.DataFrame(columns=COLUMNS)
+    return study_size_table(pilot)
+
+
+def describe_study_size(table: pd.DataFrame, n_participants: int) -> str:
+    """Put in words what `study_size_table` says of a study with so many participants."""
+
+    def find_needed(column: str) -> int | None:
+        enough = table["participants"][table[column] >= ENOUGH]
+        return int(enough.iloc[0]) if len(enough) else None
+
+    size, most, fewest, longer = map(find_needed, COLUMNS[1:])
+    largest = f"{table['participants'].max():,.0f}"
+    if size is None:
+        none = (
+            f"No study like this one would be likely to identify δ, not even with {largest} "
+            "participants, since A varies too little beyond its noise."
+        )
+        if fewest is None:
+            return none
+        return f"{none} If A varies as much as these data allow, about {fewest:,} would do."
+    rest = f"as many as {most:,}" if most else "no study would do"
+    if size <= n_participants:
+        return (
+            "If A varies as estimated, most studies of this size would identify δ. That variance "
+            f"is uncertain: it may take {fewest or size:,} participants, or {rest}."
+        )
+    text = (
+        f"A study like this one would need about {counted(size, 'participant')} for an "
+        f"{ENOUGH:.0%} chance of identifying δ"
+    )
+    if longer and longer < size:
+        text += f", or {longer:,} with twice the trials in each run"
+    return f"{text}. A's variance is uncertain: it may be as few as {fewest or size:,}, or {rest}."

@@ -3,28 +3,325 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.group.fit.choice import MethodError
-from cma_neuro.group.fit.controls import Comparison, Controls
-from cma_neuro.group.fit.model import ModelFit
-from cma_neuro.group.trials.joint import JointTrials
-from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.mediation.background.calibration import BackgroundSlopes
-from cma_neuro.mediation.core.binary_runs import equalise_noise
-from cma_neuro.mediation.core.draws import Draws
-from cma_neuro.mediation.core.estimates import Estimates, parameters
-from cma_neuro.mediation.core.moments import RunFits, RunMoments, delta_from_tau
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators import single_level
-from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS, RunEvidence
-from cma_neuro.mediation.estimators.joint_sample import error_correlation, error_widening
-from cma_neuro.mediation.estimators.run_comparison import uses_scatter
-from cma_neuro.mediation.paper.wild import wild_moments
+from cma_neuro.config.methods import BACKGROUND_METHODS, DEFAULT_METHODS, JOINT_METHODS, METHODS
+from cma_neuro.config.options import NO_BACKGROUND
+from cma_neuro.errors import DataError, counted, listing
+from cma_neuro.group.notice import Notice
+from cma_neuro.group.trials.background import Background
+from cma_neuro.group.trials.trials import Trials
+from cma_neuro.group.trials.usable import JointTrials, UsableTrials
+from cma_neuro.mediation import methods, two_stage
+from cma_neuro.mediation.background import (
+    MIN_CONTROLS,
+    BackgroundSlopes,
+    Lookalikes,
+    Regions,
+    RegionSlopes,
+    Scores,
+    calibrate,
+    calibrate_search,
+    find_lookalikes,
+    fits_direction,
+)
+from cma_neuro.mediation.inference import Draws
+from cma_neuro.mediation.mixed_model import Estimates, bootstrap_weights, parameters
+from cma_neuro.mediation.moments import RunFits, RunMoments, delta_from_tau, equalise_noise
+from cma_neuro.mediation.noise_corrected import (
+    MIN_PARTICIPANTS,
+    RunEvidence,
+    assess,
+    error_correlation,
+    error_widening,
+)
+from cma_neuro.mediation.paper import wild_moments
+from cma_neuro.mediation.run_comparison import uses_scatter
+from cma_neuro.mediation.sample import Sample
+from cma_neuro.mediation.two_stage import delta_at
 from cma_neuro.settings import MediationSettings
+
+
+class ModelFit:
+    """The estimates of a sample's mediators. Each is computed when it is first asked for."""
+
+    def __init__(self, whole: Sample, settings: MediationSettings) -> None:
+        self.whole, self.settings = whole, settings
+        self.n_units = whole.moments.n.shape[-1]
+        self._draws: dict[str, Draws] = {}
+
+    def estimate(self, method: str, sample: Sample) -> Estimates:
+        """Return a method's estimates from the whole sample, or from its replicates."""
+        return sample.estimate(method)
+
+    def draws(self, method: str) -> Draws:
+        """Return a method's estimates and their uncertainty, with a term for each mediator."""
+        if method not in self._draws:
+            self._draws[method] = self._draw(method)
+        return self._draws[method]
+
+    def draws_at(self, delta: float) -> Draws:
+        """Return the effects that follow if `delta` is every mediator's true δ."""
+        return methods.draw_at_delta(self.whole, self.resampled("kkb"), delta)
+
+    def resampled(self, method: str) -> Sample:
+        """Return the replicates that a method's standard errors come from."""
+        return self.bootstrap if self.settings.bootstraps(method) else self.whole.jackknife
+
+    @cached_property
+    def bootstrap(self) -> Sample:
+        """The bootstrap's replicates."""
+        weights = bootstrap_weights(self.n_units, self.settings.n_boot, self.settings.seed)
+        return self.whole.resampled(weights)
+
+    @cached_property
+    def run_evidence(self) -> RunEvidence | None:
+        """What the runs say about each δ; None where there are too few units to say anything."""
+        return assess(self.whole) if self.n_units >= MIN_PARTICIPANTS else None
+
+    @cached_property
+    def sign_change_delta(self) -> Array:
+        """The δ at which each mediator's indirect effect changes sign."""
+        with np.errstate(all="ignore"):
+            return delta_at(self.whole.totals, 0.0).ravel()
+
+    def _draw(self, method: str) -> Draws:
+        # n_boot=0 spares the slow methods their replicates, but a search must have its tests.
+        spared = METHODS[method].bootstrapped and not self.settings.n_boot
+        if spared and not self.settings.searches_regions:
+            return methods.draw_unconfounded(self.whole, method)
+        return methods.draw_method(self.whole, self.resampled(method), method)
+
+
+class Comparison(NamedTuple):
+    """Some mediators and then the background regions, each in the mediator's place."""
+
+    names: list[str]
+    found: RegionSlopes
+    is_control: Array
+    distance: Array | None  #: from the outcome or its mirror image
+    region_mediators: dict[
+        str, Array
+    ]  #: the standardised slopes of the named mediators that are regions
+
+    def select(self, rows: Array) -> "Comparison":
+        distance = None if self.distance is None else self.distance[rows]
+        names = [self.names[row] for row in rows]
+        return Comparison(
+            names, self.found.select(rows), self.is_control[rows], distance, self.region_mediators
+        )
+
+    def calibrated(self, *, searched: bool = False) -> BackgroundSlopes:
+        judge = calibrate_search if searched else calibrate
+        return judge(self.found, self.is_control, self.distance)
+
+
+class Controls:
+    """The work on the background that all `mediators` with the trials of `data` share.
+
+    `units` numbers the resampled unit of each run, on the layout's grid; by default as `data` does.
+    """
+
+    def __init__(
+        self,
+        background: Background,
+        data: UsableTrials,
+        mediators: Sequence[str],
+        units: Array | None = None,
+    ) -> None:
+        self.background, self.data = background, data
+        self._mediators = list(dict.fromkeys(mediators))
+        self.names = list(
+            dict.fromkeys([*mediators, *background.region_mediators, *background.names])
+        )
+        self._units = data.units if units is None else units
+        self._scores: dict[str, Scores] = {}
+        #: The background regions' z statistics by nc, once a mediator's checks have needed them.
+        self.tests_by_runs: pd.DataFrame | None = None
+
+    def serves(self, data: UsableTrials) -> bool:
+        """Say whether `data` is of one of these mediators, on the same trials."""
+        return data.name in self.names and np.array_equal(data.used, self.data.used)
+
+    def compare(self, method: str, held: Sequence[str] = ()) -> Comparison:
+        """Fit each region's slope with the mediators `held` in the model; in a search none is."""
+        found = self.scores(method).slopes(self._rows(held))
+        if method == "quiet":  # a true pathway makes two regions alike, so that widens nothing
+            found = found._replace(likeness=np.zeros(len(self.names)))
+        is_control = np.isin(self.names, self.background.regions_for(method))
+        is_control[self._rows(held)] = False
+        geometry, outcome = self.background.geometry, self.data.layout.columns["outcome"]
+        distance = geometry.distances(self.names, outcome) if geometry else None
+        region_mediators = {
+            x: found.standardised[self.names.index(x)] for x in self.background.region_mediators
+        }
+        every = Comparison(self.names, found, is_control, distance, region_mediators)
+        if not held:
+            return every
+        others = [name for name in self.background.names if name not in held]
+        return every.select(np.array(self._rows([*held, *others])))
+
+    def lookalikes(self, comparison: Comparison) -> Lookalikes:
+        """Find the regions that are most like the first of a `comparison` by bg."""
+        by_name = dict(zip(comparison.names, comparison.found.standardised, strict=True))
+        by_name |= {
+            name: x for name, x in comparison.region_mediators.items() if name not in by_name
+        }
+        names, slopes = list(by_name), np.array(list(by_name.values()))
+        rows = self._rows(names)
+        with np.errstate(all="ignore"):
+            means = np.nansum(slopes, axis=1) / np.isfinite(slopes).sum(axis=1)
+            correlations = self.scores("bg").correlations_beyond(rows[0])[0, rows]
+            found = find_lookalikes(means[0], means[1:], correlations[1:])
+        return found._replace(regions=np.array(names[1:], object)[found.regions])
+
+    def fits_direction(self, mediator: str) -> bool:
+        """Test whether the other regions behave as they would if it acted on the outcome."""
+        regions = dict.fromkeys(
+            [mediator, *self.background.region_mediators, *self.background.names]
+        )
+        scores, rows = self.scores("bg"), [*self._rows(list(regions)), -1]
+        explained = np.square(scores.loadings_without(rows[0])[rows]).sum(axis=1)
+        with np.errstate(all="ignore"):
+            correlations = scores.correlations_beyond(rows[0])[:, rows]
+            return fits_direction(correlations, explained, scores.regions.df.sum())
+
+    def covariance_beyond(self, method: str, names: Sequence[str]) -> Array:
+        """Return some standardised mediators' covariance, without a method's scores."""
+        rows = self._rows(names)
+        return self.scores(method).covariance_beyond(rows)[:, rows]
+
+    def shared_variance(self, name: str) -> float:
+        """Return the share of a mediator's variance that bg's scores account for."""
+        row = self.names.index(name)
+        return float(np.square(self.scores("bg").loadings_without(row)[row]).sum())
+
+    def scores(self, method: str) -> Scores:
+        if method not in self._scores:
+            members = np.isin(self.names, self.background.regions_for(method))
+            self._scores[method] = Scores(self._regions, members)
+        return self._scores[method]
+
+    def _rows(self, names: Sequence[str]) -> list[int]:
+        places = {name: row for row, name in enumerate(self.names)}
+        return [places[name] for name in names]
+
+    @cached_property
+    def _regions(self) -> Regions:
+        """Each unit's runs are joined, once the treatment and all else is taken out of each."""
+        data, layout = self.data, self.data.layout
+        present = data.moments.n > 0
+        df = np.bincount(
+            self._units[present], (data.moments.n - data.moments.absorbed - 1)[present]
+        )
+        complete = np.flatnonzero(data.complete)
+        # The one copy of the atlas: it is adjusted and sorted in place, and the blocks are views.
+        values = layout.numbers([*self.names, layout.columns["outcome"]], complete)
+        candidates, trials = np.nonzero(layout.find_far_out(self._mediators)[:, complete])
+        values[candidates, trials] = np.nan  # their names come first
+        data.trials.adjust(values, treatment=True, in_place=True)
+        unit = self._units.ravel()[layout.cell[complete]]
+        order = np.flatnonzero(present.ravel()[layout.cell[complete]])
+        order = order[np.argsort(unit[order], kind="stable")]
+        scale = np.sqrt(data.trials.weights[order])
+        for row in values:
+            row[: len(order)] = row[order] * scale
+        return Regions(values[:, : len(order)], np.bincount(unit[order], minlength=len(df)), df)
+
+
+class MethodError(DataError):
+    """One method cannot be fitted to these data, though others may be."""
+
+    def __init__(self, source: str, method: str, reason: str) -> None:
+        super().__init__(source, method, reason)
+        self.source, self.method, self.reason = source, method, reason
+
+    def __str__(self) -> str:
+        return f"{self.source}: the method {self.method} {self.reason}"
+
+    @property
+    def notice(self) -> Notice:
+        """What to say where the method was only a default, and the analysis goes on without it."""
+        return Notice(None, "method_left_out", f"{self.method} was left out: it {self.reason}")
+
+
+def too_few_controls(source: str, method: str) -> MethodError:
+    """Word a `TooFewControlsError` for the user."""
+    return MethodError(
+        source,
+        method,
+        "cannot be fitted, as too few background regions have a slope of their own to judge a "
+        "mediator by. That takes more trials from each participant (or level of a moderator), or "
+        "regions that differ from each other.",
+    )
+
+
+def choose_methods(
+    trials: Trials, backgrounds: Sequence[Background]
+) -> tuple[tuple[str, ...], list[Notice]]:
+    """Return the methods, and a warning if a background was expected to serve and cannot."""
+    settings, source = trials.settings, trials.layout.source
+    n_background = min(len(background.names) for background in backgrounds)
+    enough, notices = n_background >= MIN_CONTROLS, []
+    if not enough:
+        message = (
+            f"quiet and bg need at least {MIN_CONTROLS} background regions besides the mediator "
+            f"and the outcome, and there {'is' if n_background == 1 else 'are'} "
+            f"{n_background or 'none'}. Any atlas supplies them: extract it with --atlas, or name "
+            "a table's columns with background (--background)."
+        )
+        if set(BACKGROUND_METHODS) & set(settings.methods):
+            raise DataError(f"{source}: {message}")
+        if not settings.methods and (n_background or set(settings.background) - {NO_BACKGROUND}):
+            notices.append(Notice(None, "few_background", message))
+    signatures = trials.geometry.signatures.keys() if trials.geometry else set()
+    beyond = list(BACKGROUND_METHODS) if enough else []
+    if enough and {*trials.mediators, trials.layout.columns["outcome"]} & signatures:
+        beyond.remove("quiet")  # a signature gathers noise that the quiet regions do not show
+    if settings.searches_voxels:
+        defaults = (*(x for x in beyond if METHODS[x].maps_voxels), *DEFAULT_METHODS)
+    elif settings.searches_regions:
+        defaults = (*reversed(beyond), *DEFAULT_METHODS)
+    else:
+        defaults = (*DEFAULT_METHODS, *beyond)
+    return settings.methods or defaults, notices
+
+
+def check_sample_size(
+    each: Sequence[UsableTrials], settings: MediationSettings, methods: Sequence[str]
+) -> Sequence[str]:
+    """Return the `methods`, or a single run's own. Raise if one needs more participants."""
+    if all(data.levels == 1 for data in each):
+        if settings.joint:
+            raise DataError(
+                f"{each[0].layout.source}: a joint model compares participants or runs, and there "
+                "is one usable run. Add data, or leave out joint (--joint)."
+            )
+        if not settings.methods:
+            return ("bk",) if settings.delta is None else ("delta", "bk")
+
+    def units_needed(method: str) -> int:
+        if METHODS[method].pooled:
+            return 1
+        return MIN_PARTICIPANTS if METHODS[method].assumed_delta(settings.delta) is None else 2
+
+    data = min(each, key=lambda data: data.cells.shape[1])
+    n_units, offered = data.cells.shape[1], JOINT_METHODS if settings.joint else METHODS
+    for method in methods:
+        if n_units < units_needed(method):
+            raise MethodError(
+                data.layout.source,
+                method,
+                f"needs at least {units_needed(method)} participants, and {data.name!r} has "
+                f"{counted(data.n_participants, 'participant')} with "
+                f"{counted(data.n_runs, 'usable run')}. Add data, or assume a δ: use the methods "
+                f"{listing(x for x in offered if units_needed(x) <= n_units)}.",
+            )
+    return methods
 
 
 def fit_mediators(
@@ -111,12 +408,12 @@ class SingleRunFit(NamedFit):
 
     def estimate(self, method: str, sample: Sample) -> Estimates:
         """Return the run's estimates at the δ that the method assumes."""
-        return single_level.estimate_runs(sample.fits[:, 0], self._assumed_delta(method))
+        return two_stage.estimate_runs(sample.fits[:, 0], self._assumed_delta(method))
 
     def draws_at(self, delta: float) -> Draws:
         """Return the effects that follow if `delta` is the true δ."""
         compatible = self.settings.macc_compatible
-        return single_level.draw_single_run(self.whole.fits, delta, macc_compatible=compatible)
+        return two_stage.draw_single_run(self.whole.fits, delta, macc_compatible=compatible)
 
     @cached_property
     def sign_change_delta(self) -> Array:

@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, counted, listing
-from cma_neuro.group.checks.controls import is_many
-from cma_neuro.group.checks.verdicts import identification_row
-from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.model import ModelFit
+from cma_neuro.formatting import FDR_LEVEL
+from cma_neuro.group.checks.diagnostics import identification_row, is_many
+from cma_neuro.group.fit.named import Controls, ModelFit
+from cma_neuro.group.fit.rows import corrected_p, effect_rows
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.tables.rows import corrected_p, effect_rows
 from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.candidates import gather_candidates
-from cma_neuro.mediation.background.calibration import BackgroundSlopes
-from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators.identification import RunEvidence
+from cma_neuro.group.trials.usable import gather_candidates
+from cma_neuro.mediation.background import BackgroundSlopes
+from cma_neuro.mediation.moments import RunMoments
+from cma_neuro.mediation.noise_corrected import RunEvidence
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 
 #: Mediators times replicates in one batch; more would fall out of the processor's cache.

@@ -10,28 +10,25 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import GroupOutputs, sidecar_path, stamp
-from cma_neuro.display.estimates_table import FDR_LEVEL
 from cma_neuro.errors import DataError, counted
-from cma_neuro.files.atomic import Content, write_file
-from cma_neuro.group.checks.checked import FitChecks
+from cma_neuro.formatting import FDR_LEVEL
+from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
-from cma_neuro.group.estimates_job import GroupJob
-from cma_neuro.group.fit.controls import Controls
-from cma_neuro.group.fit.model import ModelFit
-from cma_neuro.group.fit.named import fit_mediators
+from cma_neuro.group.fit.named import Controls, ModelFit, fit_mediators
 from cma_neuro.group.fit.search import screen
 from cma_neuro.group.fit.voxel_moments import VoxelPlan, find_voxel_trials
 from cma_neuro.group.fitted import notices_table
+from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.result import MediationResult, graded_result
 from cma_neuro.group.what_was_read import WhatWasRead
-from cma_neuro.mediation.background.calibration import BackgroundSlopes
-from cma_neuro.mediation.core.inference import path_z
-from cma_neuro.mediation.core.moments import RunMoments
-from cma_neuro.mediation.core.multiplicity import false_discovery_p, p_from_z
-from cma_neuro.mediation.core.sample import Sample
-from cma_neuro.mediation.estimators.identification import MIN_PARTICIPANTS, VERDICTS, assess
+from cma_neuro.io.files import Content, write_file
+from cma_neuro.mediation.background import BackgroundSlopes
+from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
+from cma_neuro.mediation.moments import RunMoments
+from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS, assess
+from cma_neuro.mediation.sample import Sample
 from cma_neuro.regions.images import Grid, volume_bytes
 from cma_neuro.settings import MediationSettings
 

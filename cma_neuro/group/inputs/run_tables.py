@@ -4,20 +4,26 @@ import re
 import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cma_neuro.bids.derivatives import RunOutputs
-from cma_neuro.bids.discovery import BoldRun
+from cma_neuro.bids.discovery import BoldRun, describe_repeated_scans
 from cma_neuro.bids.names import VARIANT, BidsName
-from cma_neuro.bids.study_notes import describe_repeated_scans
 from cma_neuro.errors import counted, listing
-from cma_neuro.files.inputs import read_json
+from cma_neuro.first_level.beta_images import ImageTable
+from cma_neuro.first_level.records import RunRecord, signatures_among
 from cma_neuro.group.notice import Notice
-from cma_neuro.participant.run_record import RunRecord
-from cma_neuro.regions.region_sources import run_entities
+from cma_neuro.io.columns import match_name
+from cma_neuro.io.files import read_json
+from cma_neuro.regions.definitions import run_entities
+from cma_neuro.regions.geometry import Geometry
+from cma_neuro.regions.images import Stack
 from cma_neuro.regions.spaces import Space
 from cma_neuro.settings import MediationSettings
 
@@ -139,8 +145,8 @@ def study_timing_notices(
     """
     if not runs:  # a table from elsewhere need not wait for the trial model to load
         return []
-    from cma_neuro.participant.stored_runs import stored_data
-    from cma_neuro.participant.timing_warnings import check_trial_models
+    from cma_neuro.first_level.checks import check_trial_models
+    from cma_neuro.first_level.stored_runs import stored_data
 
     data = stored_data({run.label: run for run in runs}) if second_look else None
     found = check_trial_models({run.label: run.record for run in runs}, regions, data)
@@ -220,3 +226,49 @@ def _quality_row(record: RunRecord, names: Sequence[str]) -> dict[str, Any]:
         **(timing if quality.lag_evidence else {}),  # older records have none
         "notes": " ".join(record.warnings) or None,
     }
+
+
+@dataclass(frozen=True)
+class StudyRegions:
+    tables: Sequence[RunTable | ImageTable]
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The units of each region's betas, in the order of the tables' columns."""
+        return {
+            name: record.units if each.weight_shares is None else f"weighted {record.units}"
+            for _, record in self.tables
+            for name, each in record.regions.items()
+        }
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        """Where the regions lay in the first table that has its images; surface data have none."""
+        signatures = signatures_among(self.tables[0].record.regions) if self.tables else {}
+        for table in self.tables:
+            labels, mean = table.extraction.regions, table.extraction.mean_image
+            if labels.is_file() and mean.is_file():
+                series = Stack(labels)
+                layers = np.array(list(series.volumes()))
+                names = {each.index or 0: name for name, each in table.record.regions.items()}
+                brain = next(Stack(mean).volumes()) != 0
+                return Geometry.from_layers(layers, names, series.grid, brain, signatures)
+        return Geometry({}, signatures=signatures) if signatures else None
+
+    def notices(self, settings: MediationSettings) -> list[Notice]:
+        """List the stops that were accepted earlier, and the warnings about beta images."""
+        names = (*settings.mediator, settings.outcome)
+        asked = [name for each in names if (name := match_name(each, self.units))]
+        messages = dict.fromkeys(
+            message
+            for table in self.tables
+            if isinstance(table, ImageTable)
+            for message in table.record.warnings_about(
+                [x for x in table.record.regions if settings.searches_regions or x in asked]
+            )
+        )
+        stops = dict.fromkeys(stop for table in self.tables for stop in table.record.stops)
+        return [
+            *(Notice(None, *stop) for stop in stops),
+            *(Notice(None, "beta_images", message) for message in messages),
+        ]

@@ -13,24 +13,27 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import DataError, counted, listing
-from cma_neuro.files.columns import find_name
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.background_choice import (
+from cma_neuro.group.trials.background import (
+    Background,
     choose_background,
     find_free_columns,
     find_region_mediators,
 )
-from cma_neuro.group.trials.blurred_treatment import check_blurred_treatment
-from cma_neuro.group.trials.checks import check_design, check_overlap, check_rows, check_variable
-from cma_neuro.group.trials.column_checks import explain_no_contrast
-from cma_neuro.group.trials.equal_weights import weigh_conditions
+from cma_neuro.group.trials.checks import (
+    check_blurred_treatment,
+    check_design,
+    check_overlap,
+    check_regions,
+    check_rows,
+    check_variable,
+    explain_no_contrast,
+)
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.group.trials.moderator_column import Moderator, lay_out_with_moderator
-from cma_neuro.group.trials.odd_values import check_regions
-from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials
-from cma_neuro.regions.geometry import Geometry
-from cma_neuro.regions.region_column import split_region_columns
+from cma_neuro.group.trials.moderator import Moderator, lay_out_with_moderator
+from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials, weigh_conditions
+from cma_neuro.io.columns import find_name
+from cma_neuro.regions.geometry import Geometry, split_region_columns
 from cma_neuro.settings import MediationSettings
 
 

@@ -1,27 +1,34 @@
 """One mediator's usable trials and runs, and the refusals for data that cannot be fitted."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import DataError, counted
-from cma_neuro.group.trials.column_checks import explain_no_contrast
-from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.mediation.core.adjusted_trials import (
+from cma_neuro.errors import DataError, counted, listing
+from cma_neuro.group.trials.checks import explain_no_contrast
+from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout
+from cma_neuro.mediation.adjustment import (
+    FIXED_BY_OTHERS,
     FIXED_MEDIATOR,
     FIXED_OUTCOME,
     FIXED_TREATMENT,
+    MIN_RESIDUAL_DF,
     RUN_PROBLEMS,
     AdjustedTrials,
+    keep_usable_runs,
+    put_mediators,
     run_problems,
+    select_trials,
 )
-from cma_neuro.mediation.core.binary_runs import equalise_noise
-from cma_neuro.mediation.core.design_terms import select_trials
-from cma_neuro.mediation.core.moments import M, R, RunMoments, Z
+from cma_neuro.mediation.inference import LEVEL
+from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_noise
+from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, variance_inflation
 
 FAR_OUT = "the mediator or the background is far out"
 
@@ -236,3 +243,235 @@ def _describe_constancy(values: Array, cell: Array, n_participants: int) -> str:
         if pd.Series(values).groupby(groups).nunique().max() == 1:
             return level
     return ""
+
+
+#: A mediator that keeps less than this share of its variance is the others' sum, but for rounding.
+_REPEATED = 1e-5
+#: Of the mediators that predict another, those with this share of the largest weight are named.
+_NAMED_WEIGHT = 0.25
+
+
+@dataclass(frozen=True)
+class JointTrials:
+    together: UsableTrials  #: with a column for each further mediator
+    each: list[UsableTrials]  #: one mediator, with the others' errors as covariates
+    correlation: Array  #: of the mediators within runs, beyond the treatment and covariates
+
+    @classmethod
+    def from_mediators(
+        cls, layout: TrialLayout, names: list[str], *, center: bool
+    ) -> "JointTrials":
+        """Gather the trials and runs that all of the mediators can use."""
+        values = layout.numbers(names)
+        complete = np.isfinite(values).all(axis=0)
+        if not complete.any():
+            raise DataError(
+                f"{layout.source}: no trial has a value for all of {listing(names)}, which a joint "
+                "model needs. Check those columns for missing values, or name fewer mediators."
+            )
+        values = np.where(complete, values, np.nan)
+        further = {f"mediator {number}": row for number, row in enumerate(values[1:], start=2)}
+        widened = replace(layout, summaries=further | layout.summaries)
+        together = UsableTrials.from_mediator(widened, names[0], values[0], center=center)
+        errors = together.trials.adjust(together.select_complete(values), treatment=True)
+        for name, row, error in zip(names, values, errors, strict=True):
+            if not error.any():  # it is refused as it would be alone
+                UsableTrials.from_mediator(layout, name, row, center=center)
+        correlation = _correlate_mediators(together, errors)
+        _require_distinct(together, names, correlation)
+
+        held = np.full(values.shape, np.nan)
+        held[:, together.complete] = errors
+        each = []
+        for index, name in enumerate(names):
+            of_trials = np.vstack([layout.covariates.of_trials, np.delete(held, index, axis=0)])
+            covariates = layout.covariates._replace(of_trials=of_trials)
+            own = replace(layout, covariates=covariates)
+            each.append(UsableTrials.from_mediator(own, name, values[index], center=center))
+        problems = _find_shared_problems(each)
+        if problems.all():
+            raise DataError(
+                f"{layout.source}: in no run can all of {listing(names)} be used at once. "
+                "Fit them one at a time to see which runs each loses, or name fewer mediators."
+            )
+        together, *each = (
+            replace(x, problems=problems, moments=x.moments.drop_runs(problems > 0))
+            for x in (replace(together, layout=layout), *each)
+        )
+        return cls(together, each, correlation)
+
+    @property
+    def names(self) -> list[str]:
+        return [data.name for data in self.each]
+
+
+def rank_predictors(correlation: Array, index: int) -> list[int]:
+    """List the other mediators that do most to predict the one at `index`, the strongest first."""
+    others = np.delete(np.arange(len(correlation)), index)
+    weights = abs(np.linalg.solve(correlation[others][:, others], correlation[others, index]))
+    order = np.argsort(-weights)
+    return others[order[weights[order] >= _NAMED_WEIGHT * weights.max()]].tolist()
+
+
+def _correlate_mediators(together: UsableTrials, errors: Array) -> Array:
+    """Correlate the mediators over all runs, which count by their trials whatever their noise."""
+    trials, errors = together.trials, errors / np.linalg.norm(errors, axis=1, keepdims=True)
+    spread = np.sqrt(trials.run_sums(errors**2).sum(axis=0) / trials.sizes)
+    scaled = errors / np.repeat(np.where(spread > 0, spread, 1), trials.sizes)
+    products = scaled @ scaled.T
+    return products / np.sqrt(np.outer(products.diagonal(), products.diagonal()))
+
+
+def _require_distinct(together: UsableTrials, names: list[str], correlation: Array) -> None:
+    source, moments = together.layout.source, together.moments
+    needed = moments.absorbed + 1 + len(names) + MIN_RESIDUAL_DF
+    if not np.any(moments.n >= needed):
+        raise DataError(
+            f"{source}: a joint model of {len(names)} mediators needs runs of at least "
+            f"{needed[moments.n > 0].min():.0f} usable trials, and the longest has "
+            f"{moments.n.max():.0f}. Name fewer mediators."
+        )
+    repeated = np.flatnonzero(variance_inflation(correlation) * _REPEATED > 1)
+    if len(repeated):
+        raise DataError(
+            f"{source}: the mediators {listing(names[index] for index in repeated)} cannot be told "
+            "apart, since each is a copy or a weighted sum of the others. Leave one of them out."
+        )
+
+
+def _find_shared_problems(each: list[UsableTrials]) -> Array:
+    """Find, for each run, the first problem that any mediator has there."""
+    problems = np.stack([data.problems for data in each])
+    first = np.where(problems > 0, problems, problems.max(axis=0)).min(axis=0)
+    return np.where(first == FIXED_MEDIATOR, FIXED_BY_OTHERS, first)
+
+
+class Candidates(NamedTuple):
+    names: list[str]
+    moments: RunMoments  #: with the candidates on the first axis
+    shared: UsableTrials  #: the trials that any of them can use
+    refusals: dict[str, str]  #: why each of the others cannot be fitted
+
+
+def gather_candidates(
+    layout: TrialLayout, names: Sequence[str], *, center: bool, shared: UsableTrials | None = None
+) -> Candidates:
+    """Reduce the columns `names` to run moments. Those that share their trials go together.
+
+    Give `shared` where the columns are a part of all candidates.
+    """
+    values = layout.numbers(names)
+    if shared is None:
+        has_any = np.isfinite(values).sum(axis=0) > 0
+        shared = UsableTrials.from_stand_in(layout, has_any, center=center)
+    far_out = layout.find_far_out(names)
+    values[far_out] = np.nan
+    trials, kept = shared.trials, shared.select_complete(values)
+    missing = np.add.reduceat(~np.isfinite(kept), trials.starts, axis=1, dtype=np.int32)
+    kept[np.repeat(missing > 0, trials.sizes, axis=1)] = 0  # a constant's run is passed over
+    adjusted = trials.adjust(kept, in_place=True)
+    products = []
+    for cell, start, size in zip(trials.cells, trials.starts, trials.sizes, strict=True):
+        run, block = trials.of_run(cell), adjusted[:, start : start + size]
+        products.append(run.products(run.stacked @ block.T, np.square(block) @ run.weights))
+    moments = put_mediators(shared.moments, trials.cells, np.stack(products, axis=-1))
+    gappy = (missing > 0) & (missing < trials.sizes)
+    for first in range(0, len(names), REGIONS_AT_ONCE):
+        part = slice(first, first + REGIONS_AT_ONCE)
+        _fill_gappy_runs(moments[part], shared, names[part], gappy[part], center=center)
+    moments = keep_usable_runs(moments, binary=bool(layout.binary))
+
+    # Where runs share slopes, a candidate with trials of its own needs all runs adjusted anew.
+    apart = missing.any(axis=1) & bool(len(trials.shared))
+    apart |= (moments.n_participants < MIN_PARTICIPANTS) | (not center)
+    refusals = {}
+    for index in np.flatnonzero(apart).tolist():
+        own, column = layout.leave_out(far_out[index]), layout.column(names[index])
+        try:
+            alone = UsableTrials.from_mediator(own, names[index], column, center=center)
+        except DataError as error:
+            refusals[names[index]] = str(error).removeprefix(f"{layout.source}: ")
+            continue
+        if alone.n_participants < MIN_PARTICIPANTS:
+            refusals[names[index]] = (
+                f"a search needs at least {MIN_PARTICIPANTS} participants with a usable run."
+            )
+        for target, found in zip(moments.arrays, alone.moments.arrays, strict=True):
+            target[..., index, :, :] = found
+    usable = [index for index, name in enumerate(names) if name not in refusals]
+    if refusals:
+        moments = moments[np.array(usable, int)]
+    return Candidates([names[index] for index in usable], moments, shared, refusals)
+
+
+def _fill_gappy_runs(
+    moments: RunMoments, shared: UsableTrials, names: Sequence[str], gappy: Array, *, center: bool
+) -> None:
+    """Put into `moments` the (candidate, run) pairs that are `gappy`, each on its own trials."""
+    if not gappy.any():
+        return
+    layout, trials = shared.layout, shared.trials
+    values = layout.numbers(names)
+    counts = np.isfinite(values) & ~layout.find_far_out(names) & shared.complete
+    counts[:, shared.complete] &= np.repeat(gappy, trials.sizes, axis=1)
+    candidates, rows = np.nonzero(counts)
+    pairs, runs = np.unique(
+        candidates * shared.moments.n.size + layout.cell[rows], return_inverse=True
+    )
+    candidate, run, participant = np.unravel_index(pairs, moments.n.shape)
+    found = adjust_trials(layout, values[counts], rows, center=center, runs=runs).moments(
+        layout.run_label[None, run, participant],
+        layout.covariates.of_runs[:, None, run, participant],
+    )
+    for target, own in zip(moments.arrays, found.arrays, strict=True):
+        target[..., candidate, run, participant] = own[..., 0, :]
+
+
+# When both conditions must count alike in B.
+#
+# Least squares leans to the commoner condition. That costs nothing where they have one slope, and
+# is more precise. Otherwise A × B would not be the mean of the two conditions' indirect effects.
+
+#: A rarer condition with this share of the trials has nearly half of the weight anyway.
+_BALANCED = 0.45
+
+
+def weigh_conditions(layout: TrialLayout, mediators: Sequence[str]) -> TrialLayout:
+    """Give rare and common conditions equal weights, if B differs between them for any mediator.
+
+    It always does for an outcome with two values, as a chance near a half moves most easily.
+    """
+    _, counts = np.unique(layout.treatment[layout.asked], return_counts=True)
+    if len(counts) != 2 or counts.min() >= _BALANCED * counts.sum():
+        return layout
+    weighted = replace(layout, design=replace(layout.design, equal_weights=True))
+    if layout.binary or (mediators and _weights_change_b(layout, weighted, mediators)):
+        return weighted
+    return layout
+
+
+def _weights_change_b(plain: TrialLayout, weighted: TrialLayout, mediators: Sequence[str]) -> bool:
+    """Test the participants' mean change of B, with Bonferroni's correction over the mediators."""
+    try:
+        before, after = (_fit_runs(layout, mediators) for layout in (plain, weighted))
+    except DataError:  # the fit itself says why
+        return False
+    if before.b.shape != after.b.shape or not before.b.size:
+        return False
+    n_runs = before.present.sum(axis=1)
+    changes = np.ma.divide((after.b - before.b).sum(axis=1), n_runs)
+    count = changes.count(axis=1)
+    if count.max() < MIN_PARTICIPANTS:
+        return False
+    t = changes.mean(axis=1) / changes.std(axis=1, ddof=1) * np.sqrt(count)
+    return bool(np.any(2 * stdtr(count - 1, -abs(t.filled(0))) < LEVEL / len(count)))
+
+
+def _fit_runs(layout: TrialLayout, mediators: Sequence[str]) -> RunFits:
+    layout = replace(layout, ordered=False, summaries={})  # B needs neither
+    if len(mediators) > 1:
+        return RunFits.from_moments(gather_candidates(layout, mediators, center=True).moments)
+    data = UsableTrials.from_mediator(
+        layout, mediators[0], layout.column(mediators[0]), center=True
+    )
+    return RunFits.from_moments(RunMoments.stack([data.moments]))

@@ -5,18 +5,18 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.display.estimates_table import (
+from cma_neuro.errors import counted, in_prose
+from cma_neuro.formatting import (
     FDR_LEVEL,
     SUM,
     excludes_zero,
     has_interval,
     in_words,
     joint_effect,
+    number,
 )
-from cma_neuro.display.formatting import number
-from cma_neuro.errors import counted, in_prose
 from cma_neuro.group.findings import GRADES, Finding, Findings, Test, covariance_matters
-from cma_neuro.mediation.core.moments import DELTA_EDGE
+from cma_neuro.mediation.moments import DELTA_EDGE
 
 #: A search names at most so many candidates at a time, and a claim so many look-alikes.
 MOST_NAMED, _LOOKALIKES_NAMED = 6, 3

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 
 from cma_neuro.config.methods import BACKGROUND_METHODS
-from cma_neuro.display.estimates_table import (
+from cma_neuro.errors import counted, listing
+from cma_neuro.formatting import (
     FDR_LEVEL,
     excludes_zero,
     has_interval,
     in_words,
+    number,
+    p_value,
     with_interval,
 )
-from cma_neuro.display.formatting import number, p_value
-from cma_neuro.errors import counted, listing
 from cma_neuro.group.checks.doubts import DOUBTS
 from cma_neuro.group.description import Analysis
 from cma_neuro.group.findings import Effects, Finding, Findings, covariance_matters
-from cma_neuro.group.trials.moderator_column import DIFFERENCE, SLOPE
-from cma_neuro.group.words.answer import Section
+from cma_neuro.group.trials.moderator import DIFFERENCE, SLOPE
 from cma_neuro.group.words.claim import describe_adjustment
-from cma_neuro.mediation.core.moments import delta_from_tau, tau_from_delta
+from cma_neuro.group.words.steps import Section
+from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
 
 _ROWS = {"B": "B", "C": "direct C", "AB_product": "A × B", "AB_difference": "mean indirect"}
 _NAMED = 6

@@ -7,24 +7,61 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.display.estimates_table import (
+from cma_neuro.errors import counted, in_prose
+from cma_neuro.formatting import (
     FDR_LEVEL,
     SUM,
     excludes_zero,
     has_interval,
     in_words,
     joint_effect,
+    number,
+    to_precision,
 )
-from cma_neuro.display.formatting import number, to_precision
-from cma_neuro.errors import counted, in_prose
-from cma_neuro.group.checks.study_size import describe_study_size
-from cma_neuro.group.checks.verdicts import VERDICT_TITLES
+from cma_neuro.group.checks.diagnostics import VERDICT_TITLES
+from cma_neuro.group.checks.pilot import describe_study_size
 from cma_neuro.group.findings import Effects, Finding, Findings, covariance_matters
 from cma_neuro.group.words import claim
-from cma_neuro.group.words.answer import STEP_TITLES, Step
-from cma_neuro.mediation.background.calibration import MIN_CONTROLS
+from cma_neuro.mediation.background import MIN_CONTROLS
+
+#: From the step that assumes least. Every answer has all four, in this order.
+STEP_TITLES = (
+    "Whatever the confounding",
+    "If there is no confounding",
+    "Beyond brain-wide background activity",
+    "With δ estimated from differences between runs",
+)
+
+
+class Step(NamedTuple):
+    title: str
+    finding: str  #: the result; or, with no estimate in it, why the data cannot support the step
+    notes: Sequence[str] = ()
+    method: str = ""
+    supported: bool = True
+    qualified: bool = False  #: a note casts doubt on the finding
+
+
+class Answer(NamedTuple):
+    mediator: str | None  #: None for a search as a whole
+    steps: Sequence[Step]
+    claim: str  #: empty for a search's top candidate, since the search's own claim covers it
+    evidence: str  #: the grade; of several mediators, the best
+
+
+class Section(NamedTuple):
+    """A titled passage that follows the answers in the summary and in the report."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: Sequence[Sequence[str]] = ()  #: the first row is the header
+    figure: str = ""  #: the name of one that the report shows with it, as in `MediationResult.plot`
+    mediator: str | None = None  #: whose figure that is
+    caption: str = ""
+
 
 _MORE_DATA = "More participants, runs and trials would help."
 

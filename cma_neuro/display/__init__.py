@@ -1,1 +1,0 @@
-"""How numbers and estimates are shown, in text and in figures alike."""

@@ -1,0 +1,151 @@
+"""Numbers, estimates and the table of inputs, as a reader gets them."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def number(value: float, decimals: int | None = None) -> str:
+    """Write three significant digits, or `decimals` places, with a true minus sign."""
+    if math.isnan(value):
+        return "n/a"
+    if decimals is not None:
+        text = f"{value:z.{decimals}f}"
+    elif 1000 <= abs(value) < 1e7:
+        text = f"{value:,.0f}"
+    else:
+        text = f"{value:z.3g}"
+    return text.replace("-", "−")
+
+
+def together(*values: float) -> list[str]:
+    """Write numbers to the same decimal place, which gives the largest three digits."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
+    if not 1e-4 <= largest < 1000:
+        return list(map(number, values))
+    return [number(value, max(2 - math.floor(math.log10(largest)), 0)) for value in values]
+
+
+def to_precision(estimate: float, lower: float, upper: float) -> list[str]:
+    """Round to two digits of the interval's width, or more where a bound would read as 0."""
+    if not 1e-4 <= upper - lower < 1000:
+        return together(estimate, lower, upper)
+    least = max(1 - math.floor(math.log10(upper - lower)), 0)
+    nearest = min(abs(lower), abs(upper))
+    decimals = next((n for n in range(least, least + 3) if round(nearest, n)), least)
+    return [number(value, decimals) for value in (estimate, lower, upper)]
+
+
+def p_value(value: float) -> str:
+    """Write a p-value to three decimals, or to two digits where it is smaller."""
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.1e}".replace("-", "−") if value < 0.001 else f"{value:.3f}"
+
+
+def percent(share: float) -> str:
+    return "n/a" if math.isnan(share) else f"{share:.0%}"
+
+
+FDR_LEVEL = 0.05
+#: The term of a joint model's table that adds up the indirect effects.
+SUM = "sum"
+
+
+def effects_of(estimates: pd.DataFrame, mediator: str, method: str) -> dict[str, Any]:
+    """Select the rows of one fit, by parameter."""
+    rows = estimates[(estimates["mediator"] == mediator) & (estimates["method"] == method)]
+    return {row.parameter: row for row in rows.itertuples()}
+
+
+def indirect_effects(estimates: pd.DataFrame, method: str) -> pd.DataFrame:
+    """Select one method's row of A × B for each mediator, indexed by the mediator."""
+    chosen = (estimates["method"] == method) & (estimates["parameter"] == "AB_product")
+    return estimates[chosen].set_index("mediator")
+
+
+def joint_effect(joint: pd.DataFrame, method: str, term: str, parameter: str = "AB_product") -> Any:
+    """Select one row of a joint model's table of sums and differences."""
+    chosen = (joint["method"] == method) & (joint["term"] == term)
+    return next(joint[chosen & (joint["parameter"] == parameter)].itertuples())
+
+
+def with_interval(row: Any) -> str:
+    """Write an estimate and its interval for a table."""
+    if not has_interval(row):
+        return number(row.estimate)
+    return "{} ({} to {})".format(*together(row.estimate, row.ci_lower, row.ci_upper))
+
+
+def in_words(row: Any, units: str = "", *, name_interval: bool = False) -> str:
+    """Write an estimate for a sentence, with no more digits than its interval supports."""
+    units = f" {units}" if units else ""
+    if not has_interval(row):
+        return number(row.estimate) + units
+    estimate, lower, upper = to_precision(row.estimate, row.ci_lower, row.ci_upper)
+    return f"{estimate}{units} ({'95% interval ' * name_interval}{lower} to {upper})"
+
+
+def has_interval(row: Any) -> bool:
+    return bool(row.ci_lower < row.ci_upper)
+
+
+def excludes_zero(row: Any) -> bool:
+    return bool(row.ci_lower > 0 or row.ci_upper < 0)
+
+
+#: For each section: its title, what its counts count, and what its ranges are of.
+_HEADINGS = {
+    "sample": ("Sample", "in all", "each"),
+    "conditions": ("Conditions", "trials", ""),
+    "left out": ("Left out", "rows", ""),
+    "declared missing": ("Declared missing", "cells", ""),
+    "columns": ("Columns", "values", "range"),
+    "other columns": ("Other columns", "columns", ""),
+    "background": ("Background", "in all", ""),
+    "regions": ("Regions", "runs", "voxels"),
+}
+#: A terminal shows this many rows of a section. The report shows all.
+_MOST_LINES = 20
+
+
+class Line(NamedTuple):
+    name: str
+    count_text: str
+    spread: str
+    note: str = ""
+
+
+def input_sections(table: "pd.DataFrame") -> list[tuple[Line, list[Line]]]:
+    """Format each section as a heading and its lines."""
+    return [
+        (Line(*_HEADINGS[section]), list(map(_format_row, rows.fillna({"note": ""}).itertuples())))
+        for section, rows in table.astype({"note": object}).groupby("section", sort=False)
+    ]
+
+
+def inputs_text(table: "pd.DataFrame") -> str:
+    lines = []
+    for heading, rows in input_sections(table):
+        lines += [Line("", "", ""), heading]
+        lines += [row._replace(name=f"  {row.name}") for row in rows[:_MOST_LINES]]
+        if len(rows) > _MOST_LINES:
+            lines.append(Line(f"  and {len(rows) - _MOST_LINES:,} more", "", ""))
+    name, count, spread = (max(len(line[at]) for line in lines) for at in range(3))
+    aligned = (
+        f"{x.name:<{name}}  {x.count_text:>{count}}  {x.spread:<{spread}}  {x.note}" for x in lines
+    )
+    return "\n".join(["What was read", *map(str.rstrip, aligned)])
+
+
+def _format_row(row: Any) -> Line:
+    low, median, high = map(number, (row.minimum, row.median, row.maximum))
+    if math.isnan(row.minimum):
+        spread = ""
+    else:
+        spread = low if low == high else f"{low} to {high}, median {median}"
+    return Line(str(row.name), f"{int(row.n):,}", spread, row.note)

@@ -1,0 +1,181 @@
+"""The moderator's column: its levels or numbers, and what it differs between."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cma_neuro.arrays import Array
+from cma_neuro.errors import DataError, listing
+from cma_neuro.group.trials.columns import blank_missing_cells
+from cma_neuro.group.trials.layout import TrialLayout
+from cma_neuro.io.columns import find_name, is_mostly_numbers, level_key, match_name, numbers
+from cma_neuro.mediation.moderation import Grouping
+from cma_neuro.settings import MediationSettings
+
+#: The terms that compare levels, and that describe a numeric moderator.
+DIFFERENCE, SLOPE = "difference", "slope"
+_MOST_LEVELS = 12
+
+
+def lay_out_with_moderator(
+    table: pd.DataFrame, settings: MediationSettings, source: str
+) -> tuple[TrialLayout, "Moderator | None"]:
+    """Lay out the trials with any moderator as a covariate too, which takes out its own effect."""
+    if settings.moderator is None:
+        return TrialLayout.from_table(table, settings, source), None
+    name = find_name(settings.moderator, table.columns, "moderator column", source)
+    if not table.empty:  # the layout refuses that
+        column = blank_missing_cells(table, settings, source)[0][name]
+        if not is_mostly_numbers(column) or column.isna().all():
+            _check_levels(
+                sorted(set(map(_normalise_level, column.dropna().unique()))), name, source
+            )
+    others = [x for x in settings.covariates if match_name(x, table.columns) != name]
+    layout = TrialLayout.from_table(table, settings.replace(covariates=[*others, name]), source)
+    return layout, Moderator.from_column(layout, name)
+
+
+@dataclass(frozen=True)
+class Moderator:
+    """One that changes within runs cuts them into parts: one for each level, or two halves."""
+
+    layout: TrialLayout
+    name: str
+    values: Array  #: of each trial: a number, or an index into `levels`; NaN where it has none
+    levels: list[str]  #: sorted; none for a numeric moderator of more than two values
+
+    @classmethod
+    def from_column(cls, layout: TrialLayout, name: str) -> "Moderator":
+        column = layout.table[name].iloc[layout.order].where(layout.asked)
+        if is_mostly_numbers(column):
+            values = numbers(column, layout.source)
+            keys = pd.Series(np.where(np.isfinite(values), values, np.nan))
+            if keys.nunique() > 2:
+                return cls(layout, name, keys.to_numpy(), [])
+        else:  # spellings of one level are one, as for a covariate, and sort as the first does
+            spelt = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
+            same = spelt.map(_normalise_level, na_action="ignore").to_numpy()
+            spellings = pd.Series(spelt.to_numpy()).dropna().sort_values()
+            keys = pd.Series(same).map(spellings.groupby(same[spellings.index]).first())
+        codes, found = pd.factorize(keys, sort=True)
+        cells = layout.table[name].to_numpy(object)[layout.order]
+        levels = [
+            key if isinstance(key, str) else _name_level(cells[np.argmax(codes == code)])
+            for code, key in enumerate(found)
+        ]
+        _check_levels(levels, name, layout.source)
+        return cls(layout, name, np.where(codes < 0, np.nan, codes), levels)
+
+    @cached_property
+    def varies_between(self) -> str:
+        """One of "participants", "runs" and "trials"."""
+        values, cell = pd.Series(self.values), self.layout.cell
+        for units, labels in (("trials", cell), ("runs", cell % self.layout.shape[1])):
+            if values.groupby(labels).nunique().max() > 1:
+                return units
+        return "participants"
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.levels) or 2
+
+    @cached_property
+    def _run_means(self) -> Array:
+        """On the layout's grid; 0 for a run without values."""
+        return _average_by_run(self.values, self.layout.cell, self.layout.shape)
+
+    @cached_property
+    def _part(self) -> Array:
+        """Which part of its run each trial is in."""
+        if self.varies_between != "trials":
+            return np.zeros(len(self.values), int)
+        if self.levels:
+            return np.nan_to_num(self.values).astype(int)
+        return (self.values > self._run_means.ravel()[self.layout.cell]).astype(int)
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self._part, kind="stable")
+
+    def split_runs(self, layout: TrialLayout) -> TrialLayout:
+        """Make each part of a run in `layout` a run of its own, with its own means and noise."""
+        if self.varies_between != "trials":
+            return layout
+        (n_runs, n_participants), order, count = layout.shape, self._order, self.n_groups
+        which = np.eye(count)[1:].repeat(n_runs, axis=1)[..., None].repeat(n_participants, axis=2)
+        covariates = layout.covariates._replace(
+            of_trials=layout.covariates.of_trials[:, order],
+            known={name: known[order] for name, known in layout.covariates.known.items()},
+            of_runs=np.concatenate([np.tile(layout.covariates.of_runs, (1, count, 1)), which]),
+        )
+        return replace(
+            layout,
+            order=layout.order[order],
+            cell=(layout.cell + self._part * n_runs * n_participants)[order],
+            shape=(count * n_runs, n_participants),
+            treatment=layout.treatment[order],
+            outcome=layout.outcome[order],
+            covariates=covariates,
+            design=layout.design.reorder(order),
+            run_label=np.tile(layout.run_label, (count, 1)),
+            labels={level: np.tile(names, count) for level, names in layout.labels.items()},
+            summaries={name: column[order] for name, column in layout.summaries.items()},
+        )
+
+    def part_cells(self, cells: Array) -> Array:
+        """Locate the parts of the runs at `cells` (run, unit) on the grid of `split_runs`."""
+        count = self.n_groups if self.varies_between == "trials" else 1
+        return np.concatenate([cells + part * self._run_means.size for part in range(count)])
+
+    def mean(self, runs: Array) -> float:
+        """Average a numeric moderator over the runs with the flat positions `runs`."""
+        return float(self._run_means.ravel()[runs].mean())
+
+    def grouping(self, cells: Array, present: Array) -> Grouping:
+        """Group the parts of the runs at `cells`. Those at `present` are in the analysis."""
+        groups, position = np.arange(self.n_groups), None
+        if self.varies_between == "trials":
+            group = groups.repeat(len(cells))[:, None].repeat(cells.shape[1], axis=1)
+            if not self.levels:
+                cell, size = self.layout.cell, self._run_means.size
+                offsets = self.values - self._run_means.ravel()[cell]
+                position = _average_by_run(offsets, cell + self._part * size, (2, size))
+                position = position.ravel()[self.part_cells(cells)]
+        elif self.levels:
+            group = self._run_means.ravel()[cells].round()
+        else:
+            position = self._run_means.ravel()[cells] - self.mean(cells[present])
+            group = np.where(position > 0, 1, 0)
+        return Grouping(np.equal.outer(groups, group), position)
+
+
+def _normalise_level(cell: object) -> str:
+    return str(level_key(cell))
+
+
+def _name_level(cell: object) -> str:
+    """Write a number as it was given, without the decimal point that a missing value forces."""
+    return str(level_key(cell) if isinstance(cell, float) else cell).strip()
+
+
+def _check_levels(levels: list[str], name: str, source: str) -> None:
+    if len(levels) < 2:
+        problem = f"is {levels[0]!r} in every trial" if levels else "has no value in any trial"
+        remedy = "It must differ between participants, sessions, runs or trials."
+    elif len(levels) > _MOST_LEVELS:
+        problem = f"is text with {len(levels)} levels ({listing(levels)})"
+        remedy = f"Give it as numbers, or merge them into at most {_MOST_LEVELS}."
+    elif taken := [level for level in levels if level in (DIFFERENCE, SLOPE)]:
+        problem = f"has the level {taken[0]!r}, which is what the result calls a comparison"
+        remedy = "Rename that level."
+    else:
+        return
+    raise DataError(f"{source}: the moderator {name!r} {problem}. {remedy}")
+
+
+def _average_by_run(values: Array, cell: Array, shape: tuple[int, int]) -> Array:
+    known, size = np.isfinite(values), shape[0] * shape[1]
+    sums, counts = (np.bincount(cell[known], x, size) for x in (values[known], None))
+    return (sums / np.maximum(counts, 1)).reshape(shape)

@@ -1,0 +1,109 @@
+"""The package's own TSV files, and tables of region series."""
+
+import csv
+import io
+import zipfile
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cma_neuro.config.limits import MAX_REGIONS, MAX_VOLUMES, check_limit
+from cma_neuro.errors import DataError
+from cma_neuro.io.columns import numbers, parse_number
+from cma_neuro.io.files import read_text, reading
+from cma_neuro.io.tables import FORMULA, MISSING, read_table, unguard
+
+
+def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
+    """Write a table as TSV, in which floats keep `digits` significant digits."""
+    table = table.rename(columns=_guard)
+    to_csv = partial(pd.DataFrame.to_csv, sep="\t", index=False, lineterminator="\n")
+    if table.size and all(dtype in (np.float32, np.float64) for dtype in table.dtypes):
+        rows = io.BytesIO()  # NumPy writes the series of an atlas in a quarter of pandas' time
+        np.savetxt(rows, table.to_numpy(), fmt=f"%.{digits}g", delimiter="\t")
+        return to_csv(table[:0]).encode() + rows.getvalue().replace(b"nan", MISSING.encode())
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].astype(object).map(_guard, na_action="ignore")
+    return to_csv(table, na_rep=MISSING, float_format=f"%.{digits}g").encode()
+
+
+def read_tsv(path: Path, numeric: Collection[str] | None = None) -> pd.DataFrame:
+    """Read a table that we wrote, exactly as it stands. By default all columns are `numeric`."""
+    with reading(path):
+        raw = path.read_bytes()
+    try:
+        lines = io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8-sig", newline="")
+        names = list(map(unguard, next(csv.reader(lines, delimiter="\t"))))
+        texts = set() if numeric is None else set(names) - set(numeric)
+        table = pd.read_table(
+            io.BytesIO(raw),
+            header=0,
+            names=names,
+            index_col=False,
+            dtype={name: object if name in texts else float for name in names},
+            keep_default_na=False,
+            na_values=[MISSING, ""],
+            skip_blank_lines=False,
+        )
+    except (ValueError, StopIteration, csv.Error) as error:
+        raise DataError(
+            f"{path}: this output is damaged ({error}). Run the command that made it again."
+        ) from None
+    if b"'" in raw:
+        for name in texts:
+            table[name] = table[name].map(unguard, na_action="ignore").astype(object)
+    return table
+
+
+def _guard(cell: object) -> str:
+    """Put an apostrophe before text that a spreadsheet would run. Our readers take it off."""
+    text = str(cell).replace("\r\n", "\n").replace("\r", "\n")  # pandas would not quote these
+    is_formula = FORMULA.match(text) and (not text.strip("-") or parse_number(text) is None)
+    return "'" + text if is_formula else text or MISSING
+
+
+def read_series(path: Path) -> pd.DataFrame:
+    """Read columns of floats. With no header, they are named column1, column2 and so on."""
+    table = read_table(path, floats=True)
+    _require_no_empty_volume(table, path)
+    series = series_from_table(table, path)
+    first = series.columns[0]
+    counts_rows = any(np.array_equal(series[first], np.arange(len(series)) + at) for at in (0, 1))
+    if first in ("column1", "row") and counts_rows and series.shape[1] > 1:
+        return series.drop(columns=first)  # the row numbers that pandas and R write
+    return series
+
+
+def series_from_table(table: pd.DataFrame, source: object) -> pd.DataFrame:
+    """Convert a table to floats, with text for its names. `source` names it in messages."""
+    check_limit(source, "volumes", len(table), MAX_VOLUMES, "Split the run.")
+    check_limit(source, "regions", table.shape[1], MAX_REGIONS, "Is the table transposed?")
+    if len(table) < 2:
+        raise DataError(
+            f"{source}: it holds no time series. Give a row for each volume and a column for "
+            "each region."
+        )
+    names = table.columns.map(str)
+    if names.has_duplicates:
+        raise DataError(
+            f"{source}: two columns are named {names[names.duplicated()][0]!r}. Rename one."
+        )
+    return pd.DataFrame({str(name): numbers(column, source) for name, column in table.items()})
+
+
+def _require_no_empty_volume(table: pd.DataFrame, path: Path) -> None:
+    """Refuse an empty row: a row's place is its time, so passing over one shifts all after it."""
+    if len(set(np.diff(table.index))) < 2:
+        return
+    passed_over = np.setdiff1d(np.arange(table.index[0], table.index[-1]), table.index).tolist()
+    if table.shape[1] > 1 and not zipfile.is_zipfile(path):  # then a blank line has no cells
+        lines = read_text(path).split("\n")
+        passed_over = [line for line in passed_over if lines[line - 1].strip(" ")]
+    if passed_over:
+        raise DataError(
+            f"{path}: line {passed_over[0]} holds no values, so it could be a volume or a stray "
+            "row. Delete it, or write n/a for each region."
+        )

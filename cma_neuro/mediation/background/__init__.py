@@ -1,1 +1,0 @@
-"""The estimators that measure the confounding in background regions."""

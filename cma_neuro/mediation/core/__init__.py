@@ -1,1 +1,0 @@
-"""What all estimators share: run moments, mixed models, replicates and inference."""

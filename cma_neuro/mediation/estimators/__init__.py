@@ -1,1 +1,0 @@
-"""The closed-form estimators, for one mediator, a joint model and a moderator."""

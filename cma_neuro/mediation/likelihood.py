@@ -1,0 +1,413 @@
+"""The estimators h and m (Algorithm 2): the δ at which the ascent ends highest.
+
+A rough scan of all δ finds the right hill, and `maximize.zoom` its top.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.mediation.maximize import delta_grid, scan_peak
+from cma_neuro.mediation.mixed_model import (
+    CONVERGED,
+    Bounds,
+    Estimates,
+    OneWay,
+    Totals,
+    Variances,
+    constraint_set,
+    effects,
+    improve_variances,
+    variance_components,
+)
+from cma_neuro.mediation.moments import RunFits, tau_from_delta
+
+# Block coordinate ascent on the h- or m-likelihood at a given δ (section A.5).
+#
+# Once the participant effects are at their best, both likelihoods have the same quadratic form.
+# They differ in the log-determinant alone, and so in how the variances are updated.
+#
+# Arrays hold one problem per row: ``(row, run, participant)``, or ``(3, row, ...)`` for A, B and C.
+# A row may have several δ, on an axis before the row's. They share its data, and finish together. A
+# sweep is bound by the speed of memory, so it overwrites the arrays that it is done with.
+
+Likelihood = Literal["h", "m"]
+
+MAX_SWEEPS = 2000
+#: ψ² is raised to this many of its standard errors at 0; below that it cannot be told from 0.
+VARIANCE_FLOOR = 1.0
+
+
+class RunErrors(NamedTuple):
+    var_m: Array  #: σ₁²
+    var_r: Array  #: σ₂² (1 − δ²), the outcome's error variance given the mediator's error
+    bias: Array  #: δ σ₂ / σ₁, which the confounding adds to the slope of R on M
+
+
+@dataclass
+class State:
+    """What one sweep hands to the next. The row is the third axis from the end of every field."""
+
+    var_m: Array  #: this and the next two are the `RunErrors`
+    var_r: Array
+    bias: Array
+    centres: Array  #: b + u, shaped (3, row, 1, participant)
+    means: Array  #: b, shaped (3, row, 1, 1) like the variances
+    psi2: Array
+    lambda2: Array
+    log_likelihood: Array
+    converged: Array
+
+    @property
+    def variances(self) -> Variances:
+        return Variances(self.psi2, self.lambda2)
+
+    def rows(self, index: Array) -> "State":
+        return State(*(_of_rows(getattr(self, field.name), index) for field in fields(self)))
+
+    def set_rows(self, index: Array, other: "State") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[..., index, :, :] = getattr(other, field.name)
+
+
+def _of_rows(values: Array, index: Array) -> Array:
+    return values.take(index, axis=-3)
+
+
+def _sum_of_runs(values: Array) -> Array:
+    """Sum over the runs by a product, which is twice as quick over so short an axis."""
+    return np.ones((1, values.shape[-2])) @ values
+
+
+class Ascent:
+    """The ascent for a batch of problems, each with its own δ and constraint set.
+
+    `weights`, shaped (row, participant, 1), say how often each participant counts.
+    """
+
+    def __init__(
+        self, fits: RunFits, weights: Array, likelihood: Likelihood, delta: Array, bounds: Bounds
+    ) -> None:
+        self.fits = fits
+        self.weights = weights
+        self.likelihood = likelihood
+        self.delta = delta
+        self.tau = tau_from_delta(delta)
+        self.bounds = bounds
+        self.three_level = bool(bounds.upper.psi2.any())
+        self.complete = bool(fits.present.all())
+        self.run_count = _sum_of_runs(fits.present)
+        # A number is quicker to work with than an array that repeats it.
+        self.run_share = 1 / (fits.a.shape[-2] if self.complete else np.maximum(self.run_count, 1))
+        distinct = np.flatnonzero(np.bincount(self.run_count.astype(int).ravel())[1:]) + 1.0
+        self.runs = distinct.reshape(-1, *[1] * (delta.ndim + 1))
+        #: For each of those counts of runs, the weights of the participants who have it.
+        self.group_weights = (self.runs == self.run_count).swapaxes(-1, -2) * weights
+        self.count = self.group_weights.sum(axis=-2, keepdims=True)
+        self.trials = fits.n * fits.present
+        self.error_scale = 1 / (fits.n * (1 - delta**2))
+
+    @classmethod
+    def start(
+        cls,
+        fits: RunFits,
+        totals: Totals,
+        likelihood: Likelihood,
+        delta: Array,
+        floor: float = VARIANCE_FLOOR,
+        weights: Array | None = None,
+    ) -> tuple["Ascent", State]:
+        """Set out from the two-stage fit at each δ. `weights` are (row, participant)."""
+        rows, shape = np.arange(delta.size) % len(fits.a), (*delta.shape, 1, 1)
+        model = totals.flat_subset(rows).joint_model(tau_from_delta(delta.ravel()))
+
+        def as_rows(values: Array) -> Array:
+            return values.reshape(*values.shape[:-1], *shape)
+
+        fitted, bounds = constraint_set(model, three_level=totals.runs.max() > 1, floor=floor)
+        weights = np.ones(fits.a.shape[::2]) if weights is None else weights
+        delta, bounds = as_rows(delta.ravel()), bounds.map(as_rows)
+        ascent = cls(fits, weights[..., None], likelihood, delta, bounds)
+        variances = Variances(*map(as_rows, fitted))
+        means = as_rows(model.mean(fitted))
+        # The two-stage coefficients are linear in τ, so their means at two τ serve all of a row's.
+        at_zero, at_one = (
+            _sum_of_runs(fits.coefficients(np.full([1] * delta.ndim, tau))) * ascent.run_share
+            for tau in (0.0, 1.0)
+        )
+        averages = at_zero + ascent.tau * (at_one - at_zero)
+        bias = ascent.tau * fits.scale_ratio
+        state = State(
+            np.broadcast_to(fits.rss_m / fits.n, bias.shape),
+            np.broadcast_to(fits.rss_r / fits.n, bias.shape),
+            bias,
+            ascent.centres(averages, means, variances),
+            means,
+            *variances,
+            log_likelihood=np.full(ascent.delta.shape, -np.inf),
+            converged=np.zeros(ascent.delta.shape, bool),
+        )
+        return ascent, state
+
+    def rows(self, index: Array) -> "Ascent":
+        delta, bounds = _of_rows(self.delta, index), self.bounds.map(lambda x: _of_rows(x, index))
+        return Ascent(self.fits[index], self.weights[index], self.likelihood, delta, bounds)
+
+    def coefficients(self, state: State) -> Array:
+        """Find the best A, B and C of each run, by Sherman and Morrison's formula."""
+        fits, bias = self.fits, state.bias
+        centre_a, centre_b, centre_c = state.centres
+        prior_a, prior_b = 1 / state.lambda2[:2]
+        var_c = state.lambda2[2]
+
+        # Each on its own: the mean of its estimate and its centre, weighted by their precisions.
+        precision_a = fits.zz / state.var_m
+        precision_a += prior_a
+        shift_a = centre_a - fits.a
+        shift_a *= prior_a
+        shift_a /= precision_a
+        precision_b = fits.rss_m / state.var_r
+        b = fits.b - bias
+        b *= precision_b
+        b += prior_b * centre_b
+        precision_b += prior_b
+        b /= precision_b
+
+        # The three must together explain the slope of R on Z, total = C + Â B − bias (A − Â).
+        # Each takes up what is missing in proportion to its lever: its variance times its factor.
+        lever_a = np.divide(bias, precision_a, out=precision_a)
+        lever_b = np.divide(fits.a, precision_b, out=precision_b)
+        excess = fits.a * b
+        excess -= bias * shift_a
+        excess -= fits.total
+        excess += centre_c
+        variance = state.var_r / fits.zz
+        variance += fits.a * lever_b
+        variance += bias * lever_a
+        variance += var_c
+        excess /= variance
+        lever_a *= excess
+        lever_b *= excess
+        excess *= var_c
+        shift_a += lever_a
+
+        result = np.empty((3, *excess.shape))
+        np.add(fits.a, shift_a, out=result[0])
+        np.subtract(b, lever_b, out=result[1])
+        np.subtract(centre_c, excess, out=result[2])
+        return result if self.complete else result * fits.present
+
+    def errors(self, coefficients: Array) -> RunErrors:
+        """Find the best error variances of each run."""
+        fits = self.fits
+        a, b, c = coefficients
+        miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c
+        miss_total -= b * fits.a
+
+        # The sums of squares and products of the two errors, E₁ and E₂.
+        along_z, s12 = fits.zz * miss_total, fits.rss_m * miss_b
+        s22 = np.multiply(s12, miss_b, out=miss_b)
+        s22 += np.multiply(along_z, miss_total, out=miss_total)
+        s22 += fits.rss_r
+        s12 += np.multiply(along_z, miss_a, out=along_z)
+        s11 = np.square(miss_a, out=miss_a)
+        s11 *= fits.zz
+        s11 += fits.rss_m
+
+        ratio = np.divide(s22, s11, out=s22)
+        bias = np.sqrt(ratio, out=along_z)
+        bias *= self.delta
+        s12 *= bias
+        s12 /= ratio
+        var_m = np.subtract(s11, s12, out=s11)
+        var_m *= self.error_scale
+        ratio *= 1 - self.delta**2
+        return RunErrors(var_m, np.multiply(var_m, ratio, out=ratio), bias)
+
+    def trial_log_likelihood(self, errors: RunErrors) -> Array:
+        """Return ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""
+        each = np.einsum("...kn,...kn->...n", self.trials, np.log(errors.var_m * errors.var_r))
+        return -0.5 * (each[..., None, :] @ self.weights)
+
+    def summarise(self, coefficients: Array) -> tuple[Array, OneWay]:
+        """Return each participant's mean coefficients, and the mixed model's statistics."""
+        averages = _sum_of_runs(coefficients)
+        averages *= self.run_share
+        sums, squares = averages @ self.group_weights, np.square(averages) @ self.group_weights
+        of_runs = np.einsum("...kn,...kn->...n", coefficients, coefficients)[..., None, :]
+        within = of_runs @ self.weights - (self.runs * squares).sum(axis=0)
+        return averages, OneWay(self.runs, self.count, sums, squares, within)
+
+    def centres(self, averages: Array, means: Array, variances: Variances) -> Array:
+        trust = variances.psi2 / (variances.psi2 + variances.lambda2 * self.run_share)
+        centres = trust * averages
+        centres += (1 - trust) * means
+        return centres
+
+    def h_variances(self, model: OneWay, variances: Variances) -> Variances:
+        """Solve equations A.11 and A.12 at the best b and u, within the constraint set."""
+        trust = variances.psi2 / model.mean_variance(variances)
+        scatter = model.scatter(model.mean(variances))
+        psi2 = (trust**2 * scatter).sum(axis=0) / model.n_participants
+        leftover = (model.runs * (1 - trust) ** 2 * scatter).sum(axis=0)
+        return self.bounds.clip(Variances(psi2, (model.within_squares + leftover) / model.n_runs))
+
+    def h_log_determinant(self, model: OneWay, variances: Variances) -> Array:
+        return model.n_runs * np.log(variances.lambda2) + model.n_participants * np.log(
+            variances.psi2
+        )
+
+    def population(self, model: OneWay, variances: Variances) -> tuple[Variances, Array, Array]:
+        """Return better variances for these coefficients, the best means, and ℓ⁽²⁾ + ℓ⁽³⁾ there."""
+        # With one run each there is no u, so the likelihoods agree and A.12 is exact for both.
+        if self.likelihood == "m" and self.three_level:
+            variances = improve_variances(model, variances, self.bounds)
+        else:
+            variances = self.h_variances(model, variances)
+        if self.likelihood == "h" and self.three_level:
+            log_determinant = self.h_log_determinant(model, variances)
+        else:
+            log_determinant = model.log_determinant(variances)
+        means = model.mean(variances)
+        value = -0.5 * (log_determinant + model.quadratic_form(variances, means)).sum(axis=0)
+        return variances, means, value
+
+    def sweep(self, state: State, tolerance: Array | float) -> State:
+        """Update every block once."""
+        coefficients = self.coefficients(state)
+        errors = self.errors(coefficients)
+        averages, model = self.summarise(coefficients)
+        variances, means, higher_levels = self.population(model, state.variances)
+        log_likelihood = self.trial_log_likelihood(errors) + higher_levels
+        converged = log_likelihood - state.log_likelihood < tolerance
+        centres = self.centres(averages, means, variances)
+        return State(*errors, centres, means, *variances, log_likelihood, converged)
+
+    def run(self, state: State, tolerance: Array | float, sweeps: int | None = None) -> State:
+        """Sweep until no row gains `tolerance`, leaving finished rows behind when they are many."""
+        tolerance, n_rows = np.broadcast_to(tolerance, self.delta.shape), len(self.fits.a)
+        for remaining in reversed(range(sweeps or MAX_SWEEPS)):
+            state = self.sweep(state, tolerance)
+            busy = ~state.converged & np.isfinite(state.log_likelihood)
+            rows = np.flatnonzero(busy.reshape(-1, n_rows).any(axis=0))
+            if len(rows) == 0:
+                break
+            if remaining and len(rows) <= n_rows // 2:
+                rest = self.rows(rows).run(state.rows(rows), _of_rows(tolerance, rows), remaining)
+                state.set_rows(rows, rest)
+                break
+        return state
+
+
+#: Runs times rows in one batch. Fewer cost more calls to NumPy, and more only take memory.
+BATCH_SIZE = 64_000
+_GRID = delta_grid(19)
+#: A sweep that gains less log-likelihood ends the ascent in the scan.
+_SCAN_GAIN = 0.3
+#: So does one that gains less than this share of the way to the highest δ, which is out of reach.
+_HOPELESS = 0.1
+
+
+@dataclass(frozen=True)
+class Precision:
+    gain: float  #: a sweep that gains less log-likelihood ends the ascent
+    step: float  #: between the first δs that are compared
+    delta: float  #: how far δ may be from the maximum
+
+
+EXACT = Precision(gain=1e-6, step=0.01, delta=1e-4)
+#: A replicate's error need only be small beside the spread of the replicates.
+REPLICATE = Precision(gain=3e-3, step=0.03, delta=2e-3)
+
+
+def row_totals(fits: RunFits) -> Totals:
+    """Return totals with one problem per row of `fits`, and every participant counted once."""
+    totals = Totals.by_participant(fits).weighted(np.ones((1, fits.a.shape[-1])))
+    return totals.flat_subset(np.arange(len(fits.a)))
+
+
+def _start_on_grid(
+    fits: RunFits, totals: Totals, likelihood: Likelihood, grid: Array
+) -> tuple[Ascent, State]:
+    """Start every row of `fits` at the first δ, then every row at the second, and so on."""
+    rows = np.tile(np.arange(len(fits.a)), len(grid))
+    return Ascent.start(fits[rows], totals.flat_subset(rows), likelihood, grid.repeat(len(fits.a)))
+
+
+def profile(
+    fits: RunFits, totals: Totals, likelihood: Likelihood, grid: Array, gain: float
+) -> Array:
+    """Maximise each row's likelihood at each δ of `grid`, shaped (grid, row)."""
+    values = []
+    for part in np.array_split(grid, min(-(-len(grid) * fits.a.size // BATCH_SIZE), len(grid))):
+        ascent, state = _start_on_grid(fits, totals, likelihood, part)
+        values.append(ascent.run(state, gain).log_likelihood.reshape(len(part), -1))
+    return np.concatenate(values)
+
+
+def scan(fits: RunFits, totals: Totals, likelihood: Likelihood) -> Array:
+    """Find roughly the likeliest δ of each row."""
+    ascent, state = _start_on_grid(fits, totals, likelihood, _GRID)
+    state = ascent.sweep(state, _SCAN_GAIN)
+    values = state.log_likelihood.reshape(len(_GRID), -1)
+    gain = _SCAN_GAIN + _HOPELESS * (np.fmax.reduce(values) - values).reshape(-1, 1, 1)
+    return scan_peak(_GRID, ascent.run(state, gain).log_likelihood.reshape(values.shape))
+
+
+def scan_replicates(fits: RunFits, totals: Totals, likelihood: Likelihood, weights: Array) -> Array:
+    """Find roughly the likeliest δ of each replicate of the one row of `fits`.
+
+    A run's coefficients hardly depend on who else was drawn. So they stay as they are in the whole
+    sample, and only the population is fitted to each row of `weights`, whose `totals` are given.
+    """
+    whole, state = _start_on_grid(fits, row_totals(fits), likelihood, _GRID)
+    coefficients = whole.coefficients(state := whole.run(state, _SCAN_GAIN))
+    columns = np.arange(len(weights))
+    model = totals.flat_subset(np.tile(columns, len(_GRID))).joint_model(
+        tau_from_delta(_GRID.repeat(len(weights)))
+    )
+    bounds = constraint_set(model, three_level=whole.three_level, floor=VARIANCE_FLOOR)[1]
+    # The replicates take the last axis, where an ascent has one column of weights.
+    bounds = bounds.map(lambda x: x.reshape(3, len(_GRID), 1, len(weights)))
+    replicates = Ascent(whole.fits, weights.T, likelihood, whole.delta, bounds)
+    model, variances = replicates.summarise(coefficients)[1], bounds.clip(state.variances)
+    for _ in range(3):
+        variances, _, higher_levels = replicates.population(model, variances)
+    trials = replicates.trial_log_likelihood(whole.errors(coefficients))
+    return scan_peak(_GRID, (trials + higher_levels)[:, 0])
+
+
+def ascend(
+    fits: RunFits,
+    totals: Totals,
+    weights: Array,
+    likelihood: Likelihood,
+    deltas: Array,
+    gain: float,
+) -> tuple[Array, Array]:
+    """Return each row's `population_values` at its `deltas`, and whether those converged.
+
+    `fits` is shaped (row, run, participant), `weights` (row, participant), `deltas` (row, point).
+    """
+    ascent, state = Ascent.start(fits, totals, likelihood, deltas.T, weights=weights)
+    state = ascent.run(state, gain)
+    return population_values(state).swapaxes(1, 2), state.converged.all(axis=0).ravel()
+
+
+def population_values(state: State) -> Array:
+    """Stack the log-likelihood, and the mean, ψ² and λ² of A, B and C: (10, ..., row)."""
+    parts = state.log_likelihood[None], state.means, state.psi2, state.lambda2
+    return np.concatenate(parts)[..., 0, 0]
+
+
+def name_estimates(values: Array, converged: Array, totals: Totals, delta: Array) -> Estimates:
+    """Name `population_values`."""
+    (a, b, c), psi2, lambda2 = values[1:].reshape(3, 3, -1)
+    variances = list(map(Variances, psi2, lambda2))
+    return (
+        effects(delta, a, b, c, totals.mean_total)
+        | variance_components(variances, three_level=bool(totals.runs.max() > 1))
+        | {CONVERGED: converged.ravel().astype(float)}
+    )

@@ -1,0 +1,90 @@
+"""The one way from a sample's run moments to the `Draws` of a method."""
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.config.methods import BACKGROUND_METHODS
+from cma_neuro.mediation import noise_corrected, two_stage
+from cma_neuro.mediation.background import CONTROL_DF, CONTROL_SCALE, BackgroundSlopes
+from cma_neuro.mediation.inference import STEP, Confounding, Draws
+from cma_neuro.mediation.mixed_model import UNCONFOUNDED, Estimates, weighted_sums
+from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
+from cma_neuro.mediation.sample import Sample
+
+# The methods bg and quiet: B is the mediator's mean slope beyond the background's scores.
+#
+# δ follows from that B. The two differ in which regions make the scores and serve as controls.
+
+
+def estimate_bg(sample: Sample, delta: float | None) -> Estimates:
+    """Estimate the effects beyond the activity that all background regions share."""
+    return _estimate(sample, sample.background["bg"])
+
+
+def estimate_quiet(sample: Sample, delta: float | None) -> Estimates:
+    """Estimate the effects beyond the activity that the quiet regions share."""
+    return _estimate(sample, sample.background["quiet"])
+
+
+def measure_confounding(found: BackgroundSlopes, method: str) -> Confounding:
+    """Describe the error that the controls lead one to expect in each mediator's B."""
+    df, scale, correlation = CONTROL_DF[method], CONTROL_SCALE[method], found.error_correlation
+    if correlation is None:  # each mediator is a model with one source
+        return Confounding.from_controls(
+            found.offset[None], df, scale, np.ones((1, 1, len(found.b)))
+        )
+    return Confounding.from_controls(found.offset[:, None], df, scale, correlation[..., None])
+
+
+def _estimate(sample: Sample, found: BackgroundSlopes) -> Estimates:
+    known = np.isfinite(found.slopes)
+    sums = weighted_sums(np.where(known, found.slopes, 0), sample.weights)
+    means = sums / weighted_sums(known * 1.0, sample.weights)
+    return two_stage.estimate_at_b(sample, found.replicate_b(means))
+
+
+@np.errstate(all="ignore")
+def draw_method(whole: Sample, resampled: Sample, method: str) -> Draws:
+    """Fit a method to the `whole` sample and to its replicates."""
+    point = whole.estimate(method)
+    if method == "nc" and whole.delta is None:
+        draws = _collect(whole, resampled, point, two_stage.estimate(resampled, point["delta"]))
+        copies, steps = _copies_by_source(whole)
+        delta = delta_from_tau(tau_from_delta(point["delta"]) + steps)
+        confounding = noise_corrected.measure_confounding(whole, resampled)
+        return draws.with_confounding(confounding, two_stage.estimate(copies, delta))
+
+    draws = _collect(whole, resampled, point, resampled.estimate(method))
+    if method in BACKGROUND_METHODS:
+        found = whole.background[method]
+        copies, steps = _copies_by_source(whole)
+        b = found.b[..., None] + steps * found.spread[..., None]
+        confounding = measure_confounding(found, method)
+        return draws.with_confounding(confounding, two_stage.estimate_at_b(copies, b))
+    return draws
+
+
+def draw_at_delta(whole: Sample, resampled: Sample, delta: float) -> Draws:
+    """Fit the effects that follow if `delta` is the true δ."""
+    point, replicates = (two_stage.population_effects(x, delta) for x in (whole, resampled))
+    return _collect(whole, resampled, point, replicates)
+
+
+def draw_unconfounded(whole: Sample, method: str) -> Draws:
+    """Fit a method without its own replicates. A jackknife serves for what holds at any δ."""
+    point = whole.estimate(method)
+    ordinary = two_stage.population_effects(whole.jackknife, 0.0)
+    unknown = np.full_like(ordinary["A"], np.nan)
+    replicates = {name: ordinary[name] if name in UNCONFOUNDED else unknown for name in point}
+    return _collect(whole, whole.jackknife, point, replicates)
+
+
+def _collect(whole: Sample, resampled: Sample, point: Estimates, replicates: Estimates) -> Draws:
+    return Draws.from_estimates(point, replicates, whole.moments.n_participants, resampled.scheme)
+
+
+def _copies_by_source(whole: Sample) -> tuple[Sample, Array | float]:
+    """Return a copy of the sample for each source of confounding, and the step to take in it."""
+    if whole.together is None:
+        return whole, STEP
+    return whole.resampled(whole.weights.repeat(whole.n_joint, 0)), STEP * np.eye(whole.n_joint)

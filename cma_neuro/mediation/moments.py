@@ -1,0 +1,276 @@
+"""The few numbers that a run's trials reduce to, and the least-squares fits made from them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+
+#: The columns that all run moments start with, by the paper's letters.
+Z, M, R = "treatment", "mediator", "outcome"
+#: δ is sought within this distance of 0, as in the paper.
+DELTA_EDGE = 0.9
+#: The treatment's autocorrelation above which trials count as blocked. Pairs of trials give 0.5.
+_BLOCKED = 0.25
+
+
+def tau_from_delta(delta: Array | float) -> Array:
+    """Return τ = δ / sqrt(1 − δ²), the bias of B per unit of the residual scale ratio."""
+    return np.asarray(delta / np.sqrt(1 - np.square(delta)))
+
+
+def delta_from_tau(tau: Array | float) -> Array:
+    return np.asarray(tau / np.sqrt(1 + np.square(tau)))
+
+
+def is_on_edge(delta: Array | float) -> Array:
+    return np.abs(delta) > DELTA_EDGE - 1e-3
+
+
+@dataclass(frozen=True)
+class RunMoments:
+    """The cross-products of named columns in each run. An absent run is all zeros."""
+
+    columns: tuple[str, ...]
+    n: Array
+    absorbed: Array  #: degrees of freedom spent on centring and covariates
+    products: Array  #: (column, column, ..., run, participant)
+    #: The part of the products that lies along `AdjustedTrials.shams`, and the number of those.
+    sham_products: Array
+    n_shams: Array
+    treatment_lag: Array  #: Z's autocorrelation times its squares; 0 if the order is not known
+    label: Array  #: runs that come at the same point of the study share a number above 0
+    #: (covariate, ..., run, participant): those that are constant within runs; NaN if missing.
+    covariates: Array
+
+    @classmethod
+    def stack(cls, many: Sequence["RunMoments"]) -> "RunMoments":
+        """Put data sets on a new first axis."""
+        arrays = zip(*(each.arrays for each in many), strict=True)
+        return cls(many[0].columns, *(np.stack(parts, axis=-3) for parts in arrays))
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)[1:]]
+
+    def repeated(self, count: int) -> "RunMoments":
+        return self.map(lambda values: np.repeat(values[..., None, :, :], count, axis=-3))
+
+    @property
+    def n_participants(self) -> Array:
+        """How many have a run, in each data set."""
+        return self.n.any(axis=-2).sum(axis=-1)
+
+    @property
+    def lacks_covariate(self) -> Array:
+        """The runs that nc cannot compare with the others. No other method needs these values."""
+        return np.isnan(self.covariates.sum(axis=0))
+
+    @cached_property
+    def blocked(self) -> bool:
+        """Whether like trials follow each other far more often than in a random order."""
+        runs = self.n > 0
+        return bool(np.mean(self.treatment_lag[runs] / self.product(Z, Z)[runs]) > _BLOCKED)
+
+    def product(self, first: str, second: str) -> Array:
+        return self.products[self.columns.index(first), self.columns.index(second)]
+
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """Return each column's slope on Z, their sampling covariance, and its degrees of freedom.
+
+        Z's own column is left out. The covariance comes from the shams in a run that has any.
+        """
+        zz = self.product(Z, Z) + (self.n == 0)
+        along = self.products[0, 1:]
+        residual = self.products[1:, 1:] - along * along[:, None] / zz
+        has_shams = self.n_shams > 0
+        df = np.where(has_shams, self.n_shams, np.maximum(self.n - self.absorbed - 1, 1))
+        return along / zz, np.where(has_shams, self.sham_products[1:, 1:], residual) / (df * zz), df
+
+    def map(self, function: Callable[[Array], Array]) -> "RunMoments":
+        """Apply `function` to each array. It must count axes from the last, as some have more."""
+        return RunMoments(self.columns, *map(function, self.arrays))
+
+    def __getitem__(self, data_sets: slice | Array | int) -> "RunMoments":
+        return self.map(lambda values: values[..., data_sets, :, :])
+
+    def drop_runs(self, excluded: Array) -> "RunMoments":
+        return self.map(lambda values: np.where(excluded, 0.0, values)) if excluded.any() else self
+
+    def select_participants(self, chosen: Array) -> "RunMoments":
+        return self if chosen.all() else self.map(partial(np.compress, chosen, axis=-1))
+
+    def pooled(self, weights: Array) -> "RunMoments":
+        """Pool all trials into one run, for each row of `weights`."""
+        return self.map(lambda values: values.sum(axis=-2) @ weights.T)
+
+
+@dataclass(frozen=True)
+class RunFits:
+    """Ordinary least squares in each run. An absent run has coefficients of 0 and scales of 1."""
+
+    present: Array  #: 1 or 0
+    n: Array
+    df: Array  #: residual degrees of freedom of the mediator
+    zz: Array
+    a: Array  #: slope of M on Z
+    b: Array  #: slope of R on M given Z, which is B only at δ = 0
+    total: Array  #: slope of R on Z
+    rss_m: Array
+    rss_r: Array
+
+    @classmethod
+    def from_moments(cls, moments: RunMoments) -> "RunFits":
+        present = moments.n > 0
+        absent = ~present
+        zz, zm, zr = moments.product(Z, Z) + absent, moments.product(Z, M), moments.product(Z, R)
+        a, total = zm / zz, zr / zz
+        rss_m = moments.product(M, M) - a * zm + absent
+        shared = moments.product(M, R) - a * zr
+        b = shared / rss_m
+        rss_r = moments.product(R, R) - total * zr - b * shared + absent
+        df = np.maximum(moments.n - moments.absorbed - 1, 1)
+        return cls(present.astype(float), moments.n + absent, df, zz, a, b, total, rss_m, rss_r)
+
+    def map(self, function: Callable[[Array], Array]) -> "RunFits":
+        return RunFits(*(function(getattr(self, field.name)) for field in fields(self)))
+
+    def drop_runs(self, excluded: Array) -> "RunFits":
+        """The same, with the `excluded` runs absent."""
+        absent = RunFits(*np.array([0, 1, 1, 1, 0, 0, 0, 1, 1]))
+        names = [field.name for field in fields(self)]
+        return RunFits(*(np.where(excluded, getattr(absent, x), getattr(self, x)) for x in names))
+
+    def __getitem__(self, index: Any) -> "RunFits":
+        return self.map(lambda values: values[index])
+
+    @cached_property
+    def c(self) -> Array:
+        """Slope of R on Z given M, which is C only at δ = 0."""
+        return self.total - self.a * self.b
+
+    @cached_property
+    def scale_ratio(self) -> Array:
+        """The outcome's residual scale over the mediator's; 0 in an absent run."""
+        return np.sqrt(self.rss_r / self.rss_m) * self.present
+
+    @cached_property
+    def a_noise(self) -> Array:
+        """Sampling variance of `a`; 0 in an absent run."""
+        return self.rss_m / (self.df * self.zz) * self.present
+
+    def coefficients(self, tau: Array | float) -> Array:
+        """Return A, B and C of each run at a given confounding, stacked (Theorems 1 and 2)."""
+        bias = tau * self.scale_ratio
+        return np.stack(np.broadcast_arrays(self.a, self.b - bias, self.c + bias * self.a))
+
+
+# The runs of an outcome with two values, whose noise follows from its rate.
+#
+# A run in which nearly everyone is right has little noise, and the mediator can change little in
+# it. To leave such runs out would overstate B, and to trust them most would understate it. So all
+# get the study's mean noise, which changes no run's slopes.
+
+
+def equalise_noise(moments: RunMoments) -> RunMoments:
+    """Give all runs of each data set the same residual variance of the outcome."""
+    with np.errstate(all="ignore"):
+        fits = RunFits.from_moments(moments)
+    fitted = np.isfinite(fits.rss_r) & (moments.n > 0)
+    own, df = np.where(fitted, fits.rss_r, 0), fitted * (fits.df - 1)
+    squares, all_df = (x.sum(axis=(-2, -1), keepdims=True) for x in (own, df))
+    products, outcome = moments.products.copy(), moments.columns.index(R)
+    products[outcome, outcome] += df * squares / np.maximum(all_df, 1) - own
+    return replace(moments, products=products)
+
+
+# The run moments of imagined studies, drawn without their trials.
+#
+# With normal errors, a run's slopes on the treatment are normal, and the cross-products of its
+# residuals follow a Wishart distribution. So a run costs the same whatever its number of trials.
+
+
+class Design(NamedTuple):
+    participants: int
+    runs: int  #: of each participant
+    trials: int  #: in each run
+
+
+class Truth(NamedTuple):
+    """The population that studies are drawn from. Triples are in the order A, B, C."""
+
+    A: float
+    B: float
+    C: float
+    delta: float
+    psi2: tuple[float, ...]  #: variances between participants
+    lambda2: tuple[float, ...]  #: variances between a participant's runs
+    sigma: tuple[float, ...]  #: of the mediator's and the outcome's errors
+    treatment_variance: float
+    #: Each trial is treated or not by chance, so that runs differ in how many are.
+    coin_toss: bool = False
+    a_c_correlation: tuple[float, ...] = (0.0, 0.0)
+    #: Variance of A between participants that nc sets aside, such as a gain that all regions share.
+    #: It makes the mean of A less certain, and says nothing of δ.
+    a_set_aside: float = 0.0
+
+    @property
+    def error_covariance(self) -> Array:
+        return np.outer(self.sigma, self.sigma) * [[1, self.delta], [self.delta, 1]]
+
+    @property
+    def confounded_b(self) -> float:
+        """What least squares takes for B."""
+        return self.B + self.delta * self.sigma[1] / self.sigma[0]
+
+    @property
+    def spread_ratio(self) -> float:
+        """The outcome's standard deviation over the mediator's, within a condition."""
+        return float(np.sqrt([self.B, 1] @ self.error_covariance @ [self.B, 1]) / self.sigma[0])
+
+
+def draw_moments(
+    truth: Truth, design: Design, n_studies: int, rng: np.random.Generator
+) -> RunMoments:
+    """Draw studies on the first axis. A run whose treatment does not vary is absent."""
+    shape, n = (n_studies, design.runs, design.participants), design.trials
+
+    def deviations(variances: tuple[float, ...], correlation: float, runs: int) -> Array:
+        draws = rng.standard_normal((3, n_studies, runs, design.participants))
+        draws[2] = correlation * draws[0] + np.sqrt(1 - correlation**2) * draws[2]
+        return draws * np.sqrt(variances).reshape(3, 1, 1, 1)
+
+    a, b, c = (
+        np.reshape([truth.A, truth.B, truth.C], (3, 1, 1, 1))
+        + deviations(truth.psi2, truth.a_c_correlation[0], 1)
+        + deviations(truth.lambda2, truth.a_c_correlation[1], design.runs)
+    )
+    zz = np.full(shape, n * truth.treatment_variance)
+    if truth.coin_toss:
+        treated = rng.binomial(n, 0.5 - np.sqrt(0.25 - truth.treatment_variance), shape)
+        zz = treated * (n - treated) / n
+
+    # Coordinates along Z, and in the plane of the residuals (Bartlett's decomposition).
+    zero, normal = np.zeros(shape), rng.standard_normal((3, *shape))
+    first = np.stack([normal[0], np.sqrt(rng.chisquare(n - 2, shape)), zero])
+    second = np.stack([normal[1], normal[2], np.sqrt(rng.chisquare(n - 3, shape))])
+    z = np.stack([np.sqrt(zz), zero, zero])
+    m = a * z + truth.sigma[0] * first
+    outcome_error = truth.delta * first + np.sqrt(1 - truth.delta**2) * second
+    columns = np.stack([z, m, c * z + b * m + truth.sigma[1] * outcome_error])
+    present = 1.0 * (zz > 0)
+    products = np.einsum("ad...,bd...->ab...", columns, columns * present)
+    return RunMoments(
+        columns=(Z, M, R),
+        n=n * present,
+        absorbed=present,
+        products=products,
+        sham_products=np.broadcast_to(zero, products.shape),
+        n_shams=zero,
+        treatment_lag=zero,
+        label=np.arange(1, design.runs + 1)[:, None] * present,
+        covariates=np.zeros((0, *shape)),
+    )

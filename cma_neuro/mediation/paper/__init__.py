@@ -1,1 +1,0 @@
-"""Zhao and Luo's likelihoods and wild bootstrap."""

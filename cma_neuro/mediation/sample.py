@@ -1,0 +1,110 @@
+"""What every estimator is given: the run moments, participant weights, and the user's choices."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cma_neuro.arrays import Array
+from cma_neuro.config.methods import METHODS
+from cma_neuro.mediation.background import BackgroundSlopes
+from cma_neuro.mediation.mixed_model import Estimates, Scheme, Totals, whole_and_jackknife_weights
+from cma_neuro.mediation.moments import RunFits, RunMoments
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Any leading axes of `moments` hold mediators, each in a model of its own.
+
+    In a joint model there is one such axis, and each mediator's moments are those with the other
+    mediators' errors held fixed. Each then obeys the paper's model, with a partial correlation for
+    δ. Only nc's equation, the controls' errors and the direct effect tie them together.
+    """
+
+    moments: RunMoments
+    delta: float | None = None  #: the δ that the user assumes
+    macc_compatible: bool = False
+    n_jobs: int = 1
+    background: Mapping[str, BackgroundSlopes] = field(default_factory=dict[str, BackgroundSlopes])
+    #: In a joint model: the moments of Z, the first mediator, R, the others and the background.
+    together: RunMoments | None = None
+    #: How often each participant counts in each replicate; None for the data as they are.
+    replicates: Array | None = None
+    scheme: Scheme = "bootstrap"  #: how the replicates were made
+    rough: bool = False  #: lets iterative estimators stop as early as suits a replicate
+    effects_only: bool = False  #: lets estimators leave out the variance components
+    _unweighted: dict[object, Any] = field(default_factory=dict)
+
+    def resampled(self, weights: Array, scheme: Scheme = "bootstrap") -> "Sample":
+        """Return the same data, with a replicate for each row of participant `weights`."""
+        return replace(self, replicates=weights, scheme=scheme, rough=True)
+
+    def replace_moments(self, moments: RunMoments) -> "Sample":
+        """Keep the user's choices, for other data sets that stand in for this one."""
+        return replace(self, moments=moments, background={}, rough=True, _unweighted={})
+
+    @cached_property
+    def jackknife(self) -> "Sample":
+        """The whole sample as replicate 0, then the sample without each participant."""
+        return self.resampled(whole_and_jackknife_weights(self.moments.n.shape[-1]), "jackknife")
+
+    @property
+    def n_joint(self) -> int:
+        """The number of mediators in each model."""
+        return 1 if self.together is None else len(self.moments.n)
+
+    @property
+    def weights(self) -> Array:
+        everyone = np.ones((1, self.moments.n.shape[-1]))
+        return everyone if self.replicates is None else self.replicates
+
+    def once(self, function: Callable[["Sample"], Value]) -> Value:
+        """Return the value of a function that ignores the weights. All resamplings share it."""
+        if function not in self._unweighted:
+            self._unweighted[function] = function(self)
+        return self._unweighted[function]
+
+    def cached(self, function: Callable[["Sample"], Value]) -> Value:
+        """Return the value of a function that depends on the weights, and keep it."""
+        if function not in self._weighted:
+            self._weighted[function] = function(self)
+        return self._weighted[function]
+
+    @cached_property
+    def _weighted(self) -> dict[object, Any]:
+        return {}
+
+    @property
+    def fits(self) -> RunFits:
+        return self.once(_run_fits)
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.once(_participant_terms).weighted(self.weights)
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimates]:
+        """Those that have been made so far, by method."""
+        return {}
+
+    def estimate(self, name: str) -> Estimates:
+        """Estimate the parameters by a method. A replicate that cannot be fitted holds NaN."""
+        if name not in self.estimates:
+            method = METHODS[name]
+            estimator = resolve_name(f"cma_neuro.mediation.{method.estimator}")
+            with np.errstate(all="ignore"):
+                self.estimates[name] = estimator(self, method.assumed_delta(self.delta))
+        return self.estimates[name]
+
+
+def _run_fits(sample: Sample) -> RunFits:
+    return RunFits.from_moments(sample.moments)
+
+
+def _participant_terms(sample: Sample) -> Totals:
+    return Totals.by_participant(sample.fits)

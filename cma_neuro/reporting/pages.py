@@ -1,0 +1,303 @@
+"""The group's report: one HTML file that needs nothing else."""
+
+import base64
+import operator
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import pandas as pd
+from joblib import wrap_non_picklable_objects
+from matplotlib.figure import Figure
+
+from cma_neuro.bids.derivatives import Destination, GroupOutputs, read_sidecar, sidecar_path
+from cma_neuro.config.options import ANALYSIS_NAME
+from cma_neuro.errors import DataError, UsageError
+from cma_neuro.figures.style import svg_bytes
+from cma_neuro.first_level.beta_images import image_tables
+from cma_neuro.formatting import FDR_LEVEL, indirect_effects
+from cma_neuro.group.checks.diagnostics import condition_sentences
+from cma_neuro.group.findings import Finding, Findings
+from cma_neuro.group.inputs.run_tables import run_tables
+from cma_neuro.group.result import MediationResult, load_result, plot_finding
+from cma_neuro.group.words import summary
+from cma_neuro.group.words.steps import Section, describe_rival_explanations
+from cma_neuro.io.files import fingerprint, write_together
+from cma_neuro.reporting.html import render
+from cma_neuro.reporting.methods_text import method_name, methods_text, moderation_sentences
+from cma_neuro.reporting.study_figures import StudyFiles
+from cma_neuro.version import __version__
+from cma_neuro.workers import map_in_workers
+
+#: Gives None where there is nothing to show.
+Drawing = Callable[[], Figure | None]
+
+
+@dataclass
+class Picture:
+    """In a template it is the address that embeds the figure, and false if there is no figure."""
+
+    name: str | None
+    drawing: Drawing
+    svg: bytes = b""
+
+    def __bool__(self) -> bool:
+        return bool(self.svg)
+
+    def __str__(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
+
+
+class Gallery:
+    def __init__(self) -> None:
+        self.pictures: list[Picture] = []
+
+    def add(self, name: str | None, drawing: Drawing) -> Picture:
+        """A picture with a `name` is saved as a file too."""
+        self.pictures.append(Picture(name, drawing))
+        return self.pictures[-1]
+
+    def draw(self, n_jobs: int) -> dict[str, bytes]:
+        """Fill in every picture, and return the SVGs of those that have names."""
+        # A share goes to its worker in one piece, so the result that it shows is pickled once.
+        shares = [self.pictures[first::n_jobs] for first in range(min(n_jobs, len(self.pictures)))]
+        jobs = [partial(_draw_all, [each.drawing for each in share]) for share in shares]
+        drawn = map_in_workers(operator.call, list(map(wrap_non_picklable_objects, jobs)), n_jobs)
+        for share, svgs in zip(shares, drawn, strict=True):
+            for picture, svg in zip(share, svgs, strict=True):
+                picture.svg = svg
+        return {each.name: each.svg for each in self.pictures if each.name and each}
+
+
+def _draw_all(drawings: list[Drawing]) -> list[bytes]:
+    # The user's matplotlibrc must not change the report, nor a missing glyph interrupt it.
+    with (
+        matplotlib.style.context("default"),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        return list(map(_svg, drawings))
+
+
+def _svg(drawing: Drawing) -> bytes:
+    figure = drawing()
+    return b"" if figure is None else svg_bytes(figure)
+
+
+_MAIN_FIGURES = ("evidence", "sensitivity", "paths", "background", "forest", "size")
+_DIAGNOSTIC_FIGURES = ("profile", "bootstrap", "levels", "runs", "qq", "conditions")
+_JOINT_FIGURES = ("evidence", "sensitivity", "background")
+#: These wide figures are drawn again for a phone, for the first few mediators.
+_NARROW_FIGURES, _MOST_NARROWED = ("forest", "runs", "background"), 3
+_REGIONS_SHOWN = 4
+
+
+def render_group(
+    result: MediationResult, study: StudyFiles, fingerprint: str, n_jobs: int = 1
+) -> tuple[str, dict[str, bytes]]:
+    """Render the page, and return it with its figures by name."""
+    gallery, about, findings = Gallery(), result.description, Findings(result)
+    search = _search(result, findings, study, gallery) if findings.searched else None
+    joint = _joint(result, findings, gallery) if result.settings.joint else None
+    mediators = [
+        _mediator(result, findings[name], gallery, index)
+        for index, name in enumerate([] if joint else about.detailed)
+    ]
+    sections = [
+        (section, _section_figures(result, section, gallery, str(index or "")))
+        for index, section in enumerate(summary.build_sections(result))
+    ]
+    regions = [*about.detailed[: _REGIONS_SHOWN - 1], about.outcome]
+    data = {
+        "regions": gallery.add("regions", partial(study.region_figure, regions)),
+        "design": gallery.add("design", study.design_figure),
+        "fit": gallery.add("fit", partial(study.fit_figure, regions)),
+    }
+    paragraphs, references = methods_text(
+        about, result.settings, [run.record for run in study.runs], _filled_tables(result)
+    )
+    if study.images:
+        paragraphs.insert(0, " ".join(study.images.record.description_of(regions)))
+    paragraphs += filter(None, [" ".join(moderation_sentences(result))])
+    svgs = gallery.draw(n_jobs)
+    page = render(
+        "group.html",
+        result=result,
+        about=about,
+        search=search,
+        joint=joint,
+        mediators=mediators,
+        data=data,
+        study=study,
+        paragraphs=paragraphs,
+        references=references,
+        method_name=partial(method_name, about, result.settings),
+        answers={answer.mediator: answer for answer in summary.build_answers(result)},
+        primer=summary.write_primer(about),
+        selected=summary.SELECTED,
+        sections=sections,
+        fingerprint=fingerprint,
+        figure_names=list(svgs),
+        **_exclusions(result.exclusions),
+    )
+    return page, svgs
+
+
+def _filled_tables(result: MediationResult) -> set[str]:
+    return {name for name in result.table_names if len(result.table(name))}
+
+
+def _exclusions(table: pd.DataFrame) -> dict[str, Any]:
+    totals = table.groupby(["mediator", "reason"])["n_trials"].agg(["size", "sum"]).reset_index()
+    runs = table[table["reason"].str.startswith("run left out")]
+    return {"exclusion_totals": totals.to_dict("records"), "excluded_runs": runs.to_dict("records")}
+
+
+def _plot_if_any(
+    result: MediationResult, found: Finding, figure: str, *, narrow: bool = False
+) -> Figure | None:
+    try:
+        return plot_finding(result, found, figure, narrow=narrow)
+    except UsageError:  # this fit has nothing to show there
+        return None
+
+
+def _mediator(
+    result: MediationResult, found: Finding, gallery: Gallery, index: int
+) -> dict[str, Any]:
+    about, name, suffix = result.description, found.mediator, str(index or "")
+    shown = _MAIN_FIGURES + (_DIAGNOSTIC_FIGURES if "residuals" in result.table_names else ())
+    narrowed = [x for x in _NARROW_FIGURES if x in shown and index < _MOST_NARROWED]
+    plot = partial(_plot_if_any, result, found)
+    checks = found.rows("diagnostics")
+    difference = checks[checks["label"] == "difference"]
+    return {
+        "name": name,
+        "found": found,
+        "effects": {method: found.effects(method) for method in about.methods},
+        "rivals": list(describe_rival_explanations(found)),
+        "levels_p": difference["p_value"].iloc[0] if len(difference) else None,
+        "conditions": condition_sentences(
+            found.rows("b_by_condition"), result.settings.delta, in_points=bool(about.outcome_step)
+        ),
+        "figures": {x: gallery.add(x + suffix, partial(plot, x)) for x in shown},
+        "narrow": {x: gallery.add(None, partial(plot, x, narrow=True)) for x in narrowed},
+    }
+
+
+def _section_figures(
+    result: MediationResult, section: Section, gallery: Gallery, suffix: str
+) -> dict[str, Picture]:
+    if not section.figure:
+        return {}
+    draw = partial(result.plot, section.figure, section.mediator)
+    wide = gallery.add(section.figure + suffix, draw)
+    return {"wide": wide, "narrow": gallery.add(None, partial(draw, narrow=True))}
+
+
+def _joint(result: MediationResult, findings: Findings, gallery: Gallery) -> dict[str, Any]:
+    figures = {name: gallery.add(name, partial(result.plot, name)) for name in ("paths", "joint")}
+    each = []
+    for index, found in enumerate(findings.values()):
+        plot = partial(_plot_if_any, result, found)
+        own = {x: gallery.add(x + str(index or ""), partial(plot, x)) for x in _JOINT_FIGURES}
+        each.append(
+            {"found": found, "rivals": list(describe_rival_explanations(found)), "figures": own}
+        )
+    narrow = gallery.add(None, partial(result.plot, "joint", narrow=True))
+    return {"figures": figures, "narrow": narrow, "each": each}
+
+
+def _search(
+    result: MediationResult, findings: Findings, study: StudyFiles, gallery: Gallery
+) -> dict[str, Any]:
+    about, top = result.description, findings.first
+    lead = top.headline.method
+    if about.voxels:
+        sizes = result.table("peaks").set_index("mediator")["cluster_voxels"]
+        brain, ranking = partial(study.voxel_figure, about.methods, FDR_LEVEL), None
+    else:
+        methods = sorted(about.methods, key=lambda method: method != lead)
+        z = {method: indirect_effects(result.estimates, method)["z"] for method in methods}
+        sizes, brain = None, partial(study.search_figure, z, top.mediator)
+        ranking = gallery.add("ranking", partial(result.plot, "ranking"))
+    return {
+        "rows": list(findings.values()),
+        "cluster_sizes": sizes,
+        "figures": {"brain": gallery.add("brain", brain), "ranking": ranking},
+    }
+
+
+_HEAD_BYTES = 100_000
+
+
+@dataclass(frozen=True)
+class ReportJob:
+    estimates: Path
+    root: Path
+
+    @cached_property
+    def _destination(self) -> Destination:
+        """A report has its analysis's name. In another folder, a default name may be taken."""
+        source = GroupOutputs.of_estimates(self.estimates)
+        is_default = re.fullmatch(rf"{ANALYSIS_NAME}\d*", source.name)
+        is_elsewhere = source.root.resolve() != self.root.resolve()
+        return Destination(
+            self.root, None if is_default and is_elsewhere else source.name, source.task
+        )
+
+    def _is_taken(self, outputs: GroupOutputs) -> bool:
+        if outputs.report.exists():
+            return _recorded(outputs.report, "fingerprint") != self.fingerprint
+        return outputs.table("estimates").exists()
+
+    @property
+    def outputs(self) -> GroupOutputs:
+        return self._destination.choose(self._is_taken)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(__version__, sidecar_path(self.estimates))
+
+    def figure_files(self) -> list[Path]:
+        outputs = self.outputs
+        return list(map(outputs.figure, re.findall(r"\w+", _recorded(outputs.report, "figures"))))
+
+    def is_current(self) -> bool:
+        is_same = _recorded(self.outputs.report, "fingerprint") == self.fingerprint
+        return is_same and all(map(Path.is_file, self.figure_files()))
+
+    def run(self, n_jobs: int = 1) -> Path:
+        if self.is_current():
+            return self.outputs.report
+        from cma_neuro.reporting.study_figures import StudyFiles
+
+        source, about = GroupOutputs.of_estimates(self.estimates), read_sidecar(self.estimates)
+        paths = [source.root / name for name in about.get("TrialTables", [])]
+        runs = run_tables(filter(Path.is_file, paths))
+        fingerprints = {run.record.fingerprint for run in runs}
+        if not fingerprints.issubset(about.get("RunFingerprints", fingerprints)):
+            raise DataError(
+                f"{self.estimates}: its trial tables have been made again since, so a report would "
+                "describe other data. Run the group level again."
+            )
+        study = StudyFiles(source, runs, next(iter(image_tables(paths)), None))
+        result = load_result(self.estimates).as_shown()
+        page, figures = render_group(result, study, self.fingerprint, n_jobs)
+        with self._destination.reserve(self._is_taken) as outputs:
+            files = {outputs.figure(name): svg for name, svg in figures.items()}
+            write_together(files | {outputs.report: page.encode()}, outputs.figures())
+        return outputs.report
+
+
+def _recorded(page: Path, key: str) -> str:
+    """Read a meta tag of a report, whose head says what it was made from. It has no sidecar."""
+    if not page.is_file():
+        return ""
+    with page.open(encoding="utf-8", errors="replace") as stream:
+        found = re.search(f'<meta name="{key}" content="([^"]*)"', stream.read(_HEAD_BYTES))
+    return found[1] if found else ""
