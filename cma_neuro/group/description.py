@@ -52,6 +52,9 @@ class Description:
     #: The methods whose standard errors are a bootstrap's. None where an earlier release, with
     #: its percentile intervals, fitted the result.
     bootstrapped: list[str] | None = None
+    #: Where the treatment varies: between "trials" within runs, between "runs" within people,
+    #: between a few "conditions" with one row each, or between "people".
+    design: str = "trials"
 
     @classmethod
     def of(
