@@ -338,6 +338,11 @@ class MediationSettings(Settings, options.MediationOptions):
         quick = [name for name, method in METHODS.items() if method.maps_voxels]
         if self.searches_voxels and set(self.methods) - set(quick):
             raise ValueError(f"Voxels are mapped with these methods only: {', '.join(quick)}.")
+        if not self.searches_voxels and (self.smooth or self.min_cluster > 1):
+            raise ValueError(
+                "Only a map takes smooth (--smooth) and min_cluster (--min-cluster). Leave them "
+                "out, or give --mediator voxels."
+            )
         return self
 
     @model_validator(mode="after")

@@ -389,6 +389,17 @@ class EstimationOptions:
         "replicates, δ without each participant, the runs' coefficients and the residuals. The "
         "methods ts, h, m and h-ts always have them",
     )
+    smooth: float = option(
+        0.0,
+        "for a map of voxels, smooth each image with a Gaussian kernel of this full width at half "
+        "maximum, in mm. Nothing from the outcome region or from outside the brain is blended in",
+        "FWHM",
+        at_least=0,
+        at_most=50,
+    )
+    min_cluster: int = option(
+        1, "for a map of voxels, drop the clusters that have fewer voxels than this", at_least=1
+    )
     n_boot: int = option(
         1000,
         "the number of bootstrap replicates, where there is a bootstrap; 0 skips it",

@@ -43,6 +43,8 @@ def fit(
     center: bool = True,
     macc_compatible: bool = False,
     diagnostics: bool = False,
+    smooth: float = 0.0,
+    min_cluster: int = 1,
     n_boot: int = MediationOptions.n_boot,
     bootstrap: Literal["auto", "participant", "wild"] = "auto",
     seed: int = MediationOptions.seed,

@@ -38,6 +38,7 @@ from cma_neuro.mediation.background import (
 from cma_neuro.mediation.moments import M, RunMoments, Z
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
 from cma_neuro.regions.images import Grid, Stack
+from cma_neuro.regions.smoothing import Smoother
 
 # The method quiet for voxels, which are judged by the quiet regions as a search's candidates are.
 #
@@ -194,6 +195,7 @@ class VoxelPlan:
     notices: list[Notice]  #: of a default method that had to be left out
     #: (direction, voxel): the slopes on the design's terms that short runs share, if any do.
     shared_slopes: Array | None = None
+    fwhm: float = 0.0  #: of the smoothing, in millimetres
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
@@ -223,6 +225,7 @@ class VoxelPlan:
         directions = list(map(data.trials.of_run, cells.tolist()))
         runs = data.moments, cells, edges, volumes, directions
         plan = cls(grid, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
+        plan = replace(plan, fwhm=job.settings.smooth)
         short = [run for run, own in enumerate(directions) if own.shared.any()]
         if not short:
             return plan
@@ -303,6 +306,7 @@ class VoxelPlan:
 
     def _betas(self, volumes: list[Volume]) -> Iterator[Array]:
         """Yield the candidates' betas in each of the `volumes`, which are in their files' order."""
+        smoother = Smoother(self.grid, self.voxels, self.fwhm)
         for path, own in groupby(volumes, key=lambda volume: volume.path):
             stack = Stack(path)
             if stack.places is not None or not stack.grid.matches(self.grid):
@@ -310,7 +314,7 @@ class VoxelPlan:
                     f"{path}: its voxels are not those of the other images. {_ONE_GRID}"
                 )
             for volume in stack.volumes([each.number for each in own]):
-                yield volume.take(self.voxels)
+                yield smoother.smooth(volume.take(self.voxels))
 
     def open(self, product_files: list[Path]) -> list[Array]:
         """Open all files that `reduce` wrote. Only the voxels that are asked for will be read."""
