@@ -15,7 +15,7 @@ from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import DOUBTS, check_doubts, check_fit
 from cma_neuro.group.checks.pilot import Pilot, tabulate_size_if_unidentified
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.fit.rows import effect_rows
+from cma_neuro.group.fit.rows import add_standardised, effect_rows, measure_spreads
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.trials import Trials
@@ -23,6 +23,7 @@ from cma_neuro.group.what_was_read import WhatWasRead
 from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.inference import false_discovery_p
 from cma_neuro.mediation.mixed_model import INDIRECT
+from cma_neuro.mediation.moments import M, Z
 
 
 @dataclass
@@ -49,17 +50,32 @@ class FittedAnalysis:
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        outcome = self.fits[0].outcome
         if self.search:
             table = self.search.estimates.copy()
-            table.insert(1, "outcome", outcome)
-            return table
-        rows = (
-            effect_rows({"mediator": fit.name, "outcome": outcome, "method": x}, fit.draws(x))
-            for fit in self.fits
-            for x in fit.methods
-        )
-        return pd.concat(rows, ignore_index=True)
+        else:
+            rows = (
+                effect_rows({"mediator": fit.name, "method": x}, fit.draws(x), with_proportion=True)
+                for fit in self.fits
+                for x in fit.methods
+            )
+            table = pd.concat(rows, ignore_index=True)
+        table.insert(1, "outcome", self.fits[0].outcome)
+        return add_standardised(table, self._spreads())
+
+    def _spreads(self) -> pd.DataFrame:
+        """Return the units of the standardised effects. Two conditions keep their contrast."""
+        joint, layout = self.fits[0].model.joint, self.trials.layout
+        if self.search:
+            spreads = self.search.spreads
+        elif joint:  # each one's own moments lack what it shares with the other mediators
+            moments = joint.together.moments
+            spreads = measure_spreads(moments, joint.names)
+            mediators = [M, *moments.columns[3:]][: len(joint.names)]
+            spreads[M] = spreads[mediators].iloc[0].to_numpy()
+        else:
+            spreads = pd.concat(measure_spreads(fit.moments, [fit.name]) for fit in self.fits)
+        doses = np.unique(layout.treatment[layout.asked])
+        return spreads if len(doses) > 2 else spreads.assign(**{Z: np.ptp(doses)})
 
     def verdicts(self) -> pd.DataFrame:
         brief = [{"mediator": x.fit.name} | x.standing_out for x in self.discoveries]
@@ -101,6 +117,15 @@ class FittedAnalysis:
             return self.each(lambda checked: diagnostics.runs_table(checked.fit))
         names = (fit.name for fit in self.fits)
         return _joined(dict(zip(names, diagnostics.joint_runs_table(self.fits), strict=True)))
+
+    def participants(self) -> pd.DataFrame:
+        """Average each participant's runs, with their paths at δ = 0."""
+        runs = self.runs()
+        runs = runs.assign(B=runs["B_kkb"], C=runs["C_kkb"], n_runs=1)
+        people = runs.groupby(["mediator", "participant"], sort=False, dropna=False)
+        counts, paths = people[["n_runs", "n_trials"]], people[["A", "B", "C", "C_total"]]
+        table = counts.sum().join(paths.mean()).reset_index()
+        return table.assign(AB_product=table["A"] * table["B"])
 
     def study_size(self) -> pd.DataFrame:
         def of(checked: FitChecks) -> pd.DataFrame:

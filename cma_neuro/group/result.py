@@ -212,6 +212,7 @@ class MediationResult:
     inputs = _Table()
     exclusions = _Table()
     trials = _Table()
+    participants = _Table()
     runs = _Table()
     profile = _Table()
     sensitivity = _Table()

@@ -105,17 +105,24 @@ TABLES = {
             "effect on the outcome, ``C`` the direct effect and ``C_total`` the total effect. "
             "``AB_product`` is the indirect effect A × B, which the summary tests. "
             "``AB_difference`` is the total less the direct effect: A × B plus the covariance of "
-            "A and B over runs and people. ``delta`` is δ, the confounding. ``psi2_A`` and the "
+            "A and B over runs and people. ``proportion`` is A × B over the total effect, and has "
+            "a row only where the total's interval leaves out 0. "
+            "``delta`` is δ, the confounding. ``psi2_A`` and the "
             "like are variances between participants, and ``lambda2_A`` and the like between a "
             "participant's runs. A single run has ``sigma1`` and ``sigma2``, the standard "
             "deviations of the mediator's and the outcome's errors.",
             **_ESTIMATE,
             "z, p_fdr, p_fwe": "Only in a search: the z statistic, and the p-value corrected for "
             "the false discovery rate and for the family-wise error rate over the candidates.",
+            "standardised": "The path or effect in standard deviations of the mediator and the "
+            "outcome, pooled within runs once the covariates and the design's terms are taken out. "
+            "It is for the contrast of a treatment with two values, and else for one standard "
+            "deviation of the treatment. Voxel maps lack it.",
         },
         "Effects are for treated against control trials, or per unit of a numeric treatment. A is "
         "in the mediator's units, B in the outcome's per unit of the mediator, and the other "
-        "effects in the outcome's. Variances and an assumed δ have no p-value. With ``n_boot=0`` "
+        "effects in the outcome's. Variances, the proportion and an assumed δ have no p-value. "
+        "With ``n_boot=0`` "
         "h, m, ts and h-ts have intervals only for A and the total effect, except in a search.",
         make=lambda fitted: fitted.estimates,
     ),
@@ -182,6 +189,19 @@ TABLES = {
         "The columns keep their names from the trial table: those that have a role in the "
         "question, and `trial` and `onset`. Trials that were left out of the fit are here too.",
         make=FittedAnalysis.analysed_columns,
+    ),
+    "participants": Table(
+        "Each participant's own paths at δ = 0: the means of their runs' least-squares fits.",
+        {
+            **_MEDIATOR,
+            "participant": "The participant's label.",
+            "n_runs, n_trials": "The numbers of their runs and trials that were used.",
+            "A, B, C, C_total": "Their paths, named as in `estimates`.",
+            "AB_product": "Their A times their B.",
+        },
+        "The paths are not shrunk toward the group's, so their spread includes their noise.",
+        make=FittedAnalysis.participants,
+        in_outcome_unit=("B", "C", "C_total", "AB_product"),
     ),
     "runs": Table(
         "The coefficients of each run, fitted to that run alone.",

@@ -1,23 +1,97 @@
 """From draws to the rows of a table of effects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cma_neuro.mediation.inference import Draws, false_discovery_p, infer
+from cma_neuro.arrays import Array
+from cma_neuro.mediation.inference import Draws, Ratio, false_discovery_p, infer
+from cma_neuro.mediation.mixed_model import replicate_covariance
+from cma_neuro.mediation.moments import M, R, RunMoments, Z
+
+PROPORTION = "proportion"
+#: The cause and the effect of each path.
+_PATHS = {"A": (Z, M), "B": (M, R)}
+_PATHS |= dict.fromkeys(["C", "C_total", "AB_product", "AB_difference"], (Z, R))
 
 
-def effect_rows(labels: Mapping[str, Any], draws: Draws, *, with_z: bool = False) -> pd.DataFrame:
-    """Make a row for each term and parameter. A label has one value, or one for each term."""
-    count = len(draws.parameters)
+def effect_rows(
+    labels: Mapping[str, Any], draws: Draws, *, with_z: bool = False, with_proportion: bool = False
+) -> pd.DataFrame:
+    """Make a row for each term and parameter. A label has one value, or one for each term.
+
+    `with_proportion` adds the proportion mediated, for the terms whose total effect is clear of 0.
+    """
+    names, inferred = draws.parameters, infer(draws)
+    if with_proportion:
+        names, share = (*names, PROPORTION), _infer_proportion(draws, inferred)
+        unknown = np.full(len(draws.size), np.nan)
+        inferred = {x: np.vstack([each, share.get(x, unknown)]) for x, each in inferred.items()}
     repeated = {
-        name: [x for x in label for _ in range(count)] if np.ndim(label) else label
+        name: [x for x in label for _ in names] if np.ndim(label) else label
         for name, label in labels.items()
     }
-    values = {name: each.T.ravel() for name, each in infer(draws).items() if with_z or name != "z"}
-    return pd.DataFrame(repeated | {"parameter": draws.parameters * len(draws.size)} | values)
+    values = {name: each.T.ravel() for name, each in inferred.items() if with_z or name != "z"}
+    rows = pd.DataFrame(repeated | {"parameter": names * len(draws.size)} | values)
+    return rows[(rows["parameter"] != PROPORTION) | rows["estimate"].notna()]
+
+
+@np.errstate(all="ignore")
+def _infer_proportion(draws: Draws, inferred: Mapping[str, Array]) -> dict[str, Array]:
+    """Estimate A × B over the total effect; NaN where the total's interval holds 0.
+
+    Each limit is Fieller's, with the margin of A × B on that side (Donner and Zou, 2012). So the
+    interval holds 0 exactly if that of A × B does, and has the confounding's uncertainty too.
+    """
+    indirect, total = (
+        {column: values[draws.parameters.index(name)] for column, values in inferred.items()}
+        for name in ("AB_product", "C_total")
+    )
+    sign, size = np.sign(total["estimate"]), abs(total["estimate"])
+    top, reach = sign * indirect["estimate"], (total["ci_upper"] - total["ci_lower"]) / 2
+    covariance = _covary_indirect_and_total(draws, inferred["se"])
+    correlation = np.clip(np.nan_to_num(covariance / (indirect["se"] * total["se"])), -1, 1)
+    limits = []
+    for side, end in enumerate(np.sort(sign * [indirect["ci_lower"], indirect["ci_upper"]], 0)):
+        margin = abs(end - top)
+        ratio = Ratio(top, size, margin**2, reach**2, correlation * margin * reach)
+        limits.append(ratio.limits(np.ones(1))[side])
+    share = np.where(size > reach, top / size, np.nan)
+    own, of_total = indirect["se"], share * total["se"]
+    se = np.sqrt(own**2 - 2 * correlation * own * of_total + of_total**2) / size
+    return {"estimate": share, "se": se, "ci_lower": limits[0], "ci_upper": limits[1]}
+
+
+def _covary_indirect_and_total(draws: Draws, se: Array) -> Array:
+    """Return the sampling covariance of A × B and the total effect."""
+    row = draws.parameters.index
+    if draws.standard_errors is None:
+        indirect, total = (draws.replicates[row(name)] for name in ("AB_product", "C_total"))
+        return replicate_covariance(indirect, total, draws.scheme, draws.size)
+    # In one run they share only the error of A, which enters the total by the least-squares B.
+    point = dict(zip(draws.parameters, draws.estimates, strict=True))
+    confounded_b = point["B"] + point["delta"] * point["sigma2"] / point["sigma1"]
+    return point["B"] * confounded_b * se[row("A")] ** 2
+
+
+def measure_spreads(moments: RunMoments, mediators: Sequence[str]) -> pd.DataFrame:
+    """Pool each column's standard deviation within runs, with a row for each of `mediators`."""
+    df = (moments.n - moments.absorbed).sum(axis=(-2, -1))
+    variances = {x: moments.product(x, x).sum(axis=(-2, -1)) / df for x in moments.columns}
+    return pd.DataFrame(variances, index=mediators) ** 0.5
+
+
+def add_standardised(estimates: pd.DataFrame, spreads: pd.DataFrame) -> pd.DataFrame:
+    """Add the column `standardised`: each path in the units that `spreads` has for its mediator."""
+    own = spreads.loc[estimates["mediator"]]
+    factor = np.select(
+        [estimates["parameter"] == name for name in _PATHS],
+        [own[cause] / own[effect] for cause, effect in _PATHS.values()],
+        np.nan,
+    )
+    return estimates.assign(standardised=estimates["estimate"] * factor)
 
 
 def corrected_p(rows: pd.DataFrame, *keys: str) -> pd.Series:

@@ -13,7 +13,7 @@ from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.formatting import FDR_LEVEL
 from cma_neuro.group.checks.diagnostics import identification_row, is_many
 from cma_neuro.group.fit.named import Controls, ModelFit
-from cma_neuro.group.fit.rows import corrected_p, effect_rows
+from cma_neuro.group.fit.rows import corrected_p, effect_rows, measure_spreads
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.usable import gather_candidates
@@ -33,6 +33,7 @@ class Search(NamedTuple):
     estimates: pd.DataFrame
     verdicts: pd.DataFrame
     notices: list[Notice]
+    spreads: pd.DataFrame  #: the standard deviations that go with each candidate
 
 
 def search(
@@ -98,8 +99,9 @@ def screen(
         model = ModelFit(whole, settings)
         for method in methods:
             labels = {"mediator": names[part], "method": method}
-            rows[method].append(effect_rows(labels, model.draws(method), with_z=True))
-            failed[method] += model.draws(method).n_failed
+            draws = model.draws(method)
+            rows[method].append(effect_rows(labels, draws, with_z=True, with_proportion=True))
+            failed[method] += draws.n_failed
         assert model.run_evidence, "candidates with too few participants were refused"
         evidence, counts = map(RunEvidence, *model.run_evidence), whole.moments.n_participants
         verdicts += map(identification_row, evidence, model.sign_change_delta, counts)
@@ -116,9 +118,8 @@ def screen(
     indirect = tables[0][tables[0]["parameter"] == "AB_product"]
     ranking = list(indirect.sort_values("z", key=lambda z: -z.abs(), kind="stable")["mediator"])
     identified = pd.DataFrame(verdicts, pd.Index(names, name="mediator")).reset_index()
-    return Search(
-        sort_by_mediator(pd.concat(tables), ranking), sort_by_mediator(identified, ranking), notices
-    )
+    estimates, identified = (sort_by_mediator(x, ranking) for x in (pd.concat(tables), identified))
+    return Search(estimates, identified, notices, measure_spreads(moments, names))
 
 
 def sort_by_mediator(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:
