@@ -86,7 +86,7 @@ STOPS = {
     ),
     "not_betas": Stop(
         "some images are no trial's beta by their own headers",
-        "SPM's or AFNI's header calls a [beta image](betas.md#what-is-read) a statistic, a "
+        "Its name or header calls a [beta image](betas.md#what-is-read) a statistic, a "
         "nuisance regressor, a derivative or a modulator",
     ),
     "row_order": Stop(

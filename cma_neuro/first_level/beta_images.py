@@ -306,9 +306,10 @@ class _Placer:
         remarks = list(self.remarks)
         if self._non_betas:
             message = (
-                f"By their own headers, {len(self._non_betas):,} of {len(self.trials.images):,} "
-                f"images are no trial's beta: {self._non_betas[0]}. Take each trial's number from "
-                "SPM.xX.name, or from AFNI's 3dinfo -label."
+                f"By their own names or headers, {len(self._non_betas):,} of "
+                f"{len(self.trials.images):,} images are no trial's beta: {self._non_betas[0]}. "
+                "Give effect sizes, not statistics: from nilearn with output_type='effect_size', "
+                "and from SPM or AFNI by the names in SPM.xX.name or 3dinfo -label."
             )
             remarks.append(Remark(message, "not_betas"))
         if self._apart:

@@ -16,8 +16,9 @@ from cma_neuro.config.limits import MAX_REGIONS, MAX_VOXELS, check_limit
 from cma_neuro.errors import DataError, UsageError, listing
 from cma_neuro.regions.images import IMAGE_ENDING, Grid, complete_afni_name, load_volume
 
-#: Scaled integers miss their value by less than this.
-_LABEL_TOLERANCE = 0.01
+#: Labels may miss whole numbers by the first of these. They may miss by the second if each is
+#: still one value, which a scale factor leaves it and interpolation does not.
+_LABEL_NOISE, _LABEL_SCALING = 0.01, 0.25
 #: A stored 0.5 may read as 0.49999997, and a stored 1 as 1.00000006.
 ROUNDING = 1e-6
 _MAX_RADIUS = 200
@@ -97,15 +98,17 @@ def whole_labels(values: Array, path: Path) -> Array:
     """Round the values to integers. An image of fractions is refused."""
     if values.dtype.kind in "iu":
         return values.astype(np.int64)
-    labels = np.rint(values)
-    error = abs(values - labels)
-    if error.max() > (_LABEL_TOLERANCE if labels.any() else 0):
+    levels = np.unique(values)
+    whole = np.rint(levels)
+    error = abs(levels - whole)
+    tolerance = _LABEL_SCALING if np.diff(whole).all() else _LABEL_NOISE
+    if error.max() > (tolerance if whole.any() else 0):
         raise DataError(
-            f"{path}: it holds fractions such as {values.flat[error.argmax()]:.3g}, not labels. "
+            f"{path}: it holds fractions such as {levels[error.argmax()]:.3g}, not labels. "
             "Threshold it (--roi NAME=FILE@THRESHOLD), give it as a signature "
             "(--roi NAME=weights:FILE), or resample it by nearest neighbour."
         )
-    return labels.astype(np.int64)
+    return np.rint(values).astype(np.int64)
 
 
 def above_threshold(values: Array, threshold: float, path: Path) -> Array:

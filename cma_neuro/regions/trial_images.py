@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+from nibabel import Nifti1Header
 
 from cma_neuro.arrays import Array
 from cma_neuro.config.declaration import locate_path
@@ -24,6 +25,11 @@ _SPM_DESCRIPTION_LENGTH = 79
 #: AFNI's labels of statistics, of the baseline's polynomials, and of a trial's coefficient.
 _AFNI_OTHER = re.compile(r"_([FT]stat|R\^2|Zscr)$|^Run#\d+Pol#")
 _AFNI_TRIAL = re.compile(r"(?P<stimulus>.+)#\d+_Coef")
+#: How nilearn describes what is no effect size, and how BIDS names it.
+_NILEARN_OTHER = re.compile(r"(z_score|stat|p_value|effect_variance) of contrast")
+_BIDS_OTHER = re.compile(r"(?<![^_])stat-(z|t|F|p|variance)(?=[_.])", re.IGNORECASE)
+#: NIfTI's intent codes of r, t, F, z and chi-squared, and of p-values.
+_STATISTIC_INTENTS = (2, 3, 4, 5, 6, 22, 23, 24)
 
 
 class TrialImage(NamedTuple):
@@ -34,6 +40,9 @@ class TrialImage(NamedTuple):
     path: Path
     volume: int  #: from 0
     is_numbered: bool  #: the cell gave the volume; otherwise the order of the rows does
+
+    def __str__(self) -> str:
+        return f"{self.path.name} in {self.place}"
 
 
 @contextlib.contextmanager
@@ -137,14 +146,27 @@ def _find_coefficients(labels: list[str]) -> list[int]:
 
 
 def describe_non_betas(stack: Stack, images: list[TrialImage]) -> Iterator[str]:
-    """Say of each image that, by its own header, is no trial's response, what it is instead."""
-    labels = volume_labels(stack.header)
+    """Say of each image that, by its own name or header, is no trial's beta, what it is instead."""
+    header, labels = stack.header, volume_labels(stack.header) or [""]
+    has_intent = (
+        isinstance(header, Nifti1Header) and int(header["intent_code"]) in _STATISTIC_INTENTS
+    )
+    named = _BIDS_OTHER.search(stack.path.name)
     for image in images:
-        label = labels[min(image.volume, len(labels) - 1)] if labels else ""
+        label = labels[min(image.volume, len(labels) - 1)]
+        if _describes_no_beta(label):
+            yield f"{image} is {label!r}"
+        elif has_intent:
+            yield f"{image} has the intent {header.get_intent()[0]!r}"
+        elif named:
+            yield f"{image} is named {named[0]}"
+
+
+def _describes_no_beta(label: str) -> bool:
+    if _SPM_OUTPUT.match(label):
         is_cut_short = len(label) >= _SPM_DESCRIPTION_LENGTH and "*bf(" not in label
-        is_spms_other = _SPM_OUTPUT.match(label) and not (_SPM_TRIAL.match(label) or is_cut_short)
-        if is_spms_other or _AFNI_OTHER.search(label):
-            yield f"{image.path.name} in {image.place} is {label!r}"
+        return not (_SPM_TRIAL.match(label) or is_cut_short)
+    return bool(_AFNI_OTHER.search(label) or _NILEARN_OTHER.match(label))
 
 
 def read_images(stack: Stack, images: Iterable[TrialImage]) -> Iterator[tuple[TrialImage, Array]]:

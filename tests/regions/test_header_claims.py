@@ -1,12 +1,14 @@
-"""What SPM's and AFNI's headers say that a beta image is."""
+"""What a beta image's name and header say that it is."""
 
 import bz2
+import contextlib
 import gzip
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.glm.first_level import FirstLevelModel
 
 from cma_neuro import DataError, region_betas
 from tests.regions.scene import AFFINE, DATA, LEFT
@@ -108,3 +110,33 @@ def test_spm_s_other_images_stop_unless_accepted(scene, means, description):
         means(write_spms(scene, description))
     with pytest.warns(UserWarning, match="no trial's beta"):
         assert means(["spm.nii"], accept="not_betas").item() == pytest.approx(MEANS[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "intent", "seen"),
+    [
+        ("contrast-a_stat-z_statmap.nii", "none", "is named stat-z"),
+        ("zstat1.nii", "z score", "has the intent 'z score'"),
+        ("contrast-a_stat-effect_statmap.nii", "estimate", None),
+    ],
+)
+def test_a_statistic_is_told_by_its_name_or_intent(scene, means, name, intent, seen):
+    image = nib.Nifti1Image(DATA[..., 0], AFFINE)
+    image.header.set_intent(intent)
+    image.to_filename(scene.folder / name)
+    with pytest.raises(DataError, match=seen) if seen else contextlib.nullcontext():
+        assert means([name]).item() == pytest.approx(MEANS[0])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_of_nilearn_s_maps_only_the_effect_size_is_a_beta(scene, means):
+    design = pd.DataFrame({"mean": np.ones(4)})
+    model = FirstLevelModel(mask_img=False, signal_scaling=False, noise_model="ols")
+    model.fit(nib.Nifti1Image(DATA, AFFINE), design_matrices=design)
+    for kind, image in model.compute_contrast("mean", output_type="all").items():
+        image.to_filename(scene.folder / "map.nii")
+        if kind == "effect_size":
+            assert means(["map.nii"]).item() == pytest.approx(MEANS.mean())
+        else:
+            with pytest.raises(DataError, match=f"'{kind} of contrast"):
+                means(["map.nii"])

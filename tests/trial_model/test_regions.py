@@ -133,6 +133,17 @@ def test_labels_may_be_nearly_whole_but_not_fractions(extract, data, labels):
         extract(data, atlas=labels * np.float32(0.25))
 
 
+def test_labels_that_a_scale_factor_left_slightly_off(extract, data, labels, tmp_path):
+    image = nib.Nifti1Image(np.round(labels / 0.13).astype(np.uint8), AFFINE)
+    image.header.set_slope_inter(0.13, 0.03)
+    nib.save(image, tmp_path / "scaled.nii")
+    assert extract(data, atlas=tmp_path / "scaled.nii")[0].equals(extract(data, atlas=labels)[0])
+    blurred = labels.astype(np.float32)
+    blurred[0, 0, 0] = 2.9
+    with pytest.raises(DataError, match=r"fractions such as 2\.9"):
+        extract(data, atlas=blurred)
+
+
 def test_a_declared_space_must_be_the_data_s(extract, data, labels, tmp_path):
     bold = write_image(tmp_path / "sub-1_space-T1w_bold.nii", data)
     with pytest.raises(DataError, match="in MNI152NLin6Asym, but the data are in T1w"):
