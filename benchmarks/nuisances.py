@@ -18,6 +18,7 @@ from benchmarks.measure import print_table, run_parts
 from benchmarks.real_betas import A, covers, planted, random_pair, root_mean_square, rows_of
 from benchmarks.scanning import scanned_betas
 from cma_neuro.simulate import Nuisances, Population, Scanner, simulate_trials
+from cma_neuro.simulate.trial_tables import draw_blocks
 
 SIZE = (60, 4, 80)
 NULL = Population(0.5, 0.0, 0.5, 0.45, (0.08, 0, 0.03), (0.08, 0, 0.03), (1.6, 1.6), 0.3)
@@ -105,7 +106,7 @@ def nuisances(run, n_studies, names=SETTINGS):
 def scanned_run(glm, alternating, n_studies, seed):
     """One run of every study, in blocks and with the same A throughout. One design serves all."""
     rng, n_trials = np.random.default_rng([40, seed]), SIZE[2]
-    treated = Nuisances(block_length=8).blocked([n_trials], 0.5, rng) > 0
+    treated = draw_blocks([n_trials], 8, 0.5, rng) > 0
     if alternating:
         treated = np.arange(n_trials) // 8 % 2 > 0
     first, second = rng.standard_normal((2, n_trials, n_studies))

@@ -8,6 +8,8 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
+from cma_neuro.errors import UsageError
+
 #: The default of a positional argument.
 REQUIRED = object()
 _LIMITS = {
@@ -28,7 +30,7 @@ class Option:
     """One option, as an annotated class attribute. Reading the attribute gives the default.
 
     The annotation is ``bool``, ``int``, ``float``, ``str``, ``Path`` or a ``Literal`` of choices;
-    a ``tuple[X, ...]`` or ``dict[str, X]`` of one of those; or any of these ``| None``.
+    a ``tuple[X, ...]``, ``tuple[X, X]`` or ``dict[str, X]`` of those; or any of these ``| None``.
 
     Parameters
     ----------
@@ -77,6 +79,7 @@ class Option:
         self.takes_none = get_origin(hint) in (Union, UnionType)
         if self.takes_none:
             (hint,) = set(get_args(hint)) - {NoneType}
+        self.is_pair = get_origin(hint) is tuple and ... not in get_args(hint)
         self.is_list, self.is_map = get_origin(hint) is tuple, get_origin(hint) is dict
         if self.is_list or self.is_map:
             hint = get_args(hint)[1 if self.is_map else 0]
@@ -121,6 +124,8 @@ class Option:
     def type_in_words(self) -> str:
         """The type as docstrings give it, such as "str or list of str"."""
         one = self.accepts or " or ".join(map(repr, self.choices)) or self.kind.__name__.lower()
+        if self.is_pair:
+            return f"({one}, {one})"
         if self.is_list or self.is_map:
             one = f"{one} or list of {one}" if self.is_list else f"dict of str to {one}"
         return f"{one} or None" if self.takes_none and self.default is not None else one
@@ -140,6 +145,13 @@ class Option:
         if self.choices and item not in self.choices:
             raise ValueError(f"choose from {', '.join(self.choices)}")
         return item
+
+    def check_named(self, value: Any) -> None:
+        """Raise, naming the option, unless `value` or each of its items passes `check`."""
+        try:
+            self.each(self.check, value)
+        except ValueError as error:
+            raise UsageError(f"{self.name} = {value!r} is not valid: {error}.") from None
 
     def located(self, value: Any, folder: Path) -> Any:
         """Take the files that `value` names as relative to `folder`."""

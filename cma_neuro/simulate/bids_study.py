@@ -1,18 +1,18 @@
 """A stop-signal study in BIDS, with fMRIPrep-style derivatives of a toy brain."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.bids.confounds import MOTION
+from cma_neuro.config.docstrings import fill_doc
+from cma_neuro.config.simulation import SizeOptions
 from cma_neuro.errors import OutputError
 from cma_neuro.io.files import json_bytes, write_file
 from cma_neuro.io.tsv import tsv_bytes
 from cma_neuro.regions.images import volume_bytes
-from cma_neuro.simulate.brains import NETWORKS, ellipsoid_brain, parcelled_brain
+from cma_neuro.simulate.brains import NETWORKS, Brain, ellipsoid_brain, parcelled_brain
 from cma_neuro.simulate.scanner import TRIAL_DURATION, Recording, Scanner
 from cma_neuro.simulate.trial_tables import Nuisances, Population, simulate_trials
 from cma_neuro.version import __version__
@@ -25,6 +25,7 @@ STOP_SIGNAL = Population(
 _SPACE = "space-MNI152NLin2009cAsym"
 
 
+@fill_doc(SizeOptions)
 def simulate_study(
     output_dir: str | Path,
     population: Population = STOP_SIGNAL,
@@ -51,20 +52,7 @@ def simulate_study(
         The true effects, with the trials' amplitudes in percent signal change.
     scanner : Scanner, optional
         The timing, noise, head motion and voxel size; by default ``Scanner()``.
-    n_participants : int, default 40
-        The number of participants.
-    n_runs : int, default 4
-        The number of runs for each participant.
-    n_trials : int, default 60
-        The number of trials in each run.
-    n_bystanders : int, default 2
-        Further regions that respond as preSMA does, but do not affect M1.
-    seed : int, default 0
-        The same seed gives the same study.
-    n_background : int, default 0
-        Further regions with shared background activity; the method bg needs 40. With any, the
-        brain has two hemispheres, and its cortex is parcelled into mirrored regions that lie in
-        seven networks, which voxels of 6 mm show well. With none, the brain is a plain ellipsoid.
+    {options}
     nuisances : Nuisances, optional
         Departures from the model; by default none. Groups are written to ``participants.tsv``.
 
@@ -124,60 +112,66 @@ def simulate_study(
     trials["participant"] = [f"sub-{number:02}" for number in trials["participant"]]
     if "trial" not in trials:
         trials.insert(2, "trial", np.tile(np.arange(1, n_trials + 1), n_participants * n_runs))
+    _write_runs(root, trials, names, brain, scanner, rng)
+
+    tables = {"sourcedata/atlas_dseg.tsv": atlas.set_axis(atlas.index + 1).reset_index()}
     if "group" in trials:
         people = trials.groupby("participant")["group"].first().rename_axis("participant_id")
-        write_file(root / "participants.tsv", tsv_bytes(people.reset_index()))
+        tables["participants.tsv"] = people.reset_index()
+    parts = {"Population": population, "Scanner": scanner, "Nuisances": nuisances or Nuisances()}
+    about = {"Name": "Simulated stop-signal study", "BIDSVersion": "1.10.0"}
+    made_by = [{"Name": "cma-neuro-simulate", "Version": __version__}]
+    records = {
+        "sourcedata/truth.json": population.truth | {key: vars(x) for key, x in parts.items()},
+        "task-stop_bold.json": {"TaskName": "stop", "RepetitionTime": scanner.repetition_time},
+        "derivatives/fmriprep/dataset_description.json": {
+            **about,
+            "DatasetType": "derivative",
+            "GeneratedBy": made_by,
+        },
+        "dataset_description.json": about,
+    }
+    write_file(root / "sourcedata/planted.tsv", tsv_bytes(trials, digits=5))
+    write_file(
+        root / "sourcedata/atlas_dseg.nii.gz", volume_bytes(brain.grid, brain.labels, np.int16)
+    )
+    for name, table in tables.items():
+        write_file(root / name, tsv_bytes(table))
+    for name, record in records.items():
+        write_file(root / name, json_bytes(record))
+    return root
+
+
+def _write_runs(
+    root: Path,
+    trials: pd.DataFrame,
+    regions: list[str],
+    brain: Brain,
+    scanner: Scanner,
+    rng: np.random.Generator,
+) -> None:
+    """Scan each run of `trials`, and write its events and what fMRIPrep would make of it."""
     mask = volume_bytes(brain.grid, brain.inside, np.uint8)
     timing = {
         "RepetitionTime": scanner.repetition_time,
         "SliceTimingCorrected": True,
         "StartTime": scanner.slice_time_ref * scanner.repetition_time,
     }
-
     for (participant, number), run in trials.groupby(["participant", "run"]):
-        recording = scanner.record(run[names].to_numpy(), run["treatment"].to_numpy(), rng)
+        recording = scanner.record(run[regions].to_numpy(), run["treatment"].to_numpy(), rng)
         stem = f"{participant}/func/{participant}_task-stop_run-{number}"
-        derived = root / "derivatives" / "fmriprep" / stem
-        write_file(
-            root / f"{stem}_events.tsv", tsv_bytes(_make_events(run, recording, rng), digits=7)
-        )
-        write_file(
-            Path(f"{derived}_desc-confounds_timeseries.tsv"),
-            tsv_bytes(pd.DataFrame(recording.motion, columns=MOTION), digits=4),
-        )
-        write_file(
-            Path(f"{derived}_{_SPACE}_desc-preproc_bold.nii.gz"),
-            brain.paint(recording.series, scanner.repetition_time, rng),
-        )
-        write_file(Path(f"{derived}_{_SPACE}_desc-preproc_bold.json"), json_bytes(timing))
-        write_file(Path(f"{derived}_{_SPACE}_desc-brain_mask.nii.gz"), mask)
-
-    source = root / "sourcedata"
-    write_file(source / "atlas_dseg.nii.gz", volume_bytes(brain.grid, brain.labels, np.int16))
-    atlas.insert(0, "index", atlas.index + 1)
-    write_file(source / "atlas_dseg.tsv", tsv_bytes(atlas))
-    write_file(source / "planted.tsv", tsv_bytes(trials, digits=5))
-    parts: dict[str, Any] = {
-        "Population": population,
-        "Scanner": scanner,
-        "Nuisances": nuisances or Nuisances(),
-    }
-    truth = population.truth | {name: asdict(part) for name, part in parts.items()}
-    write_file(source / "truth.json", json_bytes(truth))
-    write_file(
-        root / "task-stop_bold.json",
-        json_bytes({"TaskName": "stop", "RepetitionTime": scanner.repetition_time}),
-    )
-    about: dict[str, Any] = {"Name": "Simulated stop-signal study", "BIDSVersion": "1.10.0"}
-    made_by = {
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "cma-neuro-simulate", "Version": __version__}],
-    }
-    write_file(
-        root / "derivatives" / "fmriprep" / "dataset_description.json", json_bytes(about | made_by)
-    )
-    write_file(root / "dataset_description.json", json_bytes(about))
-    return root
+        events = _make_events(run, recording, rng)
+        write_file(root / f"{stem}_events.tsv", tsv_bytes(events, digits=7))
+        motion = pd.DataFrame(recording.motion, columns=MOTION)
+        bold = brain.paint(recording.series, scanner.repetition_time, rng)
+        derived = {
+            "desc-confounds_timeseries.tsv": tsv_bytes(motion, digits=4),
+            f"{_SPACE}_desc-preproc_bold.nii.gz": bold,
+            f"{_SPACE}_desc-preproc_bold.json": json_bytes(timing),
+            f"{_SPACE}_desc-brain_mask.nii.gz": mask,
+        }
+        for ending, content in derived.items():
+            write_file(root / f"derivatives/fmriprep/{stem}_{ending}", content)
 
 
 def _make_events(run: pd.DataFrame, recording: Recording, rng: np.random.Generator) -> pd.DataFrame:

@@ -1,12 +1,12 @@
 """From trial amplitudes to the series that a scanner would record."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import UsageError
+from cma_neuro.config.docstrings import fill_doc
+from cma_neuro.config.simulation import ScannerOptions
 from cma_neuro.glm.hrf import responses
 
 TRIAL_DURATION = 1.0
@@ -37,30 +37,13 @@ class Recording(NamedTuple):
     series: Array
 
 
-@dataclass(frozen=True)
-class Scanner:
+@fill_doc(ScannerOptions)
+class Scanner(ScannerOptions):
     """How simulated trials become time series: the timing, the noise and the head motion.
 
     Parameters
     ----------
-    repetition_time : float, default 2.0
-        Seconds between volumes.
-    slice_time_ref : float, default 0.5
-        Where in the TR the volumes are sampled, from 0 (its start) to 1 (its end).
-    noise : float, default 0.2
-        The standard deviation of each region's noise, in percent signal change.
-    autocorrelation : float, default 0.3
-        The correlation of the noise from one volume to the next.
-    motion : float, default 0.1
-        Millimetres that the head moves after a treated trial. Motion shows in every region's
-        signal, so it passes for a response unless the model has the motion confounds.
-    voxel_size : float, default 12.0
-        The edge of a voxel in millimetres, for the images of `simulate_study`.
-
-    Raises
-    ------
-    UsageError
-        If `slice_time_ref` or `autocorrelation` is out of range.
+    {options}
 
     Examples
     --------
@@ -71,20 +54,6 @@ class Scanner:
     >>> scan.times[:3].tolist(), scan.series.shape[1]
     ([0.5, 1.5, 2.5], 3)
     """
-
-    repetition_time: float = 2.0
-    slice_time_ref: float = 0.5
-    noise: float = 0.2
-    autocorrelation: float = 0.3
-    motion: float = 0.1
-    voxel_size: float = 12.0
-
-    def __post_init__(self) -> None:
-        if not (0 <= self.slice_time_ref <= 1 and abs(self.autocorrelation) < 1):
-            raise UsageError(
-                "The slice-time reference must be from 0 to 1, and the autocorrelation between "
-                "−1 and 1."
-            )
 
     def record(self, amplitudes: Array, treated: Array, rng: np.random.Generator) -> Recording:
         """Simulate one run, whose trials last 1 s and start 4 to 9 s apart.
@@ -111,9 +80,8 @@ class Scanner:
         times = self.repetition_time * (np.arange(n_volumes) + self.slice_time_ref)
         shapes = responses(times, onsets, np.full(len(onsets), TRIAL_DURATION))
 
-        motion = 0.01 * rng.standard_normal((n_volumes, 6)).cumsum(
-            axis=0
-        ) + 0.06 * rng.standard_normal((n_volumes, 6))
+        wander, jitter = rng.standard_normal((2, n_volumes, 6))
+        motion = 0.01 * wander.cumsum(axis=0) + 0.06 * jitter
         motion[:, 2] += self.motion * shapes @ treated
         artefact = _MOTION_GAIN * motion[:, 2:3]
         motion[:, 3:] /= 200

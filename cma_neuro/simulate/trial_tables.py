@@ -1,73 +1,42 @@
-"""Trials drawn from the three-level model."""
+"""Trials drawn from the three-level model, with background regions and nuisances."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
+from cma_neuro.config.docstrings import fill_doc
+from cma_neuro.config.simulation import NuisanceOptions
 from cma_neuro.errors import UsageError
 
 #: A bad run has this many times the noise.
 _BAD_RUN = 5
+N_NETWORKS = 7
+#: Of the variance that is not brain-wide, the share that a region has from its network.
+_NETWORK_SHARE = 0.3
+#: Real regions share at least so much of their variance with the whole brain.
+_LEAST_SHARED = 0.2
+#: Of the variance that is a region's own, the share that attention gives it if it is attended.
+_ATTENTION_SHARE = 0.6
+#: The share of the mediator's activity that each region which it drives receives.
+_DRIVE = 0.5
+
+Triple = tuple[float, float, float]
 
 
-class RunNuisances(NamedTuple):
-    """The nuisances that were drawn, with one value for each run."""
-
-    gain: Array  #: multiplies every region's response; its mean is 1
-    shared: Array  #: is added to every region's response
-    group: Array  #: 0 or 1
-    noise: Array  #: multiplies every region's errors
-
-
-@dataclass(frozen=True)
-class Nuisances:
+@fill_doc(NuisanceOptions)
+class Nuisances(NuisanceOptions):
     """Departures from the model, for `simulate_trials` and `simulate_study`.
 
     Use them to see whether a method holds up on data like real ones. All are off by default, and
-    none changes the population's mean effects.
+    none changes the population's mean effects. `group_difference` adds the column `group` to the
+    table, and `block_length` or `autocorrelation` the column `trial`.
 
     Parameters
     ----------
-    gain : (float, float), default (0, 0)
-        Vascular gain, which multiplies every region's response to the treatment: the standard
-        deviation of its logarithm between participants, and between a participant's runs.
-    gain_on_noise : bool, default False
-        The gain multiplies the regions' errors too.
-    shared_response : (float, float), default (0, 0)
-        A response to the treatment that is added to all regions: its standard deviation between
-        participants, and between a participant's runs.
-    fading : float, default 0
-        The share by which every response falls from one run to the next.
-    group_difference : float, default 0
-        Every other participant is a patient, whose A and C exceed the controls' by this much. The
-        table gets a column `group`.
-    block_length : int, default 1
-        Trials come in blocks of this many of one condition. The table gets a column `trial`.
-    autocorrelation : float, default 0
-        The correlation of each error from one trial to the next. The table gets a column `trial`.
-    noise_spread : float, default 0
-        The standard deviation, between participants, of the logarithm of their noise.
-    bad_runs : float, default 0
-        The share of runs that have five times the noise.
-    driven_regions : int, default 0
-        The mediator drives so many of the background regions, from the first: each gets half of
-        its activity. They do not act on the outcome.
-    unmoved_regions : int, default 0
-        So many of the next background regions do not respond to the treatment on average.
-    attended_regions : int, default 0
-        Attention scales, from trial to trial, the responses of the outcome and of so many of the
-        background regions, from the last. They respond to the treatment as the mediator does, and
-        look like mediators beyond brain-wide activity, though none acts on the outcome.
-
-    Raises
-    ------
-    UsageError
-        If `gain` or `shared_response` is not a pair, or `autocorrelation`, `fading` or
-        `block_length` is out of range.
+    {options}
 
     Examples
     --------
@@ -77,167 +46,6 @@ class Nuisances:
     >>> trials.groupby("participant")["group"].first().tolist()
     ['control', 'patient', 'control', 'patient']
     """
-
-    gain: tuple[float, float] = (0.0, 0.0)
-    gain_on_noise: bool = False
-    shared_response: tuple[float, float] = (0.0, 0.0)
-    fading: float = 0.0
-    group_difference: float = 0.0
-    block_length: int = 1
-    autocorrelation: float = 0.0
-    noise_spread: float = 0.0
-    bad_runs: float = 0.0
-    driven_regions: int = 0
-    unmoved_regions: int = 0
-    attended_regions: int = 0
-
-    def __post_init__(self) -> None:
-        if len(self.gain) != 2 or len(self.shared_response) != 2:
-            raise UsageError(
-                "The gain and the shared response take two numbers each: how much they vary "
-                "between participants, and between runs."
-            )
-        if not (abs(self.autocorrelation) < 1 and self.fading < 1 and self.block_length >= 1):
-            raise UsageError(
-                "The autocorrelation must lie between −1 and 1, the fading must be below 1, and a "
-                "block must have at least one trial."
-            )
-
-    @property
-    def orders_trials(self) -> bool:
-        """Whether the order of the trials matters, so that the table needs a column `trial`."""
-        return self.block_length > 1 or self.autocorrelation != 0
-
-    def of_runs(self, owner: Array, number: Array, rng: np.random.Generator) -> RunNuisances:
-        """Draw each run's gain, shared response, group and noise level.
-
-        Parameters
-        ----------
-        owner : array of int
-            Each run's participant, numbered from 0.
-        number : array of int
-            Each run's place among its participant's runs, from 0.
-        rng : numpy.random.Generator
-            The source of the draws.
-
-        Returns
-        -------
-        RunNuisances
-            A named tuple of arrays with a value for each run: the `gain` (with the fading), the
-            `shared` response, the `group` (0 or 1), and the factor on the `noise`.
-        """
-
-        def draw_variation(between_people: float, between_runs: float = 0.0) -> Array:
-            people = between_people * rng.standard_normal(owner.max() + 1)
-            return people[owner] + between_runs * rng.standard_normal(len(owner))
-
-        gain = np.exp(draw_variation(*self.gain) - np.square(self.gain).sum() / 2)
-        faded = (1 - self.fading) ** number
-        noise = np.exp(draw_variation(self.noise_spread)) * (gain if self.gain_on_noise else 1)
-        noise *= np.where(rng.random(len(owner)) < self.bad_runs, _BAD_RUN, 1)
-        return RunNuisances(
-            gain * faded / faded.mean(), draw_variation(*self.shared_response), owner % 2, noise
-        )
-
-    def blocked(self, sizes: Array, share: float, rng: np.random.Generator) -> Array:
-        """Draw a treatment that comes in blocks of `block_length`, shuffled anew for each run.
-
-        Parameters
-        ----------
-        sizes : array of int
-            The number of trials in each run.
-        share : float
-            The share of each run's blocks that are treated. At least one is.
-        rng : numpy.random.Generator
-            The source of the blocks' order.
-
-        Returns
-        -------
-        array of int
-            1 for each treated trial and 0 for each other, with the runs end to end.
-        """
-        runs = []
-        for size in sizes:
-            count = -(-size // self.block_length)
-            blocks = rng.permutation(count) < max(round(share * count), 1)
-            runs.append(np.repeat(blocks, self.block_length)[:size])
-        return np.concatenate(runs).astype(int)
-
-    def correlated(self, draws: Array) -> Array:
-        """Give independent errors the `autocorrelation`.
-
-        Parameters
-        ----------
-        draws : array
-            Independent standard normal values, with the trials on the last axis.
-
-        Returns
-        -------
-        array
-            A first-order autoregressive series of the same shape, whose variance settles at 1.
-        """
-        if not self.autocorrelation:
-            return draws
-        from scipy.signal import lfilter  # slow to import
-
-        return lfilter([np.sqrt(1 - self.autocorrelation**2)], [1, -self.autocorrelation], draws)
-
-
-N_NETWORKS = 7
-#: Of the variance that is not brain-wide, the share that a region has from its network.
-_NETWORK_SHARE = 0.3
-#: Real regions share at least so much of their variance with the whole brain.
-_LEAST_SHARED = 0.2
-#: Of the variance that is a region's own, the share that attention gives it if it is attended.
-_ATTENTION_SHARE = 0.6
-
-
-def background_errors(
-    errors: Array,
-    delta: float,
-    n_regions: int,
-    rng: np.random.Generator,
-    draw: Callable[[int], Array],
-    networks: Sequence[int] = (),
-    n_attended: int = 0,
-) -> Array:
-    """Draw standardised errors, (region, trial), to go with the mediator's and the outcome's.
-
-    Those two lie in the first two networks, and owe their correlation δ to the brain-wide activity.
-    Region i lies in network i modulo `N_NETWORKS`. For a negative δ every other region falls when
-    that activity rises, as the mediator does. If `networks` gives each region's network, it is
-    every other network that falls. ``draw(n)`` must return n rows of standard normal noise.
-    The last `n_attended` regions share a factor with what is the outcome's own.
-    """
-
-    def make_loadings(shared: Array, sign: Array, network: Array) -> tuple[Array, Array]:
-        local = np.sqrt(_NETWORK_SHARE * (1 - shared))[:, None] * np.eye(N_NETWORKS)[network]
-        own = np.sqrt((1 - _NETWORK_SHARE) * (1 - shared))
-        return np.column_stack([sign * np.sqrt(shared), local]), own[:, None]
-
-    sign = -1 if delta < 0 else 1
-    pair, own = make_loadings(np.full(2, abs(delta)), np.array([sign, 1]), np.arange(2))
-    # The activity given the two errors: draw all anew, then correct by the regression on them.
-    activity = draw(1 + N_NETWORKS)
-    miss = errors - pair @ activity - own * draw(2)
-    activity += np.linalg.solve([[1, delta], [delta, 1]], pair).T @ miss
-    of_outcome = (errors[1] - pair[1] @ activity) / own[1]
-
-    index = np.array(networks) if len(networks) else np.arange(n_regions)
-    signs = sign ** (index + bool(len(networks)))
-    shared = np.minimum(max(abs(delta), _LEAST_SHARED) * rng.uniform(0.5, 1.5, n_regions), 0.9)
-    regions, own = make_loadings(shared, signs, index % N_NETWORKS)
-    private = draw(n_regions)
-    if n_attended:
-        shared_part, rest = np.sqrt([_ATTENTION_SHARE, 1 - _ATTENTION_SHARE])
-        attention = shared_part * of_outcome + rest * draw(1)
-        private[-n_attended:] = shared_part * attention + rest * private[-n_attended:]
-    return regions @ activity + own * private
-
-
-Triple = tuple[float, float, float]
-#: The share of the mediator's activity that each region which it drives receives.
-_DRIVE = 0.5
 
 
 @dataclass(frozen=True)
@@ -343,12 +151,9 @@ def simulate_trials(
     ----------
     population : Population, default FMRI_LIKE
         The true effects, variances and noise.
-    n_participants : int, default 96
-        The number of participants.
-    n_runs : int or (int, int), default 4
-        The number of runs for each participant, or the fewest and the most to draw it from.
-    n_trials : int, default 90
-        The number of trials in each run.
+    n_participants, n_runs, n_trials : int
+        The participants, the runs of each and the trials in each run. `n_runs` may be a pair: the
+        fewest and the most to draw it from.
     n_bystanders : int, default 0
         Further regions, ``bystander1`` and so on, that respond to the treatment as the mediator
         does and share background activity with the outcome, but do not affect it.
@@ -398,7 +203,17 @@ def simulate_trials(
     # Nuisances and background regions have their own random stream, so they change no other draw.
     nuisances, (optional,) = nuisances or Nuisances(), rng.spawn(1)
     driven, unmoved, attended = _place_special_regions(nuisances, n_background)
-    planted = nuisances.of_runs(owner, number, optional)
+    gain, shared, noise = _draw_run_nuisances(nuisances, owner, number, optional)
+    group = owner % 2
+
+    def draw_errors(source: np.random.Generator, *shape: int) -> Array:
+        draws = source.standard_normal((*shape, len(run)))
+        if not nuisances.autocorrelation:
+            return draws
+        from scipy.signal import lfilter  # slow to import
+
+        memory = nuisances.autocorrelation
+        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], draws)
 
     def draw_deviations(variances: Triple, correlation: float, count: int) -> Array:
         draws = rng.standard_normal((3, count))
@@ -412,22 +227,22 @@ def simulate_trials(
         return means[:, None] + of_people[:, owner] + of_runs
 
     def response(of_runs: Array) -> Array:
-        return (of_runs * planted.gain + planted.shared)[..., run] * treatment
+        return (of_runs * gain + shared)[..., run] * treatment
 
-    scale = planted.noise[run]
+    scale = noise[run]
     if df := population.error_df:  # one scale for all of a trial's errors keeps their correlation
         scale = scale * np.sqrt((df - 2) / rng.chisquare(df, len(run)))
-    outcome_error = nuisances.correlated(rng.standard_normal(len(run)))
+    outcome_error = draw_errors(rng)
 
     def draw_region_error() -> Array:
-        own = nuisances.correlated(rng.standard_normal(len(run)))
+        own = draw_errors(rng)
         return population.delta * outcome_error + np.sqrt(1 - population.delta**2) * own
 
     treatment = (rng.random(len(run)) < population.treated_share).astype(int)
     if nuisances.block_length > 1:
-        treatment = nuisances.blocked(sizes, population.treated_share, optional)
+        treatment = draw_blocks(sizes, nuisances.block_length, population.treated_share, optional)
     a, b, c = draw_coefficients()
-    by_group = nuisances.group_difference * (planted.group - 0.5)
+    by_group = nuisances.group_difference * (group - 0.5)
     mediator_error, region_scale = draw_region_error(), population.sigma[0] * scale
     mediator = response(a + by_group) + region_scale * mediator_error
     outcome = (
@@ -435,10 +250,10 @@ def simulate_trials(
     )
 
     columns = {"participant": owner[run] + 1, "run": number[run] + 1}
-    if nuisances.orders_trials:
+    if nuisances.block_length > 1 or nuisances.autocorrelation:
         columns["trial"] = np.arange(len(run)) - np.searchsorted(run, run) + 1
     if nuisances.group_difference:
-        columns["group"] = np.array(["control", "patient"])[planted.group[run]]
+        columns["group"] = np.array(["control", "patient"])[group[run]]
     columns |= {"treatment": treatment, "mediator": mediator, "outcome": outcome}
     for index in range(1, n_bystanders + 1):
         columns[f"bystander{index}"] = (
@@ -450,7 +265,7 @@ def simulate_trials(
             population.delta,
             n_background,
             optional,
-            lambda count: nuisances.correlated(optional.standard_normal((count, len(run)))),
+            lambda count: draw_errors(optional, count),
             networks,
             nuisances.attended_regions,
         )
@@ -468,9 +283,83 @@ def _place_special_regions(nuisances: Nuisances, n_background: int) -> tuple[sli
     """Place the driven, the unmoved and the attended regions in the background."""
     counts = nuisances.driven_regions, nuisances.unmoved_regions, nuisances.attended_regions
     driven, unmoved, attended = counts
-    if min(counts) < 0 or sum(counts) > n_background:
+    if sum(counts) > n_background:
         raise UsageError(
             f"{driven} driven, {unmoved} unmoved and {attended} attended regions do not fit in a "
             f"background of {n_background}. Ask for more background regions, or fewer of those."
         )
     return slice(driven), slice(driven, driven + unmoved), slice(n_background - attended, None)
+
+
+def _draw_run_nuisances(
+    nuisances: Nuisances, owner: Array, number: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Draw each run's gain, shared response and factor on the noise.
+
+    `owner` numbers each run's participant, and `number` its place among their runs, both from 0.
+    """
+
+    def draw_variation(between_people: float, between_runs: float = 0.0) -> Array:
+        people = between_people * rng.standard_normal(owner.max() + 1)
+        return people[owner] + between_runs * rng.standard_normal(len(owner))
+
+    gain = np.exp(draw_variation(*nuisances.gain) - np.square(nuisances.gain).sum() / 2)
+    faded = (1 - nuisances.fading) ** number
+    noise = np.exp(draw_variation(nuisances.noise_spread)) * (
+        gain if nuisances.gain_on_noise else 1
+    )
+    noise *= np.where(rng.random(len(owner)) < nuisances.bad_runs, _BAD_RUN, 1)
+    return gain * faded / faded.mean(), draw_variation(*nuisances.shared_response), noise
+
+
+def draw_blocks(sizes: Array, length: int, share: float, rng: np.random.Generator) -> Array:
+    """Draw a treatment in shuffled blocks, for runs of these sizes. Each has a treated block."""
+    runs = []
+    for size in sizes:
+        count = -(-size // length)
+        blocks = rng.permutation(count) < max(round(share * count), 1)
+        runs.append(np.repeat(blocks, length)[:size])
+    return np.concatenate(runs).astype(int)
+
+
+def background_errors(
+    errors: Array,
+    delta: float,
+    n_regions: int,
+    rng: np.random.Generator,
+    draw: Callable[[int], Array],
+    networks: Sequence[int] = (),
+    n_attended: int = 0,
+) -> Array:
+    """Draw standardised errors, (region, trial), to go with the mediator's and the outcome's.
+
+    Those two lie in the first two networks, and owe their correlation δ to the brain-wide activity.
+    Region i lies in network i modulo `N_NETWORKS`. For a negative δ every other region falls when
+    that activity rises, as the mediator does. If `networks` gives each region's network, it is
+    every other network that falls. ``draw(n)`` must return n rows of standard normal noise.
+    The last `n_attended` regions share a factor with what is the outcome's own.
+    """
+
+    def make_loadings(shared: Array, sign: Array, network: Array) -> tuple[Array, Array]:
+        local = np.sqrt(_NETWORK_SHARE * (1 - shared))[:, None] * np.eye(N_NETWORKS)[network]
+        own = np.sqrt((1 - _NETWORK_SHARE) * (1 - shared))
+        return np.column_stack([sign * np.sqrt(shared), local]), own[:, None]
+
+    sign = -1 if delta < 0 else 1
+    pair, own = make_loadings(np.full(2, abs(delta)), np.array([sign, 1]), np.arange(2))
+    # The activity given the two errors: draw all anew, then correct by the regression on them.
+    activity = draw(1 + N_NETWORKS)
+    miss = errors - pair @ activity - own * draw(2)
+    activity += np.linalg.solve([[1, delta], [delta, 1]], pair).T @ miss
+    of_outcome = (errors[1] - pair[1] @ activity) / own[1]
+
+    index = np.array(networks) if len(networks) else np.arange(n_regions)
+    signs = sign ** (index + bool(len(networks)))
+    shared = np.minimum(max(abs(delta), _LEAST_SHARED) * rng.uniform(0.5, 1.5, n_regions), 0.9)
+    regions, own = make_loadings(shared, signs, index % N_NETWORKS)
+    private = draw(n_regions)
+    if n_attended:
+        shared_part, rest = np.sqrt([_ATTENTION_SHARE, 1 - _ATTENTION_SHARE])
+        attention = shared_part * of_outcome + rest * draw(1)
+        private[-n_attended:] = shared_part * attention + rest * private[-n_attended:]
+    return regions @ activity + own * private

@@ -123,6 +123,15 @@ def test_the_simulate_command_has_the_defaults_of_the_simulator():
         assert name == "output_dir" or each.default == defaults[name]
 
 
+@pytest.mark.parametrize(
+    ("kind", "given"),
+    [(Nuisances, {"fading": 1}), (Nuisances, {"gain": (1, -1)}), (Scanner, {"slice_time_ref": 2})],
+)
+def test_the_simulator_has_the_limits_of_its_command(kind, given):
+    with pytest.raises(UsageError, match=f"{next(iter(given))} = .* it must be"):
+        kind(**given)
+
+
 @pytest.mark.parametrize("ignored", ["run", "session", "participant"])
 def test_a_column_that_the_question_ignores_is_ignored_by_the_workflow(tmp_path, ignored):
     trials = simulate_trials(n_participants=6, n_runs=2, n_trials=30)
