@@ -21,26 +21,30 @@ def map_columns(trials, columns, background, **question):
     labels[::2, 0, 0] = [background.index(x) + 1 if x in background else 0 for x in columns]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-
-        def run(interface, **inputs):
-            return getattr(interfaces, interface)(**inputs).run(cwd=folder).outputs
-
         write_image(folder / "betas.nii", volumes, AFFINE)
         names = "".join(f"{index}\t{x}\n" for index, x in enumerate(background, 1))
         write(folder / "atlas.tsv", f"index\tname\n{names}")
         images = [f"betas.nii,{row + 1}" for row in range(len(trials))]
         table = write(folder / "trials.tsv", trials.drop(columns=columns).assign(image=images))
         atlas = write_image(folder / "atlas.nii", labels, AFFINE)
-        betas = run("ExtractRegionBetas", trial_file=table, image_column="image", atlas=atlas)
-        asked = {"trial_files": [betas.betas_file], "background": background, **question}
-        plan = run("PlanVoxelSearch", **asked)
-        [runs], [voxels] = plan.run_spans, plan.voxel_spans
-        files = {"plan_file": plan.plan_file}
-        files["product_files"] = [run("ReduceBetaSeries", span=runs, **files).chunk_file]
-        chunk = run("FitVoxels", span=voxels, **files, **question).chunk_file
-        maps = run("WriteVoxelMaps", chunk_files=[chunk], **files, **asked)
-        result = cma_neuro.load_result(maps.estimates_file)
-        return _name_peaks(result, columns)
+        estimates = map_images(table, atlas, folder, background=background, **question)
+        return _name_peaks(cma_neuro.load_result(estimates), columns)
+
+
+def map_images(table, atlas, folder, **question):
+    """Run the steps of a map in `folder`, without a report. Returns the path of the estimates."""
+
+    def run(interface, **inputs):
+        return getattr(interfaces, interface)(**inputs).run(cwd=folder).outputs
+
+    betas = run("ExtractRegionBetas", trial_file=table, image_column="image", atlas=atlas)
+    asked = {"trial_files": [betas.betas_file], **question}
+    plan = run("PlanVoxelSearch", **asked)
+    [runs], [voxels] = plan.run_spans, plan.voxel_spans
+    files = {"plan_file": plan.plan_file}
+    files["product_files"] = [run("ReduceBetaSeries", span=runs, **files).chunk_file]
+    chunk = run("FitVoxels", span=voxels, **files, **question).chunk_file
+    return run("WriteVoxelMaps", chunk_files=[chunk], **files, **asked).estimates_file
 
 
 def _name_peaks(result, columns):

@@ -17,6 +17,7 @@ from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.fit.named import Controls, ModelFit, fit_mediators
 from cma_neuro.group.fit.search import screen
+from cma_neuro.group.fit.voxel_clusters import ClusterFinder, name_voxels
 from cma_neuro.group.fit.voxel_moments import VoxelPlan, find_voxel_trials
 from cma_neuro.group.fitted import notices_table
 from cma_neuro.group.job import GroupJob
@@ -29,20 +30,26 @@ from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
 from cma_neuro.mediation.moments import RunMoments
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS, assess
 from cma_neuro.mediation.sample import Sample
-from cma_neuro.regions.images import Grid, volume_bytes
+from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import MediationSettings
 
 #: Voxels times participants in one batch; more would fall out of the processor's cache.
 _BATCH_SIZE = 12_000
+#: Of each method, so many of the strongest peaks get all estimates, with their intervals.
 _MOST_PEAKS = 20
 #: The parameter behind each map of estimates.
 _MAPPED = {"A": "A", "B": "B", "C": "C", "AB": "AB_product", "delta": "delta"}
+#: The parameter behind each map of z statistics.
+_TESTED = {"zA": "A", "zB": "B", "z": "AB_product"}
 _MEANINGS = {
     "A": "The treatment's effect on the voxel.",
     "B": "The voxel's effect on the outcome.",
     "C": "The direct effect.",
     "AB": "The indirect effect, A times B.",
     "delta": "The correlation of the voxel's errors with the outcome's.",
+    "zA": "The z statistic of A.",
+    "zB": "The z statistic of B.",
+    "zthresh": "The z statistic of AB in the clusters that pass the false discovery rate, else 0.",
     "z": "The weaker of A's and B's z statistics, with the sign of AB.",
     "pfdr": "The p-value of z, adjusted for the false discovery rate over all voxels tested.",
     "verdict": "How well δ is identified: 0 not tested, 1 none, 2 weak, 3 strong.",
@@ -79,7 +86,7 @@ def _statistics(
     """Fit some voxels. One that under half of the participants have, or under three, is NaN."""
     n = moments.n_participants
     testable = (n >= MIN_PARTICIPANTS) & (2 * n >= moments.n.shape[-1])
-    statistics = np.full((len(methods) * (len(_MAPPED) + 1) + 1, len(n)), np.nan)
+    statistics = np.full((len(methods) * len(_MAPPED | _TESTED) + 1, len(n)), np.nan)
     if testable.any():
         tested, rows = moments if testable.all() else moments[testable], []
         background = {method: each[testable] for method, each in slopes.items()}
@@ -87,7 +94,8 @@ def _statistics(
         model = ModelFit(sample, settings.replace(n_boot=0))
         for method in methods:
             draws = model.draws(method)
-            rows += [*draws.only(list(_MAPPED.values())).estimates, path_z(draws)["AB_product"]]
+            rows += list(draws.only(list(_MAPPED.values())).estimates)
+            rows += map(path_z(draws).__getitem__, _TESTED.values())
         statistics[:, testable] = [*rows, assess(sample).verdict]
     return statistics
 
@@ -105,11 +113,15 @@ def write_maps(
         )
     methods = job.settings.methods or plan.methods
     maps = {
-        method: dict(zip([*_MAPPED, "z"], values, strict=True))
+        method: dict(zip(_MAPPED | _TESTED, values, strict=True))
         for method, values in zip(methods, np.split(np.array(rows), len(methods)), strict=True)
     }
-    for statistics in maps.values():
+    clusters = ClusterFinder(plan.grid, plan.voxels, maps, job.settings.min_cluster)
+    for method, statistics in maps.items():
         statistics["pfdr"] = false_discovery_p(p_from_z(statistics["z"]))
+        statistics["zthresh"] = np.where(clusters.label_discoveries(method), statistics["z"], 0)
+    regions = name_voxels(job.regions.tables[0], plan.voxels)
+    peaks = clusters.tabulate(verdicts == VERDICTS.index("strong"), job.settings.delta, regions)
 
     def to_image(values: Array, background: float, dtype: type) -> bytes:
         volume = np.full(plan.grid.size, background)
@@ -122,7 +134,7 @@ def write_maps(
         for name, values in statistics.items()
     }
     images["verdict", None] = to_image(verdicts + 1, 0, np.uint8)
-    result = _peak_result(job, plan, product_files, maps, verdicts)
+    result = _peak_result(job, plan, product_files, maps, verdicts, peaks)
     return job.save(result, partial(_name_images, images))
 
 
@@ -137,46 +149,20 @@ def _name_images(images: _Images, outputs: GroupOutputs) -> dict[Path, Content]:
     return files
 
 
-def _peaks(grid: Grid, voxels: Array, z: Array, p_fdr: Array) -> pd.DataFrame:
-    """Find the top voxel of each cluster of discoveries or, with none, the top voxel of all."""
-    from scipy.ndimage import label  # slow to import
-
-    found = np.zeros(grid.size, bool)
-    found[voxels[p_fdr <= FDR_LEVEL]] = True
-    clusters = label(found.reshape(grid.shape, order="F"))[0].ravel(order="F")[voxels]
-    order = np.argsort(-np.nan_to_num(abs(z), nan=-1), kind="stable")
-    order = order[clusters[order] > 0] if clusters.any() else order[:1]
-    tops = order[np.sort(np.unique(clusters[order], return_index=True)[1])][:_MOST_PEAKS]
-    position = grid.millimetres(voxels[tops]).round(2) + 0.0
-    columns = {
-        "mediator": [f"voxel ({x:g}, {y:g}, {height:g})" for x, y, height in position],
-        **dict(zip(("x_mm", "y_mm", "z_mm"), position.T, strict=True)),
-        "cluster_voxels": np.where(clusters[tops] > 0, np.bincount(clusters)[clusters[tops]], 0),
-    }
-    return pd.DataFrame(columns, index=tops)
-
-
 def _peak_result(
     job: GroupJob,
     plan: VoxelPlan,
     product_files: list[Path],
     maps: dict[str, dict[str, Array]],
     verdicts: Array,
+    peaks: pd.DataFrame,
 ) -> MediationResult:
-    """Make the result of a map: its counts, and the estimates at its peaks.
-
-    Those are the first method's, and each other method's highest.
-    """
+    """Make the result of a map: its counts, its clusters, and the estimates at the strongest."""
     trials, data, _ = find_voxel_trials(job)
     methods, settings = tuple(maps), job.settings.replace(n_boot=0)
-    first, *others = (
-        _peaks(plan.grid, plan.voxels, each["z"], each["pfdr"]).assign(method=method)
-        for method, each in maps.items()
-    )
-    peaks = pd.concat([first, *(own.query("cluster_voxels > 0").head(1) for own in others)])
-    peaks = peaks[~peaks.index.duplicated()]
-    names = list(peaks["mediator"])
-    moments, slopes = plan.evidence(plan.open(product_files), peaks.index.to_numpy())
+    strongest = peaks.groupby("method").head(_MOST_PEAKS).drop_duplicates("mediator")
+    names, voxels = list(strongest["mediator"]), strongest.index.to_numpy()
+    moments, slopes = plan.evidence(plan.open(product_files), voxels)
     with np.errstate(all="ignore"):
         found = screen(names, moments, settings, methods, slopes)
 
@@ -185,7 +171,10 @@ def _peak_result(
     estimates.insert(1, "outcome", data.layout.columns["outcome"])
     for method in methods:
         rows = (estimates["method"] == method) & (estimates["parameter"] == "AB_product")
-        p_fdr = dict(zip(names, maps[method]["pfdr"][peaks.index], strict=True))
+        p_fdr = pd.Series(maps[method]["pfdr"][voxels], names)
+        p_fdr[(p_fdr <= FDR_LEVEL) & (maps[method]["zthresh"][voxels] == 0)] = (
+            1  # too small a cluster
+        )
         estimates.loc[rows, "p_fdr"] = estimates.loc[rows, "mediator"].map(p_fdr)
 
     counts = {name: int(np.sum(verdicts == code)) for code, name in enumerate(VERDICTS)}
@@ -201,7 +190,7 @@ def _peak_result(
         *job.notices(),
         *trials.notices(),
     ]
-    discoveries = {method: int(np.sum(maps[method]["pfdr"] <= FDR_LEVEL)) for method in methods}
+    discoveries = {method: int(np.count_nonzero(maps[method]["zthresh"])) for method in methods}
     description = replace(
         Description.of([stand_in], job.units, list(found.verdicts["mediator"])),
         detailed=[],
