@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import count_processors, run_command, say, show, show_progress
+from cma_neuro.cli.harness import remove_stale_files, run_command, say, show, show_progress
 from cma_neuro.cli.parser import Parser
-from cma_neuro.cli.study import WorkflowRunner
+from cma_neuro.cli.runner import WorkflowRunner
 from cma_neuro.config import options
 from cma_neuro.config.declaration import REQUIRED, declared, option
 from cma_neuro.errors import OutputError, UsageError
@@ -15,7 +15,6 @@ from cma_neuro.errors import OutputError, UsageError
 if TYPE_CHECKING:
     from cma_neuro.bids.derivatives import Destination
     from cma_neuro.first_level.beta_images import ImageTableJob
-    from cma_neuro.group.job import GroupJob
     from cma_neuro.settings import MediationSettings
 
 
@@ -57,38 +56,27 @@ def _work(given: dict[str, Any]) -> None:
     images = _make_image_job(table, given, question, destination)
     check_folder(root)
     if given.get("dry_run"):
-        from cma_neuro.cli.request import show_group_job, show_images
+        from cma_neuro.cli import dry_run
 
         if images:
-            show_images(images, root)
+            dry_run.show_images(images, root)
         else:
-            show_group_job(GroupJob([table], question, destination))
+            dry_run.show_tables(GroupJob([table], question, destination))
         return
-    n_jobs = count_processors(given)
+    runner = WorkflowRunner(given, root)
     trials = _read_images(images, given) if images else table
-    job = GroupJob([trials], question, destination, n_jobs=n_jobs)
+    job = GroupJob([trials], question, destination, n_jobs=runner.n_threads)
     say(f"Fitting {table.name}")
-    estimates = _map_voxels(job, given) if question.searches_voxels and images else job.run()
+    if question.searches_voxels and images and not job.is_current():
+        runner.run_group_level(job)
+        estimates = job.outputs.table("estimates")
+    else:
+        estimates = job.run()
     del job  # its table would add to the memory that the report takes
     # The answer need not wait for the figures.
     show(f"{load_result(estimates)}\n\nEstimates: {estimates}")
-    show(f"Report: {ReportJob(estimates, root).run(n_jobs)}")
-
-
-def _map_voxels(job: "GroupJob", given: dict[str, Any]) -> Path:
-    """Run the workflow of a map, unless that is up to date, and return its estimates' path."""
-    from cma_neuro.workflows import init_group_wf
-
-    root = job.destination.root
-    if not job.is_current():
-        workflow = init_group_wf(
-            job.settings, output_dir=root, label=job.destination.name, n_threads=job.n_jobs
-        )
-        workflow.inputs.inputnode.trial_files = list(map(str, job.trial_files))
-        failures = WorkflowRunner(given, root).run(workflow, has_branches=True)
-        if failures:
-            raise failures[0].error
-    return job.outputs.table("estimates")
+    show(f"Report: {ReportJob(estimates, root).run(runner.n_threads)}")
+    remove_stale_files(root)
 
 
 def _make_image_job(

@@ -8,6 +8,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -19,6 +20,8 @@ from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
 
 _INTERRUPTED = 130
+#: A staged file that nobody has written to for this long belongs to no running job.
+_STALE_SECONDS = 24 * 3600
 ON_WINDOWS = (
     "This cannot work on Windows itself, which Nipype does not support. Install cma-neuro in the "
     "Windows Subsystem for Linux (WSL), or use Linux or macOS."
@@ -29,6 +32,16 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+#: The nodes that a user would count, by their names in the workflows.
+_STAGES = {
+    "images": "Images",
+    "betas": "Runs",
+    "fit": "Mediation",
+    "maps": "Voxel maps",
+    "report": "Report",
+}
+#: How many lines of progress a stage writes to a log.
+_LINES = 10
 
 
 def show(answer: str) -> None:
@@ -58,9 +71,6 @@ def run_command(
             stream.reconfigure(errors="backslashreplace")
     try:
         options = parser.options(argv)
-        from cma_neuro.cli.parser import with_config
-
-        options = with_config(parser, options)
         # These are read when NumPy is imported, which has not happened yet.
         for variable in _THREAD_VARIABLES:
             os.environ.setdefault(variable, "1")
@@ -91,18 +101,6 @@ def run_command(
     return 0
 
 
-def count_processors(options: dict[str, Any]) -> int:
-    """Return --nprocs, or else the number of processors that the job may use."""
-    import joblib
-
-    allowed = joblib.cpu_count()
-    # Not every Slurm binds a job to its processors.
-    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if granted.isdecimal():
-        allowed = min(allowed, int(granted) or 1)
-    return options.get("nprocs", allowed)
-
-
 @contextlib.contextmanager
 def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]:
     """Yield a new folder for this job. It also keeps matplotlib's cache out of the user's home."""
@@ -127,15 +125,13 @@ def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]
             shutil.rmtree(folder, ignore_errors=True)
 
 
-#: The nodes that a user would count, by their names in the workflows.
-_STAGES = {
-    "images": "Images",
-    "betas": "Runs",
-    "fit": "Mediation",
-    "maps": "Voxel maps",
-    "report": "Report",
-}
-_LINES = 10
+def remove_stale_files(root: Path) -> None:
+    """Delete the half-written files that killed jobs have left in an output folder."""
+    for folder in ("", "*/", "sub-*/func/", "sub-*/ses-*/func/"):
+        for path in root.glob(f"{folder}.cma-neuro-*.partial"):
+            with contextlib.suppress(OSError):
+                if time.time() - path.stat().st_mtime > _STALE_SECONDS:
+                    path.unlink()
 
 
 @contextlib.contextmanager

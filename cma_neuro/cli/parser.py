@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 
 from cma_neuro.config.declaration import REQUIRED, Option, declared
 from cma_neuro.errors import UsageError, suggest
-from cma_neuro.io.files import read_text
 from cma_neuro.version import __version__
 
 _NUMBERS_WITH_COMMA = re.compile(r"-[\d.]+,.*")
@@ -38,10 +37,11 @@ class Parser(argparse.ArgumentParser):
                 section.add_argument(*each.flags, dest=each.name, **_argparse_keywords(each))
 
     def options(self, argv: list[str] | None) -> dict[str, Any]:
-        """Parse a command line into the checked values of the options that it gives."""
+        """Return the checked values of the options that a command line or its config file gives."""
         flags = [flag for each in self.declared.values() for flag in each.flags]
         arguments = sys.argv[1:] if argv is None else argv
-        for word in filter(_NUMBERS_WITH_COMMA.fullmatch, arguments):  # argparse would see a flag
+        word = next(filter(_NUMBERS_WITH_COMMA.fullmatch, arguments), None)
+        if word:  # argparse would see a flag
             raise UsageError(f"{word} has a comma. Write decimals with a point, lists with spaces.")
         parsed, unknown = self.parse_known_args([_respell_flag(each, flags) for each in arguments])
         if unknown and not unknown[0].startswith("-"):
@@ -55,11 +55,40 @@ class Parser(argparse.ArgumentParser):
         for name, given in vars(parsed).items():
             each = self.declared[name]
             try:
-                options[name] = parse_value(each, given, Path())
+                options[name] = _parse_value(each, given, Path())
             except ValueError as error:
                 text = " ".join(given) if isinstance(given, list) else given
                 flag = each.long_flag or name
                 raise UsageError(f"{flag} {text} is not valid: {error}.") from None
+        config = options.pop("config", None)
+        return self._read_config(config) | options if config else options
+
+    def _read_config(self, path: Path) -> dict[str, Any]:
+        from cma_neuro.io.files import read_text  # --help need not wait for its libraries
+
+        try:
+            content = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise UsageError(
+                f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write "
+                "paths with /."
+            ) from None
+        known = {
+            _fold_key(flag): each
+            for each in self.declared.values()
+            for flag in each.flags
+            if flag.startswith("--") and each.name != "config"
+        }
+        options = {}
+        for key, value in _flatten(content, known):
+            each = known.get(_fold_key(key))
+            if each is None:
+                hint = suggest(_fold_key(key), known)
+                raise UsageError(f"{path}: there is no option {key!r}. {hint}")
+            try:
+                options[each.name] = _parse_value(each, value, path.parent)
+            except ValueError as error:
+                raise UsageError(f"{path}: {key} = {value!r} is not valid: {error}.") from None
         return options
 
     def error(self, message: str) -> NoReturn:
@@ -84,7 +113,7 @@ def _argparse_keywords(option: Option) -> dict[str, Any]:
     return keywords | {"metavar": option.metavar}
 
 
-def parse_value(option: Option, given: Any, folder: Path) -> Any:
+def _parse_value(option: Option, given: Any, folder: Path) -> Any:
     """Convert what a command line or a config file in `folder` gives, or raise ValueError."""
 
     def convert(item: Any) -> Any:
@@ -114,37 +143,6 @@ def _split_pairs(option: Option, entries: list[Any]) -> dict[str, str]:
             raise ValueError(f"{name} is given twice, and each needs a name of its own")
         pairs[name] = value
     return pairs
-
-
-def with_config(parser: Parser, options: dict[str, Any]) -> dict[str, Any]:
-    """Fill in what `options` leave open from the config file that they name."""
-    path = options.pop("config", None)
-    if path is None:
-        return options
-    try:
-        content = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise UsageError(
-            f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write "
-            "paths with /."
-        ) from None
-    known = {
-        _fold_key(flag): each
-        for each in parser.declared.values()
-        for flag in each.flags
-        if flag.startswith("--") and each.name != "config"
-    }
-    from_file = {}
-    for key, value in _flatten(content, known):
-        if (each := known.get(_fold_key(key))) is None:
-            raise UsageError(
-                f"{path}: there is no option {key!r}. {suggest(_fold_key(key), known)}"
-            )
-        try:
-            from_file[each.name] = parse_value(each, value, path.parent)
-        except ValueError as error:
-            raise UsageError(f"{path}: {key} = {value!r} is not valid: {error}.") from None
-    return from_file | options
 
 
 def _fold_key(name: str) -> str:

@@ -4,85 +4,47 @@ import os
 import shlex
 import sys
 from collections.abc import Iterable
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from cma_neuro.bids.derivatives import check_folder, prepare_folder
-from cma_neuro.bids.discovery import BadRun, BoldRun, find_raw_scans, find_runs, study_notes
+from cma_neuro.bids.derivatives import Destination, check_folder, prepare_folder
+from cma_neuro.bids.discovery import (
+    BadRun,
+    BoldRun,
+    default_derivatives,
+    find_raw_scans,
+    find_runs,
+    study_notes,
+)
+from cma_neuro.bids.events import RunEvents
 from cma_neuro.bids.names import BidsName, Tree
-from cma_neuro.cli.harness import count_processors, say, scratch_folder, show, show_progress
-from cma_neuro.cli.request import Request, show_group_job, show_study
-from cma_neuro.config.options import VOXELS
-from cma_neuro.errors import CmaError, OutputError, UsageError, by_cause, combine, counted
+from cma_neuro.cli import dry_run
+from cma_neuro.cli.harness import remove_stale_files, say, show
+from cma_neuro.cli.runner import WorkflowRunner
+from cma_neuro.config.options import VOXELS, StudyQuestionOptions
+from cma_neuro.errors import (
+    CmaError,
+    MissingInputError,
+    OutputError,
+    UsageError,
+    by_cause,
+    combine,
+    counted,
+)
 from cma_neuro.first_level.study import ParticipantLevel
 from cma_neuro.group.inputs.discovery import Collection, collect_tables, describe_missing_runs
 from cma_neuro.group.inputs.run_tables import condense_warnings, run_tables, study_timing_notices
 from cma_neuro.group.job import GroupJob, group_outputs
-from cma_neuro.group.question_check import check_question
+from cma_neuro.group.notice import raise_for_stops
+from cma_neuro.group.question_check import QuestionCheck
 from cma_neuro.group.result import load_result
-from cma_neuro.io.files import write_file, writing
+from cma_neuro.io.files import file_digest, read_text, write_file, writing
 from cma_neuro.reporting.pages import ReportJob
 from cma_neuro.reporting.quality_page import page_path, write_quality_page
+from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection, TrialModel
 from cma_neuro.version import __version__
 from cma_neuro.workers import map_in_workers
-
-if TYPE_CHECKING:
-    from nipype import Workflow
-
-    from cma_neuro.interfaces.base import Failure
-    from cma_neuro.workflows.execution import Plugin
-
-
-class WorkflowRunner:
-    """Runs workflows by --use-plugin, --nprocs, --mem-gb, --work-dir and --verbose."""
-
-    def __init__(self, options: dict[str, Any], output_dir: Path) -> None:
-        self.options, self.output_dir = options, output_dir
-        self.given_plugin: Plugin | None = None
-        self.n_threads = count_processors(options)  #: how many processors one step may use
-        if "use_plugin" in options:
-            from cma_neuro.workflows import execution
-
-            self.given_plugin = execution.Plugin.read(options["use_plugin"])
-            # On a cluster a step has what its job asks for, which only the user knows.
-            self.n_threads = options.get("nprocs", 1)
-
-    @property
-    def waits(self) -> bool:
-        """Whether the outputs are there when `run` returns."""
-        return self.given_plugin is None or self.given_plugin.waits
-
-    def run(self, workflow: "Workflow", *, has_branches: bool) -> "list[Failure]":
-        """Run the workflow and return what failed on its input. Only branches gain from workers."""
-        from cma_neuro.workflows.execution import execute, set_verbosity
-
-        plugin = self._choose_plugin(has_branches)
-        set_verbosity(self.options.get("verbose", 0))
-        # A cluster's nodes share the output folder, but not the temporary one.
-        parent = self.options.get("work_dir") or (None if plugin.is_local else self.output_dir)
-        names = [name.rpartition(".")[2] for name in workflow.list_node_names()]
-        with (
-            scratch_folder(parent, keep=not plugin.waits) as scratch,
-            show_progress(names, plain="verbose" in self.options) as advance,
-        ):
-            return execute(workflow, scratch, plugin, advance)
-
-    def _choose_plugin(self, has_branches: bool) -> "Plugin":
-        from cma_neuro.workflows.execution import Plugin
-
-        n_procs = count_processors(self.options)
-        default = Plugin("MultiProc" if has_branches and n_procs > 1 else "Linear")
-        plugin = self.given_plugin or default
-        if not plugin.name.endswith("MultiProc"):
-            return plugin
-        arguments = {"n_procs": n_procs, "raise_insufficient": False} | plugin.arguments
-        for argument, option in (("n_procs", "nprocs"), ("memory_gb", "mem_gb")):
-            if option in self.options:
-                arguments[argument] = self.options[option]
-        return replace(plugin, arguments=arguments)
-
 
 #: Fewer runs than this to check do not repay starting a worker.
 _RUNS_PER_CHECKER = 8
@@ -94,35 +56,44 @@ class StudyCommand:
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options
-        self.request = request = Request.from_options(options)
-        # The participant level may share its config file with a group level that maps voxels.
-        save_beta_series = options.get("save_beta_series") or options.get("mediator") == [VOXELS]
+        self.bids_dir, self.derivatives, self.root = _locate_folders(options)
+        regions = RegionSettings.from_options(options).absolute()
+        self.question = _make_question(options)
+        self.name = Destination(self.root, options.get("name")).name  # which checks it
+        self.selection = _make_selection(options, regions)
         self.level = ParticipantLevel(
-            request.output_dir, request.regions, request.model, save_beta_series, request.datasets
+            self.root,
+            regions,
+            TrialModel.from_options(options),
+            # The participant level may share its config file with a group level that maps voxels.
+            options.get("save_beta_series") or options.get("mediator") == [VOXELS],
+            {"raw": str(self.bids_dir), "preprocessed": str(self.derivatives), "": str(self.root)},
         )
-        self.runner = WorkflowRunner(options, request.output_dir)
+        self.runner = WorkflowRunner(options, self.root)
         self.log = [f"cma-neuro {__version__}", shlex.join(sys.argv)]
 
     def run(self) -> None:
-        root, level = self.request.output_dir, self.options["analysis_level"]
-        check_folder(root)
+        level = self.options["analysis_level"]
+        check_folder(self.root)
         if self.options.get("dry_run"):
             self._show_dry_run()
             return
         if level == "group":
-            collection = collect_tables(self.level, self.request.selection)
+            collection = collect_tables(self.level, self.selection)
             self._run_group_level(collection)
         else:
             collection = self._run_participant_level()
         self._show_summary(collection)
+        if self.question:  # the jobs of an array need not each search the whole folder
+            remove_stale_files(self.root)
         name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{os.getpid()}_{level}.log"
-        write_file(root / "logs" / name, "\n".join([*self.log, ""]).encode(errors="replace"))
+        write_file(self.root / "logs" / name, "\n".join([*self.log, ""]).encode(errors="replace"))
 
     def _show_summary(self, collection: Collection) -> None:
-        root = self.request.output_dir
+        root = self.root
         if not self.runner.waits:
             show(f"The jobs are submitted. Their outputs will appear in {root}.")
-        elif self.request.question:
+        elif self.question:
             outputs = self._make_group_job(collection).outputs
             estimates = outputs.table("estimates")
             show(f"{load_result(estimates)}\n\nEstimates: {estimates}\nReport: {outputs.report}")
@@ -139,7 +110,7 @@ class StudyCommand:
 
     def _show_dry_run(self) -> None:
         if self.options["analysis_level"] == "group":
-            show_group_job(self._make_group_job(collect_tables(self.level, self.request.selection)))
+            dry_run.show_tables(self._make_group_job(collect_tables(self.level, self.selection)))
             return
         runs, bad_runs, notes = self._find_runs()
         checked = {}
@@ -152,19 +123,18 @@ class StudyCommand:
                 bad_runs.append(BadRun(run.name, error))
         self._drop_bad_runs(runs, bad_runs)
         notes += [f"Would skip {reason}" for reason in _describe_skips(bad_runs)]
-        show_study(self.request, checked, notes)
+        dry_run.show_study(checked, self.question, notes, self.bids_dir, self.root)
 
     def _find_runs(self) -> tuple[list[BoldRun], list[BadRun], list[str]]:
         """Return the runs that have all their files, the others, and warnings about the set."""
-        request, level = self.request, self.level
-        runs, bad_runs = found = find_runs(request.bids_dir, request.derivatives, request.selection)
-        level.check_region_files(runs)
-        raw = Tree(request.bids_dir)
-        level.check_trial_types(runs, raw)
+        runs, bad_runs = found = find_runs(self.bids_dir, self.derivatives, self.selection)
+        self.level.check_region_files(runs)
+        raw = Tree(self.bids_dir)
+        self.level.check_trial_types(runs, raw)
         names = [run.name for run in runs] + [bad.name for bad in bad_runs]
-        expected = find_raw_scans(raw, names[0].entities.get("task"), request.selection)
+        expected = find_raw_scans(raw, names[0].entities.get("task"), self.selection)
         notes = describe_missing_runs(expected, names)
-        notes += study_notes(found, request.derivatives, request.selection)
+        notes += study_notes(found, self.derivatives, self.selection)
         return runs, bad_runs, notes
 
     def _check_runs(self, runs: list[BoldRun], bad_runs: list[BadRun]) -> list[BoldRun]:
@@ -172,7 +142,7 @@ class StudyCommand:
 
         Runs that turn out bad, and may be skipped, are added to `bad_runs`.
         """
-        request, level = self.request, self.level
+        level = self.level
         n_jobs = min(self.runner.n_threads, len(runs) // _RUNS_PER_CHECKER)
         statuses = map_in_workers(level.status, runs, n_jobs)
         outdated = []
@@ -183,19 +153,21 @@ class StudyCommand:
                 outdated.append(run)
         good = self._drop_bad_runs(runs, bad_runs)
         pending = level.pending(good, outdated)
-        if request.question and pending:
+        if self.question and pending:
             regions = list(dict.fromkeys(name for status in statuses for name in status.regions))
-            check_question(good, request.model, regions, request.question, request.bids_dir)
+            events = {run.bold: RunEvents.read(run.events, level.model).table for run in good}
+            check = QuestionCheck.from_events(events, regions, self.question, self.bids_dir)
+            raise_for_stops(check.notices, self.question.accept)
         return pending
 
     def _run_participant_level(self) -> Collection:
         """Bring the trial tables up to date, and with a question the group's results too."""
-        root, level = self.request.output_dir, self.level
+        root, level = self.root, self.level
         runs, bad_runs, notes = self._find_runs()
         pending = self._check_runs(runs, bad_runs)
         runs = self._drop_bad_runs(runs, bad_runs)
         subjects = _list_subjects([*runs, *bad_runs])
-        prepare_folder(root, self.request.datasets)
+        prepare_folder(root, self.level.datasets)
         self._say(
             f"{counted(len(runs), 'run')} of {counted(len(subjects), 'participant')}; "
             f"{len(runs) - len(pending)} up to date"
@@ -231,7 +203,7 @@ class StudyCommand:
         return good
 
     def _remove_page(self, run: BoldRun) -> None:
-        page = page_path(self.request.output_dir, run.name.entities["sub"])
+        page = page_path(self.root, run.name.entities["sub"])
         with writing(page):
             page.unlink(missing_ok=True)
 
@@ -255,22 +227,21 @@ class StudyCommand:
         """Run the study's workflow once, and return the runs that failed in it."""
         from cma_neuro.workflows import init_cma_wf
 
-        request = self.request
         workflow = init_cma_wf(
-            runs if request.question else pending,
-            request.output_dir,
-            request.regions,
-            request.model,
-            request.question,
+            runs if self.question else pending,
+            self.root,
+            self.level.regions,
+            self.level.model,
+            self.question,
             save_beta_series=self.level.save_beta_series,
-            datasets=request.datasets,
-            label=request.label,
-            subset=request.subset,
+            datasets=self.level.datasets,
+            label=self.name,
+            subset=self._subset,
             skipped_files=collection.skipped,
             notes=collection.notes,
             n_threads=self.runner.n_threads,
         )
-        maps_voxels = request.question is not None and request.question.searches_voxels
+        maps_voxels = self.question is not None and self.question.searches_voxels
         failures = self.runner.run(workflow, has_branches=len(pending) > 1 or maps_voxels)
         for failure in failures:
             if failure.run is None or isinstance(failure.error, OutputError):
@@ -279,42 +250,90 @@ class StudyCommand:
         return [BadRun(by_scan[BidsName(run).scan], error) for run, error in failures if run]
 
     def _make_group_job(self, collection: Collection) -> GroupJob:
-        request = self.request
-        assert request.question is not None
+        assert self.question is not None
         return GroupJob(
             collection.tables,
-            request.question,
-            group_outputs(request.output_dir, request.label, collection.tables),
-            collection.skipped,
-            collection.notes,
-            request.bids_dir,
-            subset=request.subset,
+            self.question,
+            group_outputs(self.root, self.name, collection.tables),
+            skipped=collection.skipped,
+            notes=collection.notes,
+            bids_dir=self.bids_dir,
+            subset=self._subset,
         )
 
     def _run_group_level(self, collection: Collection) -> None:
-        if self.request.question is None:
+        if self.question is None:
             return
         job = self._make_group_job(collection)
-        report = ReportJob(job.outputs.table("estimates"), job.outputs.root)
-        if job.is_current() and report.is_current():
-            return
-        from cma_neuro.workflows import init_group_wf
+        report = ReportJob(job.outputs.table("estimates"), self.root)
+        if not (job.is_current() and report.is_current()):
+            self.runner.run_group_level(job)
 
-        workflow = init_group_wf(
-            job.settings,
-            output_dir=job.outputs.root,
-            bids_dir=job.bids_dir,
-            label=job.destination.name,
-            subset=job.subset,
-            skipped_files=job.skipped,
-            notes=job.notes,
-            n_threads=self.runner.n_threads,
-            n_values=sum(path.stat().st_size for path in job.trial_files) // 8,
+    @property
+    def _subset(self) -> str:
+        """The filters that chose a part of the study, as text. It is empty for the whole."""
+        selection = self.selection
+        filters = selection.bids_filter_file and file_digest(selection.bids_filter_file)
+        parts = sorted(selection.participant_label), sorted(selection.session_label), filters
+        return str(parts) if any(parts) else ""
+
+
+def _locate_folders(options: dict[str, Any]) -> tuple[Path, Path, Path]:
+    """Return the raw data, fMRIPrep's folder and the output. Raise if we would write to an input.
+
+    Inside the raw data, only places that BIDS does not read as data will do.
+    """
+    bids_dir = options["bids_dir"].resolve()
+    if not bids_dir.is_dir():
+        raise MissingInputError(f"{bids_dir}: the BIDS folder does not exist. Check the path.")
+    derivatives = (options.get("derivatives") or default_derivatives(bids_dir)).resolve()
+    for folder in (options[x].resolve() for x in ("output_dir", "work_dir") if x in options):
+        in_raw = folder.is_relative_to(bids_dir) and (
+            folder == bids_dir or folder.relative_to(bids_dir).parts[0].startswith("sub-")
         )
-        workflow.inputs.inputnode.trial_files = list(map(str, job.trial_files))
-        failures = self.runner.run(workflow, has_branches=job.settings.searches_voxels)
-        if failures:
-            raise failures[0].error
+        if in_raw or (folder.is_relative_to(derivatives) and derivatives != bids_dir):
+            raise OutputError(
+                f"{folder}: this is part of the input, which is never written to. "
+                f"Use, for example, {bids_dir / 'derivatives' / 'cma-neuro'}."
+            )
+    return bids_dir, derivatives, options["output_dir"].resolve()
+
+
+def _make_question(options: dict[str, Any]) -> MediationSettings | None:
+    if options["analysis_level"] == "participant":
+        return None
+    missing = [f"--{name}" for name in ("mediator", "outcome") if name not in options]
+    if missing:
+        raise UsageError(
+            f"The group level needs {' and '.join(missing)}: "
+            "a region, or a numeric column of the events."
+        )
+    return MediationSettings.from_options({"treatment": StudyQuestionOptions.treatment} | options)
+
+
+def _make_selection(options: dict[str, Any], regions: RegionSettings) -> RunSelection:
+    """Select the runs by the filters, in the format that the regions' files call for."""
+    files = [str(regions.atlas)] if regions.atlas else list(regions.rois.values())
+    derived = {
+        "participant_label": _read_labels(options.get("participant_label", ())),
+        "session_label": _read_labels(options.get("session_label", ())),
+        "cifti": any(x.endswith((".dlabel.nii", ".dscalar.nii")) for x in files),
+        "gifti": any(x.endswith((".gii", ".annot")) for x in files),
+        "own_masks": regions.brain_mask is None,
+    }
+    return RunSelection.from_options(options | derived)
+
+
+def _read_labels(entries: Iterable[str]) -> list[str]:
+    """Replace each file among the entries by the labels that it lists. No label has a . or a /."""
+    labels = []
+    for entry in entries:
+        is_file = Path(entry).is_file() or "." in entry or "/" in entry
+        listed = read_text(Path(entry)).split() if is_file else [entry]
+        if not listed:
+            raise UsageError(f"{entry}: it lists no label. Write one on each line.")
+        labels += listed
+    return labels
 
 
 def _list_subjects(runs: Iterable[BoldRun | BadRun]) -> list[str]:

@@ -12,7 +12,6 @@ from cma_neuro.errors import UsageError
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.result import MediationResult
 from cma_neuro.io.columns import with_named_columns
-from cma_neuro.io.tables import read_table
 from cma_neuro.settings import MediationSettings
 
 Levels = str | float | Sequence[str | float]
@@ -151,22 +150,6 @@ def fit(
         return analyse(own, settings, n_jobs=n_jobs)
     if not isinstance(trials, str | Path):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
-    # These load the trial model, which a DataFrame need not wait for.
-    from cma_neuro.first_level.beta_images import image_tables
-    from cma_neuro.group.inputs.run_tables import StudyRegions
+    from cma_neuro.group.job import TrialFiles  # a DataFrame need not wait for the trial model
 
-    table = read_table(Path(trials), settings.column_names, floats=True, verbatim=[treatment])
-    images = image_tables([Path(trials)])
-    if images:
-        table = images[0].add_unsaved_columns(table, settings)
-    regions = StudyRegions(images)
-    return analyse(
-        table,
-        settings,
-        source=str(trials),
-        candidates=list(regions.units) or None,
-        units=regions.units,
-        earlier_notices=regions.notices(settings),
-        geometry=regions.geometry,
-        n_jobs=n_jobs,
-    )
+    return TrialFiles([Path(trials)], settings, n_jobs=n_jobs).analyse()

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -21,7 +21,7 @@ from cma_neuro.errors import counted
 from cma_neuro.first_level.beta_images import ImageTable, image_tables
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.inputs.joining import StudyColumns, find_raw_root, join_trials
-from cma_neuro.group.inputs.refit import participant_notices
+from cma_neuro.group.inputs.refit import Refit, participant_notices, refit_betas
 from cma_neuro.group.inputs.run_tables import (
     RunTable,
     StudyRegions,
@@ -33,16 +33,12 @@ from cma_neuro.group.inputs.run_tables import (
 )
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.result import MediationResult, save_result
-from cma_neuro.group.trials.columns import blank_missing_cells
 from cma_neuro.group.what_was_read import with_regions
 from cma_neuro.io.columns import match_name
 from cma_neuro.io.files import Content, fingerprint
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
 from cma_neuro.version import __version__
-
-if TYPE_CHECKING:
-    from cma_neuro.group.inputs.refit import Refit
 
 
 def group_outputs(root: Path, name: str | None, trial_files: list[Path]) -> Destination:
@@ -52,15 +48,16 @@ def group_outputs(root: Path, name: str | None, trial_files: list[Path]) -> Dest
 
 
 @dataclass(frozen=True)
-class GroupJob:
+class TrialFiles:
+    """A question of trial tables, with all that their sidecars and their study add to them."""
+
     trial_files: list[Path]
     settings: MediationSettings
-    destination: Destination
+    _: KW_ONLY
     skipped: list[Path] = field(default_factory=list)  #: the records of runs that were skipped
     notes: list[str] = field(default_factory=list)  #: warnings from outside, such as who is missing
     bids_dir: Path | None = None  #: the raw data set; by default the one that the runs came from
     n_jobs: int = 1  #: processors; no result depends on it
-    subset: str = ""  #: names the part of the study that the tables were chosen as
 
     @cached_property
     def runs(self) -> list[RunTable]:
@@ -78,39 +75,6 @@ class GroupJob:
     def _study(self) -> StudyColumns:
         return StudyColumns(self.bids_dir or find_raw_root(self.runs), self.settings)
 
-    @cached_property
-    def _provenance(self) -> dict[str, Any]:
-        root = self.destination.root
-        return {
-            "Sources": source_uris(self.trial_files, {"": str(root)}),
-            "TrialTables": [Path(os.path.relpath(x, root)).as_posix() for x in self.trial_files],
-            "RunFingerprints": [each.record.fingerprint for each in self.regions.tables],
-            "SummaryTableDigests": self._study.digests(),
-        }
-
-    @cached_property
-    def question(self) -> Question:
-        """What tells this analysis from others: all settings, and the user's own tables."""
-        asked = self.settings.model_dump(mode="json", exclude_defaults=True)
-        of_betas = [run.settings for run in self.runs[:1]]
-        derived = {table.path for table in self.regions.tables}
-        own_tables = [path for path in self.trial_files if path not in derived]
-        digest = fingerprint(asked, self.subset, of_betas, own_tables)
-        return Question(digest, self._provenance["TrialTables"])
-
-    @property
-    def outputs(self) -> GroupOutputs:
-        """The files that hold this analysis, or that would if it were saved now."""
-        return self.destination.choose(self.question.finds_taken)
-
-    @cached_property
-    def fingerprint(self) -> str:
-        inputs = self.trial_files, self._provenance, self.skipped, self.notes
-        return fingerprint(__version__, inputs, self.settings.model_dump())
-
-    def is_current(self) -> bool:
-        return bool(current_sidecar(self.outputs.table("estimates"), self.fingerprint))
-
     @property
     def source(self) -> str:
         return str(self.trial_files[0]) if len(self.trial_files) == 1 else "the trial tables"
@@ -124,11 +88,7 @@ class GroupJob:
         return self.regions.geometry
 
     @cached_property
-    def _refits(self) -> list["Refit"]:
-        if not self.runs:  # a table from elsewhere need not wait for the trial model to load
-            return []
-        from cma_neuro.group.inputs.refit import refit_betas
-
+    def _refits(self) -> list[Refit]:
         return [refit_betas(run, self.settings) for run in self.runs]
 
     @cached_property
@@ -142,10 +102,6 @@ class GroupJob:
     @cached_property
     def _joined(self) -> tuple[pd.DataFrame, list[Notice]]:
         return self._study.join(*self._tables, self.source)
-
-    def read(self) -> pd.DataFrame:
-        """The joined tables, with NaN wherever a value is missing."""
-        return blank_missing_cells(self.trials, self.settings, self.source)[0]
 
     @property
     def trials(self) -> pd.DataFrame:
@@ -185,10 +141,8 @@ class GroupJob:
             found.append(Notice(None, "trial_model", describe_unsuited(unsuited, self.settings)))
         return found
 
-    def run(self) -> Path:
-        if self.is_current():
-            return self.outputs.table("estimates")
-        result = analyse(
+    def analyse(self) -> MediationResult:
+        return analyse(
             self.trials,
             self.settings,
             source=self.source,
@@ -198,7 +152,50 @@ class GroupJob:
             geometry=self.geometry,
             n_jobs=self.n_jobs,
         )
-        return self.save(result)
+
+
+@dataclass(frozen=True)
+class GroupJob(TrialFiles):
+    """Saves the analysis of trial tables, unless it is there and up to date."""
+
+    destination: Destination
+    subset: str = ""  #: names the part of the study that the tables were chosen as
+
+    @cached_property
+    def _provenance(self) -> dict[str, Any]:
+        root = self.destination.root
+        return {
+            "Sources": source_uris(self.trial_files, {"": str(root)}),
+            "TrialTables": [Path(os.path.relpath(x, root)).as_posix() for x in self.trial_files],
+            "RunFingerprints": [each.record.fingerprint for each in self.regions.tables],
+            "SummaryTableDigests": self._study.digests(),
+        }
+
+    @cached_property
+    def question(self) -> Question:
+        """What tells this analysis from others: all settings, and the user's own tables."""
+        asked = self.settings.model_dump(mode="json", exclude_defaults=True)
+        of_betas = [run.settings for run in self.runs[:1]]
+        derived = {table.path for table in self.regions.tables}
+        own_tables = [path for path in self.trial_files if path not in derived]
+        digest = fingerprint(asked, self.subset, of_betas, own_tables)
+        return Question(digest, self._provenance["TrialTables"])
+
+    @property
+    def outputs(self) -> GroupOutputs:
+        """The files that hold this analysis, or that would if it were saved now."""
+        return self.destination.choose(self.question.finds_taken)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        inputs = self.trial_files, self._provenance, self.skipped, self.notes
+        return fingerprint(__version__, inputs, self.settings.model_dump())
+
+    def is_current(self) -> bool:
+        return bool(current_sidecar(self.outputs.table("estimates"), self.fingerprint))
+
+    def run(self) -> Path:
+        return self.outputs.table("estimates") if self.is_current() else self.save(self.analyse())
 
     def save(
         self,

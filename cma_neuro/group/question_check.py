@@ -7,36 +7,21 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.bids.discovery import BoldRun
-from cma_neuro.bids.events import RunEvents
 from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.first_level.records import run_labels
 from cma_neuro.first_level.run_model import trial_rows
 from cma_neuro.group.fit.named import check_sample_size, choose_methods
 from cma_neuro.group.inputs.joining import StudyColumns, concatenate_runs, unify_spellings
-from cma_neuro.group.notice import Notice, raise_for_stops
+from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.group.what_was_read import WhatWasRead
 from cma_neuro.io.columns import match_name
 from cma_neuro.regions.labels import unnamed_hint
-from cma_neuro.settings import MediationSettings, TrialModel
+from cma_neuro.settings import MediationSettings
 
 #: Besides the betas, the columns of numbers that the participant level adds to the events.
 _TRIAL_COLUMNS = ("trial_observed", "trial_vif", "trial_fd")
-
-
-def check_question(
-    runs: Sequence[BoldRun],
-    model: TrialModel,
-    regions: list[str],
-    question: MediationSettings,
-    bids_dir: Path,
-) -> None:
-    """Raise for what the events show to be wrong with the question, before any image is read."""
-    events = {run.bold: RunEvents.read(run.events, model).table for run in runs}
-    check = QuestionCheck.from_events(events, regions, question, bids_dir)
-    raise_for_stops(check.notices, question.accept)
 
 
 def join_events(events: Mapping[Path, pd.DataFrame]) -> pd.DataFrame:

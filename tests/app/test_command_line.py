@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cma_neuro
-from cma_neuro.cli import fit, harness, simulate
+from cma_neuro.cli import fit, runner, simulate
 from cma_neuro.simulate import simulate_trials
 from tests.helpers import (
     APP,
@@ -244,8 +244,8 @@ def test_a_reader_that_has_gone_does_not_cost_the_report(tmp_path):
 def test_importing_and_help_load_nothing_heavy():
     check = "assert not {'nipype', 'pydantic', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)"
     code = (
-        "import sys, cma_neuro, cma_neuro.cli.app as app\ntry: app.main(['--help'])\nfinally: "
-        f"{check}"
+        "import sys; from cma_neuro.cli import app, fit, plan, simulate\n"
+        f"try: app.main(['--help'])\nfinally: {check}"
     )
     outcome = run_process(sys.executable, "-c", code)
     assert (outcome.code, "--mediator" in outcome.out) == (0, True), outcome.err
@@ -259,7 +259,7 @@ def test_importing_and_help_load_nothing_heavy():
 def test_a_slurm_job_uses_the_processors_that_it_was_granted(monkeypatch, granted, given, used):
     monkeypatch.setattr("joblib.cpu_count", lambda: 16)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
-    assert harness.count_processors(given) == used
+    assert runner.count_processors(given) == used
 
 
 def test_on_windows_the_commands_name_the_platform_and_the_remedy(cli, tmp_path, monkeypatch):

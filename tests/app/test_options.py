@@ -11,9 +11,9 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, traits
 import cma_neuro
 from cma_neuro import UsageError, interfaces, settings
 from cma_neuro.cli import simulate
-from cma_neuro.cli.parser import Parser, with_config
+from cma_neuro.cli.parser import Parser
 from cma_neuro.config.declaration import declared, option
-from cma_neuro.config.options import MediationOptions
+from cma_neuro.config.options import MediationOptions, RunningOptions
 from cma_neuro.interfaces.base import with_options
 from cma_neuro.simulate import STOP_SIGNAL, Nuisances, Scanner, simulate_study, simulate_trials
 from cma_neuro.workflows import init_group_wf
@@ -39,7 +39,7 @@ class EveryKindInputs(BaseInterfaceInputSpec):
     pass
 
 
-PARSER = Parser("command", "", {"options": EveryKind})
+PARSER = Parser("command", "", {"options": EveryKind, "running": RunningOptions})
 
 
 def test_every_route_gives_the_same_settings(tmp_path):
@@ -60,7 +60,7 @@ def test_every_route_gives_the_same_settings(tmp_path):
     python = expected | {"names": ["a", 2], "lags": 3, "files": str(tmp_path / "x.tsv")}
     for given in (
         PARSER.options([*line.split(), "--weight", "b=2", "--files", str(tmp_path / "x.tsv")]),
-        with_config(PARSER, {"config": write(tmp_path / "config.toml", text)}),
+        PARSER.options(["--config", str(write(tmp_path / "config.toml", text))]),
         python,
         EveryKindInputs(**python).get_traitsfree(),
     ):

@@ -205,6 +205,19 @@ def test_damage_that_shows_only_on_reading_costs_only_that_run(cli, study, tmp_p
     assert "9 runs" in cli(*command, "--skip-bad-runs").out
 
 
+def test_what_a_killed_job_had_staged_is_removed_once_no_job_can_own_it(
+    cli, simulated, analysed, tmp_path
+):
+    output = Path(shutil.copytree(analysed, tmp_path / "out"))
+    names = ["group/.cma-neuro-1.partial", "sub-01/func/.cma-neuro-2.partial", "group/mine.partial"]
+    paths = [write(output / name, "half") for name in names]
+    for path in paths:
+        os.utime(path, (0, 0))
+    paths.append(write(output / "group/.cma-neuro-3.partial", "still being written"))
+    assert cli(simulated, output, "group", *QUESTION).code == 0
+    assert [path.exists() for path in paths] == [False, False, True, True]
+
+
 def test_a_full_disk_keeps_the_old_files(tmp_path):
     table, about = write(tmp_path / "table.tsv", "old"), write(tmp_path / "table.json", "old")
 

@@ -174,7 +174,7 @@ def test_nipype_finds_the_table_and_sees_it_change(cli, study, tmp_path):
     hashes = set()
     for age in (20, 20, 21):
         write_ages(study, {"sub-01": age})
-        assert set(step.inputs.job().read()["age"]) == {str(age)}
+        assert set(step.inputs.job().trials["age"]) == {str(age)}
         hashes.add(step.inputs.get_hashval()[1])
     assert len(hashes) == 2
 

@@ -10,7 +10,6 @@ import pytest
 from cma_neuro import DataError, UsageError, fit
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.cli.parser import with_config
 from cma_neuro.group.trials.checks import find_odd_values
 from cma_neuro.interfaces import FitMediation
 from cma_neuro.io.columns import try_numbers
@@ -148,7 +147,7 @@ def test_every_route_declares_a_code_and_spares_the_labels(table, tmp_path):
     for codes in (
         8,
         {"Outcome": [8, -99]},
-        with_config(fit_command.PARSER, {"config": config})["missing_values"],
+        fit_command.PARSER.options(["a", "b", "--config", str(config)])["missing_values"],
         fit_command.PARSER.options(["a", "b", "--missing-values", "-99", "8"])["missing_values"],
     ):
         assert effects(path, missing_values=codes) == expected
