@@ -187,15 +187,29 @@ def _own_side(
     alike = ~rows.is_trial & np.isin(types, types[gives]) if len(set(types)) > 1 else gives
     leads, trails = (alike[sides[side]["row"]].sum() < alike.sum() for side in DIRECTIONS)
     nearer = _nearer_side(rows, alike)
-    if leads and trails and nearer is None:  # a catch trial, which is no trial, has such a row too
-        first, last = alike[_reading_order(rows.onsets, "next")[[0, -1]]]
-        return None if first == last else "previous" if first else "next"
+    if leads and trails and nearer is None:
+        return _side_of_catch_trial(rows, types, alike)
     if leads == trails:
         return nearer
     by_ends: Direction = "previous" if leads else "next"
     # Rows that are not one for each trial may have a stray at an end, such as a practice rating.
     is_paired = alike.sum() % rows.is_trial.sum() == 0
     return by_ends if is_paired or nearer in (None, by_ends) else None
+
+
+def _side_of_catch_trial(rows: Rows, types: Array, alike: Array) -> Direction | None:
+    """Find the side of the `alike` rows, if one at the run's end belongs to a catch trial.
+
+    Catch trials last as long as trials do, and together with them have one such row each.
+    """
+    first, last = _reading_order(rows.onsets, "next")[[0, -1]]
+    catch, lengths = last if alike[first] else first, rows.ends - rows.onsets
+    is_paired = alike.sum() == np.sum(rows.is_trial | (types == types[catch]))
+    if alike[catch] or not is_paired:
+        return None
+    if not np.isclose(lengths[catch], lengths[rows.is_trial], rtol=0.1).any():
+        return None
+    return "previous" if alike[first] else "next"
 
 
 def _nearer_side(rows: Rows, chosen: Array) -> Direction | None:

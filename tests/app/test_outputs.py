@@ -29,7 +29,7 @@ def assert_sources_resolve(folder):
     roots = description["DatasetLinks"] | {"": folder}
     for path in folder.glob("*/**/*.json"):
         about = json.loads(path.read_text())
-        assert about["FormatVersion"] == 3
+        assert about["FormatVersion"] == 4
         assert about["Sources"], path
         for source in about["Sources"]:
             scheme, dataset, relative = source.split(":")

@@ -149,7 +149,7 @@ def test_staged_copies_of_a_large_atlas_are_the_same_atlas(project, run):
     labels = np.pad(np.asarray(small.dataobj), [(0, 105 - size) for size in small.shape])
     for age, subject in enumerate(SUBJECTS):
         atlas = write_image(project / subject / "atlas.nii", labels.astype("f4"), small.affine)
-        write(atlas.with_suffix(".tsv"), "index\tname\n1\tpreSMA\n2\tM1\n")
+        write(atlas.with_suffix(".tsv"), "index\tname\n1\tpreSMA\n2\tM1\n3\tV1\n4\tA1\n")
         os.utime(atlas, (age, age))
         options = [*regions(project), "--atlas", atlas, "--participant-label", subject]
         assert run("participant", *options).code == 0

@@ -149,7 +149,7 @@ def test_a_changed_censored_volume_changes_no_beta(fit, run):
     )
     before, about = fit("--fd-threshold", "0.5")
     data = nib.load(run.bold).get_fdata(dtype=np.float32)
-    data[..., 20] += 700
+    data[..., 20] += 20
     write_image(run.bold, data)
     assert list(fit("--fd-threshold", "0.5")[0]["centre"]) == list(before["centre"])
     assert list(fit()[0]["centre"]) != list(before["centre"])

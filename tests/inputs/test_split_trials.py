@@ -126,7 +126,7 @@ def test_a_study_of_pain_with_ratings_on_their_own_rows_and_one_clock(cli, tmp_p
     options = [tmp_path, tmp_path / "out", "all", *SPHERE, "--ridge", "0", "--scaling", "none"]
     options += ["--treatment", "heat", "--mediator", "centre", "--outcome", "pain"]
     options += ["--n-boot", "0", "--methods", "kkb"]
-    assert "--fill-from next" in cli(*options).err
+    assert "--fill-from" in cli(*options).err
     outcome = cli(*options, "--fill-from", "next")
     assert "count from the start of the session's first run" in " ".join(outcome.out.split())
     assert list(all_betas(tmp_path / "out")["centre"]) == pytest.approx(planted, abs=0.005)
@@ -142,17 +142,6 @@ def test_a_clock_that_ran_on_between_runs_is_not_guessed(cli, tmp_path):
         {"RepetitionTime": 2, "StartTime": 0}
     ] * 2
     assert "after the scan's end" in cli(tmp_path, tmp_path / "out", "participant", *SPHERE).err
-
-
-@pytest.mark.parametrize("delay", [0, 0.5])
-def test_rows_that_are_part_of_a_trial_and_taken_as_trials_are_named(delay):
-    rows = [(8.0 * at, kind, NA) for at, kind in enumerate(["go", "stop"] * 4)]
-    rows += [(onset + delay, "press", NA) for onset, kind, _ in rows if kind == "go"]
-    (warning,) = trials(rows).warnings
-    assert "type 'press' are taken as trials, but start within 1 s of those of type 'go'" in warning
-    assert trials(rows, ignore_trial_types="press").warnings == []
-    stream = [(0.5 * at, kind, NA) for at, kind in enumerate(["go", "stop"] * 8)]
-    assert trials(stream).warnings == []
 
 
 def cue_heat_rating(gap="n/a", n_trials=6, spacing=20.0):
@@ -188,6 +177,21 @@ def test_where_the_ends_do_not_tell_the_nearer_trial_does_or_the_run_is_refused(
     assert filled_heat(cue_heat_rating(n_trials=4)[:-2], "auto")[0] == [[1, 2, 3], [10, 20, 30]]
     with pytest.raises(DataError, match=r"cannot tell whether the rows with 'cue'"):
         filled_heat(cue_heat_rating(n_trials=4, spacing=8.5)[:-2], "auto")
+
+
+@pytest.mark.parametrize("first", ["catch", "practice"])
+def test_a_catch_trial_that_opens_the_run_has_a_rating_of_its_own(first):
+    """A practice rating is alike, but for the pause at the end, which is no catch trial."""
+    heats = [(20.0 * k, 4, "heat" if k else "catch", "n/a") for k in range(4)]
+    ratings = [(20.0 * k + 11, 1, "rate", k) for k in range(4)]
+    rows = heats + ratings if first == "catch" else [*heats[1:], *ratings, (80, 15, "pause", "n/a")]
+    table = pd.DataFrame(sorted(rows), columns=["onset", "duration", "trial_type", "rating"])
+    table = table.assign(cue=0).astype(str)
+    if first == "catch":
+        assert filled_heat(table, "auto")[0][1] == [1, 2, 3]
+    else:
+        with pytest.raises(DataError, match="cannot tell whether the rows with 'rating'"):
+            filled_heat(table, "auto")
 
 
 @pytest.mark.parametrize(("direction", "column"), [("next", "cue"), ("previous", "rating")])

@@ -71,8 +71,9 @@ def test_the_seed_alone_decides_the_intervals():
         for count in (1, n_jobs)
     )
     pd.testing.assert_frame_equal(one.estimates, many.estimates, check_exact=True)
-    other = cma_neuro.fit(trials, methods="nc", n_boot=65, seed=seed + 1)
-    assert other.estimates.loc[1, "ci_lower"] != one.estimates.loc[1, "ci_lower"]
+    other = cma_neuro.fit(trials, methods=["nc", "h"], n_boot=65, seed=seed + 1)
+    is_same = (other.estimates["se"] == one.estimates["se"])[one.estimates["parameter"] == "B"]
+    assert list(is_same) == [True, False]  # only h has a bootstrap
 
 
 def test_each_session_and_run_pair_is_one_run():
