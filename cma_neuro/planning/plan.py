@@ -146,6 +146,11 @@ class Assumptions:
                 for method in BACKGROUND_METHODS
                 if method in about.methods
             }
+            if not brains["bg"].fits_direction:
+                notes.append(
+                    "The pilot's regions leave the direction open, and the plan takes a new "
+                    "study's to do the same. So it expects no grade above shared."
+                )
             if not finding.lookalikes:
                 notes.append(
                     "The pilot was saved without look-alikes or the method quiet, so the chances "

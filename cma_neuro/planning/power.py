@@ -44,6 +44,8 @@ class Brain(NamedTuple):
     b_variance: float  #: of the participants' true B, in the outcome's units
     #: Of the background regions with the mediator, beyond the scores; None if that is unknown.
     correlation: Array | None = None
+    #: The test of direction depends on the pair, and little on the sample. Simulated pairs pass.
+    fits_direction: bool = True
 
 
 #: One set of background regions, as each method sees it.
@@ -119,6 +121,7 @@ def pilot_brain(
         distance if np.isfinite(distance).any() else None,
         excess * units**2,
         correlation,
+        getattr(pilot.verdict, "fits_direction", 1) != 0,
     )
 
 
@@ -177,6 +180,7 @@ def _results(
     by_runs = results["identified"] & results["power_nc"]
     by_bg, by_quiet = (results.get(f"power_{method}", False) for method in ("bg", "quiet"))
     sound, passes = by_runs | (by_bg & stands_out), by_runs | by_bg | by_quiet
+    sound &= all(each["bg"].fits_direction for each in brains)
     grades = np.vectorize(grade)(responds, sound, passes, results["power_kkb"])
     return results | {name: grades == name for name in GRADES[:-1]}
 
@@ -238,5 +242,5 @@ def _brain(truth: Truth, design: Design, regions: Array, outcome: Array) -> Brai
     noise = np.diag(precision) * (unexplained @ unexplained) / (outcome @ outcome) * scale**2
     b_variance = truth.psi2[1] + truth.lambda2[1] / design.runs
     return Brain(
-        leftover, noise, found.likeness, None, b_variance, scores.correlations_beyond(0)[1:]
+        leftover, noise, found.likeness, None, b_variance, scores.correlations_beyond(0)[0, 1:-1]
     )

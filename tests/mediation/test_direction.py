@@ -39,3 +39,9 @@ def test_only_a_path_to_the_outcome_gets_the_top_grade(truth, grade, mediator):
     verdict = result.verdicts.iloc[0]
     assert (verdict["mediator"], verdict["stands_out"], result.evidence) == ("mediator", 1, grade)
     assert ("leave open the reverse direction" in result.claim) == (grade == "shared")
+
+
+@pytest.mark.parametrize(("truth", "grade"), [("forward", "specific"), ("backward", "shared")])
+def test_a_plan_expects_the_direction_to_fare_as_in_its_pilot(truth, grade):
+    pilot = cma_neuro.fit(study(truth), background="region*", methods="bg")
+    assert cma_neuro.plan(pilot, n_participants=30, n_studies=20).table[grade].item() > 0.9
