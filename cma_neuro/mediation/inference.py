@@ -21,6 +21,7 @@ from cma_neuro.mediation.mixed_model import (
     Scheme,
     parameters,
     replicate_covariance,
+    replicate_skewness,
 )
 from cma_neuro.mediation.moments import DELTA_EDGE, delta_from_tau, tau_from_delta
 
@@ -35,15 +36,6 @@ TAU_EDGE = tau_from_delta(DELTA_EDGE)
 STEP = 0.1
 
 
-def equation_df(n_participants: Array | int) -> Array:
-    """Return the degrees of freedom of nc's moment equation: half of the usual number.
-
-    Its terms are products of deviations, whose tails are heavier than the normal's. With the usual
-    number, a study of 30 participants gets intervals that are too narrow.
-    """
-    return np.maximum((n_participants - 1) / 2, 1)
-
-
 class Ratio(NamedTuple):
     """The two parts of a ratio, with their sampling variances."""
 
@@ -52,6 +44,7 @@ class Ratio(NamedTuple):
     numerator_variance: Array
     denominator_variance: Array
     covariance: Array
+    skewness: Array | float = 0.0  #: of the sampling error in numerator − ratio × denominator
 
     @classmethod
     def from_replicates(
@@ -61,21 +54,28 @@ class Ratio(NamedTuple):
         top, bottom = numerator[..., 1:], denominator[..., 1:]
         pairs = ((top, top), (bottom, bottom), (top, bottom))
         variances = (replicate_covariance(*pair, scheme, size) for pair in pairs)
-        return cls(numerator[..., 0], denominator[..., 0], *variances)
+        misses = top * denominator[..., :1] - bottom * numerator[..., :1]
+        skewness = replicate_skewness(misses, scheme)
+        return cls(numerator[..., 0], denominator[..., 0], *variances, skewness)
 
     def limits(self, t: Array) -> tuple[Array, Array]:
         """Return the values that lie `t` standard errors from the ratio (Fieller, 1954).
 
-        They are infinite unless the denominator is more than `t` standard errors above 0.
+        A limit is infinite unless the denominator is clear of 0 by as many standard errors.
         """
+        return self._limit(t, -1), self._limit(t, 1)
+
+    def _limit(self, t: Array, side: int) -> Array:
+        # A skewed sum that falls short also looks too precise. To first order, the limit on the
+        # side of the long tail must lie a share skewness × t / 3 further out (Hall, 1992).
+        stretch = np.maximum(side * self.skewness, 0) * t / 3
+        t = t * (stretch + np.hypot(stretch, 1))
         square = self.denominator**2 - t**2 * self.denominator_variance
         cross = self.numerator * self.denominator - t**2 * self.covariance
         top = self.numerator**2 - t**2 * self.numerator_variance
-        bounded = (square > 0) & (self.denominator > 0)
         with np.errstate(all="ignore"):
-            root = np.sqrt(np.maximum(cross**2 - square * top, 0))
-            lower, upper = (cross - root) / square, (cross + root) / square
-        return np.where(bounded, lower, -np.inf), np.where(bounded, upper, np.inf)
+            limit = (cross + side * np.sqrt(np.maximum(cross**2 - square * top, 0))) / square
+        return np.where((square > 0) & (self.denominator > 0), limit, side * np.inf)
 
 
 class Confounding(NamedTuple):
@@ -106,7 +106,7 @@ class Confounding(NamedTuple):
         spread = np.sqrt(np.einsum("ssm->sm", covariance))
         correlation = np.nan_to_num(covariance / (spread[:, None] * spread), nan=1.0)
         zero = np.zeros_like(tau)
-        return cls(tau, ratio, zero + TAU_EDGE, zero, zero + equation_df(size), correlation)
+        return cls(tau, ratio, zero + TAU_EDGE, zero, zero + np.maximum(size - 1, 1), correlation)
 
     @classmethod
     def from_controls(
@@ -114,7 +114,7 @@ class Confounding(NamedTuple):
     ) -> "Confounding":
         """Describe an error of B that follows Student's t, in units of the controls' spread."""
         zero, one = np.zeros_like(offset), np.ones_like(offset)
-        ratio = Ratio(zero, one, one * scale**2, zero, zero)
+        ratio = Ratio(zero, one, one * scale**2, zero, zero, zero)
         return cls(zero, ratio, zero + np.inf, offset, zero + df, correlation)
 
     @classmethod

@@ -56,6 +56,18 @@ def replicate_covariance(x: Array, y: Array, scheme: Scheme, size: Array | float
     return products / (count - 1) * size / np.maximum(size - 1, 1)
 
 
+def replicate_skewness(x: Array, scheme: Scheme) -> Array:
+    """Return the skewness of the sampling error that the replicates on the last axis show."""
+    known = np.isfinite(x)
+    with np.errstate(all="ignore"):
+        count = known.sum(axis=-1, keepdims=True)
+        deviations = np.where(known, x - x.sum(axis=-1, keepdims=True, where=known) / count, 0)
+        squares = deviations**2
+        skewness = np.nan_to_num((squares * deviations).sum(axis=-1) / squares.sum(axis=-1) ** 1.5)
+    # To leave a participant out moves the estimate away from that participant.
+    return -skewness if scheme == "jackknife" else skewness * np.sqrt(count[..., 0])
+
+
 def jackknife_se(replicates: Array) -> Array:
     """Return the standard error that a jackknife's replicates, on the last axis, show."""
     return np.sqrt(jackknife_covariance(replicates, replicates))

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, fdtrc, ndtri
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation import two_stage
-from cma_neuro.mediation.inference import TAU_EDGE, Confounding, Ratio, critical_t, equation_df
+from cma_neuro.mediation.inference import TAU_EDGE, Confounding, Ratio, critical_t
 from cma_neuro.mediation.mixed_model import Estimates, jackknife_covariance, weighted_sums
 from cma_neuro.mediation.moments import (
     RunMoments,
@@ -395,7 +395,7 @@ def identification_chance(truth: Truth, runs: float, trials: float, sizes: Array
     n = sizes[:, None] - 1
     denominator, numerator = mean[:, None, None] + draws[:, None] / np.sqrt(n)
     variances = (covariance[1, 1] / n, covariance[0, 0] / n, covariance[0, 1] / n)
-    lower, upper = delta_interval(Ratio(numerator, denominator, *variances), equation_df(n + 1))
+    lower, upper = delta_interval(Ratio(numerator, denominator, *variances), n)
     null_se = k * noise[0, 0] * np.sqrt(2 * np.sum(df * (weight * share) ** 2) / n)
     varies = denominator > -ndtri(STRONG_P) * null_se
     strong = varies & (upper - lower <= STRONG_WIDTH)

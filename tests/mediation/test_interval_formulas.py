@@ -106,7 +106,7 @@ def test_nc_s_margins_for_b_join_those_at_its_delta_with_those_of_its_delta():
         for delta in found.loc["delta", ["estimate", *ENDS]]
     )
     b = at_estimate["estimate"]
-    of_sampling = stats.t.ppf(0.975, 49 / 2) * at_estimate["se"]
+    of_sampling = at_estimate["ci_upper"] - b
     margins = [np.hypot(end["estimate"] - b, of_sampling) for end in at_ends]
     assert list(found.loc["B", ENDS]) == pytest.approx([b - margins[1], b + margins[0]])
 

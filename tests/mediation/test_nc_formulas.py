@@ -61,26 +61,36 @@ def test_delta_its_interval_and_the_test_that_a_varies(design, options, margin):
     found = list(verdict[["reliability_within", "reliability_between"]])
     assert found == pytest.approx(shares, nan_ok=True)
 
-    def t_of_the_miss(delta):
-        def miss(counts):
-            numerator, denominator = slow_nc.equation(both, counts, slow_nc.solve(both, counts)[1])
-            return (numerator - tau_of(delta) * denominator).item()
+    def equation(counts):
+        return np.hstack([x.item() for x in slow_nc.equation(both, counts, weights(counts))])
 
-        return slow_nc.jackknife_t(miss, N)
+    def weights(counts):
+        return slow_nc.solve(both, counts)[1]
 
-    def denominator(counts):
-        return slow_nc.equation(both, counts, slow_nc.solve(both, counts)[1])[1].item()
+    whole = equation(EVERYONE)
+    pseudo_values = N * whole - (N - 1) * np.array([equation(x) for x in 1 - np.eye(N)])
+    skewness = stats.skew(pseudo_values @ [1, -tau[0]]) / N**0.5
 
-    critical = stats.t.ppf(0.975, (N - 1) / 2)
-    if slow_nc.jackknife_t(denominator, N) < critical:
-        assert list(verdict[["delta_lower", "delta_upper"]]) == pytest.approx([-0.9, 0.9])
-        return
     # Fieller's interval holds each δ at which the equation's miss passes a t test.
-    for end, side in (("delta_lower", 1), ("delta_upper", -1)):
-        t = side * t_of_the_miss(verdict[end])
-        assert (
-            t < critical if abs(verdict[end]) > 0.8999 else t == pytest.approx(critical, rel=1e-4)
-        )
+    for end, side in (("delta_lower", -1), ("delta_upper", 1)):
+        critical = stats.t.ppf(0.975, N - 1)
+        critical *= np.exp(np.arcsinh(max(side * skewness, 0) * critical / 3))
+        miss = np.array([1, -tau_of(verdict[end])])
+        t = -side * whole @ miss / stats.sem(pseudo_values @ miss)
+        if whole[1] / stats.sem(pseudo_values[:, 1]) < critical or t < 0.999 * critical:
+            assert verdict[end] == pytest.approx(0.9 * side)
+        else:
+            assert t == pytest.approx(critical, rel=1e-4)
+
+
+def test_a_skewed_ratio_is_missed_as_often_on_its_long_side_as_the_level_allows():
+    terms = np.random.default_rng(0).gamma(2, size=(20_000, 30))
+    sums = terms @ np.vstack([np.ones(30), 1 - np.eye(30)]).T
+    counts = np.broadcast_to([30.0] + [29.0] * 30, sums.shape)
+    ratio = Ratio.from_replicates(sums, counts, "jackknife", 30)
+    critical = stats.t.ppf(0.975, 29)
+    assert np.mean(ratio._replace(skewness=0).limits(critical)[1] < 2) > 0.05
+    assert np.mean(ratio.limits(critical)[1] < 2) < 0.04
 
 
 def test_the_levels_are_compared_by_their_misses_at_the_common_delta():

@@ -27,7 +27,7 @@ from cma_neuro.mediation import likelihood, noise_corrected, paper, two_stage
 from cma_neuro.mediation import noise_corrected as rules
 from cma_neuro.mediation.adjustment import select_trials
 from cma_neuro.mediation.background import Lookalikes
-from cma_neuro.mediation.inference import CRITICAL_Z, Draws, Ratio, equation_df, path_z, wald
+from cma_neuro.mediation.inference import CRITICAL_Z, Draws, Ratio, path_z, wald
 from cma_neuro.mediation.maximize import delta_grid
 from cma_neuro.mediation.methods import draw_method
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE, constraint_set
@@ -198,7 +198,7 @@ def checks_table(fit: MediatorFit) -> pd.DataFrame:
         numerator, denominator = levels.numerator[0, level], levels.denominator[0, 0, level]
         tau = Ratio.from_replicates(numerator, denominator, "jackknife", size)
         delta = delta_from_tau(solve_ratio(tau.numerator, tau.denominator))
-        lower, upper = delta_interval(tau, equation_df(size))
+        lower, upper = delta_interval(tau, size - 1)
         rows.append((check, label, delta.item(), lower.item(), upper.item(), np.nan))
 
     if fit.compares_levels:
