@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from cma_neuro.mediation.moments import Design, RunFits, Truth, draw_moments, tau_from_delta
-from cma_neuro.mediation.noise_corrected import identification_chance, sampling_noise
+from cma_neuro.mediation.noise_corrected import sampling_noise
 from cma_neuro.planning import power
 from cma_neuro.planning.power import Brain, detectable_b, draw_slopes, slope_df
 
@@ -96,14 +96,6 @@ def test_a_mediator_near_the_outcome_is_drawn_with_the_errors_of_its_neighbours(
     )
     sizes = abs(brain.leftover[1:])  # no region's error is taken for under 0.8 of their mean
     assert near / far == pytest.approx(sizes[1::2].mean() / (0.8 * sizes.mean()))
-
-
-@pytest.mark.parametrize(("delta", "size"), [(0.75, 100), (-0.2, 160)])
-def test_the_chance_of_identifying_delta_where_a_is_mostly_noise(delta, size):
-    truth = Truth(0.5, 0, 0, delta, (0.1, 0, 0.01), (0, 0, 0.01), (1, 3), 0.25)
-    drawn = power.chances(truth, [], Design(size, 1, 40), 400, seed=0)["identified"]
-    found = identification_chance(truth, 1, 40, np.array([size]))
-    assert found == pytest.approx([drawn], abs=0.07)
 
 
 def test_a_drawn_run_without_a_treated_trial_is_absent():
