@@ -1,176 +1,150 @@
-"""Regions and maps on slices, on a glass brain and on the cortical surface."""
+"""Regions and maps as nilearn draws them: on slices, a glass brain, the cortex and in a viewer.
 
+nilearn is slow to import, so each function imports what it needs.
+"""
+
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from nibabel import Nifti1Image
+from nibabel.affines import apply_affine
 
 from cma_neuro.arrays import Array
 from cma_neuro.config import colours
 from cma_neuro.figures import style
-from cma_neuro.formatting import number
 from cma_neuro.regions.surfaces import Mesh
 
-#: A map, and the keywords of `imshow` that colour it. Its zeros are not drawn.
-Layer = tuple[Array, dict[str, Any]]
+#: An image, and the keywords of `imshow` that colour it. Its zeros are not drawn.
+Layer = tuple[Nifti1Image, dict[str, Any]]
+#: For each hemisphere, "left" or "right", a value at each vertex of its mesh.
+VertexMap = Mapping[str, Array]
+
+_COLOURS = (colours.SKY, colours.ORANGE, colours.GREEN, colours.PINK)
+_SIGNED = "RdBu_r"
+_ZERO = 1e-6
 
 
-def draw(frame: Axes, affine: Array, layers: Iterable[Layer]) -> None:
-    """Fill `frame`, whose position must be final, with views from behind, the side and above.
+def load_template(resolution: int) -> Nifti1Image:
+    """Load the MNI brain that comes with nilearn, with voxels of so many millimetres."""
+    from nilearn.datasets import load_mni152_template
 
-    Along each line of sight, the value that is furthest from 0 is shown, with its sign.
-    """
-    from nilearn.plotting import plot_glass_brain  # slow to import
+    return load_mni152_template(resolution)
+
+
+def find_centre(mask: Nifti1Image) -> Array:
+    """Locate the voxel nearest the centre of mass, which itself may lie outside a curved region."""
+    voxels = np.argwhere(mask.get_fdata())
+    distances = np.linalg.norm(voxels - voxels.mean(axis=0), axis=1)
+    return np.asarray(apply_affine(mask.affine, voxels[distances.argmin()]))
+
+
+def plot_regions(
+    background: Nifti1Image, masks: Mapping[str, Nifti1Image], *, glass: bool = False
+) -> Figure:
+    """Draw three slices through each region, and with `glass` a glass brain of them all."""
+    figure, rows = _new_rows([""] * glass + [style.escape_label(name, 20) for name in masks])
+    layers = [
+        (mask, {"cmap": ListedColormap([_region_colour(index)]), "transparency": 0.8})
+        for index, mask in enumerate(masks.values())
+    ]
+    if glass:
+        _draw_glass(rows.pop(0), layers)
+    for row, layer in zip(rows, layers, strict=True):
+        _draw_slices(row, background, find_centre(layer[0]), [layer])
+    return figure
+
+
+def plot_statistic(
+    background: Nifti1Image,
+    maps: Mapping[str, Nifti1Image],
+    peak: Array | None,
+    *,
+    glass: bool = False,
+) -> Figure:
+    """Draw each map of z on a `glass` brain, and on slices through `peak`, in millimetres."""
+    n_views = glass + (peak is not None)
+    figure, rows = _new_rows([name for name in maps for _ in range(n_views)])
+    scale = _signed_scale(image.get_fdata() for image in maps.values())
+    look = {"cmap": _SIGNED, "vmin": scale.norm.vmin, "vmax": scale.norm.vmax}
+    for image in maps.values():
+        if glass:
+            _draw_glass(rows.pop(0), [(image, look)])
+        if peak is not None:
+            _draw_slices(rows.pop(0), background, peak, [(image, look)])
+    figure.colorbar(scale, cax=figure.add_axes((0.9, 0.25, 0.02, 0.5)), label="z of a × b")
+    return figure
+
+
+def render_viewer(background: Nifti1Image, z: Nifti1Image, peak: Array) -> str:
+    """Make a page with nilearn's interactive viewer, which needs no other file."""
+    from nilearn.plotting import view_img
+
+    page = view_img(
+        z,
+        background,
+        cut_coords=peak,
+        black_bg=False,
+        cmap=_SIGNED,
+        vmax=_signed_scale([z.get_fdata()]).norm.vmax,
+        resampling_interpolation="nearest",
+    ).get_standalone()
+    # Its icon is on the web, and its random ids would make each report differ from the last.
+    return re.sub(r'<link rel="icon"[^>]*>|-[0-9a-f]{32}(?=")', "", page)
+
+
+def _new_rows(names: list[str]) -> tuple[Figure, list[Axes]]:
+    """Make a frame for each name. nilearn's views would not follow a layout engine."""
+    figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 2.1 * len(names)))
+    height, rows = 1 / len(names), []
+    for index, name in enumerate(names, start=1):
+        rows.append(figure.add_axes((0.04, 1 - index * height, 0.84, 0.97 * height)))
+        figure.text(0.01, 1 - (index - 0.5) * height, name, rotation=90, va="center")
+    return figure, rows
+
+
+def _draw_glass(frame: Axes, layers: Iterable[Layer]) -> None:
+    """Show, along each line of sight, the value that is furthest from 0."""
+    from nilearn.plotting import plot_glass_brain
 
     display = plot_glass_brain(None, axes=frame, plot_abs=False, colorbar=False, annotate=False)
-    for values, look in layers:
-        if values.any():
-            display.add_overlay(
-                nib.Nifti1Image(values.astype(np.float32), affine),
-                threshold=1e-6,
-                interpolation="nearest",
-                resampling_interpolation="nearest",
-                **look,
-            )
+    _overlay(display, layers)
     display.annotate(positions=False, size=9)
     for view in display.axes.values():
         view.ax.set_rasterized(True)  # as vectors, the outlines take 200 kB for each frame
 
 
-_COLOURS = (colours.SKY, colours.ORANGE, colours.GREEN, colours.PINK)
+def _draw_slices(frame: Axes, background: Nifti1Image, at: Array, layers: Iterable[Layer]) -> None:
+    from nilearn.plotting import plot_img
+
+    values = background.get_fdata()
+    grey = {"cmap": "gray", "vmin": 0, "vmax": 1.15 * np.percentile(values[values != 0], 99)}
+    plain = {"colorbar": False, "annotate": False, "draw_cross": False}
+    display = plot_img(background, at, axes=frame, threshold=_ZERO, **grey, **plain)
+    _overlay(display, layers)
+    display.annotate(size=9)
 
 
-class Slicer:
-    """Cuts along the image's own planes, turned so that right, front and top are where expected."""
-
-    def __init__(self, background: Array, affine: Array) -> None:
-        self.orientation = nib.io_orientation(affine)
-        self.affine = affine @ nib.orientations.inv_ornt_aff(self.orientation, background.shape)
-        self.background = self.upright(background)
-        self.sizes = nib.affines.voxel_sizes(self.affine)
-        self.white = (
-            np.percentile(background[background != 0], 99) * 1.15 if background.any() else 1.0
-        )
-
-    def upright(self, volume: Array) -> Array:
-        return nib.apply_orientation(volume, self.orientation)
-
-    def cut(self, row: list[Axes], voxel: Array, overlay: Array, name: str, **look: Any) -> None:
-        """Draw the three slices through `voxel`. `overlay` is upright and masked."""
-        grey: dict[str, Any] = {"cmap": "gray", "vmin": 0, "vmax": self.white}
-        millimetres = nib.affines.apply_affine(self.affine, voxel)
-        for axis, axes in enumerate(row):
-            across, up = np.delete(self.sizes, axis)
-            shared = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
-            axes.imshow(self.background.take(voxel[axis], axis).T, **shared, **grey)
-            axes.imshow(overlay.take(voxel[axis], axis).T, **shared, **look)
-            side = " (left on the left)" if axis == 2 else ""
-            axes.set_xlabel(f"{'xyz'[axis]} = {number(millimetres[axis], 0)} mm{side}", fontsize=9)
-            axes.set(xticks=[], yticks=[])
-            axes.spines[:].set_visible(False)
-        row[0].set_ylabel(name, fontsize=10)
+def _overlay(display: Any, layers: Iterable[Layer]) -> None:
+    for image, look in layers:
+        if image.get_fdata().any():
+            display.add_overlay(image, threshold=_ZERO, resampling_interpolation="nearest", **look)
 
 
-def _grid(n_frames: int, n_rows: int) -> tuple[Figure, list[Axes], list[list[Axes]]]:
-    """Make a figure with frames for glass brains, and below them rows of three slices."""
-    height = n_frames + n_rows
-    figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 2.25 * height), layout="constrained")
-    cells = figure.add_gridspec(height, 3)
-    frames = [figure.add_subplot(cells[row, :]) for row in range(n_frames)]
-    for frame in frames:
-        frame.set_axis_off()
-    rows = [
-        [figure.add_subplot(cells[row, x]) for x in range(3)] for row in range(n_frames, height)
-    ]
-    return figure, frames, rows
-
-
-def central_voxel(mask: Array) -> Array:
-    """Find the voxel nearest the centre of mass, which itself may lie outside a curved region."""
-    voxels = np.argwhere(mask)
-    return np.asarray(voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()])
-
-
-def region_colour(index: int) -> str:
+def _region_colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def signed_scale(maps: Iterable[Array]) -> ScalarMappable:
+def _signed_scale(maps: Iterable[Array]) -> ScalarMappable:
     """Make one scale for all `maps` of z: blue below 0 and red above it, reaching at least 3."""
     limit = max(3.0, *(float(np.nanmax(abs(values))) for values in maps))
-    return ScalarMappable(Normalize(-limit, limit), "RdBu_r")
-
-
-def plot_regions(
-    background: Array, affine: Array, masks: dict[str, Array], *, glass: bool = False
-) -> Figure:
-    """Draw three slices through each region, and with `glass` a glass brain of them all."""
-    slicer = Slicer(background, affine)
-    figure, frames, rows = _grid(int(glass), len(masks))
-    layers = []
-    for index, (row, (name, mask)) in enumerate(zip(rows, masks.items(), strict=True)):
-        inside = slicer.upright(mask)
-        centre = central_voxel(inside)
-        look = {"cmap": ListedColormap([region_colour(index)]), "vmin": 0, "vmax": 1}
-        overlay = np.ma.masked_array(inside, ~inside)
-        slicer.cut(row, centre, overlay, style.escape_label(name, 20), alpha=0.85, **look)
-        layers.append((mask, look | {"transparency": 0.75}))
-    if glass:
-        _fix_layout(figure)
-        draw(frames[0], affine, layers)
-    return figure
-
-
-def plot_statistic(
-    background: Array,
-    affine: Array,
-    maps: dict[str, Array],
-    peak: Array | None,
-    label: str,
-    *,
-    glass: bool = False,
-) -> Figure:
-    """Draw three slices of each map, through the voxel `peak`. 0 is not drawn.
-
-    With `glass`, each map gets a glass brain instead. The first gets slices as well, unless `peak`
-    is None.
-    """
-    slicer = Slicer(background, affine)
-    figure, frames, rows = _grid(len(maps), int(peak is not None)) if glass else _grid(0, len(maps))
-    to_upright = np.linalg.inv(slicer.affine) @ affine
-    scale = signed_scale(maps.values())
-    look = {"cmap": scale.get_cmap(), "vmin": scale.norm.vmin, "vmax": scale.norm.vmax}
-    for row, (name, values) in zip(rows, maps.items(), strict=False):
-        voxel = np.rint(nib.affines.apply_affine(to_upright, peak)).astype(int)
-        slicer.cut(row, voxel, np.ma.masked_equal(slicer.upright(values), 0), name, **look)
-    shrink = 0.8 / (len(frames) + len(rows)) ** 0.5
-    figure.colorbar(scale, ax=list(figure.axes), shrink=shrink, label=label)
-    if glass:
-        for frame, name in zip(frames, maps, strict=True):
-            frame.text(
-                0, 0.5, name, rotation=90, ha="right", va="center", transform=frame.transAxes
-            )
-        _fix_layout(figure)
-        for frame, values in zip(frames, maps.values(), strict=True):
-            draw(frame, affine, [(values, look)])
-    return figure
-
-
-def _fix_layout(figure: Figure) -> None:
-    """Freeze the layout, since nilearn places its views by where their frame is at the time."""
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-    figure.set_layout_engine("none")
-
-
-#: For each hemisphere, "left" or "right", a value at each vertex of its mesh.
-VertexMap = Mapping[str, Array]
+    return ScalarMappable(Normalize(-limit, limit), _SIGNED)
 
 
 def plot_surface_regions(meshes: Mapping[str, Mesh], masks: Mapping[str, VertexMap]) -> Figure:
@@ -179,7 +153,7 @@ def plot_surface_regions(meshes: Mapping[str, Mesh], masks: Mapping[str, VertexM
     for label, mask in enumerate(masks.values(), start=1):
         for side in meshes:
             labels[side][mask[side]] = label
-    palette = ListedColormap([region_colour(index) for index in range(len(masks))])
+    palette = ListedColormap([_region_colour(index) for index in range(len(masks))])
     figure = _views(meshes, labels, cmap=palette, vmin=0.5, vmax=len(masks) + 0.5)
     keys = [Patch(color=palette(index)) for index in range(len(masks))]
     names = [style.escape_label(name, 30) for name in masks]
@@ -189,7 +163,7 @@ def plot_surface_regions(meshes: Mapping[str, Mesh], masks: Mapping[str, VertexM
 
 def plot_surface_statistic(meshes: Mapping[str, Mesh], values: VertexMap, label: str) -> Figure:
     """Draw one map on the cortex, leaving its zeros blank."""
-    scale = signed_scale(values.values())
+    scale = _signed_scale(values.values())
     figure = _views(
         meshes, values, cmap=scale.get_cmap(), vmin=scale.norm.vmin, vmax=scale.norm.vmax
     )
@@ -200,7 +174,7 @@ def plot_surface_statistic(meshes: Mapping[str, Mesh], values: VertexMap, label:
 
 def _views(meshes: Mapping[str, Mesh], values: VertexMap, **look: Any) -> Figure:
     """Draw a column for each hemisphere, seen from outside and from the midline."""
-    from nilearn.plotting import plot_surf  # slow to import
+    from nilearn.plotting import plot_surf
 
     figure = style.NotebookFigure(figsize=(style.FULL * 0.75, 5))
     for column, (side, mesh) in enumerate(meshes.items()):

@@ -40,8 +40,8 @@ _PERSONAL = re.compile(r"\bsub-|(t1|native|anat|func|bold|epi|subj)[^/]*$", re.I
 _AFNI_ORIG_VIEW = 0
 #: NIfTI's codes for the space of Talairach, of the MNI, and of another template.
 _TEMPLATE_CODES = (3, 4, 5)
-#: How far the adult MNI brain reaches along x, y and z, in millimetres, but for its very rim.
-_MNI_BRAIN = ((-70, 70), (-104, 70), (-66, 78))
+#: Along x, y and z in millimetres, what every usual grid of MNI space holds. SPM8's is the least.
+_MNI_BRAIN = ((-76, 76), (-104, 70), (-48, 78))
 
 
 class Space(NamedTuple):

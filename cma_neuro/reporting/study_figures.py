@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from nibabel import Nifti1Image
 
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import GroupOutputs, RunOutputs
@@ -22,12 +23,17 @@ from cma_neuro.io.columns import numbers
 from cma_neuro.io.files import file_digest, read_json
 from cma_neuro.io.tsv import read_tsv
 from cma_neuro.regions.definitions import fill_template
-from cma_neuro.regions.images import Grid, Stack, load_volume
+from cma_neuro.regions.images import Stack, load_volume
 from cma_neuro.regions.labels import select_labels
 from cma_neuro.regions.spaces import Space, is_mni_brain
 from cma_neuro.regions.surfaces import Mesh, find_meshes, read_surface_atlas, read_surface_labels
 
 _STRUCTURES = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
+_AVERAGED_RUNS = 24
+_FIT_SECONDS = 200
+#: A glass brain shows the extreme of all that lies behind a point, so without a threshold even
+#: noise would fill it. The caption in search.html states this value.
+_GLASS_Z = 2
 
 
 @dataclass(frozen=True)
@@ -112,27 +118,25 @@ def _inputs_at_hand(run: RunTable, root: Path) -> dict[str, Path]:
     }
 
 
-_AVERAGED_RUNS = 24
-_FIT_SECONDS = 200
-#: A glass brain shows the extreme of all that lies behind a point, so without a threshold even
-#: noise would fill it. The caption in search.html states this value.
-_GLASS_Z = 2
-
-
 class _Anatomy(NamedTuple):
-    grid: Grid
-    mean: Array
+    mean: Nifti1Image
     layers: Array  #: flat label images
     n_runs: int
-    is_mni: bool  #: whether it may be drawn on a glass brain
+    is_mni: bool  #: whether it may be drawn on the MNI brain
 
-    def volume(self, flat: Array) -> Array:
-        return flat.reshape(self.grid.shape, order="F")
+    def to_image(self, flat: Array) -> Nifti1Image:
+        values = flat.reshape(self.mean.shape, order="F").astype(np.float32)
+        return Nifti1Image(values, self.mean.affine)
 
-    def statistic(self, maps: dict[str, Array], peak: Array | None) -> Figure:
-        return brain.plot_statistic(
-            self.mean, self.grid.affine, maps, peak, "z of AB", glass=self.is_mni
-        )
+
+def _space_of(table: RunTable | ImageTable) -> Space | None:
+    """Read the space in the data's names. Beta images seldom name one, and are mostly in MNI's."""
+    if isinstance(table, RunTable):
+        return Space.of_run(table.entities)
+    path = Path(next(filter(None, table.record.volumes))[0])
+    if "+orig" in path.name or "+tlrc" in path.name:
+        return None
+    return Space.parse(BidsName(path).entities.get("space", "MNI"))
 
 
 @dataclass(frozen=True)
@@ -174,8 +178,8 @@ class StudyFiles:
         layers = np.array(list(labels.volumes()))
         if not volumes:
             return None
-        is_mni = is_mni_brain(Space.of_run(BidsName(example.path).entities), labels.grid)
-        return _Anatomy(labels.grid, np.mean(volumes, axis=0), layers, len(volumes), is_mni)
+        mean = Nifti1Image(np.mean(volumes, axis=0), labels.grid.affine)
+        return _Anatomy(mean, layers, len(volumes), is_mni_brain(_space_of(example), labels.grid))
 
     @cached_property
     def _cortex(self) -> tuple[StudyCortex | None, str]:
@@ -197,49 +201,36 @@ class StudyFiles:
         """Why CIFTI data cannot be drawn; empty if they can, and for volumes."""
         return self._cortex[1]
 
-    def _mask(self, anatomy: _Anatomy, region: str) -> Array:
-        index = self.regions[region].index if region in self.regions else None
-        return anatomy.volume((anatomy.layers == index).any(axis=0))
+    def _masks(self, anatomy: _Anatomy, names: list[str]) -> dict[str, Nifti1Image]:
+        """Make an image of each of these regions that has voxels."""
+        indices = {name: self.regions[name].index for name in names if name in self.regions}
+        masks = {name: (anatomy.layers == index).any(axis=0) for name, index in indices.items()}
+        return {name: anatomy.to_image(mask) for name, mask in masks.items() if mask.any()}
 
     def region_figure(self, names: list[str]) -> Figure | None:
         if self.cortex:
             return self.cortex.region_figure(names)
-        if (anatomy := self.anatomy) is None:
+        if (anatomy := self.anatomy) is None or not (masks := self._masks(anatomy, names)):
             return None
-        masks = {name: mask for name in names if (mask := self._mask(anatomy, name)).any()}
-        if not masks:
-            return None
-        return brain.plot_regions(anatomy.mean, anatomy.grid.affine, masks, glass=anatomy.is_mni)
+        return brain.plot_regions(anatomy.mean, masks, glass=anatomy.is_mni)
 
     def search_figure(self, z_by_method: dict[str, pd.Series], top: str) -> Figure | None:
         """Paint each region with its z. Slices cut through `top`; a mesh shows one method."""
         if self.cortex:
             method, z = next(iter(z_by_method.items()))
-            return self.cortex.search_figure(z, f"z of AB, by {method}")
-        if (anatomy := self.anatomy) is None or not (mask := self._mask(anatomy, top)).any():
+            return self.cortex.search_figure(z, f"z of a × b, by {method}")
+        if (anatomy := self.anatomy) is None or not (masks := self._masks(anatomy, [top])):
             return None
-        maps = {}
+        maps, least = {}, _GLASS_Z if anatomy.is_mni else 0
         for method, z in z_by_method.items():
             by_label = np.array([0.0, *z.reindex(list(self.regions)).fillna(0)])[anatomy.layers]
-            maps[method] = anatomy.volume(
-                np.take_along_axis(by_label, abs(by_label).argmax(axis=0)[None], axis=0)[0]
-            )
-        if anatomy.is_mni:
-            strong = {method: z * (abs(z) >= _GLASS_Z) for method, z in maps.items()}
-            return anatomy.statistic(strong, None)
-        return anatomy.statistic(maps, brain.central_voxel(mask))
+            painted = np.take_along_axis(by_label, abs(by_label).argmax(axis=0)[None], axis=0)[0]
+            maps[method] = anatomy.to_image(painted * (abs(painted) >= least))
+        centre = None if anatomy.is_mni else brain.find_centre(masks[top])
+        return brain.plot_statistic(anatomy.mean, maps, centre, glass=anatomy.is_mni)
 
     def voxel_figure(self, methods: list[str], level: float) -> Figure | None:
-        """Draw the discoveries of each method, cut through the headline's peak."""
-        if (anatomy := self.anatomy) is None:
-            return None
-        z, p_fdr = (
-            {method: load_volume(self.outputs.image(name, method))[0] for method in methods}
-            for name in ("z", "pfdr")
-        )
-        peak = np.unravel_index(abs(z[methods[0]]).argmax(), anatomy.grid.shape)
-        maps = {method: z[method] * (p_fdr[method] <= level) for method in methods}
-        return anatomy.statistic(maps, np.array(peak))
+        return None
 
     @cached_property
     def _design(self) -> dict[str, pd.DataFrame] | None:

@@ -45,6 +45,7 @@ FSL = grid((91, 109, 91), (-2, 2, 2), (90, -126, -72))
         ("MNI152NLin6Asym", FSL, True),
         ("MNI152NLin2009cAsym", grid((65, 77, 49), (3, 3, 4), (-96, -132, -78)), True),
         ("MNI152", grid((53, 63, 52), (-3, 3, 3), (78, -112, -70)), True),  # SPM12's
+        ("MNI152", grid((79, 95, 68), (-2, 2, 2), (78, -112, -50)), True),  # SPM8's
         ("T1w", FSL, False),
         ("MNIPediatricAsym+2", FSL, False),
         (None, FSL, False),
@@ -78,18 +79,16 @@ def test_a_glass_brain_keeps_signs_and_has_left_on_the_left(direction):
     values = np.where((abs(abs(x) - 40) < 15) & (abs(y) < 15) & (abs(z - 20) < 15), -np.sign(x), 0)
 
     def draw():
-        maps = {"nc": 2.5 * values}
-        return brain.plot_statistic(
-            np.ones(voxels.shape), voxels.affine, maps, None, "z", glass=True
-        )
+        image = nib.Nifti1Image(2.5 * values, voxels.affine)
+        return brain.plot_statistic(image, {"nc": image}, None, glass=True)
 
     image = pixels(figure := draw())
-    for view in figure.axes[-3:]:
+    for view in figure.axes[-4:-1]:
         box = view.get_window_extent()
         if {text.get_text() for text in view.texts} == {"L", "R"}:
             panel = image[:, int(box.x0) : int(box.x1)]
             assert across(panel, "red") < 0.4 < 0.6 < across(panel, "blue")
-    assert sum(bool(view.texts) for view in figure.axes[-3:]) == 2
+    assert sum(bool(view.texts) for view in figure.axes[-4:-1]) == 2
     if direction == 1:
         assert svg_bytes(draw()) == svg_bytes(draw())
     assert not sys.modules["matplotlib.pyplot"].get_fignums()
@@ -116,7 +115,8 @@ def test_a_report_has_a_glass_brain_once_its_grid_holds_the_mni_brain(analysed, 
         nib.Nifti1Image(padded, image.affine @ shift).to_filename(path)
     assert "Regions on a glass brain" in report_again(folder)
     figure = study_files(folder).search_figure({"nc": pd.Series({"preSMA": -3, "M1": 1.9})}, "M1")
-    assert {x for view in figure.axes[-3:] for x in view.images[0].get_array().compressed()} == {-3}
+    views = figure.axes[-4:-1]
+    assert {x for view in views for x in view.images[0].get_array().compressed()} == {-3}
 
 
 def write_meshes(folder, name, n_vertices=N_VERTICES):

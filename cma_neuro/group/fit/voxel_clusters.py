@@ -99,9 +99,7 @@ class ClusterFinder:
         columns = {
             "mediator": [f"voxel ({x:g}, {y:g}, {z:g})" for x, y, z in position],
             "method": method,
-            "region": np.where(
-                peaks["region"].isna(), np.array(commonest, object), peaks["region"]
-            ),
+            "region": peaks["region"].fillna(pd.Series(commonest, peaks.index, object)),
             **dict(zip(("x_mm", "y_mm", "z_mm"), position.T, strict=True)),
             "cluster_voxels": sizes,
             "cluster_mm3": (sizes * abs(np.linalg.det(self.grid.affine))).round(1),

@@ -172,9 +172,8 @@ def _peak_result(
     for method in methods:
         rows = (estimates["method"] == method) & (estimates["parameter"] == "AB_product")
         p_fdr = pd.Series(maps[method]["pfdr"][voxels], names)
-        p_fdr[(p_fdr <= FDR_LEVEL) & (maps[method]["zthresh"][voxels] == 0)] = (
-            1  # too small a cluster
-        )
+        in_small_cluster = (p_fdr <= FDR_LEVEL) & (maps[method]["zthresh"][voxels] == 0)
+        p_fdr[in_small_cluster] = 1
         estimates.loc[rows, "p_fdr"] = estimates.loc[rows, "mediator"].map(p_fdr)
 
     counts = {name: int(np.sum(verdicts == code)) for code, name in enumerate(VERDICTS)}
