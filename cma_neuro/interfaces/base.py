@@ -28,7 +28,15 @@ from cma_neuro.io.nilearn_atlas import as_atlas_file
 from cma_neuro.settings import Settings
 from cma_neuro.version import __version__
 
+SomeSettings = TypeVar("SomeSettings", bound=Settings)
+Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
+
 _ERROR_FILE = "cma_neuro_error.json"
+#: A node deletes what is not a connected output, sidecars included, except in this subfolder.
+_KEPT_FOLDER = "_nipype"
+_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: File}
+_TYPE_NAMES = {trait: kind.__name__.lower() for kind, trait in _TRAITS.items()}
+_TYPE_NAMES |= {Directory: "path", traits.Dict: "dict"}
 
 
 class Failure(NamedTuple):
@@ -42,7 +50,7 @@ def inside_node() -> bool:
 
 
 @contextlib.contextmanager
-def record_errors(run_file: str | None) -> Iterator[None]:
+def _record_errors(run_file: str | None) -> Iterator[None]:
     """Inside a node, leave an error of ours in its folder before Nipype turns it into text."""
     try:
         yield
@@ -74,16 +82,7 @@ def read_failures(node_folder: Path) -> list[Failure]:
     ]
 
 
-_PLAIN_TYPES = {
-    File: "path",
-    Directory: "path",
-    traits.Str: "str",
-    traits.Int: "int",
-    traits.Dict: "dict",
-}
-
-
-def document_traits(spec: type) -> str:
+def _document_traits(spec: type) -> str:
     """Write a numpydoc entry for each trait of a specification, the required ones first."""
     found = sorted(spec().traits(transient=None).items(), key=lambda item: not item[1].mandatory)
     return entries(
@@ -104,22 +103,17 @@ def _name_type(kind: Any) -> str:
         return f"list of {_name_type(kind.item_trait.trait_type)}"
     if isinstance(kind, traits.Tuple):
         return f"({', '.join(_name_type(part.trait_type) for part in kind.types)})"
-    plain = (words for base, words in _PLAIN_TYPES.items() if isinstance(kind, base))
+    plain = (words for base, words in _TYPE_NAMES.items() if isinstance(kind, base))
     return next(plain, None) or kind.info()
-
-
-SomeSettings = TypeVar("SomeSettings", bound=Settings)
-#: A node deletes what is not a connected output, sidecars included, except in this subfolder.
-_KEPT_FOLDER = "_nipype"
 
 
 class InputSpec(BaseInterfaceInputSpec):
     """Inputs with methods that convert their values to what the jobs take."""
 
-    def given(self, name: str) -> Any:
-        """Return an input's value, or None if it is not set or this interface has no such input."""
-        value = getattr(self, name, None)
-        return value if isdefined(value) else None
+    def given(self, name: str, default: Any = None) -> Any:
+        """Return an input's value, or `default` if it is not set or there is no such input."""
+        value = getattr(self, name, default)
+        return value if isdefined(value) else default
 
     def path(self, name: str) -> Any:
         """Return an input as an absolute path, with links left as they are, or else None."""
@@ -127,7 +121,7 @@ class InputSpec(BaseInterfaceInputSpec):
         return Path(value).absolute() if value else None
 
     def paths(self, name: str) -> list[Path]:
-        return [Path(value).absolute() for value in self.given(name) or []]
+        return [Path(value).absolute() for value in self.given(name, [])]
 
     def settings(self, kind: type[SomeSettings]) -> SomeSettings:
         return kind.from_options(self.get_traitsfree())
@@ -196,8 +190,8 @@ class Interface(SimpleInterface):
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         if cls.input_spec and cls.output_spec:
-            outputs = f"**Outputs**, in ``run().outputs``:\n\n{document_traits(cls.output_spec)}"
-            inputs = document_traits(cls.input_spec)
+            outputs = f"**Outputs**, in ``run().outputs``:\n\n{_document_traits(cls.output_spec)}"
+            inputs = _document_traits(cls.input_spec)
             cls.__doc__ = with_sections(cls.__doc__, Parameters=inputs, Notes=outputs)
 
     @classmethod
@@ -245,11 +239,12 @@ class Interface(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         run_file = self.inputs.given("bold_file") or self.inputs.given("timeseries_file")
         # The matrices are small, and the workflow is parallel already.
-        with record_errors(run_file), _find_thread_pools().limit(limits=1, user_api="blas"):
+        with _record_errors(run_file), _find_thread_pools().limit(limits=1, user_api="blas"):
             outputs = self.compute()
-        files = [file for path in _find_paths(list(outputs.values())) for file in list_files(path)]
-        outputs["out_files"] = list(dict.fromkeys(files))
-        self._results.update({name: _stringify_paths(value) for name, value in outputs.items()})
+        lists = (value if isinstance(value, list) else [value] for value in outputs.values())
+        paths = (item for items in lists for item in items if isinstance(item, Path))
+        files = (file for path in paths for file in list_files(path))
+        self._results.update(outputs, out_files=list(dict.fromkeys(files)))
         return runtime
 
 
@@ -257,22 +252,6 @@ class Interface(SimpleInterface):
 def _find_thread_pools() -> ThreadpoolController:
     """Find the BLAS libraries' thread pools, once, since that takes as long as a small fit."""
     return ThreadpoolController()
-
-
-def _find_paths(value: Any) -> list[Path]:
-    if isinstance(value, list):
-        return [path for item in value for path in _find_paths(item)]
-    return [value] if isinstance(value, Path) else []
-
-
-def _stringify_paths(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_stringify_paths(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
-
-
-Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
-_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: File}
 
 
 class _AnyOf(traits.Union):
@@ -289,7 +268,7 @@ class _AtlasFile(File):
         return super().validate(spec, name, as_atlas_file(value))
 
 
-def _trait(option: Option) -> Any:
+def _make_trait(option: Option) -> Any:
     kind = _AtlasFile if option.name == "atlas" else _TRAITS[option.kind]
     one = traits.Enum(*option.choices) if option.choices else kind()
     if option.is_list:
@@ -305,12 +284,13 @@ def _trait(option: Option) -> Any:
     return _AnyOf(*members, desc=option.sentence, words=option.type_in_words, keeps_none=keeps_none)
 
 
-def with_options(group: type) -> Callable[[Spec], Spec]:
-    """A decorator that gives an input specification a trait for each option of `group`."""
+def add_options(*groups: type) -> Callable[[Spec], Spec]:
+    """Make a decorator that gives an input specification a trait for each option of `groups`."""
 
     def add_traits(spec: Spec) -> Spec:
-        for name, option in declared(group).items():
-            spec.add_class_trait(name, _trait(option))
+        for group in groups:
+            for name, option in declared(group).items():
+                spec.add_class_trait(name, _make_trait(option))
         return spec
 
     return add_traits

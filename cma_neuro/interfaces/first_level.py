@@ -30,8 +30,8 @@ from cma_neuro.interfaces.base import (
     LabelledInputSpec,
     OutputDirInputSpec,
     OutputSpec,
+    add_options,
     inside_node,
-    with_options,
 )
 from cma_neuro.reporting.quality_page import write_quality_page
 from cma_neuro.settings import MediationSettings, RegionSettings, TrialModel
@@ -78,8 +78,7 @@ class _ImageInputs(InputSpec):
     mask_file = File(exists=True, desc="The run's brain mask. By default, every voxel counts.")
 
 
-@with_options(CheckOptions)
-@with_options(RegionOptions)
+@add_options(RegionOptions, CheckOptions)
 class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
     metadata = traits.Dict(
         desc="The keys on timing of the BOLD file's sidecar, such as RepetitionTime. By default, "
@@ -96,7 +95,7 @@ class _ExtractInputSpec(_RunInputSpec, _ImageInputs):
             self.settings(RegionSettings),
             self.locate_outputs(bold),
             timing_metadata(dict(metadata), {}),
-            dict(self.given("datasets") or {}),
+            dict(self.given("datasets", {})),
             self.labels(),
         )
 
@@ -137,7 +136,7 @@ class ExtractROITimeSeries(Interface):
         return {"timeseries_file": self.inputs.job().run().timeseries}
 
 
-@with_options(TrialModelOptions)
+@add_options(TrialModelOptions)
 class _ModelInputSpec(_RunInputSpec):
     timeseries_file = File(
         exists=True,
@@ -164,7 +163,7 @@ class _ModelInputSpec(_RunInputSpec):
             self.path("confounds_file"),
             self.settings(TrialModel),
             self.locate_outputs(series),
-            dict(self.given("datasets") or {}),
+            dict(self.given("datasets", {})),
             self.labels(),
         )
 
@@ -179,11 +178,6 @@ class ScoreResponseShapes(Interface):
     With ``hrf="fitted"``, this step lets a participant's runs share one shape for each region. Run
     it on each run, with the inputs of `EstimateTrialBetas`. Then give every run's `hrf_file` to
     each `EstimateTrialBetas`, as `hrf_files`. It always writes to the working directory.
-
-    Examples
-    --------
-    >>> from cma_neuro.interfaces import ScoreResponseShapes
-    >>> shapes = ScoreResponseShapes(hrf="fitted", confounds=["motion24"])
     """
 
     input_spec = _ModelInputSpec
@@ -261,11 +255,6 @@ class EstimateBetaSeries(EstimateTrialBetas):
 
     The image of betas is what a map of voxels needs. Memory does not grow with the image, but the
     working directory needs room for one uncompressed run.
-
-    Examples
-    --------
-    >>> from cma_neuro.interfaces import EstimateBetaSeries
-    >>> betas = EstimateBetaSeries(trial_types=["go", "stop"], confounds=["motion24"])
     """
 
     input_spec = _BetaSeriesInputSpec
@@ -298,11 +287,6 @@ class WriteQualityPage(Interface):
 
     The page shows each run's motion, censored volumes, coverage and timing, and its region series.
     It is made from what `EstimateTrialBetas` has written to `output_dir`.
-
-    Examples
-    --------
-    >>> from cma_neuro.interfaces import WriteQualityPage
-    >>> page = WriteQualityPage(output_dir="derivatives/cma-neuro", subject="01")
     """
 
     input_spec = _QualityPageInputSpec
@@ -312,9 +296,7 @@ class WriteQualityPage(Interface):
         return {"page_file": write_quality_page(self.inputs.destination(), self.inputs.subject)}
 
 
-@with_options(TableOptions)
-@with_options(CheckOptions)
-@with_options(RegionOptions)
+@add_options(RegionOptions, CheckOptions, TableOptions)
 class _ImageInputSpec(LabelledInputSpec):
     trial_file = File(
         exists=True, mandatory=True, desc="A table with one row per trial: TSV, CSV or xlsx."

@@ -23,7 +23,7 @@ from cma_neuro.interfaces.base import (
     LabelledInputSpec,
     OutputDirInputSpec,
     OutputSpec,
-    with_options,
+    add_options,
 )
 from cma_neuro.io.files import fingerprint
 from cma_neuro.planning.plan import PlanSettings, plan
@@ -31,8 +31,8 @@ from cma_neuro.reporting.pages import ReportJob
 from cma_neuro.settings import MediationSettings
 
 
-@with_options(MediationOptions)
-class QuestionInputSpec(LabelledInputSpec):
+@add_options(MediationOptions)
+class _QuestionInputSpec(LabelledInputSpec):
     trial_files = InputMultiObject(
         File(exists=True), mandatory=True, desc="Tables with one row per trial: TSV, CSV or xlsx."
     )
@@ -60,14 +60,14 @@ class QuestionInputSpec(LabelledInputSpec):
             self.settings(MediationSettings),
             group_outputs(self.destination(), self.given("label"), files),
             skipped=self.paths("skipped_files"),
-            notes=list(self.given("notes") or []),
+            notes=list(self.given("notes", [])),
             bids_dir=self.path("bids_dir"),
             n_jobs=n_jobs,
-            subset=self.given("subset") or "",
+            subset=self.given("subset", ""),
         )
 
 
-class _FitInputSpec(QuestionInputSpec):
+class _FitInputSpec(_QuestionInputSpec):
     num_threads = traits.Int(
         1,
         usedefault=True,
@@ -76,7 +76,7 @@ class _FitInputSpec(QuestionInputSpec):
     )
 
 
-class EstimatesOutputSpec(OutputSpec):
+class _EstimatesOutputSpec(OutputSpec):
     estimates_file = File(
         exists=True, desc="TSV of the estimates. The other tables and the sidecars lie beside it."
     )
@@ -105,7 +105,7 @@ class FitMediation(Interface):
     """
 
     input_spec = _FitInputSpec
-    output_spec = EstimatesOutputSpec
+    output_spec = _EstimatesOutputSpec
 
     def compute(self) -> dict[str, Any]:
         return {"estimates_file": self.inputs.job(self.inputs.num_threads).run()}
@@ -173,16 +173,9 @@ class PlanVoxelSearch(Interface):
     `cma_neuro.workflows.init_group_wf` connects them. Each trial table needs its beta series
     beside it, as `EstimateBetaSeries` leaves them, or must come from `ExtractRegionBetas`. A voxel
     is chosen if it is in the brain in at least half of the runs, and never in the outcome region.
-
-    Examples
-    --------
-    >>> from cma_neuro.interfaces import PlanVoxelSearch
-    >>> plan = PlanVoxelSearch(
-    ...     treatment="trial_type", treated="stop", mediator="voxels", outcome="M1"
-    ... )
     """
 
-    input_spec = QuestionInputSpec
+    input_spec = _QuestionInputSpec
     output_spec = _VoxelPlanOutputSpec
 
     def compute(self) -> dict[str, Any]:
@@ -220,13 +213,7 @@ class ReduceBetaSeries(Interface):
     """Reduce some runs' beta series to the few cross-products per voxel that the model needs.
 
     This is the second step in mapping voxels. Run it for each of the `run_spans` of
-    `PlanVoxelSearch`.
-
-    Examples
-    --------
-    >>> from nipype import MapNode
-    >>> from cma_neuro.interfaces import ReduceBetaSeries
-    >>> reduce = MapNode(ReduceBetaSeries(), iterfield="span", name="reduce")
+    `PlanVoxelSearch`, as a MapNode over `span`.
     """
 
     input_spec = _ReduceInputSpec
@@ -238,7 +225,7 @@ class ReduceBetaSeries(Interface):
         return {"chunk_file": plan.reduce(runs, Path.cwd() / "products.bin")}
 
 
-@with_options(MediationOptions)
+@add_options(MediationOptions)
 class _FitVoxelsInputSpec(_ProductInputs):
     span = _span(mandatory=True, desc="The voxels to fit: one of the plan's voxel_spans.")
 
@@ -248,12 +235,6 @@ class FitVoxels(Interface):
 
     This is the third step in mapping voxels. Run it for each of the `voxel_spans` of
     `PlanVoxelSearch`, with the same question.
-
-    Examples
-    --------
-    >>> from nipype import MapNode
-    >>> from cma_neuro.interfaces import FitVoxels
-    >>> fit = MapNode(FitVoxels(mediator="voxels", outcome="M1"), iterfield="span", name="fit")
     """
 
     input_spec = _FitVoxelsInputSpec
@@ -266,7 +247,7 @@ class FitVoxels(Interface):
         return {"chunk_file": fit_chunk(plan, products, chunk, settings, path)}
 
 
-class _MapsInputSpec(QuestionInputSpec, _ProductInputs):
+class _MapsInputSpec(_QuestionInputSpec, _ProductInputs):
     chunk_files = InputMultiObject(
         File(exists=True),
         mandatory=True,
@@ -279,17 +260,10 @@ class WriteVoxelMaps(Interface):
 
     This is the last step in mapping voxels. Give it the tables and the question that
     `PlanVoxelSearch` had. The maps are NIfTI files beside `estimates_file`.
-
-    Examples
-    --------
-    >>> from cma_neuro.interfaces import WriteVoxelMaps
-    >>> maps = WriteVoxelMaps(
-    ...     treatment="trial_type", treated="stop", mediator="voxels", outcome="M1"
-    ... )
     """
 
     input_spec = _MapsInputSpec
-    output_spec = EstimatesOutputSpec
+    output_spec = _EstimatesOutputSpec
 
     def compute(self) -> dict[str, Any]:
         plan = VoxelPlan.load(self.inputs.path("plan_file"))
@@ -297,7 +271,7 @@ class WriteVoxelMaps(Interface):
         return {"estimates_file": write_maps(self.inputs.job(), plan, products, chunks)}
 
 
-@with_options(PlanOptions)
+@add_options(PlanOptions)
 class _PlanInputSpec(LabelledInputSpec):
     estimates_file = File(
         exists=True,
@@ -319,11 +293,6 @@ class PlanStudy(Interface):
     """Find the power of a study to come, and its chance of identifying the confounding δ.
 
     This is `cma_neuro.plan` as a Nipype interface. `cma_neuro.Plan` explains the table's columns.
-
-    Examples
-    --------
-    >>> from cma_neuro.interfaces import PlanStudy
-    >>> planning = PlanStudy(A=0.5, B=0.3, n_participants=[20, 40, 80])
     """
 
     input_spec = _PlanInputSpec

@@ -36,7 +36,7 @@ _REFUSAL = re.compile("(?i)fail|invalid|unrecognized|not found|not look like|tim
 class Plugin:
     """The name of a Nipype plugin, and its arguments."""
 
-    name: str = "MultiProc"
+    name: str
     arguments: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -45,18 +45,13 @@ class Plugin:
         try:
             content = yaml.safe_load(read_text(path))
         except yaml.YAMLError as error:
-            raise UsageError(
-                f"{path}: this is not valid YAML ({_join_lines(error)}). Correct the file."
-            ) from None
+            raise UsageError(f"{path}: this is not valid YAML ({_join_lines(error)}).") from None
         if (
             not isinstance(content, dict)
             or "plugin" not in content
             or not isinstance(content.get("plugin_args") or {}, dict)
         ):
-            raise UsageError(
-                f"{path}: expected `plugin: NAME`, and optionally a mapping `plugin_args`. "
-                "Correct the file."
-            )
+            raise UsageError(f"{path}: write `plugin: NAME`, and optionally a map `plugin_args`.")
         known = [name.removesuffix("Plugin") for name in dir(plugins) if name.endswith("Plugin")]
         if content["plugin"] not in known:
             raise UsageError(

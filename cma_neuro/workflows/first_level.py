@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nipype import Merge, Node, Workflow
 
@@ -53,46 +53,19 @@ def init_run_wf(
     save_beta_series : bool, default False
         Also write every voxel's betas beside the trial table, as a map of voxels needs.
     datasets : dict of str to str, optional
-        The root folder of each data set that holds inputs, by a name such as ``"raw"``. Sidecars
-        then cite those inputs as ``bids:<name>:<path>``.
-    n_voxels : int, default 1,100,000
-        The voxels in one volume. It only sets the memory that the nodes ask Nipype for.
-    n_volumes : int, default 1000
-        The volumes in the run, for the same purpose.
+        As for `ExtractROITimeSeries`.
+    n_voxels, n_volumes : int
+        The size of the run. It only sets the memory that the nodes ask Nipype for.
     name : str, default "run_wf"
         The workflow's name.
 
     Returns
     -------
     nipype.Workflow
-        The workflow, with the inputs and outputs below.
-
-    Notes
-    -----
-    **Inputs**, on the node ``inputnode``:
-
-    bold_file : path
-        The preprocessed BOLD image: 4D NIfTI, CIFTI ``.dtseries.nii`` or GIFTI ``.func.gii``.
-    events_file : path
-        A table with each event's `onset` and `duration` in seconds, and any other columns.
-    confounds_file : path
-        fMRIPrep's table, SPM's ``rp_*.txt`` or FSL's ``.par``. It may be left out if the model has
-        ``confounds="none"``.
-    mask_file : path, optional
-        The brain mask. By default every voxel counts.
-    metadata : dict, optional
-        The sidecar's keys on timing, such as ``RepetitionTime``. By default they are read from
-        the JSON file beside `bold_file`. With neither, give the model `repetition_time` and
-        `slice_time_ref`.
-    participant, session, run : str, optional
-        The run's labels. By default they come from the BIDS name of `bold_file`.
-
-    **Outputs**, on the node ``outputnode``:
-
-    timeseries_file : path
-        A TSV file with a row for each volume and a column for each region.
-    betas_file : path
-        A TSV file with a row for each trial, for the `trial_files` of `init_group_wf`.
+        Its ``inputnode`` takes these inputs of the two interfaces: `bold_file`, `events_file` and
+        `confounds_file`, and optionally `mask_file`, `metadata`, `participant`, `session` and
+        `run`. Its ``outputnode`` has their `timeseries_file` and `betas_file`. The latter is for
+        the `trial_files` of `init_group_wf`.
 
     Examples
     --------
@@ -104,15 +77,8 @@ def init_run_wf(
     >>> workflow.list_node_names()
     ['betas', 'extract', 'inputnode', 'outputnode']
     """
-    steps = make_run_nodes(
-        regions or RegionSettings(),
-        model or TrialModel(),
-        output_dir,
-        save_beta_series,
-        datasets,
-        n_voxels,
-        n_volumes,
-    )
+    regions, model = regions or RegionSettings(), model or TrialModel()
+    steps = _make_nodes(regions, model, output_dir, save_beta_series, datasets, n_voxels, n_volumes)
     inputnode = make_identity_node("inputnode", [*_IMAGES, *_TABLES, "metadata", *_LABELS])
     outputnode = make_identity_node("outputnode", ["timeseries_file", "betas_file"])
     workflow = Workflow(name=name)
@@ -126,7 +92,7 @@ def init_run_wf(
     return workflow
 
 
-class RunNodes(NamedTuple):
+class _RunNodes(NamedTuple):
     """One run's nodes, with their settings and not yet connected."""
 
     extract: Node
@@ -134,7 +100,7 @@ class RunNodes(NamedTuple):
     shapes: Node | None  #: only for a fitted response
 
 
-def make_run_nodes(
+def _make_nodes(
     regions: RegionSettings,
     model: TrialModel,
     output_dir: str | Path | None,
@@ -142,7 +108,7 @@ def make_run_nodes(
     datasets: dict[str, str] | None,
     n_voxels: int,
     n_volumes: int,
-) -> RunNodes:
+) -> _RunNodes:
     """Make one run's nodes, each with the memory that a run of this size needs."""
     folder = output_dir and str(Path(output_dir).absolute())
     shared = {"output_dir": folder, "datasets": datasets}
@@ -160,20 +126,25 @@ def make_run_nodes(
         mem_gb=model_gb + save_beta_series * (_BETA_SERIES_GB + image_gb / 4),
     )
     if model.hrf != "fitted":
-        return RunNodes(extract, betas, None)
-    return RunNodes(extract, betas, Node(ScoreResponseShapes(**inputs), "shapes", mem_gb=model_gb))
+        return _RunNodes(extract, betas, None)
+    return _RunNodes(extract, betas, Node(ScoreResponseShapes(**inputs), "shapes", mem_gb=model_gb))
 
 
-def _collect_inputs(run: BoldRun) -> dict[str, object]:
-    """Give a run's files and timing by the names of the interfaces' inputs."""
-    files = {
-        "bold_file": run.bold,
-        "mask_file": run.mask,
-        "events_file": run.events,
-        "confounds_file": run.confounds,
+def _describe_run(level: ParticipantLevel, run: BoldRun) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give the arguments of `init_run_wf` for a run, and the inputs of its nodes."""
+    series = Series(run.bold)
+    arguments = {
+        "regions": level.regions,
+        "model": level.model,
+        "output_dir": level.output_dir,
+        "save_beta_series": level.save_beta_series,
+        "datasets": level.datasets,
+        "n_voxels": series.size,
+        "n_volumes": series.n_volumes,
     }
-    given = {field: str(path.absolute()) for field, path in files.items() if path}
-    return {"metadata": run.metadata, **given}
+    files = zip(_IMAGES + _TABLES, (run.bold, run.mask, run.events, run.confounds), strict=True)
+    inputs = {field: str(path.absolute()) for field, path in files if path}
+    return arguments, {"metadata": run.metadata, **inputs}
 
 
 def add_runs(
@@ -182,19 +153,9 @@ def add_runs(
     """Add a workflow for each run, under its name. Its `outputnode` has the `betas_file`."""
     added = []
     for name, run in runs.items():
-        series = Series(run.bold)
-        run_wf = init_run_wf(
-            level.regions,
-            level.model,
-            output_dir=level.output_dir,
-            save_beta_series=level.save_beta_series,
-            datasets=level.datasets,
-            n_voxels=series.size,
-            n_volumes=series.n_volumes,
-            name=name,
-        )
-        run_wf.get_node("inputnode").inputs.trait_set(**_collect_inputs(run))
-        added.append(run_wf)
+        arguments, inputs = _describe_run(level, run)
+        added.append(init_run_wf(**arguments, name=name))
+        added[-1].get_node("inputnode").inputs.trait_set(**inputs)
     workflow.add_nodes(added)
     return added
 
@@ -210,21 +171,11 @@ def add_fitted_runs(
     evidence = Node(Merge(len(runs)), name=name, run_without_submitting=True, mem_gb=0.01)
     second_halves = []
     for slot, (name, run) in enumerate(runs.items(), 1):
-        series = Series(run.bold)
-        steps = make_run_nodes(
-            level.regions,
-            level.model,
-            level.output_dir,
-            level.save_beta_series,
-            level.datasets,
-            series.size,
-            series.n_volumes,
-        )
+        arguments, inputs = _describe_run(level, run)
+        steps = _make_nodes(**arguments)
         for node in filter(None, steps):
-            taken = node.inputs.copyable_trait_names()
-            node.inputs.trait_set(
-                **{key: x for key, x in _collect_inputs(run).items() if key in taken}
-            )
+            taken = inputs.keys() & node.inputs.copyable_trait_names()
+            node.inputs.trait_set(**{field: inputs[field] for field in taken})
         first, second = Workflow(name=f"{name}_series"), Workflow(name=name)
         first.connect([(steps.extract, steps.shapes, by_name("timeseries_file"))])
         outputnode = make_identity_node("outputnode", ["betas_file"])

@@ -43,20 +43,8 @@ def init_group_wf(
         `mediator` and `outcome`.
     output_dir : path, optional
         A derivatives folder to write to. By default the outputs stay in the working directory.
-    bids_dir : path, optional
-        The raw data set, whose participants.tsv, sessions.tsv and scans.tsv may supply covariates
-        and a moderator. By default, the one that the runs' events came from.
-    label : str, optional
-        Names the analysis in its files, as in ``desc-<label>_estimates.tsv``, and replaces an
-        earlier one of that name. By default, the first of cma, cma2, cma3, ... that no other
-        question has.
-    subset : str, optional
-        Says which part of a study the tables are, such as "patients". Without a `label`, the same
-        question of the whole study then leaves this result alone.
-    skipped_files : sequence of pathlib.Path, optional
-        The ``*_desc-skipped_run.json`` files of runs that were skipped, for the report to list.
-    notes : sequence of str, optional
-        Warnings of your own, to be kept with the result and shown in the report.
+    bids_dir, label, subset, skipped_files, notes : optional
+        The inputs of `FitMediation` that have these names.
     n_threads : int, default 1
         Processors for the bootstrap and the figures. The results do not depend on it.
     n_values : int, default 15,000,000
@@ -67,22 +55,9 @@ def init_group_wf(
     Returns
     -------
     nipype.Workflow
-        The workflow, with the inputs and outputs below.
-
-    Notes
-    -----
-    **Inputs**, on the node ``inputnode``:
-
-    trial_files : list of paths
-        Tables with one row per trial, from `init_run_wf` or from anywhere else. To map voxels,
-        each needs its beta series beside it.
-
-    **Outputs**, on the node ``outputnode``:
-
-    estimates_file : path
-        The table of estimates, with the other tables beside it. `cma_neuro.load_result` opens it.
-    report_file : path
-        The HTML report.
+        Its ``inputnode`` takes `trial_files`: tables with one row per trial, from `init_run_wf` or
+        from anywhere else. To map voxels, each needs its beta series beside it. Its ``outputnode``
+        has the `estimates_file`, which `cma_neuro.load_result` opens, and the `report_file`.
 
     Examples
     --------

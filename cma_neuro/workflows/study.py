@@ -65,18 +65,13 @@ def init_cma_wf(
     Returns
     -------
     nipype.Workflow
-        The workflow, with all its inputs set. Give it a ``base_dir`` and call ``run``.
+        It has all its inputs, so give it a ``base_dir`` and call ``run``. With a question, later
+        nodes can connect to ``group_wf.outputnode``.
 
     Raises
     ------
     CmaError
         If the header of a run's BOLD file cannot be read.
-
-    Notes
-    -----
-    The workflow has no ``inputnode`` or ``outputnode`` of its own, and writes all to
-    `output_dir`. With a question, later nodes can connect to
-    ``group_wf.outputnode.estimates_file`` and ``group_wf.outputnode.report_file``.
 
     Examples
     --------

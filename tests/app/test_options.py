@@ -14,7 +14,7 @@ from cma_neuro.cli import simulate
 from cma_neuro.cli.parser import Parser
 from cma_neuro.config.declaration import declared, option
 from cma_neuro.config.options import MediationOptions, RunningOptions
-from cma_neuro.interfaces.base import with_options
+from cma_neuro.interfaces.base import add_options
 from cma_neuro.simulate import STOP_SIGNAL, Nuisances, Scanner, simulate_study, simulate_trials
 from cma_neuro.workflows import init_group_wf
 from tests.helpers import read, values, write
@@ -34,7 +34,7 @@ class EveryKindSettings(settings.Settings, EveryKind):
     """One option of each kind."""
 
 
-@with_options(EveryKind)
+@add_options(EveryKind)
 class EveryKindInputs(BaseInterfaceInputSpec):
     pass
 
