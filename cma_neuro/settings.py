@@ -5,22 +5,16 @@ to estimate each trial's response, and `MediationSettings` what to ask of those 
 factories of `cma_neuro.workflows` take them. Each parameter means what the command's option does.
 """
 
-import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from cma_neuro.config import options
 from cma_neuro.config.declaration import declared
-from cma_neuro.config.docstrings import option_entries, with_sections
+from cma_neuro.config.docstrings import add_sections, option_entries
 from cma_neuro.config.limits import MAX_JOINT_MEDIATORS
 from cma_neuro.config.methods import (
     BACKGROUND_METHODS,
@@ -33,9 +27,6 @@ from cma_neuro.config.methods import (
 from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND, VOXELS
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import UsageError, listing, suggest
-
-_CONFIG = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-_RAISES = "UsageError\n    If a name is unknown, a value is not allowed, or two values conflict."
 
 
 def _as_names(value: Any) -> tuple[str, ...]:
@@ -61,7 +52,7 @@ class Settings(BaseModel):
         Where pydantic would raise its own error. The message names the option and the remedy.
     """
 
-    model_config = _CONFIG
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def __init__(self, /, **values: Any) -> None:
         try:
@@ -71,17 +62,10 @@ class Settings(BaseModel):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
-        """Show the options in the class's docstring and signature."""
+        """Show the options in the class's docstring."""
         super().__pydantic_init_subclass__(**keywords)
         if cls.__doc__ and declared(cls):
-            cls.__doc__ = with_sections(cls.__doc__, Parameters=option_entries(cls), Raises=_RAISES)
-        # pydantic sets the signature only on first use, since the validator is built late.
-        cls.__signature__ = inspect.Signature([
-            inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=x.default, annotation=x.annotation
-            )
-            for name, x in cls.model_fields.items()
-        ])  # fmt: skip
+            cls.__doc__ = add_sections(cls.__doc__, Parameters=option_entries(cls))
 
     @field_validator("*", mode="wrap")
     @classmethod
@@ -96,10 +80,7 @@ class Settings(BaseModel):
         elif option.is_map and option.kind is str and isinstance(value, Mapping):
             value = option.each(str, value)
         valid = validate(value)
-        try:
-            option.each(option.check, valid)
-        except ValueError as error:
-            raise ValueError(f"{option.name} = {value!r} is not valid: {error}.") from None
+        option.check_named(valid)
         return valid
 
     @field_validator("accept", check_fields=False)
@@ -109,6 +90,17 @@ class Settings(BaseModel):
             if code not in STOPS:
                 raise ValueError(f"No check has the code {code!r}. {suggest(code, STOPS)}")
         return tuple(codes)
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        message = next(self._find_conflicts(), None)
+        if message:
+            raise ValueError(message)
+        return self
+
+    def _find_conflicts(self) -> Iterator[str]:
+        """Yield a message for each rule that the values break together. The first is raised."""
+        yield from ()
 
     @classmethod
     def _explain(cls, problem: Any) -> str:
@@ -120,24 +112,20 @@ class Settings(BaseModel):
         return f"{name} = {problem['input']!r} is not valid: {problem['msg'].lower()}."
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any], **more: Any) -> Self:
+    def from_options(cls, options: Mapping[str, Any]) -> Self:
         """Make settings from a mapping that may hold other options too.
 
         Parameters
         ----------
         options : mapping
             Values by name. Names that this class does not have are ignored.
-        **more
-            Further values, whose names the class must have.
 
         Returns
         -------
         Settings
             An object of this class.
         """
-        return cls(
-            **{name: value for name, value in options.items() if name in cls.model_fields}, **more
-        )
+        return cls(**{name: value for name, value in options.items() if name in cls.model_fields})
 
     def replace(self, **changes: Any) -> Self:
         """Make a copy with some values changed, and check it as new settings are checked.
@@ -216,18 +204,16 @@ class TrialModel(Settings, options.TrialModelOptions):
     (('motion24',), 'lss')
     """
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _find_conflicts(self) -> Iterator[str]:
         if 0 < self.high_pass < 10:
-            raise ValueError(
+            yield (
                 f"high_pass is a period in seconds, and {self.high_pass:g} would remove the task. "
                 "For a cut-off of 0.008 Hz give 125; 0 turns the filter off."
             )
         if not self.confounds or ("none" in self.confounds and len(self.confounds) > 1):
-            raise ValueError("Give confounds as presets or column names, or as 'none' alone.")
-        if both := set(self.trial_types) & set(self.ignore_trial_types):
-            raise ValueError(f"Trial type {both.pop()!r} is both asked for and ignored.")
-        return self
+            yield "Give confounds as presets or column names, or as 'none' alone."
+        for name in sorted(set(self.trial_types) & set(self.ignore_trial_types)):
+            yield f"Trial type {name!r} is both asked for and ignored."
 
 
 class MediationSettings(Settings, options.MediationOptions):
@@ -301,96 +287,76 @@ class MediationSettings(Settings, options.MediationOptions):
         """
         return self.n_boot > 0 and (self.bootstrap != "auto" or METHODS[method].bootstrapped)
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        for method in self.methods:
-            if method not in METHODS:
-                hint = suggest(method, [*METHODS, PAPER])
-                raise ValueError(f"There is no method {method!r}. {hint}")
-            if METHODS[method].delta == "given" and self.delta is None:
-                raise ValueError(
-                    f"The method {method!r} takes δ as given: set delta (--delta) too."
-                )
+    def _find_conflicts(self) -> Iterator[str]:
         if not self.mediator:
-            raise ValueError("Name at least one mediator.")
+            yield "Name at least one mediator."
         if len(self.mediator) > 1 and {ALL_REGIONS, VOXELS} & set(self.mediator):
-            raise ValueError("Give the mediator as 'all' or 'voxels' alone, or as names.")
-        roles = [self.treatment, *self.mediator, self.outcome, *self.covariates]
-        if twice := [name for name in roles if roles.count(name) > 1]:
-            raise ValueError(
-                f"{twice[0]!r} has two roles. The treatment, mediator, outcome and covariates "
-                "must be different columns."
-            )
-        if both := set(self.treated) & set(self.control):
-            raise ValueError(f"Level {both.pop()!r} is both treated and control.")
-        if self.n_boot == 1:
-            raise ValueError("One replicate gives no interval. Set n_boot to 0, or to many more.")
-        if (self.searches_regions or self.searches_voxels) and self.bootstrap == "wild":
-            raise ValueError("A search resamples participants. Leave out the wild bootstrap.")
+            yield "Give the mediator as 'all' or 'voxels' alone, or as names."
         if NO_BACKGROUND in self.background and len(self.background) > 1:
-            raise ValueError("Give the background as 'none' alone, or as names and patterns.")
-        if self.bootstrap == "wild" and (
-            set(self.background) - {NO_BACKGROUND} or set(BACKGROUND_METHODS) & set(self.methods)
-        ):
-            raise ValueError(
-                "The wild bootstrap makes no background regions. Use the participant bootstrap."
-            )
-        quick = [name for name, method in METHODS.items() if method.maps_voxels]
-        if self.searches_voxels and set(self.methods) - set(quick):
-            raise ValueError(f"Voxels are mapped with these methods only: {', '.join(quick)}.")
+            yield "Give the background as 'none' alone, or as names and patterns."
+        roles = [self.treatment, *self.mediator, self.outcome]
+        for name, count in Counter([*roles, *self.covariates]).items():
+            if count > 1 or (name == self.moderator and name in roles):
+                yield f"{name!r} has two roles. Give each role a column of its own."
+        for level in sorted(set(self.treated) & set(self.control)):
+            yield f"Level {level!r} is both treated and control."
         if not self.searches_voxels and (self.smooth or self.min_cluster > 1):
-            raise ValueError(
+            yield (
                 "Only a map takes smooth (--smooth) and min_cluster (--min-cluster). Leave them "
                 "out, or give --mediator voxels."
             )
-        return self
-
-    @model_validator(mode="after")
-    def _check_moderator(self) -> Self:
-        if self.moderator is None:
-            return self
-        refusals = {
-            f"{self.moderator!r} has two roles. The moderator cannot be the treatment, a mediator "
-            "or the outcome.": self.moderator in (self.treatment, *self.mediator, self.outcome),
-            f"A moderator needs one of the methods {', '.join(MODERATING_METHODS)}; "
-            f"{', '.join(self.methods)} cannot take one.": (
-                self.methods and not set(self.methods) & set(MODERATING_METHODS)
-            ),
-            "A voxel map takes no moderator. Search an atlas's regions instead: --atlas with "
-            "--mediator all.": self.searches_voxels,
-            "A moderator's levels are compared by resampling participants. Leave out the wild "
-            "bootstrap.": self.bootstrap == "wild",
-            "A moderator's own effect needs each run's means taken out. Leave center on.": (
-                not self.center
-            ),
-        }
-        for message, applies in refusals.items():
-            if applies:
-                raise ValueError(message)
-        return self
-
-    @model_validator(mode="after")
-    def _check_joint(self) -> Self:
-        if not self.joint:
-            return self
+        yield from self._find_method_conflicts()
         if self.moderator is not None:
-            raise ValueError(
-                "A joint model takes no moderator. Leave out joint (--joint) to compare its levels "
-                "for one mediator at a time, or fit the joint model to each level's trials."
+            yield from self._find_moderator_conflicts()
+        if self.joint:
+            yield from self._find_joint_conflicts()
+
+    def _find_method_conflicts(self) -> Iterator[str]:
+        for method in self.methods:
+            if method not in METHODS:
+                yield f"There is no method {method!r}. {suggest(method, [*METHODS, PAPER])}"
+            elif METHODS[method].delta == "given" and self.delta is None:
+                yield f"The method {method!r} takes δ as given: set delta (--delta) too."
+        quick = [name for name, method in METHODS.items() if method.maps_voxels]
+        if self.searches_voxels and set(self.methods) - set(quick):
+            yield f"Voxels are mapped with these methods only: {', '.join(quick)}."
+        if self.n_boot == 1:
+            yield "One replicate gives no interval. Set n_boot to 0, or to many more."
+        resamples_participants = {
+            "A search": self.searches_regions or self.searches_voxels,
+            "An analysis with a background": set(self.background) - {NO_BACKGROUND}
+            or set(BACKGROUND_METHODS) & set(self.methods),
+            "An analysis with a moderator": self.moderator is not None,
+            "A joint model": self.joint,
+        }
+        for analysis, is_asked in resamples_participants.items():
+            if is_asked and self.bootstrap == "wild":
+                yield f"{analysis} resamples participants. Leave out the wild bootstrap."
+
+    def _find_moderator_conflicts(self) -> Iterator[str]:
+        if self.methods and not set(self.methods) & set(MODERATING_METHODS):
+            yield (
+                f"A moderator needs one of the methods {', '.join(MODERATING_METHODS)}; "
+                f"{', '.join(self.methods)} cannot take one."
             )
+        if self.searches_voxels:
+            yield "A voxel map takes no moderator. Search an atlas instead, with --mediator all."
+        if not self.center:
+            yield "A moderator's own effect needs each run's means taken out. Leave center on."
+
+    def _find_joint_conflicts(self) -> Iterator[str]:
+        way_out = "leave out joint (--joint) to fit one mediator at a time."
+        if self.moderator is not None:
+            yield f"A joint model takes no moderator. Fit it to each level's trials, or {way_out}"
         if not 2 <= len(self.mediator) <= MAX_JOINT_MEDIATORS:
             searches = self.searches_regions or self.searches_voxels
-            raise ValueError(
+            yield (
                 f"A joint model takes 2 to {MAX_JOINT_MEDIATORS} mediators by name, not "
-                f"{'a search' if searches else len(self.mediator)}. Name them, or leave out joint "
-                "(--joint) to fit one at a time."
+                f"{'a search' if searches else len(self.mediator)}. Name them, or {way_out}"
             )
-        if declined := [name for name in self.methods if name not in JOINT_METHODS]:
-            raise ValueError(
+        declined = [name for name in self.methods if name not in JOINT_METHODS]
+        if declined:
+            yield (
                 f"A joint model cannot be fitted by {listing(declined)}: only "
-                f"{listing(JOINT_METHODS)} take several mediators at once. Choose among those, or "
-                "leave out joint (--joint) to fit one at a time."
+                f"{listing(JOINT_METHODS)} can. Choose among those, or {way_out}"
             )
-        if self.bootstrap == "wild":
-            raise ValueError("A joint model resamples participants. Leave out the wild bootstrap.")
-        return self

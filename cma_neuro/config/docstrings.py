@@ -57,7 +57,7 @@ def fill_doc(options: type, **parts: str) -> Callable[[Function], Function]:
     return fill
 
 
-def with_sections(docstring: str | None, **sections: str) -> str:
+def add_sections(docstring: str | None, **sections: str) -> str:
     """Add numpydoc sections to `docstring`, by their titles, ahead of its examples."""
     text, heading, examples = inspect.cleandoc(docstring or "").partition("Examples\n--------\n")
     added = (f"{title}\n{'-' * len(title)}\n{body}" for title, body in sections.items())

@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from cma_neuro.bids.derivatives import list_files
 from cma_neuro.config.declaration import Option, declared
-from cma_neuro.config.docstrings import entries, with_sections
+from cma_neuro.config.docstrings import add_sections, entries
 from cma_neuro.errors import CmaError, OutputError, error_for_code
 from cma_neuro.io.files import fingerprint, json_bytes, read_json, write_file
 from cma_neuro.io.nilearn_atlas import as_atlas_file
@@ -192,7 +192,7 @@ class Interface(SimpleInterface):
         if cls.input_spec and cls.output_spec:
             outputs = f"**Outputs**, in ``run().outputs``:\n\n{_document_traits(cls.output_spec)}"
             inputs = _document_traits(cls.input_spec)
-            cls.__doc__ = with_sections(cls.__doc__, Parameters=inputs, Notes=outputs)
+            cls.__doc__ = add_sections(cls.__doc__, Parameters=inputs, Notes=outputs)
 
     @classmethod
     def help(cls, returnhelp: bool = False) -> str | None:
