@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import counted
@@ -64,7 +65,7 @@ class Description:
         data, detailed = fits[0].data, [fit.name for fit in fits]
         layout, background = data.layout, fits[0].controls.background
         outcome = layout.columns["outcome"]
-        shared = ["shared_slopes"] if len(data.trials.shared) else []
+        shared = ["shared_slopes"] if len(data.trials.shared) and layout.level == "trials" else []
         samples = {
             fit.name: [fit.data.n_participants, fit.data.n_runs, int(fit.moments.n.sum())]
             for fit in fits
@@ -78,14 +79,15 @@ class Description:
             detailed=detailed,
             levels=data.levels,
             n_participants=data.n_participants,
-            n_runs=data.n_runs,
+            n_runs=data.n_runs if layout.scan is None else len(np.unique(layout.scan[data.used])),
             n_trials=int(data.moments.n.sum()),
             units={name: unit for name, unit in units.items() if name in (*detailed, outcome)},
             background_regions=sum(name != data.name for name in background.names),
             run_covariates=layout.covariates.run_names,
             noise_from_scatter=data.n_participants > 1 and uses_scatter(data.moments),
             bootstrapped=fits[0].bootstrapped_methods,
-            has_runs=layout.unit == "run",
+            has_runs=bool({"run", "session"} & layout.columns.keys()),
+            design=layout.level,
             outcome_event=layout.binary.event if layout.binary else "",
             outcome_step=layout.binary.step if layout.binary else 0.0,
             samples=samples if len(set(map(tuple, samples.values()))) > 1 else {},

@@ -79,6 +79,7 @@ class DesignTerm(NamedTuple):
     columns: Array  #: (column, trial)
     #: A trend has one column, and adjusts A too. Other terms are made orthogonal to the treatment.
     is_trend: bool = False
+    is_shared: bool = False  #: all runs have one slope on it, however long they are
 
 
 def select_trials(terms: Sequence[DesignTerm], trials: Array | slice) -> list[DesignTerm]:
@@ -144,7 +145,7 @@ def design_directions(
                 np.where(repeat_for_trials(is_apart, starts, n_trials), trend, *directions)
             ]
         needed = count_directions(directions, starts)
-        fits = needed <= room
+        fits = (needed <= room) & (not term.is_shared)
         room -= needed * fits
         kept = (x * repeat_for_trials(fits, starts, n_trials) for x in directions)
         own += [direction for direction in kept if direction.any()]
@@ -472,10 +473,11 @@ def _equal_weights(treatment: Array, taken: Sequence[Array], starts: Array) -> A
 
 def run_problems(moments: RunMoments) -> Array:
     """Return an index into `RUN_PROBLEMS` for each run; 0 if it can be used."""
+    present, moments = moments.n > 0, moments.as_one_run() if moments.is_pooled else moments
     with np.errstate(all="ignore"):
         fits = RunFits.from_moments(moments)
     failures = [
-        moments.n - moments.absorbed - 2 < MIN_RESIDUAL_DF,
+        ~present | (moments.n - moments.absorbed - 2 < MIN_RESIDUAL_DF),
         ~(moments.product(Z, Z) > 0),
         ~(fits.rss_m > 1e-10 * moments.product(M, M)),
         ~(fits.rss_r > 1e-10 * moments.product(R, R)),

@@ -351,6 +351,8 @@ def _mean(values: Array) -> tuple[Array, Array]:
 
 def _mean_and_its_variance(values: Array) -> tuple[Array, Array]:
     mean, count = _mean(values)
+    if values.shape[-1] == 1:  # one fit of all rows, whose error only the controls show
+        return mean, 0 * mean
     with np.errstate(all="ignore"):
         squares = np.nansum((values - mean[:, None]) ** 2, axis=-1)
         return mean, squares / (count * (count - 1))

@@ -1,5 +1,7 @@
 """The one way from a sample's run moments to the `Draws` of a method."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cma_neuro.arrays import Array
@@ -7,7 +9,7 @@ from cma_neuro.config.methods import BACKGROUND_METHODS
 from cma_neuro.mediation import noise_corrected, two_stage
 from cma_neuro.mediation.background import CONTROL_DF, CONTROL_SCALE, BackgroundSlopes
 from cma_neuro.mediation.inference import STEP, Confounding, Draws
-from cma_neuro.mediation.mixed_model import UNCONFOUNDED, Estimates, weighted_sums
+from cma_neuro.mediation.mixed_model import EFFECTS, UNCONFOUNDED, Estimates, weighted_sums
 from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
 from cma_neuro.mediation.sample import Sample
 
@@ -37,6 +39,8 @@ def measure_confounding(found: BackgroundSlopes, method: str) -> Confounding:
 
 
 def _estimate(sample: Sample, found: BackgroundSlopes) -> Estimates:
+    if sample.moments.is_pooled:  # the controls' spread holds all of the one slope's error
+        return two_stage.estimate_at_b(sample, found.b[..., None].repeat(len(sample.weights), -1))
     known = np.isfinite(found.slopes)
     sums = weighted_sums(np.where(known, found.slopes, 0), sample.weights)
     means = sums / weighted_sums(known * 1.0, sample.weights)
@@ -54,7 +58,8 @@ def draw_method(whole: Sample, resampled: Sample, method: str) -> Draws:
         confounding = noise_corrected.measure_confounding(whole, resampled)
         return draws.with_confounding(confounding, two_stage.estimate(copies, delta))
 
-    draws = _collect(whole, resampled, point, resampled.estimate(method))
+    by_formula = UNCONFOUNDED if method in BACKGROUND_METHODS else EFFECTS
+    draws = _collect(whole, resampled, point, resampled.estimate(method), by_formula)
     if method in BACKGROUND_METHODS:
         found = whole.background[method]
         copies, steps = _copies_by_source(whole)
@@ -79,8 +84,18 @@ def draw_unconfounded(whole: Sample, method: str) -> Draws:
     return _collect(whole, whole.jackknife, point, replicates)
 
 
-def _collect(whole: Sample, resampled: Sample, point: Estimates, replicates: Estimates) -> Draws:
-    return Draws.from_estimates(point, replicates, whole.moments.n_participants, resampled.scheme)
+def _collect(
+    whole: Sample,
+    resampled: Sample,
+    point: Estimates,
+    replicates: Estimates,
+    by_formula: Sequence[str] = EFFECTS,
+) -> Draws:
+    """Gather the draws. With one row a person, some errors come `by_formula` and not a jackknife."""
+    draws = Draws.from_estimates(point, replicates, whole.moments.n_participants, resampled.scheme)
+    if whole.moments.design != "people" or whole.together or resampled.scheme != "jackknife":
+        return draws
+    return two_stage.with_least_squares_errors(draws, whole.pooled_fits, by_formula)
 
 
 def _copies_by_source(whole: Sample) -> tuple[Sample, Array | float]:

@@ -1,6 +1,6 @@
 """The few numbers that a run's trials reduce to, and the least-squares fits made from them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ Z, M, R = "treatment", "mediator", "outcome"
 DELTA_EDGE = 0.9
 #: The treatment's autocorrelation above which trials count as blocked. Pairs of trials give 0.5.
 _BLOCKED = 0.25
+#: The designs in which all rows get one fit; see `pooled`.
+POOLED_DESIGNS = ("conditions", "people")
 
 
 def tau_from_delta(delta: Array | float) -> Array:
@@ -45,16 +47,25 @@ class RunMoments:
     label: Array  #: runs that come at the same point of the study share a number above 0
     #: (covariate, ..., run, participant): those that are constant within runs; NaN if missing.
     covariates: Array
+    design: str = "trials"  #: or "runs", "conditions" or "people": where the treatment varies
 
     @classmethod
     def stack(cls, many: Sequence["RunMoments"]) -> "RunMoments":
         """Put data sets on a new first axis."""
         arrays = zip(*(each.arrays for each in many), strict=True)
-        return cls(many[0].columns, *(np.stack(parts, axis=-3) for parts in arrays))
+        return many[0]._with_arrays(np.stack(parts, axis=-3) for parts in arrays)
+
+    def _with_arrays(self, arrays: Iterable[Array]) -> "RunMoments":
+        return replace(RunMoments(self.columns, *arrays), design=self.design)  # type: ignore[arg-type]
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether each "run" is only one participant's share of a single fit."""
+        return self.design in POOLED_DESIGNS
 
     @property
     def arrays(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)[1:]]
+        return [getattr(self, field.name) for field in fields(self)[1:-1]]
 
     def repeated(self, count: int) -> "RunMoments":
         return self.map(lambda values: np.repeat(values[..., None, :, :], count, axis=-3))
@@ -73,6 +84,8 @@ class RunMoments:
     def blocked(self) -> bool:
         """Whether like trials follow each other far more often than in a random order."""
         runs = self.n > 0
+        if not self.treatment_lag.any():
+            return False
         return bool(np.mean(self.treatment_lag[runs] / self.product(Z, Z)[runs]) > _BLOCKED)
 
     def product(self, first: str, second: str) -> Array:
@@ -92,7 +105,7 @@ class RunMoments:
 
     def map(self, function: Callable[[Array], Array]) -> "RunMoments":
         """Apply `function` to each array. It must count axes from the last, as some have more."""
-        return RunMoments(self.columns, *map(function, self.arrays))
+        return self._with_arrays(map(function, self.arrays))
 
     def __getitem__(self, data_sets: slice | Array | int) -> "RunMoments":
         return self.map(lambda values: values[..., data_sets, :, :])
@@ -106,6 +119,22 @@ class RunMoments:
     def pooled(self, weights: Array) -> "RunMoments":
         """Pool all trials into one run, for each row of `weights`."""
         return self.map(lambda values: values.sum(axis=-2) @ weights.T)
+
+    def as_one_run(self) -> "RunMoments":
+        """Pool all trials into a study of one run."""
+        return self.map(lambda values: values.sum(axis=(-2, -1), keepdims=True))
+
+    def hold_others(self, count: int) -> "RunMoments":
+        """Stack each of a joint model's `count` mediators, with the others' errors held fixed."""
+        along = self.products[0] * self.products[0][:, None] / self.products[0, 0]
+        mediators, each = [1, *range(3, count + 2)], []
+        for own in mediators:
+            errors = self.products - along
+            for other in {*mediators} - {own}:
+                errors = errors - errors[other] * errors[other][:, None] / errors[other, other]
+            each.append((along + errors)[np.ix_([0, own, 2], [0, own, 2])])
+        n, products = np.stack([self.n] * count), np.stack(each, axis=2)
+        return replace(self, columns=(Z, M, R), n=n, products=products)
 
 
 @dataclass(frozen=True)
@@ -177,6 +206,8 @@ class RunFits:
 
 def equalise_noise(moments: RunMoments) -> RunMoments:
     """Give all runs of each data set the same residual variance of the outcome."""
+    if moments.is_pooled:
+        return moments
     with np.errstate(all="ignore"):
         fits = RunFits.from_moments(moments)
     fitted = np.isfinite(fits.rss_r) & (moments.n > 0)

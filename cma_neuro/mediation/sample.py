@@ -85,7 +85,17 @@ class Sample:
 
     @cached_property
     def totals(self) -> Totals:
-        return self.once(_participant_terms).weighted(self.weights)
+        if not self.moments.is_pooled:
+            return self.once(_participant_terms).weighted(self.weights)
+        # Each replicate stands where a participant would, with a single run.
+        return Totals.by_participant(self.pooled_fits.map(lambda values: values[..., None, :]))
+
+    @cached_property
+    def pooled_fits(self) -> RunFits:
+        """The fit of all rows as one run, in each replicate."""
+        if self.together is None:
+            return RunFits.from_moments(self.moments.pooled(self.weights))
+        return RunFits.from_moments(self.together.pooled(self.weights).hold_others(self.n_joint))
 
     @cached_property
     def estimates(self) -> dict[str, Estimates]:

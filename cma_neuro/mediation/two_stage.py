@@ -1,5 +1,6 @@
 """Zhao and Luo's closed-form estimators: the two-stage one, and that of a single level."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from cma_neuro.mediation.mixed_model import (
     Totals,
     effects,
     fit_variances,
+    replicate_covariance,
     variance_components,
 )
 from cma_neuro.mediation.moments import RunFits, delta_from_tau, tau_from_delta
@@ -32,7 +34,7 @@ def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
     """Estimate the effects and the REML variances, at `delta` or at the likeliest δ."""
     totals = sample.totals
     delta = estimate_delta(totals) if delta is None else delta
-    if sample.effects_only:
+    if sample.effects_only or sample.moments.is_pooled:
         return population_effects(sample, delta)
     models = [totals.model(name, tau_from_delta(delta)) for name in "ABC"]
     variances = [fit_variances(model, reml=True) for model in models]
@@ -93,11 +95,11 @@ def runs_needed(totals: Totals, delta: Array | float) -> Array:
 
 def estimate_pooled(sample: Sample, delta: float) -> Estimates:
     """Estimate the effects from all trials of the sample as one run."""
-    estimates = estimate_runs(RunFits.from_moments(sample.moments.pooled(sample.weights)), delta)
-    return {name: estimates[name] for name in EFFECTS}
+    estimates = estimate_runs(sample.pooled_fits, delta)
+    return _with_direct_effect(sample, {name: estimates[name] for name in EFFECTS})
 
 
-def estimate_runs(fits: RunFits, delta: float) -> Estimates:
+def estimate_runs(fits: RunFits, delta: Array | float) -> Estimates:
     """Estimate each run's own effects and error scales at this δ (Theorems 1 and 2)."""
     a, b, c = fits.coefficients(tau_from_delta(delta))
     return effects(delta, a, b, c, fits.total) | {
@@ -106,7 +108,7 @@ def estimate_runs(fits: RunFits, delta: float) -> Estimates:
     }
 
 
-def standard_errors(fits: RunFits, delta: float, *, known_scales: bool = False) -> Estimates:
+def standard_errors(fits: RunFits, delta: Array | float, *, known_scales: bool = False) -> Estimates:
     """Return one run's standard errors, by Theorems A.1 and A.2 and Corollary A.1.
 
     The theorems take σ₂/σ₁ as known, and their interval for B covers too seldom away from δ = 0.
@@ -128,6 +130,17 @@ def standard_errors(fits: RunFits, delta: float, *, known_scales: bool = False) 
         "sigma2": sigma2**2 / (2 * fits.n),
     }
     return {name: np.sqrt(variance) for name, variance in variances.items()}
+
+
+def with_least_squares_errors(draws: Draws, fits: RunFits, names: Sequence[str]) -> Draws:
+    """Give some parameters of one row a person the standard errors and freedom of least squares."""
+    delta = draws.estimates[draws.parameters.index("delta")].reshape(fits.n.shape)
+    errors, size = standard_errors(fits, delta), fits.df.ravel().round()
+    se = np.sqrt(replicate_covariance(draws.replicates, draws.replicates, draws.scheme, draws.size))
+    for name in {*names} & errors.keys():
+        df = fits.df - (name not in UNCONFOUNDED)
+        se[draws.parameters.index(name)] = np.ravel(errors[name] * np.sqrt(fits.n / df))
+    return replace(draws, size=size, standard_errors=se)
 
 
 def draw_single_run(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> Draws:

@@ -14,6 +14,7 @@ from cma_neuro.config.options import NO_BACKGROUND
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
+from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import JointTrials, UsableTrials
 from cma_neuro.mediation import methods, two_stage
@@ -44,6 +45,9 @@ from cma_neuro.mediation.run_comparison import uses_scatter
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.mediation.two_stage import delta_at
 from cma_neuro.settings import MediationSettings
+
+#: With fewer rows, a pooled fit could take out only a handful of the background's scores.
+_FEWEST_FOR_BACKGROUND = 25
 
 
 class ModelFit:
@@ -81,7 +85,8 @@ class ModelFit:
     @cached_property
     def run_evidence(self) -> RunEvidence | None:
         """What the runs say about each δ; None where there are too few units to say anything."""
-        return assess(self.whole) if self.n_units >= MIN_PARTICIPANTS else None
+        can_tell = self.n_units >= MIN_PARTICIPANTS and self.whole.moments.design == "trials"
+        return assess(self.whole) if can_tell else None
 
     @cached_property
     def sign_change_delta(self) -> Array:
@@ -138,7 +143,7 @@ class Controls:
         self.names = list(
             dict.fromkeys([*mediators, *background.region_mediators, *background.names])
         )
-        self._units = data.units if units is None else units
+        self._units = data.units * (not data.layout.is_pooled) if units is None else units
         self._scores: dict[str, Scores] = {}
         #: The background regions' z statistics by nc, once a mediator's checks have needed them.
         self.tests_by_runs: pd.DataFrame | None = None
@@ -215,9 +220,8 @@ class Controls:
         """Each unit's runs are joined, once the treatment and all else is taken out of each."""
         data, layout = self.data, self.data.layout
         present = data.moments.n > 0
-        df = np.bincount(
-            self._units[present], (data.moments.n - data.moments.absorbed - 1)[present]
-        )
+        df = np.bincount(self._units[present], (data.moments.n - data.moments.absorbed)[present])
+        df = df.round() - (1 if layout.is_pooled else np.bincount(self._units[present]))
         complete = np.flatnonzero(data.complete)
         # The one copy of the atlas: it is adjusted and sorted in place, and the blocks are views.
         values = layout.numbers([*self.names, layout.columns["outcome"]], complete)
@@ -282,20 +286,52 @@ def choose_methods(
     beyond = list(BACKGROUND_METHODS) if enough else []
     if enough and {*trials.mediators, trials.layout.columns["outcome"]} & signatures:
         beyond.remove("quiet")  # a signature gathers noise that the quiet regions do not show
+    plain = DEFAULT_METHODS if trials.layout.level == "trials" else _check_design(trials)
+    if trials.layout.is_pooled and beyond and not settings.methods:
+        beyond, notices = _require_rows(trials.layout, beyond)
     if settings.searches_voxels:
-        defaults = (*(x for x in beyond if METHODS[x].maps_voxels), *DEFAULT_METHODS)
+        defaults = (*(x for x in beyond if METHODS[x].maps_voxels), *plain)
     elif settings.searches_regions:
-        defaults = (*reversed(beyond), *DEFAULT_METHODS)
+        defaults = (*reversed(beyond), *plain)
     else:
-        defaults = (*DEFAULT_METHODS, *beyond)
+        defaults = (*plain, *beyond)
     return settings.methods or defaults, notices
+
+
+def _check_design(trials: Trials) -> tuple[str, ...]:
+    """Return the default methods where the treatment is fixed in a run. Refuse those that need it."""
+    settings, layout = trials.settings, trials.layout
+    for method in settings.methods:
+        if METHODS[method].delta == "estimated" and (settings.delta is None or layout.is_pooled):
+            raise MethodError(
+                layout.source,
+                method,
+                "takes δ from runs in which the treatment varies over many trials, and here it "
+                f"varies between {layout.level}. Use kkb and its sensitivity curve, or a background.",
+            )
+    if settings.delta is None:
+        return ("kkb",)
+    return ("delta" if layout.is_pooled else "nc", "kkb")
+
+
+def _require_rows(layout: TrialLayout, beyond: list[str]) -> tuple[list[str], list[Notice]]:
+    """Keep the methods that adjust for the background, if a pooled fit can afford its scores."""
+    n_people = len(np.unique(layout.cell[layout.asked]))
+    n_rows = n_people if layout.level == "people" else int(layout.asked.sum()) - n_people
+    if n_rows >= _FEWEST_FOR_BACKGROUND:
+        return beyond, []
+    message = (
+        f"{listing(beyond)} need {_FEWEST_FOR_BACKGROUND} participants or differences within "
+        f"participants, and there are {n_rows}."
+    )
+    return [], [Notice(None, "method_left_out", message)]
 
 
 def check_sample_size(
     each: Sequence[UsableTrials], settings: MediationSettings, methods: Sequence[str]
 ) -> Sequence[str]:
     """Return the `methods`, or a single run's own. Raise if one needs more participants."""
-    if all(data.levels == 1 for data in each):
+    if all(data.n_runs == 1 for data in each):
         if settings.joint:
             raise DataError(
                 f"{each[0].layout.source}: a joint model compares participants or runs, and there "
@@ -332,7 +368,7 @@ def fit_mediators(
     n_jobs: int = 1,
 ) -> list["MediatorFit"]:
     """Set up the model of one mediator or of several, and return each mediator's part of it."""
-    is_one_run = isinstance(trials, UsableTrials) and trials.levels == 1
+    is_one_run = isinstance(trials, UsableTrials) and trials.n_runs == 1
     model = (SingleRunFit if is_one_run else NamedFit)(trials, settings, methods, controls, n_jobs)
     return [MediatorFit(model, index) for index in range(len(model.each))]
 
@@ -459,7 +495,7 @@ class MediatorFit:
     @property
     def bootstrapped_methods(self) -> list[str]:
         """The methods whose standard errors come from a bootstrap."""
-        if self.levels == 1 and self.settings.bootstrap != "wild":
+        if self.data.n_runs == 1 and self.settings.bootstrap != "wild":
             return []
         return [name for name in self.methods if self.settings.bootstraps(name)]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.formatting import FDR_LEVEL
-from cma_neuro.group.checks.diagnostics import identification_row, is_many
+from cma_neuro.group.checks.diagnostics import identification_row, is_many, unidentified_row
 from cma_neuro.group.fit.named import Controls, ModelFit
 from cma_neuro.group.fit.rows import corrected_p, effect_rows, measure_spreads
 from cma_neuro.group.notice import Notice
@@ -102,9 +102,11 @@ def screen(
             draws = model.draws(method)
             rows[method].append(effect_rows(labels, draws, with_z=True, with_proportion=True))
             failed[method] += draws.n_failed
-        assert model.run_evidence, "candidates with too few participants were refused"
-        evidence, counts = map(RunEvidence, *model.run_evidence), whole.moments.n_participants
-        verdicts += map(identification_row, evidence, model.sign_change_delta, counts)
+        if model.run_evidence:
+            evidence, counts = map(RunEvidence, *model.run_evidence), whole.moments.n_participants
+            verdicts += map(identification_row, evidence, model.sign_change_delta, counts)
+        else:
+            verdicts += (unidentified_row(x, moments.design) for x in model.sign_change_delta)
 
     tables = [
         _correct(pd.concat(rows[method], ignore_index=True), len(names)) for method in methods

@@ -81,7 +81,8 @@ class Background:
             values[~recorded[part]] = np.nan
             values = data.trials.adjust(data.select_complete(values), in_place=True)
             copies[part] = usable[part] & _mark_copies(values, of_question)
-            found.append(_measure_responses(data, values, usable[part] & ~copies[part]))
+            measure = _measure_pooled_responses if layout.is_pooled else _measure_responses
+            found.append(measure(data, values, usable[part] & ~copies[part]))
         problems["they all but repeat a mediator, the outcome or a covariate"] = copies
         usable, notices = usable & ~copies, _warn_of_left_out(names, problems)
         if lacking := int(np.sum(counts & ~present)):
@@ -92,7 +93,8 @@ class Background:
             )
             notices.append(Notice(None, "background_missing", message))
         response = np.concatenate([each.deviate for each in found])
-        summaries = _summarise_regions(data, found, usable) if usable.any() else {}
+        has_summaries = usable.any() and not layout.is_pooled
+        summaries = _summarise_regions(data, found, usable) if has_summaries else {}
         if summaries and layout.design.peers is not None:
             mean = np.where(data.complete, summaries["background mean"], np.nan)
             layout = layout.leave_out(find_far_out(mean[None], *layout.design.peers)[0])
@@ -118,7 +120,8 @@ def _mark_recorded(values: Array, cell: Array) -> Array:
     """Mark where each region has a value. One that never changes in a run has none there."""
     starts, finite = run_starts(cell), np.isfinite(values)
     varies = np.fmax.reduceat(values, starts, axis=1) > np.fmin.reduceat(values, starts, axis=1)
-    return finite & varies.repeat(np.diff(starts, append=len(cell)), axis=1)
+    sizes = np.diff(starts, append=len(cell))
+    return finite & (varies | (sizes == 1)).repeat(sizes, axis=1)
 
 
 def _mark_copies(regions: Array, asked: Array) -> Array:
@@ -177,6 +180,16 @@ def _measure_responses(data: UsableTrials, regions: Array, usable: Array) -> _Re
     regions[region, trial] = response[region] * z[trial]
     pattern = response / spread
     return _Responses(deviate, pattern, np.stack([1 / spread, pattern / spread]) @ regions)
+
+
+def _measure_pooled_responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
+    """Test how adjusted `regions` respond in one fit of all rows, which leaves nc nothing to use."""
+    z, regions = data.trials.values[0], np.nan_to_num(regions)
+    df = np.sum(data.moments.n - data.moments.absorbed) - 1
+    with np.errstate(all="ignore"):
+        r = regions @ z / (np.linalg.norm(regions, axis=1) * np.linalg.norm(z))
+        deviate = np.nan_to_num(z_from_t(r * np.sqrt(df / (1 - r**2)), df))
+    return _Responses(deviate, np.empty(0), np.empty(0))
 
 
 def _summarise_regions(
@@ -310,7 +323,7 @@ def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
     """Find the columns with a sign of being behaviour. A sign that half of them show is none."""
     if not names:
         return []
-    starts = run_starts(layout.cell)
+    starts = run_starts(layout.cell * (layout.level != "people"))
     outcome = _centre_within_runs(layout.outcome, starts)
     is_whole, is_of_runs, correlations = [], [], []
     for values in map(layout.column, names):

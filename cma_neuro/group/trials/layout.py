@@ -32,6 +32,7 @@ from cma_neuro.mediation.adjustment import (
     run_sums,
     select_trials,
 )
+from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.settings import MediationSettings
 
 #: A number with more values is a continuous dose.
@@ -175,6 +176,8 @@ class TrialLayout:
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
     #: How many cells each of the settings' `missing_values` matched.
     declared_missing: Mapping[str, int] = field(default_factory=dict)
+    level: str = "trials"  #: where the treatment varies; see `designs`
+    scan: Array | None = None  #: each trial's own run, if a cell joins several
     _as_numbers: dict[str, Array] = field(default_factory=dict)
     _far_out_rows: dict[str, Array] = field(default_factory=dict)
 
@@ -252,7 +255,31 @@ class TrialLayout:
     @property
     def unit(self) -> str:
         """What to call a run in a message: a table that labels none has only participants."""
-        return "run" if {"run", "session"} & self.columns.keys() else "participant"
+        has_runs = {"run", "session"} & self.columns.keys() and self.scan is None
+        return "run" if has_runs else "participant"
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether all rows get one fit, since no participant has enough for their own."""
+        return self.level in POOLED_DESIGNS
+
+    def reorder(self, order: Array) -> "TrialLayout":
+        """Put the trials in another order. The caller must then give them cells that are sorted."""
+        covariates = self.covariates._replace(
+            of_trials=self.covariates.of_trials[:, order],
+            known={name: known[order] for name, known in self.covariates.known.items()},
+        )
+        return replace(
+            self,
+            order=self.order[order],
+            cell=self.cell[order],
+            scan=None if self.scan is None else self.scan[order],
+            treatment=self.treatment[order],
+            outcome=self.outcome[order],
+            covariates=covariates,
+            design=self.design.reorder(order),
+            summaries={name: column[order] for name, column in self.summaries.items()},
+        )
 
     @property
     def asked(self) -> Array:

@@ -19,12 +19,10 @@ DIFFERENCE, SLOPE = "difference", "slope"
 _MOST_LEVELS = 12
 
 
-def lay_out_with_moderator(
-    table: pd.DataFrame, settings: MediationSettings, source: str
-) -> tuple[TrialLayout, "Moderator | None"]:
-    """Lay out the trials with any moderator as a covariate too, which takes out its own effect."""
+def add_moderator(table: pd.DataFrame, settings: MediationSettings, source: str) -> MediationSettings:
+    """Make any moderator the last covariate too, which takes out its own effect."""
     if settings.moderator is None:
-        return TrialLayout.from_table(table, settings, source), None
+        return settings
     name = find_name(settings.moderator, table.columns, "moderator column", source)
     if not table.empty:  # the layout refuses that
         column = blank_missing_cells(table, settings, source)[0][name]
@@ -33,8 +31,7 @@ def lay_out_with_moderator(
                 sorted(set(map(_normalise_level, column.dropna().unique()))), name, source
             )
     others = [x for x in settings.covariates if match_name(x, table.columns) != name]
-    layout = TrialLayout.from_table(table, settings.replace(covariates=[*others, name]), source)
-    return layout, Moderator.from_column(layout, name)
+    return settings.replace(covariates=[*others, name])
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,12 @@ class Moderator:
 
     @classmethod
     def from_column(cls, layout: TrialLayout, name: str) -> "Moderator":
+        if layout.is_pooled:
+            raise DataError(
+                f"{layout.source}: a moderator needs a treatment that varies within participants, "
+                f"and many trials from each. Fit each level of {name!r} apart."
+            )
+        name = find_name(name, layout.table.columns, "moderator column", layout.source)
         column = layout.table[name].iloc[layout.order].where(layout.asked)
         if is_mostly_numbers(column):
             values = numbers(column, layout.source)
@@ -105,23 +108,15 @@ class Moderator:
             return layout
         (n_runs, n_participants), order, count = layout.shape, self._order, self.n_groups
         which = np.eye(count)[1:].repeat(n_runs, axis=1)[..., None].repeat(n_participants, axis=2)
-        covariates = layout.covariates._replace(
-            of_trials=layout.covariates.of_trials[:, order],
-            known={name: known[order] for name, known in layout.covariates.known.items()},
-            of_runs=np.concatenate([np.tile(layout.covariates.of_runs, (1, count, 1)), which]),
-        )
+        of_runs = np.concatenate([np.tile(layout.covariates.of_runs, (1, count, 1)), which])
+        layout = layout.reorder(order)
         return replace(
             layout,
-            order=layout.order[order],
-            cell=(layout.cell + self._part * n_runs * n_participants)[order],
+            cell=layout.cell + self._part[order] * n_runs * n_participants,
             shape=(count * n_runs, n_participants),
-            treatment=layout.treatment[order],
-            outcome=layout.outcome[order],
-            covariates=covariates,
-            design=layout.design.reorder(order),
+            covariates=layout.covariates._replace(of_runs=of_runs),
             run_label=np.tile(layout.run_label, (count, 1)),
             labels={level: np.tile(names, count) for level, names in layout.labels.items()},
-            summaries={name: column[order] for name, column in layout.summaries.items()},
         )
 
     def part_cells(self, cells: Array) -> Array:

@@ -29,8 +29,9 @@ from cma_neuro.group.trials.checks import (
     check_variable,
     explain_no_contrast,
 )
+from cma_neuro.group.trials.designs import arrange_by_design
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.group.trials.moderator import Moderator, lay_out_with_moderator
+from cma_neuro.group.trials.moderator import Moderator, add_moderator
 from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials, weigh_conditions
 from cma_neuro.io.columns import find_name
 from cma_neuro.regions.geometry import Geometry, split_region_columns
@@ -57,7 +58,13 @@ class Trials:
             regions, geometry = known.names, known.geometry
             settings = settings.replace(accept=[*settings.accept, *dict(known.stops)])
         self.settings, self.regions, self.geometry = settings, regions, geometry
-        self.layout, self.moderator = lay_out_with_moderator(table, settings, source)
+        as_read = TrialLayout.from_table(table, add_moderator(table, settings, source), source)
+        self.layout = arrange_by_design(as_read, settings)
+        #: The checks see the runs as the table has them.
+        self._as_read = replace(as_read, level=self.layout.level)
+        self.moderator = None
+        if settings.moderator:
+            self.moderator = Moderator.from_column(self.layout, settings.moderator)
         searched = settings.searches_regions or settings.searches_voxels
         #: The mediators that were named, as the table spells them.
         self.mediators = [
@@ -74,7 +81,6 @@ class Trials:
         self.other_regions = (
             find_free_columns(self.layout, regions) if searched else self._background_names
         )
-        self._as_read = self.layout
         if self.moderator:
             has_it = np.isfinite(self.moderator.values) | ~self.layout.asked
             covariates = self.layout.covariates.require(self.moderator.name, has_it)
@@ -121,9 +127,9 @@ class Trials:
         ]
         return [
             *(Notice(None, *warning) for warning in found),
-            *layout.notices,
+            *self.layout.notices,
             *self._warn_of_overlapping_candidates(),
-            *_warn_of_missing_moderator(layout, self.moderator),
+            *_warn_of_missing_moderator(self.layout, self.moderator),
             *_warn_of_missing_covariates(self.layout),
             *_warn_of_blends([*self.mediators, layout.columns["outcome"]], self.geometry),
         ]
@@ -139,7 +145,7 @@ class Trials:
     def background(self, mediators: Sequence[str] = ()) -> Background:
         """Make the background on the trials that have all `mediators`, or reuse an equal one."""
         layout = self.layout.leave_out(self.layout.find_far_out(mediators).sum(axis=0) > 0)
-        if not self.settings.macc_compatible:
+        if not (self.settings.macc_compatible or layout.is_pooled):
             searched = self.other_regions if self.settings.searches_regions else []
             layout = weigh_conditions(layout, mediators or searched)
         has_them = np.isfinite(layout.numbers(mediators).sum(axis=0))
@@ -188,7 +194,7 @@ def _warn_of_blends(asked: Sequence[str], geometry: Geometry | None) -> list[Not
 def _warn_of_missing_covariates(layout: TrialLayout) -> list[Notice]:
     lacks = np.isnan(layout.covariates.of_runs).any(axis=0).ravel()[layout.cell]
     lacking = np.unique(layout.cell[lacks & mark_complete_trials(layout)])
-    if not len(lacking):
+    if not len(lacking) or layout.level != "trials":
         return []
     people = dict.fromkeys(layout.labels["participant"][lacking])
     message = (

@@ -29,6 +29,7 @@ from cma_neuro.mediation.adjustment import (
 from cma_neuro.mediation.inference import LEVEL
 from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_noise
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, variance_inflation
+from cma_neuro.mediation.pooled import PooledTrials
 
 FAR_OUT = "the mediator or the background is far out"
 
@@ -51,14 +52,19 @@ def adjust_trials(
     `runs` numbers their runs anew, where these belong to different mediators and so share no slope.
     """
     summaries = {name: column[rows] for name, column in layout.summaries.items()}
+    columns = {Z: layout.treatment[rows], M: mediator, R: layout.outcome[rows]} | summaries
+    covariates, terms = layout.covariates.of_trials[:, rows], select_trials(layout.design.terms, rows)
+    if layout.is_pooled:
+        people = layout.cell[rows], layout.shape[1]
+        return PooledTrials.from_rows(columns, covariates, *people, layout.level, terms)
     return AdjustedTrials.from_columns(
-        {Z: layout.treatment[rows], M: mediator, R: layout.outcome[rows]} | summaries,
-        layout.covariates.of_trials[:, rows],
+        columns,
+        covariates,
         layout.cell[rows] if runs is None else runs,
         layout.shape if runs is None else (1, runs[-1] + 1),
         center=center,
         ordered=layout.ordered,
-        design=select_trials(layout.design.terms, rows),
+        design=terms,
         share_slopes=runs is None,
         equal_weights=layout.design.equal_weights,
     )
@@ -87,10 +93,11 @@ class UsableTrials:
         kept = slice(None) if complete.all() else complete
         trials = adjust_trials(layout, values[kept], kept, center=center)
         moments = trials.moments(layout.run_label, layout.covariates.of_runs)
+        moments = replace(moments, design=layout.level)
         if layout.binary:
             moments = equalise_noise(moments)
         problems = run_problems(moments)
-        if not center:  # a constant is no variation, though its sum of squares is not 0
+        if not (center or layout.is_pooled):  # a constant is no variation, though its sum of squares is not 0
             stacked = np.stack([column[kept] for column in variables.values()])
             spread = np.maximum.reduceat(stacked, trials.starts, axis=1)
             spread -= np.minimum.reduceat(stacked, trials.starts, axis=1)
@@ -132,6 +139,8 @@ class UsableTrials:
     @property
     def levels(self) -> int:
         """One participant's runs count as two levels, like participants with one run each."""
+        if self.layout.level == "people":
+            return 1
         return 1 if self.n_runs == 1 else 2 if self.n_participants in (1, self.n_runs) else 3
 
     def by_unit(self, grid: Array) -> Array:
@@ -170,6 +179,12 @@ class UsableTrials:
 
     def _explain_no_run(self) -> str:
         cell, unit = self.layout.cell[self.complete], self.layout.unit
+        if self.layout.is_pooled:
+            return (
+                f"the treatment varies between {self.layout.level}, and the "
+                f"{counted(len(cell), 'complete row')} cannot be fitted for the mediator "
+                f"{self.name!r}: {RUN_PROBLEMS[self.problems.max()]}, given any covariates."
+            )
         if len(np.unique(cell)) < len(cell):
             for variable, values in self._name_variables().items():
                 if level := _describe_constancy(values[self.complete], cell, self.layout.shape[1]):
@@ -284,7 +299,9 @@ class JointTrials:
         held[:, together.complete] = errors
         each = []
         for index, name in enumerate(names):
-            of_trials = np.vstack([layout.covariates.of_trials, np.delete(held, index, axis=0)])
+            # A pooled fit holds the others anew in each replicate, from the moments of `together`.
+            others = held[:0] if layout.is_pooled else np.delete(held, index, axis=0)
+            of_trials = np.vstack([layout.covariates.of_trials, others])
             covariates = layout.covariates._replace(of_trials=of_trials)
             own = replace(layout, covariates=covariates)
             each.append(UsableTrials.from_mediator(own, name, values[index], center=center))
@@ -316,6 +333,8 @@ def rank_predictors(correlation: Array, index: int) -> list[int]:
 def _correlate_mediators(together: UsableTrials, errors: Array) -> Array:
     """Correlate the mediators over all runs, which count by their trials whatever their noise."""
     trials, errors = together.trials, errors / np.linalg.norm(errors, axis=1, keepdims=True)
+    if together.layout.is_pooled:
+        return errors @ errors.T
     spread = np.sqrt(trials.run_sums(errors**2).sum(axis=0) / trials.sizes)
     scaled = errors / np.repeat(np.where(spread > 0, spread, 1), trials.sizes)
     products = scaled @ scaled.T
@@ -324,6 +343,7 @@ def _correlate_mediators(together: UsableTrials, errors: Array) -> Array:
 
 def _require_distinct(together: UsableTrials, names: list[str], correlation: Array) -> None:
     source, moments = together.layout.source, together.moments
+    moments = moments.as_one_run() if moments.is_pooled else moments
     needed = moments.absorbed + 1 + len(names) + MIN_RESIDUAL_DF
     if not np.any(moments.n >= needed):
         raise DataError(
@@ -367,22 +387,15 @@ def gather_candidates(
     far_out = layout.find_far_out(names)
     values[far_out] = np.nan
     trials, kept = shared.trials, shared.select_complete(values)
-    missing = np.add.reduceat(~np.isfinite(kept), trials.starts, axis=1, dtype=np.int32)
-    kept[np.repeat(missing > 0, trials.sizes, axis=1)] = 0  # a constant's run is passed over
-    adjusted = trials.adjust(kept, in_place=True)
-    products = []
-    for cell, start, size in zip(trials.cells, trials.starts, trials.sizes, strict=True):
-        run, block = trials.of_run(cell), adjusted[:, start : start + size]
-        products.append(run.products(run.stacked @ block.T, np.square(block) @ run.weights))
-    moments = put_mediators(shared.moments, trials.cells, np.stack(products, axis=-1))
-    gappy = (missing > 0) & (missing < trials.sizes)
-    for first in range(0, len(names), REGIONS_AT_ONCE):
-        part = slice(first, first + REGIONS_AT_ONCE)
-        _fill_gappy_runs(moments[part], shared, names[part], gappy[part], center=center)
+    has_gaps = ~np.isfinite(kept).all(axis=1)
+    if isinstance(trials, PooledTrials):
+        moments = trials.moments_with(kept)
+    else:
+        moments = _reduce_runs(shared, names, kept, center=center)
     moments = keep_usable_runs(moments, binary=bool(layout.binary))
 
     # Where runs share slopes, a candidate with trials of its own needs all runs adjusted anew.
-    apart = missing.any(axis=1) & bool(len(trials.shared))
+    apart = has_gaps & bool(len(trials.shared))
     apart |= (moments.n_participants < MIN_PARTICIPANTS) | (not center)
     refusals = {}
     for index in np.flatnonzero(apart).tolist():
@@ -402,6 +415,26 @@ def gather_candidates(
     if refusals:
         moments = moments[np.array(usable, int)]
     return Candidates([names[index] for index in usable], moments, shared, refusals)
+
+
+def _reduce_runs(
+    shared: UsableTrials, names: Sequence[str], values: Array, *, center: bool
+) -> RunMoments:
+    """Put each candidate's `values`, which are overwritten, in the mediator's place in each run."""
+    trials = shared.trials
+    missing = np.add.reduceat(~np.isfinite(values), trials.starts, axis=1, dtype=np.int32)
+    values[np.repeat(missing > 0, trials.sizes, axis=1)] = 0  # a constant's run is passed over
+    adjusted = trials.adjust(values, in_place=True)
+    products = []
+    for cell, start, size in zip(trials.cells, trials.starts, trials.sizes, strict=True):
+        run, block = trials.of_run(cell), adjusted[:, start : start + size]
+        products.append(run.products(run.stacked @ block.T, np.square(block) @ run.weights))
+    moments = put_mediators(shared.moments, trials.cells, np.stack(products, axis=-1))
+    gappy = (missing > 0) & (missing < trials.sizes)
+    for first in range(0, len(names), REGIONS_AT_ONCE):
+        part = slice(first, first + REGIONS_AT_ONCE)
+        _fill_gappy_runs(moments[part], shared, names[part], gappy[part], center=center)
+    return moments
 
 
 def _fill_gappy_runs(

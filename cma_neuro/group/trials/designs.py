@@ -1,0 +1,119 @@
+"""The level at which the treatment varies, and the layout that the fit takes for it.
+
+- "trials": within runs. Each run gets a fit of its own.
+- "runs": between a participant's runs or sessions. Their runs are joined, and get one fit.
+- "conditions": between a participant's few rows. All rows get one fit, within participants.
+- "people": only between participants. Their means get one fit.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cma_neuro.arrays import Array
+from cma_neuro.group.notice import Notice
+from cma_neuro.group.trials.columns import FEWEST_TRIALS, code_covariates
+from cma_neuro.group.trials.layout import Design, TrialLayout
+from cma_neuro.io.columns import match_name, time_columns
+from cma_neuro.mediation.adjustment import DesignTerm
+from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
+from cma_neuro.settings import MediationSettings
+
+#: More "runs" of one row each are trials, whose numbers were taken for the runs'.
+_MOST_RUN_MEANS = 16
+
+
+def arrange_by_design(layout: TrialLayout, settings: MediationSettings) -> TrialLayout:
+    """Find where the treatment varies, and lay the rows out for that design."""
+    if settings.macc_compatible or settings.bootstrap == "wild":  # these are for the paper's trials
+        return layout
+    if _lacks_labels(layout):
+        layout = _number_rows(layout)
+    level = _find_level(layout)
+    return layout if level == "trials" else _join_runs(layout, level)
+
+
+def _lacks_labels(layout: TrialLayout) -> bool:
+    """Say whether nothing in the table marks its rows as trials, or as sharing a participant."""
+    table, levels = layout.table, ("participant", "session", "run")
+    ignored = filter(None, (match_name(level, table.columns) for level in levels))
+    if layout.columns.keys() & levels or any(time_columns(table)):
+        return False
+    return all(table[name].is_unique for name in ignored)
+
+
+def _number_rows(layout: TrialLayout) -> TrialLayout:
+    """Make each row a participant, labelled by its place in the table."""
+    n_rows = len(layout.cell)
+    message = (
+        "There is no participant column, so each row was taken as one person. If the rows are "
+        "trials, add a column 'participant'."
+    )
+    return replace(
+        layout,
+        cell=np.arange(n_rows),
+        shape=(1, n_rows),
+        labels={"participant": (layout.order + 1).astype(object)},
+        notices=[*layout.notices, Notice(None, "no_participant", message)],
+    )
+
+
+def _find_level(layout: TrialLayout) -> str:
+    """Name the design. What fits no other is "trials", whose fit says what is amiss."""
+    treatment, cell = pd.Series(layout.treatment[layout.asked]), layout.cell[layout.asked]
+    of_runs, of_people = treatment.groupby(cell), treatment.groupby(cell % layout.shape[1])
+    if of_people.ngroups < MIN_PARTICIPANTS or treatment.nunique() < 2:
+        return "trials"
+    if of_people.nunique().max() == 1:
+        return "people"
+    if of_people.size().median() < FEWEST_TRIALS:
+        return "conditions"
+    are_numbered_trials = of_runs.size().max() == 1 and layout.shape[0] > _MOST_RUN_MEANS
+    return "trials" if of_runs.nunique().max() > 1 or are_numbered_trials else "runs"
+
+
+def _join_runs(layout: TrialLayout, level: str) -> TrialLayout:
+    """Give each participant one cell, with the adjustments that suit the design."""
+    n_people = layout.shape[1]
+    order = np.argsort(layout.cell % n_people, kind="stable")
+    layout = layout.reorder(order)
+    run, person = np.divmod(layout.cell, n_people)
+    columns = [layout.table[name].iloc[layout.order] for name in layout.covariates.known]
+    # Between people every covariate counts, and within them only one that changes there.
+    covariates = code_covariates(columns, person * (level != "people"), (1, n_people), layout.source)
+    design = Design.without_adjustments(len(person))
+    if level == "conditions":
+        written = layout.table[layout.columns["treatment"]].iloc[layout.order]
+        design = Design.from_columns(written, layout.treatment, None, person)
+        design = replace(design, adjustments=design.adjustments[1:], peers=None)
+    elif level == "runs":
+        ranges = pd.DataFrame(covariates.of_trials.T).groupby(layout.cell)
+        varies = (ranges.max() > ranges.min()).any().to_numpy()
+        design = _compare_within_runs(layout, run, covariates.of_trials[~varies])
+        covariates = covariates._replace(of_trials=covariates.of_trials[varies])
+    labels = np.empty(n_people, object)
+    labels[person] = layout.labels["participant"][layout.cell]
+    return replace(
+        layout,
+        level=level,
+        scan=layout.cell,
+        cell=person,
+        shape=(1, n_people),
+        covariates=covariates,
+        design=design,
+        ordered=False,
+        run_label=np.zeros((1, n_people)),
+        labels={"participant": labels},
+    )
+
+
+def _compare_within_runs(layout: TrialLayout, run: Array, of_runs: Array) -> Design:
+    """Keep the differences between runs out of B, and let the covariates `of_runs` adjust A.
+
+    A person has too few runs for slopes of their own on those, so all people share one.
+    """
+    terms = [DesignTerm(np.nan_to_num(x[None]), is_trend=True, is_shared=True) for x in of_runs]
+    if len(np.unique(layout.cell)) * 2 < len(run):  # else the rows are the runs' means
+        terms.insert(0, DesignTerm(np.equal.outer(np.unique(run), run) * 1.0))
+    return replace(layout.design, terms=[*terms, *layout.design.terms])
