@@ -32,8 +32,15 @@ from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import JointTrials
 from cma_neuro.mediation.background import TooFewControlsError
+from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
+
+_OF_DELTA = {"profile", "diagnostics", "study_size", "leave_one_out"}
+_OF_OWN_FITS = {"runs", "participants", "residuals", "b_by_condition"}
+#: The tables that each design has nothing to put in.
+_LACKS = {"trials": set(), "runs": _OF_DELTA}
+_LACKS |= dict.fromkeys(POOLED_DESIGNS, _OF_DELTA | _OF_OWN_FITS)
 
 
 def analyse(
@@ -104,7 +111,9 @@ class _Question:
             moderated = {name: table.copy for name, table in moderation.tables.items()}
         fitted = FittedAnalysis(self.trials, detailed, self.notices, found, others)
         about = Description.of(fits, self.units, ranking)
-        result = graded_result(self.settings, about, makers_of(fitted) | moderated)
+        makers = makers_of(fitted) | moderated
+        kept = {name: make for name, make in makers.items() if name not in _LACKS[about.design]}
+        result = graded_result(self.settings, about, kept)
         result.table("estimates")  # so that a fit that fails does so here
         return result
 

@@ -255,6 +255,8 @@ WARNING_P = 0.01
 def condition_table(fit: MediatorFit) -> pd.DataFrame:
     """B in each condition, their difference, and the part of it beyond unequal noise."""
     data, layout = fit.data, fit.data.layout
+    if layout.is_pooled:
+        return pd.DataFrame(columns=CONDITION_COLUMNS)
     columns = np.stack([layout.treatment, data.values, layout.outcome])[:, data.used]
     run = layout.cell[data.used]
     unit = data.units.ravel()[run]
@@ -355,7 +357,7 @@ def background_table(fit: MediatorFit) -> pd.DataFrame:
 def _can_test_by_runs(fit: MediatorFit) -> bool:
     """Say whether there are background regions, and nc can test them."""
     has_regions = bool(fit.controls.background.names) and not fit.settings.joint
-    return has_regions and fit.data.n_participants > 1 and fit.n_units >= MIN_PARTICIPANTS
+    return has_regions and fit.data.n_participants > 1 and fit.run_evidence is not None
 
 
 def _test_background(fit: MediatorFit) -> pd.DataFrame:
@@ -425,7 +427,7 @@ def identify(fit: MediatorFit) -> dict[str, Any]:
     """Make one mediator's row of the verdicts."""
     sign_change = fit.model.sign_change_delta[fit.index]
     if fit.run_evidence is None:
-        row = _make_unidentified_row(sign_change)
+        row = unidentified_row(sign_change, fit.moments.design)
     else:
         row = identification_row(fit.run_evidence, sign_change, fit.n_units, fit.data.layout.unit)
         gain, correlation = (values[fit.index] for values in tipping_points(fit.model.whole))
@@ -436,8 +438,11 @@ def identify(fit: MediatorFit) -> dict[str, Any]:
     return row | _measure_likeness(fit.model.joint, fit.index) if fit.model.joint else row
 
 
-def _make_unidentified_row(sign_change: float) -> dict[str, Any]:
+def unidentified_row(sign_change: float, design: str) -> dict[str, Any]:
+    """Make the row of the verdicts where runs cannot be compared."""
     reason = "δ shows only in how runs differ, and there are too few to tell."
+    if design != "trials":
+        reason = f"The treatment varies between {design}, so no comparison of runs can show δ."
     return (
         {"verdict": "none", "reason": reason}
         | dict.fromkeys(rules.RunEvidence._fields[1:], np.nan)

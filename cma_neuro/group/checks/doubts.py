@@ -98,7 +98,7 @@ def _check_one_participant(checked: FitChecks) -> str:
 
 
 def _check_few_participants(checked: FitChecks) -> str:
-    if checked.fit.levels == 1 or checked.fit.n_units >= STRONG_PARTICIPANTS:
+    if checked.fit.data.n_runs == 1 or checked.fit.n_units >= STRONG_PARTICIPANTS:
         return ""
     return f"With a sample of {checked.fit.n_units}, the intervals are likely to be too narrow."
 
@@ -518,7 +518,7 @@ def _check_data(fit: MediatorFit) -> Warnings:
             f"The mediator {fit.name!r} is binary. The model is linear, so A is a change in a "
             "probability, and one δ for all runs is doubtful.",
         )
-    if fit.levels == 1 and fit.settings.delta is None:
+    if fit.data.n_runs == 1 and fit.settings.delta is None:
         yield (
             "single_level",
             "One run cannot identify δ, so it is assumed to be 0. See the sensitivity curve.",

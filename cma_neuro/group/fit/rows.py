@@ -67,7 +67,7 @@ def _infer_proportion(draws: Draws, inferred: Mapping[str, Array]) -> dict[str, 
 def _covary_indirect_and_total(draws: Draws, se: Array) -> Array:
     """Return the sampling covariance of A × B and the total effect."""
     row = draws.parameters.index
-    if draws.standard_errors is None:
+    if draws.replicates.size or draws.standard_errors is None:
         indirect, total = (draws.replicates[row(name)] for name in ("AB_product", "C_total"))
         return replicate_covariance(indirect, total, draws.scheme, draws.size)
     # In one run they share only the error of A, which enters the total by the least-squares B.

@@ -115,7 +115,8 @@ class UsableTrials:
     @classmethod
     def from_stand_in(cls, layout: TrialLayout, present: Array, *, center: bool) -> "UsableTrials":
         """Find what any mediator with values at `present` can use, with noise in its place."""
-        noise = np.random.default_rng(0).standard_normal(len(present))
+        # With a common seed, a simulated covariate could be this very noise.
+        noise = np.random.default_rng(8_675_309).standard_normal(len(present))
         return cls.from_mediator(
             layout, "any region", np.where(present, noise, np.nan), center=center
         )
