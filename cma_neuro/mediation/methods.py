@@ -91,7 +91,7 @@ def _collect(
     replicates: Estimates,
     by_formula: Sequence[str] = EFFECTS,
 ) -> Draws:
-    """Gather the draws. With one row a person, some errors come `by_formula` and not a jackknife."""
+    """Gather the draws. With one row a person, some standard errors come `by_formula`."""
     draws = Draws.from_estimates(point, replicates, whole.moments.n_participants, resampled.scheme)
     if whole.moments.design != "people" or whole.together or resampled.scheme != "jackknife":
         return draws

@@ -108,7 +108,9 @@ def estimate_runs(fits: RunFits, delta: Array | float) -> Estimates:
     }
 
 
-def standard_errors(fits: RunFits, delta: Array | float, *, known_scales: bool = False) -> Estimates:
+def standard_errors(
+    fits: RunFits, delta: Array | float, *, known_scales: bool = False
+) -> Estimates:
     """Return one run's standard errors, by Theorems A.1 and A.2 and Corollary A.1.
 
     The theorems take σ₂/σ₁ as known, and their interval for B covers too seldom away from δ = 0.

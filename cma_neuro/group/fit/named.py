@@ -299,7 +299,7 @@ def choose_methods(
 
 
 def _check_design(trials: Trials) -> tuple[str, ...]:
-    """Return the default methods where the treatment is fixed in a run. Refuse those that need it."""
+    """Return the default methods of a design whose runs cannot show δ, and refuse the others."""
     settings, layout = trials.settings, trials.layout
     for method in settings.methods:
         if METHODS[method].delta == "estimated" and (settings.delta is None or layout.is_pooled):
@@ -307,7 +307,7 @@ def _check_design(trials: Trials) -> tuple[str, ...]:
                 layout.source,
                 method,
                 "takes δ from runs in which the treatment varies over many trials, and here it "
-                f"varies between {layout.level}. Use kkb and its sensitivity curve, or a background.",
+                f"varies between {layout.level}. Use kkb, or a background.",
             )
     if settings.delta is None:
         return ("kkb",)

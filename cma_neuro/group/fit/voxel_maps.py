@@ -28,7 +28,7 @@ from cma_neuro.io.files import Content, write_file
 from cma_neuro.mediation.background import BackgroundSlopes
 from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
 from cma_neuro.mediation.moments import RunMoments
-from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS, assess
+from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import MediationSettings
@@ -96,7 +96,8 @@ def _statistics(
             draws = model.draws(method)
             rows += list(draws.only(list(_MAPPED.values())).estimates)
             rows += map(path_z(draws).__getitem__, _TESTED.values())
-        statistics[:, testable] = [*rows, assess(sample).verdict]
+        verdict = model.run_evidence.verdict if model.run_evidence else np.zeros(testable.sum())
+        statistics[:, testable] = [*rows, verdict]
     return statistics
 
 
@@ -180,7 +181,7 @@ def _peak_result(
     [stand_in] = fit_mediators(data, settings, methods, Controls(trials.background(), data, []))
     warnings = [
         *check_doubts(FitChecks(stand_in), study_only=True),
-        *_map_warnings(counts, len(verdicts), settings),
+        *_map_warnings(counts, len(verdicts), settings.replace(methods=methods)),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
     notices = [
@@ -210,7 +211,11 @@ def _peak_result(
 def _map_warnings(counts: dict[str, int], n_voxels: int, settings: MediationSettings) -> Warnings:
     """Warn of the voxels without a strong verdict or a test. `counts` is by verdict."""
     n_tested = sum(counts.values())
-    if settings.delta is None and (doubtful := n_tested - counts["strong"]):
+    if (
+        "nc" in settings.methods
+        and settings.delta is None
+        and (doubtful := n_tested - counts["strong"])
+    ):
         yield (
             "identification_weak",
             f"δ is weakly identified or not at all in {doubtful:,} of "

@@ -37,6 +37,7 @@ from cma_neuro.mediation.background import (
 )
 from cma_neuro.mediation.moments import M, RunMoments, Z
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
+from cma_neuro.mediation.pooled import PooledTrials
 from cma_neuro.regions.images import Grid, Stack
 from cma_neuro.regions.smoothing import Smoother
 
@@ -226,6 +227,8 @@ class VoxelPlan:
         runs = data.moments, cells, edges, volumes, directions
         plan = cls(grid, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
         plan = replace(plan, fwhm=job.settings.smooth)
+        if isinstance(data.trials, PooledTrials):
+            return PooledVoxelPlan(**vars(plan), rows=data.trials)
         short = [run for run, own in enumerate(directions) if own.shared.any()]
         if not short:
             return plan
@@ -336,6 +339,38 @@ class VoxelPlan:
         return moments, {
             "quiet": self.quiet.slopes(reduced, moments, n_trials[n_trials > 0], voxels)
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledVoxelPlan(VoxelPlan):
+    """The plan where all rows get one fit, so that a voxel's betas must first come together."""
+
+    rows: PooledTrials
+
+    def reduce(self, runs: list[int], path: Path) -> Path:
+        """Write the betas of some participants: (row, voxel)."""
+
+        def write(stream: BinaryIO) -> None:
+            for volume in (volume for run in runs for volume in self.volumes[run]):
+                stream.writelines(x.astype(np.float32).data for x in self._betas([volume]))
+
+        return write_file(path, write)
+
+    def open(self, product_files: list[Path]) -> list[Array]:
+        return [np.memmap(x, np.float32, "r").reshape(-1, len(self.voxels)) for x in product_files]
+
+    def evidence(
+        self, opened: list[Array], voxels: slice | Array
+    ) -> tuple[RunMoments, dict[str, BackgroundSlopes]]:
+        betas = np.concatenate([part[:, voxels] for part in opened], dtype=float).T
+        betas[betas == 0] = np.nan  # outside that image's mask
+        moments = keep_usable_runs(self.rows.moments_with(betas), binary=self.binary)
+        moments = moments.select_participants(self.shared.n.any(axis=0))
+        if not self.quiet:
+            return moments, {}
+        reduced = self.quiet.reduced(self.quiet.directions[0] @ self.rows.adjust(betas).T)
+        whole = moments.as_one_run(), self.shared.n.sum(axis=1)
+        return moments, {"quiet": self.quiet.slopes(reduced[..., None], *whole, voxels)}
 
 
 def _candidates(runs: Sequence[RunTable | ImageTable], outcome: str) -> tuple[Grid, Array]:

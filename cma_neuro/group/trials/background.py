@@ -183,7 +183,7 @@ def _measure_responses(data: UsableTrials, regions: Array, usable: Array) -> _Re
 
 
 def _measure_pooled_responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
-    """Test how adjusted `regions` respond in one fit of all rows, which leaves nc nothing to use."""
+    """Test how adjusted `regions` respond in one fit of all rows. nc needs no summaries."""
     z, regions = data.trials.values[0], np.nan_to_num(regions)
     df = np.sum(data.moments.n - data.moments.absorbed) - 1
     with np.errstate(all="ignore"):

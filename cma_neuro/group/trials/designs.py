@@ -81,7 +81,9 @@ def _join_runs(layout: TrialLayout, level: str) -> TrialLayout:
     run, person = np.divmod(layout.cell, n_people)
     columns = [layout.table[name].iloc[layout.order] for name in layout.covariates.known]
     # Between people every covariate counts, and within them only one that changes there.
-    covariates = code_covariates(columns, person * (level != "people"), (1, n_people), layout.source)
+    covariates = code_covariates(
+        columns, person * (level != "people"), (1, n_people), layout.source
+    )
     design = Design.without_adjustments(len(person))
     if level == "conditions":
         written = layout.table[layout.columns["treatment"]].iloc[layout.order]

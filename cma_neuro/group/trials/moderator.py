@@ -19,7 +19,9 @@ DIFFERENCE, SLOPE = "difference", "slope"
 _MOST_LEVELS = 12
 
 
-def add_moderator(table: pd.DataFrame, settings: MediationSettings, source: str) -> MediationSettings:
+def add_moderator(
+    table: pd.DataFrame, settings: MediationSettings, source: str
+) -> MediationSettings:
     """Make any moderator the last covariate too, which takes out its own effect."""
     if settings.moderator is None:
         return settings

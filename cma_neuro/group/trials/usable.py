@@ -53,7 +53,10 @@ def adjust_trials(
     """
     summaries = {name: column[rows] for name, column in layout.summaries.items()}
     columns = {Z: layout.treatment[rows], M: mediator, R: layout.outcome[rows]} | summaries
-    covariates, terms = layout.covariates.of_trials[:, rows], select_trials(layout.design.terms, rows)
+    covariates, terms = (
+        layout.covariates.of_trials[:, rows],
+        select_trials(layout.design.terms, rows),
+    )
     if layout.is_pooled:
         people = layout.cell[rows], layout.shape[1]
         return PooledTrials.from_rows(columns, covariates, *people, layout.level, terms)
@@ -97,7 +100,9 @@ class UsableTrials:
         if layout.binary:
             moments = equalise_noise(moments)
         problems = run_problems(moments)
-        if not (center or layout.is_pooled):  # a constant is no variation, though its sum of squares is not 0
+        if not (
+            center or layout.is_pooled
+        ):  # a constant is no variation, though its sum of squares is not 0
             stacked = np.stack([column[kept] for column in variables.values()])
             spread = np.maximum.reduceat(stacked, trials.starts, axis=1)
             spread -= np.minimum.reduceat(stacked, trials.starts, axis=1)
