@@ -55,9 +55,9 @@ def test_one_persons_blocks_and_ratings_are_no_participants():
 def test_a_table_without_runs_is_told_about_its_participants(trials):
     table = trials.drop(columns="run")
     with pytest.raises(DataError, match="within participants: it has one value per participant"):
-        fit(table.assign(treatment=table["participant"] % 2))
+        fit(table.assign(mediator=table["participant"] % 2))
     with pytest.raises(DataError, match="no participant can be used") as refusal:
-        fit(table.groupby("participant").head(1))
+        fit(table.assign(mediator=table["treatment"]))
     assert "run" not in str(refusal.value)
     result = fit(table.assign(treatment=table["treatment"] * (table["participant"] > 1)), n_boot=0)
     assert "Left out 1 participant of 10" in " ".join(result.table("notices")["message"])

@@ -162,6 +162,10 @@ def test_one_run_does_not_pretend_to_estimate_delta():
 )
 @pytest.mark.parametrize("center", [True, False])
 def test_a_variable_that_does_not_vary_within_runs_is_named(trials, column, make, level, center):
+    if column == "treatment" and level != "is constant":
+        result = cma_neuro.fit(trials.assign(treatment=make), center=center)
+        assert result.description.design == ("runs" if "run" in level else "people")
+        return
     with pytest.raises(
         DataError, match=f"the {column} '{column}' does not vary within runs.*{level}"
     ):

@@ -188,7 +188,7 @@ class TrialLayout:
         if table.empty:
             raise DataError(f"{source}: there are no trials. Check the table.")
         table, declared_missing = blank_missing_cells(table, settings, source)
-        table = expand_levels(table, settings.study_columns)
+        table = expand_levels(table, [settings.treatment, *settings.study_columns])
         names = table.columns.tolist()
         roles = {
             role: find_name(getattr(settings, role), names, f"{role} column", source)

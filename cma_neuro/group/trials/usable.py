@@ -100,9 +100,8 @@ class UsableTrials:
         if layout.binary:
             moments = equalise_noise(moments)
         problems = run_problems(moments)
-        if not (
-            center or layout.is_pooled
-        ):  # a constant is no variation, though its sum of squares is not 0
+        # A constant is no variation, though its sum of squares is not 0.
+        if not (center or layout.is_pooled):
             stacked = np.stack([column[kept] for column in variables.values()])
             spread = np.maximum.reduceat(stacked, trials.starts, axis=1)
             spread -= np.minimum.reduceat(stacked, trials.starts, axis=1)
