@@ -154,8 +154,8 @@ def test_a_voxel_map_uses_the_background_and_participants_tsv_in_nc(cli, study, 
     write(study / "participants.tsv", pd.DataFrame(ages.items(), columns=["participant_id", "age"]))
     asked = ["--mediator", "voxels", "--methods", "nc", "--name", "map", "--background", "*_R"]
     assert cli(study, output, "group", *FLAGS, *asked, "--covariates", "age").code == 0
-    # In this voxel B is alike in both conditions. A map does not weigh them anew where it is not.
-    voxel = tuple(np.argwhere(nib.load(atlas_of(study)).get_fdata() == 3)[0])
+    # Named, this voxel repeats no background region and gets no equal weights, as in a map.
+    voxel = tuple(np.argwhere(nib.load(atlas_of(study)).get_fdata() == 4)[0])
     series = (nib.load(path).dataobj[voxel] for path in sorted(output.rglob("*_betaseries.nii.gz")))
     table = all_betas(output).assign(mediator=np.concatenate(list(series)))
     table["age"] = table["participant"].map(ages)
