@@ -41,11 +41,6 @@ class Settings(BaseModel):
     A subclass inherits its fields from a class of `cma_neuro.config.options`. Where a field takes
     a list of names, it also takes a single one, and holds them as a tuple.
 
-    Parameters
-    ----------
-    **values
-        The options, by name. Any other keeps its default.
-
     Raises
     ------
     UsageError

@@ -21,12 +21,11 @@ from cma_neuro.errors import counted
 from cma_neuro.first_level.beta_images import ImageTable, image_tables
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.inputs.joining import StudyColumns, find_raw_root, join_trials
-from cma_neuro.group.inputs.refit import Refit, participant_notices, refit_betas
+from cma_neuro.group.inputs.refit import Refit, describe_unsuited, participant_notices, refit_betas
 from cma_neuro.group.inputs.run_tables import (
     RunTable,
     StudyRegions,
     check_repeated_scans,
-    describe_unsuited,
     quality_table,
     run_tables,
     study_timing_notices,
@@ -34,7 +33,6 @@ from cma_neuro.group.inputs.run_tables import (
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.result import MediationResult, save_result
 from cma_neuro.group.what_was_read import with_regions
-from cma_neuro.io.columns import match_name
 from cma_neuro.io.files import Content, fingerprint
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
@@ -127,17 +125,17 @@ class TrialFiles:
             found.append(Notice(None, "skipped_runs", message))
         question = self.trials, self.settings, self.source
         earlier = participant_notices(self.runs, *question)
-        return self._trial_model_notices() + found + self.regions.notices(self.settings) + earlier
+        return self._check_trial_model() + found + self.regions.notices(self.settings) + earlier
 
-    def _trial_model_notices(self) -> list[Notice]:
-        """What keeps the betas from showing the effect that is asked about."""
-        asked = (*self.settings.mediator, self.settings.outcome)
-        regions = [name for each in asked if (name := match_name(each, self.units))]
+    def _check_trial_model(self) -> list[Notice]:
+        """List what keeps the betas from showing the effect that is asked about."""
+        regions = self.regions.find_named(self.settings)
         found = study_timing_notices([each.run for each in self._refits], regions)
         if self.settings.searches_voxels and any(run.record.hrf_fit for run in self.runs):
             message = "The voxels have the canonical response. Only regions have a fitted one."
             found.append(Notice(None, "canonical_voxels", message))
-        if unsuited := [each.run for each in self._refits if not each.suits_question]:
+        unsuited = [each.run for each in self._refits if not each.suits_question]
+        if unsuited:
             found.append(Notice(None, "trial_model", describe_unsuited(unsuited, self.settings)))
         return found
 

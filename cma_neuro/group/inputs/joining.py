@@ -134,7 +134,8 @@ def concatenate_runs(
     origin.index = joined.index
     found = {level: name and match_name(name, joined.columns) for level, name in columns.items()}
     keys, run = list(dict.fromkeys(filter(None, found.values()))), found["run"]
-    if session := found["session"]:
+    session = found["session"]
+    if session:
         joined[session] = joined[session].fillna("none")
 
     def find_clashes() -> list[Path]:
@@ -153,7 +154,8 @@ def concatenate_runs(
         joined[run] = prefixes + joined[run]
         by_path = origin.isin(set(find_clashes()).intersection(unnumbered))
         joined.loc[by_path, run] = origin[by_path].map(str)
-        if same := find_clashes():
+        same = find_clashes()
+        if same:
             raise DataError(
                 f"{listing(same, most=4)}: some of these files have the same participant, session "
                 "and run. Give different runs different labels, or put a run's trials in one file."
@@ -216,14 +218,15 @@ class StudyColumns:
             holders = [
                 x for x in self._summaries.find_holders(name) if not (own and x.is_phenotype)
             ]
-            if not (kinds := dict.fromkeys(each.kind for each in holders)):
+            kinds = list(dict.fromkeys(each.kind for each in holders))
+            if not kinds:
                 if own is None:
                     raise self._explain_no_column(name, role, table, source)
                 continue
             if own and _varies_within_runs(table, own, run_of_row, settings):
                 message = (
                     f"The {role} {name!r} is the trials' own column. For the one in "
-                    f"{next(iter(kinds))}.tsv, write {next(iter(kinds))}:{name}."
+                    f"{kinds[0]}.tsv, write {kinds[0]}:{name}."
                 )
                 notices.append(Notice(None, "two_columns", message))
                 continue
@@ -234,7 +237,8 @@ class StudyColumns:
             if own:
                 places["trials"] = table[own].to_numpy(object)
             values = _merge_columns(places, name, [runs[run] for run in run_of_row], self.root)
-            if gaps := _describe_gaps(cells, runs, np.unique(run_of_row[pd.isna(values)]), name):
+            gaps = _describe_gaps(cells, runs, np.unique(run_of_row[pd.isna(values)]), name)
+            if gaps:
                 if pd.isna(values).all():
                     raise DataError(f"{self.root}: {gaps} That is everyone: check the labels.")
                 if role == "moderator":  # the trials have a warning of their own for a covariate
@@ -260,6 +264,8 @@ def _warn_of_empty_files(
     table: pd.DataFrame, sizes: Mapping[Path, int], settings: MediationSettings
 ) -> list[Notice]:
     """Warn of each column of the question that has values in some files and none in others."""
+    if len(sizes) < 2:
+        return []
     files, notices = np.repeat(list(map(table_label, sizes)), list(sizes.values())), []
     for name in filter(None, (match_name(x, table.columns) for x in settings.column_names)):
         has_it = table[name].notna().groupby(files).any()

@@ -1,5 +1,6 @@
-"""Betas that leave the question's treatment free, though the participant level did not know it."""
+"""Suiting the participant level's betas and warnings to a question that it did not know."""
 
+import shlex
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
@@ -7,8 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from cma_neuro.bids.events import DIRECTIONS, misfilled_warning
-from cma_neuro.errors import listing
-from cma_neuro.first_level.records import RunRecord
+from cma_neuro.errors import counted, listing
 from cma_neuro.first_level.run_model import code_table
 from cma_neuro.first_level.stored_runs import restore_fit
 from cma_neuro.glm.design import FREE_EFFECTS
@@ -20,6 +20,8 @@ from cma_neuro.io.columns import match_name
 from cma_neuro.io.tsv import read_tsv
 from cma_neuro.regions.definitions import fill_template
 from cma_neuro.settings import MediationSettings
+
+_UNCOVERED = "No betas for lack of coverage: "
 
 
 class Refit(NamedTuple):
@@ -51,75 +53,63 @@ def refit_betas(run: RunTable, question: MediationSettings) -> Refit:
     return Refit(rows, run._replace(record=fit.record), True)
 
 
-_UNCOVERED = "No betas for lack of coverage: "
+def describe_unsuited(runs: list[RunTable], question: MediationSettings) -> str:
+    """Say that these runs' betas could not be fitted again, and give the command that does it."""
+    options = f"--treatment {shlex.quote(question.treatment)}"
+    if question.moderator:
+        options += f" --moderator {shlex.quote(question.moderator)}"
+    why = "their series or designs are gone"
+    if question.searches_voxels:
+        options, why = f"{options} --save-beta-series", "voxels have no stored series"
+    labels = listing((run.label for run in runs), most=3)
+    return (
+        f"The betas of {counted(len(runs), 'run')} ({labels}) were fitted without this question's "
+        f"effects, which blurs them, and {why}. Run `cma-neuro BIDS_DIR OUTPUT_DIR participant "
+        f"{options}`, with the other options as before."
+    )
 
 
 def participant_notices(
     runs: list[RunTable], table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> list[Notice]:
     """Select the runs' warnings that bear on the question of their joined `table`."""
-    notices, dropped = list[Notice](), list[str]()
-    if any(run.record.warnings for run in runs):
-        layout = TrialLayout.from_table(table, settings, source)
-        notices, dropped = _misfilled(runs, layout, settings)
-        if not settings.searches_regions:
-            used = _used_columns(runs, layout, settings)
-            runs = [_with_warnings_about(run, used) for run in runs]
-    messages = condense_warnings(runs, without=tuple(dropped))
-    return notices + [Notice(None, "participant_level", message) for message in messages]
-
-
-def _misfilled(
-    runs: list[RunTable], layout: TrialLayout, settings: MediationSettings
-) -> tuple[list[Notice], list[str]]:
-    """Notices of the question's columns that hold another trial's values, and all such warnings."""
     given = {warning for run in runs for warning in run.record.warnings}
-    named = (*layout.columns.values(), *settings.mediator, settings.moderator or "")
-    asked = {match_name(name, layout.table.columns) for name in named}
-    possible = {misfilled_warning(x, side): x for x in layout.table.columns for side in DIRECTIONS}
-    found = [warning for warning in possible if warning in given]
-    return [Notice(None, "wrong_events", x) for x in found if possible[x] in asked], found
+    stops = []
+    if given:
+        layout = TrialLayout.from_table(table, settings, source)
+        regions = list(dict.fromkeys(name for run in runs for name in run.record.regions))
+        named = (*layout.columns.values(), *settings.mediator, settings.moderator or "")
+        used = {match_name(name, table.columns) for name in named}
+        misfilled = {misfilled_warning(x, side): x for x in table.columns for side in DIRECTIONS}
+        stops = [text for text, name in misfilled.items() if text in given and name in used]
+        if not settings.searches_regions:
+            mediators = list(filter(None, (match_name(x, regions) for x in settings.mediator)))
+            used.update(choose_background(layout, settings, regions, mediators))
+            regions = [name for name in regions if name in used]
+        runs = [_select_warnings(run, set(regions), misfilled) for run in runs]
+    return [
+        *(Notice(None, "wrong_events", message) for message in stops),
+        *(Notice(None, "participant_level", message) for message in condense_warnings(runs)),
+    ]
 
 
-def _used_columns(
-    runs: list[RunTable], layout: TrialLayout, settings: MediationSettings
-) -> set[str]:
-    regions = list(dict.fromkeys(name for run in runs for name in run.record.regions))
-    mediators = list(filter(None, (match_name(name, regions) for name in settings.mediator)))
-    background = choose_background(layout, settings, regions, mediators)
-    return {*layout.columns.values(), *mediators, *background}
-
-
-def _with_warnings_about(run: RunTable, regions: Collection[str]) -> RunTable:
-    """The run with its warnings on `regions`, and those that are on no region in particular."""
+def _select_warnings(run: RunTable, regions: set[str], dropped: Collection[str]) -> RunTable:
+    """Leave out the `dropped` warnings, and those that concern only other regions than these."""
     record = run.record
-    if not record.warnings or all(name in regions for name in record.regions):
+    if not record.warnings:
         return run
-    files = {True: set[str](), False: set[str]()}
-    for role, each in record.inputs.items():
-        if (served := _regions_of(role, record)) is not None:
-            path = fill_template(Path(each.locations[0].rpartition(":")[2]), run.entities)
-            files[any(name in regions for name in served)].add(path.name)
-    unused = tuple(files[False] - files[True])
+    files = {
+        role: fill_template(Path(each.locations[0].rpartition(":")[2]), run.entities).name
+        for role, each in record.inputs.items()
+    }
+    unused = {f"roi {name}" for name in record.regions.keys() - regions} & files.keys()
+    # A warning about a file starts with its name, and one file may define several regions.
+    unused_files = {files[x] for x in unused} - {files[x] for x in files.keys() - unused}
+    uncovered = [x for x, region in record.regions.items() if x in regions and not region.usable]
     warnings = []
     for warning in record.warnings:
         if warning.startswith(_UNCOVERED):
-            uncovered = [
-                x for x, each in record.regions.items() if x in regions and not each.usable
-            ]
-            if uncovered:
-                warnings.append(f"{_UNCOVERED}{listing(uncovered, most=6)}.")
-        elif not warning.startswith(unused):
+            warnings += [f"{_UNCOVERED}{listing(uncovered, most=6)}."] if uncovered else []
+        elif warning not in dropped and not warning.startswith(tuple(unused_files)):
             warnings.append(warning)
     return run._replace(record=record.model_copy(update={"warnings": warnings}))
-
-
-def _regions_of(role: str, record: RunRecord) -> list[str] | None:
-    """The regions that the input of this role defines; None if it is no file of regions."""
-    _, is_roi, name = role.partition("roi ")
-    if is_roi:
-        return [name]
-    if "atlas" not in role:
-        return None
-    definitions = {name: record.region_settings.get(f"roi {name}") for name in record.regions}
-    return [name for name, x in definitions.items() if x is None or str(x).startswith("atlas:")]

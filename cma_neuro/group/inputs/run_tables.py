@@ -1,7 +1,6 @@
 """The participant level's trial tables with their records, and what these say of quality."""
 
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -81,7 +80,7 @@ class RunTable(NamedTuple):
 
 
 def run_tables(paths: Iterable[Path]) -> list[RunTable]:
-    """Those of the tables that have a record. Any other is from elsewhere."""
+    """Read the records of the tables that have one. Any other table is from elsewhere."""
     ours = (path for path in paths if path.name.endswith(_OWN_ENDING))
     return [RunTable(path, record) for path in ours if (record := RunRecord.read(path))]
 
@@ -103,8 +102,8 @@ def check_repeated_scans(runs: Sequence[RunTable]) -> list[Notice]:
     return [Notice(None, "repeated_trials", message)] if message else []
 
 
-def _shared_region_warnings(runs: Sequence[RunTable]) -> list[str]:
-    """Told from the records, since each job of an array sees one participant."""
+def _warn_of_shared_regions(runs: Sequence[RunTable]) -> list[str]:
+    """Warn of regions that are shared across own spaces. No job of an array can see that."""
     if len({run.entities.get("sub") for run in runs}) < 2 or "bold" not in runs[0].record.inputs:
         return []
     record = runs[0].record
@@ -122,12 +121,13 @@ def _shared_region_warnings(runs: Sequence[RunTable]) -> list[str]:
     ]
 
 
-def _split_fit_warnings(runs: Sequence[RunTable]) -> list[str]:
+def _warn_of_split_fits(runs: Sequence[RunTable]) -> list[str]:
     fits = defaultdict(set)
     for run in runs:
         if run.record.hrf_fit:
             fits[run.record.labels["participant"]].add(tuple(run.record.hrf_fit.runs))
-    if not (split := [participant for participant, each in fits.items() if len(each) > 1]):
+    split = [participant for participant, each in fits.items() if len(each) > 1]
+    if not split:
         return []
     return [
         f"The response shapes of {listing(split, most=4)} were fitted to some runs at a time, so "
@@ -150,39 +150,18 @@ def study_timing_notices(
 
     data = stored_data({run.label: run for run in runs}) if second_look else None
     found = check_trial_models({run.label: run.record for run in runs}, regions, data)
-    spaces = [("spaces", message) for message in _shared_region_warnings(runs)]
+    spaces = [("spaces", message) for message in _warn_of_shared_regions(runs)]
     return [Notice(None, *warning) for warning in (*spaces, *found)]
 
 
-def describe_unsuited(runs: list[RunTable], question: MediationSettings) -> str:
-    """Say that these runs' betas could not be fitted again, and give the command that does it."""
-    options = f"--treatment {shlex.quote(question.treatment)}"
-    if question.moderator:
-        options += f" --moderator {shlex.quote(question.moderator)}"
-    why = "their series or designs are gone"
-    if question.searches_voxels:
-        options, why = f"{options} --save-beta-series", "voxels have no stored series"
-    labels = listing((run.label for run in runs), most=3)
-    return (
-        f"The betas of {counted(len(runs), 'run')} ({labels}) were fitted without this question's "
-        f"effects, which blurs them, and {why}. Run `cma-neuro BIDS_DIR OUTPUT_DIR participant "
-        f"{options}`, with the other options as before."
-    )
-
-
-def condense_warnings(runs: Sequence[RunTable], *, without: tuple[str, ...] = ()) -> list[str]:
-    """One line for warnings that differ only in their numbers.
-
-    Those that start with any of `without` are left out.
-    """
+def condense_warnings(runs: Sequence[RunTable]) -> list[str]:
+    """Give one line for the runs' warnings that differ only in their numbers."""
     kinds = defaultdict(list)
     for run in runs:
         for warning in run.record.warnings:
-            if warning.startswith(without):
-                continue
             kind = re.sub(r"[\d.,]+ (trial|event)s?|[\d.]+|(?<=coverage:).*", "", warning)
             kinds[kind].append((run.label, warning))
-    lines = _split_fit_warnings(runs)
+    lines = _warn_of_split_fits(runs)
     for (label, warning), *others in kinds.values():
         if others and all(text == warning for _, text in others):
             lines.append(f"{counted(len(others) + 1, 'run')}: {warning}")
@@ -198,7 +177,7 @@ def quality_table(
     runs: Sequence[RunTable], skipped: Sequence[Path] = (), regions: Sequence[str] = ()
 ) -> pd.DataFrame:
     """Give a row for each run. What differs between regions is over `regions`, or else over all."""
-    rows = [{"run": run.label} | _quality_row(run.record, regions) for run in runs]
+    rows = [{"run": run.label} | _summarise_quality(run.record, regions) for run in runs]
     rows += [
         {"run": BidsName(path).scan_label, "notes": f"Skipped: {read_json(path)['Reason']}"}
         for path in skipped
@@ -207,7 +186,7 @@ def quality_table(
     return table.astype({name: float for name in table.columns if name not in ("run", "notes")})
 
 
-def _quality_row(record: RunRecord, names: Sequence[str]) -> dict[str, Any]:
+def _summarise_quality(record: RunRecord, names: Sequence[str]) -> dict[str, Any]:
     quality, regions = record.quality, record.regions
     chosen = [regions[name] for name in names if name in regions] or regions.values()
     lag_1 = [each.partial_autocorrelations[0] for each in chosen if each.partial_autocorrelations]
@@ -255,10 +234,14 @@ class StudyRegions:
                 return Geometry.from_layers(layers, names, series.grid, brain, signatures)
         return Geometry({}, signatures=signatures) if signatures else None
 
+    def find_named(self, settings: MediationSettings) -> list[str]:
+        """Find the regions that the question names as its mediators or its outcome."""
+        names = (*settings.mediator, settings.outcome)
+        return list(filter(None, (match_name(name, self.units) for name in names)))
+
     def notices(self, settings: MediationSettings) -> list[Notice]:
         """List the stops that were accepted earlier, and the warnings about beta images."""
-        names = (*settings.mediator, settings.outcome)
-        asked = [name for each in names if (name := match_name(each, self.units))]
+        asked = self.find_named(settings)
         messages = dict.fromkeys(
             message
             for table in self.tables
