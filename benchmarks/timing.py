@@ -22,20 +22,12 @@ from benchmarks.measure import hardware, print_table, run_parts
 from cma_neuro.simulate import Scanner, simulate_trials
 
 TR = 2.0
-STOPS = ["timing", "wrong_events"]
 #: Words that only the warnings about timing have.
-TIMING_WORDS = (
-    "the events say",
-    "fit better with",
-    "tied to the events",
-    "than the canonical",
-    "slip",
-    "run's events",
-)
+TIMING_WORDS = ("the events say", "tied to the events", "than the canonical")
 
 
 def trial_betas(series, events, repetition_time=TR, confounds=None, **options):
-    options = {"slice_time_ref": 0.5, "scaling": "none", "accept": STOPS} | options
+    options = {"slice_time_ref": 0.5, "scaling": "none", "accept": "timing"} | options
     with warnings.catch_warnings(action="ignore"):
         return cma_neuro.trial_betas(series, events, repetition_time, confounds, **options)
 
@@ -259,7 +251,7 @@ def cost(*_):
     for n_trials, n_regions in ((60, 3), (60, 400), (130, 3), (130, 400)):
         events, times, heights, noise = dense_run(np.random.default_rng(0), n_regions, n_trials)
         series = responses(times, events["onset"].to_numpy()) @ heights + 0.5 * noise
-        with mock.patch("cma_neuro.first_level.run_model.record_timing"):
+        with mock.patch("cma_neuro.first_level.run_model._record_timing"):
             unchecked = seconds(series, events)
         rows.append(
             {"trials": n_trials, "regions": n_regions, "without the check": unchecked}

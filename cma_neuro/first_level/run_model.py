@@ -1,7 +1,7 @@
 """One run's trial model, put together from its files, and its fit to the region series."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -28,7 +28,7 @@ from cma_neuro.glm.design import (
     cosine_drift,
 )
 from cma_neuro.glm.hrf import CANONICAL, Shape
-from cma_neuro.glm.timing import LagSearch, Scan, clear_lags, explained_share, library_evidence
+from cma_neuro.glm.timing import LagSearch, Scan, explained_share, library_evidence
 from cma_neuro.io.columns import level_key, match_name, try_numbers
 from cma_neuro.settings import TrialModel
 
@@ -36,8 +36,17 @@ from cma_neuro.settings import TrialModel
 _MIN_BASELINE = 3
 #: Events that last this many seconds, and outlast this many of their kind, are in milliseconds.
 _LONG_EVENT, _OVERLAPS = 30, 4
+#: No screen shows anything for fewer milliseconds than this.
+_SHORTEST_EVENT = 8
 #: More onsets than this in a sixtieth of the scan are minutes.
 _MANY_ONSETS = 5
+ONSETS_IN_VOLUMES, DURATIONS_IN_MILLISECONDS = "onsets in volumes", "durations in milliseconds"
+_LABEL_COLUMNS = ("participant", "session", "run", "trial")
+_QUALITY_COLUMNS = ("trial_observed", "trial_vif", "trial_fd", "trial_excluded", FREE_EFFECTS)
+#: Motion is looked for from a trial's onset until this many seconds after its end.
+_MOTION_WINDOW = 10
+#: A value is wild if it is off by so many of its series' usual ranges, and this share of its level.
+_WILD_RANGES, _WILD_SHARE = 5, 0.05
 
 
 @dataclass(frozen=True)
@@ -65,10 +74,10 @@ class PreparedRun:
         """
         events = RunEvents.read(events_file, settings)
         confounds = read_confounds(confounds_file, settings, n_volumes, source)
-        return cls.of(events, confounds, settings, timing, events_file, source)
+        return cls.build(events, confounds, settings, timing, events_file, source)
 
     @classmethod
-    def of(
+    def build(
         cls,
         events: RunEvents,
         confounds: Confounds,
@@ -112,11 +121,11 @@ class PreparedRun:
     def censor(self, volumes: Array, source: object) -> "PreparedRun":
         """Give the same model with these `volumes` censored too."""
         confounds = replace(self.confounds, kept=self.confounds.kept & ~volumes)
-        return self.of(self.events, confounds, self.settings, self.timing, source, source)
+        return self.build(self.events, confounds, self.settings, self.timing, source, source)
 
     def scan(self, series: Array) -> Scan:
         """The series with its confounds and drift, but no events: the timing check moves those."""
-        return Scan.of_design(self.design, series, self.regressors)
+        return Scan.from_design(self.design, series, self.regressors)
 
     def scale(self, series: Array) -> Array:
         """What to multiply each series by; NaN where it has no baseline to be a percentage of."""
@@ -157,19 +166,14 @@ def has_baseline(mean: Array, deviation: Array) -> Array:
 
 
 def _require_seconds(events: RunEvents, times: Array, source: object) -> None:
-    """Refuse onsets and durations that cannot be seconds of this scan."""
-    late = events.trials.onsets > times[-1]
-    if 2 * late.sum() > len(late):
+    """Refuse onsets that do not spread over the scan, and durations that outlast later events."""
+    starts = events.trials.onsets
+    is_squeezed = len(np.unique(starts)) > _MANY_ONSETS and 60 * starts.max() <= times[-1]
+    if is_squeezed or np.mean(starts > times[-1]) > 0.5:
         raise DataError(
-            f"{source}: {late.sum()} of {len(late)} onsets are after the scan's end at "
-            f"{times[-1]:.0f} s. Give onsets in seconds from the first volume, not in "
-            "milliseconds, volumes, clock time or the time since the session's first run."
-        )
-    starts = np.unique(events.trials.onsets)
-    if len(starts) > _MANY_ONSETS and 60 * abs(starts).max() <= times[-1]:
-        raise DataError(
-            f"{source}: all trials start in the first {starts[-1]:.3g} s of a scan of "
-            f"{times[-1]:.0f} s. Give onsets in seconds, not in minutes."
+            f"{source}: the trials start from {starts.min():g} to {starts.max():g} s, but the scan "
+            f"lasts {times[-1]:.0f} s. Give onsets in seconds from the run's own first volume, not "
+            "in milliseconds, minutes, volumes or clock time."
         )
     kinds: dict[str, Events] = {"the trials": events.trials}
     for group in (events.trials, events.others):
@@ -177,94 +181,65 @@ def _require_seconds(events: RunEvents, times: Array, source: object) -> None:
             kinds[f"the events of type {name!r}"] = group.subset(group.types == name)
     for kind, (onsets, durations, _) in kinds.items():
         gaps, duration = np.diff(np.unique(onsets)), np.median(durations)
-        if len(gaps) > 2 and _are_end_times(onsets, durations):
-            raise DataError(
-                f"{source}: the durations of {kind} grow with their onsets, up to "
-                f"{durations.max():g} s, so they seem to be the times at which the events end. "
-                "Subtract each event's onset."
-            )
-        if len(gaps) > 2 and duration >= max(_LONG_EVENT, _OVERLAPS * np.median(gaps)):
+        if len(gaps) < 3 or duration <= np.median(gaps):
+            continue
+        lengths = durations - onsets
+        are_end_times = lengths.min() >= 0 and lengths.std() < durations.std() / 2
+        if are_end_times or duration >= max(_LONG_EVENT, _OVERLAPS * np.median(gaps)):
             raise DataError(
                 f"{source}: {kind} have durations of about {duration:g} s, but start only "
-                f"{np.median(gaps):.3g} s apart. Give durations in seconds, not in milliseconds."
+                f"{np.median(gaps):.3g} s apart. Give durations in seconds, not in milliseconds or "
+                "as the times at which the events end."
             )
 
 
-def _are_end_times(onsets: Array, durations: Array) -> bool:
-    """Whether the events outlast the next, and would not if the durations were their ends."""
-    gap, lengths = np.median(np.diff(np.unique(onsets))), durations - onsets
-    outlast = np.median(durations) > gap
-    return bool(outlast and lengths.min() >= 0 and lengths.std() < durations.std() / 2)
-
-
-ONSETS_IN_VOLUMES = "onsets in volumes"
-DURATIONS_IN_MILLISECONDS = "durations in milliseconds"
-#: No screen shows anything for fewer milliseconds than this.
-_SHORTEST_EVENT = 8
-
-
-def record_timing(
+def _record_timing(
     record: RunRecord, model: PreparedRun, names: list[str], series: Array, autocorrelation: Array
 ) -> None:
     """Put in `record` the lag and the explained share of the run, and of each named region."""
     scan, trials, others = model.scan(series), model.events.trials, model.events.others
     search = LagSearch(scan, len(trials.onsets), float(np.median(autocorrelation)))
-    profiles = search.profiles(trials, others)
-    profile = profiles.evidence[:, -1]
-    *lags, record.quality.lag = (
-        None if np.isnan(lag) else round(lag, 1) + 0.0 for lag in clear_lags(*profiles).tolist()
+    profiles, quality = search.score(trials, others), record.quality
+    *lags, quality.lag = (
+        None if np.isnan(lag) else round(lag, 1) + 0.0
+        for lag in profiles.find_clear_lags().tolist()
     )
-    record.quality.lag_noise = round(float(profiles.noise[-1]), 2)
     shares = explained_share(scan, trials, others).round(4).tolist()
     for name, lag, share in zip(names, lags, shares, strict=True):
         record.regions[name].lag, record.regions[name].explained = lag, share
-    record.quality.lag_evidence = (profile - profile.max()).round(2).tolist()
+    evidence = profiles.evidence[:, -1]
+    quality.lag_evidence = (evidence - evidence.max()).round(2).tolist()
+    quality.lag_noise = round(float(profiles.noise[-1]), 2)
 
-    step = model.timing.repetition_time
     # Volumes may be counted from 0 or from 1.
-    offsets = step * np.array([-1, -0.5, 0, 0.5])
-    for name, readings in _other_readings(trials, scan.times).items():
-        found = (
-            search.profiles(_scaled(trials, *x), _scaled(others, *x), offsets) for x in readings
-        )
-        best = max(each.evidence[:, -1].max() for each in found)
-        record.quality.other_units[name] = round(float(best - profile.max()), 2)
+    offsets = model.timing.repetition_time * np.array([-1, -0.5, 0, 0.5])
+    for units, *factors in _list_other_units(trials, scan.times):
+        scores = search.score(trials.rescale(*factors), others.rescale(*factors), offsets).evidence
+        gain = round(float(scores[:, -1].max() - evidence.max()), 2)
+        quality.other_units[units] = max(gain, quality.other_units.get(units, gain))
 
 
-def _scaled(events: Events, onsets_by: float, durations_by: float) -> Events:
-    return Events(events.onsets * onsets_by, events.durations * durations_by, events.types)
-
-
-def _other_readings(trials: Events, times: Array) -> dict[str, list[tuple[float, float]]]:
-    """The units in which the events would fit the scan better, as factors for `_scaled`."""
+def _list_other_units(trials: Events, times: Array) -> Iterator[tuple[str, float, float]]:
+    """Yield the units that the events could be in, with factors for their onsets and durations."""
     step, last = times[1] - times[0], trials.onsets.max()
-    readings = {}
     if abs(times[-1] - last * step) < abs(times[-1] - last) and last <= len(times) + 1:
-        readings[ONSETS_IN_VOLUMES] = [(step, 1.0), (step, step)]
+        yield ONSETS_IN_VOLUMES, step, 1.0
+        yield ONSETS_IN_VOLUMES, step, step
     gaps = np.diff(np.unique(trials.onsets))
     if len(gaps) and np.median(trials.durations) > max(np.median(gaps), _SHORTEST_EVENT):
-        readings[DURATIONS_IN_MILLISECONDS] = [(1.0, 1e-3)]
-    return readings
-
-
-LABEL_COLUMNS = ("participant", "session", "run", "trial")
-QUALITY_COLUMNS = ("trial_observed", "trial_vif", "trial_fd", "trial_excluded", FREE_EFFECTS)
-#: Motion is looked for from a trial's onset until this many seconds after its end.
-_MOTION_WINDOW = 10
-#: A value is wild if it is off by so many of its series' usual ranges, and this share of its level.
-_WILD_RANGES, _WILD_SHARE = 5, 0.05
+        yield DURATIONS_IN_MILLISECONDS, 1.0, 1e-3
 
 
 def trial_rows(events: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
     """The labels and the events' columns. An events column that has one of our names is renamed."""
-    ours = {*LABEL_COLUMNS, *QUALITY_COLUMNS}
+    ours = {*_LABEL_COLUMNS, *_QUALITY_COLUMNS}
     renamed = events.rename(columns={name: f"events_{name}" for name in ours})
     first = pd.DataFrame({**labels, "trial": events.index}, index=events.index)
     return pd.concat([first, renamed], axis=1)
 
 
 def check_region_names(names: Iterable[str], columns: Iterable[str], events: object) -> None:
-    taken = {*LABEL_COLUMNS, *QUALITY_COLUMNS, *columns, ALL_REGIONS, VOXELS}
+    taken = {*_LABEL_COLUMNS, *_QUALITY_COLUMNS, *columns, ALL_REGIONS, VOXELS}
     if clashes := [name for name in names if name in taken]:
         raise DataError(
             f"{events}: the region {clashes[0]!r} has a reserved name, or that of a column of "
@@ -384,7 +359,7 @@ class RegionFit:
         record.confounds_with_first_row_filled = model.confounds.filled
         record.censored_volumes = np.flatnonzero(~model.confounds.kept).tolist()
         record.quality = _run_quality(model, per_trial)
-        record_timing(record, model, self.fitted, self.series, self._autocorrelation)
+        _record_timing(record, model, self.fitted, self.series, self._autocorrelation)
         uncovered, empty = self.names[~self.usable & ~self.empty], self.names[self.empty]
         record.warnings += _warnings(model, list(uncovered), list(empty))
         if self.wild.any():
@@ -406,7 +381,7 @@ def _trial_quality(model: PreparedRun, inflation: Array) -> pd.DataFrame:
     problems[problems == ""] = design.problems
     measures = (model.by_event(values).round(4) for values in (design.observed, inflation, motion))
     columns = (*measures, [problem or None for problem in problems])
-    named = dict(zip(QUALITY_COLUMNS[:-1], columns, strict=True))
+    named = dict(zip(_QUALITY_COLUMNS[:-1], columns, strict=True))
     return pd.DataFrame(named, model.events.table.index)
 
 
@@ -426,9 +401,10 @@ def _run_quality(model: PreparedRun, per_trial: pd.DataFrame) -> RunQuality:
 
 def _warnings(model: PreparedRun, uncovered: list[str], empty: list[str]) -> list[str]:
     warnings = [*model.timing.warnings, *model.events.warnings, *model.confounds.warnings]
-    for reason, count in Counter(filter(None, model.design.problems)).items():
+    problems = model.design.problems
+    for reason, count in Counter(filter(None, problems)).items():
         warnings.append(f"No beta for {counted(count, 'trial')}: {reason}.")
-        if reason == OUTSIDE:
+        if reason == OUTSIDE and np.any(model.events.trials.onsets[problems == OUTSIDE] > 0):
             warnings[-1] += " If the scan was longer, check that no volumes were removed."
     if uncovered:
         warnings.append(f"No betas for lack of coverage: {listing(uncovered, most=6)}.")

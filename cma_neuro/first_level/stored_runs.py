@@ -36,7 +36,7 @@ def restore_fit(path: Path, record: RunRecord, rows: pd.DataFrame) -> RegionFit 
     timing = Timing(record.repetition_time, record.start_time, [])
     settings = record.settings.replace(high_pass=0)  # the nuisance has the drift
     events = _restore_events(path, record, rows)
-    model = PreparedRun.of(events, Confounds(kept, nuisance), settings, timing, path, path)
+    model = PreparedRun.build(events, Confounds(kept, nuisance), settings, timing, path, path)
     return RegionFit(model, series[list(record.regions)], record.model_copy(), series_file)
 
 
@@ -62,6 +62,6 @@ def stored_data(runs: Mapping[str, tuple[Path, RunRecord]]) -> RunData:
             return None
         regressors = fit.model.regressors.items()
         confounds = {name: column for name, column in regressors if not name.startswith(EVENT)}
-        return Scan.of_design(fit.model.design, fit.series, confounds)
+        return Scan.from_design(fit.model.design, fit.series, confounds)
 
     return RunData(scan, trials)

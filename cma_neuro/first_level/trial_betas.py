@@ -14,7 +14,7 @@ from cma_neuro.bids.events import DIRECTIONS, RunEvents, misfilled_warning
 from cma_neuro.bids.timing import require_even_index, resolve_timing
 from cma_neuro.config.stops import stop_unless_accepted
 from cma_neuro.errors import DataError, UsageError, listing
-from cma_neuro.first_level.checks import RunData, check_trial_models, swapped_confounds
+from cma_neuro.first_level.checks import RunData, check_confounds, check_trial_models
 from cma_neuro.first_level.records import RunRecord
 from cma_neuro.first_level.run_betas import ShapeEvidence, fit_shapes, require_upright
 from cma_neuro.first_level.run_model import PreparedRun, RegionFit, check_region_names, has_baseline
@@ -281,7 +281,7 @@ def _prepare(
     run_events = RunEvents.from_table(events.rename(columns=str), settings, of_events)
     timing = resolve_timing({}, settings, None, source)
     require_upright(series, run_events.trials.onsets, timing, source)
-    model = PreparedRun.of(
+    model = PreparedRun.build(
         run_events,
         confounds_from_table(table, settings, len(series), of_confounds),
         settings,
@@ -327,7 +327,7 @@ def _check_runs(fits: dict[str, RegionFit]) -> Iterator[tuple[str, str]]:
     records = {label: fit.record for label, fit in fits.items()}
     data = RunData(lambda label: fits[label].scan, lambda label: fits[label].model.events.trials)
     yield from check_trial_models(records, data=data)
-    yield from (("wrong_confounds", message) for message in swapped_confounds(fits))
+    yield from check_confounds(fits)
     columns = {name for fit in fits.values() for name in fit.model.events.table}
     misfilled = {misfilled_warning(name, side) for name in columns for side in DIRECTIONS}
     for text in dict.fromkeys(text for record in records.values() for text in record.warnings):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,21 @@ _MOST_LEVELS = 8
 _TRIALS_PER_TYPE = 5
 #: The fewest and the most sham contrasts of a run, and its trials for each, as in the method nc.
 _WAVES, _TRIALS_PER_WAVE = (4, 10), 8
+#: A trial needs this share of its response's energy in kept volumes to get a beta.
+_MIN_OBSERVED = 0.5
+#: Why a trial gets no beta, if less than that share falls in the scan at all.
+OUTSIDE = "outside the scan"
+#: The names of the nuisance regressors that are responses to events start with this.
+EVENT = "event_"
+#: The nuisance regressor of a response whose size does not follow the trial's duration.
+FIXED_SIZE = f"{EVENT}fixed_size"
+#: Trials that start within this many seconds, with responses this alike, cannot be told apart.
+_SAME_ONSET, _SAME_SHAPE = 0.1, 0.9
+#: A response with less energy in the scan than this share is left out of the model.
+_TRACE = 1e-6
+#: Durations vary freely if the design leaves this share of their SD, and of their mean.
+_FREE_SPREAD, _FREE_SIZE = 0.45, 0.1
+_EVENTS_AT_ONCE = 500
 
 
 class TrialEffects(NamedTuple):
@@ -93,31 +107,18 @@ def drifting_contrasts(effects: TrialEffects) -> list[Array]:
     return [basis for basis in bases if basis.size]
 
 
-#: A trial needs this share of its response's energy in kept volumes to get a beta.
-MIN_OBSERVED = 0.5
-#: Why a trial gets no beta, if less than that share falls in the scan at all.
-OUTSIDE = "outside the scan"
-#: The names of the nuisance regressors that are responses to events start with this.
-EVENT = "event_"
-#: The nuisance regressor of a response whose size does not follow the trial's duration.
-FIXED_SIZE = f"{EVENT}fixed_size"
-#: Trials that start within this many seconds, with responses this alike, cannot be told apart.
-_SAME_ONSET, _SAME_SHAPE = 0.1, 0.9
-#: A response with less energy in the scan than this share is left out of the model.
-_TRACE = 1e-6
-#: Durations vary freely if the design leaves this share of their SD, and of their mean.
-_FREE_SPREAD, _FREE_SIZE = 0.45, 0.1
-_EVENTS_AT_ONCE = 500
-_TRIALS_IN_A_STRETCH = 100
-
-
 class Events(NamedTuple):
     onsets: Array
     durations: Array
     types: Array  #: text
 
     def subset(self, chosen: Array) -> "Events":
+        """Select some of the events."""
         return Events(*(values[chosen] for values in self))
+
+    def rescale(self, onsets_by: float, durations_by: float) -> "Events":
+        """Multiply the onsets and the durations, as a change of their units does."""
+        return Events(self.onsets * onsets_by, self.durations * durations_by, self.types)
 
 
 @dataclass(frozen=True)
@@ -190,17 +191,6 @@ def _sparse(columns: Array) -> Sparse:
     return csr_array((columns[places], places), columns.shape)
 
 
-def stretches(kept: Array, n_trials: int) -> list[slice]:
-    """Divide a run's volumes into stretches of about 100 trials; under 200 make one stretch.
-
-    What costs the cube of the number of trials, and is a sum over time, is summed over these.
-    """
-    volumes = np.flatnonzero(kept)
-    count = max(1, min(n_trials, len(volumes)) // _TRIALS_IN_A_STRETCH)
-    starts = [int(part[0]) for part in np.array_split(volumes, count)[1:]]
-    return [slice(*ends) for ends in pairwise([0, *starts, len(kept)])]
-
-
 def cosine_drift(n_volumes: int, repetition_time: float, period: float) -> dict[str, Array]:
     """Make the discrete cosines that are slower than `period` seconds."""
     count = min(int(2 * n_volumes * repetition_time / period), n_volumes - 1) if period else 0
@@ -229,17 +219,17 @@ def build_design(
     group = _group_coinciding(trials.onsets, canonical)
     coincides = np.bincount(group)[group] > 1
     inseparable = coincides.copy()
-    for column in event_regressors(times, others).values():
+    for column in _event_regressors(times, others).values():
         inseparable |= _cosines(canonical, column[:, None]) > 0.99
     problems = np.select(
-        [shares.sum(axis=0) < MIN_OBSERVED, observed < MIN_OBSERVED, inseparable],
+        [shares.sum(axis=0) < _MIN_OBSERVED, observed < _MIN_OBSERVED, inseparable],
         [OUTSIDE, "censored", "same onset as another event"],
         "",
     )
 
     together = trials._replace(types=np.char.add("trials", group.astype(str))).subset(coincides)
-    nuisance = confounds | event_regressors(times, others, shape)
-    nuisance |= event_regressors(times, together, shape) | {"constant": np.ones(len(times))}
+    nuisance = confounds | _event_regressors(times, others, shape)
+    nuisance |= _event_regressors(times, together, shape) | {"constant": np.ones(len(times))}
     in_time = np.argsort(trials.onsets, kind="stable")
     modelled = in_time[((observed > _TRACE) & ~inseparable)[in_time]]
     return Design(
@@ -263,7 +253,7 @@ def allow_fixed_size(design: Design, effects: TrialEffects) -> Design:
     return replace(design, nuisance=design.nuisance | {FIXED_SIZE: column})
 
 
-def event_regressors(
+def _event_regressors(
     times: Array, events: Events, shape: hrf.Shape = hrf.CANONICAL
 ) -> dict[str, Array]:
     """Make the summed response to each type of event, and its derivative."""

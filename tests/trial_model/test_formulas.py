@@ -101,7 +101,7 @@ def scan():
 
 def test_the_evidence_is_a_restricted_likelihood_ratio(scan):
     scan, trials, others = scan
-    columns, further = timing.event_columns(scan.times, trials, others, hrf.CANONICAL)
+    columns, further = hrf.responses(scan.times, *trials[:2]), summed_response(scan.times, others)
     noise = toeplitz(0.4 ** np.arange(70))[np.ix_(scan.kept, scan.kept)]
 
     def whitened_contrasts(fixed):
@@ -109,21 +109,23 @@ def test_the_evidence_is_a_restricted_likelihood_ratio(scan):
         return np.linalg.solve(np.linalg.cholesky(contrasts @ noise @ contrasts.T), contrasts)
 
     total = np.square(whitened_contrasts(scan.confounds) @ scan.series[scan.kept]).sum(axis=0)
-    contrasts = whitened_contrasts(np.column_stack([scan.confounds, columns.sum(axis=1), *further]))
+    contrasts = whitened_contrasts(np.column_stack([scan.confounds, columns.sum(axis=1), further]))
     y, x = contrasts @ scan.series[scan.kept], contrasts @ columns[scan.kept]
     ratios = []
     for ratio in timing._RATIOS:
         covariance = np.eye(len(y)) + ratio * x @ x.T / np.square(x).sum(axis=0).mean()
         left = (y * np.linalg.solve(covariance, y)).sum(axis=0)
         ratios.append(-(len(y) * np.log(left / total) + np.linalg.slogdet(covariance)[1]) / 2)
-    assert ResponseEvidence(scan, 0.4).of(columns, further) == pytest.approx(np.max(ratios, axis=0))
+    assert ResponseEvidence(scan, 0.4).score(trials, others) == pytest.approx(
+        np.max(ratios, axis=0)
+    )
 
 
 def test_each_region_s_shapes_are_judged_under_its_own_noise(scan):
     scan, trials, others = scan
     found = timing.library_evidence(scan, trials, others, np.array([0.7, 0.25]))
-    columns = timing.event_columns(scan.times, trials, others, timing.LIBRARY[4])
-    expected = [ResponseEvidence(scan, x).of(*columns)[j] for j, x in enumerate([0.8, 0.3])]
+    late = trials, others, timing.LIBRARY[4]
+    expected = [ResponseEvidence(scan, x).score(*late)[j] for j, x in enumerate([0.8, 0.3])]
     assert found[4] == pytest.approx(expected)
 
 
@@ -162,8 +164,8 @@ def test_the_lag_is_the_top_of_a_parabola_and_stays_within_those_tried(height):
 )
 def test_of_peaks_that_tie_the_nearest_is_taken(near, far, lag):
     profile = 1.0 * near * (timing.LAGS == 1) + far * (timing.LAGS == -8)
-    assert timing.clear_lags(profile[:, None], 1) == pytest.approx([lag])
-    assert np.isnan(timing.clear_lags(10 + 11.9 / far * profile[:, None], 2))
+    assert timing.LagProfiles(profile[:, None], 1).find_clear_lags() == pytest.approx([lag])
+    assert np.isnan(timing.LagProfiles(10 + 11.9 / far * profile[:, None], 2).find_clear_lags())
 
 
 def test_a_region_keeps_the_canonical_shape_unless_one_latency_stands_out():

@@ -116,8 +116,16 @@ def test_wild_volumes_are_censored_as_if_they_had_been_flagged(volumes, factor):
 
 
 def test_onsets_in_minutes_are_refused():
-    with pytest.raises(cma_neuro.DataError, match="not in minutes"):
+    with pytest.raises(cma_neuro.DataError, match=r"but the scan lasts .*minutes"):
         betas_of([(RUN.series, RUN.events.eval("onset = onset / 60"))])
+
+
+@pytest.mark.parametrize(("onset", "is_blamed"), [(-4217.3, False), (400, True)])
+def test_only_a_trial_after_the_scan_is_blamed_on_removed_volumes(onset, is_blamed):
+    """PsychoPy logs a missed trial at a huge negative time."""
+    events = RUN.events.assign(onset=RUN.events["onset"].mask(RUN.events.index == 29, onset))
+    (warning,) = betas_of([(RUN.series, events)]).attrs["warnings"]
+    assert "1 trial: outside the scan" in warning and ("removed" in warning) == is_blamed
 
 
 def test_confounds_in_another_order_than_the_series_are_named():
