@@ -1,4 +1,9 @@
-"""A run's nuisance regressors and censored volumes, from fMRIPrep, SPM or FSL."""
+"""A run's nuisance regressors and censored volumes, from fMRIPrep, SPM or FSL.
+
+The strategies are those of nilearn's `load_confounds_strategy`, with its defaults since 0.13, and
+tests hold them to its answers. That function itself cannot take a table or a file of the user's
+choice, and its thresholds depend on its version.
+"""
 
 import contextlib
 import fnmatch
@@ -15,59 +20,20 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import sidecar_path
 from cma_neuro.errors import DataError, MissingInputError, counted, listing, suggest
-from cma_neuro.io.columns import match_name, numbers
+from cma_neuro.io.columns import match_name, numbers, require_unique_columns
 from cma_neuro.io.files import read_json
 from cma_neuro.io.tables import plain_name, read_table
 from cma_neuro.settings import TrialModel
 
-# The denoising strategies of nilearn's `load_confounds_strategy`, with its defaults since 0.13.
-#
-# nilearn's function is not called. It finds the confounds from the BOLD file's name, so it cannot
-# take a table or a file of the user's choice; its thresholds depend on its version; and importing
-# it costs every worker more than a run's fit. Tests hold these strategies to its answers.
-
 #: What fMRIPrep adds to a signal's name for itself, its difference and the squares of both.
-EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
-TISSUES = ("csf", "white_matter")
+_EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
+_TISSUES = ("csf", "white_matter")
 #: Scrubbing censors a volume above this framewise displacement in mm, or this standardised DVARS.
 SCRUB_DISPLACEMENT, SCRUB_DVARS = 0.5, 1.5
 #: Scrubbing also censors what is left between such volumes, unless it is this many volumes long.
 SHORTEST_STRETCH = 5
-
-
-class Strategy(NamedTuple):
-    """What a strategy holds besides the 24 motion regressors and fMRIPrep's cosines."""
-
-    tissue_expansions: tuple[str, ...] = ()
-    compcor: bool = False  #: every anatomical CompCor component of the combined mask
-    scrubs: bool = False
-
-
-STRATEGIES = {
-    "simple": Strategy(EXPANSIONS[:1]),
-    "scrubbing": Strategy(EXPANSIONS, scrubs=True),
-    "compcor": Strategy(compcor=True),
-}
-
-
-def chosen_strategies(entries: Iterable[str], columns: Iterable[str]) -> dict[str, Strategy]:
-    """Find the strategies among the `entries` of --confounds, unless a column has that name."""
-    names = list(columns)
-    return {x: STRATEGIES[x] for x in entries if x in STRATEGIES and not match_name(x, names)}
-
-
-def scrub(displacement: Array, dvars: Array, threshold: float | None) -> Array:
-    """Mark the volumes that scrubbing censors. `threshold` replaces that of `displacement`."""
-    spikes = (displacement > (threshold or SCRUB_DISPLACEMENT)) | (dvars > SCRUB_DVARS)
-    stretch = np.cumsum(spikes)  # the volumes between two spikes share a number
-    lengths = np.bincount(stretch, ~spikes)
-    return spikes | (lengths[stretch] < SHORTEST_STRETCH)
-
-
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-PRESETS = ("motion6", "motion24", "acompcor", *STRATEGIES, "none")
-N_COMPCOR = 6
-
+_N_COMPCOR = 6
 _FD = "framewise_displacement"
 _DVARS = "std_dvars"
 _HEAD_RADIUS_MM = 50
@@ -83,8 +49,39 @@ _FMRIPREP_NAME = re.compile(
 _COSINE_PERIOD = 128
 #: Signs that a pattern is a regular expression, which mean nothing in a shell's pattern.
 _REGULAR = re.compile(r"[+^$\\|({]|\.\*")
+#: Where a preset needs these and the table lacks them, they are computed.
+_COMPUTED = re.compile("_derivative1|_power2")
 #: Differences between volumes have no first value.
 _STARTS_EMPTY = re.compile(r"derivative|framewise_displacement|dvars|rmsd")
+
+
+class Strategy(NamedTuple):
+    """What a strategy holds besides the 24 motion regressors and fMRIPrep's cosines."""
+
+    tissue_expansions: tuple[str, ...] = ()
+    compcor: bool = False  #: every anatomical CompCor component of the combined mask
+    scrubs: bool = False
+
+
+STRATEGIES = {
+    "simple": Strategy(_EXPANSIONS[:1]),
+    "scrubbing": Strategy(_EXPANSIONS, scrubs=True),
+    "compcor": Strategy(compcor=True),
+}
+
+
+def chosen_strategies(entries: Iterable[str], columns: Iterable[str]) -> dict[str, Strategy]:
+    """Find the strategies among the `entries` of --confounds, unless a column has that name."""
+    names = list(columns)
+    return {x: STRATEGIES[x] for x in entries if x in STRATEGIES and not match_name(x, names)}
+
+
+def _scrub(displacement: Array, dvars: Array, threshold: float | None) -> Array:
+    """Mark the volumes that scrubbing censors. `threshold` replaces that of `displacement`."""
+    spikes = (displacement > (threshold or SCRUB_DISPLACEMENT)) | (dvars > SCRUB_DVARS)
+    stretch = np.cumsum(spikes)  # the volumes between two spikes share a number
+    lengths = np.bincount(stretch, ~spikes)
+    return spikes | (lengths[stretch] < SHORTEST_STRETCH)
 
 
 @dataclass(frozen=True)
@@ -116,10 +113,10 @@ def read_confounds(path: Path | None, model: TrialModel, n_volumes: int, run: ob
     needs_masks = not {"acompcor", "compcor"}.isdisjoint(model.confounds)
     # A link to content that was not fetched is no absent file: reading it says what to do.
     described = read_json(sidecar) if needs_masks and os.path.lexists(sidecar) else None
-    bare_names = _name_bare_columns(path)
-    table = _read_bare(path, bare_names) if bare_names else read_table(path, MOTION)
+    is_bare = path.suffix == ".par" or (path.name.startswith("rp_") and path.suffix == ".txt")
+    table = _read_motion_file(path) if is_bare else read_table(path, MOTION)
     confounds = confounds_from_table(table, model, n_volumes, path, described)
-    if bare_names and (unmet := [x for x in model.confounds if _NAMES_A_FAMILY.search(x)]):
+    if is_bare and (unmet := [x for x in model.confounds if _NAMES_A_FAMILY.search(x)]):
         confounds.warnings.append(
             f"SPM's and FSL's files hold the six motion parameters alone, so {listing(unmet)} "
             "matches nothing. --fd-threshold censors volumes by their motion."
@@ -134,40 +131,28 @@ def confounds_from_table(
     source: object,
     described: dict[str, Any] | None = None,
 ) -> Confounds:
-    """Select the confounds that `model` asks for, from columns of text or of numbers.
+    """Select the confounds that `model` asks for, from a table with a row for each volume.
 
-    Parameters
-    ----------
-    table : DataFrame
-        A row for each volume, with fMRIPrep's names for the columns that presets need.
-    model : TrialModel
-    n_volumes : int
-    source : object
-        Names the table in messages.
-    described : dict, optional
-        The content of fMRIPrep's JSON file, which gives the mask of each CompCor column.
+    `source` names the table in messages. `described` is the content of fMRIPrep's JSON file, which
+    gives the mask of each CompCor column.
     """
-    columns = _ConfoundTable(table, source, described)
+    columns = _ConfoundTable(table, model.confounds, source, described)
     if len(table) != n_volumes:
         raise DataError(
             f"{source}: it has {len(table)} rows, but the run has {n_volumes} volumes. "
             "They must come from the same preprocessing of the same run."
         )
-    names = columns.expand([name for name in model.confounds if name != "none"])
-    non_steady = columns.flags(columns.matching("non_steady_state_outlier*"))
+    names = columns.expand()
+    non_steady = columns.read_flags(columns.match("non_steady_state_outlier*"))
     outliers = [name for name in names if name.startswith(_OUTLIERS)]
-    censored = non_steady | columns.flags(outliers)
-    strategies = chosen_strategies(model.confounds, columns.table.columns).values()
-    scrubs = any(strategy.scrubs for strategy in strategies)
-    displacement = columns.displacement(required=scrubs or model.fd_threshold is not None)
+    censored = non_steady | columns.read_flags(outliers)
+    scrubs = any(strategy.scrubs for strategy in columns.strategies.values())
+    displacement = columns.read_displacement(required=scrubs or model.fd_threshold is not None)
     if scrubs and displacement is not None:
-        censored |= scrub(displacement, columns.column(_DVARS), model.fd_threshold)
+        censored |= _scrub(displacement, columns.read(_DVARS), model.fd_threshold)
     elif model.fd_threshold is not None and displacement is not None:
         censored |= displacement > model.fd_threshold
-    regressors = {name: columns.column(name) for name in names if name not in outliers}
-    for name, values in regressors.items():
-        if strategies and "_derivative1" in name and columns.starts_empty(name):
-            values[0] = values[1]  # as nilearn fills it; the other presets take 0
+    regressors = {name: columns.read(name) for name in names if name not in outliers}
     confounds = Confounds(
         ~censored, regressors, displacement, int(non_steady.sum()), columns.filled, columns.warnings
     )
@@ -178,31 +163,23 @@ def confounds_from_table(
             "that the motion was estimated."
         )
     if confounds.has_drift and model.high_pass != _COSINE_PERIOD:
-        why = ", with which CompCor was computed," if "comp_cor" in " ".join(names) else ""
         confounds.warnings.append(
-            f"--high-pass {model.high_pass:g} is not used: the confounds' cosines{why} take its "
-            f"place, and fMRIPrep makes them for {_COSINE_PERIOD} s."
+            f"--high-pass {model.high_pass:g} is not used: the confounds' cosines take its place, "
+            f"and fMRIPrep makes them for {_COSINE_PERIOD} s."
         )
     return confounds
 
 
-def _name_bare_columns(path: Path) -> list[str]:
-    """Name the six columns of SPM's or FSL's motion file; give none for any other file."""
-    if path.suffix == ".par":
-        return [*MOTION[3:], *MOTION[:3]]
-    return list(MOTION) if path.name.startswith("rp_") and path.suffix == ".txt" else []
-
-
-def _read_bare(path: Path, names: list[str]) -> pd.DataFrame:
-    """Read a file of motion parameters that has no header."""
+def _read_motion_file(path: Path) -> pd.DataFrame:
+    """Read SPM's or FSL's six motion parameters, which have no header. FSL's rotations lead."""
     table = read_table(path)
     counts = table.notna().sum(axis=1)
-    if len(odd := counts[counts != len(names)]):
+    if len(odd := counts[counts != len(MOTION)]):
         raise DataError(
             f"{path}: line {odd.index[0]} has {odd.iloc[0]} values, not six motion parameters. "
             "Check the file."
         )
-    return table.set_axis(names, axis=1)
+    return table.set_axis(MOTION[3:] + MOTION[:3] if path.suffix == ".par" else MOTION, axis=1)
 
 
 def _expand_names(signals: Sequence[str], endings: Sequence[str]) -> list[str]:
@@ -220,18 +197,24 @@ def _compile_pattern(entry: str) -> Callable[[str], object]:
 
 
 class _ConfoundTable:
+    """A table of confounds, from which the `wanted` presets, names and patterns are chosen."""
+
     def __init__(
-        self, table: pd.DataFrame, source: object, described: dict[str, Any] | None
+        self,
+        table: pd.DataFrame,
+        wanted: Sequence[str],
+        source: object,
+        described: dict[str, Any] | None,
     ) -> None:
+        self.wanted = [entry for entry in wanted if entry != "none"]
         self.source, self.described = source, described
+        require_unique_columns(table, source)
         table = table.rename(columns=str)
-        if table.columns.has_duplicates:
-            twice = table.columns[table.columns.duplicated()][0]
-            raise DataError(f"{source}: two columns are named {twice!r}. Rename one.")
         known = filter(_FMRIPREP_NAME.match, map(plain_name, table.columns))
         self.table = table.rename(
             columns={match_name(name, table.columns): name for name in known if name not in table}
         )
+        self.strategies = chosen_strategies(wanted, self.table.columns)
         self.filled: list[str] = []
         self.warnings: list[str] = []
         if "RotX" in self.table and "rot_x" not in self.table:
@@ -240,7 +223,8 @@ class _ConfoundTable:
                 "supported. Run a newer fMRIPrep."
             )
 
-    def matching(self, entry: str) -> list[str]:
+    def match(self, entry: str) -> list[str]:
+        """List the columns that a name or a pattern matches."""
         name = match_name(entry, self.table.columns)
         return [name] if name else list(filter(_compile_pattern(entry), self.table.columns))
 
@@ -249,92 +233,69 @@ class _ConfoundTable:
         matches = _compile_pattern(entry)
         for family in _OPTIONAL:
             # Versions of fMRIPrep differ in whether an underscore comes before the number.
-            stems = {name.rstrip("0123456789") for name in self.matching(family)}
+            stems = {name.rstrip("0123456789") for name in self.match(family)}
             stems = stems or {family, f"{family}_"}
             if any(matches(f"{stem}{number:02}") for stem in stems for number in range(100)):
                 return _NAMES_A_FAMILY.search(entry) is not None
         return False
 
-    def expand(self, wanted: list[str]) -> list[str]:
+    def expand(self) -> list[str]:
         """Turn presets and patterns into column names, and raise for all that match nothing."""
-        names: list[str] = []
-        missing: list[str] = []
-        strategies = chosen_strategies(wanted, self.table.columns)
-        for entry in wanted:
-            if entry in strategies:
-                found, lacking = self._expand_strategy(strategies[entry])
-                names += found
-                missing += lacking
-            elif entry in ("motion6", "motion24"):
-                missing += [name for name in MOTION if name not in self.table]
-                names += _expand_names(MOTION, EXPANSIONS[: 1 if entry == "motion6" else 4])
-            elif (
-                found := self._find_first_compcor() if entry == "acompcor" else self.matching(entry)
-            ):
-                names += found
-            elif not self._may_lack(entry):
-                missing.append("a_comp_cor_*" if entry == "acompcor" else entry)
-        if missing := list(dict.fromkeys(missing)):
-            hint = suggest(missing[0], [*PRESETS, *self.table.columns])
-            if strategies:
-                hint = (
-                    f"The strategy {listing(strategies)} needs fMRIPrep's whole confounds table. "
-                    f"Give that, or other confounds. {hint}"
-                )
+        names = [name for entry in self.wanted for name in self._expand_entry(entry)]
+        needed = [name for name in names if not _COMPUTED.search(name)]
+        needed += [entry for entry in self.wanted if entry in names and not self.match(entry)]
+        needed += [_DVARS] * any(strategy.scrubs for strategy in self.strategies.values())
+        if missing := [name for name in dict.fromkeys(needed) if name not in self.table]:
+            presets = ["motion6", "motion24", "acompcor", *STRATEGIES, "none"]
+            hint = suggest(missing[0], [*presets, *self.table.columns])
+            if self.strategies:
+                hint = f"A strategy needs fMRIPrep's whole confounds table. {hint}"
             raise DataError(
                 f"{self.source}: there is no confound {listing(map(repr, missing))}. {hint}"
             )
         # CompCor was computed after this filter, and every strategy holds it.
-        if strategies or any("comp_cor" in name for name in names):
-            names += self.matching("cosine*")
+        if self.strategies or any("comp_cor" in name for name in names):
+            names += self.match("cosine*")
         return list(dict.fromkeys(names))
 
-    def _expand_strategy(self, strategy: Strategy) -> tuple[list[str], list[str]]:
-        """List a strategy's regressors but the cosines, and the columns that it needs and lacks."""
-        columns = self.table.columns
-        tissues = [match_name(x, columns) or x for x in TISSUES if strategy.tissue_expansions]
-        components = self._find_all_compcor() if strategy.compcor else []
-        names = _expand_names(MOTION, EXPANSIONS) + _expand_names(
-            tissues, strategy.tissue_expansions
-        )
-        needed = [*MOTION, *tissues, *components, *[_DVARS] * strategy.scrubs]
-        return names + components, [name for name in needed if name not in columns]
+    def _expand_entry(self, entry: str) -> list[str]:
+        """List the columns that an entry needs, whether the table has them or not."""
+        if strategy := self.strategies.get(entry):
+            tissues = [match_name(name, self.table.columns) or name for name in _TISSUES]
+            names = _expand_names(MOTION, _EXPANSIONS)
+            names += _expand_names(tissues, strategy.tissue_expansions)
+            return names + (self._find_all_compcor() if strategy.compcor else [])
+        if entry in ("motion6", "motion24"):
+            return _expand_names(MOTION, _EXPANSIONS[: 1 if entry == "motion6" else 4])
+        if entry == "acompcor":
+            return self._find_first_compcor() or ["a_comp_cor_*"]
+        return self.match(entry) or ([] if self._may_lack(entry) else [entry])
 
     def _find_all_compcor(self) -> list[str]:
         """List every component that fMRIPrep kept of the combined mask of white matter and CSF."""
-        names = self.matching("a_comp_cor_*")
-        if not names:
-            return ["a_comp_cor_00"]
-        if self.described is None:
-            if self.matching("[cw]_comp_cor_*"):  # the separate masks have names of their own
-                return names
-            raise DataError(
-                f"{self.source}: the strategy compcor needs fMRIPrep's JSON file of the confounds, "
-                "to tell the combined mask's components from the others. Put it beside the file, "
-                "or choose the components by name, or take the first six with acompcor."
-            )
+        names = self.match("a_comp_cor_*")
+        # In later versions of fMRIPrep the separate masks have names of their own.
+        if not names or (self.described is None and self.match("[cw]_comp_cor_*")):
+            return names or ["a_comp_cor_00"]
         masks = {
             name: about.get("Mask")
-            for name, about in self.described.items()
+            for name, about in (self.described or {}).items()
             if name.startswith("a_comp_cor_")
             and isinstance(about, dict)
             and about.get("Retained", True)
         }
-        if unknown := [name for name in names if not masks.get(name)]:
+        if not all(map(masks.get, names)) or "combined" not in masks.values():
+            seen = listing((f"{name}: {masks.get(name) or 'unknown'}" for name in names[::-1]), 3)
             raise DataError(
-                f"{self.source}: its JSON file gives no Mask for {listing(unknown, most=3)}. "
-                "Restore the JSON file that fMRIPrep wrote with this table."
-            )
-        if "combined" not in masks.values():
-            raise DataError(
-                f"{self.source}: by its JSON file, no aCompCor component is of the combined mask, "
-                "which the strategy compcor takes. Choose the components by name."
+                f"{self.source}: the strategy compcor needs fMRIPrep's JSON file to give every "
+                f"component's mask, and some must be the combined one ({seen}). Put that file "
+                "beside the table, or choose the components by name."
             )
         return [name for name, mask in masks.items() if mask == "combined"]
 
     def _find_first_compcor(self) -> list[str]:
         """List the first six components of the combined mask."""
-        names = sorted(self.matching("a_comp_cor_*"), key=lambda name: (len(name), name))
+        names = sorted(self.match("a_comp_cor_*"), key=lambda name: (len(name), name))
         if (described := self.described) is not None:
             names = [
                 name
@@ -346,24 +307,26 @@ class _ConfoundTable:
                 "The confounds have no JSON file, so the first aCompCor columns are taken to be "
                 "the combined mask's."
             )
-        if 0 < len(names) < N_COMPCOR:
+        if 0 < len(names) < _N_COMPCOR:
             self.warnings.append(
                 f"The confounds hold only {counted(len(names), 'aCompCor component')} of the "
-                f"combined mask, not {N_COMPCOR}."
+                f"combined mask, not {_N_COMPCOR}."
             )
-        return names[:N_COMPCOR]
+        return names[:_N_COMPCOR]
 
-    def column(self, name: str) -> Array:
+    def read(self, name: str) -> Array:
         """Copy a column's values. Differences and squares are computed if the table lacks them."""
-        if name not in self.table:  # SPM and FSL give only the six
-            if name.endswith("_power2"):
-                return self.column(name.removesuffix("_power2")) ** 2
-            values = self.column(name.removesuffix("_derivative1"))
-            return np.diff(values, prepend=values[0])
-        values = numbers(self.table[name], self.source).copy()
+        if name in self.table:
+            values = numbers(self.table[name], self.source).copy()
+        elif name.endswith("_power2"):  # SPM and FSL give only the six
+            values = self.read(name.removesuffix("_power2")) ** 2
+        else:
+            values = np.diff(self.read(name.removesuffix("_derivative1")), prepend=np.nan)
         if np.isnan(values[0]) and _STARTS_EMPTY.search(name.casefold()):
-            values[0] = values[1] if "dvars" in name else 0
-            self.filled += [name] * (name not in self.filled)
+            as_nilearn = self.strategies and "_derivative1" in name
+            values[0] = values[1] if as_nilearn or "dvars" in name else 0
+            if name in self.table and name not in self.filled:
+                self.filled.append(name)
         if not (finite := np.isfinite(values)).all():
             row, index = finite.argmin(), self.table.index
             line = f" (line {index[row]})" if index.name == "line" else ""
@@ -373,23 +336,17 @@ class _ConfoundTable:
             )
         return values
 
-    def starts_empty(self, difference: str) -> bool:
-        """Say whether the first value of a difference between volumes was made up by `column`."""
-        if difference in self.table:
-            return difference in self.filled
-        squared = difference.removesuffix("_power2")
-        return squared == difference or self.starts_empty(squared)
+    def read_flags(self, names: list[str]) -> Array:
+        """Mark the volumes that any of these columns flags."""
+        return np.any([np.zeros(len(self.table)), *map(self.read, names)], axis=0)
 
-    def flags(self, names: list[str]) -> Array:
-        return np.any([np.zeros(len(self.table)), *map(self.column, names)], axis=0)
-
-    def displacement(self, *, required: bool) -> Array | None:
+    def read_displacement(self, *, required: bool) -> Array | None:
         """Read fMRIPrep's framewise displacement, or compute Power's from the six parameters."""
         try:
             if _FD in self.table:
-                return self.column(_FD)
+                return self.read(_FD)
             if all(name in self.table for name in MOTION):
-                steps = np.abs(np.diff([self.column(name) for name in MOTION], axis=1))
+                steps = np.abs(np.diff([self.read(name) for name in MOTION], axis=1))
                 return np.append(0, steps[:3].sum(axis=0) + _HEAD_RADIUS_MM * steps[3:].sum(axis=0))
             raise DataError(
                 f"{self.source}: it has neither {_FD} nor the motion parameters. "

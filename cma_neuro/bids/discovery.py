@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
@@ -59,256 +60,19 @@ from cma_neuro.io.tables import read_table
 from cma_neuro.settings import RunSelection
 
 #: What nibabel raises for a file that is missing, damaged or no image.
-UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
-
+_UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 _VALUES_TO_COMPARE = 2_000_000
-
-
-class Companions:
-    """Finds a run's sidecars, events, mask and confounds by its entities, never another run's."""
-
-    def __init__(self, raw: Tree, preprocessed: Tree, series: list[BidsName]) -> None:
-        self.raw, self.preprocessed = raw, preprocessed
-        self._acquisitions = {name.acquisition for name in series}
-        self._series = {name.key(VARIANT) for name in series}
-
-    def timing(self, bold: BidsName) -> dict[str, Any]:
-        """Read the sidecars' keys on timing. The raw data's fill in what the derivative's lack."""
-        derived = self.preprocessed.metadata(bold, bold.key(SAME_SCAN))
-        raw: dict[str, Any] = {}
-        if "RepetitionTime" in derived and derived.get("SliceTimingCorrected") is False:
-            with contextlib.suppress(CmaError):  # SliceTiming only refines fMRIPrep's DelayTime
-                raw = self.raw.metadata(bold, bold.scan)
-        elif not {"RepetitionTime", "StartTime"} <= derived.keys():
-            raw = self.raw.metadata(bold, bold.scan)
-        return timing_metadata(derived, raw)
-
-    def events(self, bold: BidsName) -> Path:
-        """Find the most specific events file. All versions of one scan share their events."""
-        *_, found = [[], *self.raw.inherited(bold, bold.scan, "events", ".tsv")]
-        owner = found[0].acquisition if found else None
-        # A file that is exactly another run's belongs to that run alone.
-        if owner is None or (owner != bold.acquisition and owner in self._acquisitions):
-            expected = bold.folder(self.raw.root) / f"{bold.scan_label}_events.tsv"
-            raise MissingInputError(
-                f"{bold.scan_label}: it has no events file. Add {expected}, or leave the run out."
-            )
-        if len(found) > 1:
-            found = choose_closest(
-                bold, [name for name in found if not _is_stub(name.path)] or found[:1]
-            )
-            require_copies(bold, found)
-        return found[0].path
-
-    def mask(self, bold: BidsName) -> Path | None:
-        """Find the brain mask on the run's own grid. CIFTI and GIFTI data have none."""
-        if bold.extension not in VOLUME:
-            return None
-        for desc in ("brain", "adaptiveGoodSignal"):  # tedana's counts each voxel's good echoes
-            if masks := self._find_beside(bold, desc, "mask", VOLUME, frozenset({"desc"})):
-                return choose_copy([name for name in masks if name.key() == masks[0].key()]).path
-        expected = bold.path.with_name(f"{bold.stem()}_desc-brain_mask.nii.gz")
-        raise MissingInputError(
-            f"{bold.scan_label}: it has no brain mask, which would be {expected}. If the series "
-            "came without one, give a mask with --brain-mask."
-        )
-
-    def confounds(self, bold: BidsName) -> Path | None:
-        for suffix in ("timeseries", "regressors"):  # the second is the name before fMRIPrep 20.2
-            if tables := self._find_beside(bold, "confounds", suffix, (".tsv",), VARIANT):
-                return tables[0].path
-        return None
-
-    def _find_beside(
-        self,
-        bold: BidsName,
-        desc: str,
-        suffix: str,
-        extensions: tuple[str, ...],
-        ignored: frozenset[str],
-    ) -> list[BidsName]:
-        """Find the files beside `bold` that have exactly its entities. One may serve all echoes."""
-        unnamed = SAME_SCAN - set(bold.entities)
-        matches = [
-            name
-            for name in self.preprocessed.listing(bold.path.parent)
-            if name.suffix == suffix
-            and name.entities.get("desc") == desc
-            and name.extension in extensions
-            and name.key(ignored | SAME_SCAN) == bold.key(ignored | SAME_SCAN)
-            and name.key(ignored | unnamed) <= bold.key()
-        ]
-        own = [name for name in matches if name.key(ignored) <= bold.key()]
-        # A companion of combined echoes can carry an echo's name, where no series has that name.
-        return sorted(own, key=lambda name: -len(name.key(ignored))) or [
-            name for name in matches if name.key(VARIANT) not in self._series
-        ]
-
-
-def choose_copy(names: list[BidsName]) -> BidsName:
-    """Choose the packed image of a pair, since SPM's users keep an unpacked copy beside it."""
-    present = [name for name in names if name.path.exists()] or names[:1]
-    first, *others = sorted(present, key=lambda name: name.extension != VOLUME[0])
-    for other in others:
-        if other.path.name != first.path.name.removesuffix(".gz"):
-            raise DataError(f"{first.path}: {other.path.name} is the same run. Remove one.")
-        if not _start_alike(first.path, other.path):
-            raise DataError(
-                f"{first.path}: {other.path.name} is beside it, and is no copy of it. Remove the "
-                "one that you do not mean."
-            )
-    return first
-
-
-def _start_alike(*paths: Path) -> bool:
-    """Say whether two images have one shape and position, and the same first volumes."""
-    try:
-        first, second = images = [nib.Nifti1Image.from_image(nib.load(path)) for path in paths]
-        if first.shape != second.shape or not np.allclose(first.affine, second.affine, atol=1e-4):
-            return False
-        count = max(1, _VALUES_TO_COMPARE // math.prod(first.shape[:-1]))
-        ours, theirs = (image.dataobj[..., :count] for image in images)
-    except UNREADABLE:
-        return False
-    # Saving scaled integers again rounds them.
-    return bool(np.allclose(ours, theirs, 0, 1e-4 * np.nanmax(np.abs(ours)), equal_nan=True))
-
-
-def _is_stub(path: Path) -> bool:
-    """Say whether an events file has only a header, as converters write for every echo."""
-    return not path.is_file() or "\n" not in read_text(path).strip()
-
-
+#: Events that start sooner than this many seconds cannot be counting an earlier run.
+_SHORTEST_RUN = 60
+#: Two scans never have head movements, from volume to volume, that correlate as well as this.
+_SAME_MOTION = 0.9
+_SCAN_ENTITIES = {"sub", "ses", "task", "acq", "ce", "dir", "run", "chunk"}
 #: For each kind of series, how its name ends and the option of fMRIPrep that writes it.
 _SERIES: dict[tuple[str, ...], tuple[str, str]] = {
     VOLUME: ("desc-preproc_bold.nii.gz", "--level full, and not with --level minimal"),
     CIFTI: ("bold.dtseries.nii", "--cifti-output"),
     GIFTI: ("bold.func.gii", "--output-spaces fsaverage"),
 }
-_ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".7z")
-
-
-def require_participants(raw: Tree, preprocessed: Tree, wanted: list[str]) -> None:
-    """Raise unless fMRIPrep's folder has participants, and each of the `wanted` ones."""
-    root, present = preprocessed.root, preprocessed.subjects()
-    if not present:
-        require_raw_data(raw, raw.subjects()[:3])
-        shown = root if root.is_dir() else root.parent
-        contents = listing((name.path.name for name in preprocessed.listing(shown)), most=6)
-        raise MissingInputError(
-            f"{root}: this folder {'holds no sub-* folder' if root.is_dir() else 'does not exist'}."
-            f" {shown} holds: {contents}. Give fMRIPrep's output, unpacked, with --derivatives."
-        )
-    for label in wanted:
-        if label not in present:
-            remedy = describe_archives(preprocessed) or suggest(label, present)
-            raise NoMatchError(f"{root}: there is no participant {label!r}. {remedy}")
-
-
-def describe_archives(tree: Tree) -> str:
-    """Name the archives of participants who have no folder; "" if there are none."""
-    unpacked = {None, *tree.subjects()}
-    archives = [
-        name.path.name
-        for name in tree.listing(tree.root)
-        if name.path.name.endswith(_ARCHIVES) and name.entities.get("sub") not in unpacked
-    ]
-    return f"Unpack {listing(archives, most=3)}: archives are not analysed." if archives else ""
-
-
-def require_raw_data(raw: Tree, subjects: list[str]) -> None:
-    """Raise if BIDS_DIR holds preprocessed series and no events."""
-    files = raw.functional_files(subjects) + raw.listing(raw.root)
-    has_events = any(name.suffix == "events" for name in files)
-    if not has_events and any(name.entities.get("desc") == "preproc" for name in files):
-        raise MissingInputError(
-            f"{raw.root}: it holds fMRIPrep's output, and no events. Give the raw data set as "
-            "BIDS_DIR, and this folder with --derivatives."
-        )
-
-
-def explain_no_series(
-    root: Path, files: list[BidsName], wanted: list[str | None] | None, extensions: tuple[str, ...]
-) -> CmaError:
-    """Make the error for `files` among which there is no series with one of `extensions`.
-
-    `wanted` is the user's filter on desc, if there is one.
-    """
-    series = [name for name in files if name.suffix == "bold" and name.extension in extensions]
-    if series and wanted is not None:
-        label = str((wanted or ["(nothing)"])[0])
-        descriptions = sorted({name.entities["desc"] for name in series if "desc" in name.entities})
-        return NoMatchError(f"{root}: no run has desc-{label}. {suggest(label, descriptions)}")
-    endings = {
-        (f"desc-{name.entities['desc']}_" if "desc" in name.entities else "")
-        + name.suffix
-        + name.extension
-        for name in files
-        if name.extension != ".json"
-    }
-    ending, option = _SERIES[extensions]
-    return MissingInputError(
-        f"{root}: there is no *_{ending} file, which fMRIPrep 1.2 and later write with {option}. "
-        f"The names in the func folders end in: {listing(sorted(endings))}. A series with another "
-        'desc needs a --bids-filter-file such as {"bold": {"desc": "denoised"}}. The --atlas '
-        "chooses the format: .dlabel.nii for CIFTI, .label.gii or .annot for GIFTI, else NIfTI."
-    )
-
-
-#: Events that start sooner than this many seconds cannot be counting an earlier run.
-_SHORTEST_RUN = 60
-#: The runs' first events must agree to this many seconds; far less than one volume.
-_TOLERANCE = 0.1
-
-
-class SessionClock:
-    """Finds where a run starts on its events' clock, and only if the files prove it.
-
-    The proof is that its first event comes as long after the end of the earlier runs as the first
-    run's does after 0. A pause between runs, or a volume cut from one, breaks that.
-    """
-
-    def __init__(self, companions: Companions, series: list[BidsName]) -> None:
-        self._companions = companions
-        self._sessions: dict[Key, dict[int, BidsName]] = defaultdict(dict)
-        self._starts: dict[Key, dict[int, float]] = {}
-        for name in series:
-            if name.entities.get("run", "").isdecimal():
-                self._sessions[name.key({"run"})][int(name.entities["run"])] = name
-
-    def timing(self, bold: BidsName) -> dict[str, float]:
-        """Give the timing keys that place a run on its session's clock, if its onsets need that."""
-        session = bold.key({"run"})
-        if session not in self._starts:
-            self._starts[session] = self._find_starts(self._sessions[session])
-        starts = self._starts[session]
-        start = starts.get(int(bold.entities["run"])) if starts else None
-        return {EARLIER_RUNS: start} if start else {}
-
-    def _find_starts(self, runs: dict[int, BidsName]) -> dict[int, float]:
-        starts: dict[int, float] = {}
-        try:
-            if len(runs) < 2 or self._read_first_onset(runs[max(runs)]) < _SHORTEST_RUN:
-                return starts
-            elapsed, lead_in = 0.0, self._read_first_onset(runs[min(runs)])
-            for number, bold in sorted(runs.items()):
-                if abs(self._read_first_onset(bold) - elapsed - lead_in) < _TOLERANCE:
-                    starts[number] = round(elapsed, 6)
-                elapsed += (
-                    _count_volumes(bold.path) * self._companions.timing(bold)["RepetitionTime"]
-                )
-        except (CmaError, KeyError, TypeError, *UNREADABLE):
-            pass  # that run is refused, with its cause, when its own turn comes
-        return starts
-
-    def _read_first_onset(self, bold: BidsName) -> float:
-        path = self._companions.events(bold)
-        return float(np.fmin.reduce(numbers(read_events(path)["onset"], path)))
-
-
-def _count_volumes(path: Path) -> int:
-    image = nib.load(path)
-    return int(image.shape[0 if isinstance(image, nib.Cifti2Image) else -1])  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
@@ -373,6 +137,7 @@ class Discovery(NamedTuple):
 
 
 def default_derivatives(bids_dir: Path) -> Path:
+    """Give the folder in which fMRIPrep's output is looked for by default."""
     return bids_dir / "derivatives" / "fmriprep"
 
 
@@ -424,32 +189,33 @@ def find_runs(
     if not bids_dir.is_dir():
         raise MissingInputError(f"{bids_dir}: the BIDS folder does not exist. Check the path.")
     raw, preprocessed = Tree(bids_dir), Tree(derivatives or default_derivatives(bids_dir))
-    subjects = subject_labels(selection) or preprocessed.subjects()
-    require_participants(raw, preprocessed, subjects)
+    present = preprocessed.subjects()
+    subjects = subject_labels(selection) or present
+    if present and (unknown := [label for label in subjects if label not in present]):
+        hint = suggest(unknown[0], present)
+        raise NoMatchError(f"{preprocessed.root}: there is no participant {unknown[0]!r}. {hint}")
     files = preprocessed.functional_files(subjects)
-    series = _select_series(files, selection, preprocessed.root)
+    series = _select_series(files, selection, preprocessed)
     chosen = _drop_single_echoes(narrow(series, selection, preprocessed.root))
     require_one_variant(chosen, preprocessed.root)
     require_one_version(chosen, RECONSTRUCTION, preprocessed.root)
 
-    companions = Companions(raw, preprocessed, [name for name in files if name.suffix == "bold"])
-    clock = SessionClock(companions, series)
+    companions = _Companions(raw, preprocessed, [name for name in files if name.suffix == "bold"])
+    clocks = _read_session_clocks(series, chosen, companions)
     runs, bad_runs = [], []
     for versions in group_by_scan(chosen):
         try:
             bold = _choose_version(versions)
-            metadata = companions.timing(bold) | clock.timing(bold)
-            events = companions.events(bold)
-            mask = companions.mask(bold) if selection.own_masks else None
-            runs.append(BoldRun(bold.path, events, mask, companions.confounds(bold), metadata))
+            metadata = companions.read_timing(bold) | clocks.get(bold.key(), {})
+            events = companions.find_events(bold)
+            mask = companions.find_mask(bold) if selection.own_masks else None
+            runs.append(BoldRun(bold.path, events, mask, companions.find_confounds(bold), metadata))
         except CmaError as error:
             bad_runs.append(BadRun(versions[0], error))
-    if not runs:
-        require_raw_data(raw, subjects)
     return Discovery(runs, bad_runs)
 
 
-def _select_series(files: list[BidsName], selection: RunSelection, root: Path) -> list[BidsName]:
+def _select_series(files: list[BidsName], selection: RunSelection, tree: Tree) -> list[BidsName]:
     """Select the kind of series that is asked for: fMRIPrep's own, unless the filter file says."""
     extensions = series_extensions(selection)
     series = [
@@ -468,7 +234,27 @@ def _select_series(files: list[BidsName], selection: RunSelection, root: Path) -
         allowed = [*allowed, None]
     if found := [name for name in series if passes_filter(name, "desc", allowed)]:
         return found
-    raise explain_no_series(root, files, wanted, extensions)
+    if series and wanted is not None:
+        label = str((wanted or ["(nothing)"])[0])
+        hint = suggest(label, sorted({name.entities.get("desc", "") for name in series}))
+        raise NoMatchError(f"{tree.root}: no run has desc-{label}. {hint}")
+    raise _explain_no_series(tree, files, extensions)
+
+
+def _explain_no_series(tree: Tree, files: list[BidsName], extensions: tuple[str, ...]) -> CmaError:
+    """Make the error for a folder without series, which shows what it has instead."""
+    folder = tree.root if tree.root.is_dir() else tree.root.parent
+    seen = f"{folder} holds: {listing((name.path.name for name in tree.listing(folder)), most=6)}"
+    if files:
+        endings = {re.sub(r"^((?!desc-)[^_]+-[^_]+_)+", "", name.path.name) for name in files}
+        seen = f"The names there end in: {listing(sorted(x for x in endings if 'json' not in x))}"
+    ending, option = _SERIES[extensions]
+    return MissingInputError(
+        f"{tree.root}: there is no sub-*/func/*_{ending}, which fMRIPrep 1.2 and later write with "
+        f"{option}. {seen}. Give the raw data as BIDS_DIR, and fMRIPrep's output, unpacked, with "
+        '--derivatives. Another desc needs a --bids-filter-file such as {"bold": {"desc": '
+        '"denoised"}}, and surface data an --atlas of the surface.'
+    )
 
 
 def _drop_single_echoes(names: list[BidsName]) -> list[BidsName]:
@@ -483,7 +269,156 @@ def _choose_version(versions: list[BidsName]) -> BidsName:
             f"{versions[0].path}: there are only single echoes of this run. Let fMRIPrep combine "
             "them, or pick one echo with --bids-filter-file."
         )
-    return choose_copy(versions)
+    return _choose_copy(versions)
+
+
+class _Companions:
+    """Finds a run's sidecars, events, mask and confounds by its entities, never another run's."""
+
+    def __init__(self, raw: Tree, preprocessed: Tree, series: list[BidsName]) -> None:
+        self.raw, self.preprocessed = raw, preprocessed
+        self._acquisitions = {name.acquisition for name in series}
+        self._series = {name.key(VARIANT) for name in series}
+
+    def read_timing(self, bold: BidsName) -> dict[str, Any]:
+        """Read the sidecars' keys on timing. The raw data's fill in what the derivative's lack."""
+        derived = self.preprocessed.metadata(bold, bold.key(SAME_SCAN))
+        raw: dict[str, Any] = {}
+        if "RepetitionTime" in derived and derived.get("SliceTimingCorrected") is False:
+            with contextlib.suppress(CmaError):  # SliceTiming only refines fMRIPrep's DelayTime
+                raw = self.raw.metadata(bold, bold.scan)
+        elif not {"RepetitionTime", "StartTime"} <= derived.keys():
+            raw = self.raw.metadata(bold, bold.scan)
+        return timing_metadata(derived, raw)
+
+    def find_events(self, bold: BidsName) -> Path:
+        """Find the most specific events file. All versions of one scan share their events."""
+        *_, found = [[], *self.raw.inherited(bold, bold.scan, "events", ".tsv")]
+        owner = found[0].acquisition if found else None
+        # A file that is exactly another run's belongs to that run alone.
+        if owner is None or (owner != bold.acquisition and owner in self._acquisitions):
+            expected = bold.folder(self.raw.root) / f"{bold.scan_label}_events.tsv"
+            raise MissingInputError(
+                f"{bold.scan_label}: it has no events file in the raw data. Add {expected}, or "
+                "leave the run out."
+            )
+        if len(found) > 1:
+            found = choose_closest(
+                bold, [name for name in found if not _is_stub(name.path)] or found[:1]
+            )
+            require_copies(bold, found)
+        return found[0].path
+
+    def find_mask(self, bold: BidsName) -> Path | None:
+        """Find the brain mask on the run's own grid. CIFTI and GIFTI data have none."""
+        if bold.extension not in VOLUME:
+            return None
+        for desc in ("brain", "adaptiveGoodSignal"):  # tedana's counts each voxel's good echoes
+            if masks := self._find_beside(bold, desc, "mask", VOLUME, frozenset({"desc"})):
+                return _choose_copy([name for name in masks if name.key() == masks[0].key()]).path
+        expected = bold.path.with_name(f"{bold.stem()}_desc-brain_mask.nii.gz")
+        raise MissingInputError(
+            f"{bold.scan_label}: it has no brain mask, which would be {expected}. If the series "
+            "came without one, give a mask with --brain-mask."
+        )
+
+    def find_confounds(self, bold: BidsName) -> Path | None:
+        for suffix in ("timeseries", "regressors"):  # the second is the name before fMRIPrep 20.2
+            if tables := self._find_beside(bold, "confounds", suffix, (".tsv",), VARIANT):
+                return tables[0].path
+        return None
+
+    def _find_beside(
+        self,
+        bold: BidsName,
+        desc: str,
+        suffix: str,
+        extensions: tuple[str, ...],
+        ignored: frozenset[str],
+    ) -> list[BidsName]:
+        """Find the files beside `bold` that have exactly its entities. One may serve all echoes."""
+        unnamed = SAME_SCAN - set(bold.entities)
+        matches = [
+            name
+            for name in self.preprocessed.listing(bold.path.parent)
+            if name.suffix == suffix
+            and name.entities.get("desc") == desc
+            and name.extension in extensions
+            and name.key(ignored | SAME_SCAN) == bold.key(ignored | SAME_SCAN)
+            and name.key(ignored | unnamed) <= bold.key()
+        ]
+        own = [name for name in matches if name.key(ignored) <= bold.key()]
+        # A companion of combined echoes can carry an echo's name, where no series has that name.
+        return sorted(own, key=lambda name: -len(name.key(ignored))) or [
+            name for name in matches if name.key(VARIANT) not in self._series
+        ]
+
+
+def _choose_copy(names: list[BidsName]) -> BidsName:
+    """Choose the packed image of a pair, since SPM's users keep an unpacked copy beside it."""
+    present = [name for name in names if name.path.exists()] or names[:1]
+    first, *others = sorted(present, key=lambda name: name.extension != VOLUME[0])
+    for other in others:
+        if other.path.name != first.path.name.removesuffix(".gz"):
+            raise DataError(f"{first.path}: {other.path.name} is the same run. Remove one.")
+        if not _start_alike(first.path, other.path):
+            raise DataError(
+                f"{first.path}: {other.path.name} is beside it, and is no copy of it. Remove the "
+                "one that you do not mean."
+            )
+    return first
+
+
+def _start_alike(*paths: Path) -> bool:
+    """Say whether two images have one shape and position, and the same first volumes."""
+    try:
+        first, second = images = [nib.Nifti1Image.from_image(nib.load(path)) for path in paths]
+        if first.shape != second.shape or not np.allclose(first.affine, second.affine, atol=1e-4):
+            return False
+        count = max(1, _VALUES_TO_COMPARE // math.prod(first.shape[:-1]))
+        ours, theirs = (image.dataobj[..., :count] for image in images)
+    except _UNREADABLE:
+        return False
+    # Saving scaled integers again rounds them.
+    return bool(np.allclose(ours, theirs, 0, 1e-4 * np.nanmax(np.abs(ours)), equal_nan=True))
+
+
+def _is_stub(path: Path) -> bool:
+    """Say whether an events file has only a header, as converters write for every echo."""
+    return not path.is_file() or "\n" not in read_text(path).strip()
+
+
+def _read_session_clocks(
+    series: list[BidsName], chosen: list[BidsName], companions: _Companions
+) -> dict[Key, dict[str, float]]:
+    """Give the timing keys of those `chosen` runs whose onsets count from the session's start.
+
+    The proof is that a run's first event comes as long after the end of the earlier runs as the
+    first run's does after 0. A pause between runs, or a volume cut from one, breaks that.
+    """
+
+    def read_first_onset(bold: BidsName) -> float:
+        path = companions.find_events(bold)
+        return float(np.fmin.reduce(numbers(read_events(path)["onset"], path)))
+
+    sessions: dict[Key, dict[int, BidsName]] = {name.key({"run"}): {} for name in chosen}
+    for name in series:
+        if name.entities.get("run", "").isdecimal() and name.key({"run"}) in sessions:
+            sessions[name.key({"run"})][int(name.entities["run"])] = name
+    clocks = {}
+    for runs in sessions.values():
+        # A faulty run is refused, with its cause, when its own turn comes.
+        with contextlib.suppress(CmaError, KeyError, TypeError, *_UNREADABLE):
+            if len(runs) < 2 or read_first_onset(runs[max(runs)]) < _SHORTEST_RUN:
+                continue
+            elapsed, lead_in = 0.0, read_first_onset(runs[min(runs)])
+            for _, bold in sorted(runs.items()):
+                if elapsed and abs(read_first_onset(bold) - elapsed - lead_in) < 0.1:
+                    clocks[bold.key()] = {EARLIER_RUNS: round(elapsed, 6)}
+                shape = nib.load(bold.path).shape  # type: ignore[attr-defined]
+                n_volumes = shape[0 if bold.extension in CIFTI else -1]
+                elapsed += n_volumes * companions.read_timing(bold)["RepetitionTime"]
+    return clocks
 
 
 def find_raw_scans(raw: Tree, task: str | None, selection: RunSelection) -> list[BidsName]:
@@ -516,65 +451,45 @@ def find_missing_scans(scans: list[BidsName], have: list[BidsName]) -> list[Bids
     ]
 
 
-#: Two scans never have head movements, from volume to volume, that correlate as well as this.
-_SAME_MOTION = 0.9
-_OF_SCANS = {"sub", "ses", "task", "acq", "ce", "dir", "run", "chunk"}
-
-
-def study_notes(found: Discovery, derivatives: Path, selection: RunSelection) -> list[str]:
-    """Collect the warnings about what `find_runs` found in `derivatives` with `selection`."""
+def study_notes(found: Discovery, selection: RunSelection) -> list[str]:
+    """Collect the warnings about what `find_runs` found with `selection`."""
     names = [run.name for run in found.runs] + [run.name for run in found.bad_runs]
-    notes = warn_of_unmet_filters(names, selection)
-    if not subject_labels(selection):
-        notes.append(describe_archives(Tree(derivatives)))
-    return list(filter(None, [*notes, describe_repeated_scans(found.runs)]))
+    notes = [*warn_of_unmet_filters(names, selection), describe_repeated_scans(found.runs)]
+    return list(filter(None, notes))
 
 
 def describe_repeated_scans(runs: Sequence[BoldRun]) -> str:
     """Name the runs that seem to be one scan, such as acq-nordic and acq-mb; "" if none do."""
-    twins = _find_repeated_scans(runs)
-    if not twins:
-        return ""
-    pairs = (" and ".join(run.name.scan_label for run in pair) for pair in twins)
-    return (
-        f"One scan seems to count twice in {counted(len(twins), 'pair')} of runs with the same "
-        f"events, and the same head movements where these are known: {listing(pairs, most=2)}. "
-        "Keep one of each pair with --bids-filter-file."
-    )
-
-
-def _find_repeated_scans(runs: Sequence[BoldRun]) -> list[tuple[BoldRun, BoldRun]]:
     alike = defaultdict(list)
     for run in runs:
         with contextlib.suppress(CmaError):
             alike[run.name.entities["sub"], file_digest(run.events)].append(run)
     twins = []
-    for same_events in (group for group in alike.values() if len(group) > 1):
-        moved = [
-            (run, steps) for run in same_events if (steps := _read_head_steps(run)) is not None
-        ]
-        twins += [
-            (first, second)
-            for (first, ours), (second, theirs) in combinations(moved, 2)
-            if ours.shape == theirs.shape and np.vdot(ours, theirs) > _SAME_MOTION
-        ]
-        if not moved:  # only the names can tell
-            twins += [pair for pair in combinations(same_events, 2) if _differ_outside_bids(*pair)]
-    return twins
+    for group in (same_events for same_events in alike.values() if len(same_events) > 1):
+        moved = [(run.name, _read_head_steps(run.confounds)) for run in group]
+        for (first, ours), (second, theirs) in combinations(moved, 2):
+            if ours is None or theirs is None:  # then only an entity such as pipeline-a can tell
+                is_twin = _SCAN_ENTITIES.isdisjoint(dict(first.key() ^ second.key()))
+            else:
+                is_twin = ours.shape == theirs.shape and np.vdot(ours, theirs) > _SAME_MOTION
+            if is_twin:
+                twins.append(f"{first.scan_label} and {second.scan_label}")
+    if not twins:
+        return ""
+    return (
+        f"One scan seems to count twice in {counted(len(twins), 'pair')} of runs with the same "
+        f"events, and the same head movements where these are known: {listing(twins, most=2)}. "
+        "Keep one of each pair with --bids-filter-file."
+    )
 
 
-def _differ_outside_bids(*runs: BoldRun) -> bool:
-    """Say whether only an entity that names no scans, such as pipeline-a, tells the runs apart."""
-    return len({run.name.key(run.name.entities.keys() - _OF_SCANS) for run in runs}) == 1
-
-
-def _read_head_steps(run: BoldRun) -> Array | None:
+def _read_head_steps(confounds: Path | None) -> Array | None:
     """Read the head's steps between volumes, scaled to length 1 with equal weight on each axis."""
-    if run.confounds is None:
+    if confounds is None:
         return None
     try:
-        table = read_table(run.confounds, floats=True)
-        steps = np.diff([numbers(table[name], run.confounds) for name in MOTION])
+        table = read_table(confounds, floats=True)
+        steps = np.diff([numbers(table[name], confounds) for name in MOTION])
     except (CmaError, KeyError):
         return None
     lengths = np.linalg.norm(steps, axis=1, keepdims=True)

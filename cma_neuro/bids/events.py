@@ -1,8 +1,11 @@
-"""A run's events: which get a beta each, and which are only modelled."""
+"""A run's events: which get a beta each, and which are only modelled.
+
+A trial may span several rows. Some give it values, such as its rating. Others only repeat it, log
+its button press or mark its block, and in the model they would take part of its response.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -14,342 +17,39 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.limits import MAX_EVENTS_PER_RUN, MAX_TRIALS_PER_RUN, check_limit
 from cma_neuro.errors import DataError, UsageError, counted, listing
 from cma_neuro.glm.design import Events
-from cma_neuro.io.columns import is_among, match_name, numbers, try_numbers
+from cma_neuro.io.columns import is_among, match_name, numbers, require_unique_columns, try_numbers
 from cma_neuro.io.tables import MISSING, plain_name, read_table
 from cma_neuro.settings import TrialModel
 
 Direction = Literal["next", "previous"]
 DIRECTIONS: tuple[Direction, ...] = ("next", "previous")
+#: Rows that describe trials, those trials, and the words for "The rows ... the trials".
+_Parts = tuple[Array, Array, str]
 
 #: These describe a row's own event, and are never another row's to give.
-STANDARD_COLUMNS = ("onset", "duration", "trial_type")
+_STANDARD_COLUMNS = ("onset", "duration", "trial_type")
 #: Rows belong to the trials on one side if those on the other are so many times as far.
 _NEARER = 2
-
-
-class Rows(NamedTuple):
-    """When each row of the events starts and ends, and whether it is a trial."""
-
-    onsets: Array
-    ends: Array
-    is_trial: Array
-
-
-def with_gaps_marked(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with NaN in each cell that has no value, however that is spelt."""
-    table = table.mask(table.isin([MISSING, ""]))
-    for name in table.columns:
-        if (values := try_numbers(table[name])) is not None:
-            table[name] = table[name].mask(np.isnan(values))
-    return table
-
-
-def infer_trials(
-    table: pd.DataFrame, onsets: Array, durations: Array, direction: Direction, source: object
-) -> tuple[Array, list[str]]:
-    """Which rows are trials where no trial_type tells, and a warning that says how they were told.
-
-    Two columns that are never on one row show two kinds of row. The trials are the kind that
-    comes first if they fill from the next rows, and last if from the previous ones.
-    """
-    order = _reading_order(onsets, direction)
-    filled = table.drop(columns=list(STANDARD_COLUMNS), errors="ignore").notna()
-    has, durations = filled.to_numpy()[order], durations[order]
-    counts = has.sum(axis=0)
-    apart = ~(has.T @ has) & np.outer(counts > 0, counts > 0)
-    if not apart.any():
-        return np.ones(len(table), bool), []
-    # A column with few values, such as a remark, makes no kind of row.
-    recurs = apart.any(axis=0) & (2 * counts >= counts[apart.any(axis=0)].max())
-    mark = min(np.flatnonzero(recurs), key=lambda at: (has[:, at].argmax(), -counts[at]))
-    is_other = has[:, apart[mark]].any(axis=1)
-    is_trial = has[:, ~has[is_other].any(axis=0)].any(axis=1)
-    # A row whose values are all missing is known by its duration.
-    blank = ~is_trial & ~is_other
-    like_trial, like_other = (np.isin(durations, durations[kind]) for kind in (is_trial, is_other))
-    is_trial |= blank & like_trial & ~like_other
-    is_other |= blank & like_other & ~like_trial
-
-    names = [listing(map(repr, filled.columns[at]), most=3) for at in ([mark], apart[mark])]
-    known = np.flatnonzero(is_trial | is_other)
-    if is_other[known[0]]:  # the first trial is one of those rows
-        is_trial, names = is_other, names[::-1]
-    if known[0] > 0 and is_trial[known[-1]]:
-        raise DataError(
-            f"{source}: --fill-from {direction} cannot tell whether the rows with {names[0]} or "
-            f"those with {names[1]} are the trials. Add a column trial_type, and give "
-            "--trial-types."
-        )
-    warning = (
-        f"No trial_type tells the trials from their other rows, so the rows with {names[0]} are "
-        f"taken as the trials. Those with {names[1]} are modelled, and get no beta."
-    )
-    return is_trial[np.argsort(order)], [warning]
-
-
-def fill_trials(
-    table: pd.DataFrame, rows: Rows, fill_from: Direction | Literal["auto"], source: object
-) -> tuple[pd.DataFrame, list[str]]:
-    """Give each trial the values that it lacks, from the nearest other row that has them.
-
-    No value comes from a trial, or from past one. Returns the table and warnings.
-    """
-    types = table.get("trial_type", pd.Series("", table.index)).astype(str).to_numpy()
-    sides = {side: _offers(rows, types, side) for side in DIRECTIONS}
-    table = table.copy()
-    doubtful: Counter[str] = Counter()
-    filled, mixed, warnings = [], [], []
-    for name in table.columns.drop(list(STANDARD_COLUMNS), errors="ignore"):
-        values = table[name].to_numpy(dtype=object, copy=True)
-        missing = pd.isna(values)
-        gives = ~missing & ~rows.is_trial
-        if not (gives.any() and np.any(missing & rows.is_trial)):
-            continue
-        side = _own_side(rows, types, gives, sides)
-        direction = side if fill_from == "auto" else fill_from
-        if direction is None:
-            if 2 * gives.sum() < rows.is_trial.sum():  # a remark here and there stops no run
-                warnings.append(f"--fill-from auto cannot tell whose {name!r} is, and leaves it.")
-                continue
-            raise DataError(_undecided(name, types[gives], source))
-        offers = sides[direction]
-        offers = offers[gives[offers["row"]] & missing[offers["trial"]]]
-        if offers.empty:
-            continue
-        by_trial = offers.assign(value=values[offers["row"]]).groupby("trial")
-        nearest = by_trial.first()
-        values[nearest.index] = nearest["value"].to_numpy()
-        table[name] = pd.Series(values, table.index, table[name].dtype)
-        filled.append(name)
-        if np.any(rows.is_trial & ~missing):
-            mixed.append(name)
-        if side not in (None, direction):
-            warnings.append(misfilled_warning(name, direction))
-        # A second row of one type may be that of a trial which --trial-types leaves out.
-        passed_one = (nearest["repeat"] > nearest["repeat"].min()) & ("trial_type" in table)
-        doubtful[name] = int(np.sum((by_trial["value"].nunique() > 1) | passed_one))
-
-    warnings += [
-        f"For {counted(count, 'trial')}, more than one row could give {name!r}, and the nearest "
-        "value is taken. If some of those rows are another trial's, add its type to --trial-types."
-        for name, count in (+doubtful).items()
-    ]
-    if mixed:
-        warnings.append(
-            f"Some trials have their own {listing(map(repr, mixed))}, and the rest take it from "
-            "another row. Check that it means the same on both."
-        )
-    if not filled:
-        warnings.append(
-            f"--fill-from {fill_from} filled nothing: no row between the trials has a value "
-            "that its trial lacks."
-        )
-    return table, warnings
-
-
-def misfilled_warning(column: str, direction: Direction) -> str:
-    """The warning that `direction` takes a column's values from a neighbouring trial's rows."""
-    place = "before" if direction == "next" else "after"
-    return (
-        f"The rows with {column!r} come {place} their trials, so --fill-from {direction} gives "
-        f"each trial the {direction} trial's {column!r}. Use --fill-from auto."
-    )
-
-
-def _undecided(column: str, types: Array, source: object) -> str:
-    return (
-        f"{source}: --fill-from auto cannot tell whether the rows with {column!r} (of type "
-        f"{listing(map(repr, np.unique(types).tolist()), most=3)}) belong to the trial before them "
-        "or to the one after. Give --fill-from next or previous, or put the value on the trial's "
-        "own row."
-    )
-
-
-def _offers(rows: Rows, types: Array, direction: Direction) -> pd.DataFrame:
-    """The other rows, nearest first, each with its trial and the count of its type before it."""
-    order = _reading_order(rows.onsets, direction, rows.is_trial)
-    is_trial = rows.is_trial[order]
-    # Each row's trial, by its place in the table; −1 for a row that belongs to none.
-    owners = np.append(-1, order[is_trial])[np.cumsum(is_trial)]
-    offers = pd.DataFrame({"row": order, "trial": owners})[~is_trial & (owners >= 0)]
-    repeats = offers.groupby(["trial", types[offers["row"]]], dropna=False).cumcount()
-    return offers.assign(repeat=repeats)
-
-
-def _own_side(
-    rows: Rows, types: Array, gives: Array, sides: dict[Direction, pd.DataFrame]
-) -> Direction | None:
-    """The side of their trials on which the rows that give a column lie; None if that is unclear.
-
-    The run's ends prove it: such a row comes before the first trial or after the last, and not
-    both. Failing that, the rows belong to the trials that are clearly nearer.
-    """
-    alike = ~rows.is_trial & np.isin(types, types[gives]) if len(set(types)) > 1 else gives
-    leads, trails = (alike[sides[side]["row"]].sum() < alike.sum() for side in DIRECTIONS)
-    nearer = _nearer_side(rows, alike)
-    if leads and trails and nearer is None:
-        return _side_of_catch_trial(rows, types, alike)
-    if leads == trails:
-        return nearer
-    by_ends: Direction = "previous" if leads else "next"
-    # Rows that are not one for each trial may have a stray at an end, such as a practice rating.
-    is_paired = alike.sum() % rows.is_trial.sum() == 0
-    return by_ends if is_paired or nearer in (None, by_ends) else None
-
-
-def _side_of_catch_trial(rows: Rows, types: Array, alike: Array) -> Direction | None:
-    """Find the side of the `alike` rows, if one at the run's end belongs to a catch trial.
-
-    Catch trials last as long as trials do, and together with them have one such row each.
-    """
-    first, last = _reading_order(rows.onsets, "next")[[0, -1]]
-    catch, lengths = last if alike[first] else first, rows.ends - rows.onsets
-    is_paired = alike.sum() == np.sum(rows.is_trial | (types == types[catch]))
-    if alike[catch] or not is_paired:
-        return None
-    if not np.isclose(lengths[catch], lengths[rows.is_trial], rtol=0.1).any():
-        return None
-    return "previous" if alike[first] else "next"
-
-
-def _nearer_side(rows: Rows, chosen: Array) -> Direction | None:
-    """The side of the trials to which the `chosen` rows are clearly nearer in time."""
-    trials = np.flatnonzero(rows.is_trial & np.isfinite(rows.onsets))
-    trials = trials[np.argsort(rows.onsets[trials], kind="stable")]
-    following = np.searchsorted(rows.onsets[trials], rows.onsets, side="right")
-    between = chosen & (following > 0) & (following < len(trials))
-    if not between.any():
-        return None
-    since = np.median(rows.onsets[between] - rows.ends[trials[following[between] - 1]])
-    until = np.median(rows.onsets[trials[following[between]]] - rows.ends[between])
-    if until > _NEARER * max(since, 0):
-        return "next"
-    return "previous" if since > _NEARER * max(until, 0) else None
-
-
-def _reading_order(onsets: Array, direction: Direction, is_trial: Array | None = None) -> Array:
-    """The rows in an order in which each trial comes before its other rows.
-
-    A row with no onset stays beside its neighbour in the file. One that shares a trial's onset is
-    that trial's.
-    """
-    sign = 1 if direction == "next" else -1
-    rows = np.arange(len(onsets))[::sign]
-    times = pd.Series(sign * onsets[rows]).ffill().fillna(-np.inf).to_numpy()
-    later = np.zeros(len(rows)) if is_trial is None else ~is_trial[rows] | np.isnan(onsets[rows])
-    return rows[np.lexsort([later, times])]
-
-
-# Rows of the events that are no events of their own, but describe other trials.
-#
-# Such a row repeats a trial, logs its button press, or marks a block of trials. In the model it
-# would take part of those trials' response.
-
 #: Events less than this many seconds apart have responses that the model can hardly tell apart.
 _CLOSE = 1.0
 #: It takes so many trials to show that rows go with them.
 _FEWEST_TRIALS = 3
 #: A block is at least so many times as long as its trials.
 _LONGER = 3
-
-
-class _Parts(NamedTuple):
-    rows: Array  #: their places among the events
-    hosts: Array  #: the places of the trials that they describe
-    relation: str  #: completes "The rows ... the trials"
-
-
-def find_trial_parts(events: Events, is_trial: Array, source: object) -> tuple[Array, list[str]]:
-    """Mark the rows to leave out of the model, and give a note on each kind.
-
-    Raises where such rows are trials too, since either could then be the one that is meant. All
-    `events` must have an onset.
-    """
-    is_part, notes = np.zeros(len(is_trial), bool), []
-    for rows, hosts, relation in _search(events, is_trial):
-        name, host_names = str(events.types[rows[0]]), np.unique(events.types[hosts]).tolist()
-        seen = (
-            f"{counted(len(rows), 'row')} of type {name!r} {relation} trials of type "
-            f"{listing(map(repr, host_names), most=4)}"
-        )
-        heads_its_own = host_names == [name] != [MISSING]
-        if is_trial[rows].any() and not heads_its_own:
-            raise DataError(
-                f"{source}: {seen}, so they share one response. Name the trials with "
-                "--trial-types, or leave the other rows out with --ignore-trial-types."
-            )
-        is_part[rows] = True
-        notes.append(f"{seen}. They count as part of those trials, and get no regressor.")
-    starts = np.unique(events.onsets[is_trial & ~is_part])
-    if _FEWEST_TRIALS <= len(starts) <= np.sum(is_trial & ~is_part) / 1.5:
-        raise DataError(
-            f"{source}: most trials have the same onset as another, so they share one response. "
-            "Give each trial one row, or its other rows a trial_type for --ignore-trial-types."
-        )
-    return is_part, notes
-
-
-def _search(events: Events, is_trial: Array) -> Iterator[_Parts]:
-    for name in np.unique(events.types).tolist() if is_trial.any() else []:
-        of_type = events.types == name
-        if blocks := _find_blocks(events, np.flatnonzero(of_type), np.flatnonzero(is_trial)):
-            yield blocks
-        others = np.flatnonzero(is_trial & ~of_type)
-        if close := _find_close(events.onsets, np.flatnonzero(of_type), others):
-            yield close
-
-
-def _find_blocks(events: Events, rows: Array, trials: Array) -> _Parts | None:
-    """Find those of the `rows` that span several much shorter `trials`."""
-    trials = trials[np.argsort(events.onsets[trials], kind="stable")]
-    starts, lengths = events.onsets[trials], events.durations[trials]
-    blocks, hosts = [], []
-    long_rows = rows[events.durations[rows] > max(_LONGER * lengths.min(), _CLOSE)]
-    for row in long_rows.tolist():
-        onset, duration = events.onsets[row], events.durations[row]
-        span = slice(*np.searchsorted(starts, [onset, onset + duration]))
-        inside = trials[span][_LONGER * lengths[span] <= duration]
-        if len(np.unique(events.onsets[inside])) >= _FEWEST_TRIALS:
-            blocks.append(row)
-            hosts.append(inside)
-    if not blocks:
-        return None
-    return _Parts(np.array(blocks), np.concatenate(hosts), "span")
-
-
-def _find_close(onsets: Array, rows: Array, trials: Array) -> _Parts | None:
-    """Give all of the `rows`, if most start at about the same time as one of the `trials`."""
-    starts, first = np.unique(onsets[trials], return_index=True)
-    own_starts = np.unique(onsets[rows])
-    if min(len(starts), len(own_starts)) < _FEWEST_TRIALS:
-        return None
-    nearest = np.searchsorted((starts[1:] + starts[:-1]) / 2, onsets[rows])
-    # In a rapid stream every event is close to the next, and none is part of another.
-    limit = min(_CLOSE, *(0.4 * np.median(np.diff(each)) for each in (starts, own_starts)))
-    close = abs(onsets[rows] - starts[nearest]) < limit
-    if close.mean() <= 0.5 or len(np.unique(nearest[close])) < _FEWEST_TRIALS:
-        return None
-    relation = f"start within {limit:.2g} s of"
-    return _Parts(rows, trials[first[nearest[close]]], relation)
-
-
 _TIMES = ("onset", "duration")
 _SCAN_LABEL = re.compile(r"(run|scan|ses(sion)?|sub(j|ject)?|participant)_?(id|n[or]|num(ber)?)?")
 
 
 def read_events(path: Path) -> pd.DataFrame:
     """Read an events file as text, with the columns that BIDS defines spelt as BIDS does."""
-    return _with_standard_names(read_table(path, _TIMES), path)
+    return _standardise_names(read_table(path, _TIMES), path)
 
 
-def _with_standard_names(table: pd.DataFrame, source: object) -> pd.DataFrame:
+def _standardise_names(table: pd.DataFrame, source: object) -> pd.DataFrame:
     check_limit(source, "events", len(table), MAX_EVENTS_PER_RUN, "Is it one run's events file?")
-    if table.columns.has_duplicates:
-        twice = table.columns[table.columns.duplicated()][0]
-        raise DataError(f"{source}: two columns are named {twice!r}. Rename one.")
-    found = {match_name(name, table.columns): name for name in STANDARD_COLUMNS}
-    if renamed := {own: name for own, name in found.items() if own not in (None, name)}:
-        table = table.rename(columns=renamed)
+    require_unique_columns(table, source)
+    found = {match_name(name, table.columns): name for name in _STANDARD_COLUMNS}
+    table = table.rename(columns=found)
     for name in _TIMES:
         if name not in table:
             raise DataError(
@@ -359,7 +59,7 @@ def _with_standard_names(table: pd.DataFrame, source: object) -> pd.DataFrame:
     return table
 
 
-def _seconds(column: pd.Series, source: object, least: float) -> Array:
+def _read_seconds(column: pd.Series, source: object, least: float) -> Array:
     values = numbers(column, source)
     if (bad := np.isinf(values) | (values < least)).any():
         raise DataError(
@@ -401,9 +101,9 @@ class RunEvents:
     @classmethod
     def from_table(cls, table: pd.DataFrame, model: TrialModel, source: object) -> "RunEvents":
         """Sort the events of a table of text or of numbers. `source` names it in messages."""
-        table = _with_standard_names(table, source)
-        onsets = _seconds(table["onset"], source, -np.inf)
-        durations = _seconds(table["duration"], source, 0)
+        table = _standardise_names(table, source)
+        onsets = _read_seconds(table["onset"], source, -np.inf)
+        durations = _read_seconds(table["duration"], source, 0)
         _require_one_run(table, onsets, source)
         named = (*model.trial_types, *model.ignore_trial_types)
         if named and "trial_type" not in table:
@@ -415,31 +115,24 @@ class RunEvents:
 
         modelled = ~is_among(types, model.ignore_trial_types)
         is_trial = modelled & (is_among(types, model.trial_types) if model.trial_types else True)
-        warnings = _respelt_types(types, named)
+        warnings = _warn_of_respelt_types(types, named)
         if model.fill_from and len(table):
-            table = with_gaps_marked(table)
-            if not named and types.nunique() > 1:
-                raise UsageError(
-                    f"{source}: every row is a trial, so --fill-from has no row to fill from. "
-                    f"Name the trials with --trial-types, from: {listing(types.unique())}."
-                )
+            table = _mark_gaps(table)
             if not named:
-                if model.fill_from == "auto":
+                if types.nunique() > 1 or model.fill_from == "auto":
                     raise UsageError(
-                        f"{source}: no trial_type tells the trials from their other rows, which "
-                        "--fill-from auto needs. Add it, or give --fill-from next or previous."
+                        f"{source}: every row is a trial, so --fill-from has no row to fill from. "
+                        f"Name the trials with --trial-types, from: {listing(types.unique())}. "
+                        "With no trial_type, give --fill-from next or previous."
                     )
-                is_trial, warnings = infer_trials(table, onsets, durations, model.fill_from, source)
-            rows = Rows(onsets, onsets + np.nan_to_num(durations), is_trial)
-            table, about_filling = fill_trials(table, rows, model.fill_from, source)
+                is_trial, warnings = _infer_trials(
+                    table, onsets, durations, model.fill_from, source
+                )
+            rows = _Rows(onsets, onsets + np.nan_to_num(durations), is_trial)
+            table, about_filling = _fill_trials(table, rows, model.fill_from, source)
             warnings += about_filling
-        check_limit(
-            source,
-            "trials",
-            int(is_trial.sum()),
-            MAX_TRIALS_PER_RUN,
-            "Choose fewer with --trial-types.",
-        )
+        remedy = "Choose fewer with --trial-types."
+        check_limit(source, "trials", int(is_trial.sum()), MAX_TRIALS_PER_RUN, remedy)
 
         untimed = np.isnan(onsets)
         open_ended = ~untimed & np.isnan(durations) & (model.default_duration is None)
@@ -482,22 +175,8 @@ class RunEvents:
             )
 
 
-def _find_parts(
-    table: pd.DataFrame, events: Events, timed: Array, is_trial: Array, source: object
-) -> tuple[Array, list[str]]:
-    """Mark those of the `timed` rows that copy another row or describe a trial, with notes."""
-    is_part, notes = np.zeros(len(table), bool), []
-    if len(np.unique(events.onsets[timed])) < timed.sum():
-        is_part = timed & table.astype(str).duplicated().to_numpy()
-    if is_part.any():
-        notes.append(f"Left out {counted(int(is_part.sum()), 'row')} that only copied another.")
-    rest = timed & ~is_part
-    is_part[rest], about_others = find_trial_parts(events.subset(rest), is_trial[rest], source)
-    return is_part, notes + about_others
-
-
-def _respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
-    """A warning where a type such as 1.1 matches only 1.10, which may be another type."""
+def _warn_of_respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
+    """Warn where a type such as 1.1 matches only 1.10, which may be another type."""
     return [
         f"The trial type {found!r} is taken for {level!r}, since they are the same number."
         for level in named
@@ -505,3 +184,277 @@ def _respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
         for found in types[is_among(types, [level])].unique()
         if isinstance(found, str) and found.casefold() != level.casefold()
     ]
+
+
+class _Rows(NamedTuple):
+    """When each row of the events starts and ends, and whether it is a trial."""
+
+    onsets: Array
+    ends: Array
+    is_trial: Array
+
+
+def _mark_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    """Put NaN in each cell that has no value, however that is spelt."""
+    table = table.mask(table.isin([MISSING, ""]))
+    for name in table.columns:
+        if (values := try_numbers(table[name])) is not None:
+            table[name] = table[name].mask(np.isnan(values))
+    return table
+
+
+def _infer_trials(
+    table: pd.DataFrame, onsets: Array, durations: Array, direction: Direction, source: object
+) -> tuple[Array, list[str]]:
+    """Mark the trials where no trial_type does, and give a warning that says how they were told.
+
+    Two columns that are never on one row show two kinds of row. The trials are the kind that
+    comes first if they fill from the next rows, and last if from the previous ones.
+    """
+    order = _order_rows(onsets, direction)
+    filled = table.drop(columns=list(_STANDARD_COLUMNS), errors="ignore").notna()
+    has, durations = filled.to_numpy()[order], durations[order]
+    counts = has.sum(axis=0)
+    apart = ~(has.T @ has) & np.outer(counts > 0, counts > 0)
+    if not apart.any():
+        return np.ones(len(table), bool), []
+    fullest = np.argmax(counts * apart.any(axis=0))
+    names = [listing(map(repr, filled.columns[at]), most=3) for at in ([fullest], apart[fullest])]
+    second = has[:, apart[fullest]].any(axis=1)
+    kinds = np.array([has[:, ~has[second].any(axis=0)].any(axis=1), second])
+    # A row whose values are all missing is known by its duration.
+    lasts_alike = np.array([np.isin(durations, durations[kind]) for kind in kinds])
+    kinds |= ~kinds.any(axis=0) & lasts_alike & ~lasts_alike[::-1]
+    known = np.flatnonzero(kinds.any(axis=0))
+    leading = kinds[:, known[0]].argmax()
+    if known[0] > 0 and kinds[leading, known[-1]]:
+        raise DataError(
+            f"{source}: --fill-from {direction} cannot tell whether the rows with {names[0]} or "
+            f"those with {names[1]} are the trials. Add a column trial_type for --trial-types."
+        )
+    warning = (
+        f"No trial_type tells the trials from their other rows, so the rows with {names[leading]} "
+        f"are taken as the trials. Those with {names[1 - leading]} are modelled, and get no beta."
+    )
+    return kinds[leading, np.argsort(order)], [warning]
+
+
+def _fill_trials(
+    table: pd.DataFrame, rows: _Rows, fill_from: Direction | Literal["auto"], source: object
+) -> tuple[pd.DataFrame, list[str]]:
+    """Give each trial the values that it lacks, from the nearest other row that has them.
+
+    No value comes from a trial, or from past one. Returns the table and warnings.
+    """
+    types = table.get("trial_type", pd.Series("", table.index)).astype(str).to_numpy()
+    sides = {side: _list_offers(rows, types, side) for side in DIRECTIONS}
+    table = table.copy()
+    doubtful: Counter[str] = Counter()
+    filled, mixed, warnings = [], [], []
+    for name in table.columns.drop(list(_STANDARD_COLUMNS), errors="ignore"):
+        values = table[name].to_numpy(dtype=object, copy=True)
+        missing = pd.isna(values)
+        gives = ~missing & ~rows.is_trial
+        if not (gives.any() and np.any(missing & rows.is_trial)):
+            continue
+        side = _find_own_side(rows, types, gives, sides)
+        direction = side if fill_from == "auto" else fill_from
+        if direction is None:
+            if 2 * gives.sum() < rows.is_trial.sum():  # a remark here and there stops no run
+                warnings.append(f"--fill-from auto cannot tell whose {name!r} is, and leaves it.")
+                continue
+            raise DataError(
+                f"{source}: --fill-from auto cannot tell whether the rows with {name!r} belong to "
+                "the trial before them or to the one after. Give --fill-from next or previous."
+            )
+        offers = sides[direction]
+        offers = offers[gives[offers["row"]] & missing[offers["trial"]]]
+        if offers.empty:
+            continue
+        by_trial = offers.assign(value=values[offers["row"]]).groupby("trial")
+        nearest = by_trial.first()
+        values[nearest.index] = nearest["value"].to_numpy()
+        table[name] = pd.Series(values, table.index, table[name].dtype)
+        filled.append(name)
+        if np.any(rows.is_trial & ~missing):
+            mixed.append(name)
+        if side not in (None, direction):
+            warnings.append(misfilled_warning(name, direction))
+        # A second row of one type may be that of a trial which --trial-types leaves out.
+        passed_one = (nearest["repeat"] > nearest["repeat"].min()) & ("trial_type" in table)
+        doubtful[name] = int(np.sum((by_trial["value"].nunique() > 1) | passed_one))
+
+    warnings += [
+        f"For {counted(count, 'trial')}, more than one row could give {name!r}, and the nearest "
+        "value is taken. If some of those rows are another trial's, add its type to --trial-types."
+        for name, count in (+doubtful).items()
+    ]
+    if mixed:
+        warnings.append(
+            f"Some trials have their own {listing(map(repr, mixed))}, and the rest take it from "
+            "another row. Check that it means the same on both."
+        )
+    if not filled:
+        warnings.append(
+            f"--fill-from {fill_from} filled nothing: no row between the trials has a value "
+            "that its trial lacks."
+        )
+    return table, warnings
+
+
+def misfilled_warning(column: str, direction: Direction) -> str:
+    """Word the warning that `direction` takes a column's values from a neighbouring trial."""
+    place = "before" if direction == "next" else "after"
+    return (
+        f"The rows with {column!r} come {place} their trials, so --fill-from {direction} gives "
+        f"each trial the {direction} trial's {column!r}. Use --fill-from auto."
+    )
+
+
+def _list_offers(rows: _Rows, types: Array, direction: Direction) -> pd.DataFrame:
+    """List the other rows, nearest first, with their trial and the count of their type so far."""
+    order = _order_rows(rows.onsets, direction, rows.is_trial)
+    is_trial = rows.is_trial[order]
+    # Each row's trial, by its place in the table; −1 for a row that belongs to none.
+    owners = np.append(-1, order[is_trial])[np.cumsum(is_trial)]
+    offers = pd.DataFrame({"row": order, "trial": owners})[~is_trial & (owners >= 0)]
+    repeats = offers.groupby(["trial", types[offers["row"]]], dropna=False).cumcount()
+    return offers.assign(repeat=repeats)
+
+
+def _find_own_side(
+    rows: _Rows, types: Array, gives: Array, sides: dict[Direction, pd.DataFrame]
+) -> Direction | None:
+    """Find the side of their trials on which the rows that give a column lie, if that is clear.
+
+    The run's ends prove it: such a row comes before the first trial or after the last, and not
+    both. Failing that, the rows belong to the trials that are clearly nearer.
+    """
+    alike = ~rows.is_trial & np.isin(types, types[gives]) if len(set(types)) > 1 else gives
+    leads, trails = (alike[sides[side]["row"]].sum() < alike.sum() for side in DIRECTIONS)
+    nearer = _find_nearer_side(rows, alike)
+    if leads and trails and nearer is None:
+        return _side_of_catch_trial(rows, types, alike)
+    if leads == trails:
+        return nearer
+    by_ends: Direction = "previous" if leads else "next"
+    # Rows that are not one for each trial may have a stray at an end, such as a practice rating.
+    is_paired = alike.sum() % rows.is_trial.sum() == 0
+    return by_ends if is_paired or nearer in (None, by_ends) else None
+
+
+def _side_of_catch_trial(rows: _Rows, types: Array, alike: Array) -> Direction | None:
+    """Find the side of the `alike` rows, if one at the run's end belongs to a catch trial.
+
+    Catch trials last as long as trials do, and together with them have one such row each.
+    """
+    first, last = _order_rows(rows.onsets, "next")[[0, -1]]
+    catch, lengths = last if alike[first] else first, rows.ends - rows.onsets
+    is_paired = alike.sum() == np.sum(rows.is_trial | (types == types[catch]))
+    if alike[catch] or not is_paired:
+        return None
+    if not np.isclose(lengths[catch], lengths[rows.is_trial], rtol=0.1).any():
+        return None
+    return "previous" if alike[first] else "next"
+
+
+def _find_nearer_side(rows: _Rows, chosen: Array) -> Direction | None:
+    """Find the side of the trials to which the `chosen` rows are clearly nearer in time."""
+    trials = np.flatnonzero(rows.is_trial & np.isfinite(rows.onsets))
+    trials = trials[np.argsort(rows.onsets[trials], kind="stable")]
+    following = np.searchsorted(rows.onsets[trials], rows.onsets, side="right")
+    between = chosen & (following > 0) & (following < len(trials))
+    if not between.any():
+        return None
+    since = np.median(rows.onsets[between] - rows.ends[trials[following[between] - 1]])
+    until = np.median(rows.onsets[trials[following[between]]] - rows.ends[between])
+    if until > _NEARER * max(since, 0):
+        return "next"
+    return "previous" if since > _NEARER * max(until, 0) else None
+
+
+def _order_rows(onsets: Array, direction: Direction, is_trial: Array | None = None) -> Array:
+    """Order the rows so that each trial comes before its other rows.
+
+    A row with no onset stays beside its neighbour in the file. One that shares a trial's onset is
+    that trial's.
+    """
+    sign = 1 if direction == "next" else -1
+    rows = np.arange(len(onsets))[::sign]
+    times = pd.Series(sign * onsets[rows]).ffill().fillna(-np.inf).to_numpy()
+    later = np.zeros(len(rows)) if is_trial is None else ~is_trial[rows] | np.isnan(onsets[rows])
+    return rows[np.lexsort([later, times])]
+
+
+def _find_parts(
+    table: pd.DataFrame, events: Events, timed: Array, is_trial: Array, source: object
+) -> tuple[Array, list[str]]:
+    """Mark those of the `timed` rows that copy another row or describe a trial, with notes.
+
+    Raises where such rows are trials too, since either could then be the one that is meant.
+    """
+    is_part, notes = timed & table.astype(str).duplicated().to_numpy(), []
+    if is_part.any():
+        notes.append(f"Left out {counted(int(is_part.sum()), 'row')} that only copied another.")
+    rest = timed & ~is_part
+    for name in np.unique(events.types[rest]).tolist() if np.any(rest & is_trial) else []:
+        of_type, trials = events.types == name, rest & is_trial
+        blocks = _find_blocks(events, np.flatnonzero(rest & of_type), np.flatnonzero(trials))
+        close = _find_close(
+            events, np.flatnonzero(rest & of_type), np.flatnonzero(trials & ~of_type)
+        )
+        for rows, hosts, relation in filter(None, [blocks, close]):
+            host_names = np.unique(events.types[hosts]).tolist()
+            seen = (
+                f"{counted(len(rows), 'row')} of type {name!r} {relation} trials of type "
+                f"{listing(map(repr, host_names), most=4)}"
+            )
+            heads_its_own = host_names == [name] != [MISSING]
+            if is_trial[rows].any() and not heads_its_own:
+                raise DataError(
+                    f"{source}: {seen}, so they share one response. Name the trials with "
+                    "--trial-types, or leave the other rows out with --ignore-trial-types."
+                )
+            is_part[rows] = True
+            notes.append(f"{seen}. They count as part of those trials, and get no regressor.")
+    starts = events.onsets[timed & is_trial & ~is_part]
+    if _FEWEST_TRIALS <= len(np.unique(starts)) <= len(starts) / 1.5:
+        raise DataError(
+            f"{source}: most trials have the same onset as another, so they share one response. "
+            "Give each trial one row, or its other rows a trial_type for --ignore-trial-types."
+        )
+    return is_part, notes
+
+
+def _find_blocks(events: Events, rows: Array, trials: Array) -> _Parts | None:
+    """Find those of the `rows` that span several much shorter `trials`."""
+    trials = trials[np.argsort(events.onsets[trials], kind="stable")]
+    starts, lengths = events.onsets[trials], events.durations[trials]
+    blocks, hosts = [], []
+    long_rows = rows[events.durations[rows] > max(_LONGER * lengths.min(), _CLOSE)]
+    for row in long_rows.tolist():
+        onset, duration = events.onsets[row], events.durations[row]
+        span = slice(*np.searchsorted(starts, [onset, onset + duration]))
+        inside = trials[span][_LONGER * lengths[span] <= duration]
+        if len(np.unique(events.onsets[inside])) >= _FEWEST_TRIALS:
+            blocks.append(row)
+            hosts.append(inside)
+    if not blocks:
+        return None
+    return np.array(blocks), np.concatenate(hosts), "span"
+
+
+def _find_close(events: Events, rows: Array, trials: Array) -> _Parts | None:
+    """Give all of the `rows`, if most start at about the same time as one of the `trials`."""
+    onsets = events.onsets
+    starts, first = np.unique(onsets[trials], return_index=True)
+    own_starts = np.unique(onsets[rows])
+    if min(len(starts), len(own_starts)) < _FEWEST_TRIALS:
+        return None
+    nearest = np.searchsorted((starts[1:] + starts[:-1]) / 2, onsets[rows])
+    # In a rapid stream every event is close to the next, and none is part of another.
+    limit = min(_CLOSE, *(0.4 * np.median(np.diff(each)) for each in (starts, own_starts)))
+    close = abs(onsets[rows] - starts[nearest]) < limit
+    if close.mean() <= 0.5 or len(np.unique(nearest[close])) < _FEWEST_TRIALS:
+        return None
+    return rows, trials[first[nearest[close]]], f"start within {limit:.2g} s of"

@@ -134,7 +134,7 @@ class StudyCommand:
         names = [run.name for run in runs] + [bad.name for bad in bad_runs]
         expected = find_raw_scans(raw, names[0].entities.get("task"), self.selection)
         notes = describe_missing_runs(expected, names)
-        notes += study_notes(found, self.derivatives, self.selection)
+        notes += study_notes(found, self.selection)
         return runs, bad_runs, notes
 
     def _check_runs(self, runs: list[BoldRun], bad_runs: list[BadRun]) -> list[BoldRun]:

@@ -77,12 +77,12 @@ STOPS = {
     ),
     "timing": Stop(
         "the responses did not come when the events say",
-        "The [timing check](timing.md) finds a lag, other units, or runs with no response",
+        "The [timing check](timing.md) finds a lag, or runs whose responses are not where their "
+        "events say",
     ),
     "wrong_events": Stop(
         "some trials seem to have another's events or values",
-        "A run follows another's events or slips against its own, or a column of the question was "
-        "filled from a neighbouring trial",
+        "A column of the question was filled from a neighbouring trial's rows",
     ),
     "not_betas": Stop(
         "some images are no trial's beta by their own headers",

@@ -38,8 +38,8 @@ _FEW_REGIONS = 10
 _FEW_RUNS, _FEW_VOLUMES = 4, 30
 #: A smaller share of the runs cannot change a study's answer.
 _FEW_ODD_RUNS = 0.05
-#: The lags of the second look, in seconds.
-_ALL_LAGS = np.union1d(LAGS, np.arange(-40, 41, 2))
+#: The further lags of the second look, in seconds.
+_FAR_LAGS = np.arange(14.0, 41)
 #: The second look tries the participant's other events, and those of so many doubtful runs.
 _STRANGERS = 8
 #: The share of the trials' span that counts as a scan's start, and as its end.
@@ -152,11 +152,16 @@ def _look_again(runs: Runs, data: RunData) -> dict[str, str]:
             continue
         person = runs[label].labels.get("participant")
         own = [name for name, run in runs.items() if run.labels.get("participant") == person]
-        rivals = {name: data.trials(name) for name in own + doubtful[:_STRANGERS] if name != label}
-        autocorrelation = runs[label].typical_noise[:1].sum()
-        misses += 1
-        if better := _find_better_fit(scan, data.trials(label), rivals, autocorrelation):
-            found[label], misses = better, 0
+        names = dict.fromkeys(name for name in own + doubtful[:_STRANGERS] if name != label)
+        rivals = {f"fits the events of {name}": data.trials(name) for name in names}
+        trials, autocorrelation = data.trials(label), runs[label].typical_noise[:1].sum()
+        for lag in np.append(-_FAR_LAGS, _FAR_LAGS):
+            rivals[f"responds about {_say_lag(lag)}"] = trials._replace(onsets=trials.onsets + lag)
+        seen = _find_better_events(scan, trials, rivals, autocorrelation)
+        seen = seen or _find_slip(scan, trials, autocorrelation)
+        misses = 0 if seen else misses + 1
+        if seen:
+            found[label] = seen
         if misses == (1 if is_weak and not found else 2):
             break
     return found
@@ -174,46 +179,35 @@ def _list_doubtful(runs: Runs) -> list[str]:
     return [labels[index] for index in np.argsort(timely, kind="stable") if doubtful[index]]
 
 
-def _find_better_fit(
+def _find_better_events(
     scan: Scan, trials: Events, rivals: Mapping[str, Events], autocorrelation: float
 ) -> str | None:
-    """Say what fits a scan clearly better: a far lag, `rivals`, or another lag at its end."""
-    whole = LagSearch(scan, len(trials.onsets), autocorrelation)
-    profiles = whole.score(trials, NO_EVENTS, _ALL_LAGS)
-    stated = profiles.evidence[np.isin(_ALL_LAGS, LAGS), -1].max()
-    scores = {x: whole.score(rivals[x], NO_EVENTS, np.zeros(1)).evidence[0, -1] for x in rivals}
-    best = max(scores, key=scores.__getitem__, default="")
-    if best and scores[best] > stated and _beats(whole.score(rivals[best], NO_EVENTS), stated):
-        return f"fits the events of {best}"
-    if _beats(profiles, stated):
-        return f"responds about {_say_lag(_ALL_LAGS[profiles.evidence[:, -1].argmax()])}"
-
-    first, last = np.searchsorted(scan.times, [trials.onsets.min(), trials.onsets.max()])
-    count, n_trials = int(_END * (last - first)), int(_END * len(trials.onsets))
-    ends = scan.cut(0, first + count), scan.cut(last - count, None)
-    if min(end.kept.sum() for end in ends) < _FEW_VOLUMES:
-        return None
-    start, end = (
-        LagSearch(end, n_trials, autocorrelation).score(trials, NO_EVENTS, _ALL_LAGS)
-        for end in ends
+    """Name the rival events that fit a scan clearly better than its own do at any near lag."""
+    search = LagSearch(scan, len(trials.onsets), autocorrelation)
+    best = max(
+        rivals, key=lambda x: search.score(rivals[x], NO_EVENTS, np.zeros(1)).evidence[0, -1]
     )
-    early, late = start.evidence[:, -1].argmax(), end.evidence[:, -1].argmax()
-    slip = _ALL_LAGS[late] - _ALL_LAGS[early]
+    own, rival = (search.score(events, NO_EVENTS) for events in (trials, rivals[best]))
+    gain = (rival.evidence[:, -1].max() - own.evidence[:, -1].max()) / rival.noise[-1]
+    return best if gain >= _CLEAR_GAIN and rival.clearness[:, -1].max() >= CLEAR_PEAK else None
+
+
+def _find_slip(scan: Scan, trials: Events, autocorrelation: float) -> str | None:
+    """Say how far the lag at a scan's end is from that at its start, if both are clear."""
+    first, last = np.searchsorted(scan.times, [trials.onsets.min(), trials.onsets.max()])
+    count, lags, ends = int(_END * (last - first)), np.append(LAGS, -_FAR_LAGS[::2]), []
+    for part in (scan.cut(0, first + count), scan.cut(last - count, None)):
+        if part.kept.sum() < _FEW_VOLUMES:
+            return None
+        search = LagSearch(part, int(_END * len(trials.onsets)), autocorrelation)
+        ends.append(search.score(trials, NO_EVENTS, lags).clearness[:, -1])
+        if ends[-1].max() < CLEAR_PEAK:
+            return None
+    start, end = ends
+    slip = lags[end.argmax()] - lags[start.argmax()]
     # Each end must reject the other's lag: evenly spaced trials fit at several.
-    if (
-        abs(slip) > 2
-        and _beats(start, start.evidence[late, -1])
-        and _beats(end, end.evidence[early, -1])
-    ):
-        return f"responds about {_say_lag(slip)} at its end than at its start"
-    return None
-
-
-def _beats(profiles: LagProfiles, stated: float) -> bool:
-    """Tell whether the regions have a clear peak, and `stated` is under a third of its height."""
-    height = profiles.clearness[:, -1].max()
-    gain = (profiles.evidence[:, -1].max() - stated) / profiles.noise[-1]
-    return bool(height >= CLEAR_PEAK and gain >= 2 / 3 * height)
+    differ = end[start.argmax()] <= end.max() / 3 and start[end.argmax()] <= start.max() / 3
+    return f"responds about {_say_lag(slip)} at its end" if differ and abs(slip) > 2 else None
 
 
 def _test_gains(gains: Array) -> float:

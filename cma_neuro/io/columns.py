@@ -46,6 +46,13 @@ def find_name(name: str, names: Iterable[str], what: str, source: object) -> str
     return found
 
 
+def require_unique_columns(table: pd.DataFrame, source: object) -> None:
+    """Refuse a DataFrame in which two columns have one name."""
+    names = table.columns.map(str)
+    if len(twice := names[names.duplicated()]):
+        raise DataError(f"{source}: two columns are named {twice[0]!r}. Rename one.")
+
+
 def with_named_columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
     """Turn the columns' names into text, and the `wanted` levels of the index into columns."""
     if table.columns.inferred_type != "string":  # such as an atlas's labels

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cma_neuro.config.limits import MAX_REGIONS, MAX_VOLUMES, check_limit
 from cma_neuro.errors import DataError
-from cma_neuro.io.columns import numbers, parse_number
+from cma_neuro.io.columns import numbers, parse_number, require_unique_columns
 from cma_neuro.io.files import read_text, reading
 from cma_neuro.io.tables import FORMULA, MISSING, read_table, unguard
 
@@ -86,11 +86,7 @@ def series_from_table(table: pd.DataFrame, source: object) -> pd.DataFrame:
             f"{source}: it holds no time series. Give a row for each volume and a column for "
             "each region."
         )
-    names = table.columns.map(str)
-    if names.has_duplicates:
-        raise DataError(
-            f"{source}: two columns are named {names[names.duplicated()][0]!r}. Rename one."
-        )
+    require_unique_columns(table, source)
     return pd.DataFrame({str(name): numbers(column, source) for name, column in table.items()})
 
 

@@ -117,14 +117,14 @@ def test_the_cosines_replace_the_high_pass_and_say_so(tmp_path):
 
 def test_all_missing_columns_are_named_together(tmp_path):
     path = saved(tmp_path, fmriprep_table().drop(columns=["csf", "std_dvars", "a_comp_cor_09"]))
-    message = rf"{path.name}: .* 'csf', 'std_dvars', 'a_comp_cor_09'\. .* whole confounds table"
+    message = rf"{path.name}: .* 'csf', 'a_comp_cor_09', 'std_dvars'\. .* whole confounds table"
     with pytest.raises(DataError, match=message):
         ours(path, "simple", "scrubbing", "compcor")
 
 
 @pytest.mark.parametrize(
     ("masks", "message"),
-    [(None, "needs fMRIPrep's JSON"), (MASKS[:5], "no Mask for"), (["WM"] * 12, "no aCompCor")],
+    [(None, "needs fMRIPrep's JSON"), (MASKS[:5], "11: unknown"), (["WM"] * 12, "11: WM")],
 )
 def test_compcor_never_guesses_the_masks(tmp_path, masks, message):
     with pytest.raises(DataError, match=message):

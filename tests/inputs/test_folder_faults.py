@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from cma_neuro import MissingInputError
-from cma_neuro.bids.discovery import default_derivatives, find_runs, study_notes
+from cma_neuro.bids.discovery import default_derivatives, find_runs
 from cma_neuro.errors import NoMatchError, by_cause
 from cma_neuro.settings import RunSelection
 from tests.helpers import SPHERE, add_run, write
@@ -16,21 +16,20 @@ def test_zipped_participants(tmp_path):
     folder = default_derivatives(tmp_path)
     for label in ("01", "02"):
         write(folder / f"sub-{label}_fmriprep-25-0-0.zip", "")
-    (note,) = study_notes(find_runs(tmp_path), folder, RunSelection())
-    assert "Unpack sub-02_fmriprep-25-0-0.zip:" in note
-    with pytest.raises(NoMatchError, match="Unpack sub-02"):
+    with pytest.raises(NoMatchError, match="no participant '02'"):
         find_runs(tmp_path, None, RunSelection(participant_label="02"))
     shutil.rmtree(folder / "sub-01")
     with pytest.raises(MissingInputError, match=r"holds: sub-01_fmriprep-25-0-0\.zip.*unpacked"):
         find_runs(tmp_path)
 
 
-@pytest.mark.parametrize("as_derivatives_too", [False, True])
-def test_fmriprep_s_folder_given_as_the_raw_data(tmp_path, as_derivatives_too):
+def test_fmriprep_s_folder_given_as_the_raw_data(tmp_path):
     add_run(tmp_path)
     folder = default_derivatives(tmp_path)
-    with pytest.raises(MissingInputError, match="fMRIPrep's output, and no events"):
-        find_runs(folder, folder if as_derivatives_too else None)
+    with pytest.raises(MissingInputError, match="Give the raw data as BIDS_DIR"):
+        find_runs(folder)
+    (bad,) = find_runs(folder, folder).bad_runs
+    assert "no events file in the raw data" in str(bad.error)
 
 
 @pytest.mark.parametrize("name", ["fmriprep-25.1.3", "fmriprep/fmriprep"])

@@ -144,7 +144,7 @@ def test_two_settings_of_one_scan_are_not_two_runs(tmp_path):
 @pytest.mark.parametrize(("entity", "expected"), [("pipeline", 1), ("acq", 0)])
 def test_a_scan_under_names_that_bids_does_not_define_is_noticed(tmp_path, entity, expected):
     versions_of_a_scan(tmp_path, entity)
-    notes = study_notes(find_runs(tmp_path), tmp_path, RunSelection())
+    notes = study_notes(find_runs(tmp_path), RunSelection())
     assert sum("count twice" in note for note in notes) == expected
 
 

@@ -141,7 +141,7 @@ def test_a_clock_that_ran_on_between_runs_is_not_guessed(cli, tmp_path):
     assert [run.metadata for run in find_runs(tmp_path).runs] == [
         {"RepetitionTime": 2, "StartTime": 0}
     ] * 2
-    assert "after the scan's end" in cli(tmp_path, tmp_path / "out", "participant", *SPHERE).err
+    assert "but the scan lasts" in cli(tmp_path, tmp_path / "out", "participant", *SPHERE).err
 
 
 def cue_heat_rating(gap="n/a", n_trials=6, spacing=20.0):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cma_neuro import UsageError
-from cma_neuro.bids.discovery import default_derivatives, find_runs, study_notes
+from cma_neuro.bids.discovery import find_runs, study_notes
 from cma_neuro.errors import NoMatchError
 from cma_neuro.group.inputs.joining import join_trials
 from cma_neuro.interfaces import ExtractROITimeSeries
@@ -31,7 +31,7 @@ def problem(root, **query):
 
 
 def notes(root, chosen):
-    return " ".join(study_notes(find_runs(root, None, chosen), default_derivatives(root), chosen))
+    return " ".join(study_notes(find_runs(root, None, chosen), chosen))
 
 
 @pytest.mark.parametrize("entity", ["rec", "proc"])

@@ -132,7 +132,7 @@ def test_runs_that_have_each_other_s_events_are_both_named():
     )
 
 
-@pytest.mark.parametrize(("lag", "words"), [(-17, ".0 s earlier"), (24, "24.0 s later")])
+@pytest.mark.parametrize(("lag", "words"), [(-17, "17.0 s earlier"), (24, "24.0 s later")])
 def test_a_lag_beyond_those_tried_in_every_run_is_found(lag, words):
     run = planted(2)
     off = restated(run, onset=run.events["onset"] - lag)

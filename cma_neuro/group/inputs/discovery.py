@@ -49,7 +49,7 @@ class InputCheck:
         with contextlib.suppress(CmaError):  # the images are not at hand
             found = find_runs(Path(level.datasets["raw"]), self.preprocessed.root, selection)
             self.paired = {level.outputs(run).betas: run for run in found.runs}
-            self.notes += study_notes(found, self.preprocessed.root, selection)
+            self.notes += study_notes(found, selection)
         wanted = read_desc_filter(selection)
         for run in runs:
             if wanted and not {"*", run.description} & {label or "preproc" for label in wanted}:
