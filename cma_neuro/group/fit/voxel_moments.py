@@ -41,14 +41,22 @@ from cma_neuro.mediation.pooled import PooledTrials
 from cma_neuro.regions.images import Grid, Stack
 from cma_neuro.regions.smoothing import Smoother
 
-# The method quiet for voxels, which are judged by the quiet regions as a search's candidates are.
-#
-# A voxel's slope beyond a participant's scores needs only its products with an orthonormal basis of
-# those scores and with what they leave of the outcome. So each image is still read once.
+#: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
+_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 2048
+#: The most voxels times runs for one job to reduce, and to fit: a few seconds of work.
+_REDUCE_SIZE = 1_000_000
+_FIT_SIZE = 1_500_000
+_ONE_GRID = "Mapping needs volumes on one grid: use a standard space with a fixed resolution."
 
 
 @dataclass(frozen=True)
 class QuietVoxels:
+    """The method quiet for voxels, which the quiet regions judge as they do a search's candidates.
+
+    A voxel's slope beyond a participant's scores needs only its products with an orthonormal basis
+    of those scores and with what they leave of the outcome. So each image is still read once.
+    """
+
     #: For each participant, over their trials: what the scores leave of the standardised outcome,
     #: and then the basis. It has no rows if the participant has too few trials for a slope.
     directions: list[Array]
@@ -107,14 +115,6 @@ class QuietVoxels:
             if self.distance is not None and self.regions.distance is not None:
                 distance = np.append(self.distance[voxels], self.regions.distance)
             return calibrate(found, is_control, distance)[: len(slopes)]
-
-
-#: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
-_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 2048
-#: The most voxels times runs for one job to reduce, and to fit: a few seconds of work.
-_REDUCE_SIZE = 1_000_000
-_FIT_SIZE = 1_500_000
-_ONE_GRID = "Mapping needs volumes on one grid: use a standard space with a fixed resolution."
 
 
 class Volume(NamedTuple):
@@ -183,6 +183,8 @@ def _spans(count: int, most: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True)
 class VoxelPlan:
+    """The voxels to test, and all that reducing their betas to moments needs."""
+
     grid: Grid
     voxels: Array  #: flat indices of the candidates
     shared: RunMoments  #: what does not depend on the mediator
@@ -194,9 +196,9 @@ class VoxelPlan:
     methods: tuple[str, ...]
     quiet: QuietVoxels | None  #: if that is among the methods
     notices: list[Notice]  #: of a default method that had to be left out
+    fwhm: float  #: of the smoothing, in millimetres
     #: (direction, voxel): the slopes on the design's terms that short runs share, if any do.
     shared_slopes: Array | None = None
-    fwhm: float = 0.0  #: of the smoothing, in millimetres
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
@@ -225,8 +227,8 @@ class VoxelPlan:
         ]
         directions = list(map(data.trials.of_run, cells.tolist()))
         runs = data.moments, cells, edges, volumes, directions
-        plan = cls(grid, voxels, *runs, bool(data.layout.binary), methods, quiet, notices)
-        plan = replace(plan, fwhm=job.settings.smooth)
+        binary, fwhm = bool(data.layout.binary), job.settings.smooth
+        plan = cls(grid, voxels, *runs, binary, methods, quiet, notices, fwhm)
         if isinstance(data.trials, PooledTrials):
             return PooledVoxelPlan(**vars(plan), rows=data.trials)
         short = [run for run, own in enumerate(directions) if own.shared.any()]
