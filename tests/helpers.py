@@ -168,5 +168,6 @@ def tables(folder):
 
 
 def blank_figures(patch):
+    patch.setattr("cma_neuro.reporting.pages._svg", lambda drawing: b"<svg></svg>")
     patch.setattr("cma_neuro.MediationResult.plot", lambda *names, **options: Figure())
     patch.setattr(Figure, "savefig", lambda _, file, **options: file.write(b"<svg></svg>"))

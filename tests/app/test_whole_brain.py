@@ -20,6 +20,7 @@ from tests.helpers import (
     QUESTION,
     add_run,
     atlas_of,
+    blank_figures,
     events_table,
     only,
     read,
@@ -88,6 +89,7 @@ def mapped(tmp_path_factory):
         patch.setattr(voxel_moments, "_VOLUMES_AT_ONCE", 16)
         patch.setattr(voxel_moments, "_VOXELS_AT_ONCE", 300)
         patch.setattr(voxel_moments, "_FIT_SIZE", 4000)
+        blank_figures(patch)
         assert app.main(list(map(str, arguments))) == 0
     return root
 
