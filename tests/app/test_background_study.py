@@ -133,6 +133,7 @@ def test_warnings_are_about_the_regions_of_the_question(ask):
     assert "edge" not in notices(ask(methods="kkb", background="*_R"), "participant_level")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_background_is_chosen_alike_everywhere(cli, study, output, tmp_path):
     chosen, options = ["*_L", "[A-P]*_R"], ASKED | {"mediator": "preSMA", "methods": "nc"}
     config = write(tmp_path / "c.toml", f"background = {chosen}")
@@ -149,6 +150,7 @@ def test_the_background_is_chosen_alike_everywhere(cli, study, output, tmp_path)
         np.testing.assert_allclose(values(result, "nc"), values(expected, "nc"), rtol=1e-6)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_voxel_map_uses_the_background_and_participants_tsv_in_nc(cli, study, output):
     ages = {f"sub-0{number}": number**2 for number in range(1, 6)}
     write(study / "participants.tsv", pd.DataFrame(ages.items(), columns=["participant_id", "age"]))

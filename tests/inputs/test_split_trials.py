@@ -106,6 +106,7 @@ def test_rows_without_types_are_told_apart_by_their_columns():
         trials([(onset, 1, *rest) for onset, _, *rest in rows], columns, fill_from="next")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_study_of_pain_with_ratings_on_their_own_rows_and_one_clock(cli, tmp_path):
     rng = np.random.default_rng(0)
     onsets = 4 + 13.0 * np.arange(8)

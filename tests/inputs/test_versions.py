@@ -54,6 +54,7 @@ def test_different_scans_may_have_different_reconstructions(tmp_path):
 
 
 @pytest.mark.parametrize(("entity", "labels"), [("rec", "ab"), ("echo", "12")])
+@pytest.mark.usefixtures("undrawn")
 def test_versions_that_were_run_apart_are_not_pooled_by_the_group(cli, tmp_path, entity, labels):
     for label in labels:
         add_run(tmp_path, f"{SCAN}_{entity}-{label}", raw=SCAN, events=events_table(y=range(8)))
@@ -68,6 +69,7 @@ def test_versions_that_were_run_apart_are_not_pooled_by_the_group(cli, tmp_path,
         join_trials(sorted(tmp_path.rglob("*_betas.tsv")), [], {}, MediationSettings())
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_group_level_keeps_denoised_and_plain_series_apart(cli, tmp_path):
     for number in (1, 2):
         run = add_run(
@@ -112,6 +114,7 @@ def test_one_scan_under_two_names_is_known_by_its_movements(tmp_path):
     assert "One scan seems to count twice in 1 pair" in notes(tmp_path, RunSelection())
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_one_scan_under_two_names_stops_the_group_level(cli, tmp_path):
     for seed, scan in enumerate([SCAN, "sub-01_task-x_acq-nordic_run-1"]):
         run = add_run(tmp_path, scan, seed=seed, events=events_table(y=[0, 1, 1, 0, 1, 1, 0, 0]))

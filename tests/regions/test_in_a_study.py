@@ -20,6 +20,7 @@ def small(tmp_path_factory):
     return simulate_study(tmp_path_factory.mktemp("small") / "study", n_participants=3, n_runs=1)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_options_give_the_same_regions_in_every_way(cli, small, tmp_path):
     atlas = nib.load(atlas_of(small))
     labels = np.asanyarray(atlas.dataobj)
