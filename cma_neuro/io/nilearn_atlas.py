@@ -5,32 +5,24 @@ content a run's record can digest. nilearn itself is not imported: its atlases a
 """
 
 import gzip
-import hashlib
+import io
 import os
 import re
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import OutputError, UsageError, listing
-from cma_neuro.io.files import Content, file_digest, fingerprint, json_bytes, write_file
+from cma_neuro.io.files import content_digest, fingerprint, json_bytes, reading, write_file
 
 #: The values of `template` that are no names of spaces, and the family that each stands for.
 #: nilearn says fsaverage of Destrieux's volume, which is in MNI coordinates.
 _SPACES = {"MNI?": "MNI", "MNI152sym": "MNI152", "MNI152asym": "MNI152", "fsaverage": "MNI"}
-_IMAGE_NAME = re.compile(r"(?P<stem>.+?)(?P<ending>(\.dlabel)?\.nii(\.gz)?)")
-
-
-class _Image(NamedTuple):
-    stem: str
-    ending: str
-    digest: str
-    content: Content
+_ENDING = re.compile(r"(\.dlabel)?\.nii(\.gz)?$")
 
 
 def as_atlas_file(atlas: Any) -> Any:
@@ -47,95 +39,57 @@ def as_atlas_file(atlas: Any) -> Any:
             f"The atlas object has no 'maps', only {listing(atlas)}. Give one atlas of volumes: "
             "tell nilearn's fetcher which version you want, or give an image's path."
         )
-    maps = atlas["maps"]
-    image = (
-        _describe_file(Path(maps)) if isinstance(maps, str | os.PathLike) else _describe_image(maps)
-    )
-    label_files = _format_label_files(atlas)
-    stem = _add_space(image.stem, atlas.get("template"))
-    folder = _find_cache_folder() / fingerprint(image.digest, label_files)[:16]
-    files: dict[str, Content] = {stem + end: text.encode() for end, text in label_files.items()}
-    try:
-        for name, content in (files | {stem + image.ending: image.content}).items():
-            if not (folder / name).is_file():
-                write_file(folder / name, content)
-    except OutputError as error:
-        raise OutputError(
-            f"{error} XDG_CACHE_HOME chooses where atlas objects are saved."
-        ) from None
-    return folder / (stem + image.ending)
-
-
-def _find_cache_folder() -> Path:
+    name, content = _pack_image(atlas["maps"])
+    name = _add_space(name, atlas.get("template"))
+    files = {_ENDING.sub(end, name): text for end, text in _format_labels(atlas).items()}
+    files[name] = content
+    digest = fingerprint({name: content_digest(each) for name, each in files.items()})
     try:
         root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    except RuntimeError:  # a container may run under a user whom it does not know
-        raise OutputError(
-            "There is no home folder in which to save the atlas object. Set XDG_CACHE_HOME to a "
-            "folder that you may write to."
-        ) from None
-    return Path(root, "cma-neuro", "atlases").absolute()
+        folder = Path(root, "cma-neuro", "atlases", digest[:16]).absolute()
+        for each in files:
+            if not (folder / each).is_file():
+                write_file(folder / each, files[each])
+    except (OutputError, RuntimeError) as error:  # a container's user may have no home
+        raise OutputError(f"{error} Set XDG_CACHE_HOME to a folder for atlas objects.") from None
+    return folder / name
 
 
-def _add_space(stem: str, template: object) -> str:
+def _add_space(name: str, template: object) -> str:
     """Name the file as TemplateFlow would, which is how the check of spaces learns its space."""
-    if not template or re.search(r"(^|_)(tpl|space)-", stem):
-        return stem
-    space = re.sub(r"[^a-zA-Z0-9+]", "", _SPACES.get(str(template), str(template)))
-    return f"tpl-{space}_{stem}" if space else stem
+    space = re.sub(r"[^a-zA-Z0-9+]", "", _SPACES.get(str(template), str(template or "")))
+    return f"tpl-{space}_{name}" if space and not re.search(r"(^|_)(tpl|space)-", name) else name
 
 
-def _describe_file(path: Path) -> _Image:
-    name = _IMAGE_NAME.fullmatch(path.name)
-    if not name:
-        raise UsageError(
-            f"{path}: the 'maps' of an atlas object must be a .nii or .nii.gz file. For another "
-            "format, give the file's path as atlas and its names as atlas_labels."
-        )
-
-    def copy(stream: BinaryIO) -> None:
-        with path.open("rb") as source:
-            shutil.copyfileobj(source, stream)
-
-    return _Image(name["stem"], name["ending"], file_digest(path), copy)
-
-
-def _describe_image(maps: Any) -> _Image:
+def _pack_image(maps: Any) -> tuple[str, bytes]:
+    """Give a name and the content for the file of a NIfTI image, which may be on disk already."""
+    if isinstance(maps, str | os.PathLike) and _ENDING.search(str(maps)):
+        with reading(Path(maps)):
+            return Path(maps).name, Path(maps).read_bytes()
     if not isinstance(maps, nib.Nifti1Pair):
         raise UsageError(
-            f"The atlas's image is a {type(maps).__name__}, not a NIfTI image. Give a Nifti1Image, "
-            "or the path of the atlas's file."
-        )
-    if maps.affine is None or not (maps.header["qform_code"] or maps.header["sform_code"]):
-        raise UsageError(
-            "The atlas's image does not say which side is left (its qform_code and sform_code are "
-            "both 0). Give it the affine of the image that it was drawn on."
+            "An atlas object's 'maps' must be a .nii or .nii.gz file or a Nifti1Image, not this "
+            f"{type(maps).__name__}. For another format, give its path, and atlas_labels."
         )
     values = np.asanyarray(maps.dataobj)
     values = values.view(np.uint8) if values.dtype == bool else values
     # The image's own header may ask for a narrower type, which would round the values.
-    image = nib.Nifti1Image(values, maps.affine, dtype=values.dtype)
-    digest = hashlib.sha256(image.header.binaryblock)
-    for part in values.T:  # a 4D atlas is too large to copy whole
-        digest.update(part.tobytes())
-
-    def save(stream: BinaryIO) -> None:
-        # No name and no time stamp, so that equal data give equal bytes.
-        with gzip.GzipFile("", "wb", 1, stream, mtime=0) as packed:
-            image.to_stream(packed)
-
-    return _Image("atlas", ".nii.gz", digest.hexdigest(), save)
+    image = nib.Nifti1Image(values, maps.affine, maps.header, dtype=values.dtype)
+    content = io.BytesIO()
+    with gzip.GzipFile("", "wb", 1, content, mtime=0) as packed:  # equal data give equal bytes
+        image.to_stream(packed)
+    return "atlas.nii.gz", content.getvalue()
 
 
-def _format_label_files(atlas: Mapping[str, Any]) -> dict[str, str]:
-    """Give the text of the atlas's label file, by its ending. An atlas without names has none.
+def _format_labels(atlas: Mapping[str, Any]) -> dict[str, bytes]:
+    """Make the atlas's label file, by its ending. An atlas without names has none.
 
     Names go with `indices` or the `lut` where the atlas has those. Otherwise they go by their
-    order, and `regions.label_names` holds their number to the image's.
+    order, and their number is checked against the image when that is read.
     """
     labels, lut, indices = (atlas.get(key) for key in ("labels", "lut", "indices"))
     if isinstance(labels, pd.DataFrame):  # DiFuMo's
-        return {".tsv": labels.to_csv(sep="\t", index=False)}
+        return {".tsv": labels.to_csv(sep="\t", index=False).encode()}
     if isinstance(labels, Mapping):
         indices, labels = list(labels), list(labels.values())
     if isinstance(labels, str | os.PathLike) or not isinstance(lut, pd.DataFrame | None):
@@ -152,26 +106,17 @@ def _format_label_files(atlas: Mapping[str, Any]) -> dict[str, str]:
                 "one index for each label, with the background in both or in neither."
             )
         lut = pd.DataFrame({"index": list(indices), "name": names})
-    if lut is not None:
-        return {".tsv": _check_lut(lut, names).to_csv(sep="\t", index=False)}
-    if not names:
-        return {}
-    return {".json": json_bytes({"LabelMap": _drop_background(names)}).decode()}
-
-
-def _check_lut(lut: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
-    if not {"index", "name"} <= set(lut.columns):
-        raise UsageError(
-            f"The atlas object's 'lut' has the columns {listing(lut.columns)}. It needs the "
-            "columns index and name."
-        )
-    names = list(map(_decode_name, lut["name"]))
-    if labels and _drop_background(labels) != _drop_background(names):
+    if lut is None:
+        return {".json": json_bytes({"LabelMap": _drop_background(names)})} if names else {}
+    own = list(map(_decode_name, lut.get("name", names)))
+    if names and _drop_background(names) != _drop_background(own):
         raise UsageError(
             "The atlas object's 'labels' are not the names in its 'lut'. Change both, or delete "
             "the one that you do not mean."
         )
-    return lut.assign(name=names)
+    if not {"index", "name"} <= set(lut.columns):
+        raise UsageError("The atlas object's 'lut' needs the columns index and name.")
+    return {".tsv": lut.assign(name=own).to_csv(sep="\t", index=False).encode()}
 
 
 def _decode_name(name: object) -> str:

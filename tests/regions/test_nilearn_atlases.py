@@ -136,7 +136,7 @@ def test_objects_of_your_own(scene, names):
         ({"labels": NAMES, "lut": pd.DataFrame({"index": [1], "name": ["V4"]})}, "Change both"),
         ({"lut": pd.DataFrame({"name": NAMES})}, "needs the columns index and name"),
         ({"labels": "names.txt"}, "as atlas_labels"),
-        ({"maps": LABELS}, "is a ndarray, not a NIfTI image"),
+        ({"maps": LABELS}, "not this ndarray"),
         ({"maps": nib.Nifti1Image(LABELS, None)}, "which side is left"),
         ({"maps": "atlas.img"}, "must be a .nii"),
     ],
