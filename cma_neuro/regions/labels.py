@@ -8,11 +8,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from itertools import chain
 from pathlib import Path
 from xml.etree import ElementTree
 
 from cma_neuro.bids.names import BidsName
-from cma_neuro.config.limits import MAX_TABLE_BYTES, check_limit
 from cma_neuro.errors import CmaError, DataError, UsageError, counted, listing, suggest
 from cma_neuro.io.columns import numbers
 from cma_neuro.io.files import read_json, read_text, reading
@@ -33,7 +33,7 @@ _HEADER_LINES = 60
 _INDEX = r"(?P<index>-?\d+)(?:\.0+)?"
 _NUMBER = r"(?:\s+[\d.]+)"
 _RGBA = rf"(?P<colour>{_NUMBER}{{4}})"
-#: Lines that start with the index. A file is in the first of these forms that fits all its lines.
+#: _Lines that start with the index. A file is in the first of these forms that fits all its lines.
 _LINE_FORMS = [
     re.compile(form)
     for form in (
@@ -53,7 +53,30 @@ _AAL_LINE = re.compile(rf"(?P<short>\S+)\s+(?P<name>\S+)\s+{_INDEX}")
 #: Connectome Workbench: the name on one line, and this on the next.
 _WORKBENCH_LINE = re.compile(rf"{_INDEX}{_NUMBER}{{4}}")
 
-Lines = dict[int, str]
+#: What atlases call the voxels that are in no region.
+_BACKGROUND = re.compile(
+    r"\W*|bg|none|null|nan?|0|label0|air|empty|void|(clear|no|not_a)_label|non_?brain|.*(back_?ground"
+    r"|unknown|unclassified|unlabell?ed|unassigned|undefined|outside|medial_?wall).*"
+)
+#: How FreeSurfer's and ITK-SNAP's tables start, which serve many images and so have rows to spare.
+_SHARED_TABLE_BACKGROUNDS = ("unknown", "clear_label")
+#: An image with this share of the values from 1 to its highest is a whole parcellation.
+_WHOLE_PARCELLATION = 0.9
+
+_TABLE_ENDINGS = (".tsv", ".csv", ".xlsx")
+_OTHER_ENDINGS = (".nii.txt", ".txt", ".xml", ".lut", ".ctab", ".label", "_LUT.txt")
+#: Files that may list names with no indices. Any text reads as one, so the name must say so.
+_LIST_ENDINGS = ("_label.txt", "_labels.txt", ".json")
+#: Schaefer's, AAL's and others' images have a template and a resolution that their lists lack.
+_RESOLUTION = re.compile(r"(_FSLMNI152)?[_-]\dmm$")
+#: The files that a BIDS image inherits. A probseg's volumes need not be in the order of a dseg's
+#: labels, so its own names come first. TemplateFlow, though, has only the table of the dseg.
+_INHERITED = {"dseg": ["dseg.tsv"], "probseg": ["probseg.tsv", "probseg.json", "dseg.tsv"]}
+#: Folders below the root of a BIDS data set or of TemplateFlow.
+_INNER_FOLDER = re.compile(r"anat|func|(sub|ses|tpl|cohort|atlas)-.+")
+_XML_HEADER_BYTES = 16_384
+
+_Lines = dict[int, str]  #: by their numbers in the file
 
 
 @dataclass(frozen=True)
@@ -65,28 +88,36 @@ class LabelTable:
     sides: dict[int, str] = field(default_factory=dict)  #: the hemisphere column, by index
     by_code: dict[int, str] = field(default_factory=dict)  #: the names by a second numbering
     has_indices: bool = True  #: if not, the names are numbered from 1 in their order
-    #: Only spaces set the indices apart, so they could be part of the names, as in "4 Motor".
-    may_be_list: bool = False
+
+    def renumber(self, values: dict[int, int]) -> "LabelTable":
+        """Give each index its value from `values`, and drop the other rows."""
+        names, sides = (
+            {new: column[old] for old, new in values.items() if old in column}
+            for column in (self.names, self.sides)
+        )
+        return replace(self, names=names, sides=sides)
+
+    def count_from_one(self) -> "LabelTable":
+        return self.renumber({index: index + 1 for index in self.names})
 
 
 def read_label_file(path: Path) -> LabelTable:
     """Read the names of an atlas's labels. The content tells the format; the ending does not."""
     with reading(path), path.open("rb") as stream:
         start = stream.read(1024)
-    check_limit(path, "bytes", path.stat().st_size, MAX_TABLE_BYTES, "Is it a list of labels?")
     if start.startswith(_SPREADSHEET_SIGNATURES):
-        return _from_columns(path)
+        return _read_columns(path)
     if len(start) == 3 * 256 and path.suffix == ".lut" and not start.isascii():
-        raise DataError(
-            f"{path}: this is MRIcron's table of colours, which holds no names. "
-            "Give the .nii.txt file."
-        )
+        raise DataError(f"{path}: this is MRIcron's table of colours. Give the .nii.txt file.")
     text = unicodedata.normalize("NFC", read_text(path)).replace("\u00a0", " ")
     if text.lstrip().startswith("<"):
-        return _from_xml(path, text)
-    if text.lstrip().startswith("{"):
-        return _from_sidecar(path)
-    return parse_label_text(path, text) or _from_columns(path)
+        return _parse_xml(path, text)
+    if not text.lstrip().startswith("{"):
+        return parse_label_text(path, text) or _read_columns(path)
+    names = read_json(path).get("LabelMap")
+    if not (names and isinstance(names, list)):
+        raise DataError(f"{path}: it has no LabelMap that lists the names. Give a label table.")
+    return LabelTable(path, dict(enumerate(map(str, names), start=1)), has_indices=False)
 
 
 def parse_label_text(path: Path, text: str) -> LabelTable | None:
@@ -98,71 +129,71 @@ def parse_label_text(path: Path, text: str) -> LabelTable | None:
     }
     if not lines or any(map(_is_header, list(lines.values())[:_HEADER_LINES])):
         return None
-    if separator := re.match(r'"?-?\d+"? *([,;]|(?<=")\t)', next(iter(lines.values()))):
+    first = next(iter(lines.values()))
+    if separator := re.match(r'"?-?\d+"? *([,;]|(?<=")\t)', first):
         rows = csv.reader(lines.values(), delimiter=separator[1], skipinitialspace=True)
         lines = dict(zip(lines, ("\t".join(row).strip() for row in rows), strict=False))
-    if re.match(rf"{_INDEX}\s", next(iter(lines.values()))):
-        return _from_numbered_lines(path, lines)
-    if (matches := _match_all(_AAL_LINE, lines)) and _is_aal(list(matches.values())):
-        return _from_matches(path, matches)
+    if separator or re.match(rf"{_INDEX}\s", first):
+        return _parse_numbered_lines(path, lines)
+    matches = _match_all(_AAL_LINE, lines)
+    if matches and _is_aal(list(matches.values())):
+        return _collect_matches(path, matches)
     keys = _match_all(_WORKBENCH_LINE, dict(list(lines.items())[1::2]))
-    if keys and 2 * len(keys) == len(lines):
+    if 2 * len(keys) == len(lines):
         named = zip(keys.items(), list(lines.values())[::2], strict=True)
-        return LabelTable(path, _by_index(path, ((n, m["index"], name) for (n, m), name in named)))
+        return LabelTable(
+            path, _index_names(path, ((n, m["index"], name) for (n, m), name in named))
+        )
     names = list(lines.values())
     if any(re.search(r"[\t;]|^\d+[\s,]", name) for name in names) or _has_number_column(names):
         return None
-    if _heading(names[0]) in map(_heading, _NAME_COLUMNS):
+    if _normalise(names[0]) in map(_normalise, _NAME_COLUMNS):
         del names[0]
     return LabelTable(path, dict(enumerate(names, start=1)), has_indices=False) if names else None
 
 
 def _is_aal(matches: list[re.Match[str]]) -> bool:
-    """Whether lines of three words are AAL's columns, and not names such as "Brodmann area 4"."""
+    """Tell AAL's three columns from names such as "Brodmann area 4"."""
     return all("\t" in match[0] for match in matches) or all(
         len({match[column] for match in matches}) == len(matches) for column in ("short", "name")
     )
 
 
 def _has_number_column(lines: list[str]) -> bool:
-    """Whether commas divide the lines into columns, of which one holds whole numbers."""
+    """Tell whether commas divide the lines into columns, of which one holds whole numbers."""
     columns = list(zip(*csv.reader(lines[1:]), strict=False))
     return len(columns) > 1 and any(all(x.strip().isdecimal() for x in cells) for cells in columns)
 
 
-def _heading(text: str) -> str:
-    """A column's name without what people vary, so that LabelName is label_name."""
+def _normalise(text: str) -> str:
+    """Strip a column's name of what people vary, so that LabelName is label_name."""
     return plain_name(text.strip("\"' ")).replace("_", "")
 
 
 def _is_header(line: str) -> bool:
     cells = re.split(r"[\t;,|]", line) if re.search(r"[\t;,|]", line) else line.split()
-    words = set(map(_heading, cells))
-    known = [words.intersection(map(_heading, x)) for x in (_INDEX_COLUMNS, _NAME_COLUMNS)]
+    words = set(map(_normalise, cells))
+    known = [words.intersection(map(_normalise, x)) for x in (_INDEX_COLUMNS, _NAME_COLUMNS)]
     return all(known) and len(known[0] | known[1]) > 1 and not line[0].isdigit()
 
 
-def _match_all(form: re.Pattern[str], lines: Lines) -> dict[int, re.Match[str]]:
-    """Each line's match, or nothing if one line does not fit."""
-    matches = {}
-    for number, line in lines.items():
-        if not (match := form.fullmatch(line)):
-            return {}
-        matches[number] = match
-    return matches
+def _match_all(form: re.Pattern[str], lines: _Lines) -> dict[int, re.Match[str]]:
+    """Match each line, or give nothing if one does not fit."""
+    matches = {number: match for number, line in lines.items() if (match := form.fullmatch(line))}
+    return matches if len(matches) == len(lines) else {}
 
 
-def _from_numbered_lines(path: Path, lines: Lines) -> LabelTable:
+def _parse_numbered_lines(path: Path, lines: _Lines) -> LabelTable:
     if matches := _match_all(_MRTRIX_LINE, lines):
-        return _from_matches(path, matches)
+        return _collect_matches(path, matches)
     matches = _match_all(_MRICRON_LINE, lines)
     codes = {int(match["code"]): match["name"] for match in matches.values() if match["code"]}
     # In "1 Area 4" and "2 Area 6" the last number belongs to the name.
     if 2 * len(codes) > len(lines) and len(set(codes.values())) == len(codes):
-        return LabelTable(path, _from_matches(path, matches).names, by_code=codes)
+        return LabelTable(path, _collect_matches(path, matches).names, by_code=codes)
     for form in _LINE_FORMS:
         if matches := _match_all(form, lines):
-            return _from_matches(path, matches)
+            return _collect_matches(path, matches)
         # One damaged line must not make every colour a part of its name.
         if 2 * sum(bool(form.fullmatch(line)) for line in lines.values()) > len(lines):
             break
@@ -173,46 +204,43 @@ def _from_numbered_lines(path: Path, lines: Lines) -> LabelTable:
     )
 
 
-def _from_matches(path: Path, matches: dict[int, re.Match[str]]) -> LabelTable:
-    """A line that repeats an index with its colour gives an older name, and is passed over."""
+def _collect_matches(path: Path, matches: dict[int, re.Match[str]]) -> LabelTable:
+    """Make a table of the lines. One that repeats an index with its colour is an older name."""
     rows: dict[object, tuple[int, str, str]] = {}
     for line, match in matches.items():
         colour = match.groupdict().get("colour")
         name = re.sub(r'^"(.*)"$', r"\1", match["name"].strip())
         key = (match["index"], *colour.split()) if colour else line
         rows.setdefault(key, (line, match["index"], name))
-    may_be_list = not any(re.search(rf"\t|  |{_NUMBER}{{3}}", x[0]) for x in matches.values())
-    return LabelTable(path, _by_index(path, rows.values()), may_be_list=may_be_list)
+    return LabelTable(path, _index_names(path, rows.values()))
 
 
-def _by_index(
+def _index_names(
     path: Path, rows: Iterable[tuple[int, object, str | None]], unit: str = "line"
 ) -> dict[int, str]:
-    """The names by their index, from rows of (position in the file, index, name)."""
+    """Collect the names by their index, from rows of (position in the file, index, name)."""
     names: dict[int, str] = {}
     for position, cell, name in rows:
-        if not (whole := re.fullmatch(r"(-?\d+)(\.0*)?", str(cell).strip())):
-            raise DataError(
-                f"{path}: {unit} {position} has no whole number as its index. Correct it."
-            )
-        if (index := int(whole[1])) in names:
-            raise DataError(
-                f"{path}: {unit} {position} repeats the index {index}. Keep one row for each label."
-            )
+        whole = re.fullmatch(_INDEX + r"\.?", str(cell).strip())
+        if not whole:
+            raise DataError(f"{path}: {unit} {position} has no whole number as its index.")
+        index = int(whole["index"])
+        if index in names:
+            raise DataError(f"{path}: {unit} {position} repeats the index {index}. Keep one.")
         names[index] = name.strip() if isinstance(name, str) else ""
     if not names:
         raise DataError(f"{path}: it lists no label. Give the atlas's list of labels.")
     return names
 
 
-def _from_columns(path: Path) -> LabelTable:
+def _read_columns(path: Path) -> LabelTable:
     headings = (*_INDEX_COLUMNS, *_NAME_COLUMNS)
-    expected = (*headings, *map(_heading, headings))
-    table = read_table(path, expected, verbatim=(*_NAME_COLUMNS, *map(_heading, _NAME_COLUMNS)))
-    columns = {_heading(column): column for column in table.columns}
+    expected = (*headings, *map(_normalise, headings))
+    table = read_table(path, expected, verbatim=(*_NAME_COLUMNS, *map(_normalise, _NAME_COLUMNS)))
+    columns = {_normalise(column): column for column in table.columns}
 
     def take(choices: tuple[str, ...]) -> str | None:
-        return next((columns.pop(x) for x in map(_heading, choices) if x in columns), None)
+        return next((columns.pop(x) for x in map(_normalise, choices) if x in columns), None)
 
     index, name, side = map(take, (_INDEX_COLUMNS, _NAME_COLUMNS, _SIDE_COLUMNS))
     if index is None or name is None:
@@ -221,14 +249,14 @@ def _from_columns(path: Path) -> LabelTable:
             f"{', '.join(table.columns)}. Add or rename them."
         )
     indices = numbers(table[index], path).tolist()
+    names, sides = (
+        _index_names(path, zip(table.index, indices, table[column], strict=True)) if column else {}
+        for column in (name, side)
+    )
+    return LabelTable(path, names, sides)
 
-    def by_index(column: str) -> dict[int, str]:
-        return _by_index(path, zip(table.index, indices, table[column], strict=True))
 
-    return LabelTable(path, by_index(name), by_index(side) if side else {})
-
-
-def _from_xml(path: Path, text: str) -> LabelTable:
+def _parse_xml(path: Path, text: str) -> LabelTable:
     """Read FSL's XML, where a label's index is an attribute, or SPM's, where it is an element."""
     if "<!ENTITY" in text:
         raise DataError(f"{path}: XML that defines entities is not read. Write the names out.")
@@ -240,30 +268,11 @@ def _from_xml(path: Path, text: str) -> LabelTable:
         (number, label.get("index", label.findtext("index")), label.findtext("name", label.text))
         for number, label in enumerate(root.iter("label"), start=1)
     )
-    names = _by_index(path, rows, unit="label")
+    names = _index_names(path, rows, unit="label")
     # There the index is that of a volume, from 0. Some of FSL's own files say "Probabalistic".
     if root.findtext("header/type", "").strip().casefold().startswith("probab") and 0 in names:
         names = {index + 1: name for index, name in names.items()}
     return LabelTable(path, names)
-
-
-def _from_sidecar(path: Path) -> LabelTable:
-    """Read the `LabelMap` of a JSON file, which lists the names in their order."""
-    names = read_json(path).get("LabelMap")
-    if not (names and isinstance(names, list)):
-        raise DataError(f"{path}: it has no LabelMap that lists the names. Give a label table.")
-    return LabelTable(path, dict(enumerate(map(str, names), start=1)), has_indices=False)
-
-
-#: What atlases call the voxels that are in no region.
-_BACKGROUND = re.compile(
-    r"\W*|bg|none|null|nan?|0|label0|air|empty|void|(clear|no|not_a)_label|non_?brain|.*(back_?ground"
-    r"|unknown|unclassified|unlabell?ed|unassigned|undefined|outside|medial_?wall).*"
-)
-#: How FreeSurfer's and ITK-SNAP's tables start, which serve many images and so have rows to spare.
-_SHARED_TABLE_BACKGROUNDS = ("unknown", "clear_label")
-#: An image with this share of the values from 1 to its highest is a whole parcellation.
-_WHOLE_PARCELLATION = 0.9
 
 
 def name_labels(
@@ -289,17 +298,6 @@ def is_background(name: str) -> bool:
     return bool(_BACKGROUND.fullmatch(plain_name(name)))
 
 
-def _renumber(table: LabelTable, value_of_index: dict[int, int]) -> LabelTable:
-    def moved(column: dict[int, str]) -> dict[int, str]:
-        return {new: column[old] for old, new in value_of_index.items() if old in column}
-
-    return replace(table, names=moved(table.names), sides=moved(table.sides))
-
-
-def _count_from_one(table: LabelTable) -> LabelTable:
-    return _renumber(table, {index: index + 1 for index in table.names})
-
-
 def _number_in_order(table: LabelTable, count: int, image: Path, are_volumes: bool) -> LabelTable:
     """Number the names from 1 in their order. Raises unless there are `count` of them."""
     indices = sorted(table.names)
@@ -313,9 +311,9 @@ def _number_in_order(table: LabelTable, count: int, image: Path, are_volumes: bo
                 f"{count} volumes of {image.name}, which could follow the order of its rows or "
                 "that of its indices. Number the rows by their volumes, from 1."
             )
-        return _renumber(table, {index: value for value, index in enumerate(indices, start=1)})
+        return table.renumber({index: value for value, index in enumerate(indices, start=1)})
     if table.has_indices and (indices[0], indices[-1]) in ((1, count), (0, count - 1)):
-        return table if indices[0] else _count_from_one(table)  # rows are missing in the middle
+        return table if indices[0] else table.count_from_one()  # rows are missing in the middle
     holds = f"has {count} volumes" if are_volumes else f"has labels up to {count}"
     raise DataError(
         f"{table.path}: it lists {counted(len(table.names), 'name')}, but {image.name} {holds}. "
@@ -328,13 +326,6 @@ def _align(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable
     names, highest = table.names, max(values)
     if not values <= names.keys() and values <= table.by_code.keys():
         return replace(table, names=table.by_code), []
-    fits = values <= names.keys() or values <= _count_from_one(table).names.keys()
-    if table.may_be_list and len(names) == highest and not fits:
-        raise DataError(
-            f"{table.path}: its numbers ({listing(names, most=4)}) could be indices, but are not "
-            f"the values of {image.name}; or they are part of the names, in a list of its "
-            f"{highest} regions. Give a table with the columns index and name."
-        )
     if min(names) == 1 and is_background(names[1]) and max(names) == highest + 1:
         raise DataError(
             f"{table.path}: index 1 is {names[1]!r} and the last index is {max(names)}, but "
@@ -350,7 +341,7 @@ def _align(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable
             f"{table.path.name}: {fact}, and the image's last value, {highest}, has no row. The "
             "table was taken to count from 0, and 1 was added to each index."
         )
-        return _count_from_one(table), [Remark(message)]
+        return table.count_from_one(), [Remark(message)]
     message = (
         f"{table.path.name}: {fact}, and the image's values do not show how the two are numbered. "
         "If the table counts from 0 and the image from 1, add 1 to each index; if not, delete "
@@ -400,7 +391,7 @@ def select_labels(wanted: str, names: dict[int, str], image: Path) -> list[int]:
     while pieces:
         # Names may hold commas themselves, so the longest that exists is taken.
         for count in range(len(pieces), 0, -1):
-            if found := _matching(",".join(pieces[:count]).strip(), names):
+            if found := _match_labels(",".join(pieces[:count]).strip(), names):
                 break
         else:
             missing = pieces[0].strip()
@@ -413,7 +404,7 @@ def select_labels(wanted: str, names: dict[int, str], image: Path) -> list[int]:
     return sorted(chosen)
 
 
-def _matching(text: str, names: dict[int, str]) -> list[int]:
+def _match_labels(text: str, names: dict[int, str]) -> list[int]:
     exact = [value for value, name in names.items() if name == text]
     if text.isdecimal():
         if exact and exact != [int(text)] and int(text) in names:
@@ -437,17 +428,6 @@ def unnamed_hint(regions: Sequence[str]) -> str:
     return " No label file names the regions called label1 and the like: give --atlas-labels."
 
 
-_TABLE_ENDINGS = (".tsv", ".csv", ".xlsx")
-_OTHER_ENDINGS = (".nii.txt", ".txt", ".xml", ".lut", ".ctab", ".label", "_LUT.txt")
-#: Files that may list names with no indices. Any text reads as one, so the name must say so.
-_LIST_ENDINGS = ("_label.txt", "_labels.txt", ".json")
-#: Schaefer's, AAL's and others' images have a template and a resolution that their lists lack.
-_RESOLUTION = re.compile(r"(_FSLMNI152)?[_-]\dmm$")
-#: Folders below the root of a BIDS data set or of TemplateFlow.
-_INNER_FOLDER = re.compile(r"anat|func|(sub|ses|tpl|cohort|atlas)-.+")
-_XML_HEADER_BYTES = 16_384
-
-
 def find_label_file(image: Path) -> Path | None:
     """Find the label file that belongs to `image` by one of the conventions, if there is one."""
     stem = image_stem(image)
@@ -457,9 +437,10 @@ def find_label_file(image: Path) -> Path | None:
             return table
     if image.name.endswith((".dlabel.nii", *HEMISPHERE_ENDINGS)):  # it names its own labels
         return None
-    return _find_inherited_table(image) or next(
-        filter(_lists_labels, _list_candidates(image, stem)), None
-    )
+    name = BidsName(image)
+    inherited = (_find_nearest(name, kind) for kind in _INHERITED.get(name.suffix, []))
+    others = filter(_lists_labels, _list_candidates(image, stem))
+    return next(filter(None, chain(inherited, others)), None)
 
 
 def _require_agreement(table: Path, sidecar: Path) -> None:
@@ -475,19 +456,8 @@ def _require_agreement(table: Path, sidecar: Path) -> None:
         )
 
 
-def _find_inherited_table(image: Path) -> Path | None:
-    """Find the BIDS file that names the image's labels, of the first kind that it inherits."""
-    # The volumes of a probseg need not be in the order of a dseg's labels, so their own names come
-    # first. TemplateFlow, though, names them only in the table of the dseg.
-    kinds = {"dseg": ["dseg.tsv"], "probseg": ["probseg.tsv", "probseg.json", "dseg.tsv"]}
-    name = BidsName(image)
-    return next(
-        filter(None, (_find_nearest(name, kind) for kind in kinds.get(name.suffix, []))), None
-    )
-
-
 def _find_nearest(image: BidsName, ending: str) -> Path | None:
-    """Find the nearest such file with no entity that the image lacks, and of those the fullest."""
+    """Find the nearest BIDS file with no entity that the image lacks, and of those the fullest."""
     for folder in image.path.absolute().parents:
         fitting = [
             table
@@ -521,11 +491,11 @@ def _list_candidates(image: Path, stem: str) -> Iterator[Path]:
     if re.search("aseg|aparc|wmparc", stem):
         yield folder / "FreeSurferColorLUT.txt"
     for xml in (*sorted(folder.glob("*.xml")), *sorted(folder.parent.glob("*.xml"))):
-        if _drop_threshold(folder / stem) in map(_drop_threshold, _described_images(xml)):
+        if _drop_threshold(folder / stem) in map(_drop_threshold, _list_described_images(xml)):
             yield xml
 
 
-def _described_images(xml: Path) -> list[Path]:
+def _list_described_images(xml: Path) -> list[Path]:
     """List the images that an atlas description of FSL or SPM lists, without their endings."""
     try:
         with xml.open("rb") as stream:

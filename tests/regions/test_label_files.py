@@ -143,7 +143,7 @@ def test_tables_from_spreadsheets(tmp_path):
         (b"1 a 1 2 3 0\n2 b 1 2 3 0\n2 c 4 5 6 0\n", "line 3 repeats the index 2"),
         (b"parcel,code\na,3\nb,1\n", "needs the columns index and name"),
         (b"a,3\nb,1\nc,2\n", "needs the columns index and name"),
-        (b"17 Visual\n1 Sensory\n4 Motor\n", "could be indices.*part of the names"),
+        (b"17 Visual\n1 Sensory\n4 Motor\n", "3 labels up to 17, but atlas.nii has 3 up to 3"),
         (b"index\tname\n1.5\ta\n", "line 2 has no whole number"),
         (b"<atlas><label>", "not valid XML"),
         (b'<!DOCTYPE a [<!ENTITY b "c">]><a/>', "defines entities"),
