@@ -1,4 +1,4 @@
-"""The regions' betas in single-trial images that another program made."""
+"""The regions' betas in single-trial images that another program made, and their saved table."""
 
 import os
 import re
@@ -51,6 +51,9 @@ from cma_neuro.regions.trial_images import (
     read_images,
 )
 from cma_neuro.settings import MediationSettings, RegionSettings
+
+#: The fields of the record that come from reading the images.
+_RESULTS = ("regions", "warnings", "stops", "volumes", "uncovered", "air")
 
 _RunKey = tuple[object, ...]
 
@@ -117,16 +120,15 @@ class ImageBetas(NamedTuple):
 
     def labelled_table(self) -> pd.DataFrame:
         """Return the table with the column that says what is known of its regions."""
-        known = KnownRegions(list(self.record.regions), self._geometry(), self.record.stops)
+        record, first, layers = self.record, self.first, self.layers
+        signatures = signatures_among(record.regions)
+        geometry = Geometry({}, signatures=signatures)
+        if layers is not None:
+            names = dict(enumerate((region.name for region in first.members.regions), start=1))
+            brain = self.presence != 0
+            geometry = Geometry.from_layers(layers, names, first.stack.grid, brain, signatures)
+        known = KnownRegions(list(record.regions), geometry, record.stops)
         return add_region_column(self.table, known)
-
-    def _geometry(self) -> Geometry:
-        regions, layers = self.record.regions, self.layers
-        if layers is None:
-            return Geometry({}, signatures=signatures_among(regions))
-        names = {each.index or 0: name for name, each in regions.items()}
-        grid, brain = self.first.stack.grid, self.presence != 0
-        return Geometry.from_layers(layers, names, grid, brain, signatures_among(regions))
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,7 @@ class ImageTrials:
         return [image for images in self.files.values() for image in images]
 
     @cached_property
-    def _labels(self) -> list[dict[str, str]]:
+    def labels(self) -> list[dict[str, str]]:
         """The participant, session and run of each row, as far as the table gives them."""
         columns = {
             level: self.table[found].tolist()
@@ -162,16 +164,13 @@ class ImageTrials:
             for row in range(len(self.table))
         ]
 
-    def run_of(self, image: TrialImage) -> _RunKey:
+    def find_run(self, image: TrialImage) -> _RunKey:
         """Return what the images of one model share: their labels, or else their file or folder."""
-        labels = self._labels[image.row]
+        labels = self.labels[image.row]
         if "participant" in labels:
             return tuple(labels.items())
         is_shared = len(self.files[image.path]) > 1
         return (*labels.items(), image.path if is_shared else image.path.parent)
-
-    def participant_of(self, image: TrialImage) -> str | None:
-        return self._labels[image.row].get("participant")
 
     @cached_property
     def catalogues(self) -> dict[_RunKey, Catalogue]:
@@ -180,12 +179,12 @@ class ImageTrials:
         by_paths: dict[tuple[Path, ...], Catalogue] = {}
         by_run = {}
         for image in self.images:
-            run = self.run_of(image)
+            run = self.find_run(image)
             if run not in by_run:
-                entities = run_entities(image.path, self._labels[image.row])
+                entities = run_entities(image.path, self.labels[image.row])
                 paths = tuple(given_path(template, entities) for template in templates)
                 if paths not in by_paths:
-                    by_paths[paths] = Catalogue.for_run(self.settings, entities, may_be_empty=True)
+                    by_paths[paths] = Catalogue(self.settings, entities)
                 by_run[run] = by_paths[paths]
         return by_run
 
@@ -195,13 +194,15 @@ class ImageTrials:
 
         def is_in_order(images: list[TrialImage]) -> bool:
             ranks: dict[_RunKey, int] = {}
-            places = [(ranks.setdefault(self.run_of(x), len(ranks)), times[x.row]) for x in images]
+            places = [
+                (ranks.setdefault(self.find_run(x), len(ranks)), times[x.row]) for x in images
+            ]
             return not any(later < earlier for earlier, later in pairwise(places))
 
         def runs_count_up(images: list[TrialImage]) -> bool:
             """Tell whether numbered runs are in their numbers' order, and not 1, 10, 2."""
-            runs = [re.findall(r"\d+", self._labels[x.row].get("run", "")) for x in images]
-            others = {self.run_of(x)[:-1] for x in images}  # the run is the last label
+            runs = [re.findall(r"\d+", self.labels[x.row].get("run", "")) for x in images]
+            others = {self.find_run(x)[:-1] for x in images}  # the run is the last label
             numbers = [list(map(int, run)) for run in runs]
             return len(others) > 1 or numbers == sorted(numbers)
 
@@ -223,7 +224,7 @@ class ImageTrials:
     def open_stacks(self) -> Iterator[tuple[Stack, list[TrialImage]]]:
         """Open each file, and yield it with its images. Those of one run follow each other."""
         rank = {run: index for index, run in enumerate(self.catalogues)}
-        return map(open_stack, sorted(self.files.values(), key=lambda x: rank[self.run_of(x[0])]))
+        return map(open_stack, sorted(self.files.values(), key=lambda x: rank[self.find_run(x[0])]))
 
     def check(self) -> tuple[dict[str, int], list[str]]:
         """Raise for what the headers show. Returns each region's number of voxels, and warnings."""
@@ -240,7 +241,7 @@ class ImageTrials:
         for stack, images in self.open_stacks():
             placements = reader.placer.place(stack, images)
             for image, volume in read_images(stack, images):
-                reader.add(image, placements[self.run_of(image)], volume)
+                reader.add(image, placements[self.find_run(image)], volume)
                 on_image()
         return reader.result()
 
@@ -261,7 +262,7 @@ class _Placer:
     def place(self, stack: Stack, images: list[TrialImage]) -> dict[_RunKey, Placement]:
         """Place the regions for each run that has images in the file."""
         self._non_betas += describe_non_betas(stack, images)
-        runs = {self.trials.run_of(image): image for image in reversed(images)}
+        runs = {self.trials.find_run(image): image for image in reversed(images)}
         return {run: self._place_run(run, stack, image) for run, image in reversed(runs.items())}
 
     def _place_run(self, run: _RunKey, stack: Stack, image: TrialImage) -> Placement:
@@ -273,7 +274,7 @@ class _Placer:
 
     def _place_anew(self, catalogue: Catalogue, stack: Stack, image: TrialImage) -> Placement:
         with naming_row(image):
-            located, brain = catalogue.place(stack, None, self.trials.settings.region_space)
+            located, brain = catalogue.place(stack)
         taken = {*map(str, self.trials.table.columns), ALL_REGIONS, VOXELS}
         clashes = [region.name for region in located.regions if region.name in taken]
         if clashes:
@@ -289,17 +290,17 @@ class _Placer:
 
     def _check_space(self, catalogue: Catalogue, stack: Stack, image: TrialImage) -> None:
         """Note an image that shares its regions with another, but perhaps not its space."""
-        person, vouched = self.trials.participant_of(image), self.trials.settings.region_space
+        trials = self.trials
+        person, vouched = trials.labels[image.row].get("participant"), trials.settings.region_space
         first, owner = self._first_of_catalogue.setdefault(catalogue, (stack, person))
         space = Space.of_image(stack)
         if person != owner and space and space.is_individual:
-            self._apart.append(f"{image.path.name} in {image.place} is in the space {space}")
+            self._apart.append(f"{image} is in the space {space}")
         elif not stack.matches(first):
             are_volumes = stack.places is None and first.places is None
             is_cropped = are_volumes and stack.grid.shares_lattice(first.grid)
             if not (is_cropped or all(is_in_a_template(x, vouched) for x in (stack, first))):
-                where = f"{image.path.name} in {image.place}"
-                self._apart.append(f"{where} is on another grid than {first.path}")
+                self._apart.append(f"{image} is on another grid than {first.path}")
 
     def conclude(self) -> tuple[list[str], list[tuple[str, str]]]:
         """Raise for the stops that were not accepted. Returns the warnings, and the other stops."""
@@ -335,7 +336,7 @@ class _Reader:
 
     def __init__(self, trials: ImageTrials) -> None:
         self.trials, self.placer = trials, _Placer(trials)
-        self.sizes = Counter(map(trials.run_of, trials.images))
+        self.sizes = Counter(map(trials.find_run, trials.images))
         self.open: dict[_RunKey, _Run] = {}
         self.record = ImagesRecord(volumes=[None] * len(trials.table))
         self.columns: dict[str, Array] = defaultdict(lambda: np.full(len(trials.table), np.nan))
@@ -344,7 +345,7 @@ class _Reader:
         self.runs_on_first_grid: set[_RunKey] = set()
 
     def add(self, image: TrialImage, placement: Placement, volume: Array) -> None:
-        key = self.trials.run_of(image)
+        key = self.trials.find_run(image)
         if key not in self.open:
             self.open[key] = _Run(placement, TrialSums(placement.members), [])
         run = self.open[key]
@@ -379,15 +380,13 @@ class _Reader:
         n_voxels, coverage = totals.n_voxels[has_data].min(axis=0), coverage[has_data].min(axis=0)
         if any(region.name not in record.regions for region in members.regions):
             found = region_records(members.regions, n_voxels, coverage, run.placement.brain, 0)
-            record.regions = found | record.regions
+            record.regions |= {x: each for x, each in found.items() if x not in record.regions}
         gaps, air = np.isnan(values[has_data]).sum(axis=0), run.sums.count_air()
         for index, name in enumerate(region.name for region in members.regions):
             known = record.regions[name]
             if coverage[index] < (known.coverage or 0):
-                known.voxels, known.coverage = (
-                    int(n_voxels[index]),
-                    round(coverage[index].item(), 4),
-                )
+                known.voxels = int(n_voxels[index])
+                known.coverage = round(coverage[index].item(), 4)
             if gaps[index]:
                 record.uncovered[name] = record.uncovered.get(name, 0) + int(gaps[index])
             if air[index]:
@@ -405,16 +404,14 @@ class _Reader:
                 f"such as that in {empty[0].place}."
             )
         regions = first.members.regions
+        for name in record.regions.keys() - {region.name for region in regions}:
+            record.regions[name].index = None  # only another participant's atlas has it
         has_betas = [bool(np.isfinite(self.columns[region.name]).any()) for region in regions]
         which = "with data in its images, or too few (--min-coverage)"
         first.catalogue.require_voxels(trials.source, regions, has_betas, which)
         table = pd.concat([trials.table, pd.DataFrame(self.columns, trials.table.index)], axis=1)
         presence = np.broadcast_to(self.presence, first.stack.size)
         return ImageBetas(table, record, first, presence / max(len(self.runs_on_first_grid), 1))
-
-
-#: The fields of the record that come from reading the images.
-_RESULTS = ("regions", "warnings", "stops", "volumes", "uncovered", "air")
 
 
 class ImageTable(NamedTuple):
@@ -439,7 +436,7 @@ class ImageTable(NamedTuple):
 
 
 def image_tables(paths: Iterable[Path]) -> list[ImageTable]:
-    """Those of the tables that were made from beta images."""
+    """Open those of the tables at `paths` that were made from beta images."""
     ours = (path for path in paths if path == RunOutputs.beside(path).region_betas)
     return [ImageTable(path, record) for path in ours if (record := ImagesRecord.read(path))]
 
@@ -457,18 +454,16 @@ class ImageTableJob:
 
     @cached_property
     def trials(self) -> ImageTrials:
-        path, labels = (
-            self.path,
-            self.question.model_dump(include={"participant", "session", "run"}),
-        )
-        table = read_table(path, [self.column, *self.question.column_names])
+        path, question = self.path, self.question
+        labels = question.model_dump(include={"participant", "session", "run"})
+        table = read_table(path, [self.column, *question.column_names])
         return ImageTrials(table, self.column, self.settings, path.parent, str(path), labels)
 
     @cached_property
     def record(self) -> ImagesRecord:
-        """Images count as changed by their size and times: a digest would read them all."""
+        """The record without results. It has the images' sizes and times, as digests are slow."""
         files = (file for path in self.trials.files for file in (path, *companion_files(path)))
-        states = [(str(x), (now := x.stat()).st_size, now.st_ctime_ns) for x in files]
+        states = [(str(x), x.stat().st_size, x.stat().st_ctime_ns) for x in files]
         catalogues = dict.fromkeys(self.trials.catalogues.values())
         trials, definitions = self.trials, self.settings.model_dump(mode="json", exclude={"accept"})
         place = os.path.relpath(self.path, self.destination.root)
@@ -496,7 +491,7 @@ class ImageTableJob:
         results = {name: getattr(betas.record, name) for name in _RESULTS}
         with self.destination.reserve(self._is_taken) as analysis:
             outputs = analysis.of_images
-            table = betas.labelled_table().drop(columns=self._unused_columns())
+            table = betas.labelled_table().drop(columns=self._list_unused_columns())
             files: dict[Path, Content] = {outputs.region_betas: tsv_bytes(table)}
             if (layers := betas.layers) is not None:
                 grid = betas.first.stack.grid
@@ -516,7 +511,7 @@ class ImageTableJob:
                 )
 
     def _is_taken(self, analysis: GroupOutputs) -> bool:
-        """Whether the name belongs to the betas of another table, or of other regions."""
+        """Tell whether the name belongs to the betas of another table, or of other regions."""
         path = analysis.of_images.region_betas
         if not sidecar_path(path).exists():
             return False
@@ -524,7 +519,7 @@ class ImageTableJob:
         source = stored and stored.region_settings.get("source")
         return source != self.record.region_settings["source"]
 
-    def _unused_columns(self) -> list[str]:
+    def _list_unused_columns(self) -> list[str]:
         if self.keeps_all_columns:
             return []
         columns = self.trials.table.columns

@@ -19,8 +19,8 @@ from cma_neuro.errors import UsageError
 from cma_neuro.first_level.records import BetaSeriesRecord, describe_inputs
 from cma_neuro.first_level.run_betas import BetasJob
 from cma_neuro.first_level.run_model import PreparedRun
-from cma_neuro.regions.definitions import brain_mask
 from cma_neuro.regions.images import Series, write_volumes
+from cma_neuro.regions.volumes import read_brain_mask
 
 #: Values in one block of series: 32 MB as doubles.
 _BLOCK_VALUES = 4_000_000
@@ -74,7 +74,7 @@ class BetaSeriesJob:
         series = Series(self.bold)
         require_volumes(series)
         model = self.betas.fit.model
-        voxels = np.flatnonzero(brain_mask(self.mask, series.grid))
+        voxels = np.flatnonzero(read_brain_mask(self.mask, series.grid))
 
         def write(stream: BinaryIO) -> None:
             volumes = _beta_volumes(series, voxels, model, scratch)

@@ -60,7 +60,7 @@ def region_betas(
     -------
     pandas.DataFrame
         `trials`, with a column for each region: its voxels' mean, or a signature's weighted sum.
-        That is NaN for a trial without an image, and where a region lacks coverage.
+        That is NaN for a trial without an image, and where too few voxels have data.
         ``attrs["coverage"]`` has the lowest share of each region, or of a signature's absolute
         weight, that an image covers.
 
@@ -79,10 +79,6 @@ def region_betas(
 
     Notes
     -----
-    A voxel has no data where it is NaN, as outside SPM's mask, or if it is 0 in all of a run's
-    images, as outside FSL's, or if it is far noisier than its region, as air is. Such a voxel is
-    left out of a mean, and adds nothing to a signature.
-
     The table's last column, ``cma_regions_...``, tells `fit` which columns are regions, and which
     of them overlap or are signatures. Keep it when you merge, join or save the table.
 
@@ -107,7 +103,7 @@ def region_betas(
     folder, source = Path.cwd(), "the trial table"
     if isinstance(trials, str | Path):
         folder, source = Path(trials).absolute().parent, str(trials)
-        table = _read(Path(trials), [image_column, *filter(None, labels.values())])
+        table = _read_trials(Path(trials), [image_column, *filter(None, labels.values())])
     elif isinstance(trials, pd.DataFrame):
         table = trials
     else:
@@ -121,8 +117,8 @@ def region_betas(
     return table if isinstance(trials, pd.DataFrame) else table.reset_index(drop=True)
 
 
-def _read(path: Path, labels: list[str]) -> pd.DataFrame:
-    """The table, with numbers as numbers, but for the columns `labels` and for cells such as 01."""
+def _read_trials(path: Path, labels: list[str]) -> pd.DataFrame:
+    """Read numbers as numbers, but for the columns `labels` and for cells such as 01."""
     table = read_table(path, labels, floats=True)
     kept = {match_name(name, table.columns) for name in labels}
     for name in table.select_dtypes(object).columns:

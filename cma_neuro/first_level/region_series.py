@@ -22,6 +22,7 @@ from cma_neuro.regions.catalogue import (
     coverage_warnings,
     label_layers,
     region_templates,
+    require_regions,
     split_remarks,
 )
 from cma_neuro.regions.definitions import run_entities
@@ -43,17 +44,18 @@ class ExtractionJob:
     @cached_property
     def catalogue(self) -> Catalogue:
         entities = run_entities(self.bold, run_labels(self.bold, self.labels))
-        return Catalogue.for_run(self.settings, entities)
+        require_regions(self.settings)
+        return Catalogue(self.settings, entities)
 
     @cached_property
     def record(self) -> SeriesRecord:
-        mask = None if self.catalogue.brain_mask else self.mask
+        mask = None if self.settings.brain_mask else self.mask
         twin = next(iter(companion_files(self.bold)), None)
         files = {"bold": self.bold, "other hemisphere": twin, "mask": mask, **self.catalogue.files}
         folder, templates = self.outputs.prefix.parent, region_templates(self.settings)
         inputs = describe_inputs(files, folder, self.datasets, templates)
         digests = {role: each.digest for role, each in inputs.items()}
-        definitions = self.catalogue.identity(self.settings, digests)
+        definitions = self.catalogue.identity(digests)
         return SeriesRecord(
             description="The mean of each region's voxels inside the brain mask; for a "
             "signature, their weighted sum.",
@@ -72,7 +74,7 @@ class ExtractionJob:
         series = Series(self.bold)
         require_all_volumes(self.bold, series.n_volumes)
         series.check_complete()
-        located, brain = self.catalogue.place(series, self.mask, self.settings.region_space)
+        located, brain = self.catalogue.place(series, self.mask)
         stop_unless_accepted(split_remarks(located.remarks)[1], self.settings.accept)
         return series, located, brain
 

@@ -44,32 +44,19 @@ class Members:
         return type(self)(self.regions, self.voxels[kept], self.owner[kept], self.weights[kept])
 
     @cached_property
-    def is_signature(self) -> Array:
-        return np.array([region.weights is not None for region in self.regions], bool)
-
-    @cached_property
     def edges(self) -> Array:
-        """Where each region's members start, and where the last one's end."""
+        """The position of each region's first member, and then the number of members."""
         return np.searchsorted(self.owner, np.arange(len(self.regions) + 1))
 
     @cached_property
     def coverage_per_weight(self) -> Array:
         return np.array([x.in_view / (abs(x.voxel_weights).sum() or 1) for x in self.regions])
 
-    def sum(self, values: Array, first: int = 0) -> Array:
-        """Sum `values` within each region from the `first` on. The members are their last axis."""
-        present, start = first + np.flatnonzero(np.diff(self.edges[first:])), self.edges[first]
+    def sum(self, values: Array) -> Array:
+        """Sum `values` within each region. The members are their last axis."""
+        present = np.flatnonzero(np.diff(self.edges))
         sums = np.zeros((*values.shape[:-1], len(self.regions)))
-        starts = self.edges[present] - start
-        sums[..., present] = np.add.reduceat(values[..., start:], starts, axis=-1, dtype=float)
-        return sums
-
-    def weighted_sum(self, values: Array) -> Array:
-        # Signatures are large and usually come first, where their plain sums are easy to skip.
-        sums = self.sum(values, first=int(np.argmin(self.is_signature)) if self.regions else 0)
-        for index in np.flatnonzero(self.is_signature):
-            own = slice(*self.edges[index : index + 2])
-            sums[..., index] = np.einsum("...v,v", values[..., own], self.weights[own])
+        sums[..., present] = np.add.reduceat(values, self.edges[present], axis=-1, dtype=float)
         return sums
 
 
@@ -82,7 +69,8 @@ class Totals(NamedTuple):
 
     def responses(self, members: Members) -> Array:
         """Return each region's mean or each signature's sum, and NaN where it has no voxel."""
-        divisors = np.where(members.is_signature, 1, self.n_voxels)
+        is_mean = [region.weights is None for region in members.regions]
+        divisors = np.where(is_mean, self.n_voxels, 1)
         return self.sums / np.where(self.n_voxels > 0, divisors, np.nan)
 
 
@@ -111,7 +99,7 @@ class RegionSums:
         for rows in (values[-1:], values):  # the last alone settles it for nearly all
             is_same = rows.take(self._unchanged, axis=1) == self._blank[self._unchanged]
             self._unchanged = self._unchanged[is_same.all(axis=0)]
-        self._sums.append(self.members.weighted_sum(values))
+        self._sums.append(self.members.sum(values * self.members.weights))
         for pattern in np.packbits(finite, axis=1):
             number = self._patterns.setdefault(pattern.tobytes(), len(self._patterns))
             self._pattern_of_volume.append(number)
@@ -126,7 +114,7 @@ class RegionSums:
         members, unchanged = self.members, self._unchanged
         assert self._blank is not None
         sums = np.concatenate(self._sums)
-        sums -= members.select(unchanged).weighted_sum(self._blank[unchanged])
+        sums -= members.select(unchanged).sum((self._blank * members.weights)[unchanged])
         counts, weights = [], []
         for usable in self.finite_patterns():
             usable[unchanged] = False

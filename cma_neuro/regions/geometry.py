@@ -1,16 +1,15 @@
-"""Where regions lie, and which of them overlap, touch or mirror each other."""
+"""Where regions lie and which of them meet, and the column in which a table carries that."""
 
 import base64
 import hashlib
 import json
 import re
-import textwrap
 import zlib
 from collections import ChainMap, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import permutations, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +24,12 @@ _MIRROR_DISTANCE = 12.0
 #: A signature is a blend if the regions' means hold this share of it, spread over so many regions.
 _BLEND_SHARE, _BLEND_REGIONS = 0.4, 25
 _REFLECTION = np.array([-1, 1, 1])
+
+_COLUMN_PREFIX = "cma_regions_"
+#: A prime, so that no design's cycle of trials picks only some of the parts.
+_PARTS = 13
+_ROWS_PER_PART, _SHORT_CELL = 10, 200
+_CELL = re.compile(r"(?P<digest>\w+) (?P<number>\d+) (?P<text>[\w=-]+)")
 
 
 @dataclass(frozen=True)
@@ -117,17 +122,14 @@ class Geometry:
         None if `target` has no position.
         """
         places = np.array([self.centres.get(name, np.full(3, np.nan)) for name in names])
-        return self._distances(places, target)
+        return self.distances_of(np.add(places, [self.midline, 0, 0]), target)
 
     def distances_of(self, millimetres: Array, target: str) -> Array | None:
         """Measure as `distances` does, from positions in the images."""
-        return self._distances(millimetres - [self.midline, 0, 0], target)
-
-    def _distances(self, places: Array, target: str) -> Array | None:
         if target not in self.centres:
             return None
-        images = (self.centres[target], self.centres[target] * _REFLECTION)
-        return np.min([np.linalg.norm(places - image, axis=1) for image in images], axis=0)
+        images = self.centres[target] * [np.ones(3), _REFLECTION] + [self.midline, 0, 0]
+        return np.min([np.linalg.norm(millimetres - image, axis=1) for image in images], axis=0)
 
     def overlap(self, first: str, second: str) -> bool:
         """Tell whether two regions have so much in common that one is no background for the other.
@@ -143,14 +145,10 @@ class Geometry:
         """The signatures that are nearly a weighted sum of many regions' means."""
         return {name for name, shares in self.signatures.items() if _is_blend(shares.values())}
 
-    def _share_voxels(self, first: str, second: str) -> bool:
-        pairs = ((first, second), (second, first))
-        reaches = any(other in self.signatures.get(one, {}) for one, other in pairs)
-        return reaches or frozenset((first, second)) in self.overlapping
-
     def relation(self, first: str, second: str) -> str:
         """Say whether two regions "overlap", "touch" or "mirror" each other, or else nothing."""
-        if self._share_voxels(first, second):
+        reaches = any(y in self.signatures.get(x, {}) for x, y in permutations((first, second)))
+        if reaches or frozenset((first, second)) in self.overlapping:
             return "overlap"
         if frozenset((first, second)) in self.touching:
             return "touch"
@@ -162,22 +160,9 @@ class Geometry:
 
 
 def _is_blend(shares: Iterable[float]) -> bool:
-    """Regions count by their shares, so that many with next to no weight count as none."""
+    """Tell a blend by its regions' shares. Many with next to no weight count as none."""
     held = np.fromiter(shares, float)
     return bool(held.sum() >= _BLEND_SHARE and held.sum() ** 2 / (held @ held) >= _BLEND_REGIONS)
-
-
-# The column in which a table of betas carries what is known of its regions.
-#
-# pandas drops `attrs` in a merge, and so does saving as text, but a column survives both. The facts
-# are compressed and cut into a few parts, which the rows hold in turn. That keeps each cell short,
-# and nearly any choice of rows has all parts.
-
-PREFIX = "cma_regions_"
-#: A prime, so that no design's cycle of trials picks only some of the parts.
-_PARTS = 13
-_ROWS_PER_PART, _SHORT_CELL = 10, 200
-_CELL = re.compile(r"(?P<digest>\w+) (?P<number>\d+) (?P<text>[\w=-]+)")
 
 
 class KnownRegions(NamedTuple):
@@ -187,21 +172,26 @@ class KnownRegions(NamedTuple):
 
 
 def add_region_column(table: pd.DataFrame, known: KnownRegions) -> pd.DataFrame:
-    """Add the column. It is named for the regions, so that tables of other ones can be merged."""
+    """Add a column that holds `known`. Unlike `attrs`, it survives a merge and saving as text.
+
+    The facts are compressed and cut into a few parts, which the rows hold in turn. That keeps each
+    cell short, and nearly any choice of rows has all parts. The column is named for the regions, so
+    that tables of other ones can be merged.
+    """
     content = json.dumps([known.names, known.geometry.to_lists(known.names), known.stops])
     text = base64.urlsafe_b64encode(zlib.compress(content.encode())).decode()
     is_cut = len(text) > _SHORT_CELL and len(table) >= _PARTS * _ROWS_PER_PART
     width = -(-len(text) // _PARTS) if is_cut else len(text)
-    parts = textwrap.wrap(text, width, break_on_hyphens=False)
+    parts = [text[start : start + width] for start in range(0, len(text), width)]
     cells = [f"{_digest(text)} {number} {part}" for number, part in enumerate(parts, start=1)]
     column = pd.Categorical.from_codes(np.arange(len(table)) % len(cells), cells)
-    name = PREFIX + _digest(json.dumps(known.names))
+    name = _COLUMN_PREFIX + _digest(json.dumps(known.names))
     return pd.concat([table, pd.Series(column, table.index, name=name)], axis=1)
 
 
 def split_region_columns(table: pd.DataFrame) -> tuple[pd.DataFrame, KnownRegions | None]:
     """Take such columns out of a table, and read what they say of the regions that it still has."""
-    columns = [name for name in table.columns if str(name).startswith(PREFIX)]
+    columns = [name for name in table.columns if str(name).startswith(_COLUMN_PREFIX)]
     if not columns:
         return table, None
     found = [_read_column(table[name].dropna()) for name in columns if table[name].notna().any()]

@@ -1,4 +1,7 @@
-"""Images: the grid of their voxels, reading a volume or a stream of them, and writing."""
+"""Images in any format: their files, headers and grids, read as a stream of volumes, and written.
+
+nibabel decodes them all. Volumes are flat, with x fastest, and so are values on the surface.
+"""
 
 import contextlib
 import io
@@ -19,11 +22,11 @@ import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.brikhead import AFNIHeader
-from nibabel.cifti2.cifti2_axes import BrainModelAxis, ScalarAxis, SeriesAxis
+from nibabel.cifti2.cifti2_axes import BrainModelAxis, LabelAxis, ScalarAxis, SeriesAxis
 from nibabel.cifti2.parse_cifti2 import Cifti2Extension
 from nibabel.filebasedimages import ImageFileError
 from nibabel.fileslice import fileslice
-from nibabel.freesurfer.mghformat import MGHError
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.imageglobals import ErrorLevel
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, ImageDataError
@@ -39,7 +42,7 @@ IMAGE_ENDING = (
     r"(?:\.dlabel\.nii|\.(?:nii|img|hdr|mgh|mnc)(?:\.gz)?|\.mgz"
     r"|\+(?:tlrc|orig|acpc)(?:\.|\.HEAD|\.BRIK(?:\.gz|\.bz2)?)?)"
 )
-NIFTI_ENDINGS = (".nii", ".nii.gz")
+_NIFTI_ENDINGS = (".nii", ".nii.gz")
 #: Files that hold one hemisphere each.
 HEMISPHERE_ENDINGS = (".gii", ".annot")
 #: How BIDS, the Human Connectome Project and FreeSurfer tell the hemispheres' files apart.
@@ -58,8 +61,254 @@ _BEYOND_REPAIR = 41
 _TIME_BITS, _SECONDS_BY_CODE = 0x38, {16: 1e-3, 24: 1e-6}
 _MGH_ORIENTATION_FLAG = slice(28, 30)
 
+_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+#: A file that lists only some of its mesh's vertices does not say how many there are.
+UNKNOWN_MESH_SIZE = 0
+_NODE_INDEX = "NIFTI_INTENT_NODE_INDEX"
 
-class FastOpener(ImageOpener):
+#: Small volumes are read several at a time, up to this many values.
+_BLOCK_VALUES = 100_000
+_GRAYORDINATE_BLOCK = 1024
+#: No smaller array holds a brain, and templates' boxes reach about so many mm from back to front.
+_BRAIN_WIDTH_IN_VOXELS, _TEMPLATE_LENGTH = 32, (180, 260)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A volume's voxels. Flat indices run with x fastest, as the file does."""
+
+    shape: tuple[int, ...]
+    matrix: tuple[float, ...]
+    unoriented: str | None = None  #: why the file does not say which side is left, if so
+
+    @property
+    def affine(self) -> Array:
+        return np.reshape(self.matrix, (4, 4))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def lacks_origin(self) -> bool:
+        """Tell whether a brain was saved with np.eye(4) as its affine, or voxel sizes alone."""
+        if self.affine[:3, 3].any():
+            return False
+        if np.array_equal(self.affine, np.eye(4)):
+            return max(self.shape) > _BRAIN_WIDTH_IN_VOXELS
+        width, length, height = nib.affines.voxel_sizes(self.affine) * self.shape
+        return max(width, height, _TEMPLATE_LENGTH[0]) < length < _TEMPLATE_LENGTH[1]
+
+    def shares_lattice(self, other: "Grid") -> bool:
+        """Tell whether the grids differ at most in how far they reach, and in their axes' order."""
+        mapping = np.linalg.inv(self.affine) @ other.affine
+        is_whole = np.allclose(mapping, mapping.round(), atol=1e-3, rtol=0)
+        return is_whole and abs(mapping[:3, :3]).sum().round() == 3
+
+    def matches(self, other: "Grid") -> bool:
+        return self == other or (
+            self.shape == other.shape and np.allclose(self.matrix, other.matrix, atol=1e-4, rtol=0)
+        )
+
+    def millimetres(self, flat: Array) -> Array:
+        return nib.affines.apply_affine(
+            self.affine, np.transpose(np.unravel_index(flat, self.shape, order="F"))
+        )
+
+
+class Stack:
+    """An image of one or more volumes. Its header is checked now, and its data are read on demand.
+
+    Volumes have a `grid`. Data on the surface have `places`, a CIFTI brain model axis.
+    """
+
+    header: Any = None  #: nibabel's, unless each hemisphere has a file
+    places: Any = None
+    maps: Any = None  #: the axis along the volumes of a CIFTI file
+    _data: Any = None
+
+    def __init__(self, path: Path, *, may_hold_labels: bool = False) -> None:
+        self.path, is_plain = path, True
+        if holds_one_hemisphere(path):
+            self._hemispheres, self.places = _open_hemispheres(path)
+            self.size, self.n_volumes = len(self.places), self._hemispheres[0].n_volumes
+        else:
+            self.header, self._data, affine = _load(path)
+            shape = tuple(map(int, self._data.shape))
+            if affine is None:
+                with decoding(path):
+                    self.maps, self.places = map(self.header.get_axis, (0, 1))
+                self.n_volumes, self.size = shape[:2]
+                kinds = SeriesAxis, ScalarAxis, *([LabelAxis] if may_hold_labels else [])
+                is_plain = isinstance(self.maps, kinds) and isinstance(self.places, BrainModelAxis)
+            else:
+                unoriented = _explain_missing_orientation(self.header, path)
+                self.grid = Grid((*shape, 1, 1)[:3], tuple(affine.ravel().tolist()), unoriented)
+                self.size, self.n_volumes = self.grid.size, math.prod(shape[3:])
+                is_plain = self.n_volumes == max(shape[3:], default=1)
+        if not is_plain:
+            raise DataError(
+                f"{path}: it is no plain series of volumes. Save it as 3D or 4D NIfTI, or as a "
+                ".dtseries.nii or .dscalar.nii file."
+            )
+        check_limit(path, "voxels", self.size, MAX_VOXELS, f"Is the header damaged? {_DAMAGED}")
+        check_limit(path, "volumes", self.n_volumes, MAX_VOLUMES, "Is the header damaged?")
+
+    @property
+    def is_cifti(self) -> bool:
+        return self.maps is not None
+
+    def matches(self, other: "Stack") -> bool:
+        """Tell whether the two have the same voxels or vertices."""
+        if self.places is None and other.places is None:
+            return self.grid.matches(other.grid)
+        return self.places is not None and self.places == other.places
+
+    def volumes(self, indices: Collection[int] | None = None) -> Iterator[Array]:
+        """Read all volumes, or those with these `indices`, in the file's order."""
+        if self.is_cifti:
+            blocks = self._read_columns((self.n_volumes, self.size), step=self.size)
+        else:
+            blocks = self.stored_blocks()
+        wanted = range(self.n_volumes) if indices is None else set(indices)
+        # The checksum at the end is not worth reading further volumes for.
+        stop = None if self.n_volumes - 1 in wanted else max(wanted) + 1
+        factors = getattr(self._data, "scaling", None)  # AFNI has one for each volume
+        for index, volume in enumerate(islice(chain.from_iterable(blocks), stop)):
+            if index in wanted:
+                yield self.scale(volume) if factors is None else volume * factors[index]
+
+    def finite_volumes(self, indices: Collection[int] | None = None) -> Iterator[Array]:
+        """Read as `volumes` does, with 0 in place of what is not finite."""
+        return (np.nan_to_num(volume, posinf=0, neginf=0) for volume in self.volumes(indices))
+
+    def stored_blocks(self) -> Iterator[Array]:
+        """Read (volume, voxel) blocks as they are stored. It is much quicker to `scale` a part.
+
+        A block has all voxels of some volumes; in CIFTI, all volumes of some grayordinates.
+        """
+        if self._data is None:
+            for sides in zip(*(each.volumes() for each in self._hemispheres), strict=True):
+                yield np.concatenate(sides)[None]
+        elif self.is_cifti:
+            yield from self._read_columns((self.n_volumes, self.size), _GRAYORDINATE_BLOCK)
+        else:
+            step = max(_BLOCK_VALUES // self.size, 1)
+            yield from (block.T for block in self._read_columns((self.size, self.n_volumes), step))
+
+    def scale(self, stored: Array) -> Array:
+        data = self._data
+        return stored if data is None else apply_read_scaling(stored, data.slope, data.inter)
+
+    def _read_columns(self, shape: tuple[int, int], step: int) -> Iterator[Array]:
+        """Have nibabel read the data as a matrix, `step` columns at a time, from one stream."""
+        data = self._data
+        with decoding(Path(data.file_like)), _FastOpener(data.file_like) as stream:
+            for start in range(0, shape[1], step):
+                columns = np.s_[:, start : start + step]
+                yield fileslice(stream, columns, shape, data.dtype, data.offset, order="F")
+            stream.read(1)  # reaching the end verifies gzip's checksum
+
+    def read_embedded_labels(self) -> str:
+        """Read the list of labels that MRIcron's atlases keep between the header and the data."""
+        header = self.header
+        if not isinstance(header, nib.Nifti1Header) or header.get_intent()[0] != "label":
+            return ""
+        gap = _read_start(self.path, self._data.offset)[header.single_vox_offset :]
+        return "" if header.extensions else gap.partition(b"\0")[0].decode("latin-1")
+
+
+class Series(Stack):
+    """A run's BOLD data: a 4D NIfTI, a CIFTI dtseries, or the hemispheres' GIFTI files."""
+
+    header_repetition_time: float | None = None
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        if self.n_volumes < 2:
+            raise DataError(f"{path}: it has one volume, not a time series. Give the 4D BOLD file.")
+        if self.is_cifti:
+            if not isinstance(self.maps, SeriesAxis):
+                raise DataError(f"{path}: it is not a dense time series. Use the .dtseries.nii.")
+            self.header_repetition_time = float(self.maps.step)
+        elif self.places is None:
+            if not path.name.lower().endswith(_NIFTI_ENDINGS) or self._data.shape[3] == 1:
+                raise DataError(f"{path}: expected a 4D .nii or .nii.gz file. Convert it to one.")
+            unit = _SECONDS_BY_CODE.get(int(self.header["xyzt_units"]) & _TIME_BITS, 1.0)
+            step = float(self.header["pixdim"][4]) * unit
+            self.header_repetition_time = step if math.isfinite(step) else 0.0
+
+    def check_complete(self) -> None:
+        """Raise if the file is cut short. gzip's last bytes give its size, so this is quick."""
+        data = self._data
+        if data is None:  # XML shows that only when it is read
+            return
+        expected = data.offset + self.size * self.n_volumes * data.dtype.itemsize
+        with decoding(self.path), self.path.open("rb") as stream:
+            size = stream.seek(-4, io.SEEK_END) + 4
+            if self.path.suffix != ".gz":
+                if size < expected:
+                    raise EOFError(f"{size:,} bytes of {expected:,}")
+            elif int.from_bytes(stream.read(4), "little") != expected % 2**32:
+                for _ in self.stored_blocks():  # a file of several gzip members looks the same
+                    pass
+
+
+def open_volumes(path: Path) -> Stack:
+    """Open a mask or an atlas that is to be put on a grid of voxels."""
+    stack = None if path.name.endswith(HEMISPHERE_ENDINGS) else Stack(path, may_hold_labels=True)
+    if stack is None or stack.places is not None:
+        raise DataError(
+            f"{path}: this is a file of the cortical surface, but the data are volumes. Give a "
+            "NIfTI file. CIFTI and GIFTI data take this one as --atlas, or as weights."
+        )
+    return stack
+
+
+def load_volume(path: Path) -> tuple[Array, Grid]:
+    """Read the values and the grid of a 3D image, with 0 in place of what is not finite."""
+    stack = open_volumes(path)
+    if stack.n_volumes != 1:
+        raise DataError(f"{path}: it has {stack.n_volumes} volumes. Give a 3D image.")
+    (values,) = stack.finite_volumes()
+    return values.reshape(stack.grid.shape, order="F"), stack.grid
+
+
+def write_volumes(
+    stream: BinaryIO,
+    grid: Grid,
+    volumes: Iterable[Array],
+    count: int | None,
+    dtype: type,
+    step: float = 1.0,
+) -> None:
+    """Write a .nii.gz with a fresh header, from flat volumes. No `count` makes it 3D."""
+    header = nib.Nifti1Header()
+    header.set_data_shape(grid.shape if count is None else (*grid.shape, count))
+    header.set_data_dtype(dtype)
+    header.set_qform(grid.affine, code="aligned")
+    header.set_sform(grid.affine, code="aligned")
+    header["pixdim"][4] = step
+    header.set_xyzt_units("mm", "sec")
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(352)
+    # No name and no time stamp, so that equal data give equal bytes.
+    with igzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=stream, mtime=0) as packed:
+        packed.write(header.binaryblock + bytes(4))
+        for volume in volumes:
+            packed.write(np.asarray(volume, dtype).tobytes())
+
+
+def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32, step: float = 1.0) -> bytes:
+    """Make a .nii.gz of one flat volume, or of a stack of them."""
+    stream = io.BytesIO()
+    write_volumes(
+        stream, grid, np.atleast_2d(flat), len(flat) if flat.ndim > 1 else None, dtype, step
+    )
+    return stream.getvalue()
+
+
+class _FastOpener(ImageOpener):
     """nibabel's opener, with isal for gzip. That has twice zlib's speed."""
 
     compress_ext_map = ImageOpener.compress_ext_map | dict.fromkeys(
@@ -99,7 +348,7 @@ def holds_one_hemisphere(path: Path) -> bool:
     """Tell whether a file has values on vertices. FreeSurfer stores those as one row of voxels."""
     if path.suffix not in (".mgh", ".mgz"):
         return path.name.endswith(HEMISPHERE_ENDINGS)
-    return bool(hemisphere_files(path)) and load_image(path).shape[1:3] == (1, 1)
+    return bool(hemisphere_files(path)) and _load(path).data.shape[1:3] == (1, 1)
 
 
 def hemisphere_files(path: Path) -> dict[str, Path]:
@@ -132,77 +381,71 @@ def companion_files(path: Path) -> list[Path]:
     return [file for file in files.values() if file != path]
 
 
-def load_image(path: Path) -> Any:
-    """Load and check an image's header. Its `dataobj` reads the data when asked."""
-    if path.name.endswith(HEMISPHERE_ENDINGS):
-        raise DataError(
-            f"{path}: this is a file of the cortical surface, where a volume is needed. Give a "
-            "NIfTI file, or GIFTI data."
-        )
+class _Image(NamedTuple):
+    header: Any
+    data: Any  #: nibabel's proxy, which reads when it is asked
+    affine: Array | None  #: CIFTI has none
+
+
+def _load(path: Path) -> _Image:
+    """Load and check an image's header."""
     with decoding(path), ErrorLevel(_BEYOND_REPAIR):
-        image = _load_with_repairs(path)
-    is_cifti = isinstance(image, nib.Cifti2Image)
-    size = image.shape[-1] if is_cifti else math.prod(map(int, image.shape[:3]))
-    check_limit(path, "voxels", size, MAX_VOXELS, f"The header is probably damaged. {_DAMAGED}")
-    if min(image.shape, default=0) < 1 or image.get_data_dtype().kind not in "iuf":
-        raise DataError(f"{path}: it holds no real-valued image (shape {image.shape}). {_DAMAGED}")
-    if not is_cifti and not (
-        np.isfinite(image.affine).all() and abs(np.linalg.det(image.affine)) > 1e-9
-    ):
-        raise DataError(
-            f"{path}: the header gives the voxels no position in space. Repair its affine."
-        )
-    return image
+        if path.name.lower().endswith(_NIFTI_ENDINGS):
+            header, data, affine = _load_nifti(path)
+        else:
+            files = _paired_files(path)
+            image: Any = nib.load(files.get("header", path), mmap=False)
+            if not isinstance(getattr(image, "dataobj", None), ArrayProxy):
+                raise ImageDataError("its format cannot be streamed")
+            header, data, affine = image.header, image.dataobj, image.affine
+            data.file_like = str(files.get("data", path))  # nibabel takes both to be packed alike
+    if min(data.shape, default=0) < 1 or data.dtype.kind not in "iuf":
+        raise DataError(f"{path}: it holds no real-valued image (shape {data.shape}). {_DAMAGED}")
+    if affine is not None and not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-9):
+        raise DataError(f"{path}: its header gives the voxels no position. Repair its affine.")
+    return _Image(header, data, affine)
 
 
-def _load_with_repairs(path: Path) -> Any:
-    """Call `nibabel.load`, and put right the three kinds of valid file that it misreads."""
-    if re.search(r"\.d(label|scalar|tseries)\.nii$", path.name):
-        return _load_cifti(path)
-    files = _paired_files(path)
-    image: Any = nib.load(files.get("header", path), mmap=False)
-    data = image.dataobj
-    if "data" in files:  # nibabel expects both files to be packed alike
-        data.file_like = str(files["data"])
-    elif isinstance(image, nib.Nifti1Image) and data.offset == 0:  # the data follow the header
-        layout = data.shape, data.dtype, image.header.single_vox_offset, data.slope, data.inter
-        return type(image)(ArrayProxy(str(path), layout, mmap=False), image.affine, image.header)
-    return image
+def _load_nifti(path: Path) -> _Image:
+    """Load NIfTI or CIFTI by its header alone.
+
+    `nibabel.load` takes longer than reading a small image does. It also takes a vox_offset of 0 at
+    its word, and refuses Glasser's atlas for voxel sizes that CIFTI does not use.
+    """
+    with _FastOpener(str(path)) as stream:
+        start = stream.read(nib.Nifti2Header.sizeof_hdr)
+        kinds = [x for x in (nib.Nifti1Header, nib.Nifti2Header) if x.may_contain_header(start)]
+        if not kinds:
+            raise ImageFileError("it has no NIfTI header")
+        stream.seek(0)
+        header = kinds[0].from_fileobj(stream, check=False)
+    for extension in header.extensions:
+        if isinstance(extension, Cifti2Extension):
+            data = ArrayProxy(str(path), header, mmap=False).reshape(header.get_data_shape()[4:])
+            return _Image(extension.get_content(), data, None)
+    header.check_fix()
+    header.set_data_offset(header.get_data_offset() or header.single_vox_offset)
+    return _Image(header, ArrayProxy(str(path), header, mmap=False), header.get_best_affine())
 
 
-def _load_cifti(path: Path) -> Any:
-    """Load CIFTI whatever its unused voxel sizes. nibabel refuses those of Glasser's atlas."""
-    with path.open("rb") as stream:
-        header = nib.Nifti2Header.from_fileobj(stream, check=False)
-    (extension,) = (each for each in header.extensions if isinstance(each, Cifti2Extension))
-    data = ArrayProxy(str(path), header, mmap=False).reshape(header.get_data_shape()[4:])
-    return nib.Cifti2Image(data, extension.get_content())
-
-
-def _first_bytes(path: Path, count: int) -> bytes:
+def _read_start(path: Path, count: int) -> bytes:
     with decoding(path), ImageOpener(str(path)) as stream:
         return stream.read(count)
 
 
-def seconds_per_volume(header: Any) -> float:
-    unit = _SECONDS_BY_CODE.get(int(header["xyzt_units"]) & _TIME_BITS, 1.0)
-    step = float(header["pixdim"][4]) * unit
-    return step if math.isfinite(step) else 0.0
-
-
-def missing_orientation(image: Any, path: Path) -> str | None:
+def _explain_missing_orientation(header: Any, path: Path) -> str | None:
     """Say why the file does not tell which side is left, if so. nibabel then makes up an affine."""
-    if isinstance(image, nib.Nifti1Pair):
-        if not (image.header["qform_code"] or image.header["sform_code"]):
+    if isinstance(header, nib.Nifti1Header):
+        if not (header["qform_code"] or header["sform_code"]):
             return "its qform_code and sform_code are both 0"
-    elif isinstance(image, nib.AnalyzeImage):
+    elif isinstance(header, nib.AnalyzeHeader):
         from scipy.io import whosmat  # slow to import, and rarely needed
 
         # SPM99's variable `M` leaves out the flip of left and right; SPM2's `mat` has it.
         matrix = _paired_files(path).get("matrix")
         if not (matrix and matrix.stat().st_size and "mat" in [x[0] for x in whosmat(matrix)]):
             return "it is in Analyze 7.5 format, with no .mat file of SPM2 or later"
-    elif isinstance(image, nib.MGHImage) and not any(_first_bytes(path, 30)[_MGH_ORIENTATION_FLAG]):
+    elif isinstance(header, MGHHeader) and not any(_read_start(path, 30)[_MGH_ORIENTATION_FLAG]):
         return "its goodRASFlag is 0"
     return None
 
@@ -229,23 +472,7 @@ def volume_labels(header: Any) -> list[str]:
     return [header["descrip"].item().partition(b"\0")[0].decode("latin-1").strip()]
 
 
-def embedded_label_text(path: Path) -> str:
-    """Read the list of labels that MRIcron's atlases keep between the header and the data."""
-    image = load_image(path)
-    header = image.header
-    if not isinstance(header, nib.Nifti1Header) or header.get_intent()[0] != "label":
-        return ""
-    gap = _first_bytes(path, image.dataobj.offset)[header.single_vox_offset :]  # a pair has none
-    return "" if header.extensions else gap.partition(b"\0")[0].decode("latin-1")
-
-
-STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
-#: A file that lists only some of its mesh's vertices does not say how many there are.
-UNKNOWN_MESH_SIZE = 0
-_NODE_INDEX = "NIFTI_INTENT_NODE_INDEX"
-
-
-class Hemisphere(NamedTuple):
+class _Hemisphere(NamedTuple):
     """A GIFTI or MGH file of values on vertices, with none of them read yet."""
 
     path: Path
@@ -253,40 +480,25 @@ class Hemisphere(NamedTuple):
     n_volumes: int
 
     def volumes(self) -> Iterator[Array]:
+        is_gifti, count = self.path.suffix == ".gii", 0
         with decoding(self.path):
-            if self.path.suffix == ".gii":
-                arrays = _gifti_arrays(self.path)
-            else:
-                arrays = iter([np.asanyarray(load_image(self.path).dataobj)])
-            count = 0
-            for array in arrays:
-                volumes = np.reshape(array, (len(self.vertices), -1)).T
+            for array in _read_gifti_arrays(self.path) if is_gifti else [_load(self.path).data]:
+                volumes = np.asanyarray(array).reshape(len(self.vertices), -1).T
                 count += len(volumes)
                 yield from volumes
             if count != self.n_volumes:
                 raise EOFError(f"it holds {count} of {self.n_volumes} volumes")
 
 
-def _gifti_arrays(path: Path) -> Iterator[Array]:
-    """Read the arrays of values. nibabel would hold them all, so it is given one at a time."""
-    with path.open("rb") as stream:
-        for _, element in ElementTree.iterparse(stream):
-            if element.tag == "DataArray" and element.get("Intent") != _NODE_INDEX:
-                yield _decode_array(element)
-                element.clear()
-
-
-def _decode_array(element: ElementTree.Element) -> Array:
-    document = b'<GIFTI Version="1.0">%b</GIFTI>' % ElementTree.tostring(element)
-    return nib.GiftiImage.from_bytes(document).darrays[0].data
-
-
-def open_hemispheres(path: Path) -> tuple[list[Hemisphere], Any]:
+def _open_hemispheres(path: Path) -> tuple[list[_Hemisphere], Any]:
     """Open `path` and its twin, if that is there. Also returns their vertices as a CIFTI axis."""
-    found = {
-        side: _open_gifti(file, side) if file.suffix == ".gii" else _open_mgh(file)
-        for side, file in sides_of(path).items()
-    }
+    found = {}
+    for side, file in require_hemisphere_files(path).items():
+        if file.suffix == ".gii":
+            found[side] = _open_gifti(file, side)
+        else:
+            shape = _load(file).data.shape
+            found[side] = _Hemisphere(file, np.arange(shape[0]), int(math.prod(shape[1:])))
     if len({each.n_volumes for each in found.values()}) > 1:
         left, right = found.values()
         raise DataError(
@@ -296,7 +508,7 @@ def open_hemispheres(path: Path) -> tuple[list[Hemisphere], Any]:
     return list(found.values()), cortex_axis({side: x.vertices for side, x in found.items()})
 
 
-def sides_of(path: Path) -> dict[str, Path]:
+def require_hemisphere_files(path: Path) -> dict[str, Path]:
     files = hemisphere_files(path)
     if not files:
         raise DataError(
@@ -311,25 +523,20 @@ def cortex_axis(vertices: dict[str, Array]) -> Any:
     axes = []
     for side, own in vertices.items():
         size = len(own) if own.max() < len(own) else UNKNOWN_MESH_SIZE
-        axes.append(BrainModelAxis.from_surface(own, size, STRUCTURES[side]))
+        axes.append(BrainModelAxis.from_surface(own, size, _STRUCTURES[side]))
     return sum(axes[1:], axes[0])
 
 
 def require_side(path: Path, side: str, structure: str | None) -> None:
     """Raise if a file's metadata give the other hemisphere than its name does."""
-    if structure in STRUCTURES.values() and structure != STRUCTURES[side]:
+    if structure in _STRUCTURES.values() and structure != _STRUCTURES[side]:
         raise DataError(
-            f"{path}: its name says that it is the {STRUCTURES[side]}, but its content says "
+            f"{path}: its name says that it is the {_STRUCTURES[side]}, but its content says "
             f"{structure}. Rename it, or correct its AnatomicalStructurePrimary."
         )
 
 
-def _open_mgh(path: Path) -> Hemisphere:
-    shape = load_image(path).shape
-    return Hemisphere(path, np.arange(shape[0]), int(math.prod(shape[1:])))
-
-
-def _open_gifti(path: Path, side: str) -> Hemisphere:
+def _open_gifti(path: Path, side: str) -> _Hemisphere:
     """Read as far as the first array of values. One before it may list their vertices."""
     n_arrays, vertices = 0, None
     with decoding(path), path.open("rb") as stream:
@@ -342,250 +549,25 @@ def _open_gifti(path: Path, side: str) -> Hemisphere:
             elif (event, element.tag) == ("end", "DataArray"):
                 if re.search("POINTSET|TRIANGLE|LABEL", about["Intent"]):
                     break
-                if about["Encoding"] == "ExternalFileBinary":
-                    raise DataError(f"{path}: its values are in another file. Save them inside it.")
                 n_vertices = int(about["Dim0"])
                 check_limit(path, "vertices", n_vertices, MAX_VOXELS, "Is the file damaged?")
                 if about["Intent"] == _NODE_INDEX:
                     n_arrays, vertices = n_arrays - 1, _decode_array(element).ravel().astype(int)
                     continue
                 vertices = np.arange(n_vertices) if vertices is None else vertices
-                return Hemisphere(path, vertices, n_arrays * int(about.get("Dim1", 1)))
+                return _Hemisphere(path, vertices, n_arrays * int(about.get("Dim1", 1)))
     raise DataError(f"{path}: it holds a mesh or labels, or nothing. Give the .func.gii file.")
 
 
-#: Small volumes are read several at a time, up to this many values.
-_BLOCK_VALUES = 100_000
-_GRAYORDINATE_BLOCK = 1024
-#: No smaller array holds a brain, and templates' boxes reach about so many mm from back to front.
-_BRAIN_WIDTH_IN_VOXELS, _TEMPLATE_LENGTH = 32, (180, 260)
+def _read_gifti_arrays(path: Path) -> Iterator[Array]:
+    """Hand nibabel the arrays of values one at a time. A whole run on fsaverage takes 500 MB."""
+    with path.open("rb") as stream:
+        for _, element in ElementTree.iterparse(stream):
+            if element.tag == "DataArray" and element.get("Intent") != _NODE_INDEX:
+                yield _decode_array(element)
+                element.clear()
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A volume's voxels. Flat indices run with x fastest, as the file does."""
-
-    shape: tuple[int, ...]
-    matrix: tuple[float, ...]
-    unoriented: str | None = None  #: why the file does not say which side is left, if so
-
-    @classmethod
-    def from_image(cls, image: Any, path: Path) -> "Grid":
-        shape = tuple(map(int, (*image.shape, 1, 1)[:3]))
-        return cls(shape, tuple(image.affine.ravel().tolist()), missing_orientation(image, path))
-
-    @property
-    def affine(self) -> Array:
-        return np.reshape(self.matrix, (4, 4))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def lacks_origin(self) -> bool:
-        """Whether a brain was saved with np.eye(4) as its affine, or with its voxel sizes alone."""
-        if self.affine[:3, 3].any():
-            return False
-        if np.array_equal(self.affine, np.eye(4)):
-            return max(self.shape) > _BRAIN_WIDTH_IN_VOXELS
-        width, length, height = nib.affines.voxel_sizes(self.affine) * self.shape
-        return max(width, height, _TEMPLATE_LENGTH[0]) < length < _TEMPLATE_LENGTH[1]
-
-    def shares_lattice(self, other: "Grid") -> bool:
-        """Tell whether the grids differ at most in how far they reach, and in their axes' order."""
-        mapping = np.linalg.inv(self.affine) @ other.affine
-        is_whole = np.allclose(mapping, mapping.round(), atol=1e-3, rtol=0)
-        return is_whole and abs(mapping[:3, :3]).sum().round() == 3
-
-    def matches(self, other: "Grid") -> bool:
-        return self == other or (
-            self.shape == other.shape and np.allclose(self.matrix, other.matrix, atol=1e-4, rtol=0)
-        )
-
-    def millimetres(self, flat: Array) -> Array:
-        return nib.affines.apply_affine(
-            self.affine, np.transpose(np.unravel_index(flat, self.shape, order="F"))
-        )
-
-
-def load_volume(path: Path) -> tuple[Array, Grid]:
-    """Read the values and the grid of a 3D image, with 0 in place of what is not finite."""
-    image = load_image(path)
-    if isinstance(image, nib.Cifti2Image):
-        raise DataError(
-            f"{path}: this is a CIFTI file, but the data are volumes. "
-            "Use a NIfTI file, or give a .dlabel.nii file as --atlas."
-        )
-    if math.prod(image.shape[3:]) != 1:
-        raise DataError(
-            f"{path}: expected one volume, but its shape is {image.shape}. "
-            "Give a 3D mask or label image."
-        )
-    grid = Grid.from_image(image, path)
-    with decoding(path):
-        values = np.asanyarray(image.dataobj).reshape(grid.shape, order="F")
-    return (np.nan_to_num(values, posinf=0, neginf=0) if values.dtype.kind == "f" else values), grid
-
-
-class Stack:
-    """An image of one or more volumes, in any format, which is read as a stream.
-
-    Volumes have a `grid`. Data on the surface have `places`, a CIFTI brain model axis.
-    """
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.places: Any = None
-        self.image: Any = None  #: nibabel's, unless each hemisphere has a file
-        if holds_one_hemisphere(path):
-            self._hemispheres, self.places = open_hemispheres(path)
-            self.n_volumes, self.size = self._hemispheres[0].n_volumes, len(self.places)
-        else:
-            self._open_image()
-        check_limit(
-            path, "volumes", self.n_volumes, MAX_VOLUMES, "Check the header, or split the run."
-        )
-
-    def _open_image(self) -> None:
-        self.image = image = load_image(self.path)
-        if self.is_cifti:
-            with decoding(self.path):
-                maps, self.places = map(image.header.get_axis, (0, 1))
-            self.n_volumes, self.size = image.shape[:2]
-            is_plain = isinstance(maps, SeriesAxis | ScalarAxis)
-            is_plain &= isinstance(self.places, BrainModelAxis)
-        else:
-            self.grid = Grid.from_image(image, self.path)
-            self.n_volumes, self.size = math.prod(map(int, image.shape[3:])), self.grid.size
-            is_plain = self.n_volumes == max(image.shape[3:], default=1)
-        if not (is_plain and isinstance(image.dataobj, ArrayProxy)):
-            raise DataError(
-                f"{self.path}: it is no plain series of volumes. Save it as 3D or 4D NIfTI, or as "
-                "a .dtseries.nii or .dscalar.nii file."
-            )
-
-    @property
-    def is_cifti(self) -> bool:
-        return isinstance(self.image, nib.Cifti2Image)
-
-    @property
-    def header(self) -> Any:
-        return None if self.image is None else self.image.header
-
-    def matches(self, other: "Stack") -> bool:
-        """Tell whether the two have the same voxels or vertices."""
-        if self.places is None and other.places is None:
-            return self.grid.matches(other.grid)
-        return self.places is not None and self.places == other.places
-
-    def stored_blocks(self) -> Iterator[Array]:
-        """Read (volume, voxel) blocks as they are stored. It is much quicker to `scale` a part.
-
-        A block has all voxels of some volumes; in CIFTI, all volumes of some grayordinates.
-        """
-        if self.image is None:
-            for sides in zip(*(each.volumes() for each in self._hemispheres), strict=True):
-                yield np.concatenate(sides)[None]
-        elif self.is_cifti:
-            yield from self._read_columns((self.n_volumes, self.size), _GRAYORDINATE_BLOCK)
-        else:
-            step = max(_BLOCK_VALUES // self.size, 1)
-            yield from (block.T for block in self._read_columns((self.size, self.n_volumes), step))
-
-    def _read_columns(self, shape: tuple[int, int], step: int) -> Iterator[Array]:
-        """Have nibabel read the data as a matrix, `step` columns at a time, from one stream."""
-        data = self.image.dataobj
-        with decoding(Path(data.file_like)), FastOpener(data.file_like) as stream:
-            for start in range(0, shape[1], step):
-                columns = np.s_[:, start : start + step]
-                yield fileslice(stream, columns, shape, data.dtype, data.offset, order="F")
-            stream.read(1)  # reaching the end verifies gzip's checksum
-
-    def scale(self, stored: Array) -> Array:
-        if self.image is None:
-            return stored
-        return apply_read_scaling(stored, self.image.dataobj.slope, self.image.dataobj.inter)
-
-    def volumes(self, indices: Collection[int] | None = None) -> Iterator[Array]:
-        """Read all volumes, or those with these `indices`, flat and in the file's order."""
-        if self.is_cifti:
-            blocks = self._read_columns((self.n_volumes, self.size), step=self.size)
-        else:
-            blocks = self.stored_blocks()
-        wanted = range(self.n_volumes) if indices is None else set(indices)
-        # The checksum at the end is not worth reading further volumes for.
-        stop = None if self.n_volumes - 1 in wanted else max(wanted) + 1
-        # AFNI scales each volume by a factor of its own.
-        factors = None if self.image is None else getattr(self.image.dataobj, "scaling", None)
-        for index, volume in enumerate(islice(chain.from_iterable(blocks), stop)):
-            if index in wanted:
-                yield self.scale(volume) if factors is None else volume * factors[index]
-
-
-class Series(Stack):
-    """A run's BOLD data: a 4D NIfTI, a CIFTI dtseries, or the hemispheres' GIFTI files."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self.header_repetition_time: float | None = None
-        if self.n_volumes < 2:
-            raise DataError(f"{path}: it has one volume, not a time series. Give the 4D BOLD file.")
-        if self.is_cifti:
-            times = self.header.get_axis(0)
-            if not isinstance(times, SeriesAxis):
-                raise DataError(f"{path}: it is not a dense time series. Use the .dtseries.nii.")
-            self.header_repetition_time = float(times.step)
-        elif self.image is not None:
-            if not path.name.lower().endswith(NIFTI_ENDINGS) or self.image.shape[3] == 1:
-                raise DataError(f"{path}: expected a 4D .nii or .nii.gz file. Convert it to one.")
-            self.header_repetition_time = seconds_per_volume(self.header)
-
-    def check_complete(self) -> None:
-        """Raise if the file is cut short. gzip's last bytes give its size, so this is quick."""
-        if self.image is None:  # XML shows that only when it is read
-            return
-        data = self.image.dataobj
-        expected = data.offset + self.size * self.n_volumes * data.dtype.itemsize
-        with decoding(self.path), self.path.open("rb") as stream:
-            size = stream.seek(-4, io.SEEK_END) + 4
-            if self.path.suffix != ".gz":
-                if size < expected:
-                    raise EOFError(f"{size:,} bytes of {expected:,}")
-            elif int.from_bytes(stream.read(4), "little") != expected % 2**32:
-                for _ in self.stored_blocks():  # a file of several gzip members looks the same
-                    pass
-
-
-def write_volumes(
-    stream: BinaryIO,
-    grid: Grid,
-    volumes: Iterable[Array],
-    count: int | None,
-    dtype: type,
-    step: float = 1.0,
-) -> None:
-    """Write a .nii.gz with a fresh header, from flat volumes. No `count` makes it 3D."""
-    header = nib.Nifti1Header()
-    header.set_data_shape(grid.shape if count is None else (*grid.shape, count))
-    header.set_data_dtype(dtype)
-    header.set_qform(grid.affine, code="aligned")
-    header.set_sform(grid.affine, code="aligned")
-    header["pixdim"][4] = step
-    header.set_xyzt_units("mm", "sec")
-    header.set_slope_inter(1, 0)
-    header.set_data_offset(352)
-    # No name and no time stamp, so that equal data give equal bytes.
-    with igzip.GzipFile(filename="", mode="wb", compresslevel=1, fileobj=stream, mtime=0) as packed:
-        packed.write(header.binaryblock + bytes(4))
-        for volume in volumes:
-            packed.write(np.asarray(volume, dtype).tobytes())
-
-
-def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32, step: float = 1.0) -> bytes:
-    """Make a .nii.gz of one flat volume, or of a stack of them."""
-    stream = io.BytesIO()
-    write_volumes(
-        stream, grid, np.atleast_2d(flat), len(flat) if flat.ndim > 1 else None, dtype, step
-    )
-    return stream.getvalue()
+def _decode_array(element: ElementTree.Element) -> Array:
+    document = b'<GIFTI Version="1.0">%b</GIFTI>' % ElementTree.tostring(element)
+    return nib.GiftiImage.from_bytes(document).darrays[0].data

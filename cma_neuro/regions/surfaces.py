@@ -1,38 +1,45 @@
 """Atlases and maps on the cortical surface, matched to the data by structure and vertex.
 
 They may be CIFTI, or a GIFTI or FreeSurfer file of each hemisphere. Below the cortex, CIFTI files
-are matched by position.
+are matched by position. The report finds here the meshes to draw on.
 """
 
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
-from nibabel.cifti2.cifti2_axes import BrainModelAxis, LabelAxis
+from nibabel.cifti2.cifti2_axes import LabelAxis
 from nibabel.freesurfer.io import read_annot
 
 from cma_neuro.arrays import Array
 from cma_neuro.bids.names import BidsName
-from cma_neuro.config.limits import MAX_REGIONS, check_limit
 from cma_neuro.errors import DataError
-from cma_neuro.regions.definitions import Region, Remark, group_by_label, whole_labels
+from cma_neuro.regions.definitions import (
+    Atlas,
+    Region,
+    Remark,
+    group_by_label,
+    list_labels,
+    round_labels,
+)
 from cma_neuro.regions.images import (
     HEMISPHERE_ENDINGS,
     UNKNOWN_MESH_SIZE,
+    Stack,
     cortex_axis,
     decoding,
-    load_image,
+    hemisphere_files,
+    require_hemisphere_files,
     require_side,
-    sides_of,
 )
 from cma_neuro.regions.labels import distinct_names, is_background, name_labels, read_label_file
-from cma_neuro.regions.volumes import Atlas
 
-#: A hemisphere's label at each vertex, and the names of the labels.
+#: Kinds of mesh, the one that hides least of the cortex first. Spheres and flat maps are not used.
+_MESH_KINDS = ("inflated", "midthickness", "pial", "white")
+
+#: A file's label at each of its places, and the names of the labels.
 _Labelled = tuple[Array, dict[int, str]]
 
 
@@ -40,7 +47,6 @@ class SurfaceLabels(NamedTuple):
     values: Array  #: at each of `places`; 0 where there is no region
     places: Any  #: a CIFTI brain model axis
     names: dict[int, str]
-    sides: dict[int, str]  #: of each value, where the hemispheres came in separate files
     remarks: list[Remark]
 
 
@@ -50,72 +56,23 @@ def read_surface_atlas(path: Path, label_file: Path | None, places: Any) -> Atla
     The names in `label_file` replace the atlas's own.
     """
     atlas = read_surface_labels(path, label_file)
-    own = group_by_label(atlas.values)
     found = group_by_label(move_to_places(path, atlas.values, atlas.places, places))
-    names = distinct_names({label: atlas.names[label] for label in own}, atlas.sides)
-    regions = {
-        label: Region(
-            names[label],
-            here := found.get(label, there[:0]),
-            min(len(here) / len(there), 1.0),
-            len(there),
-        )
-        for label, there in own.items()
-    }
+    regions = {}
+    for label, own in group_by_label(atlas.values).items():
+        here = found.get(label, own[:0])
+        regions[label] = Region(atlas.names[label], here, min(len(here) / len(own), 1.0), len(own))
     return Atlas(regions, atlas.remarks)
 
 
 def read_surface_labels(path: Path, label_file: Path | None = None) -> SurfaceLabels:
-    if path.name.endswith(HEMISPHERE_ENDINGS):
-        return _join_hemispheres(path, label_file)
-    image = load_image(path)
-    with decoding(path):
-        axes = (
-            [image.header.get_axis(x) for x in (0, 1)] if isinstance(image, nib.Cifti2Image) else []
-        )
-    if not (axes and isinstance(axes[0], LabelAxis) and isinstance(axes[1], BrainModelAxis)):
-        raise DataError(
-            f"{path}: CIFTI and GIFTI data need a .dlabel.nii, .label.gii or .annot atlas. Give "
-            "one, or analyse the volumes."
-        )
-    _require_one_map(path, image.shape[0])
-    with decoding(path):
-        labels = whole_labels(np.nan_to_num(np.asanyarray(image.dataobj)[0]), path)
-    own = {key: name for key, (name, _) in axes[0].label[0].items()}
-    keys = [key for key in _region_keys(labels, own) if key != 0]
-    labels[~np.isin(labels, keys)] = 0
-    given, remarks = _read_given_names(path, keys, label_file)
-    names = {key: given.get(key) or own.get(key) or f"label{key}" for key in keys}
-    return SurfaceLabels(labels, axes[1], names, {}, remarks)
-
-
-def _require_one_map(path: Path, count: int) -> None:
-    if count != 1:
-        raise DataError(f"{path}: it holds {count} label maps. Save the one you mean on its own.")
-
-
-def _read_given_names(
-    path: Path, keys: list[int], label_file: Path | None
-) -> tuple[dict[int, str], list[Remark]]:
-    """Read the names that a label file gives to the atlas's `keys`."""
-    if not keys:
-        raise DataError(f"{path}: every value is 0, so it defines no region. Check the file.")
-    check_limit(path, "labels", len(keys), MAX_REGIONS, "Is it an atlas?")
-    if label_file is None:
-        return {}, []
-    given, remarks = name_labels(read_label_file(label_file), keys, path)
-    return {key: name for key, name in given.items() if name != f"label{key}"}, remarks
-
-
-def _join_hemispheres(path: Path, label_file: Path | None) -> SurfaceLabels:
-    """Make one atlas from a file of each hemisphere. A key whose number is taken gets a new one."""
-    read: Callable[[Path, str], _Labelled] = (
-        _read_annotation if path.suffix == ".annot" else _read_gifti
-    )
-    parts = {side: read(file, side) for side, file in sides_of(path).items()}
-    keys = {side: _region_keys(*part) for side, part in parts.items()}
+    """Read a CIFTI atlas, or join the hemispheres'. A key whose number is taken gets a new one."""
+    parts, places = _read_label_maps(path)
+    keys = {side: _find_region_keys(*part) for side, part in parts.items()}
     every_key = sorted(set().union(*keys.values()))
-    given, remarks = _read_given_names(path, every_key, label_file)
+    given, remarks = dict[int, str](), list[Remark]()
+    if label_file and every_key:
+        given, remarks = name_labels(read_label_file(label_file), every_key, path)
+        given = {key: name for key, name in given.items() if name != f"label{key}"}
     values, names, sides = [], dict[int, str](), {}
     for side, (labels, own) in parts.items():
         values.append(np.zeros(len(labels), np.int64))
@@ -123,13 +80,39 @@ def _join_hemispheres(path: Path, label_file: Path | None) -> SurfaceLabels:
             value = key if key and key not in names else max([*every_key, *names]) + 1
             values[-1][labels == key] = value
             names[value], sides[value] = given.get(key) or own.get(key) or f"label{key}", side
-    if len(parts) == 1:
+    if list(parts) in (["L"], ["R"]):
         remarks.append(Remark(f"{path.name}: no file of the other hemisphere is beside it."))
-    places = cortex_axis({side: np.arange(len(labels)) for side, (labels, _) in parts.items()})
-    return SurfaceLabels(np.concatenate(values), places, names, sides, remarks)
+    joined = np.concatenate(values)
+    names = {value: names[value] for value in list_labels(joined, path)}
+    return SurfaceLabels(joined, places, distinct_names(names, sides), remarks)
 
 
-def _region_keys(labels: Array, names: dict[int, str]) -> list[int]:
+def _read_label_maps(path: Path) -> tuple[dict[str, _Labelled], Any]:
+    """Read each file of an atlas, by its side if it has one, and the places of them all."""
+    if path.name.endswith(HEMISPHERE_ENDINGS):
+        parts = {
+            side: _read_annotation(file) if path.suffix == ".annot" else _read_gifti(file, side)
+            for side, file in require_hemisphere_files(path).items()
+        }
+        return parts, cortex_axis({side: np.arange(len(part[0])) for side, part in parts.items()})
+    image = Stack(path, may_hold_labels=True)
+    if not isinstance(image.maps, LabelAxis):
+        raise DataError(
+            f"{path}: CIFTI and GIFTI data need a .dlabel.nii, .label.gii or .annot atlas. Give "
+            "one, or analyse the volumes."
+        )
+    _require_one_map(path, image.n_volumes)
+    (values,) = image.finite_volumes()
+    names = {key: name for key, (name, _) in image.maps.label[0].items() if key != 0}
+    return {"": (round_labels(values, path), names)}, image.places
+
+
+def _require_one_map(path: Path, count: int) -> None:
+    if count != 1:
+        raise DataError(f"{path}: it holds {count} label maps. Save the one you mean on its own.")
+
+
+def _find_region_keys(labels: Array, names: dict[int, str]) -> list[int]:
     """List the keys that are regions. Here 0 may be one, and the medial wall may have any key."""
     return [
         key
@@ -138,18 +121,23 @@ def _region_keys(labels: Array, names: dict[int, str]) -> list[int]:
     ]
 
 
-def _read_gifti(path: Path, side: str) -> _Labelled:
+def _load_gifti(path: Path) -> Any:
     with decoding(path):
         image = nib.GiftiImage.from_filename(path)
         if image is None:
             raise ValueError("it is no GIFTI file")
+    return image
+
+
+def _read_gifti(path: Path, side: str) -> _Labelled:
+    image = _load_gifti(path)
     require_side(path, side, image.meta.get("AnatomicalStructurePrimary"))
     _require_one_map(path, len(image.darrays))
-    labels = whole_labels(np.nan_to_num(np.ravel(image.darrays[0].data)), path)
+    labels = round_labels(np.nan_to_num(np.ravel(image.darrays[0].data)), path)
     return labels, {each.key: getattr(each, "label", "") for each in image.labeltable.labels}
 
 
-def _read_annotation(path: Path, side: str) -> _Labelled:
+def _read_annotation(path: Path) -> _Labelled:
     """Read each vertex's label by its colour. nibabel would give an unknown one the next label."""
     with decoding(path):
         try:
@@ -188,21 +176,11 @@ def move_to_places(path: Path, values: Array, own: Any, places: Any) -> Array:
         volume = np.zeros(own.volume_shape, values.dtype)
         volume[tuple(own.voxel[own.volume_mask].T)] = values[own.volume_mask]
         mapping = np.linalg.inv(own.affine) @ places.affine
-        voxels = np.rint(
-            nib.affines.apply_affine(mapping, places.voxel[places.volume_mask])
-        ).astype(int)
+        positions = nib.affines.apply_affine(mapping, places.voxel[places.volume_mask])
+        voxels = np.rint(positions).astype(int)
         inside = ((voxels >= 0) & (voxels < volume.shape)).all(axis=1)
         matched[np.flatnonzero(places.volume_mask)[inside]] = volume[tuple(voxels[inside].T)]
     return matched
-
-
-#: Kinds of mesh, the one that hides least of the cortex first. Spheres and flat maps are not used.
-_KINDS = ("inflated", "midthickness", "pial", "white")
-#: How BIDS, the Human Connectome Project and FreeSurfer name each hemisphere's files.
-_SIDES = {
-    "left": re.compile(r"(^|[._])(hemi-L|L|lh|left)[._]"),
-    "right": re.compile(r"(^|[._])(hemi-R|R|rh|right)[._]"),
-}
 
 
 class Mesh(NamedTuple):
@@ -219,8 +197,9 @@ def find_meshes(n_vertices: Mapping[str, int], atlas: Path, bold: Path | None) -
     space = BidsName(bold).entities.get("space") if bold else None
     folders = [sorted(atlas.parent.glob("*.surf.gii")), _list_participants_meshes(bold, space)]
     for paths in folders:
-        for kind in _KINDS:
-            if meshes := _read_matching([x for x in paths if kind in x.name], n_vertices):
+        for kind in _MESH_KINDS:
+            meshes = _read_fitting_meshes([x for x in paths if kind in x.name], n_vertices)
+            if len(meshes) == len(n_vertices):
                 return meshes
     # fsLR has a mesh of fsaverage5's size too, with other vertices, so the name must tell.
     return _load_fsaverage5(n_vertices) if space in ("fsaverage", "fsaverage5") else {}
@@ -235,23 +214,20 @@ def _list_participants_meshes(bold: Path | None, space: str | None) -> list[Path
     return sorted([*subject.glob(pattern), *subject.glob(f"ses-*/{pattern}")])
 
 
-def _read_matching(paths: list[Path], n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
-    def candidates(side: str) -> Iterator[Mesh]:
-        # A link to nothing is a file that DataLad has not fetched.
-        meshes = (_read(x) for x in paths if _SIDES[side].search(x.name) and x.is_file())
-        return (mesh for mesh in meshes if len(mesh.coordinates) == n_vertices[side])
+def _read_fitting_meshes(paths: list[Path], n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
+    """Read each side's first mesh of the right size. Links that DataLad has yet to get are none."""
+    meshes = {}
+    for side, size in n_vertices.items():
+        own = [x for x in paths if x.is_file() and hemisphere_files(x).get(side[0].upper()) == x]
+        for mesh in map(_read_mesh, own):
+            if len(mesh.coordinates) == size:
+                meshes[side] = mesh
+                break
+    return meshes
 
-    found = {side: mesh for side in n_vertices if (mesh := next(candidates(side), None))}
-    return found if len(found) == len(n_vertices) else {}
 
-
-def _read(path: Path) -> Mesh:
-    try:
-        with decoding(path):
-            image: Any = nib.load(path)
-            coordinates, faces = map(np.asarray, image.agg_data(("pointset", "triangle")))
-    except (ExpatError, AttributeError):
-        coordinates = faces = np.empty(0)
+def _read_mesh(path: Path) -> Mesh:
+    coordinates, faces = map(np.asarray, _load_gifti(path).agg_data(("pointset", "triangle")))
     if not (
         coordinates.shape[1:] == faces.shape[1:] == (3,)
         and np.isfinite(coordinates).all()

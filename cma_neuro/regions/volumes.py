@@ -1,59 +1,208 @@
-"""The regions that a mask or an atlas defines on a run's grid."""
+"""The regions that a sphere, a mask or an atlas defines on a run's grid."""
 
 import math
-from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 
 from cma_neuro.arrays import Array
-from cma_neuro.config.limits import MAX_REGIONS, check_limit
+from cma_neuro.config.limits import MAX_REGIONS, MAX_VOXELS, check_limit
 from cma_neuro.errors import DataError, UsageError
 from cma_neuro.regions.definitions import (
-    ROUNDING,
+    Atlas,
     MaskFile,
     Region,
     Remark,
-    above_threshold,
-    place_labels,
-    whole_labels,
+    Sphere,
+    group_by_label,
+    list_labels,
+    round_labels,
 )
-from cma_neuro.regions.images import Grid, Stack, embedded_label_text, load_image, load_volume
-from cma_neuro.regions.labels import (
-    LabelTable,
-    name_labels,
-    parse_label_text,
-    read_label_file,
-    select_labels,
-)
+from cma_neuro.regions.images import Grid, Stack, load_volume, open_volumes
+from cma_neuro.regions.labels import name_labels, parse_label_text, read_label_file, select_labels
 
 #: The probability at which FSL cuts the label images that summarise its atlases.
-DEFAULT_PROBABILITY = 0.25
+_DEFAULT_PROBABILITY = 0.25
+#: A stored 0.5 may read as 0.49999997, and a stored 1 as 1.00000006.
+_ROUNDING = 1e-6
+#: Rounding errors must not decide where a point on the border of two voxels goes.
+_TIE_BREAK = 1e-4
+#: In an atlas most neighbouring voxels share their value; in a map of percentages few do.
+_MIN_EQUAL_NEIGHBOURS = 0.4
+_MIN_PERCENT_LEVELS, _MIN_VOXELS_PER_LEVEL = 10, 10
 
 
-def _flat_maps(maps: Stack) -> Iterator[Array]:
-    check_limit(maps.path, "volumes", maps.n_volumes, MAX_REGIONS, "Is it an atlas?")
-    for values in maps.volumes():
-        yield np.nan_to_num(values, posinf=0, neginf=0) if values.dtype.kind == "f" else values
+def read_atlas(path: Path, label_file: Path | None, threshold: float | None, grid: Grid) -> Atlas:
+    """Read the regions of a label image, or of a 4D image with a probability map for each."""
+    image = open_volumes(path)
+    if image.n_volumes > 1:
+        labels, remarks = _label_most_probable(image, threshold)
+    elif threshold is None:
+        (values,) = image.finite_volumes()
+        labels, remarks = round_labels(values, path), []
+    else:
+        raise UsageError(
+            f"{path}: --atlas-threshold is for a 4D atlas of probability maps, and this has "
+            "one volume. Leave it out; for a single map write --roi NAME=FILE@THRESHOLD."
+        )
+    names, of_names = _name_regions(image, label_file, labels)
+    placed, never_wins = _place_labels(labels, image, grid), Region("", np.empty(0, np.intp))
+    if image.n_volumes == 1 and not (label_file or image.read_embedded_labels()):
+        remarks = _check_not_percentages(labels, list(names), image)
+    regions = {
+        value: replace(placed.get(value, never_wins), name=name, label=value)
+        for value, name in names.items()
+    }
+    return Atlas(regions, of_names + remarks)
 
 
-def summed_maps(maps: Stack, numbers: Collection[int]) -> Array:
-    """Sum the probability of being in any of the regions whose volumes, from 1, are `numbers`."""
-    total = np.zeros(maps.size, np.float32)
-    for number, values in enumerate(_flat_maps(maps), start=1):
-        if number in numbers:
-            total += values
-    return total.reshape(maps.grid.shape, order="F")
+def read_mask(
+    name: str, mask: MaskFile, label_file: Path | None, grid: Grid
+) -> tuple[Region, list[Remark]]:
+    """Read the region that a mask file defines. `label_file` names the file's labels."""
+    path, image, remarks = mask.path, open_volumes(mask.path), list[Remark]()
+    if mask.labels is None:
+        if image.n_volumes > 1:
+            raise DataError(
+                f"{path}: it has several volumes, and a mask has one. Choose among them, as in "
+                f"--roi {name}=FILE:VOLUME@THRESHOLD, or give the file as --atlas."
+            )
+        (values,) = image.finite_volumes()
+    elif image.n_volumes > 1:
+        names, remarks = _name_regions(image, label_file)
+        chosen = [number - 1 for number in select_labels(mask.labels, names, path)]
+        values = sum(image.finite_volumes(chosen), np.zeros(image.size, np.float32))
+    elif mask.threshold is None:
+        (values,) = image.finite_volumes()
+        labels = round_labels(values, path)
+        names, remarks = _name_regions(image, label_file, labels)
+        values = np.isin(labels, select_labels(mask.labels, names, path)).view(np.uint8)
+    else:
+        raise UsageError(f"{path}: it has one volume, so give labels or a threshold, not both.")
+    if mask.threshold is None:
+        values = round_labels(values, path)
+        remarks += _check_binary(name, list_labels(values, path), path)
+        inside = values != 0
+    else:
+        inside = _apply_threshold(values, mask.threshold, path)
+    return replace(_place_labels(inside.view(np.uint8), image, grid)[1], name=name), remarks
 
 
-def most_probable_labels(maps: Stack, threshold: float | None) -> tuple[Array, list[Remark]]:
+def place_sphere(name: str, sphere: Sphere, grid: Grid) -> Region:
+    """Take the voxels whose centres lie within the radius, and always the one at the centre."""
+    require_orientation(f"The sphere {name}", None, grid)
+    inverse = np.linalg.inv(grid.affine)
+    centre = apply_affine(inverse, sphere[:3])
+    reach = np.ceil(sphere.radius * np.linalg.norm(inverse[:3, :3], axis=1)).astype(int) + 1
+    box_size = math.prod((2 * reach + 1).tolist())
+    check_limit(f"sphere {name}", "voxels", box_size, MAX_VOXELS, "Is the radius in millimetres?")
+    offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+    voxels = offsets + np.round(centre).astype(int)
+    distances = np.linalg.norm((voxels - centre) @ grid.affine[:3, :3].T, axis=1)
+    voxels = voxels[(distances <= sphere.radius + 1e-6) | ~offsets.any(axis=1)]
+    seen = ((voxels >= 0) & (voxels < grid.shape)).all(axis=1)
+    flat = np.ravel_multi_index(tuple(voxels[seen].T), grid.shape, order="F")
+    return Region(name, np.sort(flat), float(seen.mean()))
+
+
+def read_brain_mask(path: Path | None, grid: Grid, threshold: float | None = None) -> Array:
+    """Read which flat voxels are in the brain: those over 0.5, or from `threshold` up."""
+    if path is None:
+        return np.ones(grid.size, bool)
+    values, source = load_volume(path)
+    require_orientation(path, source, grid)
+    chosen = values > 0.5 if threshold is None else _apply_threshold(values, threshold, path)
+    inside = _resample(chosen.astype(np.uint8), source, grid) > 0
+    if not inside.any():
+        raise DataError(f"{path}: this brain mask holds no voxel of the data. Is it this run's?")
+    return inside
+
+
+def require_orientation(region: object, source: Grid | None, data: Grid) -> None:
+    """Raise if a region's image or the data lack an orientation, unless both do on one grid."""
+    if source and source.unoriented:
+        if not (data.unoriented and source.matches(data)):
+            raise DataError(
+                f"{region}: it does not say which side is left ({source.unoriented}). Save it as "
+                "NIfTI with the affine of the image that it was drawn on."
+            )
+    elif data.unoriented:
+        raise DataError(
+            f"{region}: it cannot be placed, because the data do not say which side is left "
+            f"({data.unoriented}). Restore the affine in their header."
+        )
+
+
+def find_nearest_voxels(voxels: Array, source: Grid, grid: Grid) -> Array:
+    """Find the voxel of `grid` that holds each of some `voxels` of `source`, or -1 if none does."""
+    position = apply_affine(np.linalg.inv(grid.affine), source.millimetres(voxels))
+    nearest = np.floor(position + 0.5 + _TIE_BREAK).astype(int)
+    is_in_view = ((nearest >= 0) & (nearest < grid.shape)).all(axis=1)
+    flat = np.ravel_multi_index(tuple(nearest.T), grid.shape, mode="clip", order="F")
+    return np.where(is_in_view, flat, -1)
+
+
+def _place_labels(labels: Array, image: Stack, grid: Grid) -> dict[int, Region]:
+    """Make each of the image's flat `labels` a region with no name yet, even if `grid` loses it."""
+    require_orientation(image.path, image.grid, grid)
+    found, regions = group_by_label(_resample(labels, image.grid, grid)), {}
+    for label, voxels in group_by_label(labels).items():
+        in_view = float(np.mean(find_nearest_voxels(voxels, image.grid, grid) >= 0))
+        regions[label] = Region("", found.get(label, voxels[:0]), in_view, len(voxels))
+    return regions
+
+
+def _resample(values: Array, source: Grid, target: Grid) -> Array:
+    """Resample a volume to flat values on `target`, by nearest neighbour."""
+    if not source.matches(target):
+        from scipy.ndimage import affine_transform  # slow to import, and often not needed
+
+        volume = values.reshape(source.shape, order="F")
+        mapping = np.linalg.inv(source.affine) @ target.affine
+        values = affine_transform(volume, mapping, 0, target.shape, order=0, mode="grid-constant")
+    return values.ravel(order="F")
+
+
+def _name_regions(
+    image: Stack, label_file: Path | None, labels: Array | None = None
+) -> tuple[dict[int, str], list[Remark]]:
+    """Name the volumes of a 4D image by their numbers from 1, or the `labels` of a 3D one."""
+    if label_file:
+        table = read_label_file(label_file)
+    else:
+        embedded = parse_label_text(image.path, image.read_embedded_labels())
+        table = embedded if embedded and embedded.has_indices else None
+    if labels is None or image.n_volumes > 1:
+        return name_labels(table, range(1, image.n_volumes + 1), image.path, are_volumes=True)
+    return name_labels(table, list_labels(labels, image.path), image.path)
+
+
+def _apply_threshold(values: Array, threshold: float, path: Path) -> Array:
+    """Find where a map is at least `threshold`, which is in the map's own units."""
+    highest = float(values.max())
+    if threshold < 1 and highest >= 2:
+        raise DataError(
+            f"{path}: its values go up to {highest:g}, so {threshold:g} is no probability in it. "
+            f"Give the threshold in the image's units: {100 * threshold:g} if those are percent, "
+            "or 1 for every labelled voxel."
+        )
+    kept = values >= threshold * (1 - _ROUNDING)
+    if not kept.any():
+        raise DataError(
+            f"{path}: no voxel reaches the threshold of {threshold:g}; the highest value is "
+            f"{highest:.3g}. Give a lower one, in the image's units."
+        )
+    return kept
+
+
+def _label_most_probable(maps: Stack, threshold: float | None) -> tuple[Array, list[Remark]]:
     """Label each voxel with its most probable volume, from 1, or with 0 under the threshold."""
+    check_limit(maps.path, "volumes", maps.n_volumes, MAX_REGIONS, "Is it an atlas?")
     best, labels = np.zeros(maps.size, np.float32), np.zeros(maps.size, np.int16)
     lowest, are_masks, overlap = 0.0, True, False
-    for number, values in enumerate(_flat_maps(maps), start=1):
+    for number, values in enumerate(maps.finite_volumes(), start=1):
         lowest = min(lowest, float(values.min()))
         inside = np.flatnonzero(values > 0)
         here = values[inside].astype(np.float32)
@@ -69,128 +218,31 @@ def most_probable_labels(maps: Stack, threshold: float | None) -> tuple[Array, l
 
     remarks = []
     if threshold is None and not are_masks:
-        threshold = _default_threshold(maps.path, lowest, float(best.max()))
+        threshold = _choose_threshold(maps.path, lowest, float(best.max()))
         message = (
             f"{maps.path.name} was read as probability maps: each voxel went to its most probable "
             f"region, if that reached {threshold:g}. Set --atlas-threshold to choose that value."
         )
         remarks.append(Remark(message))
     if threshold is not None:
-        labels[~above_threshold(best, threshold, maps.path)] = 0
-    return labels.reshape(maps.grid.shape, order="F"), remarks
+        labels[~_apply_threshold(best, threshold, maps.path)] = 0
+    return labels, remarks
 
 
-def _default_threshold(path: Path, lowest: float, highest: float) -> float:
+def _choose_threshold(path: Path, lowest: float, highest: float) -> float:
     certain = 1 if highest < 2 else 100
     is_labels = "_dseg." in path.name
-    if is_labels or lowest < 0 or not DEFAULT_PROBABILITY <= highest / certain <= 1 + ROUNDING:
+    if is_labels or lowest < 0 or not _DEFAULT_PROBABILITY <= highest / certain <= 1 + _ROUNDING:
         raise DataError(
             f"{path}: its volumes, with values from {lowest:.3g} to {highest:.3g}, do not look "
             "like probabilities. If each is the map of one region, set --atlas-threshold; if each "
             "is a label image, save the one that you mean on its own."
         )
-    return DEFAULT_PROBABILITY * certain
+    return _DEFAULT_PROBABILITY * certain
 
 
-#: In an atlas most neighbouring voxels share their value; in a map of percentages few do.
-_MIN_EQUAL_NEIGHBOURS = 0.4
-_MIN_PERCENT_LEVELS, _MIN_VOXELS_PER_LEVEL = 10, 10
-
-
-class Atlas(NamedTuple):
-    regions: dict[int, Region]  #: by label value
-    remarks: list[Remark]
-
-
-def read_atlas(path: Path, label_file: Path | None, threshold: float | None, grid: Grid) -> Atlas:
-    """Read the regions of a label image, or of a 4D image with a probability map for each."""
-    table = _read_label_table(path, label_file)
-    if _has_several_volumes(path):
-        maps = Stack(path)
-        names, remarks = _name_volumes(maps, table)
-        labels, of_values = most_probable_labels(maps, threshold)
-        placed = place_labels(labels, maps.grid, grid, path)
-    else:
-        if threshold is not None:
-            raise UsageError(
-                f"{path}: --atlas-threshold is for a 4D atlas of probability maps, and this has "
-                "one volume. Leave it out; for a single map write --roi NAME=FILE@THRESHOLD."
-            )
-        values, source = load_volume(path)
-        labels = whole_labels(values, path)
-        placed = place_labels(labels, source, grid, path)
-        names, remarks = name_labels(table, list(placed), path)
-        of_values = [] if table else _check_not_percentages(labels, list(placed), path)
-    never_wins = Region("", np.empty(0, np.intp))
-    regions = {
-        value: replace(placed.get(value, never_wins), name=name, label=value)
-        for value, name in names.items()
-    }
-    return Atlas(regions, remarks + of_values)
-
-
-def read_mask(
-    name: str, mask: MaskFile, label_file: Path | None, grid: Grid
-) -> tuple[Region, list[Remark]]:
-    """Read the region that a mask file defines. `label_file` names the file's labels."""
-    path, remarks = mask.path, list[Remark]()
-    if not _has_several_volumes(path):
-        values, source = load_volume(path)
-        if mask.labels is not None:
-            values, remarks = _mark_chosen_labels(values, mask, label_file)
-    elif mask.labels is None:
-        raise DataError(
-            f"{path}: it has several volumes, and a mask has one. Choose among them, as in "
-            f"--roi {name}=FILE:VOLUME@THRESHOLD, or give the file as --atlas."
-        )
-    else:
-        maps = Stack(path)
-        names, remarks = _name_volumes(maps, _read_label_table(path, label_file))
-        values, source = summed_maps(maps, select_labels(mask.labels, names, path)), maps.grid
-    if mask.threshold is None:
-        values = whole_labels(values, path)
-        remarks += _check_binary(name, values, path)
-        inside = values != 0
-    else:
-        inside = above_threshold(values, mask.threshold, path)
-    return replace(place_labels(inside.view(np.uint8), source, grid, path)[1], name=name), remarks
-
-
-def _has_several_volumes(path: Path) -> bool:
-    image = load_image(path)
-    return not isinstance(image, nib.Cifti2Image) and math.prod(image.shape[3:]) > 1
-
-
-def _read_label_table(image: Path, label_file: Path | None) -> LabelTable | None:
-    if label_file:
-        return read_label_file(label_file)
-    table = parse_label_text(image, embedded_label_text(image))
-    return table if table and table.has_indices else None
-
-
-def _name_volumes(maps: Stack, table: LabelTable | None) -> tuple[dict[int, str], list[Remark]]:
-    return name_labels(table, range(1, maps.n_volumes + 1), maps.path, are_volumes=True)
-
-
-def _mark_chosen_labels(
-    values: Array, mask: MaskFile, label_file: Path | None
-) -> tuple[Array, list[Remark]]:
-    if mask.threshold is not None:
-        raise UsageError(
-            f"{mask.path}: it has one volume, so give it either labels or a threshold, not both."
-        )
-    labels = whole_labels(values, mask.path)
-    present = np.unique(labels[labels != 0]).tolist()
-    if not present:
-        return labels, []
-    names, remarks = name_labels(_read_label_table(mask.path, label_file), present, mask.path)
-    chosen = select_labels(str(mask.labels), names, mask.path)
-    return np.isin(labels, chosen).view(np.uint8), remarks
-
-
-def _check_binary(name: str, values: Array, path: Path) -> list[Remark]:
+def _check_binary(name: str, levels: list[int], path: Path) -> list[Remark]:
     """Refuse an atlas or a map of percentages. Masks of two hemispheres are often 1 and 2."""
-    levels = np.unique(values[values != 0]).tolist()
     if len(levels) < 2:
         return []
     if levels == [1, 2]:
@@ -207,19 +259,20 @@ def _check_binary(name: str, values: Array, path: Path) -> list[Remark]:
     )
 
 
-def _check_not_percentages(labels: Array, levels: list[int], path: Path) -> list[Remark]:
+def _check_not_percentages(labels: Array, levels: list[int], image: Stack) -> list[Remark]:
     if len(levels) < _MIN_PERCENT_LEVELS or max(levels) > 100:
         return []
     if np.count_nonzero(labels) < _MIN_VOXELS_PER_LEVEL * len(levels):
         return []
+    volume = labels.reshape(image.grid.shape, order="F")
     for axis in range(3):
-        here, beside = labels.swapaxes(0, axis)[1:], labels.swapaxes(0, axis)[:-1]
+        here, beside = volume.swapaxes(0, axis)[1:], volume.swapaxes(0, axis)[:-1]
         # A map's wide rim of the lowest percentages is as even as a label.
         both = (here > levels[4]) & (beside > levels[4])
         if both.any() and np.mean((here == beside)[both]) >= _MIN_EQUAL_NEIGHBOURS:
             return []
     message = (
-        f"{path.name}: its values change from voxel to voxel, as percentages do, but in an atlas "
-        "each value is a region. Give a probability map as --roi NAME=FILE@THRESHOLD."
+        f"{image.path.name}: its values change from voxel to voxel, as percentages do, but in an "
+        "atlas each value is a region. Give a probability map as --roi NAME=FILE@THRESHOLD."
     )
     return [Remark(message, "atlas_labels")]

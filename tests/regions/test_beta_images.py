@@ -194,6 +194,21 @@ def test_each_participant_may_have_a_grid_with_regions_of_their_own(scene):
     np.testing.assert_allclose(table["own"], np.tile(MEANS[:, 0], 2), atol=1e-6)
 
 
+def test_a_label_that_only_a_later_participant_has_takes_no_other_s_place(scene):
+    for subject, labels in (("01", LABELS), ("02", np.array([0, 2, 4, 0], np.int16)[LABELS])):
+        scene.image(f"{subject}/betas.nii", BETAS + np.float32(subject) * BETAS[::-1] ** 2)
+        scene.image(f"{subject}/atlas.nii", labels)
+    people = np.repeat(["01", "02"], 6)
+    columns = {"participant": people, "treatment": [0, 1] * 6}
+    trials = trials_of(scene, [f"{x}/betas.nii" for x in people], **columns)
+    atlas, rois = scene.folder / "{subject}/atlas.nii", {"same": "atlas:2"}
+    table = region_betas(trials, "image", atlas, rois)
+    assert list(table.filter(like="label")) == ["label1", "label2", "label3", "label4"]
+    table["same"] += np.random.default_rng(0).normal(size=12)
+    with pytest.raises(DataError, match="--accept overlap"):
+        cma_neuro.fit(table, mediator="same", outcome="label2", methods="kkb")
+
+
 @pytest.mark.parametrize(
     ("name", "shift", "stops"),
     [

@@ -132,11 +132,11 @@ class InputCheck:
         _require_equal(run, used, given)
         if not (regions.rois or regions.atlas):
             return {}
-        catalogue = Catalogue.for_run(regions, run.entities)
+        catalogue = Catalogue(regions, run.entities)
         files, recorded = catalogue.files, run.record.inputs
         if all(path.is_file() for path in files.values()):
             digests = {role: self.digest(path, "whole") for role, path in files.items()}
-            _require_equal(run, used, catalogue.identity(regions, digests))
+            _require_equal(run, used, catalogue.identity(digests))
         comparable = {role: x for role, x in files.items() if role in recorded and x.is_file()}
         note = "Some files of the given regions could not be compared with those that were used."
         if len(comparable) < len(files) and note not in self.notes:
