@@ -122,7 +122,8 @@ def levels(sample: Sample) -> Levels:
 
 def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
     """Describe the uncertainty of each mediator's τ, from the replicates of the equation."""
-    count, size = whole.n_joint, np.reshape(count_compared(whole), (1, -1))
+    count = whole.n_joint
+    size = np.reshape(count_compared(whole.together or whole.moments), (1, -1))
     numerator, denominator = resampled.cached(_combined_levels)
     if resampled.scheme != "jackknife":  # whose first replicate is the whole sample already
         top, bottom = whole.cached(_combined_levels)
@@ -139,9 +140,8 @@ def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
     return Confounding.from_equations(tau[..., 0], numerator, denominator, resampled.scheme, size)
 
 
-def count_compared(sample: Sample) -> Array:
+def count_compared(moments: RunMoments) -> Array:
     """Count the participants that δ rests on: those with trials and with their covariates."""
-    moments = sample.together or sample.moments
     compared = (moments.n > 0) & ~moments.lacks_covariate
     return compared.any(axis=-2).sum(axis=-1)
 
@@ -316,7 +316,7 @@ class RunEvidence(NamedTuple):
 def assess(sample: Sample) -> RunEvidence:
     """Judge each mediator. In a joint model, only what the others leave of its A counts."""
     confounding = measure_confounding(sample, sample.jackknife)
-    n_participants = count_compared(sample)
+    n_participants = count_compared(sample.together or sample.moments)
     delta = delta_from_tau(confounding.value).ravel()
     lower, upper = (x.ravel() for x in delta_interval(confounding.ratio, confounding.df))
     terms = sample.once(own_terms)

@@ -9,7 +9,6 @@ import cma_neuro
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.background import Regions
 from cma_neuro.mediation.noise_corrected import count_compared
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, Nuisances, simulate_trials
 
@@ -131,4 +130,4 @@ def test_a_run_that_lacks_one_of_two_covariates_is_left_out_of_nc_s_count_alone(
     assert any("is missing for 2 runs (of 2)" in warning for warning in result.warnings)
     question = Trials(trials, result.settings, "the table")
     moments = question.usable("mediator", question.background()).moments
-    assert count_compared(Sample(moments)) == 7
+    assert count_compared(moments) == 7

@@ -145,8 +145,9 @@ def test_a_difference_between_levels_takes_on_the_error_of_the_controls_own_diff
     grouping, is_control = Grouping(np.eye(2, dtype=bool)[..., None]), np.arange(401) > 0
     moderated = ModeratedSlopes("bg", found, grouping, is_control, None, searched=False)
     b, shifted, sources = moderated.estimate_b(
-        0, np.eye(2), mixed_model.whole_and_jackknife_weights(8)
+        [0], np.eye(2), mixed_model.whole_and_jackknife_weights(8)
     )
+    b, shifted = b[:, 0], shifted[:, 0]
     levels = Draws(
         ("B",), b[None, :, 0], b[None, :, 1:], np.full(2, 8), "jackknife", sources, shifted[None]
     )

@@ -74,8 +74,10 @@ def test_delta_along_a_number_is_shared_or_the_line_through_both_halves(other_de
     grouping = Grouping(member, np.where(member[0], -1.0, 3.0))
     weights = whole_and_jackknife_weights(n)
     with np.errstate(all="ignore"):
-        found = moderation.fit_moderated_tau(fit.moments, grouping, weights, "jackknife")
-    tau = found.loadings @ found.confounding.value
+        found = moderation.fit_moderated_tau(
+            fit.moments.repeated(1), grouping, weights, "jackknife"
+        )
+    tau = found.loadings[:, 0] @ found.confounding.value
 
     levels = [slow_nc.levels(half)[1] for half in halves]
 

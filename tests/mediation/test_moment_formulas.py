@@ -18,7 +18,7 @@ from cma_neuro.mediation.adjustment import (
     put_mediators,
     run_problems,
 )
-from cma_neuro.mediation.moderation import slopes_by_condition
+from cma_neuro.mediation.conditions import slopes_by_condition
 from cma_neuro.mediation.moments import M, R, RunFits, Z, equalise_noise, tau_from_delta
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.mediation.two_stage import standard_errors

@@ -27,11 +27,11 @@ from cma_neuro.mediation import likelihood, noise_corrected, paper, two_stage
 from cma_neuro.mediation import noise_corrected as rules
 from cma_neuro.mediation.adjustment import select_trials
 from cma_neuro.mediation.background import Lookalikes
+from cma_neuro.mediation.conditions import slopes_by_condition
 from cma_neuro.mediation.inference import CRITICAL_Z, Draws, Ratio, path_z, wald
 from cma_neuro.mediation.maximize import delta_grid
 from cma_neuro.mediation.methods import draw_method
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE, constraint_set
-from cma_neuro.mediation.moderation import slopes_by_condition
 from cma_neuro.mediation.moments import (
     DELTA_EDGE,
     RunFits,
