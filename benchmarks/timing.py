@@ -251,7 +251,7 @@ def cost(*_):
     for n_trials, n_regions in ((60, 3), (60, 400), (130, 3), (130, 400)):
         events, times, heights, noise = dense_run(np.random.default_rng(0), n_regions, n_trials)
         series = responses(times, events["onset"].to_numpy()) @ heights + 0.5 * noise
-        with mock.patch("cma_neuro.first_level.run_model._record_timing"):
+        with mock.patch("cma_neuro.first_level.run_model.RegionFit._record_timing"):
             unchecked = seconds(series, events)
         rows.append(
             {"trials": n_trials, "regions": n_regions, "without the check": unchecked}

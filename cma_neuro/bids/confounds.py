@@ -140,7 +140,7 @@ def confounds_from_table(
     if len(table) != n_volumes:
         raise DataError(
             f"{source}: it has {len(table)} rows, but the run has {n_volumes} volumes. "
-            "They must come from the same preprocessing of the same run."
+            "Both must be of one run, and not transposed. Extract a series without a sample_mask."
         )
     names = columns.expand()
     non_steady = columns.read_flags(columns.match("non_steady_state_outlier*"))

@@ -111,7 +111,7 @@ class GroupOutputs:
         return self.root / f"{self.stem}_report.html"
 
     def figures(self) -> list[Path]:
-        """The report's figures that are there now."""
+        """List the report's figures that are there now."""
         ours = re.compile(rf"{re.escape(self.stem)}_[a-z]+\d*")
         return sorted(path for path in self.root.glob("figures/*.svg") if ours.fullmatch(path.stem))
 
@@ -159,7 +159,7 @@ class Question:
     tables: Sequence[str] = ()  #: by their paths from the output folder
 
     def conflicts_with(self, output: Path) -> bool:
-        """Whether `output` answers another question, or this one of tables now left out."""
+        """Tell whether `output` answers another question, or this one of tables now left out."""
         if not sidecar_path(output).exists():
             return False
         try:
@@ -170,7 +170,7 @@ class Question:
         return not (is_covered and stored.get("Question") == self.digest)
 
     def finds_taken(self, outputs: GroupOutputs) -> bool:
-        """Whether saving under these names would replace another question's estimates."""
+        """Tell whether saving under these names would replace another question's estimates."""
         return self.conflicts_with(outputs.table("estimates"))
 
 
@@ -183,7 +183,7 @@ def stamp(content: Mapping[str, Any]) -> bytes:
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
-    """The sidecar of one of our files."""
+    """Read the sidecar of one of our files."""
     content = read_json(sidecar_path(path), "utf-8")
     if content.get("FormatVersion", 0) > FORMAT_VERSION:
         raise DataError(
@@ -225,7 +225,7 @@ def list_files(main: Path) -> list[Path]:
 
 
 def current_sidecar(main: Path, fingerprint: str) -> dict[str, Any] | None:
-    """A step's sidecar, if it has this fingerprint and its files are all there and untouched."""
+    """Read a step's sidecar, if it has this fingerprint and its files are all untouched."""
     with contextlib.suppress(CmaError, OSError):
         sidecar = read_json(sidecar_path(main), "utf-8")
         if sidecar.get("Fingerprint") == fingerprint and all(
@@ -239,7 +239,7 @@ def current_sidecar(main: Path, fingerprint: str) -> dict[str, Any] | None:
 
 
 def source_uris(paths: Iterable[Path | None], datasets: Mapping[str, str]) -> list[str]:
-    """BIDS URIs of the files that lie in one of `datasets`; the name "" is the output itself."""
+    """Give BIDS URIs of the files in one of `datasets`. The name "" is the output itself."""
     roots = {name: os.path.normpath(root) + os.sep for name, root in datasets.items()}
     uris = []
     for path in map(str, filter(None, paths)):

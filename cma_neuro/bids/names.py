@@ -24,6 +24,7 @@ INDIVIDUAL_SPACES = (None, "T1w", "anat", "func", "boldref", "fsnative")
 #: The extensions of each kind of series, fMRIPrep's own first.
 VOLUME, CIFTI, GIFTI = (".nii.gz", ".nii"), (".dtseries.nii",), (".func.gii",)
 
+_VERSIONS = SAME_SCAN | RECONSTRUCTION
 _ENTITY = re.compile(r"([a-zA-Z]+)-(.+)")
 _INDICES = ("run", "echo")
 
@@ -63,6 +64,7 @@ class BidsName:
         return "." + self.path.name.partition(".")[2]
 
     def key(self, without: Collection[str] = ()) -> Key:
+        """Give the entities but those `without`, in the form in which names are compared."""
         return frozenset(
             (name, normalise_label(name, label))
             for name, label in self.entities.items()
@@ -71,6 +73,7 @@ class BidsName:
 
     @cached_property
     def scan(self) -> Key:
+        """The entities that all echoes, spaces and descriptions of one series share."""
         return self.key(VARIANT | SAME_SCAN)
 
     @cached_property
@@ -98,10 +101,9 @@ class BidsName:
         return root.joinpath(*levels, "func")
 
 
-_VERSIONS = SAME_SCAN | RECONSTRUCTION
-
-
 class Tree:
+    """A BIDS folder, whose subfolders are each listed once, and only when they are needed."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self._listings: dict[Path, list[BidsName]] = {}

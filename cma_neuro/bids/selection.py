@@ -22,7 +22,7 @@ from cma_neuro.io.files import read_json
 from cma_neuro.settings import RunSelection
 
 #: Stands for an absent entity in options and messages.
-ABSENT = {"space": "native", "res": "native"}
+_ABSENT = {"space": "native", "res": "native"}
 
 _FILTER_KEYS = {
     "subject": "sub",
@@ -52,10 +52,11 @@ _OTHER_SECTIONS = {"t1w", "t2w", "flair", "fmap", "sbref", "roi", "pet", "asl", 
 _OPTIONS = {"task": "--task", "space": "--space", "res": "--res"}
 
 #: Allowed labels of an entity. None allows its absence, and "*" any label.
-Filters = dict[str, list[str | None]]
+_Filters = dict[str, list[str | None]]
 
 
 def subject_labels(selection: RunSelection) -> list[str]:
+    """List the participants that were asked for, without their prefix sub-."""
     return list(dict.fromkeys(label.removeprefix("sub-") for label in selection.participant_label))
 
 
@@ -66,7 +67,7 @@ def series_extensions(selection: RunSelection) -> tuple[str, ...]:
     return GIFTI if selection.gifti else VOLUME
 
 
-def read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) -> Filters:
+def _read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) -> _Filters:
     """Read the filters in fMRIPrep's format: from the section "bold", or from the top level.
 
     A file that asks only for surface data that are not among `extensions` is refused.
@@ -82,7 +83,7 @@ def read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) ->
         raise UsageError(f'{path}: {stray[0]!r} is outside every section. Move it into "bold".')
     query: dict[str, Any] = content.get("bold", {}) if sections else content
     known = _FILTER_KEYS | {short: short for short in _FILTER_KEYS.values()}
-    filters: Filters = {}
+    filters: _Filters = {}
     for key, value in query.items():
         labels = _parse_labels(value, known.get(key, key))
         if key in known:
@@ -116,12 +117,12 @@ def _parse_labels(value: object, entity: str) -> list[str | None]:
 def read_desc_filter(selection: RunSelection) -> list[str | None] | None:
     """Read the labels of desc that the filter file asks for; None if it does not."""
     path = selection.bids_filter_file
-    return read_filter_file(path, series_extensions(selection)).get("desc") if path else None
+    return _read_filter_file(path, series_extensions(selection)).get("desc") if path else None
 
 
-def _merge_filters(selection: RunSelection) -> Filters:
+def _merge_filters(selection: RunSelection) -> _Filters:
     """Merge the filter file's filters but that on desc with the options, which overrule them."""
-    filters = read_filter_file(selection.bids_filter_file) if selection.bids_filter_file else {}
+    filters = _read_filter_file(selection.bids_filter_file) if selection.bids_filter_file else {}
     filters.pop("desc", None)
     given = {
         "sub": selection.participant_label,
@@ -137,7 +138,7 @@ def _merge_filters(selection: RunSelection) -> Filters:
 
 
 def _get_label(name: BidsName, entity: str) -> str:
-    return name.entities.get(entity, ABSENT.get(entity, "(none)"))
+    return name.entities.get(entity, _ABSENT.get(entity, "(none)"))
 
 
 def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> bool:
@@ -148,7 +149,7 @@ def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> boo
             return True
         if entity == "part" and ("mag" in allowed or "*" in allowed):
             return True
-        return None in allowed or (entity in ABSENT and ABSENT[entity] in allowed)
+        return None in allowed or (entity in _ABSENT and _ABSENT[entity] in allowed)
     return "*" in allowed or normalise_label(entity, name.entities[entity]) in {
         normalise_label(entity, x) for x in allowed
     }
@@ -157,6 +158,7 @@ def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> boo
 def apply_filters(
     names: list[BidsName], selection: RunSelection, *, variants: bool = True
 ) -> list[BidsName]:
+    """Select the files that pass. Without `variants`, filters on space and the like are skipped."""
     for entity, allowed in _merge_filters(selection).items():
         if variants or entity not in VARIANT:
             names = [name for name in names if passes_filter(name, entity, allowed)]
@@ -175,18 +177,19 @@ def narrow(names: list[BidsName], selection: RunSelection, where: Path) -> list[
     """Apply the filters, and stop at one that leaves nothing."""
     for entity, allowed in _merge_filters(selection).items():
         kept = [name for name in names if passes_filter(name, entity, allowed)]
-        explicit = {"sub": selection.participant_label, "ses": selection.session_label}.get(entity)
-        unmatched = [
-            x
-            for x in allowed
-            if explicit and not any(passes_filter(name, entity, [x]) for name in kept)
-        ]
-        if unmatched or not kept:
-            wanted = str((unmatched or allowed or ["(nothing)"])[0])
+        # Each participant and session that an option names must be there.
+        is_named = {"sub": selection.participant_label, "ses": selection.session_label}.get(entity)
+        unmet = _find_unmet(kept, entity, allowed) if is_named or not kept else []
+        if unmet or not kept:
+            wanted = str((unmet or ["(nothing)"])[0])
             present = dict.fromkeys(_get_label(name, entity) for name in names)
             raise NoMatchError(f"{where}: no run has {entity}-{wanted}. {suggest(wanted, present)}")
         names = kept
     return names
+
+
+def _find_unmet(names: list[BidsName], entity: str, labels: list[str | None]) -> list[str | None]:
+    return [x for x in labels if not any(passes_filter(name, entity, [x]) for name in names)]
 
 
 def warn_of_unmet_filters(names: list[BidsName], selection: RunSelection) -> list[str]:
@@ -194,10 +197,8 @@ def warn_of_unmet_filters(names: list[BidsName], selection: RunSelection) -> lis
     unmet = [
         f"{entity}-{label}"
         for entity, allowed in _merge_filters(selection).items()
-        for label in allowed
-        if entity not in SAME_SCAN
-        and label not in (None, "*")
-        and not any(passes_filter(name, entity, [label]) for name in names)
+        for label in _find_unmet(names, entity, allowed)
+        if entity not in SAME_SCAN and label not in (None, "*")
     ]
     return [f"The filters ask for {listing(unmet)}, but no selected run has that."] if unmet else []
 

@@ -4,16 +4,14 @@ To add a field, declare it with a default, which older records then get. If it c
 numbers, name it in `_DECISIVE` too.
 """
 
-import json
 import os
 import re
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
 
 from cma_neuro.arrays import Array
@@ -38,6 +36,9 @@ _DECISIVE = {
     "hrf_fit",
     "trial_table_fingerprint",
 }
+_ENTITIES = {"participant": "sub", "session": "ses", "run": "run"}
+#: The order of entities in a file's name. All others come after ses.
+_PLACES = {"sub": 0, "ses": 1, "run": 3} | dict.fromkeys([*SAME_SCAN, *VARIANT], 4)
 
 
 class _Stored(BaseModel):
@@ -52,7 +53,7 @@ class Input(_Stored):
     locations: list[str]
 
     def paths(self, folder: Path, datasets: Mapping[str, str]) -> list[Path]:
-        """Where the file may be now, the likeliest place first. `folder` holds the sidecar."""
+        """List where the file may be now, the likeliest place first. `folder` holds the sidecar."""
         if not self.locations[0].startswith("bids:"):
             return [Path(os.path.normpath(folder / location)) for location in self.locations]
         _, name, relative = self.locations[0].split(":", 2)
@@ -90,13 +91,13 @@ class StepRecord(_Stored):
     format_version: int = FORMAT_VERSION
 
     def identity(self) -> str:
-        """A digest of all that decides the step's outputs. The inputs' paths are no part of it."""
+        """Digest all that decides the step's outputs. The inputs' paths are no part of it."""
         digests = {role: each.digest for role, each in self.inputs.items()}
         return fingerprint(__version__, digests, self.model_dump(mode="json", include=_DECISIVE))
 
     @classmethod
     def read(cls, output: Path) -> Self | None:
-        """The record beside `output`, or None if cma-neuro did not write that file."""
+        """Read the record beside `output`; None if cma-neuro did not write that file."""
         path = derivatives.sidecar_path(output)
         content = derivatives.read_sidecar(output) if path.is_file() else {}
         if "FormatVersion" not in content:
@@ -111,7 +112,7 @@ class StepRecord(_Stored):
         derivatives.write_with_sidecar(output, files, self.model_dump(mode="json", by_alias=True))
 
     def reuse(self, output: Path) -> bool:
-        """Whether `output` is untouched, and was made from inputs and settings like these.
+        """Tell whether `output` is untouched, and was made from inputs and settings like these.
 
         If so, and the inputs have moved since, its record is told where they lie now.
         """
@@ -130,7 +131,7 @@ class RegionRecord(_Stored):
     voxels: int | None = None
     coverage: float | None = None
     usable: bool = True
-    #: Of a signature: the share of it that each other region holds; see `signatures.weight_shares`.
+    #: Of a signature: the share of it that each other region holds.
     weight_shares: dict[str, float] | None = None
     baseline: float | None = None  #: of a signature: the level that its percentages are of
     partial_autocorrelations: list[float] | None = None  #: None if the region has no betas
@@ -141,7 +142,7 @@ class RegionRecord(_Stored):
 def region_records(
     regions: list[Region], n_voxels: Array, coverage: Array, brain: Array, min_coverage: float
 ) -> dict[str, RegionRecord]:
-    """What is recorded of each region, by its name. The arrays have a value for each."""
+    """Make the record of each region, by its name. The arrays have a value for each."""
     records = {}
     for index, region in enumerate(regions):
         records[region.name] = RegionRecord(
@@ -157,7 +158,7 @@ def region_records(
 
 
 def signatures_among(regions: Mapping[str, RegionRecord]) -> dict[str, dict[str, float]]:
-    """Each signature's `weight_shares`."""
+    """Give each signature's `weight_shares`."""
     return {name: x.weight_shares for name, x in regions.items() if x.weight_shares is not None}
 
 
@@ -171,7 +172,7 @@ class RunQuality(_Stored):
     median_duration: float = 0.0  #: of the trials, in seconds
     median_variance_inflation: float = 1.0
     lag: float | None = None  #: of all regions together
-    lag_evidence: list[float] = []  #: at each of `response_lag.LAGS`, less the highest
+    lag_evidence: list[float] = []  #: at each of `glm.timing.LAGS`, less the highest
     #: The standard deviation of that evidence over the lags, where the series are shuffled.
     lag_noise: float = 1.0
     other_units: dict[str, float] = {}  #: the evidence that the events gain if read in them
@@ -197,18 +198,10 @@ class SeriesRecord(StepRecord):
     stops: list[tuple[str, str]] = []  #: the code and message of each that was accepted
 
 
-_parse_trial_model = cache(TrialModel.model_validate_json)
-
-
-def _trial_model(value: Any) -> Any:
-    """Parse stored settings through a cache, since all of a study's runs share them."""
-    return _parse_trial_model(json.dumps(value)) if isinstance(value, dict) else value
-
-
 class RunRecord(SeriesRecord):
     """The whole record, which lies beside the trial table."""
 
-    settings: Annotated[TrialModel, BeforeValidator(_trial_model)]
+    settings: TrialModel
     is_outdated: bool = Field(False, exclude=True)  #: an earlier trial model made the betas
     #: Whether the effects that `settings` name come back whole. Only an old record says no.
     keeps_effects: bool = Field(True, exclude=True)
@@ -237,7 +230,7 @@ class RunRecord(SeriesRecord):
         return np.median([each for each in noises if each is not None], axis=0)
 
     def own_identity(self) -> str:
-        """The identity as far as it does not depend on the participant's other runs."""
+        """Give the identity as far as it does not depend on the participant's other runs."""
         return self.model_copy(update={"hrf_fit": None}).identity()
 
 
@@ -245,13 +238,8 @@ class BetaSeriesRecord(StepRecord):
     trial_table_fingerprint: str
 
 
-_ENTITIES = {"participant": "sub", "session": "ses", "run": "run"}
-_PLACES = {"sub": 0, "ses": 1, "run": 3} | dict.fromkeys([*SAME_SCAN, *VARIANT], 4)
-
-
-@cache  # each step of a run asks for its labels
-def _parsed(source: Path) -> tuple[BidsName, str]:
-    """The name, and its parts that may number a run though they are no entities, such as run2."""
+def _parse_name(source: Path) -> tuple[BidsName, str]:
+    """Give the name, and its parts that are no entities and may number a run, such as run2."""
     name = re.sub(r"_hemi-[LR](?=_.*\.gii$)", "", source.name)  # both hemispheres are one run
     stem = re.sub(r"(\.dtseries|\.func)?\.\w+(\.gz)?$", "", name).replace(".", "+")
     parts = stem.split("_")
@@ -265,8 +253,8 @@ def _parsed(source: Path) -> tuple[BidsName, str]:
 
 
 def run_labels(source: Path, given: Mapping[str, str | None] | None = None) -> dict[str, str]:
-    """The participant, session and run that are `given`, else those in the file's name."""
-    name, strays = _parsed(source)
+    """Give the participant, session and run that are `given`, else those in the file's name."""
+    name, strays = _parse_name(source)
     entities = name.entities
     labels = {
         level: f"{key}-{entities[key]}" for level, key in _ENTITIES.items() if key in entities
@@ -286,10 +274,10 @@ def require_participant(source: Path, labels: Mapping[str, str]) -> None:
 
 
 def run_outputs(root: Path, source: Path, labels: Mapping[str, str] | None = None) -> RunOutputs:
-    """A run's place in a derivatives folder: the entities of `source`, with the run's labels."""
+    """Name a run's files in a derivatives folder, by the entities of `source` and its labels."""
     labels = run_labels(source, labels)
     require_participant(source, labels)
-    name, strays = _parsed(source)
+    name, strays = _parse_name(source)
     own = name.entities if "sub" in name.entities else {}
     entities = dict(own)
     for level, text in labels.items():

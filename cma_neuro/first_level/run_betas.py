@@ -35,9 +35,12 @@ from cma_neuro.io.tsv import read_series, read_tsv, tsv_bytes
 from cma_neuro.settings import TrialModel
 
 _DIGITS = 7
+_FEW_VOLUMES = 20
+#: A scan ends within so many seconds of its last trial's onset.
+_LEAD_OUT = 60
 
 
-def format_design(design: Design, trial_numbers: Array) -> bytes:
+def _format_design(design: Design, trial_numbers: Array) -> bytes:
     """Give the design matrix as TSV, with each trial's columns named by its number."""
     numbers = trial_numbers[design.modelled]
     names = [f"trial{number}{ending}" for ending in ("", "_derivative") for number in numbers]
@@ -103,71 +106,41 @@ def fit_shapes(runs: Sequence[ShapeEvidence]) -> HrfFit:
     )
 
 
-_FEW_VOLUMES = 20
-#: Regions' baselines differ by more than this share, and the mean of a volume does not.
-_BASELINES = 0.05
-#: A region's raw series varies by less than this share of its baseline.
-_STEADY = 0.1
-#: A mean below this many standard deviations was subtracted.
-_CENTRED = 1e-3
-#: A scan ends within so many seconds of its last trial's onset.
-_LEAD_OUT = 60
-
-
 def require_upright(table: pd.DataFrame, onsets: Array, timing: Timing, source: object) -> None:
     """Refuse series whose rows are plainly regions. `onsets` are those of the run's trials."""
-    values = table.to_numpy(dtype=float)
-    if sign := _sign_of_transposing(values, onsets.max(initial=0), timing.repetition_time):
+    n_rows, n_columns = table.shape
+    is_sideways = n_rows < min(n_columns, _FEW_VOLUMES)
+    rows = table.dropna(how="all").dropna(how="all", axis=1).dropna().to_numpy(dtype=float)
+    last = onsets.max(initial=0)
+    if min(rows.shape) >= _FEW_VOLUMES:
+        is_sideways |= _have_own_levels(rows) and not _have_own_levels(rows.T)
+        after_rows, after_columns = np.multiply(table.shape, timing.repetition_time) - last
+        if 0 < after_columns < _LEAD_OUT <= abs(after_rows):  # the smoother direction is time
+            is_sideways |= np.diff(rows).var(axis=0).mean() < np.diff(rows.T).var(axis=0).mean()
+    if is_sideways:
         raise DataError(
-            f"{source}: it has {len(values)} rows and {values.shape[1]} columns, and {sign}. It "
-            "needs a row for each volume. Is it transposed?"
+            f"{source}: it has {n_rows} rows and {n_columns} columns for trials up to {last:g} s, "
+            "and its rows look like regions. It needs a row for each volume. Is it transposed?"
         )
 
 
-def _sign_of_transposing(values: Array, last_onset: float, repetition_time: float) -> str:
-    """What shows that the rows are regions; empty if nothing does."""
-    if len(values) < min(values.shape[1], _FEW_VOLUMES):
-        return "so few volumes make no scan"
-    after_rows, after_columns = np.multiply(values.shape, repetition_time) - last_onset
-    known = np.isfinite(values)
-    values = values[np.ix_(known.any(axis=1), known.any(axis=0))]
-    values = values[np.isfinite(values).all(axis=1)]
-    if min(values.shape) < _FEW_VOLUMES:
-        return ""
-    if _are_centred(values) and not _are_centred(values.T):
-        return "each row has a mean of 0, as a region's series would"
-    if _have_baselines(values) and not _have_baselines(values.T):
-        return "each row has a baseline of its own, as a region would"
-    fits_columns_only = 0 < after_columns < _LEAD_OUT and not -_LEAD_OUT < after_rows < _LEAD_OUT
-    if fits_columns_only and _roughness(values) < _roughness(values.T):
-        return "the events last as long as a volume for each column would"
-    return ""
-
-
-def _are_centred(rows: Array) -> bool:
-    return bool(np.mean(abs(rows.mean(axis=1)) <= _CENTRED * rows.std(axis=1)) > 0.9)
-
-
-def _have_baselines(rows: Array) -> bool:
-    """Whether every row stays close to its mean, and the means differ widely."""
-    means = rows.mean(axis=1)
+def _have_own_levels(rows: Array) -> bool:
+    """Tell whether rows are like regions' series: centred, or steady about unlike baselines."""
+    means, deviations = rows.mean(axis=1), rows.std(axis=1)
     lower, middle, upper = np.percentile(means, [25, 50, 75])
-    steady = np.all(rows.std(axis=1) <= _STEADY * means)
-    return bool(steady and upper - lower > _BASELINES * middle)
-
-
-def _roughness(rows: Array) -> float:
-    """The mean squared step along the rows, once the means of rows and columns are taken out."""
-    return float(np.diff(rows, axis=1).var(axis=0).mean())
+    have_baselines = np.all(deviations <= 0.1 * means) and upper - lower > 0.05 * middle
+    return bool(have_baselines or np.mean(abs(means) <= 1e-3 * deviations) > 0.9)
 
 
 def read_run_series(path: Path, record: SeriesRecord) -> pd.DataFrame:
-    """A run's region series, whether cma-neuro extracted them or they came from elsewhere."""
+    """Read a run's region series, whether cma-neuro extracted them or they came from elsewhere."""
     return read_tsv(path) if record.region_settings else read_series(path)
 
 
 @dataclass(frozen=True)
 class BetasJob:
+    """Fits one run's trial model, and writes its trial table, design and record."""
+
     timeseries: Path
     events: Path
     confounds: Path | None
@@ -233,7 +206,7 @@ class BetasJob:
         return RegionFit(model, table, self.record, self.timeseries)
 
     def shape_evidence(self) -> ShapeEvidence:
-        """This run's evidence for each response shape, in each of its regions."""
+        """Score each response shape in each of this run's regions."""
         name, identity = self.outputs.prefix.name, self.record.own_identity()
         for known in self.siblings:
             if (known.run, known.identity) == (name, identity):
@@ -249,13 +222,14 @@ class BetasJob:
         return self.record
 
     def run(self) -> RunOutputs:
+        """Write the outputs, unless they are up to date."""
         record = self.whole_record
         if record.reuse(self.outputs.betas):
             return self.outputs
         trials = self.fit.trial_table()
         files = {
             self.outputs.betas: tsv_bytes(trials),
-            self.outputs.design: format_design(self.fit.glm.design, self.fit.model.trial_numbers),
+            self.outputs.design: _format_design(self.fit.glm.design, self.fit.model.trial_numbers),
         }
         record.write(self.outputs.betas, files)
         return self.outputs

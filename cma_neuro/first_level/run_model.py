@@ -51,6 +51,8 @@ _WILD_RANGES, _WILD_SHARE = 5, 0.05
 
 @dataclass(frozen=True)
 class PreparedRun:
+    """A run's events, confounds and design: all of its model that needs no series."""
+
     settings: TrialModel
     timing: Timing
     events: RunEvents
@@ -86,7 +88,7 @@ class PreparedRun:
         events_source: object,
         source: object,
     ) -> "PreparedRun":
-        """As `from_files`, for events and confounds that have been read already."""
+        """Build the design from events and confounds that have been read already."""
         n_volumes = len(confounds.kept)
         times = timing.times(n_volumes)
         events.require_trials(events_source)
@@ -106,7 +108,20 @@ class PreparedRun:
         """The row in the events, from 1, of each trial that has a place in time."""
         return self.events.table.index[self.events.problems == ""].to_numpy()
 
+    @property
+    def trial_problems(self) -> Array:
+        """For each trial, why it gets no beta; empty if it gets one."""
+        problems = self.events.problems.astype(object)
+        problems[problems == ""] = self.design.problems
+        return problems
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings about the run's timing, events and confounds."""
+        return [*self.timing.warnings, *self.events.warnings, *self.confounds.warnings]
+
     def glm(self, shape: Shape = CANONICAL) -> BetaEstimator:
+        """Set up the estimator of betas for a response of this shape."""
         settings, design, events = self.settings, self.design, self.events
         if shape != CANONICAL:
             design = build_design(
@@ -123,12 +138,8 @@ class PreparedRun:
         confounds = replace(self.confounds, kept=self.confounds.kept & ~volumes)
         return self.build(self.events, confounds, self.settings, self.timing, source, source)
 
-    def scan(self, series: Array) -> Scan:
-        """The series with its confounds and drift, but no events: the timing check moves those."""
-        return Scan.from_design(self.design, series, self.regressors)
-
     def scale(self, series: Array) -> Array:
-        """What to multiply each series by; NaN where it has no baseline to be a percentage of."""
+        """Give each series' factor; NaN where it has no baseline to be a percentage of."""
         if self.settings.scaling == "none":
             return np.ones(series.shape[1])
         kept = series[self.confounds.kept]
@@ -161,7 +172,7 @@ def code_table(rows: pd.DataFrame, treatment: str, moderator: str | None) -> Tri
 
 
 def has_baseline(mean: Array, deviation: Array) -> Array:
-    """Whether series with these means and standard deviations have a percent signal change."""
+    """Tell whether series with these means and standard deviations have a percent signal change."""
     return mean > _MIN_BASELINE * deviation
 
 
@@ -193,32 +204,6 @@ def _require_seconds(events: RunEvents, times: Array, source: object) -> None:
             )
 
 
-def _record_timing(
-    record: RunRecord, model: PreparedRun, names: list[str], series: Array, autocorrelation: Array
-) -> None:
-    """Put in `record` the lag and the explained share of the run, and of each named region."""
-    scan, trials, others = model.scan(series), model.events.trials, model.events.others
-    search = LagSearch(scan, len(trials.onsets), float(np.median(autocorrelation)))
-    profiles, quality = search.score(trials, others), record.quality
-    *lags, quality.lag = (
-        None if np.isnan(lag) else round(lag, 1) + 0.0
-        for lag in profiles.find_clear_lags().tolist()
-    )
-    shares = explained_share(scan, trials, others).round(4).tolist()
-    for name, lag, share in zip(names, lags, shares, strict=True):
-        record.regions[name].lag, record.regions[name].explained = lag, share
-    evidence = profiles.evidence[:, -1]
-    quality.lag_evidence = (evidence - evidence.max()).round(2).tolist()
-    quality.lag_noise = round(float(profiles.noise[-1]), 2)
-
-    # Volumes may be counted from 0 or from 1.
-    offsets = model.timing.repetition_time * np.array([-1, -0.5, 0, 0.5])
-    for units, *factors in _list_other_units(trials, scan.times):
-        scores = search.score(trials.rescale(*factors), others.rescale(*factors), offsets).evidence
-        gain = round(float(scores[:, -1].max() - evidence.max()), 2)
-        quality.other_units[units] = max(gain, quality.other_units.get(units, gain))
-
-
 def _list_other_units(trials: Events, times: Array) -> Iterator[tuple[str, float, float]]:
     """Yield the units that the events could be in, with factors for their onsets and durations."""
     step, last = times[1] - times[0], trials.onsets.max()
@@ -231,7 +216,7 @@ def _list_other_units(trials: Events, times: Array) -> Iterator[tuple[str, float
 
 
 def trial_rows(events: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
-    """The labels and the events' columns. An events column that has one of our names is renamed."""
+    """Join the labels and the events' columns, renaming any of those that has one of our names."""
     ours = {*_LABEL_COLUMNS, *_QUALITY_COLUMNS}
     renamed = events.rename(columns={name: f"events_{name}" for name in ours})
     first = pd.DataFrame({**labels, "trial": events.index}, index=events.index)
@@ -239,6 +224,7 @@ def trial_rows(events: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
 
 
 def check_region_names(names: Iterable[str], columns: Iterable[str], events: object) -> None:
+    """Refuse a region whose name another column of the trial table needs."""
     taken = {*_LABEL_COLUMNS, *_QUALITY_COLUMNS, *columns, ALL_REGIONS, VOXELS}
     if clashes := [name for name in names if name in taken]:
         raise DataError(
@@ -294,7 +280,8 @@ class RegionFit:
 
     @property
     def scan(self) -> Scan:
-        return self.model.scan(self.series)
+        """The series with their confounds and drift, but no events, which the checks move."""
+        return Scan.from_design(self.model.design, self.series, self.model.regressors)
 
     @cached_property
     def _partial(self) -> Array:
@@ -306,7 +293,7 @@ class RegionFit:
         return self._partial[:, :1].sum(axis=1)  # 0 without whitening
 
     def shape_evidence(self) -> dict[str, list[float]]:
-        """Each region's evidence for each shape of the library."""
+        """Score each shape of the library in each region."""
         events = self.model.events
         evidence = library_evidence(self.scan, events.trials, events.others, self._autocorrelation)
         return dict(zip(self.fitted, evidence.T.round(3).tolist(), strict=True))
@@ -349,7 +336,7 @@ class RegionFit:
         model, record, betas = self.model, self.record, self.estimate_betas()
         rows = trial_rows(model.events.table, record.labels)
         inflation = model.design.spread(self._typical_solver.variance_inflation())
-        per_trial = _trial_quality(model, inflation).assign(**{FREE_EFFECTS: self.free_effects})
+        per_trial = _measure_trials(model, inflation).assign(**{FREE_EFFECTS: self.free_effects})
         if record.hrf_fit:  # a later fit needs their responses in each shape
             record.other_events = tuple(values.tolist() for values in model.events.others)
         record.units = model.units
@@ -358,34 +345,70 @@ class RegionFit:
         record.confounds = list(model.confounds.regressors)
         record.confounds_with_first_row_filled = model.confounds.filled
         record.censored_volumes = np.flatnonzero(~model.confounds.kept).tolist()
-        record.quality = _run_quality(model, per_trial)
-        _record_timing(record, model, self.fitted, self.series, self._autocorrelation)
-        uncovered, empty = self.names[~self.usable & ~self.empty], self.names[self.empty]
-        record.warnings += _warnings(model, list(uncovered), list(empty))
+        record.quality = _summarise_run(model, per_trial)
+        self._record_timing()
+        record.warnings += [*model.warnings, *self._list_losses()]
+        return pd.concat([rows, betas, per_trial], axis=1)
+
+    def _record_timing(self) -> None:
+        """Record the lag and the explained share of the run, and of each region."""
+        record, model = self.record, self.model
+        scan, trials, others = self.scan, model.events.trials, model.events.others
+        search = LagSearch(scan, len(trials.onsets), float(np.median(self._autocorrelation)))
+        profiles, quality = search.score(trials, others), record.quality
+        *lags, quality.lag = (
+            None if np.isnan(lag) else round(lag, 1) + 0.0
+            for lag in profiles.find_clear_lags().tolist()
+        )
+        shares = explained_share(scan, trials, others).round(4).tolist()
+        for name, lag, share in zip(self.fitted, lags, shares, strict=True):
+            record.regions[name].lag, record.regions[name].explained = lag, share
+        evidence = profiles.evidence[:, -1]
+        quality.lag_evidence = (evidence - evidence.max()).round(2).tolist()
+        quality.lag_noise = round(float(profiles.noise[-1]), 2)
+
+        # Volumes may be counted from 0 or from 1.
+        offsets = model.timing.repetition_time * np.array([-1, -0.5, 0, 0.5])
+        for units, *factors in _list_other_units(trials, scan.times):
+            scores = search.score(
+                trials.rescale(*factors), others.rescale(*factors), offsets
+            ).evidence
+            gain = round(float(scores[:, -1].max() - evidence.max()), 2)
+            quality.other_units[units] = max(gain, quality.other_units.get(units, gain))
+
+    def _list_losses(self) -> Iterator[str]:
+        """Warn of the trials and regions that get no betas, and of the wild volumes."""
+        problems, onsets = self.model.design.problems, self.model.events.trials.onsets
+        for reason, count in Counter(filter(None, problems)).items():
+            warning = f"No beta for {counted(count, 'trial')}: {reason}."
+            if reason == OUTSIDE and np.any(onsets[problems == OUTSIDE] > 0):
+                warning += " If the scan was longer, check that no volumes were removed."
+            yield warning
+        if len(uncovered := self.names[~self.usable & ~self.empty]):
+            yield f"No betas for lack of coverage: {listing(uncovered, most=6)}."
+        if len(empty := self.names[self.empty]):
+            yield f"No betas for regions that are empty, all 0: {listing(empty, most=6)}."
         if self.wild.any():
-            record.warnings.append(
+            yield (
                 "Censored the volumes that are far brighter or darker than the rest: "
                 f"{listing(np.flatnonzero(self.wild) + 1, most=6)}."
             )
-        return pd.concat([rows, betas, per_trial], axis=1)
 
 
-def _trial_quality(model: PreparedRun, inflation: Array) -> pd.DataFrame:
+def _measure_trials(model: PreparedRun, inflation: Array) -> pd.DataFrame:
     design, trials = model.design, model.events.trials
     motion = np.full(len(trials.onsets), np.nan)
     if (displacement := model.confounds.displacement) is not None:
         lag = model.timing.times(len(displacement))[:, None] - trials.onsets
         during = (lag >= 0) & (lag <= trials.durations + _MOTION_WINDOW)
         motion = np.fmax.reduce(np.where(during, displacement[:, None], np.nan), axis=0)
-    problems = model.events.problems.astype(object)
-    problems[problems == ""] = design.problems
     measures = (model.by_event(values).round(4) for values in (design.observed, inflation, motion))
-    columns = (*measures, [problem or None for problem in problems])
+    columns = (*measures, [problem or None for problem in model.trial_problems])
     named = dict(zip(_QUALITY_COLUMNS[:-1], columns, strict=True))
     return pd.DataFrame(named, model.events.table.index)
 
 
-def _run_quality(model: PreparedRun, per_trial: pd.DataFrame) -> RunQuality:
+def _summarise_run(model: PreparedRun, per_trial: pd.DataFrame) -> RunQuality:
     moved = model.confounds.displacement
     return RunQuality(
         volumes=len(model.confounds.kept),
@@ -397,17 +420,3 @@ def _run_quality(model: PreparedRun, per_trial: pd.DataFrame) -> RunQuality:
         median_duration=float(np.median(model.events.trials.durations)),
         median_variance_inflation=round(float(per_trial["trial_vif"].median()), 2),
     )
-
-
-def _warnings(model: PreparedRun, uncovered: list[str], empty: list[str]) -> list[str]:
-    warnings = [*model.timing.warnings, *model.events.warnings, *model.confounds.warnings]
-    problems = model.design.problems
-    for reason, count in Counter(filter(None, problems)).items():
-        warnings.append(f"No beta for {counted(count, 'trial')}: {reason}.")
-        if reason == OUTSIDE and np.any(model.events.trials.onsets[problems == OUTSIDE] > 0):
-            warnings[-1] += " If the scan was longer, check that no volumes were removed."
-    if uncovered:
-        warnings.append(f"No betas for lack of coverage: {listing(uncovered, most=6)}.")
-    if empty:
-        warnings.append(f"No betas for regions that are empty, all 0: {listing(empty, most=6)}.")
-    return warnings

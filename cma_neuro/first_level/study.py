@@ -2,8 +2,9 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,21 +29,15 @@ from cma_neuro.settings import RegionSettings, TrialModel
 
 
 class CheckedRun(NamedTuple):
+    """What is known of a run before its image is read."""
+
     model: PreparedRun
     voxels: dict[str, int]  #: of each region, inside the brain mask
-    region_warnings: list[str]
-
-    @property
-    def warnings(self) -> list[str]:
-        parts = (self.model.timing, self.model.events, self.model.confounds)
-        return [*self.region_warnings, *(warning for part in parts for warning in part.warnings)]
+    warnings: list[str]
 
     @property
     def trial_problems(self) -> Array:
-        """For each trial, why it will get no beta; empty if it will get one."""
-        problems = self.model.events.problems.astype(object)
-        problems[problems == ""] = self.model.design.problems
-        return problems
+        return self.model.trial_problems
 
 
 class Status(NamedTuple):
@@ -53,6 +48,8 @@ class Status(NamedTuple):
 
 @dataclass(frozen=True)
 class ParticipantLevel:
+    """The settings of a study's participant level, and its checks of runs under them."""
+
     output_dir: Path
     regions: RegionSettings
     model: TrialModel
@@ -72,7 +69,7 @@ class ParticipantLevel:
     def pending(
         self, runs: Sequence[BoldRun], outdated: Sequence[BoldRun] | None = None
     ) -> list[BoldRun]:
-        """The runs that need work. `outdated` are those whose own inputs call for it, if known.
+        """List the runs that need work. `outdated` are those whose own inputs changed, if known.
 
         Fitted shapes rest on all of a participant's runs, so if one of those changes, comes or
         goes, the others need new betas too.
@@ -94,7 +91,7 @@ class ParticipantLevel:
         return [run for run in runs if run.name.entities["sub"] in redone]
 
     def _current_record(self, run: BoldRun) -> RunRecord | None:
-        """The record of the run's inputs and regions, or None if there is work to do."""
+        """Give the record of the run's inputs and regions, or None if there is work to do."""
         extraction, betas = self._jobs(run)
         outputs, images = betas.outputs, BetaSeriesJob(run.bold, run.mask, betas)
         with contextlib.suppress(CmaError):  # `check` will say what is wrong
@@ -120,10 +117,10 @@ class ParticipantLevel:
         names = [region.name for region in regions]
         check_region_names(names, model.events.table.columns, run.events)
         voxels = {region.name: int(brain[region.voxels].sum()) for region in regions}
-        return CheckedRun(model, voxels, [remark.message for remark in remarks])
+        return CheckedRun(model, voxels, [*(each.message for each in remarks), *model.warnings])
 
     def status(self, run: BoldRun) -> Status:
-        """Whether the run is up to date, needs work or is bad. A wrong option raises instead."""
+        """Tell whether the run is up to date, needs work or is bad. A wrong option raises."""
         try:
             if record := self._current_record(run):
                 return Status(True, list(record.regions))
@@ -142,19 +139,18 @@ class ParticipantLevel:
         """Raise if an option names a trial type that no participant in the study has."""
         wanted = (*self.model.trial_types, *self.model.ignore_trial_types)
         present: set[str] = set()
-
-        def event_files() -> Iterator[Path]:
-            yield from (run.events for run in runs)
-            task = runs[0].name.entities.get("task")
-            for name in raw.functional_files(raw.subjects()) if present else []:
-                if name.path.name.endswith("_events.tsv") and name.entities.get("task") == task:
-                    yield name.path
-
-        for path in event_files() if wanted else []:
-            with contextlib.suppress(CmaError, KeyError):
-                present.update(read_events(path)["trial_type"].fillna(MISSING))
+        task = runs[0].name.entities.get("task") if runs else None
+        others = (  # they are listed only if the selected runs lack a type
+            name.path
+            for subject in raw.subjects()
+            for name in raw.functional_files([subject])
+            if name.path.name.endswith("_events.tsv") and name.entities.get("task") == task
+        )
+        for path in chain((run.events for run in runs), others):
             if set(map(level_key, wanted)) <= set(map(level_key, present)):
                 return
+            with contextlib.suppress(CmaError, KeyError):
+                present.update(read_events(path)["trial_type"].fillna(MISSING))
         if present:
             require_levels(wanted, present, "trial_type", runs[0].events)
 

@@ -152,8 +152,10 @@ def trial_betas(
     if treatment is not None:
         settings = settings.replace(treatment=treatment)
     accept = MediationSettings(accept=accept).accept
-    runs = _by_run(series, events, confounds)
-    tables = {run: _series_table(given[0], _name("series", run)) for run, given in runs.items()}
+    runs = _split_runs(series, events, confounds)
+    tables = {
+        run: _to_series(given[0], _name_argument("series", run)) for run, given in runs.items()
+    }
     _require_same_regions(tables)
     notes = []
     if settings.slice_time_ref is None:
@@ -162,7 +164,7 @@ def trial_betas(
             "The volumes are taken to be sampled in the middle of each TR. Give slice_time_ref: "
             "0.5 is right for fMRIPrep's default and for data without slice-time correction."
         )
-    if "scaling" not in options and not any(map(_any_baseline, tables.values())):
+    if "scaling" not in options and not any(map(_has_any_baseline, tables.values())):
         settings = settings.replace(scaling="none")
         notes.append(
             "The series have no baseline, so the betas are in their units, not in percent signal "
@@ -172,15 +174,15 @@ def trial_betas(
     fits = {}
     try:
         for run, (_, run_events, run_confounds) in runs.items():
-            fits[run] = _prepare(
+            fits[run] = _prepare_run(
                 run, tables[run], run_events, run_confounds, confound_names, settings
             )
     except (DataError, UsageError) as error:
-        raise type(error)(_in_python(str(error))) from None
-    table = _trial_table(fits, settings)
+        raise type(error)(_spell_as_arguments(str(error))) from None
+    table = _fit_runs(fits, settings)
     for name in filter(None, (treatment, settings.moderator)):
         find_name(name, table.columns, "column", "events")
-    findings = [(code, _in_python(message)) for code, message in _check_runs(fits)]
+    findings = [(code, _spell_as_arguments(message)) for code, message in _check_runs(fits)]
     stop_unless_accepted(findings, accept)
     notes += [message for _, message in findings]
     for note in notes:
@@ -189,8 +191,8 @@ def trial_betas(
     return table
 
 
-def _by_run(series: Any, events: Any, confounds: Any) -> dict[str, tuple[Any, Any, Any]]:
-    """Each run's series, events and confounds by its number, or by "" if no lists were given."""
+def _split_runs(series: Any, events: Any, confounds: Any) -> dict[str, tuple[Any, Any, Any]]:
+    """Give each run's series, events and confounds by its number; by "" if there are no lists."""
     if not isinstance(events, list | tuple):
         return {"": (series, events, confounds)}
     given = series, events, [None] * len(events) if confounds is None else confounds
@@ -201,11 +203,11 @@ def _by_run(series: Any, events: Any, confounds: Any) -> dict[str, tuple[Any, An
     return {str(number): run for number, run in enumerate(zip(*given, strict=True), 1)}
 
 
-def _name(argument: str, run: str) -> str:
+def _name_argument(argument: str, run: str) -> str:
     return f"{argument} of run {run}" if run else argument
 
 
-def _as_table(values: Any, prefix: str, source: str) -> pd.DataFrame:
+def _to_table(values: Any, prefix: str, source: str) -> pd.DataFrame:
     if isinstance(values, pd.Series) and values.name is not None:
         values = values.to_frame()
     if isinstance(values, pd.DataFrame):
@@ -221,17 +223,17 @@ def _as_table(values: Any, prefix: str, source: str) -> pd.DataFrame:
             f"{source}: expected a DataFrame or an array of numbers, with a row for each volume. "
             "Read a file with pandas first; for several runs, give the events as a list too."
         )
-    return _as_table(pd.DataFrame(array), prefix, source)
+    return _to_table(pd.DataFrame(array), prefix, source)
 
 
-def _series_table(values: Any, source: str) -> pd.DataFrame:
-    table = _as_table(values, "region", source)
+def _to_series(values: Any, source: str) -> pd.DataFrame:
+    table = _to_table(values, "region", source)
     require_even_index(table, source)
     return series_from_table(table.reset_index(drop=True), source)
 
 
 def _require_same_regions(tables: dict[str, pd.DataFrame]) -> None:
-    """Regions that are named by their place must be equally many in all runs."""
+    """Refuse runs that differ in their number of regions, where those are named by place."""
     run_with = {
         table.shape[1]: run
         for run, table in tables.items()
@@ -246,29 +248,23 @@ def _require_same_regions(tables: dict[str, pd.DataFrame]) -> None:
         )
 
 
-def _any_baseline(table: pd.DataFrame) -> bool:
+def _has_any_baseline(table: pd.DataFrame) -> bool:
     return bool(has_baseline(table.mean().to_numpy(), table.std(ddof=0).to_numpy()).any())
 
 
-def _prepare(
+def _prepare_run(
     run: str, series: pd.DataFrame, events: Any, confounds: Any, names: Any, settings: TrialModel
 ) -> RegionFit:
-    source, of_events, of_confounds = (_name(x, run) for x in ("series", "events", "confounds"))
+    source, of_events, of_confounds = (
+        _name_argument(x, run) for x in ("series", "events", "confounds")
+    )
     if not isinstance(events, pd.DataFrame):
         raise UsageError(f"{of_events}: expected a DataFrame with the columns onset and duration.")
     table, notes = pd.DataFrame(index=series.index), []
     if confounds is not None:
-        table = _as_table(confounds, "confound", of_confounds)
+        table = _to_table(confounds, "confound", of_confounds)
         require_even_index(table, of_confounds)
         table = table.reset_index(drop=True)
-    if len(table) != len(series):
-        remedy = "so extract the series without a sample_mask"
-        if len(table) == series.shape[1]:
-            remedy = "and the series seem to be transposed"
-        raise DataError(
-            f"{of_confounds}: there are {len(table)} rows, but the series has {len(series)}. Both "
-            f"need a row for each volume, {remedy}."
-        )
     if names is None and _WHOLE_FILE.issubset(table.columns):
         names = "motion6"
         notes.append(
@@ -281,21 +277,15 @@ def _prepare(
     run_events = RunEvents.from_table(events.rename(columns=str), settings, of_events)
     timing = resolve_timing({}, settings, None, source)
     require_upright(series, run_events.trials.onsets, timing, source)
-    model = PreparedRun.build(
-        run_events,
-        confounds_from_table(table, settings, len(series), of_confounds),
-        settings,
-        timing,
-        of_events,
-        source,
-    )
+    run_confounds = confounds_from_table(table, settings, len(series), of_confounds)
+    model = PreparedRun.build(run_events, run_confounds, settings, timing, of_events, source)
     check_region_names(series.columns, model.events.table.columns, of_events)
     labels = {"run": run} if run else {}
     record = RunRecord(settings=settings, timeseries="", labels=labels, warnings=notes)
     return RegionFit(model, series, record, source)
 
 
-def _trial_table(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFrame:
+def _fit_runs(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFrame:
     hrf_fit = None
     if settings.hrf == "fitted":
         hrf_fit = fit_shapes(
@@ -307,9 +297,7 @@ def _trial_table(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFra
     table = pd.concat([fit.trial_table() for fit in fits.values()], ignore_index=True)
     # The events' own participant, session and run columns get their names back, where free.
     own = {f"events_{x}": x for x in ("participant", "session", "run") if x not in table}
-    table = (
-        table.rename(columns=own) if "" in fits else table.rename(columns=own).astype({"run": int})
-    )
+    table = table.rename(columns=own).astype({} if "" in fits else {"run": int})
     regions = []
     for run, fit in fits.items():
         table.attrs["units"] = fit.record.units
@@ -336,7 +324,7 @@ def _check_runs(fits: dict[str, RegionFit]) -> Iterator[tuple[str, str]]:
         yield code, text if len(runs) == len(records) else f"{listing(runs)}: {text}"
 
 
-def _in_python(message: str) -> str:
-    """`message`, with the command's flags spelt as the arguments of `trial_betas`."""
+def _spell_as_arguments(message: str) -> str:
+    """Spell the command's flags in `message` as the arguments of `trial_betas`."""
     message = re.sub(r"--(scaling|glm|hrf) (none|ls[as]|fitted)\b", r"\1='\2'", message)
     return re.sub(r"(?<!\S)--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), message)

@@ -44,7 +44,7 @@ class BandedSystem:
         return self._solve_band(right) + self._correction @ (self._correction.T @ right)
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of the inverse, by Takahashi's recursion from the last row up."""
+        """Compute the diagonal of the inverse, by Takahashi's recursion from the last row up."""
         width = len(self._factor)
         window, diagonal = np.zeros((width, width)), np.empty(len(self._order))
         multipliers = (self._factor[1:] / self._factor[0]).T

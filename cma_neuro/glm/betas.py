@@ -18,7 +18,6 @@ from scipy.linalg import LinAlgError
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
-from cma_neuro.glm import noise
 from cma_neuro.glm.banded import BandedSystem
 from cma_neuro.glm.design import (
     Design,
@@ -27,7 +26,7 @@ from cma_neuro.glm.design import (
     drifting_contrasts,
     orthonormal,
 )
-from cma_neuro.glm.noise import whitening_matrix
+from cma_neuro.glm.noise import partial_autocorrelations, whitening_matrix
 
 #: A trial's latency varies less than its height, so its derivative's ridge is so many times higher.
 _DERIVATIVE_RIDGE = 10
@@ -35,6 +34,7 @@ _DERIVATIVE_RIDGE = 10
 LIGHT_RIDGE = 0.01
 #: This share of a column's squares is rounding error.
 _TRACE = 1e-12
+_MIN_SPARE_VOLUMES = 8
 
 
 class AllTrials:
@@ -57,7 +57,7 @@ class AllTrials:
 
         patterns = np.kron(np.eye(2), effects.free)
         directions, strengths, rotation = np.linalg.svd(
-            self._without_nuisance(self.white @ patterns), full_matrices=False
+            self._remove_nuisance(self.white @ patterns), full_matrices=False
         )
         seen = strengths**2 > _TRACE * self.squares.max()
         self.fixed = np.hstack([self.nuisance, directions[:, seen]])
@@ -68,7 +68,7 @@ class AllTrials:
             patterns[: self.n_trials] @ rotation[seen].T / strengths[seen]
         )
 
-    def _without_nuisance(self, white: Array) -> Array:
+    def _remove_nuisance(self, white: Array) -> Array:
         return white - self.nuisance @ (self.nuisance.T @ white)
 
     def betas(self, series: Array) -> Array:
@@ -144,7 +144,7 @@ class AllTrials:
         responses = self.white[:, : self.n_trials] @ self.effects.contrasts
         if not responses.size:
             return 1.0
-        left = np.square(self._without_nuisance(responses)).sum()
+        left = np.square(self._remove_nuisance(responses)).sum()
         return float(1 / max(left / np.square(responses).sum(), _TRACE))
 
 
@@ -168,12 +168,6 @@ class SingleTrials(AllTrials):
     def _solve(self, products: Array, along: Array) -> Array:
         by_column = products.reshape(2, self.n_trials, -1)
         return self.readout @ along + np.einsum("tc,cts->ts", self._weights, by_column)
-
-
-SOLVERS = {"lsa": AllTrials, "lss": SingleTrials}
-
-
-_MIN_SPARE_VOLUMES = 8
 
 
 class BetaEstimator:
@@ -201,7 +195,8 @@ class BetaEstimator:
         effects = self.effects
         if self.glm == "lsa" and self.ridge == 0:  # every trial is free, and so is every effect
             effects = effects._replace(free=effects.free[:, :0])
-        return SOLVERS[self.glm](self.design, effects, np.array(partial), self.ridge)
+        solver = AllTrials if self.glm == "lsa" else SingleTrials
+        return solver(self.design, effects, np.array(partial), self.ridge)
 
     def _centre(self, series: Array) -> Array:
         kept = self.design.kept
@@ -225,7 +220,7 @@ class BetaEstimator:
         series, basis = self._centre(series), self._ordinary_glm
         residuals = series - basis @ (basis.T @ series)
         has_noise = np.linalg.norm(residuals, axis=0) > 1e-10 * np.linalg.norm(series, axis=0)
-        return noise.partial_autocorrelations(residuals * has_noise, self.ar_order)
+        return partial_autocorrelations(residuals * has_noise, self.ar_order)
 
     def betas(self, series: Array, partial: Array) -> Array:
         """Estimate each trial's beta, shaped (trial, series); NaN for a trial that gets none."""

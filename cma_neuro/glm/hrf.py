@@ -14,9 +14,9 @@ from scipy.special import gammainc
 from cma_neuro.arrays import Array
 
 #: Seconds after which the HRF is cut off, as in SPM.
-LENGTH = 32.0
+_LENGTH = 32.0
 #: Events shorter than this many seconds are impulses.
-IMPULSE = 1e-6
+_IMPULSE = 1e-6
 
 _PEAK_SHAPE, _UNDERSHOOT_SHAPE, _UNDERSHOOT_RATIO = 6, 16, 1 / 6
 _TIME_TO_PEAK = 5.0
@@ -37,15 +37,15 @@ def _gamma_density(lag: Array, shape: int) -> Array:
 
 
 def _hrf(lag: Array, order: int) -> Array:
-    """The HRF's integral (order −1), the HRF itself (0), or its derivative (1)."""
-    inside = np.clip(lag, 0, LENGTH)
+    """Evaluate the HRF's integral (order −1), the HRF itself (0), or its derivative (1)."""
+    inside = np.clip(lag, 0, _LENGTH)
 
     def gamma(shape: int) -> Array:
         if order == -1:
             return gammainc(shape, inside)
         density = _gamma_density(inside, shape)
         return (density if order == 0 else _gamma_density(inside, shape - 1) - density) * (
-            lag < LENGTH
+            lag < _LENGTH
         )
 
     return gamma(_PEAK_SHAPE) - _UNDERSHOOT_RATIO * gamma(_UNDERSHOOT_SHAPE)
@@ -53,7 +53,7 @@ def _hrf(lag: Array, order: int) -> Array:
 
 def _unscaled(lag: Array, duration: Array, order: int) -> Array:
     values = _hrf(lag, order - 1) - _hrf(lag - duration, order - 1)
-    impulse = duration < IMPULSE
+    impulse = duration < _IMPULSE
     values[impulse] = _hrf(lag[impulse], order)
     return values
 
@@ -66,8 +66,8 @@ def _unit() -> float:
 
 @cache
 def _height_ratios(width: float) -> tuple[Array, Array]:
-    """Some durations, and for each the canonical response's peak over that of a stretched one."""
-    durations = np.geomspace(0.01, LENGTH, 50)
+    """Give some durations, and for each the canonical response's peak over a stretched one's."""
+    durations = np.geomspace(0.01, _LENGTH, 50)
     lags, lengths = np.meshgrid(np.arange(3, 20, 0.05), durations)
     canonical, stretched = (_unscaled(lags, lengths / x, 0).max(axis=1) for x in (1, width))
     return durations, canonical / stretched
@@ -81,7 +81,7 @@ def responses(
     derivative: bool = False,
     shape: Shape = CANONICAL,
 ) -> Array:
-    """One column per event, or its derivative per second, at the rising `times`.
+    """Give each event's response, or its derivative per second, at the rising `times`.
 
     A 1 s event peaks at 1, and a duration of 0 is an impulse of the same area. An event's response
     is equally high in every shape, so that betas of different shapes have one unit.
@@ -89,11 +89,11 @@ def responses(
     starts, gain = onsets + shape.latency, np.ones(len(onsets))
     if shape.width != 1:
         gain = np.interp(durations, *_height_ratios(shape.width)) / shape.width**derivative
-        gain[durations < IMPULSE * shape.width] = shape.width**-derivative
+        gain[durations < _IMPULSE * shape.width] = shape.width**-derivative
         starts = starts + _TIME_TO_PEAK * (1 - shape.width)
     # Only the volumes that an event's response reaches are computed.
     first = np.searchsorted(times, starts, side="right")
-    counts = np.searchsorted(times, starts + durations + LENGTH * shape.width) - first
+    counts = np.searchsorted(times, starts + durations + _LENGTH * shape.width) - first
     event = np.repeat(np.arange(len(onsets)), counts)
     volume = np.arange(len(event)) + (first - np.cumsum(counts) + counts)[event]
     lag = (times[volume] - starts[event]) / shape.width
@@ -104,11 +104,11 @@ def responses(
 
 
 def energy(durations: Array) -> Array:
-    """The integral of each event's squared response, were it observed in full."""
-    lags = np.arange(0.25, 2 * LENGTH, 0.5)
-    plateau = _hrf(np.array(LENGTH), -1) / _unit()
-    distinct, which = np.unique(np.minimum(durations, LENGTH), return_inverse=True)
+    """Integrate each event's squared response, were it observed in full."""
+    lags = np.arange(0.25, 2 * _LENGTH, 0.5)
+    plateau = _hrf(np.array(_LENGTH), -1) / _unit()
+    distinct, which = np.unique(np.minimum(durations, _LENGTH), return_inverse=True)
     edges = responses(lags, np.zeros(len(distinct)), distinct)
     return (
-        0.5 * np.square(edges).sum(axis=0)[which] + np.maximum(durations - LENGTH, 0) * plateau**2
+        0.5 * np.square(edges).sum(axis=0)[which] + np.maximum(durations - _LENGTH, 0) * plateau**2
     )

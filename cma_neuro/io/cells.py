@@ -1,14 +1,24 @@
-"""How a table's cells spell numbers and missing values."""
+"""How a table's cells spell numbers and missing values.
+
+1,234 and 1.234 can each be read two ways. A column that reads as plain numbers is plain numbers.
+Another is read as its own cells prove; only if they prove nothing do the columns beside it count.
+"""
 
 import re
 from collections.abc import Iterable
 
 from cma_neuro.errors import DataError
 
-# Decimal commas and grouped digits.
-#
-# 1,234 and 1.234 can each be read two ways. A column that reads as plain numbers is plain numbers.
-# Another is read as its own cells prove; only if they prove nothing do the columns beside it count.
+#: What BIDS, R, MATLAB, Python, SPSS and spreadsheets write where there is no value.
+MISSING_WORDS = (
+    *("", "n/a", "NA", "N.A.", "<NA>", "NaN", "-NaN", "NaT", "<missing>", "<undefined>"),
+    *("#N/A", "#NULL!", "#DIV/0!", "#NUM!", "#VALUE!"),
+)
+#: These are missing among numbers. Among text they may be levels: a null event, or a minus cue.
+DOUBTFUL_WORDS = ("NULL", "None", "undefined", "missing", "[]", ".", "-", "--", "–", "—", "?")
+
+_MISSING = {word.casefold() for word in MISSING_WORDS}
+_DOUBTFUL = {word.casefold() for word in DOUBTFUL_WORDS}
 
 _SIGN, _EXPONENT = r"[+\-−]?", r"(?:[eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f'’"
@@ -36,7 +46,7 @@ def find_fraction_mark(cells: Iterable[str]) -> str | None:
 def rewrite_numbers(cells: Cells) -> Cells:
     """Write a column's numbers as Python does, if its own cells show how they are written."""
     marks = _find_possible_marks(cells)
-    if "." in marks and not _cells_with(cells, ","):
+    if "." in marks and not _find_marked(cells, ","):
         return _convert_to_points(cells, ".")
     return _convert_to_points(cells, marks.pop()) if len(marks) == 1 else cells
 
@@ -58,7 +68,7 @@ def settle_decimals(
     if "." in proven:
         grouped = [name for name in with_commas if name in needed and "." in marks[name]]
         return columns | {name: _convert_to_points(columns[name], ".") for name in grouped}
-    pointed = [name for name in columns if "." in marks[name] and _cells_with(columns[name], ".")]
+    pointed = [name for name in columns if "." in marks[name] and _find_marked(columns[name], ".")]
     if not proven and (pointed or not suspect_commas):
         return columns
     settled = {
@@ -68,7 +78,7 @@ def settle_decimals(
     for name in pointed:
         if suspect_commas and needed and "," in marks[name] and settled[name] == columns[name]:
             raise DataError(
-                f"{source}: column {name!r} has {_cells_with(columns[name], '.')[0]!r} in a file "
+                f"{source}: column {name!r} has {_find_marked(columns[name], '.')[0]!r} in a file "
                 "with decimal commas, so its point could mark decimals or thousands. Save the "
                 "file with one decimal mark and no grouping."
             )
@@ -79,7 +89,7 @@ def _select_numeric(cells: Iterable[str | None]) -> set[str]:
     return {cell for cell in set(cells) if cell and any(map(str.isdigit, cell))}
 
 
-def _cells_with(cells: Cells, mark: str) -> list[str]:
+def _find_marked(cells: Cells, mark: str) -> list[str]:
     """Select the numbers that hold `mark`. Text such as face.png says nothing of decimals."""
     return [cell for cell in cells if cell and mark in cell and any(map(str.isdigit, cell))]
 
@@ -97,7 +107,7 @@ def _convert_to_points(cells: Cells, mark: str) -> Cells:
     also holds hundreds. Beside 0,5 alone, 1.234 is more likely a slip.
     """
     numeric, other = _select_numeric(cells), _OTHER[mark]
-    if _cells_with(cells, other) and not any(
+    if _find_marked(cells, other) and not any(
         cell.count(mark) + cell.count(other) > 1 or _HUNDREDS.fullmatch(cell.partition(mark)[0])
         for cell in numeric
     ):
@@ -107,25 +117,11 @@ def _convert_to_points(cells: Cells, mark: str) -> Cells:
     return [rewritten.get(cell or "", cell) for cell in cells]
 
 
-#: What BIDS, R, MATLAB, Python, SPSS and spreadsheets write where there is no value.
-MISSING_WORDS = (
-    *("", "n/a", "NA", "N.A.", "<NA>", "NaN", "-NaN", "NaT", "<missing>", "<undefined>"),
-    *("#N/A", "#NULL!", "#DIV/0!", "#NUM!", "#VALUE!"),
-)
-#: These are missing among numbers. Among text they may be levels: a null event, or a minus cue.
-DOUBTFUL_WORDS = ("NULL", "None", "undefined", "missing", "[]", ".", "-", "--", "–", "—", "?")
-
-_MISSING = {word.casefold() for word in MISSING_WORDS}
-_DOUBTFUL = {word.casefold() for word in DOUBTFUL_WORDS}
-
-
 def is_missing_word(cell: object) -> bool:
-    return _normalise(cell) in _MISSING
+    """Tell whether a cell stands for no value in any column."""
+    return str(cell).strip().casefold() in _MISSING
 
 
 def is_doubtful_word(cell: object) -> bool:
-    return _normalise(cell) in _DOUBTFUL
-
-
-def _normalise(cell: object) -> str:
-    return str(cell).strip().casefold()
+    """Tell whether a cell stands for no value among numbers, and may be a level among text."""
+    return str(cell).strip().casefold() in _DOUBTFUL

@@ -39,6 +39,7 @@ def match_name(name: str, names: Iterable[str]) -> str | None:
 
 
 def find_name(name: str, names: Iterable[str], what: str, source: object) -> str:
+    """Find `name` as `match_name` does, or raise an error that says `what` is not there."""
     names = list(names)
     found = match_name(name, names)
     if found is None:
@@ -173,6 +174,7 @@ def is_among(column: pd.Series, levels: Sequence[str], *, exact_case: bool = Fal
 def require_levels(
     levels: Sequence[str], present: Iterable[object], what: str, source: object
 ) -> None:
+    """Refuse any of `levels` that is not `present` in the column that `what` names."""
     present = list(present)
     keys = set(map(level_key, present))
     for level in levels:

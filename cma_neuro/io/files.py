@@ -22,6 +22,8 @@ from cma_neuro.errors import DataError, MissingInputError, OutputError
 
 #: How much of a large file its digest covers. A small one is always read whole.
 Extent = Literal["whole", "ends", "samples"]
+#: Bytes, or a function that streams them into an open file.
+Content = bytes | Callable[[BinaryIO], None]
 
 _SMALL_BYTES = 4_000_000
 #: The number of evenly spaced blocks, and their size.
@@ -34,6 +36,7 @@ _NOT_WESTERN = re.compile(
 
 
 def require_file(path: Path) -> Path:
+    """Return `path`, or raise an error that says why it is no file."""
     if path.is_file():
         return path
     if path.is_symlink():
@@ -46,6 +49,7 @@ def require_file(path: Path) -> Path:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
+    """Turn a missing file, or the system's refusal to read it, into a message."""
     try:
         require_file(path)
         yield
@@ -144,10 +148,6 @@ def _large_digest(path: Path, extent: Extent, size: int, state: tuple[int, int])
 def fingerprint(*parts: Any) -> str:
     """Digest settings and files. A `Path` anywhere among them stands for its content."""
     return content_digest(json.dumps(parts, sort_keys=True, default=file_digest).encode())
-
-
-#: Bytes, or a function that streams them into an open file.
-Content = bytes | Callable[[BinaryIO], None]
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """The one reader of tables that people type or save: events, trials, series, labels.
 
-Cells are read as text, so `NULL`, `None`, `01` and `1,2` survive; `missing.py` says which are
+Cells are read as text, so `NULL`, `None`, `01` and `1,2` survive; `cells.py` says which are
 missing. A column becomes numbers when it is needed as numbers; see `columns.py`.
 """
 
@@ -38,10 +38,26 @@ _HIDDEN_ROW = re.compile(rb"""<(\w+:)?row [^>]*hidden=["'](1|true)""")
 #: The first line by which a file tells Excel its separator.
 _DECLARED_DELIMITER = re.compile(r'"?sep=([\t -~])"?\s*')
 #: The separator is told from about this many characters, but from at least `_FEWEST_LINES`.
-_SAMPLE_CHARACTERS, _FEWEST_LINES, _MOST_LINES = 5000, 4, 60
+_SAMPLE_CHARACTERS, _FEWEST_LINES = 5000, 4
+MISSING = "n/a"
+#: Text that a spreadsheet would run, and text that looks like our guard against that.
+FORMULA = re.compile(r"'*[=+\-@]")
+#: The separator, the header and the kind of each column are told from this many rows.
+_SAMPLE_ROWS = 60
+_UNIT = re.compile(r"\(\D*\)|\[\D*\]|m?s|sec|seconds|mm|%|-")
+_WHOLE_NUMBER = re.compile(r"\d+")
+_NUMBER = re.compile(r"[+\-−]?((\d[\d.,．\s'’]*|\.\d+)(e[+-]?\d+)?|inf)|nan|n/?a", re.IGNORECASE)
+#: For pandas, which matches letter case. A column with another spelling is read as text.
+_MISSING_AMONG_FLOATS = {
+    spelling
+    for word in (*MISSING_WORDS, *DOUBTFUL_WORDS)
+    for spelling in (word, word.lower(), word.upper())
+}
+
+_Sample = list[list[str]]
 
 
-class Rows(NamedTuple):
+class _Rows(NamedTuple):
     """The rows of a file that hold anything. They stay unsplit, since there may be very many."""
 
     texts: dict[int, str]  #: by the line on which each starts
@@ -52,12 +68,75 @@ class Rows(NamedTuple):
         return [cell.strip() for cell in _split(self.texts[line], self.delimiter)]
 
 
-class Sheet(NamedTuple):
-    rows: Rows
-    hidden: list[int]  #: the lines that hold values, and that a filter or the user has hidden
+class _Layout(NamedTuple):
+    """Where the table lies among a file's rows."""
+
+    header: list[str]
+    lines: list[int]  #: those on which the rows of data start
 
 
-def read_text_rows(text: str, path: Path) -> Rows:
+def read_table(
+    path: Path,
+    expected: Collection[str] = (),
+    *,
+    floats: bool = False,
+    verbatim: Collection[str] = ("trial_type",),
+) -> pd.DataFrame:
+    """Read TSV, CSV (either may be gzipped) or xlsx into text columns, with None where missing.
+
+    The index is each row's line in the file, and a column with no name is ``column<position>``.
+    The `expected` columns show which sheet is the table, which row its header, and whether it has
+    decimal commas. With `floats`, other columns that hold fractions come as floats, which is much
+    faster. In `verbatim` columns only ``n/a`` and an empty cell are missing, so NA can be a level.
+    """
+    wanted = set(map(plain_name, expected))
+    try:
+        rows = _read_rows(path, wanted)
+        layout = _find_layout(path, rows, wanted)
+        fractions, decimal = _find_fractions(rows, layout, wanted) if floats else ([], ".")
+        table = _parse_cells(rows, layout, fractions, decimal)
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise DataError(
+            f"{path}: cannot be split into cells ({error}). Check its quotes."
+        ) from None
+
+    columns = _name_columns(path, layout.header, table, set(map(plain_name, verbatim)))
+    texts = {name: cells for name, cells in columns.items() if isinstance(cells, list)}
+    needed = [name for name in texts if plain_name(name) in wanted]
+    suspect_commas = rows.delimiter == ";" or decimal == ","
+    texts = settle_decimals(texts, needed, path, suspect_commas=suspect_commas)
+    index = pd.Index(layout.lines, name="line", dtype=int)
+    as_text = {name: pd.Series(cells, index, dtype=object) for name, cells in texts.items()}
+    return pd.DataFrame(columns | as_text, index)
+
+
+@lru_cache(maxsize=4096)
+def plain_name(name: str) -> str:
+    """Strip a column's name of what people vary: letter case, and spaces for underscores."""
+    return re.sub(r"[\s_\-]+", "_", unicodedata.normalize("NFC", name).strip()).casefold()
+
+
+def natural_order(label: object) -> str:
+    """Give a sort key that puts run-2 before run-10."""
+    return _WHOLE_NUMBER.sub(lambda digits: digits[0].zfill(20), str(label))
+
+
+def unguard(cell: str) -> str:
+    """Take off the apostrophe that keeps text from being a formula."""
+    return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
+
+
+def _read_rows(path: Path, wanted: set[str]) -> _Rows:
+    with reading(path), path.open("rb") as stream:
+        signature = stream.read(4)
+    if signature == b"\xd0\xcf\x11\xe0":
+        raise DataError(f"{path}: this is an old or a locked Excel file. Save it as .xlsx or CSV.")
+    if signature == b"PK\x03\x04":
+        return _read_workbook(path, wanted)
+    return _cut_rows(read_text(path), path)
+
+
+def _cut_rows(text: str, path: Path) -> _Rows:
     """Cut delimited text into rows. A quoted cell may span several lines."""
     lines = _normalise(text).split("\n")
     if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
@@ -80,11 +159,11 @@ def read_text_rows(text: str, path: Path) -> Rows:
         if row.strip(delimiter + '\t \u00a0"'):
             texts[first + 1] = row
         first = reader.line_num
-    return Rows(texts, delimiter)
+    return _Rows(texts, delimiter)
 
 
-def read_sheets(path: Path) -> dict[str, Sheet]:
-    """Read the visible sheets of an xlsx file, by their titles."""
+def _read_workbook(path: Path, wanted: set[str]) -> _Rows:
+    """Give the rows of an xlsx file's visible sheet that has the most expected columns."""
     import openpyxl
 
     try:
@@ -93,21 +172,33 @@ def read_sheets(path: Path) -> dict[str, Sheet]:
             # openpyxl's fast mode does not tell which rows are hidden.
             fast = not any(_HIDDEN_ROW.search(archive.read(name)) for name in archive.namelist())
         with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            sheets = {}
-            for sheet in openpyxl.load_workbook(stream, read_only=fast, data_only=True):
-                if fast:
-                    sheet.reset_dimensions()  # some programs declare too few
-                if sheet.sheet_state == "visible":
-                    rows = _join_cells(sheet.values)
-                    hidden = [x for x in rows.texts if not fast and sheet.row_dimensions[x].hidden]
-                    sheets[sheet.title] = Sheet(rows, hidden)
+            book = openpyxl.load_workbook(stream, read_only=fast, data_only=True)
+            for sheet in book if fast else ():
+                sheet.reset_dimensions()  # some programs declare too few
+            visible = [x for x in book if x.sheet_state == "visible"] or [book.worksheets[0]]
+            sheets = {sheet: _join_cells(sheet.values) for sheet in visible}
     except DataError:
         raise
     except Exception as error:  # openpyxl has no base class for a damaged file
         raise DataError(
             f"{path}: not a readable .xlsx file ({error}). Save it again, or as CSV."
         ) from None
-    return sheets
+    matches = {
+        sheet: max((_count_known(row, wanted) for row in _sample(rows, rows.texts)), default=-1)
+        for sheet, rows in sheets.items()
+    }
+    sheet, *rivals = (x for x, count in matches.items() if count == max(matches.values()))
+    if rivals and matches[sheet] > 0:
+        raise DataError(
+            f"{path}: the sheets {sheet.title!r} and {rivals[0].title!r} could each be the table. "
+            "Put all rows on one sheet, or save the one that you mean as CSV."
+        )
+    if hidden := [x for x in sheets[sheet].texts if not fast and sheet.row_dimensions[x].hidden]:
+        raise DataError(
+            f"{path}: the sheet hides {counted(len(hidden), 'row')}, from line {hidden[0]} on, as "
+            "a filter does. Show all rows, or copy the visible ones to a new file."
+        )
+    return sheets[sheet]
 
 
 def _normalise(text: str) -> str:
@@ -124,7 +215,7 @@ def _detect_delimiter(lines: list[str], path: Path) -> str:
 
     A .tsv file with equally many tabs in each line is what its name says, as BIDS demands.
     """
-    sample = list(islice(filter(str.strip, lines), _MOST_LINES))
+    sample = list(islice(filter(str.strip, lines), _SAMPLE_ROWS))
     tab_counts = {line.count("\t") for line in sample}
     if ".tsv" in path.suffixes and len(tab_counts) == 1 and "\t" in sample[0].strip():
         return "\t"
@@ -144,7 +235,7 @@ def _swallows_rows(row: str, delimiter: str) -> bool:
     return any("\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 2) for cell in cells)
 
 
-def _join_cells(values: Iterable[Sequence[object]]) -> Rows:
+def _join_cells(values: Iterable[Sequence[object]]) -> _Rows:
     """Write a sheet's rows as tab-separated text, so that one parser serves all files."""
     texts = {}
     for line, row in enumerate(values, start=1):
@@ -153,138 +244,14 @@ def _join_cells(values: Iterable[Sequence[object]]) -> Rows:
         csv.writer(text, delimiter="\t").writerow(cells)
         if text.getvalue().strip('\t\r\n \u00a0"'):
             texts[line] = _normalise(text.getvalue().removesuffix("\r\n"))
-    return Rows(texts, "\t")
+    return _Rows(texts, "\t")
 
 
-MISSING = "n/a"
-#: Text that a spreadsheet would run, and text that looks like our guard against that.
-FORMULA = re.compile(r"'*[=+\-@]")
-
-#: The header and the kind of each column are told from this many rows.
-_SAMPLE_ROWS = 60
-_UNIT = re.compile(r"\(\D*\)|\[\D*\]|m?s|sec|seconds|mm|%|-")
-_WHOLE_NUMBER = re.compile(r"\d+")
-_NUMBER = re.compile(r"[+\-−]?((\d[\d.,．\s'’]*|\.\d+)(e[+-]?\d+)?|inf)|nan|n/?a", re.IGNORECASE)
-#: For pandas, which matches letter case. A column with another spelling is read as text.
-_MISSING_AMONG_FLOATS = {
-    spelling
-    for word in (*MISSING_WORDS, *DOUBTFUL_WORDS)
-    for spelling in (word, word.lower(), word.upper())
-}
-
-Sample = list[list[str]]
-
-
-class _Layout(NamedTuple):
-    """Where the table lies among a file's rows."""
-
-    header: list[str]
-    lines: list[int]  #: those on which the rows of data start
-
-
-def read_table(
-    path: Path,
-    expected: Collection[str] = (),
-    *,
-    floats: bool = False,
-    verbatim: Collection[str] = ("trial_type",),
-) -> pd.DataFrame:
-    """Read TSV, CSV (either may be gzipped) or xlsx into text columns, with None where missing.
-
-    Parameters
-    ----------
-    path : Path
-    expected : collection of str
-        Columns that the caller needs. They show which row is the header, which sheet is the
-        table, and whether the file has decimal commas.
-    floats : bool
-        Let the other columns come as floats where they hold fractions, which is much faster.
-    verbatim : collection of str
-        Columns of names that an option may ask for, such as NA for negative affect. In these only
-        ``n/a`` and an empty cell are missing, and the caller decides on the other words.
-
-    Returns
-    -------
-    DataFrame
-        Indexed by each row's line in the file. A column with no name is ``column<position>``.
-    """
-    wanted = set(map(plain_name, expected))
-    try:
-        rows = _read_rows(path, wanted)
-        layout = _find_layout(path, rows, wanted)
-        fractions, decimal = _find_fractions(rows, layout, wanted) if floats else ([], ".")
-        table = _parse_cells(rows, layout, fractions, decimal)
-    except (csv.Error, pd.errors.ParserError) as error:
-        raise DataError(
-            f"{path}: cannot be split into cells ({error}). Check its quotes."
-        ) from None
-
-    columns = _name_columns(path, layout.header, table, set(map(plain_name, verbatim)))
-    texts = {name: cells for name, cells in columns.items() if isinstance(cells, list)}
-    needed = [name for name in texts if plain_name(name) in wanted]
-    suspect_commas = rows.delimiter == ";" or decimal == ","
-    texts = settle_decimals(texts, needed, path, suspect_commas=suspect_commas)
-    numbers = {name: cells for name, cells in columns.items() if name not in texts}
-    index = pd.Index(layout.lines, name="line", dtype=int)
-    parts = [pd.DataFrame(texts, index, dtype=object), pd.DataFrame(numbers, index)]
-    return pd.concat(parts, axis=1)[list(columns)]
-
-
-@lru_cache(maxsize=4096)
-def plain_name(name: str) -> str:
-    """Strip a column's name of what people vary: letter case, and spaces for underscores."""
-    return re.sub(r"[\s_\-]+", "_", unicodedata.normalize("NFC", name).strip()).casefold()
-
-
-def natural_order(label: object) -> str:
-    """Give a sort key that puts run-2 before run-10."""
-    return _WHOLE_NUMBER.sub(lambda digits: digits[0].zfill(20), str(label))
-
-
-def unguard(cell: str) -> str:
-    """Take off the apostrophe that keeps text from being a formula."""
-    return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
-
-
-def _read_rows(path: Path, wanted: set[str]) -> Rows:
-    with reading(path), path.open("rb") as stream:
-        signature = stream.read(4)
-    if signature == b"\xd0\xcf\x11\xe0":
-        raise DataError(f"{path}: this is an old or a locked Excel file. Save it as .xlsx or CSV.")
-    if signature == b"PK\x03\x04":
-        return _choose_sheet(path, wanted)
-    return read_text_rows(read_text(path), path)
-
-
-def _choose_sheet(path: Path, wanted: set[str]) -> Rows:
-    """Give the rows of the sheet that has the most expected columns."""
-    sheets = read_sheets(path)
-    matches = {
-        title: max((_count_known(row, wanted) for row in _sample(rows, rows.texts)), default=-1)
-        for title, (rows, _) in sheets.items()
-    }
-    best = max(matches.values(), default=-1)
-    titles = [title for title, count in matches.items() if count == best]
-    if len(titles) > 1 and best > 0:
-        raise DataError(
-            f"{path}: the sheets {' and '.join(map(repr, titles))} could each be the table. "
-            "Put all rows on one sheet, or save the one that you mean as CSV."
-        )
-    rows, hidden = sheets[titles[0]] if titles else (Rows({}, "\t"), [])
-    if hidden:
-        raise DataError(
-            f"{path}: the sheet hides {counted(len(hidden), 'row')}, from line {hidden[0]} on, as "
-            "a filter does, so the table could be all rows or the visible ones. Show all rows, or "
-            "copy the visible ones to a new file."
-        )
-    return rows
-
-
-def _sample(rows: Rows, lines: Iterable[int]) -> Sample:
+def _sample(rows: _Rows, lines: Iterable[int]) -> _Sample:
     return [rows.split(line) for line in islice(lines, _SAMPLE_ROWS)]
 
 
-def _find_layout(path: Path, rows: Rows, wanted: set[str]) -> _Layout:
+def _find_layout(path: Path, rows: _Rows, wanted: set[str]) -> _Layout:
     """Find the header and the rows of data among titles, comments and units."""
     if not rows.texts:
         raise DataError(f"{path}: the table is empty. It needs a header and at least one row.")
@@ -318,7 +285,7 @@ def _count_known(row: list[str], wanted: set[str]) -> int:
     return len(wanted.intersection(plain_name(cell) for cell in row if cell.strip("0123456789.,-")))
 
 
-def _find_header(sample: Sample, wanted: set[str]) -> int:
+def _find_header(sample: _Sample, wanted: set[str]) -> int:
     """Find the row with the most expected names, else the first that is as full as the table."""
     known = [_count_known(row, wanted) for row in sample] if wanted else [0]
     if max(known) > 1:
@@ -346,12 +313,12 @@ def _is_units_row(row: list[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
-def _is_comment(rows: Rows, line: int) -> bool:
+def _is_comment(rows: _Rows, line: int) -> bool:
     """Tell whether a row is a comment, or the fence of a pasted block."""
     return rows.texts[line].lstrip(' "').startswith(("#", "```")) and not any(rows.split(line)[1:])
 
 
-def _is_data(path: Path, first: list[str], below: Sample) -> bool:
+def _is_data(path: Path, first: list[str], below: _Sample) -> bool:
     """Tell whether the first row is data. Distinct whole numbers can be an atlas's labels."""
     cells = list(filter(_NUMBER.fullmatch, first))
     if 2 * len(cells) <= sum(map(bool, first)):
@@ -368,7 +335,7 @@ def _is_data(path: Path, first: list[str], below: Sample) -> bool:
     )
 
 
-def _align_header(header: list[str], sample: Sample) -> list[str]:
+def _align_header(header: list[str], sample: _Sample) -> list[str]:
     """Drop the # with which NumPy starts a header, and name the row numbers that R writes."""
     if sample and header[0] == "#" and all(len(row) == len(header) - 1 for row in sample):
         return header[1:]
@@ -381,7 +348,7 @@ def _align_header(header: list[str], sample: Sample) -> list[str]:
     return header
 
 
-def _find_fractions(rows: Rows, layout: _Layout, wanted: set[str]) -> tuple[list[int], str]:
+def _find_fractions(rows: _Rows, layout: _Layout, wanted: set[str]) -> tuple[list[int], str]:
     """Find the unwanted columns that hold fractions, and the decimal mark that most of them use."""
     columns = zip_longest(*_sample(rows, layout.lines), fillvalue="")
     by_mark: dict[str, list[int]] = {".": [], ",": []}
@@ -392,7 +359,7 @@ def _find_fractions(rows: Rows, layout: _Layout, wanted: set[str]) -> tuple[list
     return by_mark[decimal], decimal
 
 
-def _parse_cells(rows: Rows, layout: _Layout, fractions: list[int], decimal: str) -> pd.DataFrame:
+def _parse_cells(rows: _Rows, layout: _Layout, fractions: list[int], decimal: str) -> pd.DataFrame:
     """Parse the rows into numbered columns: floats at `fractions` if they can be, else text."""
     positions = range(len(layout.header))
     content = io.BytesIO()

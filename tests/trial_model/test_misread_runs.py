@@ -39,17 +39,17 @@ def test_a_series_must_be_as_long_as_the_table_of_outliers_beside_it(cli, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("prepare", "sign"),
+    "prepare",
     [
-        (lambda x: x * np.linspace(0.6, 1.4, x.shape[1]), "a baseline of its own"),
-        (lambda x: (x - x.mean(axis=0)) / x.std(axis=0), "a mean of 0"),
-        (lambda x: np.hstack([x, x + 1]), "a volume for each column"),
+        lambda x: x * np.linspace(0.6, 1.4, x.shape[1]),  # baselines of their own
+        lambda x: (x - x.mean(axis=0)) / x.std(axis=0),
+        lambda x: np.hstack([x, x + 1]),  # far more regions than the events have volumes
     ],
 )
-def test_series_on_their_side_are_refused_and_upright_ones_are_not(prepare, sign):
+def test_series_on_their_side_are_refused_and_upright_ones_are_not(prepare):
     series = prepare(many_regions())
     assert betas_of([(series, RUN.events)])["region1"].notna().all()
-    with pytest.raises(cma_neuro.DataError, match=f"{sign}.*transposed"):
+    with pytest.raises(cma_neuro.DataError, match="transposed"):
         betas_of([(series.T, RUN.events)])
 
 
