@@ -6,6 +6,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 
 from cma_neuro import __version__
+from cma_neuro.interfaces.base import Interface
 
 project = "cma-neuro"
 copyright = author = "The cma-neuro developers"
@@ -59,5 +60,18 @@ def is_undocumented_field(app, what, name, member, skip, options):
     return skip or (member.__doc__ or "").startswith("Alias for field number")
 
 
+def list_traits(app, what, name, member, options, lines):
+    """Add an interface's inputs and outputs to its page, in the words of its `help`."""
+    if what != "class" or not issubclass(member, Interface):
+        return
+    for title, spec in {"Inputs": member.input_spec(), "Outputs": member.output_spec()}.items():
+        lines += ["", f".. rubric:: {title}", ""]
+        for key, trait in sorted(spec.items(), key=lambda item: not item[1].mandatory):
+            required = ", required" if trait.mandatory else ""
+            lines += [f"{key} : {trait.full_info(spec, key, None)}{required}", f"    {trait.desc}"]
+        lines.append("")
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", list_traits, priority=600)  # after numpydoc
     app.connect("autodoc-skip-member", is_undocumented_field)

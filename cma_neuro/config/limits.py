@@ -11,12 +11,10 @@ MAX_TABLE_BYTES = 500_000_000
 MAX_TABLE_COLUMNS = 20_000
 MAX_REPLICATES = 100_000
 MAX_PLANNED_RUNS = 40_000
+#: The most mediators in one model. Each costs every run a degree of freedom, and nc an equation.
+MAX_JOINT_MEDIATORS = 12
 
 
 def check_limit(source: object, what: str, size: int, limit: int, remedy: str) -> None:
     if size > limit:
         raise DataError(f"{source}: {size:,} {what} are more than the limit of {limit:,}. {remedy}")
-
-
-#: The most mediators in one model. Each costs every run a degree of freedom, and nc an equation.
-MAX_JOINT_MEDIATORS = 12

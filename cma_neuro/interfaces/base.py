@@ -21,7 +21,6 @@ from threadpoolctl import ThreadpoolController
 
 from cma_neuro.bids.derivatives import list_files
 from cma_neuro.config.declaration import Option, declared
-from cma_neuro.config.docstrings import add_sections, entries
 from cma_neuro.errors import CmaError, OutputError, error_for_code
 from cma_neuro.io.files import fingerprint, json_bytes, read_json, write_file
 from cma_neuro.io.nilearn_atlas import as_atlas_file
@@ -35,8 +34,6 @@ _ERROR_FILE = "cma_neuro_error.json"
 #: A node deletes what is not a connected output, sidecars included, except in this subfolder.
 _KEPT_FOLDER = "_nipype"
 _TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: File}
-_TYPE_NAMES = {trait: kind.__name__.lower() for kind, trait in _TRAITS.items()}
-_TYPE_NAMES |= {Directory: "path", traits.Dict: "dict"}
 
 
 class Failure(NamedTuple):
@@ -80,31 +77,6 @@ def read_failures(node_folder: Path) -> list[Failure]:
         Failure(each["run"] and Path(each["run"]), error_for_code(each["code"], each["message"]))
         for each in map(read_json, sorted(node_folder.rglob(_ERROR_FILE)))
     ]
-
-
-def _document_traits(spec: type) -> str:
-    """Write a numpydoc entry for each trait of a specification, the required ones first."""
-    found = sorted(spec().traits(transient=None).items(), key=lambda item: not item[1].mandatory)
-    return entries(
-        (f"{name} : {_describe_trait(trait)}", trait.desc or "") for name, trait in found
-    )
-
-
-def _describe_trait(trait: Any) -> str:
-    words = _name_type(trait.trait_type)
-    if trait.usedefault:
-        return f"{words}, default {trait.default!r}"
-    return f"{words}, required" if trait.mandatory else words
-
-
-def _name_type(kind: Any) -> str:
-    """Name a trait's type as a Python programmer would, or failing that as Nipype does."""
-    if isinstance(kind, traits.List):
-        return f"list of {_name_type(kind.item_trait.trait_type)}"
-    if isinstance(kind, traits.Tuple):
-        return f"({', '.join(_name_type(part.trait_type) for part in kind.types)})"
-    plain = (words for base, words in _TYPE_NAMES.items() if isinstance(kind, base))
-    return next(plain, None) or kind.info()
 
 
 class InputSpec(BaseInterfaceInputSpec):
@@ -182,36 +154,7 @@ class OutputSpec(TraitedSpec):
 
 
 class Interface(SimpleInterface):
-    """The base of our interfaces. A subclass implements `compute`.
-
-    Its docstring gains a list of its inputs and outputs, which `help` prints.
-    """
-
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        if cls.input_spec and cls.output_spec:
-            outputs = f"**Outputs**, in ``run().outputs``:\n\n{_document_traits(cls.output_spec)}"
-            inputs = _document_traits(cls.input_spec)
-            cls.__doc__ = add_sections(cls.__doc__, Parameters=inputs, Notes=outputs)
-
-    @classmethod
-    def help(cls, returnhelp: bool = False) -> str | None:
-        """Print what the interface does, with its inputs and outputs.
-
-        Parameters
-        ----------
-        returnhelp : bool, default False
-            Return the text instead of printing it.
-
-        Returns
-        -------
-        str or None
-            The text, with `returnhelp`.
-        """
-        if returnhelp:
-            return cls.__doc__
-        print(cls.__doc__)
-        return None
+    """The base of our interfaces. A subclass implements `compute`."""
 
     def __init__(self, **inputs: Any) -> None:
         """Set the inputs. None leaves one unset, unless it has a meaning, as for `run`."""

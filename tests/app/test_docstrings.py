@@ -46,7 +46,7 @@ def public_members(kind):
 def parameters_named_elsewhere(value):
     """Where numpydoc cannot compare the documented names with a signature, the right names."""
     if inspect.isclass(value) and issubclass(value, interfaces.base.Interface):
-        return value.input_spec().copyable_trait_names()
+        return []  # Nipype's help lists the inputs
     if inspect.isclass(value) and issubclass(value, Exception):
         return []
     if "Attributes\n" in (value.__doc__ or ""):  # a result, which users do not construct
@@ -109,20 +109,13 @@ def test_help_shows_the_fields_of_settings_that_were_never_used():
     assert {name: each.default for name, each in shown.items()} == dict(settings.TrialModel())
 
 
-def test_an_interface_gives_its_inputs_and_outputs_in_plain_words(capsys):
-    interfaces.WriteVoxelMaps.help()
-    lines = capsys.readouterr().out.splitlines()
-    assert "trial_files : list of path, required" in lines
-    assert "treated : str or list of str" in lines
-    assert "label : str" in lines
-    assert "estimates_file : path" in lines
-    for name in interfaces.__all__:
-        assert " : a " not in getattr(interfaces, name).help(returnhelp=True)  # Nipype's wording
+def test_an_interface_lists_its_inputs_and_outputs():
+    text = " ".join(interfaces.WriteVoxelMaps.help(returnhelp=True).split())
+    inputs, _, outputs = text.partition("Outputs::")
+    assert "trial_files: (" in inputs.partition("[Optional]")[0]
+    assert "treated: (str or list of str) The values of the treatment" in inputs
+    assert "estimates_file: (" in outputs
 
 
 def test_docstrings_may_be_stripped_as_python_does_with_OO():
-    class Stripped(interfaces.WriteReport):
-        pass
-
-    assert Stripped.help(returnhelp=True).startswith("Parameters\n----------\nestimates_file : ")
     assert fill_doc(PlanOptions)(lambda: None).__doc__ is None

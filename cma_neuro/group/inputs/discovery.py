@@ -1,4 +1,4 @@
-"""Finding the trial tables in a derivatives folder for the group level."""
+"""Finding the trial tables for the group level, and checking that they are still valid."""
 
 import contextlib
 import os
@@ -28,14 +28,108 @@ from cma_neuro.regions.catalogue import Catalogue
 from cma_neuro.regions.definitions import fill_template, has_placeholder
 from cma_neuro.settings import RunSelection
 
-# Whether trial tables still belong to the study's inputs, and to the options that are given.
-#
-# The group level needs none of the inputs, but those that are at hand must be unchanged.
-
-RERUN = "Run the participant level again."
+_RERUN = "Run the participant level again."
 
 
-class InputCheck:
+class Collection(NamedTuple):
+    tables: list[Path]
+    skipped: list[Path]
+    notes: list[str]
+
+
+def find_trial_tables(
+    root: Path, subjects: list[str] | None = None
+) -> tuple[list[BidsName], list[BidsName]]:
+    """Find the trial tables, and the records of skipped runs, which overrule them."""
+    tree = Tree(root)
+    files = tree.functional_files(tree.subjects() if subjects is None else subjects)
+    skipped = [name for name in files if name.path == RunOutputs.beside(name.path).skipped]
+    overruled = {RunOutputs.beside(name.path).betas for name in skipped}
+    tables = [name for name in files if name.path == RunOutputs.beside(name.path).betas]
+    return [name for name in tables if name.path not in overruled], skipped
+
+
+def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collection:
+    """Collect the selected tables. Raise unless they are whole, current and as `level` asks."""
+    root = level.output_dir
+    names, skipped = find_trial_tables(root)
+    if not names:
+        raise MissingInputError(
+            f"{root}: there are no trial tables. Run the participant level first, or use `all`."
+        )
+    present = {name.entities["sub"] for name in names}
+    absent = [f"sub-{label}" for label in subject_labels(selection) if label not in present]
+    if absent:
+        raise MissingInputError(
+            f"{root}: there is no trial table for {listing(absent, most=50)}. "
+            "Run the participant level for them."
+        )
+    every_table = {name.path for name in names}
+    names = select(names, selection, root)
+    chosen = {name.path for name in names}
+    runs = run_tables(name.path for name in names)
+    unfinished = chosen - {run.path for run in runs}
+    if unfinished:
+        raise DataError(
+            f"{min(unfinished)}: its sidecar is missing, so the run did not finish. {_RERUN}"
+        )
+    # The response shapes may have been fitted to runs that were not chosen too.
+    stems = {stem for run in runs if run.record.hrf_fit for stem in run.record.hrf_fit.runs}
+    siblings = run_tables(path for path in sorted(every_table - chosen) if _get_stem(path) in stems)
+    check = _InputCheck(runs + siblings, level, selection)
+    kept = check.keep_current_runs()
+    _require_siblings([run for run in kept if run.path in chosen], kept)
+    tables = [run.path for run in kept if run.path in chosen]
+
+    task = names[0].entities.get("task")
+    skipped = [
+        name for name in apply_filters(skipped, selection) if name.entities.get("task") == task
+    ]
+    trees = (Tree(Path(folder)) for name, folder in level.datasets.items() if name)
+    expected = [scan for tree in trees for scan in find_raw_scans(tree, task, selection)]
+    notes = describe_missing_runs(expected, [*map(BidsName, tables), *skipped]) + check.notes
+    return Collection(tables, [name.path for name in skipped], notes)
+
+
+def _require_siblings(runs: list[RunTable], kept: list[RunTable]) -> None:
+    """Raise if a run that the response shapes were fitted to has changed or left the study."""
+    fits = {_get_stem(run.path): run.record.hrf_fit for run in kept}
+    now = {stem: fit.runs.get(stem) for stem, fit in fits.items() if fit}
+    for run in runs:
+        fitted_to = run.record.hrf_fit.runs if run.record.hrf_fit else {}
+        for stem, identity in fitted_to.items():
+            if now.get(stem) != identity:
+                raise DataError(
+                    f"{run.path}: its response shapes were also fitted to {stem}, which has since "
+                    f"changed, gone or been skipped. {_RERUN}"
+                )
+
+
+def _get_stem(table: Path) -> str:
+    return RunOutputs.beside(table).prefix.name
+
+
+def describe_missing_runs(expected: list[BidsName], have: list[BidsName]) -> list[str]:
+    """Say which participants and runs the study has and the analysis lacks."""
+    missing = {name.scan: name for name in find_missing_scans(expected, have)}.values()
+    present = {name.entities["sub"] for name in have}
+    subjects = dict.fromkeys(name.entities["sub"] for name in missing)
+    participants = [f"sub-{subject}" for subject in subjects if subject not in present]
+    runs = [name.scan_label for name in missing if name.entities["sub"] in present]
+    return [
+        f"The analysis is missing {counted(len(labels), noun)} with no trial table: "
+        f"{listing(labels, most=100)}."
+        for noun, labels in (("participant", participants), ("run", runs))
+        if labels
+    ]
+
+
+class _InputCheck:
+    """Compares trial tables with the options that are given, and with the study's inputs.
+
+    The group level needs none of the inputs, but those that are at hand must be unchanged.
+    """
+
     def __init__(
         self, runs: Sequence[RunTable], level: ParticipantLevel, selection: RunSelection
     ) -> None:
@@ -59,7 +153,7 @@ class InputCheck:
         #: Where each run's recorded inputs are expected now, by role.
         self.files = {run.path: self._locate_inputs(run) for run in runs}
 
-    def kept_runs(self) -> list[RunTable]:
+    def keep_current_runs(self) -> list[RunTable]:
         """Return the runs that are still in the study. Raise if one was made from other inputs."""
         kept = self._drop_removed()
         templates = defaultdict(set)  # the folders that hold each participant's own masks
@@ -93,8 +187,9 @@ class InputCheck:
             gone = {table for table, path in files.items() if not os.path.lexists(path)}
             removed |= gone if len(gone) < len(files) else set()
         if len(removed) == len(self.runs):
-            raise DataError(f"{self.level.output_dir}: none of its runs is in the data. {RERUN}")
-        if labels := [run.label for run in self.runs if run.path in removed]:
+            raise DataError(f"{self.level.output_dir}: none of its runs is in the data. {_RERUN}")
+        labels = [run.label for run in self.runs if run.path in removed]
+        if labels:
             self.notes.append(
                 f"Left out {counted(len(labels), 'run')} whose BOLD image or events are no longer "
                 f"in the data: {listing(labels, most=100)}."
@@ -106,11 +201,12 @@ class InputCheck:
         if path.is_file() and self.digest(path, used.extent) != used.digest:
             raise DataError(
                 f"{path}: it has changed since {run.path.name} was made, or another file was used "
-                f"as its {role}. {RERUN}"
+                f"as its {role}. {_RERUN}"
             )
 
     def _check_timing(self, run: RunTable) -> None:
-        if (image := self.files[run.path].get("bold")) is None:
+        image = self.files[run.path].get("bold")
+        if image is None:
             return
         bold, used = BidsName(image), run.record.timing
         if run.path in self.paired:
@@ -148,100 +244,5 @@ def _require_equal(run: RunTable, used: dict[str, Any], wanted: dict[str, Any]) 
     for key, value in wanted.items():
         if used.get(key) != value:
             raise DataError(
-                f"{run.path}: it was made with {key} = {used.get(key)}, not {value}. {RERUN}"
+                f"{run.path}: it was made with {key} = {used.get(key)}, not {value}. {_RERUN}"
             )
-
-
-class Collection(NamedTuple):
-    tables: list[Path]
-    skipped: list[Path]
-    notes: list[str]
-
-
-def find_trial_tables(
-    root: Path, subjects: list[str] | None = None
-) -> tuple[list[BidsName], list[BidsName]]:
-    """Find the trial tables, and the records of skipped runs, which overrule them."""
-    tree = Tree(root)
-    files = tree.functional_files(tree.subjects() if subjects is None else subjects)
-    skipped = [name for name in files if name.path == RunOutputs.beside(name.path).skipped]
-    overruled = {RunOutputs.beside(name.path).betas for name in skipped}
-    tables = [name for name in files if name.path == RunOutputs.beside(name.path).betas]
-    return [name for name in tables if name.path not in overruled], skipped
-
-
-def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collection:
-    """Collect the selected tables. Raise unless they are whole, current and as `level` asks."""
-    root = level.output_dir
-    names, skipped = find_trial_tables(root)
-    if not names:
-        raise MissingInputError(
-            f"{root}: there are no trial tables. Run the participant level first, or use `all`."
-        )
-    present = {name.entities["sub"] for name in names}
-    if absent := [f"sub-{label}" for label in subject_labels(selection) if label not in present]:
-        raise MissingInputError(
-            f"{root}: there is no trial table for {listing(absent, most=50)}. "
-            "Run the participant level for them."
-        )
-    every_table = [name.path for name in names]
-    names = select(names, selection, root)
-    runs = run_tables(name.path for name in names)
-    unfinished = {name.path for name in names} - {run.path for run in runs}
-    if unfinished:
-        raise DataError(
-            f"{min(unfinished)}: its sidecar is missing, so the run did not finish. {RERUN}"
-        )
-    chosen = {run.path for run in runs}
-    check = InputCheck(runs + _find_siblings(runs, set(every_table) - chosen), level, selection)
-    kept = check.kept_runs()
-    _require_siblings([run for run in kept if run.path in chosen], kept)
-    tables = [run.path for run in kept if run.path in chosen]
-
-    task = names[0].entities.get("task")
-    skipped = [
-        name for name in apply_filters(skipped, selection) if name.entities.get("task") == task
-    ]
-    trees = (Tree(Path(folder)) for name, folder in level.datasets.items() if name)
-    expected = [scan for tree in trees for scan in find_raw_scans(tree, task, selection)]
-    notes = describe_missing_runs(expected, [*map(BidsName, tables), *skipped]) + check.notes
-    return Collection(tables, [name.path for name in skipped], notes)
-
-
-def _find_siblings(runs: list[RunTable], others: set[Path]) -> list[RunTable]:
-    """Find those of the `others` that the runs' response shapes were fitted to."""
-    stems = {stem for run in runs if run.record.hrf_fit for stem in run.record.hrf_fit.runs}
-    return run_tables(path for path in sorted(others) if _get_stem(path) in stems)
-
-
-def _require_siblings(runs: list[RunTable], kept: list[RunTable]) -> None:
-    """Raise if a run that the response shapes were fitted to has changed or left the study."""
-    fits = {_get_stem(run.path): run.record.hrf_fit for run in kept}
-    now = {stem: fit.runs.get(stem) for stem, fit in fits.items() if fit}
-    for run in runs:
-        fitted_to = run.record.hrf_fit.runs if run.record.hrf_fit else {}
-        for stem, identity in fitted_to.items():
-            if now.get(stem) != identity:
-                raise DataError(
-                    f"{run.path}: its response shapes were also fitted to {stem}, which has since "
-                    f"changed, gone or been skipped. {RERUN}"
-                )
-
-
-def _get_stem(table: Path) -> str:
-    return RunOutputs.beside(table).prefix.name
-
-
-def describe_missing_runs(expected: list[BidsName], have: list[BidsName]) -> list[str]:
-    """Say which participants and runs the study has and the analysis lacks."""
-    missing = {name.scan: name for name in find_missing_scans(expected, have)}.values()
-    present = {name.entities["sub"] for name in have}
-    subjects = dict.fromkeys(name.entities["sub"] for name in missing)
-    participants = [f"sub-{subject}" for subject in subjects if subject not in present]
-    runs = [name.scan_label for name in missing if name.entities["sub"] in present]
-    return [
-        f"The analysis is missing {counted(len(labels), noun)} with no trial table: "
-        f"{listing(labels, most=100)}."
-        for noun, labels in (("participant", participants), ("run", runs))
-        if labels
-    ]
