@@ -1,18 +1,24 @@
 """The figures of a fit, by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cma_neuro.figures import confounding, effects, study
+from cma_neuro.errors import UsageError, suggest
+from cma_neuro.figures import confounding, effects, paths
 from cma_neuro.figures.style import FitView
+
+if TYPE_CHECKING:
+    from cma_neuro.group.findings import Finding
 
 #: Each raises `UsageError` if the fit has nothing to show in it.
 FIGURES: dict[str, Callable[[FitView], Figure]] = {
+    "paths": paths.plot_paths,
+    "participants": effects.plot_participants,
     "evidence": confounding.plot_evidence,
-    "paths": lambda view: (effects.plot_paths if view.joint is None else effects.plot_joint_paths)(
-        view
-    ),
     "forest": effects.plot_forest,
     "sensitivity": confounding.plot_sensitivity,
     "background": confounding.plot_background,
@@ -23,7 +29,49 @@ FIGURES: dict[str, Callable[[FitView], Figure]] = {
     "qq": confounding.plot_qq,
     "moderation": effects.plot_moderation,
     "conditions": effects.plot_conditions,
-    "size": study.plot_study_size,
     "ranking": effects.plot_ranking,
     "joint": effects.plot_indirect_effects,
 }
+#: The tables that figures need, and that a result may lack.
+_TABLES = {
+    "participants": "participants",
+    "profile": "profile",
+    "bootstrap": "bootstrap",
+    "levels": "leave_one_out",
+    "qq": "residuals",
+}
+_BY_METHOD = ("paths", "forest", "bootstrap", "moderation", "ranking", "joint")
+
+
+def plot_finding(
+    found: "Finding",
+    figure: str,
+    *,
+    method: str | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+    narrow: bool = False,
+    alone: bool = False,
+) -> Figure:
+    """Draw a mediator's figure, as `MediationResult.plot` describes.
+
+    The path diagram has all named mediators, unless this one is to be `alone`.
+    """
+    result, about, name = found.findings.result, found.findings.about, found.mediator
+    if figure not in FIGURES:
+        raise UsageError(f"There is no figure {figure!r}. {suggest(figure, FIGURES)}")
+    if name not in about.detailed and figure not in ("paths", "forest", "moderation"):
+        raise UsageError(
+            f"A search keeps that figure for its top mediator only. Fit {name!r} by name."
+        )
+    if result.settings.joint and figure in ("profile", "levels", "runs"):
+        raise UsageError(f"A joint model has no figure {figure!r}. Fit {name!r} alone for it.")
+    if method is not None and figure not in _BY_METHOD:
+        raise UsageError(f"Only the figures {', '.join(_BY_METHOD)} take a method.")
+    if method is not None and method not in about.methods:
+        raise UsageError(f"The method {method!r} was not fitted. {suggest(method, about.methods)}")
+    if figure in _TABLES:
+        result.table(_TABLES[figure])  # says why the result lacks it
+    panels = [] if ax is None else list(np.array(ax, dtype=object).flat)
+    several = len(about.mediators) > 1 and not (alone or found.findings.searched)
+    view = FitView(found, method, panels, narrow, is_overview=several or result.settings.joint)
+    return FIGURES[figure](view)

@@ -1,5 +1,6 @@
 """Figures of the confounding: sensitivity, adjustments, and what the data say about δ."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from cma_neuro.errors import UsageError
 from cma_neuro.figures import style
 from cma_neuro.figures.effects import draw_interval
 from cma_neuro.figures.style import FitView, label_method
-from cma_neuro.formatting import excludes_zero, number
+from cma_neuro.formatting import number
 
 _MIDDLE = [0.025, 0.975]
 _SPREAD: dict[str, Any] = {"color": colours.GREEN, "alpha": 0.16, "linewidth": 0}
@@ -23,7 +24,7 @@ _MARGIN = 0.3
 
 
 def plot_sensitivity(view: FitView) -> Figure:
-    figure, (axes,) = style.new_figure(style.HALF, 4.0)
+    figure, (axes,) = view.make_panels(style.HALF, 4.0)
     found, curve = view.finding, view.finding.rows("sensitivity")
     curve = curve[curve["parameter"] == "AB_product"]
     band = curve["delta"], curve["ci_lower"], curve["ci_upper"]
@@ -31,15 +32,10 @@ def plot_sensitivity(view: FitView) -> Figure:
     axes.plot(curve["delta"], curve["estimate"], color=colours.INK, linewidth=1.2)
     axes.axhline(0, color=colours.GREY, linewidth=0.8)
 
-    naive = found.curve_method
-    marks = [(naive, f"{naive}: no confounding", "s", 0.0, found.at_zero["AB_product"])]
-    last = "from runs" if view.findings.given_delta is None else "δ as given"
-    steps = [("quiet", "beyond quiet regions", "^"), ("bg", "beyond all regions", "D")]
-    for method, words, shape in (*steps, (view.findings.run_method, last, "o")):
-        if method in view.methods and not found.caveat(method):
-            effects = found.effects(method)
-            place = effects["delta"].estimate, effects["AB_product"]
-            marks.append((method, f"{method}: {words}", shape, *place))
+    marks = []
+    for test, shape in zip(found.adjustments, cycle("s^Do")):
+        delta = test.effects["delta"].estimate if "delta" in test.effects else 0.0
+        marks.append((test.method, _label_test(view, test.method), shape, delta, test.indirect))
     for method, label, shape, delta, row in marks:
         colour = METHODS[method].colour
         axes.plot([delta, delta], [row.ci_lower, row.ci_upper], color=colour, linewidth=2.2)
@@ -62,13 +58,17 @@ def plot_sensitivity(view: FitView) -> Figure:
     low, high = np.nanmin(heights), np.nanmax(heights)
     axes.set(
         xlabel="confounding δ",
-        ylabel=f"indirect effect A × B\n({style.escape_label(view.effect_units)})",
+        ylabel=view.effect_label,
         xlim=style.DELTA_LIMITS,
         ylim=(low - 0.14 * (high - low), high + 0.04 * (high - low)) if high > low else None,
     )
     axes.set_xticks(style.DELTA_TICKS)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9, columnspacing=1)
+    style.add_legend(axes, columns=2)
     return figure
+
+
+def _label_test(view: FitView, method: str) -> str:
+    return f"{view.findings.name_adjustment(method).lower()} ({method})"
 
 
 def _draw_delta_interval(axes: Axes, view: FitView) -> None:
@@ -91,9 +91,9 @@ def plot_background(view: FitView) -> Figure:
     shown = [name for name in drawers if table is not None and table[name].count() > 1]
     if table is None or not shown:
         raise UsageError("There are no background regions to draw. Name them with background.")
-    figure, panels = style.new_figure(style.HALF * len(shown), 3.2, len(shown), stacked=view.narrow)
+    figure, panels = view.make_panels(style.HALF * len(shown), 3.2, len(shown))
     for axes, name in zip(panels, shown, strict=True):
-        drawers[name](axes, table, style.escape_label(view.mediator, 18))
+        drawers[name](axes, table, style.escape_label(view.finding.mediator, 18))
         style.add_legend(axes, columns=2)
     return figure
 
@@ -105,7 +105,7 @@ def _draw_control_slopes(axes: Axes, table: pd.DataFrame, mediator: str) -> None
     counts = np.histogram(controls, edges)[0]
     axes.stairs(counts, edges, fill=True, color=colours.GREY, alpha=0.7, label="background")
     axes.axvline(own, color=colours.VERMILION, linewidth=2.2, label=mediator)
-    axes.set(xlabel="B beyond the background (bg)", ylabel="regions")
+    axes.set(xlabel="path b beyond the background (bg)", ylabel="regions")
 
 
 def _draw_nc_tests(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
@@ -114,34 +114,24 @@ def _draw_nc_tests(axes: Axes, table: pd.DataFrame, mediator: str) -> None:
     dots: dict[str, Any] = {"ms": 3.5, "alpha": 0.7, "mew": 0, "color": colours.GREY}
     axes.plot(controls["z_A"], controls["z_AB"], "o", label="background", **dots)
     axes.plot(own["z_A"], own["z_AB"], "o", c=colours.VERMILION, mec="white", ms=9, label=mediator)
-    axes.set(xlabel="z of the response A", ylabel="z of the indirect effect (nc)")
-
-
-_STEPS = {"quiet": "beyond quiet regions", "bg": "beyond all regions"}
+    axes.set(xlabel="z of path a", ylabel="z of the indirect effect (nc)")
 
 
 def plot_evidence(view: FitView) -> Figure:
-    found, lookalikes = view.finding, view.finding.rows("lookalikes")
-    steps = [(found.curve_method, "no adjustment", found.at_zero["AB_product"])]
-    steps += [(x.method, _STEPS.get(x.method, "δ from runs"), x.indirect) for x in found.tests]
-    if view.findings.given_delta and (method := view.findings.run_method):
-        steps.append((method, "δ as given", found.effects(method)["AB_product"]))
-    heights = [0.3 + 0.38 * len(steps), 2.0] if len(lookalikes) else [0.3 + 0.38 * len(steps)]
-    figure = style.NotebookFigure(
-        figsize=(style.HALF, sum(heights) + 0.6 * len(heights)), layout="constrained"
-    )
-    panels = figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    tests, lookalikes = view.finding.adjustments, view.finding.rows("lookalikes")
+    heights = [0.3 + 0.38 * len(tests), 2.0][: 2 if len(lookalikes) else 1]
+    layout = {"stacked": True, "height_ratios": heights}
+    figure, panels = view.make_panels(style.HALF, 2.6, len(heights), **layout)
     for axes in panels:
-        style.style_frame(axes)
         axes.axvline(0, color=colours.GREY, linewidth=0.8, zorder=0)
-
-    for height, (name, _, row) in enumerate(steps):
-        draw_interval(panels[0], height, row, METHODS[name].colour, hollow=not excludes_zero(row))
-    panels[0].set_yticks(range(len(steps)), [f"{words}\n({name})" for name, words, _ in steps])
-    label = f"A × B ({style.escape_label(view.effect_units)})"
-    panels[0].set(ylim=(len(steps) - 0.5, -0.5), xlabel=label)
+    for height, test in enumerate(tests):
+        colour = METHODS[test.method].colour
+        draw_interval(panels[0], height, test.indirect, colour, hollow=not test.sign)
+    labels = [_label_test(view, test.method).replace(" (", "\n(") for test in tests]
+    panels[0].set_yticks(range(len(tests)), labels)
+    panels[0].set(ylim=(len(tests) - 0.5, -0.5), xlabel=view.effect_label)
     if len(lookalikes):
-        _draw_lookalikes(panels[1], view.mediator, lookalikes)
+        _draw_lookalikes(panels[1], view.finding.mediator, lookalikes)
     return figure
 
 
@@ -165,7 +155,7 @@ _MOST_VECTOR_POINTS = 500
 
 
 def plot_profile(view: FitView) -> Figure:
-    figure, (axes,) = style.new_figure(style.HALF, 3.3)
+    figure, (axes,) = view.make_panels(style.HALF, 3.3)
     table, verdict = view.finding.rows("profile"), view.finding.verdict
     for name, rows in table.groupby("method", sort=False):
         method = METHODS[name]
@@ -188,7 +178,7 @@ def plot_bootstrap(view: FitView) -> Figure:
     varying = [method for method in view.methods if deltas[method].nunique() > 1]
     if not varying:
         raise UsageError("There are no replicates of δ to draw. Set the option bootstrap.")
-    figure, (axes,) = style.new_figure(style.HALF, 3.3)
+    figure, (axes,) = view.make_panels(style.HALF, 3.3)
     bins = np.linspace(-0.925, 0.925, 38).tolist()
     for method in varying:
         look: dict[str, Any] = (
@@ -210,7 +200,7 @@ def plot_levels(view: FitView) -> Figure:
         raise UsageError(
             "δ can be split by level only with several runs for each of several participants."
         )
-    figure, (axes,) = style.new_figure(style.HALF, max(3.3, 0.8 + 0.25 * len(table)))
+    figure, (axes,) = view.make_panels(style.HALF, max(3.3, 0.8 + 0.25 * len(table)))
     labels = []
     for height, row in enumerate(table.itertuples()):
         by_run = row.check == "delta_by_run"
@@ -233,7 +223,7 @@ def plot_levels(view: FitView) -> Figure:
 
 def plot_runs(view: FitView) -> Figure:
     table = view.finding.rows("runs")
-    figure, panels = style.new_figure(style.FULL, 3.0, 3, stacked=view.narrow)
+    figure, panels = view.make_panels(style.FULL, 3.0, 3)
     dots: dict[str, Any] = {
         "markersize": 3,
         "alpha": 0.55,
@@ -256,12 +246,13 @@ def plot_runs(view: FitView) -> Figure:
 
 def plot_qq(view: FitView) -> Figure:
     table = view.finding.rows("residuals")
-    figure, panels = style.new_figure(style.HALF, 2.7, 2, sharey=True)
-    for axes, variable in zip(panels, ("mediator", "outcome"), strict=True):
+    figure, panels = view.make_panels(style.HALF, 2.7, 2, sharey=True)
+    names = {"mediator": view.finding.mediator, "outcome": view.findings.about.outcome}
+    for axes, (variable, name) in zip(panels, names.items(), strict=True):
         rows = table[table["variable"] == variable]
         axes.axline((0, 0), **_DIAGONAL)
         axes.plot(rows["normal"], rows["observed"], color=colours.BLUE, linewidth=1.8)
-        style.set_title(axes, style.escape_label(getattr(view, variable), 20))
+        style.set_title(axes, style.escape_label(name, 20))
         axes.set_xlabel("normal quantile")
     panels[0].set_ylabel("standardised residual")
     return figure

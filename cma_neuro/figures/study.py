@@ -8,11 +8,11 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 
 from cma_neuro.arrays import Array
 from cma_neuro.config import colours
-from cma_neuro.config.colours import BLUE, GREY, INK, PALE
+from cma_neuro.config.colours import GREY, INK
 from cma_neuro.config.methods import METHODS
-from cma_neuro.errors import UsageError, counted
+from cma_neuro.errors import counted
 from cma_neuro.figures import style
-from cma_neuro.figures.style import FULL, HALF, FitView, NotebookFigure, add_legend, new_figure
+from cma_neuro.figures.style import FULL, NotebookFigure
 from cma_neuro.mediation.noise_corrected import ENOUGH
 
 
@@ -82,24 +82,6 @@ def plot_power_curves(table: pd.DataFrame) -> Figure:
         axes.label_outer()
     handles = panels[0, 0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
-    return figure
-
-
-def plot_study_size(view: FitView) -> Figure:
-    if (table := view.finding.rows("study_size")).empty:
-        raise UsageError(
-            "That figure is for a study of three or more participants that does not identify δ. "
-            "cma_neuro.plan draws it for any study."
-        )
-    figure, (axes,) = new_figure(HALF, 3.0)
-    sizes = table["participants"]
-    band = (table["if_a_varies_less"], table["if_a_varies_more"])
-    axes.fill_between(sizes, *band, color=PALE, label="plausible")
-    axes.plot(sizes, table["identified"], color=BLUE, label="as estimated")
-    axes.plot(sizes, table["if_twice_as_long"], "--", color=BLUE, label="twice the trials")
-    _frame(axes, [10, 30, 100, 300, 1000, 5000])
-    axes.set_ylabel("Chance of identifying δ")
-    add_legend(axes)
     return figure
 
 

@@ -1,17 +1,20 @@
 """One look for all figures, and what the figures of a fit need to know."""
 
+import base64
 import io
 import re
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cma_neuro.config.colours import GREY
+from cma_neuro.errors import UsageError, counted
+
+if TYPE_CHECKING:
+    from cma_neuro.group.findings import Finding, Findings
 
 HALF, FULL = 4.6, 9.4  #: widths in inches, of half the page and of all of it
 DELTA_LIMITS = (-0.95, 0.95)
@@ -104,55 +107,44 @@ def svg_bytes(figure: Figure) -> bytes:
     return _NOT_XML.sub(b" ", stream.getvalue())
 
 
-class Findings(Protocol):
-    """The part of `group.findings.Findings` that is drawn; it says what each member means."""
-
-    @property
-    def given_delta(self) -> float | None: ...
-    @property
-    def run_method(self) -> str | None: ...
-    @property
-    def joint_method(self) -> str: ...
-    def __iter__(self) -> Iterator[str]: ...
-    def lead_method(self, *names: str) -> str | None: ...
-    def caveat(self, method: str, *names: str) -> str: ...
-
-
-class Finding(Protocol):
-    """The part of `group.findings.Finding` that is drawn."""
-
-    @property
-    def verdict(self) -> Any: ...
-    @property
-    def tests(self) -> Sequence[Any]: ...
-    @property
-    def unconditional(self) -> dict[str, Any]: ...
-    @property
-    def at_zero(self) -> dict[str, Any]: ...
-    @property
-    def curve_method(self) -> str: ...
-    @property
-    def tipping_delta(self) -> float: ...
-    @property
-    def background(self) -> pd.DataFrame | None: ...
-    def rows(self, table: str) -> pd.DataFrame: ...
-    def effects(self, method: str) -> dict[str, Any]: ...
-    def caveat(self, method: str) -> str: ...
+def svg_address(svg: bytes) -> str:
+    """Make the address that embeds a picture in a page."""
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
 @dataclass(frozen=True)
 class FitView:
-    mediator: str
-    treatment: str
-    outcome: str
-    methods: list[str]
-    effect_units: str
-    finding: Finding
-    findings: Findings
-    all_estimates: pd.DataFrame
-    all_verdicts: pd.DataFrame
-    narrow: bool = False
-    joint: pd.DataFrame | None = None  #: a joint model's table of sums and differences
+    """What a figure of a fit is to show, and where."""
+
+    finding: "Finding"
+    method: str | None  #: the only one to show
+    panels: list[Axes]  #: the caller's, if any
+    narrow: bool
+    is_overview: bool  #: the path diagram has all mediators
+
+    @property
+    def findings(self) -> "Findings":
+        return self.finding.findings
+
+    @property
+    def methods(self) -> list[str]:
+        return [self.method] if self.method else self.findings.about.methods
+
+    @property
+    def effect_label(self) -> str:
+        return f"indirect effect ({escape_label(self.findings.about.outcome_units)})"
+
+    def make_panels(
+        self, width: float, height: float, count: int = 1, **options: Any
+    ) -> tuple[Figure, list[Axes]]:
+        """Give the caller's panels, or else those of a new figure."""
+        if not self.panels:
+            stacked = self.narrow and count > 1
+            return new_figure(width, height, count, **{"stacked": stacked} | options)
+        if len(self.panels) != count:
+            raise UsageError(f"That figure has {counted(count, 'panel')}: give as many in ax.")
+        figure = self.panels[0].figure.figure
+        return figure, self.panels
 
 
 def label_method(method: str, caveat: str) -> str:

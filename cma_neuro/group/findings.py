@@ -1,4 +1,4 @@
-"""Each mediator's standing at each step, with its doubts, and the grade that follows.
+"""Each mediator's indirect effect at each adjustment, its doubts, and the grade that follows.
 
 All is read from a result's tables, so a saved result of any release has its findings too.
 """
@@ -13,7 +13,7 @@ import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import UsageError
-from cma_neuro.formatting import FDR_LEVEL, excludes_zero, has_interval
+from cma_neuro.formatting import FDR_LEVEL, SUM, excludes_zero, has_interval, joint_effect, number
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
 from cma_neuro.group.description import Analysis
 from cma_neuro.mediation.noise_corrected import VERDICTS
@@ -23,6 +23,7 @@ Evidence = Literal["specific", "shared", "unadjusted", "none"]
 GRADES: tuple[Evidence, ...] = get_args(Evidence)
 #: The rows of one fit, by parameter.
 Effects = dict[str, Any]
+_ADJUSTMENTS = {"quiet": "Brain-wide noise", "bg": "Background activity"}
 
 
 def grade(responds: bool, sound: bool, passes: bool, unadjusted: bool) -> Evidence:
@@ -60,18 +61,15 @@ class Findings(dict[str, "Finding"]):
     """The finding of each of a result's mediators, in the result's order."""
 
     def __init__(self, result: Analysis) -> None:
-        self.result, self.about, self.given_delta = (
-            result,
-            result.description,
-            result.settings.delta,
-        )
+        self.result, self.about = result, result.description
+        self.given_delta = result.settings.delta
         self.searched = result.settings.searches_regions or result.settings.searches_voxels
         effects: dict[str, dict[str, Effects]] = defaultdict(lambda: defaultdict(dict))
         for row in result.table("estimates").itertuples():
             effects[row.mediator][row.method][row.parameter] = row
         verdicts = {row.mediator: row for row in result.table("verdicts").itertuples()}
         names = self.about.mediators
-        super().__init__({x: Finding(self, x, effects[x], verdicts[x]) for x in names})
+        super().__init__({x: Finding(self, x, dict(effects[x]), verdicts[x]) for x in names})
 
     @property
     def first(self) -> "Finding":
@@ -115,20 +113,73 @@ class Findings(dict[str, "Finding"]):
     def caveat(self, method: str, *names: str) -> str:
         return METHODS[method].caveat(self.verdict(*names), self.given_delta)
 
-    def lead_method(self, *names: str) -> str | None:
-        """Choose the first method that the data support; one with δ = 0 only if it is first."""
-        first, *others = self.about.methods
-        ranked = [first, *(x for x in others if METHODS[x].delta != "zero")]
-        return next((method for method in ranked if not self.caveat(method, *names)), None)
+    def name_adjustment(self, method: str) -> str:
+        """Say in a few words what a method adjusts for."""
+        delta = METHODS[method].assumed_delta(self.given_delta)
+        if delta is None:
+            return _ADJUSTMENTS.get(method, "δ from runs")
+        return f"δ = {number(delta)}" if delta else "No adjustment"
+
+    @cached_property
+    def by_grade(self) -> list["Finding"]:
+        return sorted(self.values(), key=lambda found: GRADES.index(found.evidence))
+
+    @cached_property
+    def quoted_method(self) -> str:
+        """The method of the path diagram and its table: that of the best mediator's claim.
+
+        Several mediators share it, unless it rests on a δ that some of them do not identify.
+        """
+        best = self.by_grade[0]
+        method = best.quoted.method
+        shown = [best.mediator] if self.searched else list(self)
+        return best.adjustments[0].method if self.caveat(method, *shown) else method
+
+    @cached_property
+    def adjustment_methods(self) -> list[str]:
+        """The methods of all mediators' `adjustments`, from the one that adjusts least."""
+        used = (test.method for found in self.values() for test in found.adjustments)
+        return list(dict.fromkeys(used))
 
     @property
-    def joint_method(self) -> str:
-        """The method that a joint model's sum, differences and diagram are quoted from."""
-        return self.lead_method() or self.naive_method or self.about.methods[0]
+    def accepted_stops(self) -> list[str]:
+        raised = set().union(*self.codes.values())
+        return [code for code in self.result.settings.accept if code in raised]
+
+    @property
+    def claimed(self) -> list["Finding"]:
+        """Those that the claim is about: all that were named, or the best of a search."""
+        if not self.searched:
+            return self.by_grade
+        best = self.by_grade[0]
+        return [x for x in self.values() if x.evidence == best.evidence] if best.passes else [best]
+
+    def group_doubts(self) -> dict[Doubt, list[str]]:
+        """Give each doubt on the claim, from the gravest, with the mediators that it concerns."""
+        concerned = defaultdict(list)
+        for found in self.claimed:
+            tests = [found.quoted] if found.evidence == "specific" else found.adjustments
+            for doubt in dict.fromkeys(doubt for test in tests for doubt in test.doubts):
+                concerned[doubt].append(found.mediator)
+        return concerned
+
+    def count_discoveries(self, method: str) -> int:
+        """Count the candidates or voxels that pass by a method, where it can be trusted."""
+        if self.about.voxels and not METHODS[method].compares_runs(self.given_delta):
+            return self.about.voxels.get(method, 0)
+        return sum(bool(x.test(method).sign) and not x.caveat(method) for x in self.values())
+
+    def summed(self, method: str) -> Any:
+        """Select the sum of a joint model's indirect effects; None if it cannot be trusted."""
+        if method not in self.about.methods or self.caveat(method):
+            return None
+        return joint_effect(self.result.table("joint"), method, SUM)
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
+    """All that is said and drawn of one mediator."""
+
     findings: Findings
     mediator: str
     _effects: dict[str, Effects]
@@ -168,9 +219,26 @@ class Finding:
     def unadjusted(self) -> Test | None:
         """The test at δ = 0. A named mediator's sensitivity curve has it whatever the methods."""
         if not self.findings.searched:
-            return self.test(self.curve_method, self.at_zero)
+            return self.test(self.curve_method)
         method = self.findings.naive_method
         return self.test(method) if method else None
+
+    @cached_property
+    def assumed(self) -> Test | None:
+        """The test at a δ that the user gave, which is no evidence against confounding."""
+        method = self.findings.run_method
+        return self.test(method) if method and self.findings.given_delta is not None else None
+
+    @cached_property
+    def adjustments(self) -> list[Test]:
+        """The tests that can be trusted, from the one that adjusts least; else the first one."""
+        tests = [test for test in (self.unadjusted, self.assumed, *self.tests) if test]
+        return tests or [self.test(self.findings.about.methods[0])]
+
+    @property
+    def quoted(self) -> Test:
+        """The test that it passed, or else that at the δ which is assumed."""
+        return (self.passes and self.decisive) or self.assumed or self.adjustments[0]
 
     @property
     def decisive(self) -> Test | None:
@@ -201,9 +269,9 @@ class Finding:
             return self.decisive
         return self.test(self.findings.about.methods[0])
 
-    def test(self, method: str, effects: Effects | None = None) -> Test:
-        """Judge a method's indirect effect: its own, or that among other `effects` like its own."""
-        effects = effects or self.effects(method)
+    def test(self, method: str) -> Test:
+        """Judge a method's indirect effect."""
+        effects = self.effects(method)
         row = effects["AB_product"]
         if hasattr(row, "p_fdr"):
             sign = int(np.sign(row.z)) if row.p_fdr <= FDR_LEVEL else 0
@@ -230,7 +298,10 @@ class Finding:
         ]
 
     def effects(self, method: str) -> Effects:
-        return self._effects[method]
+        """Select a method's effects. Those of `curve_method` are there even if it was not run."""
+        if method in self._effects:
+            return self._effects[method]
+        return {name: self.unconditional[name] for name in ("A", "C_total")} | self.at_zero
 
     def caveat(self, method: str) -> str:
         return self.findings.caveat(method, self.mediator)
@@ -247,7 +318,7 @@ class Finding:
     def unconditional(self) -> Effects:
         """The fit that A and the total effect, which hold at any δ, are quoted from."""
         soundest = min(self._effects, key=lambda x: (METHODS[x].pooled, METHODS[x].overconfident))
-        return self.effects(soundest)
+        return self._effects[soundest]
 
     @cached_property
     def at_zero(self) -> Effects:
@@ -272,6 +343,11 @@ class Finding:
         share = margin[before] / (margin[before] - margin[before + 1])
         crossings = delta[before] + share * np.diff(delta)[before]
         return float(min(crossings, key=abs, default=np.nan))
+
+    @property
+    def has_uneven_b(self) -> bool:
+        """Whether B differs between the conditions, so that each has its own indirect effect."""
+        return "b_differs" in self.findings.codes[self.mediator] | self.findings.codes[None]
 
     @property
     def contradicts_given_delta(self) -> bool:

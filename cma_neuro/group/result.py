@@ -1,6 +1,6 @@
 """What `cma_neuro.fit` returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
@@ -15,13 +15,14 @@ from cma_neuro.errors import DataError, UsageError, suggest
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Evidence, Finding, Findings
 from cma_neuro.group.tables import ON_REQUEST, TABLES
-from cma_neuro.group.words.summary import build_answers, format_summary, format_warnings
+from cma_neuro.group.words import format_warnings, render, write_claim, write_summary
 from cma_neuro.io.files import Content, fingerprint, require_file
 from cma_neuro.io.tsv import read_tsv, tsv_bytes
 from cma_neuro.migration import RETIRED_METHODS, RETIRED_TABLES, upgrade_result
 from cma_neuro.settings import MediationSettings
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _OTHER_TABLES = {
@@ -102,15 +103,6 @@ def _stored_settings(values: dict[str, Any]) -> MediationSettings:
     return settings.model_copy(update={"methods": methods})
 
 
-#: The figures that need a table which is saved only on request.
-_TABLES_OF_FIGURES = {
-    "profile": "profile",
-    "bootstrap": "bootstrap",
-    "levels": "leave_one_out",
-    "qq": "residuals",
-}
-
-
 @dataclass(frozen=True)
 class Identification:
     """How well the differences between runs identify the confounding δ, for one mediator.
@@ -168,10 +160,11 @@ class _Table:
 class MediationResult:
     """The estimates of a mediation analysis, with its diagnostics and warnings.
 
-    `fit` and `load_result` return one. Print it for a summary, which ends in the `claim` that the
-    data allow, and read its `warnings`. The numbers are in `estimates` and the other tables. Each
-    table is an attribute, a pandas DataFrame that is made when it is first used. Which tables
-    there are depends on the question: `table_names` lists them, and any other raises `UsageError`.
+    `fit` and `load_result` return one. Print it, or show it in a notebook, for a summary with the
+    `claim` that the data allow, and read its `warnings`. The numbers are in `estimates` and the
+    other tables. Each table is an attribute, a pandas DataFrame that is made when it is first used.
+    Which tables there are depends on the question: `table_names` lists them, and any other raises
+    `UsageError`.
 
     After a search, `estimates`, `verdicts` and a moderator's tables cover every candidate, and
     the diagnostic tables only the top one.
@@ -326,11 +319,12 @@ class MediationResult:
 
     @property
     def claim(self) -> str:
-        """What the data allow a paper to say, as text.
+        """What the data allow a paper to say, as text of at most 70 words.
 
-        There is a claim for each mediator that was named, or one for a whole search.
+        Its first sentence says what was tested and passed. It covers all mediators or a whole
+        search. Doubts that do not fit in it are among the `warnings`.
         """
-        return " ".join(answer.claim for answer in build_answers(self.as_shown()) if answer.claim)
+        return write_claim(Findings(self.as_shown()))
 
     def as_shown(self) -> "MediationResult":
         """Give the result in the units of its summary, figures and report.
@@ -363,7 +357,13 @@ class MediationResult:
         return Findings(self)[mediator]
 
     def plot(
-        self, figure: str = "paths", mediator: str | None = None, *, narrow: bool = False
+        self,
+        figure: str = "paths",
+        mediator: str | None = None,
+        *,
+        method: str | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        narrow: bool = False,
     ) -> "Figure":
         """Draw one of the report's figures.
 
@@ -372,8 +372,9 @@ class MediationResult:
         figure : str, default "paths"
             Which figure:
 
-            - "evidence": the indirect effect at each step, beside the mediator's look-alikes.
-            - "paths": the path diagram with its effects; of a joint model, with all mediators.
+            - "paths": the path diagram with its effects, and what they assume.
+            - "participants": each participant's own paths a and b.
+            - "evidence": the indirect effect at each adjustment, and the mediator's look-alikes.
             - "forest": the indirect effect, the direct effect and δ by each method.
             - "sensitivity": the indirect effect at each δ that one might assume.
             - "background": the mediator among the background regions, if there are any.
@@ -383,13 +384,17 @@ class MediationResult:
             - "runs": each run's own coefficients.
             - "qq": the residuals against the normal distribution.
             - "conditions": B in treated and in control trials.
-            - "size": the chance that a larger study would identify δ, if this one does not.
             - "moderation": the effects by the moderator, if there is one.
             - "ranking": the indirect effects of the top candidates of a search.
             - "joint": the indirect effects of a joint model, by each method.
         mediator : str, optional
-            The mediator to show; by default the first. After a search, the other candidates have
-            only "paths", "forest" and "moderation".
+            The mediator to show; by default the first, or in "paths" all that were named. After a
+            search, the other candidates have only "paths", "forest" and "moderation".
+        method : str, optional
+            The method whose numbers "paths" shows; by default the one that the claim quotes. In
+            "forest", "bootstrap", "moderation", "ranking" and "joint", the only one to show.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw, with one for each panel; by default in a new figure.
         narrow : bool, default False
             Put panels one above the other, as for a journal's column.
 
@@ -401,11 +406,14 @@ class MediationResult:
         Raises
         ------
         UsageError
-            If there is no such figure or mediator, or this result has nothing to show in it.
+            If there is no such figure, mediator or method, or nothing to show in the figure.
         """
-        shown = self.as_shown()
-        found = shown._finding(mediator or self.description.mediators[0])
-        return plot_finding(shown, found, figure, narrow=narrow)
+        from cma_neuro.figures.by_name import plot_finding  # matplotlib is slow to import
+
+        found = self.as_shown()._finding(mediator or self.description.mediators[0])
+        return plot_finding(
+            found, figure, method=method, ax=ax, narrow=narrow, alone=mediator is not None
+        )
 
     def save(self, output_dir: str | Path, name: str | None = None) -> Path:
         """Write each of `table_names` as a TSV file with a JSON sidecar.
@@ -436,7 +444,7 @@ class MediationResult:
         return save_result(self, Destination(Path(output_dir), name), Question(digest))
 
     def __str__(self) -> str:
-        return format_summary(self.as_shown(), self.warnings)
+        return write_summary(Findings(self.as_shown()), self.warnings)
 
     def __repr__(self) -> str:
         about = self.description
@@ -447,39 +455,12 @@ class MediationResult:
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
+    def _repr_html_(self) -> str:
+        from cma_neuro.figures.style import svg_address, svg_bytes  # matplotlib is slow to import
 
-def plot_finding(
-    result: MediationResult, found: Finding, figure: str, *, narrow: bool = False
-) -> "Figure":
-    """Draw as `MediationResult.plot` does, for a finding that the caller has at hand."""
-    from cma_neuro.figures.by_name import FIGURES  # matplotlib is slow to import
-    from cma_neuro.figures.style import FitView
-
-    about, name = result.description, found.mediator
-    if name not in about.detailed and figure not in ("paths", "forest", "moderation"):
-        raise UsageError(
-            f"A search keeps that figure for its top mediator only. Fit {name!r} by name."
-        )
-    if figure not in FIGURES:
-        raise UsageError(f"There is no figure {figure!r}. {suggest(figure, FIGURES)}")
-    if result.settings.joint and figure in ("profile", "levels", "runs", "size"):
-        raise UsageError(f"A joint model has no figure {figure!r}. Fit {name!r} alone for it.")
-    if figure in _TABLES_OF_FIGURES:
-        result.table(_TABLES_OF_FIGURES[figure])  # says why a saved result lacks it
-    view = FitView(
-        mediator=name,
-        treatment=about.treatment_label,
-        outcome=about.outcome,
-        methods=about.methods,
-        effect_units=about.outcome_units,
-        finding=found,
-        findings=found.findings,
-        all_estimates=result.estimates,
-        all_verdicts=result.verdicts,
-        narrow=narrow,
-        joint=result.joint if result.settings.joint else None,
-    )
-    return FIGURES[figure](view)
+        picture = svg_address(svg_bytes(self.plot()))
+        findings = Findings(self.as_shown())
+        return render("notebook.html", findings=findings, picture=picture, warnings=self.warnings)
 
 
 def graded_result(

@@ -1,6 +1,5 @@
 """The group's report: one HTML file that needs nothing else."""
 
-import base64
 import operator
 import re
 import warnings
@@ -18,18 +17,22 @@ from matplotlib.figure import Figure
 from cma_neuro.bids.derivatives import Destination, GroupOutputs, read_sidecar, sidecar_path
 from cma_neuro.config.options import ANALYSIS_NAME
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.figures.style import svg_bytes
+from cma_neuro.figures.by_name import plot_finding
+from cma_neuro.figures.style import svg_address, svg_bytes
 from cma_neuro.first_level.beta_images import image_tables
 from cma_neuro.formatting import FDR_LEVEL, indirect_effects
-from cma_neuro.group.checks.diagnostics import condition_sentences
 from cma_neuro.group.findings import Finding, Findings
 from cma_neuro.group.inputs.run_tables import run_tables
-from cma_neuro.group.result import MediationResult, load_result, plot_finding
-from cma_neuro.group.words import summary
-from cma_neuro.group.words.steps import Section, describe_rival_explanations
+from cma_neuro.group.moderated import Moderated
+from cma_neuro.group.result import MediationResult, load_result
 from cma_neuro.io.files import fingerprint, write_together
 from cma_neuro.reporting.html import render
-from cma_neuro.reporting.methods_text import method_name, methods_text, moderation_sentences
+from cma_neuro.reporting.methods import (
+    describe_mediation,
+    describe_trial_model,
+    list_references,
+    name_method,
+)
 from cma_neuro.reporting.study_figures import StudyFiles
 from cma_neuro.version import __version__
 from cma_neuro.workers import map_in_workers
@@ -50,7 +53,7 @@ class Picture:
         return bool(self.svg)
 
     def __str__(self) -> str:
-        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
+        return svg_address(self.svg)
 
 
 class Gallery:
@@ -88,9 +91,8 @@ def _svg(drawing: Drawing) -> bytes:
     return b"" if figure is None else svg_bytes(figure)
 
 
-_MAIN_FIGURES = ("evidence", "sensitivity", "paths", "background", "forest", "size")
+_MAIN_FIGURES = ("sensitivity", "participants", "background", "forest")
 _DIAGNOSTIC_FIGURES = ("profile", "bootstrap", "levels", "runs", "qq", "conditions")
-_JOINT_FIGURES = ("evidence", "sensitivity", "background")
 #: These wide figures are drawn again for a phone, for the first few mediators.
 _NARROW_FIGURES, _MOST_NARROWED = ("forest", "runs", "background"), 3
 _REGIONS_SHOWN = 4
@@ -101,15 +103,13 @@ def render_group(
 ) -> tuple[str, dict[str, bytes]]:
     """Render the page, and return it with its figures by name."""
     gallery, about, findings = Gallery(), result.description, Findings(result)
-    search = _search(result, findings, study, gallery) if findings.searched else None
-    joint = _joint(result, findings, gallery) if result.settings.joint else None
+    overview = _add_overview(findings, study, gallery)
     mediators = [
-        _mediator(result, findings[name], gallery, index)
-        for index, name in enumerate([] if joint else about.detailed)
+        _add_mediator(findings[name], gallery, index) for index, name in enumerate(about.detailed)
     ]
-    sections = [
-        (section, _section_figures(result, section, gallery, str(index or "")))
-        for index, section in enumerate(summary.build_sections(result))
+    moderated = [
+        _add_moderation(shown, gallery, index)
+        for index, shown in enumerate(Moderated.list_shown(findings))
     ]
     regions = [*about.detailed[: _REGIONS_SHOWN - 1], about.outcome]
     data = {
@@ -117,38 +117,30 @@ def render_group(
         "design": gallery.add("design", study.design_figure),
         "fit": gallery.add("fit", partial(study.fit_figure, regions)),
     }
-    paragraphs, references = methods_text(
-        about, result.settings, [run.record for run in study.runs], _filled_tables(result)
-    )
+    paragraphs = [describe_mediation(findings)]
+    if study.runs:
+        paragraphs.insert(0, describe_trial_model([run.record for run in study.runs]))
     if study.images:
         paragraphs.insert(0, " ".join(study.images.record.description_of(regions)))
-    paragraphs += filter(None, [" ".join(moderation_sentences(result))])
     svgs = gallery.draw(n_jobs)
     page = render(
         "group.html",
         result=result,
         about=about,
-        search=search,
-        joint=joint,
+        findings=findings,
+        overview=overview,
         mediators=mediators,
+        moderated=moderated,
         data=data,
         study=study,
         paragraphs=paragraphs,
-        references=references,
-        method_name=partial(method_name, about, result.settings),
-        answers={answer.mediator: answer for answer in summary.build_answers(result)},
-        primer=summary.write_primer(about),
-        selected=summary.SELECTED,
-        sections=sections,
+        references=list_references(" ".join(paragraphs)),
+        name_method=partial(name_method, findings),
         fingerprint=fingerprint,
         figure_names=list(svgs),
         **_exclusions(result.exclusions),
     )
     return page, svgs
-
-
-def _filled_tables(result: MediationResult) -> set[str]:
-    return {name for name in result.table_names if len(result.table(name))}
 
 
 def _exclusions(table: pd.DataFrame) -> dict[str, Any]:
@@ -157,79 +149,56 @@ def _exclusions(table: pd.DataFrame) -> dict[str, Any]:
     return {"exclusion_totals": totals.to_dict("records"), "excluded_runs": runs.to_dict("records")}
 
 
-def _plot_if_any(
-    result: MediationResult, found: Finding, figure: str, *, narrow: bool = False
-) -> Figure | None:
+def _plot_if_any(found: Finding, figure: str, *, narrow: bool = False) -> Figure | None:
     try:
-        return plot_finding(result, found, figure, narrow=narrow)
+        return plot_finding(found, figure, narrow=narrow)
     except UsageError:  # this fit has nothing to show there
         return None
 
 
-def _mediator(
-    result: MediationResult, found: Finding, gallery: Gallery, index: int
-) -> dict[str, Any]:
-    about, name, suffix = result.description, found.mediator, str(index or "")
-    shown = _MAIN_FIGURES + (_DIAGNOSTIC_FIGURES if "residuals" in result.table_names else ())
-    narrowed = [x for x in _NARROW_FIGURES if x in shown and index < _MOST_NARROWED]
-    plot = partial(_plot_if_any, result, found)
-    checks = found.rows("diagnostics")
-    difference = checks[checks["label"] == "difference"]
-    return {
-        "name": name,
-        "found": found,
-        "effects": {method: found.effects(method) for method in about.methods},
-        "rivals": list(describe_rival_explanations(found)),
-        "levels_p": difference["p_value"].iloc[0] if len(difference) else None,
-        "conditions": condition_sentences(
-            found.rows("b_by_condition"), result.settings.delta, in_points=bool(about.outcome_step)
-        ),
-        "figures": {x: gallery.add(x + suffix, partial(plot, x)) for x in shown},
-        "narrow": {x: gallery.add(None, partial(plot, x, narrow=True)) for x in narrowed},
-    }
-
-
-def _section_figures(
-    result: MediationResult, section: Section, gallery: Gallery, suffix: str
-) -> dict[str, Picture]:
-    if not section.figure:
-        return {}
-    draw = partial(result.plot, section.figure, section.mediator)
-    wide = gallery.add(section.figure + suffix, draw)
-    return {"wide": wide, "narrow": gallery.add(None, partial(draw, narrow=True))}
-
-
-def _joint(result: MediationResult, findings: Findings, gallery: Gallery) -> dict[str, Any]:
-    figures = {name: gallery.add(name, partial(result.plot, name)) for name in ("paths", "joint")}
-    each = []
-    for index, found in enumerate(findings.values()):
-        plot = partial(_plot_if_any, result, found)
-        own = {x: gallery.add(x + str(index or ""), partial(plot, x)) for x in _JOINT_FIGURES}
-        each.append(
-            {"found": found, "rivals": list(describe_rival_explanations(found)), "figures": own}
-        )
-    narrow = gallery.add(None, partial(result.plot, "joint", narrow=True))
-    return {"figures": figures, "narrow": narrow, "each": each}
-
-
-def _search(
-    result: MediationResult, findings: Findings, study: StudyFiles, gallery: Gallery
-) -> dict[str, Any]:
-    about, top = result.description, findings.first
-    lead = top.headline.method
+def _add_overview(findings: Findings, study: StudyFiles, gallery: Gallery) -> dict[str, Picture]:
+    """Add the pictures that are about all mediators."""
+    about, result, plot = findings.about, findings.result, partial(_plot_if_any, findings.first)
+    if not findings.searched:
+        return {
+            "paths": gallery.add("paths", partial(plot, "paths")),
+            "joint": gallery.add("joint", partial(plot, "joint")),
+            "narrow": gallery.add(None, partial(plot, "joint", narrow=True)),
+        }
     if about.voxels:
-        sizes = result.table("peaks").set_index("mediator")["cluster_voxels"]
-        brain, ranking = partial(study.voxel_figure, about.methods, FDR_LEVEL), None
-    else:
-        methods = sorted(about.methods, key=lambda method: method != lead)
-        z = {method: indirect_effects(result.estimates, method)["z"] for method in methods}
-        sizes, brain = None, partial(study.search_figure, z, top.mediator)
-        ranking = gallery.add("ranking", partial(result.plot, "ranking"))
+        brain = partial(study.voxel_figure, about.methods, FDR_LEVEL)
+        return {"brain": gallery.add("brain", brain), "ranking": gallery.add(None, lambda: None)}
+    methods = sorted(about.methods, key=lambda method: method != findings.quoted_method)
+    z = {method: indirect_effects(result.table("estimates"), method)["z"] for method in methods}
     return {
-        "rows": list(findings.values()),
-        "cluster_sizes": sizes,
-        "figures": {"brain": gallery.add("brain", brain), "ranking": ranking},
+        "brain": gallery.add("brain", partial(study.search_figure, z, about.mediators[0])),
+        "ranking": gallery.add("ranking", partial(plot, "ranking")),
     }
+
+
+def _add_mediator(
+    found: Finding, gallery: Gallery, index: int
+) -> tuple[Finding, dict[str, Picture], dict[str, Picture]]:
+    """Add a mediator's figures, and return it with those for a wide and for a narrow window."""
+    findings, shown = found.findings, list(_MAIN_FIGURES)
+    if findings.searched:
+        shown.append("paths")
+    if len(found.adjustments) > 1:
+        shown.append("evidence")
+    if "residuals" in findings.result.table_names:
+        shown += _DIAGNOSTIC_FIGURES
+    narrowed = [x for x in _NARROW_FIGURES if x in shown and index < _MOST_NARROWED]
+    plot = partial(_plot_if_any, found)
+    wide = {x: gallery.add(f"{x}{index or ''}", partial(plot, x)) for x in shown}
+    return found, wide, {x: gallery.add(None, partial(plot, x, narrow=True)) for x in narrowed}
+
+
+def _add_moderation(
+    shown: Moderated, gallery: Gallery, index: int
+) -> tuple[Moderated, Picture, Picture]:
+    plot = partial(plot_finding, shown.found, "moderation")
+    wide = gallery.add(f"moderation{index or ''}", plot)
+    return shown, wide, gallery.add(None, partial(plot, narrow=True))
 
 
 _HEAD_BYTES = 100_000
@@ -274,8 +243,6 @@ class ReportJob:
     def run(self, n_jobs: int = 1) -> Path:
         if self.is_current():
             return self.outputs.report
-        from cma_neuro.reporting.study_figures import StudyFiles
-
         source, about = GroupOutputs.of_estimates(self.estimates), read_sidecar(self.estimates)
         paths = [source.root / name for name in about.get("TrialTables", [])]
         runs = run_tables(filter(Path.is_file, paths))

@@ -1,0 +1,115 @@
+"""The tables that the summary and the report show, as rows of text under a header."""
+
+import math
+from typing import Any
+
+from cma_neuro.formatting import in_words, number, p_value
+from cma_neuro.group.findings import Finding, Findings, covariance_matters
+
+Rows = list[list[str]]
+
+_ESTIMATE = "Estimate (95% CI)"
+_PATHS = {
+    "A": "Path a",
+    "B": "Path b",
+    "C_total": "Total (c)",
+    "C": "Direct (c′)",
+    "AB_product": "Indirect (ab)",
+    "AB_difference": "ab + cov(a, b)",
+}
+_MOST_PAIRS = 10
+
+
+def list_paths(found: Finding) -> Rows:
+    """Tabulate one mediator's paths, by the method that its claim quotes."""
+    effects = found.effects(found.findings.quoted_method)
+    rows = [["", _ESTIMATE, "p", "Standardised"]]
+    for name, label in _PATHS.items():
+        if name != "AB_difference" or covariance_matters(effects):
+            row = effects[name]
+            rows.append([label, in_words(row), _format_p(row), _format_standardised(row)])
+    share = effects.get("proportion")
+    if share is not None and math.isfinite(share.estimate):
+        rows.append(["Proportion mediated", in_words(share), _format_p(share), ""])
+    return _drop_empty_columns(rows)
+
+
+def list_adjustments(found: Finding) -> Rows:
+    """Tabulate one mediator's indirect effect at each adjustment for confounding."""
+    rows = [["Adjustment", "Indirect (95% CI)", "p"]]
+    for test in found.adjustments:
+        label = f"{found.findings.name_adjustment(test.method)} ({test.method})"
+        rows.append([label, in_words(test.indirect), _format_p(test.indirect)])
+    return _drop_empty_columns(rows)
+
+
+def list_mediators(findings: Findings, most: int | None = None, *, brief: bool = False) -> Rows:
+    """Tabulate the first mediators, with the indirect effect at each adjustment.
+
+    A `brief` table, for a terminal, has no intervals of the paths and no p-values.
+    """
+    methods, quoted = findings.adjustment_methods, findings.quoted_method
+    titles = [f"ab by {method}" for method in methods]
+    rows = [["Mediator", "Path a", "Path b", *titles, "p", "Std. ab", "δ for 0", "Evidence"]]
+    for found in list(findings.values())[:most]:
+        effects = found.effects(quoted)
+        paths = [number(effects[x].estimate) if brief else in_words(effects[x]) for x in "AB"]
+        indirect = {test.method: in_words(test.indirect) for test in found.adjustments}
+        row = effects["AB_product"]
+        more = [_format_p(row), _format_standardised(row), _format_tipping(found)]
+        rows.append(
+            [
+                found.mediator,
+                *paths,
+                *(indirect.get(method, "") for method in methods),
+                *([""] * len(more) if brief else more),
+                found.evidence,
+            ]
+        )
+    if findings.result.settings.joint:
+        sums = (findings.summed(method) for method in methods)
+        cells = ["" if row is None else in_words(row) for row in sums]
+        rows.append(["All together", "", "", *cells, "", "", "", ""])
+    return _drop_empty_columns(rows)
+
+
+def count_discoveries(findings: Findings) -> Rows:
+    """Tabulate how many of a search's candidates pass at each adjustment."""
+    rows = [["Adjustment", "Voxels" if findings.about.voxels else "Pass"]]
+    for method in findings.adjustment_methods:
+        label = f"{findings.name_adjustment(method)} ({method})"
+        rows.append([label, f"{findings.count_discoveries(method):,}"])
+    return rows
+
+
+def list_differences(findings: Findings) -> Rows:
+    """Tabulate the clearest differences between the indirect effects of a joint model."""
+    table = findings.result.table("joint")
+    chosen = (table["method"] == findings.quoted_method) & (table["parameter"] == "AB_product")
+    pairs = table[chosen & table["first"].notna()].sort_values("p_value", kind="stable")
+    return [["Difference in ab", _ESTIMATE, "p", "p, FDR"]] + [
+        [f"{row.first} − {row.second}", in_words(row), _format_p(row), p_value(row.p_fdr)]
+        for row in pairs.head(_MOST_PAIRS).itertuples()
+    ]
+
+
+def _format_p(row: Any) -> str:
+    """Write a p-value, which the rows of a sensitivity curve lack."""
+    value = getattr(row, "p_value", math.nan)
+    return "" if math.isnan(value) else p_value(value)
+
+
+def _format_standardised(row: Any) -> str:
+    value = getattr(row, "standardised", math.nan)
+    return "" if math.isnan(value) else number(value, 2 if abs(value) >= 0.1 else 3)
+
+
+def _format_tipping(found: Finding) -> str:
+    if found.findings.searched or not found.tipping_delta:
+        return ""
+    return "none" if math.isnan(found.tipping_delta) else number(found.tipping_delta, 2)
+
+
+def _drop_empty_columns(rows: Rows) -> Rows:
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return list(map(list, zip(*columns, strict=True)))
