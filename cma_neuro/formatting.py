@@ -1,12 +1,13 @@
 """Numbers, estimates and the table of inputs, as a reader gets them."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    import pandas as pd
+FDR_LEVEL = 0.05
+#: The term of a joint model's table that adds up the indirect effects.
+SUM = "sum"
 
 
 def number(value: float, decimals: int | None = None) -> str:
@@ -51,11 +52,6 @@ def percent(share: float) -> str:
     return "n/a" if math.isnan(share) else f"{share:.0%}"
 
 
-FDR_LEVEL = 0.05
-#: The term of a joint model's table that adds up the indirect effects.
-SUM = "sum"
-
-
 def effects_of(estimates: pd.DataFrame, mediator: str, method: str) -> dict[str, Any]:
     """Select the rows of one fit, by parameter."""
     rows = estimates[(estimates["mediator"] == mediator) & (estimates["method"] == method)]
@@ -81,13 +77,13 @@ def with_interval(row: Any) -> str:
     return "{} ({} to {})".format(*together(row.estimate, row.ci_lower, row.ci_upper))
 
 
-def in_words(row: Any, units: str = "", *, name_interval: bool = False) -> str:
+def in_words(row: Any, units: str = "") -> str:
     """Write an estimate for a sentence, with no more digits than its interval supports."""
     units = f" {units}" if units else ""
     if not has_interval(row):
         return number(row.estimate) + units
     estimate, lower, upper = to_precision(row.estimate, row.ci_lower, row.ci_upper)
-    return f"{estimate}{units} ({'95% interval ' * name_interval}{lower} to {upper})"
+    return f"{estimate}{units} ({lower} to {upper})"
 
 
 def has_interval(row: Any) -> bool:
@@ -120,7 +116,7 @@ class Line(NamedTuple):
     note: str = ""
 
 
-def input_sections(table: "pd.DataFrame") -> list[tuple[Line, list[Line]]]:
+def input_sections(table: pd.DataFrame) -> list[tuple[Line, list[Line]]]:
     """Format each section as a heading and its lines."""
     return [
         (Line(*_HEADINGS[section]), list(map(_format_row, rows.fillna({"note": ""}).itertuples())))
@@ -128,7 +124,7 @@ def input_sections(table: "pd.DataFrame") -> list[tuple[Line, list[Line]]]:
     ]
 
 
-def inputs_text(table: "pd.DataFrame") -> str:
+def inputs_text(table: pd.DataFrame) -> str:
     lines = []
     for heading, rows in input_sections(table):
         lines += [Line("", "", ""), heading]

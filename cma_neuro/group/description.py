@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import counted
-from cma_neuro.formatting import in_words
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.mediation.run_comparison import uses_scatter
 from cma_neuro.settings import MediationSettings
@@ -100,9 +99,14 @@ class Description:
     def sample(self) -> str:
         """The numbers of participants, runs and trials in words; each mediator's if they differ."""
 
-        def worded(*counts: int) -> str:
-            sizes = zip(counts, ("participant", "run", "trial"), strict=True)
-            return ", ".join(counted(*size) for size in sizes if self.has_runs or size[1] != "run")
+        def worded(participants: int, runs: int, trials: int) -> str:
+            parts = [counted(participants, "participant")]
+            if self.design in ("trials", "runs"):
+                parts += [counted(runs, "run")] if self.has_runs else []
+                parts.append(counted(trials, "trial"))
+            elif trials > participants:
+                parts.append(counted(trials, "row"))
+            return ", ".join(parts)
 
         each = "; ".join(f"{worded(*counts)} for {name}" for name, counts in self.samples.items())
         return each or worded(self.n_participants, self.n_runs, self.n_trials)
@@ -122,15 +126,6 @@ class Description:
         if self.outcome_step:
             return POINTS
         return self.units.get(self.outcome, f"units of {self.outcome}")
-
-    def effect_in_sentence(self, row: Any) -> str:
-        """Percentage points are always named, since a bare 5 would be read as 5 of the outcome."""
-        return in_words(row, POINTS if self.outcome_step else "")
-
-    def effect(self, row: Any, *, in_full: bool = False) -> str:
-        """An effect on the outcome, for a sentence; `in_full` names its units and its interval."""
-        units = self.outcome_units.removesuffix(f" of {self.outcome}")
-        return in_words(row, units if in_full else "", name_interval=in_full)
 
 
 class Analysis(Protocol):

@@ -75,7 +75,7 @@ def list_mediators(findings: Findings, most: int | None = None, *, brief: bool =
 
 def count_discoveries(findings: Findings) -> Rows:
     """Tabulate how many of a search's candidates pass at each adjustment."""
-    rows = [["Adjustment", "Voxels" if findings.about.voxels else "Pass"]]
+    rows = [["Adjustment", "Pass"]]
     for method in findings.adjustment_methods:
         label = f"{findings.name_adjustment(method)} ({method})"
         rows.append([label, f"{findings.count_discoveries(method):,}"])

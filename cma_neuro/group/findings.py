@@ -165,7 +165,7 @@ class Findings(dict[str, "Finding"]):
 
     def count_discoveries(self, method: str) -> int:
         """Count the candidates or voxels that pass by a method, where it can be trusted."""
-        if self.about.voxels and not METHODS[method].compares_runs(self.given_delta):
+        if self.about.voxels:
             return self.about.voxels.get(method, 0)
         return sum(bool(x.test(method).sign) and not x.caveat(method) for x in self.values())
 

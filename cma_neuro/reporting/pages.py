@@ -20,13 +20,14 @@ from cma_neuro.errors import DataError, UsageError
 from cma_neuro.figures.by_name import plot_finding
 from cma_neuro.figures.style import svg_address, svg_bytes
 from cma_neuro.first_level.beta_images import image_tables
-from cma_neuro.formatting import FDR_LEVEL, indirect_effects
+from cma_neuro.formatting import indirect_effects
 from cma_neuro.group.findings import Finding, Findings
 from cma_neuro.group.inputs.run_tables import run_tables
 from cma_neuro.group.moderated import Moderated
 from cma_neuro.group.result import MediationResult, load_result
 from cma_neuro.io.files import fingerprint, write_together
 from cma_neuro.reporting.html import render
+from cma_neuro.reporting.map_section import MapSection
 from cma_neuro.reporting.methods import (
     describe_mediation,
     describe_trial_model,
@@ -103,7 +104,8 @@ def render_group(
 ) -> tuple[str, dict[str, bytes]]:
     """Render the page, and return it with its figures by name."""
     gallery, about, findings = Gallery(), result.description, Findings(result)
-    overview = _add_overview(findings, study, gallery)
+    voxel_map = MapSection(result, study, gallery.add) if about.voxels else None
+    overview = {} if voxel_map else _add_overview(findings, study, gallery)
     mediators = [
         _add_mediator(findings[name], gallery, index) for index, name in enumerate(about.detailed)
     ]
@@ -129,6 +131,7 @@ def render_group(
         about=about,
         findings=findings,
         overview=overview,
+        voxel_map=voxel_map,
         mediators=mediators,
         moderated=moderated,
         data=data,
@@ -165,9 +168,6 @@ def _add_overview(findings: Findings, study: StudyFiles, gallery: Gallery) -> di
             "joint": gallery.add("joint", partial(plot, "joint")),
             "narrow": gallery.add(None, partial(plot, "joint", narrow=True)),
         }
-    if about.voxels:
-        brain = partial(study.voxel_figure, about.methods, FDR_LEVEL)
-        return {"brain": gallery.add("brain", brain), "ranking": gallery.add(None, lambda: None)}
     methods = sorted(about.methods, key=lambda method: method != findings.quoted_method)
     z = {method: indirect_effects(result.table("estimates"), method)["z"] for method in methods}
     return {

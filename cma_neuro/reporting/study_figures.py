@@ -229,9 +229,6 @@ class StudyFiles:
         centre = None if anatomy.is_mni else brain.find_centre(masks[top])
         return brain.plot_statistic(anatomy.mean, maps, centre, glass=anatomy.is_mni)
 
-    def voxel_figure(self, methods: list[str], level: float) -> Figure | None:
-        return None
-
     @cached_property
     def _design(self) -> dict[str, pd.DataFrame] | None:
         path = RunOutputs.beside(self.example.path).design if self.example else None
