@@ -42,7 +42,7 @@ def _work(given: dict[str, Any]) -> None:
     from cma_neuro import load_result
     from cma_neuro.bids.derivatives import check_folder
     from cma_neuro.group.job import GroupJob, group_outputs
-    from cma_neuro.reporting.pages import ReportJob
+    from cma_neuro.reporting.job import ReportJob
     from cma_neuro.settings import MediationSettings
 
     table, root = given["table"].absolute(), given["output_dir"].absolute()

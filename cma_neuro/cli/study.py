@@ -40,7 +40,7 @@ from cma_neuro.group.notice import raise_for_stops
 from cma_neuro.group.question_check import QuestionCheck
 from cma_neuro.group.result import load_result
 from cma_neuro.io.files import file_digest, read_text, write_file, writing
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
 from cma_neuro.reporting.quality_page import page_path, write_quality_page
 from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection, TrialModel
 from cma_neuro.version import __version__

@@ -74,7 +74,8 @@ def _plot_several(view: FitView) -> Figure:
 def _describe_basis(view: FitView, method: str, caveat: str) -> str:
     delta = METHODS[method].assumed_delta(view.findings.given_delta)
     if delta is None:
-        return f"b is adjusted for confounding by {style.label_method(method, caveat)}"
+        label = f"{method}: {caveat}" if caveat else method
+        return f"adjusted for {view.findings.name_adjustment(method).lower()} ({label})"
     return f"assuming {f'δ = {number(delta)}' if delta else 'no confounding'} ({method})"
 
 

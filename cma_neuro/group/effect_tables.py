@@ -50,26 +50,28 @@ def list_mediators(findings: Findings, most: int | None = None, *, brief: bool =
     """
     methods, quoted = findings.adjustment_methods, findings.quoted_method
     titles = [f"ab by {method}" for method in methods]
-    rows = [["Mediator", "Path a", "Path b", *titles, "p", "Std. ab", "δ for 0", "Evidence"]]
+    p_title = "p, FDR" if findings.searched else "p"
+    rows = [["Mediator", "Evidence", "Path a", "Path b", *titles, p_title, "Std. ab", "δ for 0"]]
     for found in list(findings.values())[:most]:
         effects = found.effects(quoted)
         paths = [number(effects[x].estimate) if brief else in_words(effects[x]) for x in "AB"]
         indirect = {test.method: in_words(test.indirect) for test in found.adjustments}
         row = effects["AB_product"]
-        more = [_format_p(row), _format_standardised(row), _format_tipping(found)]
+        p = p_value(row.p_fdr) if findings.searched else _format_p(row)
+        more = [p, _format_standardised(row), _format_tipping(found)]
         rows.append(
             [
                 found.mediator,
+                found.evidence,
                 *paths,
                 *(indirect.get(method, "") for method in methods),
                 *([""] * len(more) if brief else more),
-                found.evidence,
             ]
         )
     if findings.result.settings.joint:
         sums = (findings.summed(method) for method in methods)
         cells = ["" if row is None else in_words(row) for row in sums]
-        rows.append(["All together", "", "", *cells, "", "", "", ""])
+        rows.append(["All together", "", "", "", *cells, "", "", ""])
     return _drop_empty_columns(rows)
 
 

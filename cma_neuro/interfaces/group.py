@@ -27,7 +27,7 @@ from cma_neuro.interfaces.base import (
 )
 from cma_neuro.io.files import fingerprint
 from cma_neuro.planning.plan import PlanSettings, plan
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
 from cma_neuro.settings import MediationSettings
 
 

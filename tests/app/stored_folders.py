@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import cma_neuro
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
 from tests.helpers import only, read, sidecar
 
 #: Earlier releases took nothing of the design out of the residuals.

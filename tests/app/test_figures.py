@@ -13,7 +13,7 @@ import cma_neuro
 from cma_neuro.figures.style import svg_bytes
 from cma_neuro.group.checks.diagnostics import identification_row
 from cma_neuro.mediation.noise_corrected import RunEvidence
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
 from cma_neuro.simulate import simulate_trials
 
 

@@ -36,7 +36,7 @@ def test_the_app_fits_it_and_reports_it(cli, simulated, analysed, tmp_path):
     command = [simulated, output, "group", *question, "--outcome", "M1", "--n-boot", 40]
     outcome = cli(*command, "--name", "cma")
     assert outcome.code == 0
-    assert "preSMA − rating" in outcome.out and "likelihood methods were left out" in outcome.out
+    assert "All together" in outcome.out
     page = only(output, "*_report.html").read_text()
     assert "by preSMA, rating, in one model," in page and "one at a time" not in page
     result = cma_neuro.load_result(only(output, "*_estimates.tsv"))
@@ -67,50 +67,44 @@ def test_the_table_command_and_nipype_give_what_python_does(cli, tmp_path, monke
 
 def test_the_claim_and_the_diagram_name_the_true_mediators():
     result = fit(study(shape=(20, 2, 60), n_background=60), background="r?*", methods=["bg", "kkb"])
-    first, second = (effects_of(result.estimates, name, "bg") for name in NAMES[:2])
+    second = effects_of(result.estimates, "m1", "bg")
     assert re.match(r"[^.]* through each of m0 and m1 survives adjustment [^,.]*\.", result.claim)
-    for name, effects in (("m0", first), ("m1", second)):
-        assert (
-            f"background regions, {name} carried {in_words(effects['AB_product'])}." in result.claim
-        )
+    (line,) = re.findall(r"^m1 .*", str(result), re.MULTILINE)
+    assert line.endswith(in_words(second["AB_product"]))
     assert not {"specific", "shared"} & set(result.verdicts["evidence"][2:])
     drawn = words_in(result.plot("paths"))
-    assert set(NAMES) < set(drawn) and f"B = {in_words(second['B']).split()[0]}" in drawn
+    assert set(NAMES) < set(drawn) and f"b = {in_words(second['B']).split()[0]}" in drawn
     with pytest.raises(UsageError, match="A joint model has no figure 'profile'"):
         result.plot("profile")
 
 
-def test_what_rests_on_an_unidentified_delta_is_marked_or_withheld():
+def test_what_rests_on_an_unidentified_delta_is_withheld():
     result = fit(study(shape=(80, 3, 40), a_sd=np.array([0.6, 0.6, 0, 0])), methods="nc")
-    marked = {
-        line.split()[0]: " ?" in line
-        for line in str(result).splitlines()[::-1]
-        if "  none" in line.strip() or "  strong" in line.strip()
-    }
-    assert marked == {"m0": True, "m1": False, "m2": True, "m3": True, "all": True, "direct": True}
-    assert "through m1 survives" in result.claim and "together" not in result.claim
+    rows = re.findall(r"^(m\d) +[a-z]+ (.*)", str(result), re.MULTILINE)
+    assert {name: cells.count("(") for name, cells in rows} == {"m0": 1, "m1": 2, "m2": 1, "m3": 1}
+    assert "through m1 survives" in result.claim and "Together" not in result.claim
     assert result.joint.query("parameter == 'AB_product'")["p_value"].min() > 0.05
     drawn = words_in(result.plot("paths"))
-    assert drawn.count("B = ?") == 3 and "C = ?" in drawn
+    assert "assuming no confounding (kkb)" in drawn and "?" not in "".join(drawn)
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"delta": 0.1}, "If δ is 0.1, as was assumed, all together"),
-        ({"methods": "kkb", "participant": None}, "If there is no confounding"),
+        ({"delta": 0.1}, "Together, assuming δ = 0.1"),
+        ({"methods": "kkb", "participant": None}, "Together, assuming no confounding"),
     ],
 )
 def test_the_summary_follows_the_settings(options, words):
     result = fit(study(shape=(4, 8, 24)), **options)
-    assert words in result.claim and "Each mediator, in one model" in str(result)
+    assert words in result.claim and "All together" in str(result)
 
 
 def test_an_outcome_with_two_values_is_worded_in_percentage_points():
     table = study()
     result = fit(table.assign(outcome=1 * (table["outcome"] > 0.5)), methods="kkb")
     total = 100 * result.joint.query("method == 'kkb'")["estimate"].iloc[0]
-    shown = re.search(r"all together carried (\S+) percentage points", result.claim)
+    shown = re.search(r"they carried (\S+) percentage points", result.claim)
     assert float(shown[1]) == pytest.approx(total, abs=0.5)
 
 

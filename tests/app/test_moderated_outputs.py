@@ -10,9 +10,10 @@ import pytest
 
 from cma_neuro import CmaError, DataError, UsageError, fit, load_result
 from cma_neuro.cli import fit as fit_command
+from cma_neuro.group.findings import Findings
 from cma_neuro.interfaces import FitMediation, WriteReport
-from cma_neuro.reporting.methods_text import moderation_sentences
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
+from cma_neuro.reporting.methods import describe_mediation
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import QUESTION, only, read, write
 
@@ -31,9 +32,9 @@ def table():
 @pytest.mark.parametrize(
     ("moderator", "words", "further"),
     [
-        ("site", "A difference is 02 minus 01.", "moderator_levels"),
-        ("kind", "kind varies between trials", "moderation_pairs"),
-        ("age", "at its mean of 26.5", "moderation_curve"),
+        ("site", "(02 minus 01: ", "moderator_levels"),
+        ("kind", "any pair of levels", "moderation_pairs"),
+        ("age", "(slope: ", "moderation_curve"),
     ],
 )
 def test_it_is_saved_loaded_told_and_drawn(table, tmp_path, moderator, words, further):
@@ -43,8 +44,7 @@ def test_it_is_saved_loaded_told_and_drawn(table, tmp_path, moderator, words, fu
         pd.testing.assert_frame_equal(loaded.table(name), result.table(name), check_dtype=False)
     text = " ".join(str(loaded).split())
     assert words in text
-    assert "δ is shared between" in text
-    assert ("on mediator, differs: the difference is" in text) == (moderator == "site")
+    assert ("path a differs (" in text) == (moderator == "site")
     assert len(loaded.plot("moderation").axes) == 3
 
 
@@ -58,7 +58,7 @@ def test_it_is_saved_loaded_told_and_drawn(table, tmp_path, moderator, words, fu
 )
 def test_the_methods_text_says_how_it_was_fitted(table, moderator, how, adjusted):
     table = table.assign(speed=np.random.default_rng(7).normal(size=len(table)))
-    text = " ".join(moderation_sentences(fit(table, moderator=moderator, methods="kkb", n_boot=20)))
+    text = describe_mediation(Findings(fit(table, moderator=moderator, methods="kkb")))
     assert how in text and ("adjusted for it within runs" in text) == adjusted
     assert ("at the moderator's mean" in text) == (moderator != "site")
 
@@ -69,7 +69,7 @@ def test_three_levels_are_said_to_differ_only_in_the_pairs_that_do():
     trials["site"] = np.array(["a", "b", "c"])[third]
     trials["mediator"] += 4 * trials["treatment"] * (third == 2)
     text = " ".join(str(fit(trials, moderator="site", methods="kkb")).split())
-    said = text.partition("on mediator, differs for ")[2].partition(". ")[0]
+    said = text.partition("path a differs for ")[2].partition(". ")[0]
     assert [pair in said for pair in ("c - a", "c - b", "b - a")] == [True, True, False]
 
 
@@ -137,7 +137,7 @@ def test_a_search_names_where_it_differs(table):
     result = fit(table.drop(columns="age"), mediator="all", moderator="site", n_boot=0)
     text = " ".join(str(result).split())
     assert "Of 3 candidates" in text
-    assert "A differs with site in 1 (mediator)" in text
+    assert "path a differs with site in 1 (mediator)" in text
 
 
 def test_the_table_command_and_nipype_agree(table, tmp_path, cli, monkeypatch):

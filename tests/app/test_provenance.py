@@ -16,7 +16,7 @@ from cma_neuro.first_level.records import run_labels, run_outputs
 from cma_neuro.group.job import GroupJob, group_outputs
 from cma_neuro.interfaces import EstimateTrialBetas, ExtractROITimeSeries
 from cma_neuro.io.files import bold_extent, file_digest
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import simulate_study, simulate_trials
 from tests.helpers import add_run, atlas_of, only, read, sidecar, values, write, write_image

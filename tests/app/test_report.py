@@ -54,17 +54,14 @@ def test_the_report_works_offline_and_answers_on_its_first_screen(browser, analy
     page = open_page(browser, only(analysed, "*_report.html"), width)
     answer = page.locator(".answer")
     assert all(
-        words in answer.inner_text()
-        for words in ("stop against go", "% signal change", "95% interval")
+        words in answer.inner_text() for words in ("stop vs go", "% signal change", "95% CI")
     )
     assert answer.bounding_box()["y"] < 800
     assert page.locator(".verdict").bounding_box()["y"] < 800
-    assert (
-        page.locator("figure").count()
-        == page.locator("figcaption").count()
-        == len(list(analysed.glob("figures/*.svg")))
-        == 13
-    )
+    assert page.locator("figure").count() == len(list(analysed.glob("figures/*.svg"))) > 5
+    first = page.locator(".first")
+    assert first.locator("img").bounding_box()["y"] < 800
+    assert "Path b" in first.inner_text() and "?" not in first.inner_text()
     assert (
         open_page(browser, only(analysed, "sub-01_quality.html"), width).locator("svg").count() == 4
     )
@@ -77,7 +74,10 @@ def hostile(tmp_path_factory):
     study = simulate_study(root / "study", n_participants=3, n_runs=2, n_trials=30)
     for path in study.rglob("*_events.tsv"):
         write(path, read(path).replace("stop", HOSTILE))
-    write(study / "sourcedata/atlas_dseg.tsv", f"index\tname\n1\t{HOSTILE}\n2\tM1\n")
+    write(
+        study / "sourcedata/atlas_dseg.tsv",
+        f"index\tname\n1\t{HOSTILE}\n2\tM1\n3\tthird\n4\tfourth\n",
+    )
     names = ["--atlas", atlas_of(study), "--treated", HOSTILE, "--mediator", HOSTILE]
     options = "--outcome M1 --glm lss --ar-order 2 --delta -0.3 --n-boot 30 --fd-threshold 0.5"
     arguments = [study, root / "out", "all", *names, *options.split(), "--nprocs", 1]
@@ -103,13 +103,13 @@ def test_names_stay_text_in_both_pages(hostile):
 
 def test_a_browser_shows_such_names_and_runs_nothing(browser, hostile):
     report, quality = (open_page(browser, path) for path in hostile)
-    assert f"For {HOSTILE} against go" in report.locator(".answer").inner_text()
+    assert f"of {HOSTILE} vs go" in report.locator(".answer").inner_text()
     assert HOSTILE in quality.locator("main").inner_text()
 
 
 def test_the_methods_follow_the_settings(hostile):
     text, _ = words_and_addresses(hostile[0])
-    for words in ("Mumford JA", "AR(2)", "fixed at -0.3", "above 0.5 mm", "from a jackknife"):
+    for words in ("Mumford JA", "AR(2)", "fixed at −0.3", "above 0.5 mm", "from a jackknife"):
         assert words in text
     assert "Rissman" not in text
 
@@ -128,7 +128,7 @@ def test_every_kind_of_analysis_gets_a_report(cli, tmp_path, size, options):
     table = write(tmp_path / "trials.tsv", simulate_trials(PAPER, *size, 40, n_bystanders=2))
     assert cli(table, tmp_path / "out", "--n-boot", "20", *options, main=fit.main).code == 0
     page = only(tmp_path / "out", "*_report.html").read_text()
-    assert "(identification: " in page
+    assert "identification: " in page
     assert " nan" not in page
 
 

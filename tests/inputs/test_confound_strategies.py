@@ -12,7 +12,7 @@ from cma_neuro.bids.confounds import MOTION, confounds_from_table, read_confound
 from cma_neuro.errors import DataError
 from cma_neuro.first_level.records import RunRecord
 from cma_neuro.interfaces import EstimateTrialBetas
-from cma_neuro.reporting.methods_text import _nuisance
+from cma_neuro.reporting.methods import describe_trial_model
 from cma_neuro.settings import TrialModel
 
 N = 120
@@ -175,14 +175,14 @@ def fit(tmp_path, monkeypatch):
 
 def test_a_changed_json_file_redoes_the_run_and_the_methods_count_the_components(fit):
     runs = [fit("compcor"), fit("compcor", ["combined"] * len(MASKS))]
-    text = " ".join(_nuisance(runs))
+    text = describe_trial_model(runs)
     assert "retained (8 to 12 per run), fMRIPrep's cosine drift terms" in text
     assert "strategy 'compcor'" in text
 
 
 def test_the_methods_describe_scrubbing(fit):
     run = fit(["scrubbing", "motion6", "global_signal"])
-    text = " ".join(_nuisance([run]))
+    text = describe_trial_model([run])
     assert text.count("six motion parameters") == 1
     assert "fluid with their derivatives and the squares of both, global_signal" in text
     assert "above 0.5 mm or with a standardised DVARS above 1.5" in text

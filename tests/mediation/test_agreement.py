@@ -10,7 +10,8 @@ import statsmodels.api as sm
 
 import cma_neuro
 from cma_neuro import DataError, UsageError, fit
-from cma_neuro.reporting.methods_text import methods_text
+from cma_neuro.group.findings import Findings
+from cma_neuro.reporting.methods import describe_mediation
 from cma_neuro.simulate import Population, simulate_trials
 from tests.helpers import values
 
@@ -24,7 +25,7 @@ def row(result, method, parameter, mediator="mediator"):
 
 
 def methods_of(result):
-    return " ".join(methods_text(result.description, result.settings, [])[0])
+    return describe_mediation(Findings(result))
 
 
 def in_one_line(result):
@@ -39,7 +40,7 @@ def test_a_run_without_the_background_is_left_out_and_not_left_confounded(blank)
     result = fit(trials, **BG)
     pd.testing.assert_series_equal(values(result, "bg"), values(fit(trials[~first], **BG), "bg"))
     assert result.evidence == "unadjusted"
-    assert "Left out 800 trials on which over 20% of the background" in in_one_line(result)
+    assert "Left out 800 trials on which over 20% of the background" in " ".join(result.warnings)
 
 
 def test_scattered_gaps_in_the_background_cost_no_trial_and_leave_b_as_it_was():
@@ -86,11 +87,11 @@ def test_a_search_s_claim_keeps_the_doubts_about_the_outcome_and_the_sample():
     assert "the events' duration" in claim and "the sample is too small" in claim
 
 
-def test_a_doubt_about_one_named_mediator_leaves_the_other_s_claim_alone():
+def test_a_doubt_about_one_named_mediator_leaves_the_other_s_grade_alone():
     trials = simulate_trials(USUAL, 14, 2, 50, n_background=42)
     trials["rt"] = trials["duration"] = np.random.default_rng(0).uniform(0.3, 1, len(trials))
     both = fit(trials, mediator=["mediator", "rt"], accept="duration", **BG)
-    assert both.claim.startswith(fit(trials, **BG).claim)
+    assert both.evidence == fit(trials, **BG).evidence
     assert list(both.notices.query("code == 'duration'")["mediator"]) == ["rt"]
 
 
@@ -101,7 +102,7 @@ def test_a_difference_in_b_names_the_difference_in_delta_that_would_give_it():
     ]
     groups[1]["participant"] += 100
     text = in_one_line(fit(pd.concat(groups), moderator="group", methods="kkb", n_boot=200))
-    assert "But a difference of about 1.1 in δ would give the same difference in B" in text
+    assert "But a difference of about 1.1 in δ would give the same difference in b" in text
 
 
 def test_a_single_run_has_the_intervals_of_least_squares():

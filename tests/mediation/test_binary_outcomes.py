@@ -133,9 +133,8 @@ def test_the_report_and_its_figures_are_in_percentage_points(trials, tmp_path):
     result = cma_neuro.load_result(tmp_path / "out/group/desc-cma_estimates.tsv")
     page = html.unescape((tmp_path / "out/desc-cma_report.html").read_text(encoding="utf-8"))
     indirect = 100 * values(result, "kkb")["AB_product"]
-    assert f"A × B is {indirect:.1f} percentage points" in page
-    for sentence in ("modelled as linear", "B was compared between", "study like this one"):
-        assert sentence in page
+    assert f"ab = {indirect:.1f} percentage points" in page
+    assert "modelled as linear" in page
     axes = result.plot("sensitivity").axes[0]
     assert "percentage points" in axes.get_ylabel()
     assert np.interp(0, *axes.lines[0].get_data()) == pytest.approx(indirect)

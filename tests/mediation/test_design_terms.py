@@ -9,7 +9,8 @@ from scipy.special import expit
 
 import cma_neuro
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.reporting.methods_text import methods_text
+from cma_neuro.group.findings import Findings
+from cma_neuro.reporting.methods import describe_mediation
 from tests.helpers import only, values, write, write_image
 from tests.mediation.slow_design import design_columns
 
@@ -126,7 +127,7 @@ def test_far_out_trials_are_counted_and_a_skewed_mediator_loses_next_to_none():
     table.loc[[5, 500], "mediator"] = 40
     result = cma_neuro.fit(table, methods="kkb", n_boot=0)
     assert "Left out 2 trials on which" in " ".join(result.warnings)
-    assert "were left out (2 trials)" in methods_text(result.description, result.settings, [])[0][0]
+    assert "were left out (2 trials)" in describe_mediation(Findings(result))
     gone = table.assign(mediator=table["mediator"].mask(table["mediator"] == 40))
     assert values(result, "kkb")["B"] == pytest.approx(paths(gone)["B"])
 

@@ -128,7 +128,7 @@ def test_a_claim_says_that_effects_which_cancel_differ_between_groups():
     trials["outcome"] += np.where(trials["group"] == "a", 0.5, -0.5) * trials["mediator"]
     claim = fit(trials, moderator="group").claim
     assert "averaged over group" in claim
-    assert "the indirect effect differs: the difference is −" in claim and "b minus a" in claim
+    assert "it differs (b minus a: −" in claim
 
 
 def test_quiet_finds_a_path_through_regions_that_bg_adjusts_away():

@@ -20,7 +20,7 @@ from cma_neuro.group.inputs.run_tables import run_tables
 from cma_neuro.regions.images import Grid
 from cma_neuro.regions.spaces import Space, is_mni_brain
 from cma_neuro.regions.surfaces import Mesh, find_meshes
-from cma_neuro.reporting.pages import ReportJob
+from cma_neuro.reporting.job import ReportJob
 from cma_neuro.reporting.study_figures import StudyFiles
 from cma_neuro.simulate.brains import ellipsoid_brain, parcelled_brain
 from tests.helpers import QUESTION, atlas_of, only, write

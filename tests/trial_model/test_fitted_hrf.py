@@ -10,7 +10,7 @@ import pytest
 from cma_neuro.first_level import region_series
 from cma_neuro.glm import hrf
 from cma_neuro.group.inputs.run_tables import condense_warnings, run_tables
-from cma_neuro.reporting.methods_text import _trial_model
+from cma_neuro.reporting.methods import describe_trial_model
 from cma_neuro.reporting.study_figures import StudyFiles
 from tests.helpers import all_betas, only, read, response, sidecar, write
 from tests.trial_model.scans import add_planted, betas_of, effect, planted
@@ -104,7 +104,7 @@ def test_the_command_pools_the_runs_and_follows_their_changes(sessions, tmp_path
         assert all_betas(tmp_path)[["a", "b"]].to_numpy() == pytest.approx(expected, abs=1e-3)
         assert "3 up to date" in command("participant").err
         tables = run_tables(sorted(tmp_path.rglob("*_betas.tsv")))
-        assert "latency and width" in " ".join(_trial_model([run.record for run in tables]))
+        assert "latency and width" in describe_trial_model([run.record for run in tables])
         with mock.patch("cma_neuro.figures.study.plot_fit") as drawn:
             StudyFiles(None, tables[:1]).fit_figure(["a"])
         assert np.corrcoef(*drawn.call_args.args[1:3])[0, 1] > 0.95

@@ -1,0 +1,87 @@
+"""Writing an analysis's report, unless it is current. This module is light: it draws nothing."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from cma_neuro.bids.derivatives import Destination, GroupOutputs, read_sidecar, sidecar_path
+from cma_neuro.config.options import ANALYSIS_NAME
+from cma_neuro.errors import DataError
+from cma_neuro.first_level.beta_images import image_tables
+from cma_neuro.group.inputs.run_tables import run_tables
+from cma_neuro.group.result import load_result
+from cma_neuro.io.files import fingerprint, write_together
+from cma_neuro.version import __version__
+
+_HEAD_BYTES = 100_000
+
+
+@dataclass(frozen=True)
+class ReportJob:
+    estimates: Path
+    root: Path
+
+    @cached_property
+    def _destination(self) -> Destination:
+        """A report has its analysis's name. In another folder, a default name may be taken."""
+        source = GroupOutputs.of_estimates(self.estimates)
+        is_default = re.fullmatch(rf"{ANALYSIS_NAME}\d*", source.name)
+        is_elsewhere = source.root.resolve() != self.root.resolve()
+        return Destination(
+            self.root, None if is_default and is_elsewhere else source.name, source.task
+        )
+
+    def _is_taken(self, outputs: GroupOutputs) -> bool:
+        if outputs.report.exists():
+            return _recorded(outputs.report, "fingerprint") != self.fingerprint
+        return outputs.table("estimates").exists()
+
+    @property
+    def outputs(self) -> GroupOutputs:
+        return self._destination.choose(self._is_taken)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(__version__, sidecar_path(self.estimates))
+
+    def figure_files(self) -> list[Path]:
+        outputs = self.outputs
+        return list(map(outputs.figure, re.findall(r"\w+", _recorded(outputs.report, "figures"))))
+
+    def is_current(self) -> bool:
+        is_same = _recorded(self.outputs.report, "fingerprint") == self.fingerprint
+        return is_same and all(map(Path.is_file, self.figure_files()))
+
+    def run(self, n_jobs: int = 1) -> Path:
+        if self.is_current():
+            return self.outputs.report
+        # These import matplotlib, which is slow and writes to the home folder.
+        from cma_neuro.reporting.pages import render_group
+        from cma_neuro.reporting.study_figures import StudyFiles
+
+        source, about = GroupOutputs.of_estimates(self.estimates), read_sidecar(self.estimates)
+        paths = [source.root / name for name in about.get("TrialTables", [])]
+        runs = run_tables(filter(Path.is_file, paths))
+        fingerprints = {run.record.fingerprint for run in runs}
+        if not fingerprints.issubset(about.get("RunFingerprints", fingerprints)):
+            raise DataError(
+                f"{self.estimates}: its trial tables have been made again since, so a report would "
+                "describe other data. Run the group level again."
+            )
+        study = StudyFiles(source, runs, next(iter(image_tables(paths)), None))
+        result = load_result(self.estimates).as_shown()
+        page, figures = render_group(result, study, self.fingerprint, n_jobs)
+        with self._destination.reserve(self._is_taken) as outputs:
+            files = {outputs.figure(name): svg for name, svg in figures.items()}
+            write_together(files | {outputs.report: page.encode()}, outputs.figures())
+        return outputs.report
+
+
+def _recorded(page: Path, key: str) -> str:
+    """Read a meta tag of a report, whose head says what it was made from. It has no sidecar."""
+    if not page.is_file():
+        return ""
+    with page.open(encoding="utf-8", errors="replace") as stream:
+        found = re.search(f'<meta name="{key}" content="([^"]*)"', stream.read(_HEAD_BYTES))
+    return found[1] if found else ""
