@@ -27,11 +27,26 @@ ANALYSES = {
     "moderated search": {"mediator": "all", "moderator": "site", "methods": ["bg", "kkb"]},
     "map": {"mediator": "voxels", "methods": ["kkb", "quiet", "nc"]},
 }
+#: Labels that make another design of the same trials. A "person" then has four or five of them.
+DESIGNS = {
+    "runs": {"run": "2 * run + treatment"},
+    "conditions": {"participant": "100 * participant + place // 4"},
+    "people": {"participant": "100 * participant + 2 * (place // 10) + treatment"},
+}
+WITHOUT_NC = {"methods": ["quiet", "bg", "kkb"]}
+ANALYSES |= {
+    "runs": {"mediator": PAIR} | WITHOUT_NC,
+    "conditions, search": {"mediator": "all"} | WITHOUT_NC,
+    "conditions, joint": ANALYSES["joint"] | WITHOUT_NC,
+    "people": {"mediator": PAIR} | WITHOUT_NC,
+    "people, search": {"mediator": "all"} | WITHOUT_NC,
+    "people, map": {"mediator": "voxels", "methods": ["kkb", "quiet"]},
+}
 LABELS = ["mediator", "method", "term", "parameter"]
 REGIONS = [f"region{number}" for number in range(1, 42)]
 every_analysis = pytest.mark.parametrize("analysis", ANALYSES)
 #: No single voxel is checked for faults, or compared with its look-alikes.
-every_analysis_of_columns = pytest.mark.parametrize("analysis", [x for x in ANALYSES if x != "map"])
+every_analysis_of_columns = pytest.mark.parametrize("analysis", [x for x in ANALYSES if "map" not in x])
 
 
 @cache
@@ -54,7 +69,10 @@ def study():
 def fit(analysis, trials, **more):
     usual = {"methods": CLOSED_FORM, "background": REGIONS, "n_boot": 60}
     options = usual | {"covariates": ["speed", "hand", "sex"]} | ANALYSES[analysis]
-    if analysis == "map":
+    places = study().assign(place=study().groupby("participant").cumcount()).loc[trials.index]
+    labels = DESIGNS.get(analysis.partition(",")[0], {})
+    trials = trials.assign(**{name: places.eval(x).astype(int) for name, x in labels.items()})
+    if (options | more).get("mediator") == "voxels":
         return map_columns(trials, [*PAIR, *REGIONS], **options | more)
     return cma_neuro.fit(trials, **options | more)
 
@@ -86,7 +104,7 @@ def assert_same(first, second, columns=None, tolerance=1e-6):
         (analysis, columns)
         for analysis in ANALYSES
         for columns in ("treatment outcome speed hand", "mediator second", "regions")
-        if analysis != "map" or "outcome" in columns  # a voxel with a gap loses its whole run
+        if "map" not in analysis or "outcome" in columns  # a voxel with a gap loses its whole run
     ],
 )
 def test_a_row_with_a_missing_value_equals_that_row_left_out(analysis, columns):
@@ -163,12 +181,10 @@ def test_an_estimate_lies_in_its_interval_though_the_background_leaves_a_bias(an
 
 
 @pytest.mark.parametrize(
-    "analysis", [name for name in ANALYSES if "search" in name or name == "map"]
+    "analysis", [name for name in ANALYSES if "search" in name or "map" in name]
 )
 def test_a_mediator_gets_the_same_estimate_named_or_searched(analysis):
-    options = ANALYSES[analysis] | {"mediator": PAIR}
-    usual = {"methods": CLOSED_FORM, "background": REGIONS, "covariates": ["speed", "hand", "sex"]}
-    named = effects(cma_neuro.fit(study(), **usual | {"n_boot": 60} | options))
+    named = effects(fit(analysis, study(), mediator=PAIR))
     assert_same(effects(fitted(analysis)).loc[PAIR], named.loc[PAIR], ["estimate"])
 
 
@@ -232,7 +248,10 @@ def test_what_may_hide_an_effect_is_named_where_none_is_found(analysis):
 
 @every_analysis
 def test_a_doubt_about_the_study_reaches_every_mediator(analysis):
-    notices = fit(analysis, study().query("participant > 2 and participant < 11")).notices
+    few = study().query("participant > 2 and participant < 11")
+    if analysis.startswith(("conditions", "people")):  # these make many people of each
+        few = study()[: 36 if "conditions" in analysis else 40]
+    notices = fit(analysis, few, **{"methods": "kkb"} if len(few) < 50 else {}).notices
     concerned = notices.loc[notices["code"] == "few_participants", "mediator"]
     assert concerned.isna().all() or ANALYSES[analysis].get("mediator") is None
     assert len(concerned) == 1

@@ -1,0 +1,89 @@
+"""Coverage where the treatment varies between runs, between conditions or between people.
+
+Usage: python -m benchmarks.designs [--jobs N] [--studies N] [PART ...]
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import cma_neuro
+from benchmarks.measure import print_table, run_parts
+
+A, B, C = 0.6, 0.4, 0.3
+TRUTH = {"A": A, "B": B, "C": C, "C_total": C + A * B, "AB_product": A * B}
+#: The design, the participants, and the rows of each (or of each of their four runs).
+SIZES = {
+    "30 people, one row each": ("people", 30, 1),
+    "100 people, one row each": ("people", 100, 1),
+    "40 people in two groups, 20 trials each": ("people", 40, 20),
+    "30 people, 2 conditions": ("conditions", 30, 2),
+    "30 people, 5 conditions": ("conditions", 30, 5),
+    "24 people, 4 runs of 20 trials": ("runs", 24, 20),
+}
+
+
+def planted(design, n_people, n_rows, seed=0, *, slopes=0.2, confounding=0.0, n_regions=0):
+    """Draw a study. Within people, A, B and C differ between them by `slopes`.
+
+    The column `age` confounds the mediator and the outcome, and so by `confounding` does an
+    activity that the regions share. The column `second` responds, and does nothing to the outcome.
+    """
+    rng, n_runs = np.random.default_rng(seed), 4 if design == "runs" else 1
+    person, run, row = np.indices((n_people, n_runs, n_rows)).reshape(3, -1)
+
+    def noise(level=None):
+        level = np.arange(len(row)) if level is None else level
+        return rng.normal(size=level.max() + 1)[level]
+
+    levels = {"people": person % 2, "runs": (person + run) % 2, "conditions": row - row.mean()}
+    z, age = levels[design], noise(person)
+    a, b, c = (x + slopes * (design != "people") * noise(person) for x in (A, B, C))
+    shared = noise(person if design == "people" else None)
+    baselines = [0.5 * (noise(person) + noise(person * n_runs + run)) for _ in range(2)]
+    mediator = a * z + 0.5 * age + baselines[0] + confounding * shared + noise()
+    outcome = c * z + b * mediator + 0.5 * age + baselines[1] + confounding * shared + noise()
+    columns = {"participant": person} | ({"run": run} if design == "runs" else {})
+    columns |= {"treatment": z, "mediator": mediator, "outcome": outcome, "age": age}
+    columns["second"] = 0.3 * z + 0.5 * mediator + noise()
+    for number in range(n_regions):
+        own = 0.7 * noise(person) + noise()
+        columns[f"region{number}"] = rng.uniform(0.5, 1.5) * shared + own
+    return pd.DataFrame(columns)
+
+
+def covered(size, options, planting, seed):
+    table = planted(*SIZES[size], seed, **planting)
+    result = cma_neuro.fit(table, covariates="age", **options)
+    rows = result.estimates.query("mediator == 'mediator' and parameter in @TRUTH")
+    truth = rows["parameter"].map(TRUTH)
+    holds = truth.between(rows["ci_lower"], rows["ci_upper"])
+    return dict(zip(zip(rows["method"], rows["parameter"], strict=True), holds, strict=True))
+
+
+def tabulate(title, run, n_studies, options, planting, shown):
+    rows = []
+    for size in SIZES:
+        found = pd.DataFrame(run(partial(covered, size, options, planting), range(n_studies)))
+        rows.append({"Study": size} | {" ".join(key): found[key].mean() for key in shown})
+    print_table(f"{title}, {n_studies} studies each", rows)
+
+
+def coverage(run, n_studies):
+    tabulate("Coverage", run, n_studies, {}, {}, [("kkb", name) for name in TRUTH])
+
+
+def joint(run, n_studies):
+    options = {"mediator": ["mediator", "second"], "joint": True}
+    tabulate("A joint model", run, n_studies, options, {}, [("kkb", name) for name in TRUTH])
+
+
+def background(run, n_studies):
+    shown = [(method, "AB_product") for method in ("kkb", "quiet", "bg")]
+    planting = {"confounding": 0.8, "n_regions": 60}
+    tabulate("Under confounding", run, n_studies, {"background": "region*"}, planting, shown)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [coverage, joint, background], n_studies=500)
