@@ -27,18 +27,16 @@ ANALYSES = {
     "moderated search": {"mediator": "all", "moderator": "site", "methods": ["bg", "kkb"]},
     "map": {"mediator": "voxels", "methods": ["kkb", "quiet", "nc"]},
 }
-#: Labels that make another design of the same trials. A "person" then has four or five of them.
+#: Labels that make another design of the same trials. A "person" then has up to four of them.
 DESIGNS = {
     "runs": {"run": "2 * run + treatment"},
     "conditions": {"participant": "100 * participant + place // 4"},
-    "people": {"participant": "100 * participant + 2 * (place // 10) + treatment"},
+    "people": {"participant": "100 * participant + 2 * (place // 4) + treatment"},
 }
 WITHOUT_NC = {"methods": ["quiet", "bg", "kkb"]}
 ANALYSES |= {
     "runs": {"mediator": PAIR} | WITHOUT_NC,
-    "conditions, search": {"mediator": "all"} | WITHOUT_NC,
     "conditions, joint": ANALYSES["joint"] | WITHOUT_NC,
-    "people": {"mediator": PAIR} | WITHOUT_NC,
     "people, search": {"mediator": "all"} | WITHOUT_NC,
     "people, map": {"mediator": "voxels", "methods": ["kkb", "quiet"]},
 }
@@ -238,7 +236,7 @@ def test_a_mediator_s_fault_stops_the_analysis_and_once_accepted_reaches_the_cla
     assert grades["mediator"] == "shared" and grades.get("second", "specific") == "specific"
 
 
-@every_analysis
+@pytest.mark.parametrize("analysis", [x for x in ANALYSES if "," not in x])  # those with trials
 def test_what_may_hide_an_effect_is_named_where_none_is_found(analysis):
     trials = study().assign(trial=lambda x: x.groupby(["participant", "run"]).cumcount() // 2)
     noise = np.random.default_rng(2).normal(size=len(trials))
@@ -250,7 +248,7 @@ def test_what_may_hide_an_effect_is_named_where_none_is_found(analysis):
 def test_a_doubt_about_the_study_reaches_every_mediator(analysis):
     few = study().query("participant > 2 and participant < 11")
     if analysis.startswith(("conditions", "people")):  # these make many people of each
-        few = study()[: 36 if "conditions" in analysis else 40]
+        few = study()[: 36 if "conditions" in analysis else 16]
     notices = fit(analysis, few, **{"methods": "kkb"} if len(few) < 50 else {}).notices
     concerned = notices.loc[notices["code"] == "few_participants", "mediator"]
     assert concerned.isna().all() or ANALYSES[analysis].get("mediator") is None

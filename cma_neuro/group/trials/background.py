@@ -57,7 +57,8 @@ class Background:
         asked = [*mediators, layout.columns["outcome"]]
         parts = [slice(at, at + REGIONS_AT_ONCE) for at in range(0, len(names), REGIONS_AT_ONCE)]
         counts = mark_complete_trials(layout) & has_mediator
-        recorded = np.vstack([_mark_recorded(layout.numbers(names[x]), layout.cell) for x in parts])
+        run = layout.cell * (not layout.is_pooled)
+        recorded = np.vstack([_mark_recorded(layout.numbers(names[x]), run) for x in parts])
         coverage = np.count_nonzero(recorded & counts, axis=1)
         meets = {y: [bool(geometry and geometry.overlap(x, y)) for x in names] for y in asked}
         overlaps = np.array(list(meets.values())).any(axis=0)
@@ -120,8 +121,7 @@ def _mark_recorded(values: Array, cell: Array) -> Array:
     """Mark where each region has a value. One that never changes in a run has none there."""
     starts, finite = run_starts(cell), np.isfinite(values)
     varies = np.fmax.reduceat(values, starts, axis=1) > np.fmin.reduceat(values, starts, axis=1)
-    sizes = np.diff(starts, append=len(cell))
-    return finite & (varies | (sizes == 1)).repeat(sizes, axis=1)
+    return finite & varies.repeat(np.diff(starts, append=len(cell)), axis=1)
 
 
 def _mark_copies(regions: Array, asked: Array) -> Array:

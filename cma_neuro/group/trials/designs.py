@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
+from cma_neuro.errors import listing
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.columns import FEWEST_TRIALS, code_covariates
 from cma_neuro.group.trials.layout import Design, TrialLayout
@@ -76,24 +77,20 @@ def _find_level(layout: TrialLayout) -> str:
 def _join_runs(layout: TrialLayout, level: str) -> TrialLayout:
     """Give each participant one cell, with the adjustments that suit the design."""
     n_people = layout.shape[1]
-    order = np.argsort(layout.cell % n_people, kind="stable")
-    layout = layout.reorder(order)
+    layout = layout.reorder(np.argsort(layout.cell % n_people, kind="stable"))
     run, person = np.divmod(layout.cell, n_people)
     columns = [layout.table[name].iloc[layout.order] for name in layout.covariates.known]
     # Between people every covariate counts, and within them only one that changes there.
-    covariates = code_covariates(
-        columns, person * (level != "people"), (1, n_people), layout.source
-    )
-    design = Design.without_adjustments(len(person))
-    if level == "conditions":
-        written = layout.table[layout.columns["treatment"]].iloc[layout.order]
-        design = Design.from_columns(written, layout.treatment, None, person)
-        design = replace(design, adjustments=design.adjustments[1:], peers=None)
-    elif level == "runs":
-        ranges = pd.DataFrame(covariates.of_trials.T).groupby(layout.cell)
-        varies = (ranges.max() > ranges.min()).any().to_numpy()
-        design = _compare_within_runs(layout, run, covariates.of_trials[~varies])
-        covariates = covariates._replace(of_trials=covariates.of_trials[varies])
+    within = person * (level != "people")
+    covariates = code_covariates(columns, within, (1, n_people), layout.source)
+    of_runs = [x for x in layout.covariates.run_names if x not in covariates.run_names]
+    notices = layout.notices
+    if level == "runs" and of_runs:  # a person has too few runs for slopes of their own on these
+        message = (
+            f"To adjust for {listing(of_runs)}, all trials got one fit, as conditions do. So B "
+            "also rests on how a participant's runs differ."
+        )
+        level, notices = "conditions", [*notices, Notice(None, "run_covariates", message)]
     labels = np.empty(n_people, object)
     labels[person] = layout.labels["participant"][layout.cell]
     return replace(
@@ -103,19 +100,23 @@ def _join_runs(layout: TrialLayout, level: str) -> TrialLayout:
         cell=person,
         shape=(1, n_people),
         covariates=covariates,
-        design=design,
+        design=_choose_terms(layout, level, run, person),
         ordered=False,
         run_label=np.zeros((1, n_people)),
         labels={"participant": labels},
+        notices=notices,
     )
 
 
-def _compare_within_runs(layout: TrialLayout, run: Array, of_runs: Array) -> Design:
-    """Keep the differences between runs out of B, and let the covariates `of_runs` adjust A.
-
-    A person has too few runs for slopes of their own on those, so all people share one.
-    """
-    terms = [DesignTerm(np.nan_to_num(x[None]), is_trend=True, is_shared=True) for x in of_runs]
-    if len(np.unique(layout.cell)) * 2 < len(run):  # else the rows are the runs' means
-        terms.insert(0, DesignTerm(np.equal.outer(np.unique(run), run) * 1.0))
-    return replace(layout.design, terms=[*terms, *layout.design.terms])
+def _choose_terms(layout: TrialLayout, level: str, run: Array, person: Array) -> Design:
+    """Choose what to keep out of B. One fit of all rows leaves none of them out as far out."""
+    if level == "people":
+        return Design.without_adjustments(len(person))
+    if level == "conditions":
+        written = layout.table[layout.columns["treatment"]].iloc[layout.order]
+        design = Design.from_columns(written, layout.treatment, None, person)
+        return replace(design, adjustments=design.adjustments[1:], peers=None)
+    if len(run) < 2 * len(np.unique(layout.cell)):  # the rows are the runs' means
+        return layout.design
+    baselines = DesignTerm(np.equal.outer(np.unique(run), run) * 1.0)
+    return replace(layout.design, terms=[baselines, *layout.design.terms])
