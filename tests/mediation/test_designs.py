@@ -9,7 +9,9 @@ import cma_neuro
 from benchmarks.designs import planted
 from cma_neuro import DataError
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
+)
 #: The regression and the term of each path.
 PATHS = {
     "A": ("mediator ~ treatment", "treatment"),

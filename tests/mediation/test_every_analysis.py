@@ -44,7 +44,9 @@ LABELS = ["mediator", "method", "term", "parameter"]
 REGIONS = [f"region{number}" for number in range(1, 42)]
 every_analysis = pytest.mark.parametrize("analysis", ANALYSES)
 #: No single voxel is checked for faults, or compared with its look-alikes.
-every_analysis_of_columns = pytest.mark.parametrize("analysis", [x for x in ANALYSES if "map" not in x])
+every_analysis_of_columns = pytest.mark.parametrize(
+    "analysis", [x for x in ANALYSES if "map" not in x]
+)
 
 
 @cache

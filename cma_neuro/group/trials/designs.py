@@ -9,7 +9,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import listing
@@ -62,16 +61,23 @@ def _number_rows(layout: TrialLayout) -> TrialLayout:
 
 def _find_level(layout: TrialLayout) -> str:
     """Name the design. What fits no other is "trials", whose fit says what is amiss."""
-    treatment, cell = pd.Series(layout.treatment[layout.asked]), layout.cell[layout.asked]
-    of_runs, of_people = treatment.groupby(cell), treatment.groupby(cell % layout.shape[1])
-    if of_people.ngroups < MIN_PARTICIPANTS or treatment.nunique() < 2:
+    treatment, cell = layout.treatment[layout.asked], layout.cell[layout.asked]
+    person = cell % layout.shape[1]
+    rows_each = np.unique(person, return_counts=True)[1]
+    if len(rows_each) < MIN_PARTICIPANTS or np.ptp(treatment) == 0:
         return "trials"
-    if of_people.nunique().max() == 1:
+    if not _varies_within(treatment, person):
         return "people"
-    if of_people.size().median() < FEWEST_TRIALS:
+    if np.median(rows_each) < FEWEST_TRIALS:
         return "conditions"
-    are_numbered_trials = of_runs.size().max() == 1 and layout.shape[0] > _MOST_RUN_MEANS
-    return "trials" if of_runs.nunique().max() > 1 or are_numbered_trials else "runs"
+    are_numbered_trials = np.bincount(cell).max() == 1 and layout.shape[0] > _MOST_RUN_MEANS
+    return "trials" if _varies_within(treatment, cell) or are_numbered_trials else "runs"
+
+
+def _varies_within(values: Array, group: Array) -> bool:
+    example = np.empty(group.max() + 1)
+    example[group] = values
+    return bool(np.any(values != example[group]))
 
 
 def _join_runs(layout: TrialLayout, level: str) -> TrialLayout:
