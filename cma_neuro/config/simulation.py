@@ -40,7 +40,8 @@ class _WithinLimits:
     """Makes a dataclass of options refuse the values that its declarations do not allow."""
 
     def __post_init__(self) -> None:
-        for name, each in declared(type(self)).items():
+        group: type = type(self)
+        for name, each in declared(group).items():
             value = getattr(self, name)
             if each.is_pair and len(value) != 2:
                 raise UsageError(f"{name} takes two numbers: between participants, and runs.")
