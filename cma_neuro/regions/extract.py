@@ -83,6 +83,7 @@ class RegionSums:
 
     def __init__(self, members: Members, blank: Array | None = None) -> None:
         self.members, self._blank = members, blank
+        self._has_signature = any(region.weights is not None for region in members.regions)
         self._unchanged = np.arange(len(members.voxels))
         self._sums: list[Array] = []
         # Most volumes lack the same voxels, so each pattern of finite voxels is kept once.
@@ -99,7 +100,8 @@ class RegionSums:
         for rows in (values[-1:], values):  # the last alone settles it for nearly all
             is_same = rows.take(self._unchanged, axis=1) == self._blank[self._unchanged]
             self._unchanged = self._unchanged[is_same.all(axis=0)]
-        self._sums.append(self.members.sum(values * self.members.weights))
+        weighted = values * self.members.weights if self._has_signature else values
+        self._sums.append(self.members.sum(weighted))
         for pattern in np.packbits(finite, axis=1):
             number = self._patterns.setdefault(pattern.tobytes(), len(self._patterns))
             self._pattern_of_volume.append(number)
@@ -215,7 +217,7 @@ class TrialSums:
 
     def _sum_waiting(self) -> None:
         if self._air is None:
-            self._air = find_air(self.members, self._waiting)
+            self._air = _find_air(self.members, self._waiting)
         for values in self._waiting:
             values[self._air] = np.nan
             self._sums.add(values[None])
@@ -233,10 +235,11 @@ class TrialSums:
 
 
 def mark_data(values: Array) -> Array:
+    """Mark the voxels of a beta image that are neither 0 nor NaN."""
     return np.isfinite(values) & (values != 0)
 
 
-def find_air(members: Members, sample: list[Array]) -> Array:
+def _find_air(members: Members, sample: list[Array]) -> Array:
     """Find the members that are far noisier than most of their region, in a sample of images.
 
     Percent signal change is huge outside the brain, where the signal is next to 0. A strong

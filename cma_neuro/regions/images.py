@@ -43,6 +43,7 @@ IMAGE_ENDING = (
     r"|\+(?:tlrc|orig|acpc)(?:\.|\.HEAD|\.BRIK(?:\.gz|\.bz2)?)?)"
 )
 _NIFTI_ENDINGS = (".nii", ".nii.gz")
+_NIFTI_HEADERS = (nib.Nifti1Header, nib.Nifti2Header)
 #: Files that hold one hemisphere each.
 HEMISPHERE_ENDINGS = (".gii", ".annot")
 #: How BIDS, the Human Connectome Project and FreeSurfer tell the hemispheres' files apart.
@@ -59,7 +60,7 @@ _READ_ERRORS: Any = (
 _BEYOND_REPAIR = 41
 #: nifti1.h keeps the unit of time in three bits of `xyzt_units`, and leaves the top two spare.
 _TIME_BITS, _SECONDS_BY_CODE = 0x38, {16: 1e-3, 24: 1e-6}
-_MGH_ORIENTATION_FLAG = slice(28, 30)
+_SFORM_CODES, _MGH_ORIENTATION_FLAG = range(1, 6), slice(28, 30)
 
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 #: A file that lists only some of its mesh's vertices does not say how many there are.
@@ -202,8 +203,8 @@ class Stack:
 
     def _read_columns(self, shape: tuple[int, int], step: int) -> Iterator[Array]:
         """Have nibabel read the data as a matrix, `step` columns at a time, from one stream."""
-        data = self._data
-        with decoding(Path(data.file_like)), _FastOpener(data.file_like) as stream:
+        data, path = self._data, Path(self._data.file_like)
+        with decoding(path), _open(path) as stream:
             for start in range(0, shape[1], step):
                 columns = np.s_[:, start : start + step]
                 yield fileslice(stream, columns, shape, data.dtype, data.offset, order="F")
@@ -308,12 +309,10 @@ def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32, step: float 
     return stream.getvalue()
 
 
-class _FastOpener(ImageOpener):
-    """nibabel's opener, with isal for gzip. That has twice zlib's speed."""
-
-    compress_ext_map = ImageOpener.compress_ext_map | dict.fromkeys(
-        (".gz", ".mgz"), (igzip.open, ("mode",))
-    )
+def _open(path: Path) -> Any:
+    """Open an image's bytes. isal has twice zlib's speed."""
+    openers: dict[str, Any] = {".gz": igzip.open, ".mgz": igzip.open, ".nii": open}
+    return openers.get(path.suffix, ImageOpener)(str(path), "rb")
 
 
 @contextlib.contextmanager
@@ -412,24 +411,25 @@ def _load_nifti(path: Path) -> _Image:
     `nibabel.load` takes longer than reading a small image does. It also takes a vox_offset of 0 at
     its word, and refuses Glasser's atlas for voxel sizes that CIFTI does not use.
     """
-    with _FastOpener(str(path)) as stream:
+    with _open(path) as stream:
         start = stream.read(nib.Nifti2Header.sizeof_hdr)
-        kinds = [x for x in (nib.Nifti1Header, nib.Nifti2Header) if x.may_contain_header(start)]
-        if not kinds:
+        kind = next((each for each in _NIFTI_HEADERS if each.may_contain_header(start)), None)
+        if kind is None:
             raise ImageFileError("it has no NIfTI header")
         stream.seek(0)
-        header = kinds[0].from_fileobj(stream, check=False)
+        header = kind.from_fileobj(stream, check=False)
     for extension in header.extensions:
         if isinstance(extension, Cifti2Extension):
             data = ArrayProxy(str(path), header, mmap=False).reshape(header.get_data_shape()[4:])
             return _Image(extension.get_content(), data, None)
-    header.check_fix()
-    header.set_data_offset(header.get_data_offset() or header.single_vox_offset)
+    if int(header["sform_code"]) not in _SFORM_CODES:
+        header.check_fix()  # it is slow, and mends only what an affine without the sform needs
+    header.set_data_offset(max(header.get_data_offset(), header.single_vox_offset))
     return _Image(header, ArrayProxy(str(path), header, mmap=False), header.get_best_affine())
 
 
 def _read_start(path: Path, count: int) -> bytes:
-    with decoding(path), ImageOpener(str(path)) as stream:
+    with decoding(path), _open(path) as stream:
         return stream.read(count)
 
 
@@ -455,7 +455,7 @@ def has_mirrored_forms(header: Any) -> bool:
     if not (isinstance(header, nib.Nifti1Header) and header["qform_code"] and header["sform_code"]):
         return False
     # A rotation keeps the handedness, so the qform's is the sign that pixdim[0] holds.
-    return bool(np.linalg.det(header.get_sform()) * header["pixdim"][0] < 0)
+    return bool(np.linalg.det(header.get_sform()) * (header["pixdim"][0] or 1) < 0)
 
 
 def volume_labels(header: Any) -> list[str]:

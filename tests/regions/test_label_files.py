@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from cma_neuro import DataError
-from cma_neuro.regions.labels import read_label_file
 from tests.regions.scene import AFFINE, LABELS, NAMES
 
 
@@ -87,7 +86,7 @@ def test_each_format_names_the_right_voxels(scene, kind):
 )
 def test_spaces_commas_and_numbers_stay_in_a_name(scene, form, names):
     path = scene.text("labels.txt", rows(form, names))
-    assert list(read_label_file(path).names.values()) == names
+    assert scene.extract(atlas=scene.image("atlas.nii"), atlas_labels=path).names_labels(names)
 
 
 @pytest.mark.parametrize(
@@ -127,12 +126,15 @@ def test_codes_name_volumes_only_if_both_orders_agree(scene):
         scene.extract(atlas=maps)
 
 
-def test_tables_from_spreadsheets(tmp_path):
-    text = "My atlas\r\nIndex;Name\r\n1,0;NULL\r\n2;Précunéus\r\n"
-    (tmp_path / "a.csv").write_bytes(text.encode("utf-16"))
-    pd.DataFrame({"ID": [1, 2], "Region": ["NULL", "Précunéus"]}).to_excel(tmp_path / "a.xlsx")
-    for name in ("a.csv", "a.xlsx"):
-        assert read_label_file(tmp_path / name).names == {1: "NULL", 2: "Précunéus"}
+def test_tables_from_spreadsheets(scene):
+    text, names = (
+        "My atlas\r\nIndex;Name\r\n1,0;NULL\r\n2;Précunéus\r\n3;V1",
+        ["NULL", "Précunéus", "V1"],
+    )
+    (scene.folder / "a.csv").write_bytes(text.encode("utf-16"))
+    pd.DataFrame({"ID": [1, 2, 3], "Region": names}).to_excel(scene.folder / "b.xlsx")
+    for image in ("a.nii", "b.nii"):
+        assert scene.extract(atlas=scene.image(image)).names_labels(names)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ import pytest
 from nibabel import cifti2
 
 from cma_neuro import DataError
-from cma_neuro.regions.images import Series
 from tests.regions.scene import AFFINE, DATA, LABELS, LEFT, MNI
 
 #: One empty plane more, so that the mask is not on the BOLD data's grid.
@@ -197,7 +196,15 @@ def test_spare_bits_of_the_units_are_ignored(scene, units, seconds):
     image = nib.Nifti1Image(DATA, AFFINE)
     image.header["pixdim"][4] = 800
     path = with_header_field(scene.folder / "bold.nii", image, "xyzt_units", units)
-    assert Series(path).header_repetition_time == pytest.approx(seconds)
+    found = scene.extract(bold=path, atlas=scene.image("atlas.nii"))
+    assert found.record["HeaderRepetitionTime"] == pytest.approx(seconds)
+
+
+def test_a_qform_whose_qfac_is_0_counts_as_1(scene):
+    image = nib.Nifti1Image(LEFT, None)
+    image.set_qform(AFFINE, code=1)
+    path = with_header_field(scene.folder / "left.nii", image, "pixdim", [0, 3, 3, 3, 0, 0, 0, 0])
+    assert scene.extract(rois={"a": path}).holds("a", LEFT)
 
 
 def test_cifti_with_no_voxel_sizes_and_a_region_of_several_labels(scene):

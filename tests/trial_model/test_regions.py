@@ -11,7 +11,6 @@ from nilearn.maskers import NiftiLabelsMasker, NiftiSpheresMasker
 from cma_neuro import DataError, UsageError
 from cma_neuro.bids.derivatives import RunOutputs
 from cma_neuro.first_level.region_series import ExtractionJob
-from cma_neuro.regions.images import Series
 from cma_neuro.settings import RegionSettings
 from tests.helpers import AFFINE, read, sidecar, write, write_image
 
@@ -189,12 +188,12 @@ def test_a_damaged_image_is_named(extract, data, labels, tmp_path, name, damage)
 @pytest.mark.parametrize(
     ("shape", "what"), [((30000, 30000, 30000, 10), "voxels"), ((2, 2, 2, 32000), "volumes")]
 )
-def test_an_absurd_header_is_refused_before_any_data_are_read(tmp_path, shape, what):
+def test_an_absurd_header_is_refused_before_any_data_are_read(extract, tmp_path, shape, what):
     header = nib.Nifti1Header()
     header.set_data_shape(shape)
     (tmp_path / "huge.nii").write_bytes(header.binaryblock + bytes(100))
     with pytest.raises(DataError, match=f"{what} are more than the limit"):
-        Series(tmp_path / "huge.nii")
+        extract(tmp_path / "huge.nii", rois={"ball": "sphere:0,0,0,5"})
 
 
 def test_too_many_regions(extract, data):
