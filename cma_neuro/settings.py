@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
-from cma_neuro.config import options
+from cma_neuro.config import comparisons, options
 from cma_neuro.config.declaration import declared
 from cma_neuro.config.docstrings import add_sections, option_entries
 from cma_neuro.config.limits import MAX_JOINT_MEDIATORS
@@ -236,6 +236,13 @@ class MediationSettings(Settings, options.MediationOptions):
             return values | {"missing_values": entries}
         return values
 
+    @field_validator("where")
+    @classmethod
+    def _check_comparisons(cls, where: tuple[str, ...]) -> tuple[str, ...]:
+        for text in where:
+            comparisons.Comparison.from_text(text)
+        return where
+
     @field_validator("methods")
     @classmethod
     def _expand_paper(cls, methods: tuple[str, ...]) -> tuple[str, ...]:
@@ -246,16 +253,25 @@ class MediationSettings(Settings, options.MediationOptions):
     def column_names(self) -> list[str]:
         """The columns that these settings name, apart from the background, as a list."""
         units = filter(None, (self.participant, self.session, self.run))
-        return [*units, self.treatment, *self.mediator, self.outcome, *self.study_columns]
+        asked = [self.treatment, *self.mediator, self.outcome]
+        return [*units, *asked, *self.study_columns, *self.item_columns]
+
+    @property
+    def item_columns(self) -> list[str]:
+        """The column of the stimuli, or else the usual names for it, as a list."""
+        if self.items == options.NO_ITEMS or (self.macc_compatible and not self.items):
+            return []
+        return [self.items] if self.items else list(options.ITEM_COLUMNS)
 
     @property
     def study_columns(self) -> dict[str, str]:
-        """The covariates and the moderator, as a dict from each name to its role.
+        """The covariates, the moderator and those of `where`, as a dict from name to role.
 
         These are the columns that may come from participants.tsv, sessions.tsv or scans.tsv.
         """
         moderator = {} if self.moderator is None else {self.moderator: "moderator"}
-        return dict.fromkeys(self.covariates, "covariate") | moderator
+        where = {comparisons.Comparison.from_text(x).column: "where" for x in self.where}
+        return where | dict.fromkeys(self.covariates, "covariate") | moderator
 
     @property
     def searches_regions(self) -> bool:

@@ -15,7 +15,9 @@ from cma_neuro.config.methods import DEFAULT_METHODS, JOINT_METHODS, METHODS, PA
 #: Values of `mediator` that ask for a search.
 ALL_REGIONS = "all"
 VOXELS = "voxels"
-NO_BACKGROUND = "none"
+NO_BACKGROUND = NO_ITEMS = "none"
+#: The columns that name the stimuli unless the option `items` is given, the most trusted first.
+ITEM_COLUMNS = ("stim_file", "stimulus", "item")
 ANALYSIS_NAME = "cma"
 
 
@@ -298,6 +300,20 @@ class QuestionOptions(CheckOptions):
         "left out",
         "COLUMN",
         usual="all if a command extracted 40 or more other regions from images, else none",
+    )
+    items: str | None = option(
+        None,
+        "the column that names each trial's stimulus. The stimuli are then taken as a sample from "
+        "their population, which widens the intervals and keeps their own effects out of B. With "
+        "none they are taken as fixed",
+        "COLUMN",
+        usual=f"{' or '.join(ITEM_COLUMNS)}, if participants share stimuli there",
+    )
+    where: tuple[str, ...] = option(
+        (),
+        "comparisons of a column with a value that a trial must meet, such as 'accuracy == 1'. The "
+        "other trials are left out, but still count as previous trials",
+        "COMPARISON",
     )
     missing_values: tuple[str, ...] = option(
         (),

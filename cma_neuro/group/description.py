@@ -44,7 +44,8 @@ class Description:
     outcome_step: float = 0.0
     #: Where named mediators differ in their samples: each one's participants, runs and trials.
     samples: dict[str, list[int]] = field(default_factory=dict)
-    #: What was done about the design: "levels", "order", "shared_slopes" and "far_out".
+    #: What was done about the design: "levels", "order", "covariate_terms", "shared_slopes" and
+    #: "far_out".
     adjustments: list[str] = field(default_factory=list)
     n_far_out: int = 0  #: the trials that were left out as far out
     #: The mediators for which both conditions count alike in B, though one of them is rarer.
@@ -55,6 +56,7 @@ class Description:
     #: Where the treatment varies: between "trials" within runs, between "runs" within people,
     #: between a few "conditions" with one row each, or between "people".
     design: str = "trials"
+    items: str = ""  #: the column of the stimuli, if they were taken as a sample
 
     @classmethod
     def of(
@@ -64,7 +66,9 @@ class Description:
         data, detailed = fits[0].data, [fit.name for fit in fits]
         layout, background = data.layout, fits[0].controls.background
         outcome = layout.columns["outcome"]
-        shared = ["shared_slopes"] if len(data.trials.shared) and layout.level == "trials" else []
+        items = data.trials.items
+        n_shared = len(data.trials.shared) - (len(items.kind) if items else 0)
+        shared = ["shared_slopes"] if n_shared and layout.level == "trials" else []
         samples = {
             fit.name: [fit.data.n_participants, fit.data.n_runs, int(fit.moments.n.sum())]
             for fit in fits
@@ -87,6 +91,7 @@ class Description:
             bootstrapped=fits[0].bootstrapped_methods,
             has_runs=bool({"run", "session"} & layout.columns.keys()),
             design=layout.level,
+            items=layout.columns["items"] if items else "",
             outcome_event=layout.binary.event if layout.binary else "",
             outcome_step=layout.binary.step if layout.binary else 0.0,
             samples=samples if len(set(map(tuple, samples.values()))) > 1 else {},

@@ -37,6 +37,8 @@ def fit(
     covariates: str | Sequence[str] = (),
     moderator: str | None = None,
     background: str | Sequence[str] = (),
+    items: str | None = None,
+    where: str | Sequence[str] = (),
     missing_values: Levels | Mapping[str, Levels] = (),
     accept: str | Sequence[str] = (),
     center: bool = True,

@@ -68,10 +68,8 @@ class FittedAnalysis:
         if self.search:
             spreads = self.search.spreads
         elif joint:  # each one's own moments lack what it shares with the other mediators
-            moments = joint.together.moments
-            spreads = measure_spreads(moments, joint.names)
-            mediators = [M, *moments.columns[3:]][: len(joint.names)]
-            spreads[M] = spreads[mediators].iloc[0].to_numpy()
+            spreads = measure_spreads(joint.together.moments, joint.names)
+            spreads[M] = spreads[joint.columns].iloc[0].to_numpy()
         else:
             spreads = pd.concat(measure_spreads(fit.moments, [fit.name]) for fit in self.fits)
         doses = np.unique(layout.treatment[layout.asked])

@@ -33,6 +33,8 @@ Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
 _ERROR_FILE = "cma_neuro_error.json"
 #: A node deletes what is not a connected output, sidecars included, except in this subfolder.
 _KEPT_FOLDER = "_nipype"
+#: The options whose inputs have other names, since Nipype's inputs have a method `items`.
+_INPUT_NAMES = {"items": "item_column"}
 _TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: File}
 
 
@@ -96,7 +98,9 @@ class InputSpec(BaseInterfaceInputSpec):
         return [Path(value).absolute() for value in self.given(name, [])]
 
     def settings(self, kind: type[SomeSettings]) -> SomeSettings:
-        return kind.from_options(self.get_traitsfree())
+        options = {name: option for option, name in _INPUT_NAMES.items()}
+        values = self.get_traitsfree()
+        return kind.from_options({options.get(name, name): values[name] for name in values})
 
     def destination(self) -> Path:
         """Return the folder to write to: `output_dir`, or else the working directory."""
@@ -159,6 +163,7 @@ class Interface(SimpleInterface):
     def __init__(self, **inputs: Any) -> None:
         """Set the inputs. None leaves one unset, unless it has a meaning, as for `run`."""
         keep = self.input_spec.class_trait_names(keeps_none=True)
+        inputs = {_INPUT_NAMES.get(name, name): value for name, value in inputs.items()}
         super().__init__(**{name: x for name, x in inputs.items() if x is not None or name in keep})
 
     @property
@@ -233,7 +238,7 @@ def add_options(*groups: type) -> Callable[[Spec], Spec]:
     def add_traits(spec: Spec) -> Spec:
         for group in groups:
             for name, option in declared(group).items():
-                spec.add_class_trait(name, _make_trait(option))
+                spec.add_class_trait(_INPUT_NAMES.get(name, name), _make_trait(option))
         return spec
 
     return add_traits

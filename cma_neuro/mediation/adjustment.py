@@ -1,7 +1,7 @@
 """From trials to run moments."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from scipy.linalg import orth
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
+from cma_neuro.mediation.items import ItemModel, fit_items
 from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_noise
 
 #: A sum of squares that falls to this share of what it was is rounding error.
@@ -215,6 +216,8 @@ class AdjustedTrials:
     starts: Array  #: each run's first trial
     cells: Array  #: each run's flat position in the (run, participant) grid
     shape: tuple[int, int]
+    #: If the stimuli are a sample: what the last of the `shared` directions say of them.
+    items: ItemModel | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_columns(
@@ -230,6 +233,7 @@ class AdjustedTrials:
         n_effects: int = 1,
         share_slopes: bool = True,
         equal_weights: bool = False,
+        items: Array | None = None,
     ) -> "AdjustedTrials":
         """Project the covariates out of all columns within each run, which is Theorem C.1.
 
@@ -238,6 +242,7 @@ class AdjustedTrials:
         The terms of the `design` go too, but spare the slopes on the first `n_effects` columns.
         Without `share_slopes`, a run that is too short for a term keeps it.
         With `equal_weights`, both values of Z count alike in B, however rare one of them is.
+        `items` numbers the stimuli that participants share, whose effects go with the slopes.
         """
         starts = run_starts(cell)
         raw = list(columns.values())
@@ -245,6 +250,9 @@ class AdjustedTrials:
         own, shared = design_directions(design, raw[:n_effects], basis, starts)
         basis += own
         shared = shared if share_slopes else shared[:0]
+        of_items = None
+        if items is not None and share_slopes:
+            shared, of_items = fit_items(raw, items, cell, cell % shape[1], basis, shared)
         weights = np.ones(len(cell))
         if equal_weights:
             with_treatment = [*basis, *orthonormalise(raw[:1], basis, starts)]
@@ -265,6 +273,7 @@ class AdjustedTrials:
             starts=starts,
             cells=cell[starts],
             shape=shape,
+            items=of_items,
         )
 
     def adjust(self, values: Array, *, treatment: bool = False, in_place: bool = False) -> Array:

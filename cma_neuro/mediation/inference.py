@@ -153,6 +153,10 @@ class Draws:
     standard_errors: Array | None = None  #: (parameter, term), where a formula replaces replicates
     #: Every parameter gets a plain t interval: δ is no correlation here, and A × B no product.
     is_linear: bool = False
+    #: (parameter, term, source): the errors that the sample of stimuli adds, from independent
+    #: sources, and (parameter, term): their degrees of freedom.
+    item_shifts: Array | None = None
+    item_df: Array | None = None
 
     @classmethod
     def from_estimates(
@@ -202,6 +206,14 @@ class Draws:
         effects = self.replicates[np.isin(self.parameters, EFFECTS)]
         return int(np.isnan(effects).any(axis=0).sum())
 
+    def covariance(self, first: int | slice, second: int | slice) -> Array:
+        """Return the sampling covariance of the parameters in these rows."""
+        pair = self.replicates[first], self.replicates[second]
+        covariance = replicate_covariance(*pair, self.scheme, self.size)
+        if self.item_shifts is None:
+            return covariance
+        return covariance + (self.item_shifts[first] * self.item_shifts[second]).sum(axis=-1)
+
     def only(self, names: Sequence[str]) -> "Draws":
         """Keep these parameters. A × B needs A and B beside it, unless the draws are linear."""
         index = [self.parameters.index(name) for name in names]
@@ -220,6 +232,8 @@ class Draws:
             estimates=self.estimates @ weights.T,
             replicates=weights @ self.replicates,
             shifted=None if self.shifted is None else weights @ self.shifted,
+            item_shifts=None if self.item_shifts is None else weights @ self.item_shifts,
+            item_df=None if self.item_df is None else self.item_df[:, [0] * len(weights)],
             size=np.full(len(weights), size),
             is_linear=True,
         )
@@ -227,7 +241,7 @@ class Draws:
     @property
     def _arrays(self) -> dict[str, Any]:
         """The fields whose first axes are (parameter, term)."""
-        names = ("estimates", "replicates", "shifted", "standard_errors")
+        names = ("estimates", "replicates", "shifted", "standard_errors", "item_shifts", "item_df")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
@@ -328,10 +342,13 @@ class _Errors:
         self.draws = draws = _with_tau_for_delta(draws)
         self.centre, self.df = draws.estimates, np.minimum(draws.size - 1, 1e9)
         if draws.standard_errors is None:
-            self.sampling_variance = self.covariance(slice(None), slice(None))
+            self.sampling_variance = draws.covariance(slice(None), slice(None))
         else:
             self.sampling_variance = draws.standard_errors**2
         self.se = np.sqrt(self.sampling_variance)
+        if draws.item_shifts is not None and draws.item_df is not None:
+            share = np.square(draws.item_shifts).sum(axis=-1) / np.fmax(self.se**2, 1e-300)
+            self.df = np.minimum(self.df, 1 / ((1 - share) / self.df + share / draws.item_df))
         if draws.confounding and draws.shifted is not None:
             #: (parameter, source, term)
             self.slopes = (draws.shifted - draws.estimates[..., None]).swapaxes(1, 2) / STEP
@@ -356,11 +373,6 @@ class _Errors:
         pooled = 1 / (share / self.df + (1 - share) / of_confounding)
         is_b = np.isin(self.draws.parameters, "B")[:, None]
         return np.where(is_b, np.minimum(pooled, of_confounding), pooled)
-
-    def covariance(self, first: int | slice, second: int | slice) -> Array:
-        """Return the sampling covariance of the parameters in these rows."""
-        replicates, scheme, size = self.draws.replicates, self.draws.scheme, self.draws.size
-        return replicate_covariance(replicates[first], replicates[second], scheme, size)
 
     def margin(self, t: Array, side: Array | int) -> Array:
         """Return how far each limit at `t` standard errors lies below (−1) or above (1)."""
@@ -423,7 +435,7 @@ def _product_limits(errors: _Errors, below: Array, above: Array) -> tuple[Array,
     """
     a, b = (errors.draws.parameters.index(name) for name in "AB")
     with np.errstate(all="ignore"):
-        correlation = np.nan_to_num(errors.covariance(a, b) / (errors.se[a] * errors.se[b]))
+        correlation = np.nan_to_num(errors.draws.covariance(a, b) / (errors.se[a] * errors.se[b]))
     lag = np.arccos(np.clip(correlation, -1, 1))
     # The first half of these passes through the ends of A's interval, the second through B's.
     angles = np.concatenate([_ANGLES + 0 * lag, _ANGLES + lag])

@@ -51,7 +51,7 @@ def test_levels_that_are_one_number_stay_two_levels(tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.01, (2, 90))
     mediator = np.resize([1.0, 5, 0], 90) + noise[0]
     table = pd.DataFrame({"treatment": levels, "mediator": mediator, "outcome": noise[1]})
-    path = write(tmp_path / "trials.tsv", table)
+    path = write(tmp_path / "trials.tsv", table.assign(participant=1))
     for treated, control, effect in (("1.1", "1.2", 1), ("1.10", "1.2", 5), ("1.10", "1.1", 4)):
         result = fit(path, treated=treated, control=control, n_boot=0)
         assert values(result, "bk")["A"] == pytest.approx(effect, abs=0.02)

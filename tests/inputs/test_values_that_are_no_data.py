@@ -10,7 +10,7 @@ import pytest
 from cma_neuro import DataError, UsageError, fit
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.group.trials.checks import find_odd_values
+from cma_neuro.group.trials.odd_values import find_odd_values
 from cma_neuro.interfaces import FitMediation
 from cma_neuro.io.columns import try_numbers
 from cma_neuro.io.tables import read_table

@@ -31,8 +31,9 @@ from cma_neuro.mediation.background import (
     fits_direction,
 )
 from cma_neuro.mediation.inference import Draws
+from cma_neuro.mediation.items import ItemErrors
 from cma_neuro.mediation.mixed_model import Estimates, bootstrap_weights, parameters
-from cma_neuro.mediation.moments import RunFits, RunMoments, delta_from_tau, equalise_noise
+from cma_neuro.mediation.moments import M, RunFits, RunMoments, delta_from_tau, equalise_noise
 from cma_neuro.mediation.noise_corrected import (
     MIN_PARTICIPANTS,
     RunEvidence,
@@ -53,8 +54,10 @@ _FEWEST_FOR_BACKGROUND = 25
 class ModelFit:
     """The estimates of a sample's mediators. Each is computed when it is first asked for."""
 
-    def __init__(self, whole: Sample, settings: MediationSettings) -> None:
-        self.whole, self.settings = whole, settings
+    def __init__(
+        self, whole: Sample, settings: MediationSettings, item_errors: ItemErrors | None = None
+    ) -> None:
+        self.whole, self.settings, self.item_errors = whole, settings, item_errors
         self.n_units = whole.moments.n.shape[-1]
         self._draws: dict[str, Draws] = {}
 
@@ -65,12 +68,12 @@ class ModelFit:
     def draws(self, method: str) -> Draws:
         """Return a method's estimates and their uncertainty, with a term for each mediator."""
         if method not in self._draws:
-            self._draws[method] = self._draw(method)
+            self._draws[method] = self._widen(self._draw(method))
         return self._draws[method]
 
     def draws_at(self, delta: float) -> Draws:
         """Return the effects that follow if `delta` is every mediator's true δ."""
-        return methods.draw_at_delta(self.whole, self.resampled("kkb"), delta)
+        return self._widen(methods.draw_at_delta(self.whole, self.resampled("kkb"), delta))
 
     def resampled(self, method: str) -> Sample:
         """Return the replicates that a method's standard errors come from."""
@@ -93,6 +96,12 @@ class ModelFit:
         """The δ at which each mediator's indirect effect changes sign."""
         with np.errstate(all="ignore"):
             return delta_at(self.whole.totals, 0.0).ravel()
+
+    def _widen(self, draws: Draws) -> Draws:
+        """Add the errors from the sample of stimuli, if there is one."""
+        if self.item_errors is None:
+            return draws
+        return self.item_errors.widen(draws, joint=self.whole.together is not None)
 
     def _draw(self, method: str) -> Draws:
         # n_boot=0 spares the slow methods their replicates, but a search must have its tests.
@@ -404,7 +413,9 @@ class NamedFit(ModelFit):
             background={method: self._own_slopes(method) for method in self.calibrated},
             together=together.moments.map(together.by_unit) if together else None,
         )
-        super().__init__(whole, settings)
+        data = together or self.each[0]
+        items, columns = data.trials.items, self.joint.columns if self.joint else [M]
+        super().__init__(whole, settings, items.measure(data.moments, columns) if items else None)
 
     @cached_property
     def bootstrap(self) -> Sample:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.inference import Draws, Ratio, false_discovery_p, infer
-from cma_neuro.mediation.mixed_model import replicate_covariance
 from cma_neuro.mediation.moments import M, R, RunMoments, Z
 
 PROPORTION = "proportion"
@@ -68,8 +67,7 @@ def _covary_indirect_and_total(draws: Draws, se: Array) -> Array:
     """Return the sampling covariance of A × B and the total effect."""
     row = draws.parameters.index
     if draws.replicates.size or draws.standard_errors is None:
-        indirect, total = (draws.replicates[row(name)] for name in ("AB_product", "C_total"))
-        return replicate_covariance(indirect, total, draws.scheme, draws.size)
+        return draws.covariance(row("AB_product"), row("C_total"))
     # In one run they share only the error of A, which enters the total by the least-squares B.
     point = dict(zip(draws.parameters, draws.estimates, strict=True))
     confounded_b = point["B"] + point["delta"] * point["sigma2"] / point["sigma1"]

@@ -18,6 +18,7 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.usable import gather_candidates
 from cma_neuro.mediation.background import BackgroundSlopes
+from cma_neuro.mediation.items import ItemErrors
 from cma_neuro.mediation.moments import RunMoments
 from cma_neuro.mediation.noise_corrected import RunEvidence
 from cma_neuro.mediation.sample import Sample
@@ -50,7 +51,8 @@ def search(
             f"{layout.source}: no mediator can be fitted: there is no numeric column besides the "
             "outcome."
         )
-    names, moments, shared, refusals = gather_candidates(layout, names, center=settings.center)
+    candidates = gather_candidates(layout, names, center=settings.center)
+    names, moments, shared, refusals, item_errors = candidates
     if not names:
         raise DataError(
             f"{layout.source}: no mediator can be fitted: {next(iter(refusals.values()))}"
@@ -71,7 +73,7 @@ def search(
         if method in methods
     }
     moments = moments.select_participants(shared.participants)
-    found = screen(names, moments, settings, methods, slopes, n_jobs)
+    found = screen(names, moments, settings, methods, slopes, item_errors, n_jobs)
     if "quiet" in methods:
         unmoved = compress(background.names, background.is_quiet & ~background.responds)
         _spare_quiet_regions(found.estimates, list(unmoved))
@@ -85,6 +87,7 @@ def screen(
     settings: MediationSettings,
     methods: Sequence[str],
     slopes: Mapping[str, BackgroundSlopes],
+    item_errors: ItemErrors | None = None,
     n_jobs: int = 1,
 ) -> Search:
     """Fit and rank the mediators on the first axis."""
@@ -96,7 +99,7 @@ def screen(
         part = slice(first, first + size)
         background = {method: each[part] for method, each in slopes.items()}
         whole = Sample(moments[part], settings.delta, settings.macc_compatible, n_jobs, background)
-        model = ModelFit(whole, settings)
+        model = ModelFit(whole, settings, item_errors and item_errors.select(part))
         for method in methods:
             labels = {"mediator": names[part], "method": method}
             draws = model.draws(method)

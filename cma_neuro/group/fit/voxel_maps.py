@@ -1,6 +1,5 @@
 """The second half of mapping voxels: estimates for chunks of them, then the maps."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,9 +24,7 @@ from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.result import MediationResult, graded_result
 from cma_neuro.group.what_was_read import WhatWasRead
 from cma_neuro.io.files import Content, write_file
-from cma_neuro.mediation.background import BackgroundSlopes
 from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
-from cma_neuro.mediation.moments import RunMoments
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.regions.images import volume_bytes
@@ -68,22 +65,17 @@ def fit_chunk(
     """Write the statistics of a range of candidates: each method's, then the verdict."""
     size = max(_BATCH_SIZE // plan.shared.n.shape[-1], 1)
     products = plan.open(product_files)
-    batches = (
-        plan.evidence(products, slice(first, min(first + size, chunk.stop)))
-        for first in chunk[::size]
-    )
-    methods = settings.methods or plan.methods
-    statistics = np.hstack([_statistics(*batch, methods, settings) for batch in batches])
+    batches = (slice(first, min(first + size, chunk.stop)) for first in chunk[::size])
+    statistics = np.hstack([_statistics(plan, products, batch, settings) for batch in batches])
     return write_file(path, lambda stream: np.save(stream, statistics))
 
 
 def _statistics(
-    moments: RunMoments,
-    slopes: dict[str, BackgroundSlopes],
-    methods: Sequence[str],
-    settings: MediationSettings,
+    plan: VoxelPlan, products: list[Array], voxels: slice, settings: MediationSettings
 ) -> Array:
     """Fit some voxels. One that under half of the participants have, or under three, is NaN."""
+    moments, slopes = plan.evidence(products, voxels)
+    methods, item_errors = settings.methods or plan.methods, plan.measure_items(moments, voxels)
     n = moments.n_participants
     testable = (n >= MIN_PARTICIPANTS) & (2 * n >= moments.n.shape[-1])
     statistics = np.full((len(methods) * len(_MAPPED | _TESTED) + 1, len(n)), np.nan)
@@ -91,7 +83,9 @@ def _statistics(
         tested, rows = moments if testable.all() else moments[testable], []
         background = {method: each[testable] for method, each in slopes.items()}
         sample = Sample(tested, settings.delta, background=background, effects_only=True)
-        model = ModelFit(sample, settings.replace(n_boot=0))
+        model = ModelFit(
+            sample, settings.replace(n_boot=0), item_errors and item_errors.select(testable)
+        )
         for method in methods:
             draws = model.draws(method)
             rows += list(draws.only(list(_MAPPED.values())).estimates)
@@ -165,7 +159,9 @@ def _peak_result(
     names, voxels = list(strongest["mediator"]), strongest.index.to_numpy()
     moments, slopes = plan.evidence(plan.open(product_files), voxels)
     with np.errstate(all="ignore"):
-        found = screen(names, moments, settings, methods, slopes)
+        found = screen(
+            names, moments, settings, methods, slopes, plan.measure_items(moments, voxels)
+        )
 
     # The corrections are over the whole map, not over these few.
     estimates = found.estimates.drop(columns="p_fwe").assign(p_fdr=np.nan)

@@ -35,6 +35,7 @@ from cma_neuro.mediation.background import (
     n_scores,
     search_controls,
 )
+from cma_neuro.mediation.items import ItemErrors, ItemModel
 from cma_neuro.mediation.moments import M, RunMoments, Z
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
 from cma_neuro.mediation.pooled import PooledTrials
@@ -199,6 +200,7 @@ class VoxelPlan:
     fwhm: float  #: of the smoothing, in millimetres
     #: (direction, voxel): the slopes on the design's terms that short runs share, if any do.
     shared_slopes: Array | None = None
+    items: ItemModel | None = None  #: if the stimuli are a sample. Their effects are shared slopes
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
@@ -235,7 +237,7 @@ class VoxelPlan:
         if not short:
             return plan
         slopes = sum(plan._project(run, directions[run].shared)[0] for run in short)
-        return replace(plan, shared_slopes=np.asarray(slopes))
+        return replace(plan, shared_slopes=np.asarray(slopes), items=data.trials.items)
 
     @property
     def run_spans(self) -> list[tuple[int, int]]:
@@ -341,6 +343,12 @@ class VoxelPlan:
         return moments, {
             "quiet": self.quiet.slopes(reduced, moments, n_trials[n_trials > 0], voxels)
         }
+
+    def measure_items(self, moments: RunMoments, voxels: slice | Array) -> ItemErrors | None:
+        """Return what the sample of stimuli adds to some candidates' errors, if there is one."""
+        if self.items is None or self.shared_slopes is None:
+            return None
+        return self.items.measure_candidates(moments, self.shared_slopes[:, voxels].T)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -239,7 +239,8 @@ def _code_column(column: pd.Series, source: str) -> Array:
     if len(levels) > _MOST_LEVELS:
         raise DataError(
             f"{source}: the covariate {column.name!r} is text with {len(levels)} levels, and at "
-            f"most {_MOST_LEVELS} can be adjusted for. Give it as numbers, or merge its levels."
+            f"most {_MOST_LEVELS} can be adjusted for. If these are stimuli, give it to items "
+            "(--items) instead. If not, merge its levels."
         )
     return np.where(spelt < 0, np.nan, merged[spelt] == np.arange(len(levels))[:, None])
 

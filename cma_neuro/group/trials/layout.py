@@ -21,7 +21,9 @@ from cma_neuro.group.trials.columns import (
     expand_levels,
     find_label_columns,
 )
-from cma_neuro.io.columns import find_name, level_key, numbers, stretches, time_columns
+from cma_neuro.group.trials.order import find_time
+from cma_neuro.group.trials.where import mark_wanted_rows
+from cma_neuro.io.columns import find_name, level_key, match_name, numbers, stretches
 from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.adjustment import (
     DesignTerm,
@@ -36,7 +38,7 @@ from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.settings import MediationSettings
 
 #: A number with more values is a continuous dose.
-_FEW_LEVELS = 8
+FEW_LEVELS = 8
 #: With more levels, the previous trial counts by its treatment, and not by its level.
 _FEW_PREVIOUS_LEVELS = 4
 #: Text with more levels names stimuli rather than conditions.
@@ -48,11 +50,12 @@ class Design:
     """The adjustments that every analysis of a table makes. Arrays are in the layout's order."""
 
     terms: list[DesignTerm]
-    adjustments: list[str]  #: which of "far_out", "levels" and "order" apply
+    adjustments: list[str]  #: which of "far_out", "levels", "order" and "covariate_terms" apply
     #: (2, trial): the run and condition within which a value may be far out; None to keep all.
     peers: Array | None
     far_out: Array  #: the trials that are left out since a mediator or the background is far out
     equal_weights: bool = False  #: both conditions count alike in B
+    items: Array | None = None  #: each trial's stimulus, from 0; −1 unless participants share it
 
     @classmethod
     def without_adjustments(cls, n_trials: int) -> "Design":
@@ -82,6 +85,7 @@ class Design:
             terms=select_trials(self.terms, order),
             peers=None if self.peers is None else self.peers[:, order],
             far_out=self.far_out[order],
+            items=None if self.items is None else self.items[order],
         )
 
 
@@ -93,7 +97,7 @@ def _level_columns(level: Array, treatment: Array) -> Array:
     """Span how the levels differ beyond the contrast: pooled conditions, or a dose's curve."""
     known = np.isfinite(treatment)
     n_levels, n_doses = len(np.unique(level[known])), len(np.unique(treatment[known]))
-    if n_doses > _FEW_LEVELS:
+    if n_doses > FEW_LEVELS:
         dose = np.nan_to_num((treatment - np.nanmean(treatment)) / np.nanstd(treatment))
         rank = pd.Series(treatment).rank(pct=True).fillna(0)  # follows a curve that saturates
         return np.stack([dose**2, dose**3, rank])
@@ -140,7 +144,7 @@ def _centre(values: Array, starts: Array) -> Array:
 def _conditions(level: Array, treatment: Array) -> Array:
     """Number the conditions, or else the low and high treatments. Other trials get −1."""
     known = np.isfinite(treatment)
-    if len(np.unique(level[known])) > _FEW_LEVELS:
+    if len(np.unique(level[known])) > FEW_LEVELS:
         level = treatment > np.mean(treatment[known])
     return np.where(known, level, -1)
 
@@ -171,6 +175,7 @@ class TrialLayout:
     labels: dict[str, Array]  #: participant, session and run of each cell
     columns: dict[str, str]  #: the table's name for each role
     notices: list[Notice]
+    wanted: Array  #: the table's rows that meet `where`. The others have no `treatment`
     #: Columns that sum up the background regions, and go into every mediator's moments.
     summaries: dict[str, Array] = field(default_factory=dict)
     n_other_rows: int = 0  #: rows that were no trials, and that `table` no longer has
@@ -203,7 +208,8 @@ class TrialLayout:
         n_rows, table = len(table), _drop_other_rows(table, roles)
 
         treatment = code_treatment(table[roles["treatment"]], settings, source)
-        in_contrast = np.isfinite(treatment.values)
+        wanted = mark_wanted_rows(table, settings.where, source)
+        in_contrast = np.isfinite(treatment.values) & wanted
         outcome, binary = code_outcome(table[roles["outcome"]], in_contrast, source)
         starts = stretches([table[x] for x in units.values() if x is not None], len(table))
         coded = {
@@ -212,7 +218,8 @@ class TrialLayout:
         }
         cells, shape, labels = _lay_out(coded, _sum_stretches(treatment.values, outcome, starts))
         cell = cells.repeat(np.diff(starts, append=len(table)))
-        time = _find_time(table, cell)
+        variables = (match_name(name, names) for name in (*settings.mediator, settings.outcome))
+        time = find_time(table, cell, list(filter(None, variables)))
         order = np.lexsort([cell] if time is None else [outcome, treatment.values, time, cell])
 
         notices = [
@@ -237,7 +244,7 @@ class TrialLayout:
             order=order,
             cell=cell,
             shape=shape,
-            treatment=z,
+            treatment=np.where(wanted[order], z, np.nan),
             outcome=outcome,
             binary=binary,
             covariates=code_covariates(adjusted_for, cell, shape, source),
@@ -248,6 +255,7 @@ class TrialLayout:
             labels=labels,
             columns=roles,
             notices=notices,
+            wanted=wanted,
             n_other_rows=n_rows - len(table),
             declared_missing=declared_missing,
         )
@@ -425,15 +433,6 @@ def _rank_labels(labels: Array) -> Array:
     is_text = any(isinstance(label, str) for label in labels)
     keys = np.array([natural_order(label) for label in labels]) if is_text else labels
     return np.argsort(np.argsort(keys, kind="stable"))
-
-
-def _find_time(table: pd.DataFrame, cell: Array) -> Array | None:
-    """Find what orders a run's trials: the first such column that tells most of them apart."""
-    for _, time in time_columns(table):
-        known = np.isfinite(time)
-        if 2 * len(pd.unique(cell[known] + 1j * time[known])) > len(time):
-            return time
-    return None
 
 
 def _number_shared_labels(labels: dict[str, Array], cells: Array) -> Array:

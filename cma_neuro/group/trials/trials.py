@@ -24,14 +24,16 @@ from cma_neuro.group.trials.checks import (
     check_blurred_treatment,
     check_design,
     check_overlap,
-    check_regions,
     check_rows,
     check_variable,
     explain_no_contrast,
 )
+from cma_neuro.group.trials.covariate_terms import add_covariate_terms
 from cma_neuro.group.trials.designs import arrange_by_design
+from cma_neuro.group.trials.items import add_items
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.moderator import Moderator, add_moderator
+from cma_neuro.group.trials.odd_values import check_regions
 from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials, weigh_conditions
 from cma_neuro.io.columns import find_name
 from cma_neuro.regions.geometry import Geometry, split_region_columns
@@ -76,6 +78,9 @@ class Trials:
             cause = explain_no_contrast(self.layout, columns, regions or ())
             if cause:
                 raise DataError(f"{source}: {cause}")
+        self.layout = add_items(self.layout, settings, self.mediators)
+        if self.layout.level == "trials" and not settings.macc_compatible:
+            self.layout = add_covariate_terms(self.layout)
         self._background_names = choose_background(self.layout, settings, regions, self.mediators)
         #: The regions that the question uses, besides those that it names.
         self.other_regions = (

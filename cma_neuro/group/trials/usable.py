@@ -27,11 +27,13 @@ from cma_neuro.mediation.adjustment import (
     select_trials,
 )
 from cma_neuro.mediation.inference import LEVEL
+from cma_neuro.mediation.items import ItemErrors
 from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_noise
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, variance_inflation
 from cma_neuro.mediation.pooled import PooledTrials
 
 FAR_OUT = "the mediator or the background is far out"
+_UNWANTED = "it does not meet the comparisons of where"
 
 
 def mark_complete_trials(layout: TrialLayout) -> Array:
@@ -70,6 +72,7 @@ def adjust_trials(
         design=terms,
         share_slopes=runs is None,
         equal_weights=layout.design.equal_weights,
+        items=None if layout.design.items is None else layout.design.items[rows],
     )
 
 
@@ -217,14 +220,18 @@ class UsableTrials:
     def exclusions(self) -> pd.DataFrame:
         """Count each run's trials that were left out, by reason."""
         layout = self.layout
-        in_contrast = np.isfinite(layout.treatment)
+        of_trials = {
+            _UNWANTED: ~layout.wanted[layout.order],
+            "in neither condition": ~np.isfinite(layout.treatment),
+            FAR_OUT: layout.design.far_out,
+            "a value is missing or infinite": ~self.complete,
+        }
+        texts = [*(f"run left out: {problem}" for problem in RUN_PROBLEMS), *of_trials]
         reasons = np.select(
-            [~in_contrast, layout.design.far_out, ~self.complete, ~self.used],
-            [*range(len(RUN_PROBLEMS), len(RUN_PROBLEMS) + 3), self.problems.ravel()[layout.cell]],
-            0,
+            list(of_trials.values()),
+            list(range(len(RUN_PROBLEMS), len(texts))),
+            self.problems.ravel()[layout.cell],
         )
-        texts = [f"run left out: {problem}" for problem in RUN_PROBLEMS]
-        texts += ["in neither condition", FAR_OUT, "a value is missing or infinite"]
         (cells, codes), counts = np.unique(
             [layout.cell[reasons > 0], reasons[reasons > 0]], axis=1, return_counts=True
         )
@@ -234,15 +241,21 @@ class UsableTrials:
 
     def exclusion_summary(self) -> list[str]:
         """Say in sentences which runs and trials were left out."""
-        cells, unit = np.unique(self.layout.cell), self.layout.unit
+        wanted = self.layout.wanted[self.layout.order]
+        cells, unit = np.unique(self.layout.cell[wanted]), self.layout.unit
         problems = self.problems.ravel()[cells]
         sentences = [
             f"Left out {counted(int(np.sum(problems == code)), unit)} of {len(cells)}: "
             f"{RUN_PROBLEMS[code]}."
             for code in np.unique(problems[problems > 0])
         ]
-        if unit == "run" and (lost := int(np.sum(~self.participants))):
+        lost = len(np.unique(cells % self.layout.shape[1])) - self.n_participants
+        if unit == "run" and lost:
             sentences.append(f"That leaves {counted(lost, 'participant')} with no usable run.")
+        if not wanted.all():
+            sentences.append(
+                f"Left out {counted(int(np.sum(~wanted)), 'trial')} by where (--where)."
+            )
         far_out = self.layout.design.far_out
         if far_out.any():
             sentences.append(f"Left out {counted(int(far_out.sum()), 'trial')} on which {FAR_OUT}.")
@@ -326,6 +339,11 @@ class JointTrials:
     def names(self) -> list[str]:
         return [data.name for data in self.each]
 
+    @property
+    def columns(self) -> list[str]:
+        """The mediators' names in the moments of `together`."""
+        return [M, *self.together.moments.columns[3:]][: len(self.each)]
+
 
 def rank_predictors(correlation: Array, index: int) -> list[int]:
     """List the other mediators that do most to predict the one at `index`, the strongest first."""
@@ -376,6 +394,7 @@ class Candidates(NamedTuple):
     moments: RunMoments  #: with the candidates on the first axis
     shared: UsableTrials  #: the trials that any of them can use
     refusals: dict[str, str]  #: why each of the others cannot be fitted
+    item_errors: ItemErrors | None = None  #: if the stimuli are taken as a sample
 
 
 def gather_candidates(
@@ -393,11 +412,13 @@ def gather_candidates(
     values[far_out] = np.nan
     trials, kept = shared.trials, shared.select_complete(values)
     has_gaps = ~np.isfinite(kept).all(axis=1)
+    along_items = np.nan_to_num(kept) @ trials.shared.T if trials.items else kept[:, :0]
     if isinstance(trials, PooledTrials):
         moments = trials.moments_with(kept)
     else:
         moments = _reduce_runs(shared, names, kept, center=center)
     moments = keep_usable_runs(moments, binary=bool(layout.binary))
+    item_errors = trials.items.measure_candidates(moments, along_items) if trials.items else None
 
     # Where runs share slopes, a candidate with trials of its own needs all runs adjusted anew.
     apart = has_gaps & bool(len(trials.shared))
@@ -416,10 +437,13 @@ def gather_candidates(
             )
         for target, found in zip(moments.arrays, alone.moments.arrays, strict=True):
             target[..., index, :, :] = found
+        if item_errors and alone.trials.items:
+            item_errors.put(index, alone.trials.items.measure(alone.moments))
     usable = [index for index, name in enumerate(names) if name not in refusals]
     if refusals:
         moments = moments[np.array(usable, int)]
-    return Candidates([names[index] for index in usable], moments, shared, refusals)
+        item_errors = item_errors and item_errors.select(np.array(usable, int))
+    return Candidates([names[index] for index in usable], moments, shared, refusals, item_errors)
 
 
 def _reduce_runs(
