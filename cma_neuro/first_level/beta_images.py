@@ -293,7 +293,7 @@ class _Placer:
         trials = self.trials
         person, vouched = trials.labels[image.row].get("participant"), trials.settings.region_space
         first, owner = self._first_of_catalogue.setdefault(catalogue, (stack, person))
-        space = Space.of_image(stack)
+        space = Space.from_image(stack)
         if person != owner and space and space.is_individual:
             self._apart.append(f"{image} is in the space {space}")
         elif not stack.matches(first):

@@ -55,19 +55,19 @@ class Space(NamedTuple):
         return cls(name, joined[0] if joined else cohort)
 
     @classmethod
-    def of_run(cls, entities: Mapping[str, str]) -> Self | None:
+    def from_entities(cls, entities: Mapping[str, str]) -> Self | None:
         """Read the space in a run's entities; None for a file that is not named as BIDS says."""
         if "space" in entities:
             return cls.parse(entities["space"], entities.get("cohort"))
         return cls(NATIVE) if "sub" in entities else None
 
     @classmethod
-    def of_image(cls, image: Stack) -> Self | None:
+    def from_image(cls, image: Stack) -> Self | None:
         """Read the space in the name of the data's file, or AFNI's view of it, if it is known."""
         entities, header = BidsName(image.path).entities, image.header
         # Only a BIDS derivative is in native space for naming none. Beta images are named freely.
         if "space" in entities or isinstance(image, Series):
-            return cls.of_run(entities)
+            return cls.from_entities(entities)
         view = header.info.get("SCENE_DATA", [None])[0] if isinstance(header, AFNIHeader) else None
         return cls(NATIVE) if view == _AFNI_ORIG_VIEW or "+orig" in image.path.name else None
 
@@ -80,7 +80,7 @@ class Space(NamedTuple):
 
     @property
     def is_individual(self) -> bool:
-        """Whether a coordinate is another place in each participant."""
+        """Tell whether a coordinate is another place in each participant."""
         return self._key in _INDIVIDUAL
 
     def agrees_with(self, other: "Space") -> bool:
@@ -106,7 +106,7 @@ def is_mni_brain(space: Space | None, grid: Grid) -> bool:
 
 def is_in_a_template(image: Stack, vouched: str | None) -> bool:
     """Tell whether the user, the file's name or its header says that it is in a standard space."""
-    space = Space.parse(vouched) if vouched else Space.of_image(image)
+    space = Space.parse(vouched) if vouched else Space.from_image(image)
     if space is not None:
         return not space.is_individual
     if isinstance(image.header, Nifti1Header):
@@ -116,7 +116,7 @@ def is_in_a_template(image: Stack, vouched: str | None) -> bool:
 
 def check_spaces(files: Iterable[Path], data: Stack, vouched: str | None) -> None:
     """Raise if the regions' files are known not to be in the space of `data`."""
-    space = Space.of_image(data)
+    space = Space.from_image(data)
     if space is None:
         return
     if vouched is None:
@@ -136,7 +136,7 @@ def _check_file(path: Path, data: Path, space: Space) -> None:
         declared = Space.parse(label, own.get("cohort"))
         reason = None if declared.agrees_with(space) else f"its name says that it is in {declared}"
     else:
-        reason = _implied_mismatch(path, space)
+        reason = _explain_implied_mismatch(path, space)
     if reason:
         raise DataError(
             f"{path}: {reason}, but the data are in {space}. Use data in its space, or transform "
@@ -156,7 +156,7 @@ def _is_someone_elses(own: Mapping[str, str], run: Mapping[str, str]) -> bool:
     return not re.match(rf"0*{re.escape(run['sub'].lstrip('0'))}(?!\d)", own["sub"])
 
 
-def _implied_mismatch(path: Path, space: Space) -> str | None:
+def _explain_implied_mismatch(path: Path, space: Space) -> str | None:
     """Say why a file whose name has no space is, by convention, in another than `space`."""
     name, folder = BidsName(path), path.absolute().parent
     names_fsaverage = "fsaverage" in f"{folder.parent.name} {folder.name} {path.name}"

@@ -132,7 +132,7 @@ class _Anatomy(NamedTuple):
 def _space_of(table: RunTable | ImageTable) -> Space | None:
     """Read the space in the data's names. Beta images seldom name one, and are mostly in MNI's."""
     if isinstance(table, RunTable):
-        return Space.of_run(table.entities)
+        return Space.from_entities(table.entities)
     path = Path(next(filter(None, table.record.volumes))[0])
     if "+orig" in path.name or "+tlrc" in path.name:
         return None

@@ -107,7 +107,7 @@ def _warn_of_shared_regions(runs: Sequence[RunTable]) -> list[str]:
     if len({run.entities.get("sub") for run in runs}) < 2 or "bold" not in runs[0].record.inputs:
         return []
     record = runs[0].record
-    space = Space.of_run(BidsName(Path(record.inputs["bold"].locations[0])).entities)
+    space = Space.from_entities(BidsName(Path(record.inputs["bold"].locations[0])).entities)
     shared = any(
         "{subject}" not in str(definition) and not str(definition).startswith("atlas:")
         for role, definition in record.region_settings.items()
