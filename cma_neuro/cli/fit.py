@@ -5,7 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import remove_stale_files, run_command, say, show, show_progress
+from cma_neuro.cli.harness import (
+    remove_stale_files,
+    run_command,
+    say,
+    show,
+    show_progress,
+    show_result,
+)
 from cma_neuro.cli.parser import Parser
 from cma_neuro.cli.runner import WorkflowRunner
 from cma_neuro.config import options
@@ -74,7 +81,8 @@ def _work(given: dict[str, Any]) -> None:
         estimates = job.run()
     del job  # its table would add to the memory that the report takes
     # The answer need not wait for the figures.
-    show(f"{load_result(estimates)}\n\nEstimates: {estimates}")
+    show_result(load_result(estimates))
+    show(f"Estimates: {estimates}")
     show(f"Report: {ReportJob(estimates, root).run(runner.n_threads)}")
     remove_stale_files(root)
 

@@ -14,10 +14,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from cma_neuro.cli.parser import Parser
 from cma_neuro.errors import CmaError
+
+if TYPE_CHECKING:
+    from cma_neuro.group.result import MediationResult
 
 _INTERRUPTED = 130
 #: A staged file that nobody has written to for this long belongs to no running job.
@@ -47,6 +50,15 @@ _LINES = 10
 def show(answer: str) -> None:
     """Print a command's answer to standard output."""
     _write_line(answer, sys.stdout)
+
+
+def show_result(result: "MediationResult") -> None:
+    """Print a result's summary, and to standard error the warnings that it has no room for."""
+    summary = str(result)
+    for warning in result.warnings:
+        if "".join(warning.split()) not in "".join(summary.split()):
+            say(f"Warning: {warning}")
+    show(f"{summary}\n")
 
 
 def say(message: str) -> None:

@@ -20,7 +20,7 @@ from cma_neuro.bids.discovery import (
 from cma_neuro.bids.events import RunEvents
 from cma_neuro.bids.names import BidsName, Tree
 from cma_neuro.cli import dry_run
-from cma_neuro.cli.harness import remove_stale_files, say, show
+from cma_neuro.cli.harness import remove_stale_files, say, show, show_result
 from cma_neuro.cli.runner import WorkflowRunner
 from cma_neuro.config.options import VOXELS, StudyQuestionOptions
 from cma_neuro.errors import (
@@ -96,7 +96,8 @@ class StudyCommand:
         elif self.question:
             outputs = self._make_group_job(collection).outputs
             estimates = outputs.table("estimates")
-            show(f"{load_result(estimates)}\n\nEstimates: {estimates}\nReport: {outputs.report}")
+            show_result(load_result(estimates))
+            show(f"Estimates: {estimates}\nReport: {outputs.report}")
         else:
             runs = run_tables(collection.tables)
             timing = [notice.message for notice in study_timing_notices(runs)]

@@ -38,7 +38,7 @@ def test_the_app_fits_it_and_reports_it(cli, simulated, analysed, tmp_path):
     assert outcome.code == 0
     assert "All together" in outcome.out
     page = only(output, "*_report.html").read_text()
-    assert "by preSMA, rating, in one model," in page and "one at a time" not in page
+    assert "by preSMA and rating, in one model," in page and "one at a time" not in page
     result = cma_neuro.load_result(only(output, "*_estimates.tsv"))
     assert result.description.methods == ["nc", "kkb"]
     # The analysis that it replaced had one mediator, and leaves none of its tables behind.
