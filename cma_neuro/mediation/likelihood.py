@@ -1,6 +1,12 @@
 """The estimators h and m (Algorithm 2): the δ at which the ascent ends highest.
 
-A rough scan of all δ finds the right hill, and `maximize.zoom` its top.
+At each δ, block coordinate ascent maximises the h- or m-likelihood (section A.5). Once the
+participant effects are at their best, both have the same quadratic form. They differ in the
+log-determinant alone, and so in how the variances are updated. A rough scan of all δ finds the
+right hill, and `maximize.zoom` its top.
+
+Arrays hold one problem per row: ``(row, run, participant)``, or ``(3, row, ...)`` for A, B and C.
+A row may have several δ, on an axis before the row's. They share its data, and finish together.
 """
 
 from dataclasses import dataclass, fields
@@ -24,20 +30,18 @@ from cma_neuro.mediation.mixed_model import (
 )
 from cma_neuro.mediation.moments import RunFits, tau_from_delta
 
-# Block coordinate ascent on the h- or m-likelihood at a given δ (section A.5).
-#
-# Once the participant effects are at their best, both likelihoods have the same quadratic form.
-# They differ in the log-determinant alone, and so in how the variances are updated.
-#
-# Arrays hold one problem per row: ``(row, run, participant)``, or ``(3, row, ...)`` for A, B and C.
-# A row may have several δ, on an axis before the row's. They share its data, and finish together. A
-# sweep is bound by the speed of memory, so it overwrites the arrays that it is done with.
-
 Likelihood = Literal["h", "m"]
 
 MAX_SWEEPS = 2000
 #: ψ² is raised to this many of its standard errors at 0; below that it cannot be told from 0.
 VARIANCE_FLOOR = 1.0
+#: Runs times rows in one batch. Fewer cost more calls to NumPy, and more only take memory.
+BATCH_SIZE = 64_000
+_GRID = delta_grid(19)
+#: A sweep that gains less log-likelihood ends the ascent in the scan.
+_SCAN_GAIN = 0.3
+#: So does one that gains less than this share of the way to the highest δ, which is out of reach.
+_HOPELESS = 0.1
 
 
 class RunErrors(NamedTuple):
@@ -132,12 +136,7 @@ class Ascent:
         ascent = cls(fits, weights[..., None], likelihood, delta, bounds)
         variances = Variances(*map(as_rows, fitted))
         means = as_rows(model.mean(fitted))
-        # The two-stage coefficients are linear in τ, so their means at two τ serve all of a row's.
-        at_zero, at_one = (
-            _sum_of_runs(fits.coefficients(np.full([1] * delta.ndim, tau))) * ascent.run_share
-            for tau in (0.0, 1.0)
-        )
-        averages = at_zero + ascent.tau * (at_one - at_zero)
+        averages = _sum_of_runs(fits.coefficients(ascent.tau)) * ascent.run_share
         bias = ascent.tau * fits.scale_ratio
         state = State(
             np.broadcast_to(fits.rss_m / fits.n, bias.shape),
@@ -163,68 +162,38 @@ class Ascent:
         var_c = state.lambda2[2]
 
         # Each on its own: the mean of its estimate and its centre, weighted by their precisions.
-        precision_a = fits.zz / state.var_m
-        precision_a += prior_a
-        shift_a = centre_a - fits.a
-        shift_a *= prior_a
-        shift_a /= precision_a
-        precision_b = fits.rss_m / state.var_r
-        b = fits.b - bias
-        b *= precision_b
-        b += prior_b * centre_b
-        precision_b += prior_b
-        b /= precision_b
+        precision_a = fits.zz / state.var_m + prior_a
+        shift_a = (centre_a - fits.a) * prior_a / precision_a
+        data_b = fits.rss_m / state.var_r
+        precision_b = data_b + prior_b
+        b = ((fits.b - bias) * data_b + prior_b * centre_b) / precision_b
 
         # The three must together explain the slope of R on Z, total = C + Â B − bias (A − Â).
         # Each takes up what is missing in proportion to its lever: its variance times its factor.
-        lever_a = np.divide(bias, precision_a, out=precision_a)
-        lever_b = np.divide(fits.a, precision_b, out=precision_b)
-        excess = fits.a * b
-        excess -= bias * shift_a
-        excess -= fits.total
-        excess += centre_c
-        variance = state.var_r / fits.zz
-        variance += fits.a * lever_b
-        variance += bias * lever_a
-        variance += var_c
-        excess /= variance
-        lever_a *= excess
-        lever_b *= excess
-        excess *= var_c
-        shift_a += lever_a
-
-        result = np.empty((3, *excess.shape))
-        np.add(fits.a, shift_a, out=result[0])
-        np.subtract(b, lever_b, out=result[1])
-        np.subtract(centre_c, excess, out=result[2])
-        return result if self.complete else result * fits.present
+        lever_a, lever_b = bias / precision_a, fits.a / precision_b
+        variance = state.var_r / fits.zz + fits.a * lever_b + bias * lever_a + var_c
+        excess = (fits.a * b - bias * shift_a - fits.total + centre_c) / variance
+        best = np.stack(
+            [lever_a * excess + shift_a + fits.a, b - lever_b * excess, centre_c - var_c * excess]
+        )
+        return best if self.complete else best * fits.present
 
     def errors(self, coefficients: Array) -> RunErrors:
         """Find the best error variances of each run."""
         fits = self.fits
         a, b, c = coefficients
-        miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c
-        miss_total -= b * fits.a
+        miss_a, miss_b, miss_total = fits.a - a, fits.b - b, fits.total - c - b * fits.a
 
         # The sums of squares and products of the two errors, E₁ and E₂.
-        along_z, s12 = fits.zz * miss_total, fits.rss_m * miss_b
-        s22 = np.multiply(s12, miss_b, out=miss_b)
-        s22 += np.multiply(along_z, miss_total, out=miss_total)
-        s22 += fits.rss_r
-        s12 += np.multiply(along_z, miss_a, out=along_z)
-        s11 = np.square(miss_a, out=miss_a)
-        s11 *= fits.zz
-        s11 += fits.rss_m
+        along_z, along_m = fits.zz * miss_total, fits.rss_m * miss_b
+        s11 = miss_a**2 * fits.zz + fits.rss_m
+        s12 = along_z * miss_a + along_m
+        s22 = along_z * miss_total + along_m * miss_b + fits.rss_r
 
-        ratio = np.divide(s22, s11, out=s22)
-        bias = np.sqrt(ratio, out=along_z)
-        bias *= self.delta
-        s12 *= bias
-        s12 /= ratio
-        var_m = np.subtract(s11, s12, out=s11)
-        var_m *= self.error_scale
-        ratio *= 1 - self.delta**2
-        return RunErrors(var_m, np.multiply(var_m, ratio, out=ratio), bias)
+        ratio = s22 / s11
+        bias = np.sqrt(ratio) * self.delta
+        var_m = (s11 - s12 * bias / ratio) * self.error_scale
+        return RunErrors(var_m, var_m * ratio * (1 - self.delta**2), bias)
 
     def trial_log_likelihood(self, errors: RunErrors) -> Array:
         """Return ℓ⁽¹⁾ up to a constant, for the best `errors` at some coefficients."""
@@ -233,8 +202,7 @@ class Ascent:
 
     def summarise(self, coefficients: Array) -> tuple[Array, OneWay]:
         """Return each participant's mean coefficients, and the mixed model's statistics."""
-        averages = _sum_of_runs(coefficients)
-        averages *= self.run_share
+        averages = _sum_of_runs(coefficients) * self.run_share
         sums, squares = averages @ self.group_weights, np.square(averages) @ self.group_weights
         of_runs = np.einsum("...kn,...kn->...n", coefficients, coefficients)[..., None, :]
         within = of_runs @ self.weights - (self.runs * squares).sum(axis=0)
@@ -242,9 +210,7 @@ class Ascent:
 
     def centres(self, averages: Array, means: Array, variances: Variances) -> Array:
         trust = variances.psi2 / (variances.psi2 + variances.lambda2 * self.run_share)
-        centres = trust * averages
-        centres += (1 - trust) * means
-        return centres
+        return trust * averages + (1 - trust) * means
 
     def h_variances(self, model: OneWay, variances: Variances) -> Variances:
         """Solve equations A.11 and A.12 at the best b and u, within the constraint set."""
@@ -299,15 +265,6 @@ class Ascent:
                 state.set_rows(rows, rest)
                 break
         return state
-
-
-#: Runs times rows in one batch. Fewer cost more calls to NumPy, and more only take memory.
-BATCH_SIZE = 64_000
-_GRID = delta_grid(19)
-#: A sweep that gains less log-likelihood ends the ascent in the scan.
-_SCAN_GAIN = 0.3
-#: So does one that gains less than this share of the way to the highest δ, which is out of reach.
-_HOPELESS = 0.1
 
 
 @dataclass(frozen=True)

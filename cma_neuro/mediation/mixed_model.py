@@ -1,8 +1,13 @@
-"""The mixed model of the paths over runs and participants, and the estimates that follow."""
+"""The mixed model of the paths over runs and participants, and the replicates that reweigh it.
+
+Each coefficient follows the one-way model of equation 3: mean + participant + run. ψ² is the
+variance between participants and λ² that between a participant's runs. The likelihood sees
+participants with equally many runs only through sums, so its cost is free of their number.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +18,29 @@ from cma_neuro.mediation.moments import RunFits
 
 Scheme = Literal["jackknife", "bootstrap"]
 MAX_JACKKNIFE = 1000
+#: Parameter name to values of the shape ``(..., replicate)``.
+Estimates = dict[str, Array]
+
+INDIRECT = ("AB_product", "AB_difference")
+EFFECTS = ("delta", "A", "B", "C", "C_total", *INDIRECT)
+#: The effects that are the same at any δ.
+UNCONFOUNDED = ("A", "C_total")
+#: Iterative estimators add this entry: 1 where they converged.
+CONVERGED = "converged"
+
+#: Each coefficient is a least-squares slope, plus τ times a bias with its sign if δ moves it.
+#: The biases are the scale ratio k, and x = k a.
+_SLOPES = {"A": "a", "B": "b", "C": "c", "C_total": "t"}
+_BIASES = {"B": ("k", -1), "C": ("x", 1)}
+_PRODUCTS = ("aa", "bb", "bk", "kk", "cc", "cx", "xx", "tt")
+
+_TINY = 1e-150
+_SCORING_STEPS = 30
+#: The search for log(ψ² / λ²) starts from this grid, and narrows it around the best point.
+_LOG_RATIOS, _NARROWINGS = np.linspace(-16, 16, 33), 6
+#: With fewer problems than this, a step costs much the same however many there are.
+_MANY_PROBLEMS = 100
+_Z95 = 1.959963984540054
 
 
 def bootstrap_weights(n_participants: int, n_boot: int, seed: int) -> Array:
@@ -76,20 +104,6 @@ def jackknife_se(replicates: Array) -> Array:
 def jackknife_covariance(x: Array, y: Array) -> Array:
     """Return the sampling covariance that a jackknife's replicates, on the last axis, show."""
     return replicate_covariance(x, y, "jackknife", x.shape[-1])
-
-
-# The one-way mixed model of equation 3, for one coefficient: mean + participant + run.
-#
-# ψ² is the variance between participants and λ² that between a participant's runs. The likelihood
-# sees participants with equally many runs only through sums, so its cost is free of their number.
-
-_TINY = 1e-150
-_SCORING_STEPS = 30
-#: The search for log(ψ² / λ²) starts from this grid, and narrows it around the best point.
-_LOG_RATIOS, _NARROWINGS = np.linspace(-16, 16, 33), 6
-#: With fewer problems than this, a step costs much the same however many there are.
-_MANY_PROBLEMS = 100
-_Z95 = 1.959963984540054
 
 
 class Variances(NamedTuple):
@@ -322,79 +336,56 @@ def constraint_set(model: OneWay, *, three_level: bool, floor: float) -> tuple[V
     return fitted, Bounds(Variances(*(fitted / width)), Variances(*(fitted * width)))
 
 
-# Sums over participants from which the closed-form estimators follow at any δ.
-#
-# A run's B and C are linear in τ, so their sums of squares are quadratic in it. One matrix product
-# with the participant weights then serves every replicate and every δ. Each sum is made when it is
-# first asked for, since a mean needs few of them.
-
-#: A run's values by name: the least-squares slopes a, b, c and t, the scale ratio k, x = k a, and
-#: the sampling noise in a² and in a x.
-_OF_RUNS: dict[str, Callable[[RunFits], Array]] = {
-    "a": lambda fits: fits.a,
-    "b": lambda fits: fits.b,
-    "c": lambda fits: fits.c,
-    "t": lambda fits: fits.total,
-    "k": lambda fits: fits.scale_ratio,
-    "x": lambda fits: fits.scale_ratio * fits.a,
-    "noise_aa": lambda fits: fits.a_noise,
-    "noise_ax": lambda fits: fits.scale_ratio * fits.a_noise,
-}
-#: Each coefficient is one of those slopes, plus τ times a bias with its sign if δ moves it.
-_SLOPES = {"A": "a", "B": "b", "C": "c", "C_total": "t"}
-_BIASES = {"B": ("k", -1), "C": ("x", 1)}
-
-
-class _OnDemand(dict[str, Array]):
-    """Makes ``function(*arguments, name)`` once. Unlike a cached closure, it can be pickled."""
-
-    def __init__(self, function: Callable[..., Array], *arguments: object) -> None:
-        self.make = partial(function, *arguments)
-
-    def __missing__(self, name: str) -> Array:
-        return self.setdefault(name, self.make(name))
-
-
 @dataclass(frozen=True)
 class Totals:
-    """Weighted sums, shaped ``(distinct run counts, ..., replicate)``."""
+    """Sums over participants from which the closed-form estimators follow at any δ.
+
+    A run's B and C are linear in τ, so their sums of squares are quadratic in it. One matrix
+    product with the participant weights then serves every replicate and every δ. Arrays are shaped
+    ``(distinct run counts, ..., replicate)``.
+    """
 
     runs: Array
     count: Array
-    #: The sum of the participants' means of a value, or of the product of two means, such as "ax".
-    between: _OnDemand
+    #: The sum of the participants' means of a value, or of the product of two means, such as "cx".
+    between: dict[str, Array]
     #: The sum of such a product about each participant's mean. It lacks the first axis.
-    within: _OnDemand
+    within: dict[str, Array]
 
     @classmethod
-    def by_participant(cls, fits: RunFits) -> "Totals":
-        """Make each participant's own terms, which `weighted` adds up."""
-        run_count = fits.present.sum(axis=-2)
-        distinct = np.flatnonzero(np.bincount(run_count.astype(int).ravel())[1:]) + 1.0
+    def by_participant(cls, fits: RunFits, *, means_only: bool = False) -> "Totals":
+        """Make each participant's own terms, which `weighted` adds up.
+
+        With `means_only`, products are left out unless the means need the variances for weights.
+        """
+        run_count, k = fits.present.sum(axis=-2), fits.scale_ratio
+        distinct = np.unique(run_count[run_count > 0])
         member = np.equal.outer(distinct, run_count).astype(float)
-        means = _OnDemand(_mean_of_runs, fits, 1 / np.maximum(run_count, 1))
-        return cls(
-            distinct.reshape(-1, *[1] * run_count.ndim),
-            member,
-            _OnDemand(_between, member, means),
-            _OnDemand(_within, fits, run_count, means),
-        )
+        runs = {"a": fits.a, "b": fits.b, "c": fits.c, "t": fits.total, "k": k, "x": k * fits.a}
+        means = {name: each.sum(axis=-2) / np.maximum(run_count, 1) for name, each in runs.items()}
+        within = {}
+        for u, v in () if means_only and len(distinct) == 1 else _PRODUCTS:
+            means[u + v] = means[u] * means[v]
+            within[u + v] = (runs[u] * runs[v]).sum(axis=-2) - run_count * means[u + v]
+        between = {name: member * each for name, each in means.items()}
+        return cls(distinct.reshape(-1, *[1] * run_count.ndim), member, between, within)
 
     def weighted(self, weights: Array) -> "Totals":
-        return Totals(
-            self.runs,
-            weighted_sums(self.count, weights),
-            _OnDemand(_weighted, self.between, weights),
-            _OnDemand(_weighted, self.within, weights),
+        """Add up the participants' terms, for each row of `weights`."""
+        between, within = (
+            {name: weighted_sums(terms, weights) for name, terms in part.items()}
+            for part in (self.between, self.within)
         )
+        return Totals(self.runs, weighted_sums(self.count, weights), between, within)
 
     def flat_subset(self, index: Array) -> "Totals":
         """Put the problems at `index`, counted over all axes but the first, on one axis."""
+        shape = len(self.runs), -1
         return Totals(
-            self.runs.reshape(-1, 1),
-            self.count.reshape(len(self.runs), -1)[:, index],
-            _OnDemand(_picked, self.between, (len(self.runs), -1), index),
-            _OnDemand(_picked, self.within, (-1,), index),
+            self.runs.reshape(shape),
+            self.count.reshape(shape)[:, index],
+            {name: sums.reshape(shape)[:, index] for name, sums in self.between.items()},
+            {name: sums.ravel()[index] for name, sums in self.within.items()},
         )
 
     def _sums(self, coefficient: str, tau: Array | float = 0.0) -> Array:
@@ -409,7 +400,7 @@ class Totals:
         """Return the mixed model of "A", "B", "C" or "C_total" at a given confounding."""
         y = _SLOPES[coefficient]
 
-        def squares(sums: _OnDemand) -> Array:
+        def squares(sums: dict[str, Array]) -> Array:
             if coefficient not in _BIASES:
                 return sums[y + y]
             bias, sign = _BIASES[coefficient]
@@ -444,38 +435,6 @@ class Totals:
             np.stack([model.squares for model in models], axis=1),
             np.stack([model.within_squares for model in models]),
         )
-
-
-def _mean_of_runs(fits: RunFits, share: Array, name: str) -> Array:
-    return _OF_RUNS[name](fits).sum(axis=-2) * share
-
-
-def _between(member: Array, means: _OnDemand, name: str) -> Array:
-    return member * (means[name] if name in _OF_RUNS else means[name[0]] * means[name[1]])
-
-
-def _within(fits: RunFits, run_count: Array, means: _OnDemand, pair: str) -> Array:
-    raw = np.einsum("...kn,...kn->...n", *(_OF_RUNS[name](fits) for name in pair))
-    return raw - run_count * (means[pair[0]] * means[pair[1]])
-
-
-def _weighted(terms: _OnDemand, weights: Array, name: str) -> Array:
-    return weighted_sums(terms[name], weights)
-
-
-def _picked(sums: _OnDemand, flat_shape: tuple[int, ...], index: Array, name: str) -> Array:
-    return sums[name].reshape(flat_shape)[..., index]
-
-
-#: Parameter name to values of the shape ``(..., replicate)``.
-Estimates = dict[str, Array]
-
-INDIRECT = ("AB_product", "AB_difference")
-EFFECTS = ("delta", "A", "B", "C", "C_total", *INDIRECT)
-#: The effects that are the same at any δ.
-UNCONFOUNDED = ("A", "C_total")
-#: Iterative estimators add this entry: 1 where they converged.
-CONVERGED = "converged"
 
 
 def parameters(estimates: Estimates) -> list[str]:

@@ -117,4 +117,4 @@ def _run_fits(sample: Sample) -> RunFits:
 
 
 def _participant_terms(sample: Sample) -> Totals:
-    return Totals.by_participant(sample.fits)
+    return Totals.by_participant(sample.fits, means_only=sample.effects_only)
