@@ -195,9 +195,10 @@ class StudyColumns:
         """Digest the tables that have one of the columns, by their paths in the data set."""
         if self.root is None:
             return {}
+        settings = self.settings
         return {
             table.path.relative_to(self.root).as_posix(): file_digest(table.path)
-            for name in self.settings.study_columns
+            for name in (settings.treatment, settings.outcome, *settings.study_columns)
             for table in self._summaries.find_holders(name)
         }
 
@@ -206,9 +207,9 @@ class StudyColumns:
     ) -> tuple[pd.DataFrame, list[Notice]]:
         """Add the columns to `table`. `sizes` has the rows that each file gave it, in order."""
         settings, notices = self.settings, _warn_of_empty_files(table, sizes, self.settings)
-        # These cannot serve, but are found so that the refusal can say why.
-        per_trial = {settings.treatment: "treatment", settings.outcome: "outcome"}
-        wanted = {x: role for x, role in per_trial.items() if not match_name(x, table.columns)}
+        # A design of runs or of people may keep these there too.
+        paths = {settings.treatment: "treatment", settings.outcome: "outcome"}
+        wanted = {x: role for x, role in paths.items() if not match_name(x, table.columns)}
         wanted |= settings.study_columns
         if self.root is None or not wanted:
             return table, notices

@@ -16,7 +16,7 @@ from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND
 from cma_neuro.errors import UsageError, counted, listing, suggest
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.columns import normalise_name
-from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout
+from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout, centre_within_runs
 from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials
 from cma_neuro.io.columns import match_name, numbers, try_numbers
 from cma_neuro.io.tables import plain_name
@@ -324,10 +324,10 @@ def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
     if not names:
         return []
     starts = run_starts(layout.cell * (layout.level != "people"))
-    outcome = _centre_within_runs(layout.outcome, starts)
+    outcome = centre_within_runs(layout.outcome, starts)
     is_whole, is_of_runs, correlations = [], [], []
     for values in map(layout.column, names):
-        finite, deviations = values[np.isfinite(values)], _centre_within_runs(values, starts)
+        finite, deviations = values[np.isfinite(values)], centre_within_runs(values, starts)
         is_whole.append(np.array_equal(finite, finite.round()))
         is_of_runs.append(abs(deviations).max() <= 1e-9 * abs(finite).max())
         scale = np.linalg.norm(deviations) * np.linalg.norm(outcome)
@@ -340,16 +340,6 @@ def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
     is_named = _named_as_behaviour(names)
     signs = np.array([is_named, is_whole, is_of_runs, follows_outcome])
     return list(compress(names, signs[signs.mean(axis=1) < 0.5].any(axis=0)))
-
-
-def _centre_within_runs(values: Array, starts: Array) -> Array:
-    """Subtract each run's mean, and put 0 where a value is missing."""
-    known = np.isfinite(values)
-    sums, counts = (
-        np.add.reduceat(x, starts, dtype=float) for x in (np.where(known, values, 0), known)
-    )
-    means = (sums / np.maximum(counts, 1)).repeat(np.diff(starts, append=len(values)))
-    return np.where(known, values - means, 0)
 
 
 def _get_first_word(name: str) -> str:

@@ -110,15 +110,15 @@ def _order_terms(level: Array, treatment: Array, time: Array, starts: Array) -> 
     """Return the terms for drift, habituation and carry-over, the most important first."""
     position = _positions(time, starts)
     fading = np.log1p(position)  # habituation is fastest at first
-    centred = _centre(treatment, starts)
+    centred = centre_within_runs(treatment, starts)
     has_few_levels = 2 < level.max() + 1 <= _FEW_PREVIOUS_LEVELS
     previous = np.roll(_indicators(level) if has_few_levels else centred[None], 1, axis=1)
     previous[:, starts] = np.nan
     terms = [
         DesignTerm(position[None], is_trend=True),
-        DesignTerm(_centre(previous, starts)),
+        DesignTerm(centre_within_runs(previous, starts)),
         DesignTerm(fading[None], is_trend=True),
-        DesignTerm((centred * _centre(fading, starts))[None]),
+        DesignTerm((centred * centre_within_runs(fading, starts))[None]),
         DesignTerm(position[None] ** 2, is_trend=True),
     ]
     return demote_confounded(terms, centred, starts)
@@ -134,7 +134,7 @@ def _positions(time: Array, starts: Array) -> Array:
     return np.where(np.isnan(time), n_steps / 2, (time - first) * rate)
 
 
-def _centre(values: Array, starts: Array) -> Array:
+def centre_within_runs(values: Array, starts: Array) -> Array:
     """Subtract each run's mean, which also stands in for a missing value."""
     known = np.isfinite(values)
     means = run_sums(np.where(known, values, 0), starts) / np.maximum(run_sums(known, starts), 1)
