@@ -80,7 +80,6 @@ class DesignTerm(NamedTuple):
     columns: Array  #: (column, trial)
     #: A trend has one column, and adjusts A too. Other terms are made orthogonal to the treatment.
     is_trend: bool = False
-    is_shared: bool = False  #: all runs have one slope on it, however long they are
 
 
 def select_trials(terms: Sequence[DesignTerm], trials: Array | slice) -> list[DesignTerm]:
@@ -146,7 +145,7 @@ def design_directions(
                 np.where(repeat_for_trials(is_apart, starts, n_trials), trend, *directions)
             ]
         needed = count_directions(directions, starts)
-        fits = (needed <= room) & (not term.is_shared)
+        fits = needed <= room
         room -= needed * fits
         kept = (x * repeat_for_trials(fits, starts, n_trials) for x in directions)
         own += [direction for direction in kept if direction.any()]

@@ -151,6 +151,7 @@ class Draws:
     #: (parameter, term, source): the estimates with that source of `confounding` one `STEP` higher.
     shifted: Array | None = None
     standard_errors: Array | None = None  #: (parameter, term), where a formula replaces replicates
+    df: Array | None = None  #: (parameter, term): that formula's degrees of freedom
     #: Every parameter gets a plain t interval: δ is no correlation here, and A × B no product.
     is_linear: bool = False
     #: (parameter, term, source): the errors that the sample of stimuli adds, from independent
@@ -241,7 +242,8 @@ class Draws:
     @property
     def _arrays(self) -> dict[str, Any]:
         """The fields whose first axes are (parameter, term)."""
-        names = ("estimates", "replicates", "shifted", "standard_errors", "item_shifts", "item_df")
+        names = ["estimates", "replicates", "shifted", "standard_errors", "df"]
+        names += ["item_shifts", "item_df"]
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
@@ -340,7 +342,8 @@ class _Errors:
 
     def __init__(self, draws: Draws) -> None:
         self.draws = draws = _with_tau_for_delta(draws)
-        self.centre, self.df = draws.estimates, np.minimum(draws.size - 1, 1e9)
+        self.centre = draws.estimates
+        self.df = np.minimum(draws.size - 1, 1e9) if draws.df is None else draws.df
         if draws.standard_errors is None:
             self.sampling_variance = draws.covariance(slice(None), slice(None))
         else:
@@ -407,7 +410,7 @@ class _Errors:
         for _ in range(_BISECTIONS):
             factor = factor**0.5
             t = np.where(self.margin(t, -sign) < distance, t * factor, t / factor)
-        return sign * t
+        return sign * t * (t > 2 / _LARGEST_T)  # else rounding error would choose the sign
 
 
 def _with_tau_for_delta(draws: Draws) -> Draws:

@@ -16,7 +16,6 @@ from cma_neuro.mediation.mixed_model import (
     Totals,
     effects,
     fit_variances,
-    replicate_covariance,
     variance_components,
 )
 from cma_neuro.mediation.moments import RunFits, delta_from_tau, tau_from_delta
@@ -137,12 +136,13 @@ def standard_errors(
 def with_least_squares_errors(draws: Draws, fits: RunFits, names: Sequence[str]) -> Draws:
     """Give some parameters of one row a person the standard errors and freedom of least squares."""
     delta = draws.estimates[draws.parameters.index("delta")].reshape(fits.n.shape)
-    errors, size = standard_errors(fits, delta), fits.df.ravel().round()
-    se = np.sqrt(replicate_covariance(draws.replicates, draws.replicates, draws.scheme, draws.size))
-    for name in {*names} & errors.keys():
-        df = fits.df - (name not in UNCONFOUNDED)
-        se[draws.parameters.index(name)] = np.ravel(errors[name] * np.sqrt(fits.n / df))
-    return replace(draws, size=size, standard_errors=se)
+    errors, se = standard_errors(fits, delta), np.sqrt(draws.covariance(slice(None), slice(None)))
+    # The regressions on the treatment alone have one more than that on the mediator too.
+    df = fits.df.ravel() - ~np.isin(draws.parameters, UNCONFOUNDED)[:, None]
+    for row, name in enumerate(draws.parameters):
+        if name in names and name in errors:
+            se[row] = errors[name].ravel() * np.sqrt(fits.n.ravel() / df[row])
+    return replace(draws, standard_errors=se, df=df)
 
 
 def draw_single_run(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> Draws:

@@ -148,3 +148,12 @@ def test_the_background_is_used_where_there_are_people_enough():
     assert b.loc["bg", "ci_lower"] < 0.4 < min(b.loc["bg", "ci_upper"], b.loc["kkb", "ci_lower"])
     few = cma_neuro.fit(table[:20], background="region*")
     assert few.description.methods == ["kkb"] and "method_left_out" in set(few.notices["code"])
+
+
+def test_a_score_and_an_age_may_be_repeated_on_each_of_a_person_s_trials():
+    table = planted("people", 40, 12)
+    table["score"] = table.groupby("participant")["outcome"].transform("mean").round(1)
+    table.loc[table["participant"] == 3, "score"] = np.nan
+    result = cma_neuro.fit(table, treatment="age", outcome="score")
+    expected = smf.ols("score ~ age + mediator", table.groupby("participant").mean()).fit()
+    assert rows_of(result).loc["B", "estimate"] == pytest.approx(expected.params["mediator"])

@@ -13,7 +13,7 @@ from cma_neuro.errors import counted, listing
 from cma_neuro.glm.design import FREE_EFFECTS
 from cma_neuro.group.notice import Warnings
 from cma_neuro.group.trials import rows
-from cma_neuro.group.trials.columns import name_participants
+from cma_neuro.group.trials.columns import FEWEST_TRIALS, name_participants
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.odd_values import blank_constant_runs, check_values
 from cma_neuro.io.cells import is_doubtful_word
@@ -75,12 +75,18 @@ def explain_no_contrast(
     return ""
 
 
+def _are_many(layout: TrialLayout, n_trials: Array) -> Array:
+    """Say which levels have many trials or, where only people are compared, many people."""
+    rows_each = len(layout.cell) / layout.shape[1] if layout.level == "people" else 1
+    return n_trials >= _MANY_TRIALS * (rows_each if layout.shape[1] > 1 else 1)
+
+
 def _check_lost_levels(layout: TrialLayout, name: str, has_value: Array) -> Warnings:
     """Stop where a column that the question needs is missing for a whole level of the treatment."""
     codes, levels = layout.coded_levels
     n_trials = np.bincount(codes[codes >= 0], minlength=len(levels))
     n_known = np.bincount(codes[has_value & (codes >= 0)], minlength=len(levels))
-    lost = (n_known == 0) & (n_trials >= _MANY_TRIALS)
+    lost = (n_known == 0) & _are_many(layout, n_trials)
     if lost.any():
         yield (
             "lost_level",
@@ -100,7 +106,7 @@ def _check_constant_levels(layout: TrialLayout, role: str, name: str, values: Ar
     example[codes] = values
     n_trials = np.bincount(codes, minlength=len(levels))
     n_equal = np.bincount(codes[values == example[codes]], minlength=len(levels))
-    constant = np.flatnonzero((n_equal == n_trials) & (n_trials >= _MANY_TRIALS))
+    constant = np.flatnonzero((n_equal == n_trials) & _are_many(layout, n_trials))
     if len(constant) and len(pd.unique(values)) > 2:  # a yes-or-no variable may well be constant
         code = min(constant, key=lambda code: str(levels[code]))
         yield (
@@ -258,8 +264,12 @@ def check_rows(
     variables = {name: layout.column(name) for name in (layout.columns["outcome"], *mediators)}
     pooled = None in (settings.participant, settings.session, settings.run)
     repeats = list(rows.check_repeated_trials(layout, variables, pooled=pooled))
-    yield from repeats or rows.check_copied_runs(layout, variables)
+    yield from repeats
+    if not repeats and len(layout.cell) >= FEWEST_TRIALS * len(np.unique(layout.cell)):
+        yield from rows.check_copied_runs(layout, variables)  # a few ratings may agree by chance
     yield from _check_label_spellings(layout)
+    if layout.is_pooled:  # its fit takes no runs, and says itself if the people have no labels
+        return
     if settings.participant and "participant" not in layout.columns:
         yield "no_participant", "There is no participant column: all trials are one participant's."
     if settings.run and not repeats:
@@ -289,7 +299,7 @@ def check_variable(layout: TrialLayout, role: str, name: str) -> Warnings:
     yield from _check_lost_levels(layout, name, np.isfinite(values))
     yield from _check_duration(layout, role, name, values)
     constant = list(_check_constant_levels(layout, role, name, values))
-    if role == "mediator":  # only the values that will be fitted matter
+    if role == "mediator" and not layout.is_pooled:  # only the values that will be fitted matter
         values = np.where(layout.find_far_out([name])[0], np.nan, values)
         values = blank_constant_runs(values, layout.cell)
     yield from constant or check_values(layout, role, name, values)
@@ -311,7 +321,7 @@ def check_blurred_treatment(layout: TrialLayout) -> Warnings:
     cells = table[FREE_EFFECTS].dropna().unique() if FREE_EFFECTS in table else []
     named = [str(cell).split(", ") for cell in cells]
     lacking = [names for names in named if treatment not in names]
-    if not lacking:
+    if not lacking or layout.level != "trials":
         return
     from cma_neuro.first_level.run_model import code_table  # it loads the trial model
 

@@ -82,7 +82,8 @@ def check_regions(layout: TrialLayout, regions: Sequence[str]) -> Warnings:
         values = try_numbers(layout.table[name])
         if values is None or not 1 < np.sum(values == np.rint(values)) < len(values) / 2:
             continue
-        values = blank_constant_runs(values[layout.order], layout.cell)[layout.asked]
+        values = blank_constant_runs(values[layout.order], layout.cell * (not layout.is_pooled))
+        values = values[layout.asked]
         for value in find_odd_values(values):
             if value.is_integer() and np.sum(values == value) > 1:
                 holders[value].append(name)
