@@ -6,6 +6,7 @@ All is read from a result's tables, so a saved result of any release has its fin
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -86,10 +87,11 @@ class Findings(dict[str, "Finding"]):
 
     @property
     def ranking(self) -> list[str]:
-        """A search's candidates by their grade, and within it by the z of their headline test."""
+        """A search's candidates by their grade, and within it by the z of the test that they passed."""
 
         def rank(found: Finding) -> tuple[int, float]:
-            return GRADES.index(found.evidence), -np.nan_to_num(abs(found.headline.indirect.z))
+            test = found.quoted if found.passes else found.test(self.about.methods[0])
+            return GRADES.index(found.evidence), -np.nan_to_num(abs(test.indirect.z))
 
         return [found.mediator for found in sorted(self.values(), key=rank)]
 
@@ -152,7 +154,10 @@ class Findings(dict[str, "Finding"]):
         if not self.searched:
             return self.by_grade
         best = self.by_grade[0]
-        return [x for x in self.values() if x.evidence == best.evidence] if best.passes else [best]
+        if not best.passes:
+            return [best]
+        standing = attrgetter("evidence", "quoted.method", "is_mixed")
+        return [found for found in self.values() if standing(found) == standing(best)]
 
     def group_doubts(self) -> dict[Doubt, list[str]]:
         """Give each doubt on the claim, from the gravest, with the mediators that it concerns."""
@@ -261,13 +266,6 @@ class Finding:
         if test is None or self.is_mixed or not excludes_zero(total):
             return False
         return bool(test.sign * total.estimate < 0)
-
-    @property
-    def headline(self) -> Test:
-        """The test that it passed, or else the first method's."""
-        if self.passes and self.decisive:
-            return self.decisive
-        return self.test(self.findings.about.methods[0])
 
     def test(self, method: str) -> Test:
         """Judge a method's indirect effect."""

@@ -23,7 +23,7 @@ from cma_neuro.version import __version__
 MAX_CLAIM_WORDS, MAX_SUMMARY_LINES = 70, 30
 _WIDTH = 100
 #: The claim's template leaves out more at each of these levels of detail.
-_DETAILS = (4, 3, 2, 1, 0)
+_DETAILS = (5, 4, 3, 2, 1, 0)
 #: A warning about more mediators than this is given in full for the first alone.
 _MOST_ALIKE_WARNINGS = 3
 _SPACE_AT_PUNCTUATION = re.compile(r"(?<=\() | (?=[,.;:)]+(?: |$))")
