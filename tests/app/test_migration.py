@@ -86,6 +86,6 @@ def test_a_result_of_a_retired_method_opens_prints_and_makes_its_report(tmp_path
     assert "without its adjustments for real data" in reopened_report(folder, "cma", tmp_path)
     result = cma_neuro.load_result(only(folder, "*desc-cma_estimates.tsv"))
     assert "nc-plain" in result.settings.methods
-    assert "nc-plain" in str(result)
+    assert result.claim in " ".join(str(result).split())
     with pytest.raises(cma_neuro.UsageError, match="no method 'nc-plain'"):
         cma_neuro.fit(result.trials, methods="nc-plain")

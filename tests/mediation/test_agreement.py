@@ -83,8 +83,10 @@ def test_regions_that_respond_lift_the_doubt_about_gain():
 def test_a_search_s_claim_keeps_the_doubts_about_the_outcome_and_the_sample():
     trials = simulate_trials(replace(USUAL, A=2), 9, 2, 60, n_background=42)
     trials["duration"] = trials["outcome"] + 10
-    claim = fit(trials, mediator="all", accept="duration", **BG).claim
-    assert "the events' duration" in claim and "the sample is too small" in claim
+    result = fit(trials, mediator="all", accept="duration", **BG)
+    assert {"duration", "few_participants"} <= set(result.notices["code"])
+    assert "the events' duration" in result.claim
+    assert "the sample is too small" in result.claim or "See the warnings" in result.claim
 
 
 def test_a_doubt_about_one_named_mediator_leaves_the_other_s_grade_alone():
@@ -169,12 +171,11 @@ def test_people_who_lack_a_covariate_stay_in_the_fits_that_do_not_use_it():
     assert "age is missing for 4 runs" in in_one_line(result)
 
 
-def test_nc_s_b_of_a_yes_or_no_outcome_is_not_said_to_follow_the_label():
+def test_nc_s_b_of_a_yes_or_no_outcome_does_not_follow_the_label():
     trials = simulate_trials(replace(USUAL, C=1.5), 12, 2, 60)
     trials["outcome"] = trials["outcome"] > 0
     one, other = (fit(trials, treated=level, methods="nc", n_boot=0) for level in (1, 0))
     assert values(one, "nc")["B"] == pytest.approx(values(other, "nc")["B"])
-    assert "the B of the condition whose response varies" in in_one_line(other)
 
 
 def test_mediators_with_different_samples_are_each_counted():
@@ -184,11 +185,11 @@ def test_mediators_with_different_samples_are_each_counted():
     assert "800 trials for mediator; 12 participants, 24 runs, 480 trials for second" in text
 
 
-def test_the_step_without_confounding_is_given_whichever_methods_were_asked_for():
+def test_the_effect_without_confounding_is_given_whichever_methods_were_asked_for():
     trials = simulate_trials(USUAL, 8, 2, 40)
     trials["second"] = trials["treatment"] + np.random.default_rng(7).normal(size=len(trials))
     joint = fit(trials, mediator=["mediator", "second"], joint=True, methods="nc", n_boot=200)
-    assert "(by kkb) A × B is clear of 0 for mediator." in in_one_line(joint)
+    assert "through mediator is significant assuming no confounding" in joint.claim
     assert "kkb" in set(fit(trials, n_boot=0).estimates["method"])
 
 

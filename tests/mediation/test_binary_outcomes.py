@@ -93,7 +93,7 @@ def test_any_coding_reads_the_same_and_estimates_keep_their_units(trials, event,
     assert values(coded, "kkb")["B"] == pytest.approx(step * values(plain, "kkb")["B"])
     total = 100 * values(plain, "kkb")["C_total"]
     text = " ".join(str(coded).split())
-    assert f"outcome by {total:.3g} percentage points in total" in text
+    assert f"Total (c) {total:.0f} (" in text and "in percentage points" in text
     assert f"the chance that outcome is {str(event).lower()}" in text
 
 

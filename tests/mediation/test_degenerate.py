@@ -196,7 +196,7 @@ def test_text_levels_are_never_chosen_for_the_user(trials):
     with pytest.raises(UsageError, match="go, junk, stop"):
         cma_neuro.fit(labelled)
     result = fit(labelled, treated="stop", control="go")
-    assert "stop against go" in str(result)
+    assert "stop vs go" in str(result)
     assert list(values(result, "nc")) == pytest.approx(
         list(values(fit(trials[trials.index % 10 > 0]), "nc"))
     )

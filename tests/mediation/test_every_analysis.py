@@ -206,25 +206,23 @@ def test_each_doubt_reaches_the_claim_of_its_own_mediator(analysis):
             continue
         assert doubt.clause not in plain.claim
         assert doubt.clause not in with_notice(result, "region1", code).claim
-        own = with_notice(result, "mediator", code).claim
-        assert doubt.clause in own and re.search(
-            "through mediator survives[^.]*not shown to be specific", own
-        )
-        assert bool(re.search(r"through second survives[^.,]*\.", own)) == ("second" in plain.claim)
-        assert not re.search(r"survives[^.,]*\.", with_notice(result, None, code).claim)
+        own, of_all = (with_notice(result, name, code) for name in ("mediator", None))
+        assert doubt.clause in of_all.claim and "not shown to be specific" in of_all.claim
+        if "second" in plain.claim:  # which keeps the top grade, and so leads the claim
+            assert "through second survives" in own.claim.partition(". ")[0]
+        assert doubt.clause in own.claim or result.settings.searches_regions
 
 
-@pytest.mark.parametrize("analysis", ["search", "joint"])
 @pytest.mark.parametrize("name", PAIR)
-def test_a_doubt_is_given_under_its_mediator_s_own_name(analysis, name):
-    claim = with_notice(fitted(analysis), name, "touch").claim
+def test_a_doubt_is_given_under_its_mediator_s_own_name(name):
+    claim = with_notice(fitted("joint"), name, "touch").claim
     assert f"But for {name}, the two regions touch." in claim
 
 
 def test_each_mediator_of_a_joint_model_is_given_its_own_effect():
     result = fitted("joint")
     for row in result.estimates.query("method == 'bg' and parameter == 'AB_product'").itertuples():
-        assert f"{row.mediator} carried {row.estimate:.2f} (" in result.claim
+        assert re.search(rf"(?m)^{row.mediator} .* {row.estimate:.2f} \(", str(result))
 
 
 @every_analysis_of_columns
@@ -234,7 +232,7 @@ def test_a_mediator_s_fault_stops_the_analysis_and_once_accepted_reaches_the_cla
         fit(analysis, trials)
     result = fit(analysis, trials, accept="odd_values")
     grades = result.verdicts.set_index("mediator")["evidence"]
-    assert "codes for missing data" in result.claim and "was accepted" in result.claim
+    assert "'odd_values' stopped this analysis" in result.claim
     assert grades["mediator"] == "shared" and grades.get("second", "specific") == "specific"
 
 

@@ -104,7 +104,7 @@ def test_small_samples_give_finite_answers_and_say_what_is_wrong(table, compatib
     if table == "wrong_sign":
         assert result.identification.verdict != "strong"
         assert "bound_driven_peak" in list(result.notices["code"])
-        assert "differences between runs\n   These data" in str(result)
+        assert "δ from runs (identification: " in str(result)
         assert not compatible or values(result, "h")["delta"] == pytest.approx(0.68, abs=0.02)
 
 

@@ -381,7 +381,7 @@ def test_quiet_maps_the_voxels_that_act_as_it_would_search_them(tmp_path, cli):
     arguments = ["--image-column", "image", "--atlas", atlas, "--mediator", "voxels"]
     outcome = cli(tmp_path / "trials.csv", tmp_path / "out", *arguments, main=fit.main)
     assert outcome.code == 0, outcome.err
-    assert "It was picked as the best" in outcome.out
+    assert "The top estimates run high" in outcome.out
 
     def mapped(statistic):
         path = only(tmp_path / "out", f"*method-quiet_stat-{statistic}_statmap.nii.gz")
@@ -399,4 +399,4 @@ def test_quiet_maps_the_voxels_that_act_as_it_would_search_them(tmp_path, cli):
             expected[voxels.columns[outside]], abs=1e-3
         )
     assert list(np.flatnonzero(mapped("pfdr") <= 0.05)) == [0]
-    assert "was not shown to be specific" in " ".join(outcome.out.split())
+    assert "cannot be told from its neighbours" in " ".join(outcome.out.split())
