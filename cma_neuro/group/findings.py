@@ -87,7 +87,7 @@ class Findings(dict[str, "Finding"]):
 
     @property
     def ranking(self) -> list[str]:
-        """A search's candidates by their grade, and within it by the z of the test that they passed."""
+        """A search's candidates by their grade, and within it by the z of the test passed."""
 
         def rank(found: Finding) -> tuple[int, float]:
             test = found.quoted if found.passes else found.test(self.about.methods[0])
