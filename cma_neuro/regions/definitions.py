@@ -58,7 +58,7 @@ class Atlas(NamedTuple):
 def round_labels(values: Array, path: Path) -> Array:
     """Round the values to integers. An image of fractions is refused."""
     if values.dtype.kind in "iu":
-        return values.astype(np.int64)
+        return values
     levels = np.unique(values)
     whole = np.rint(levels)
     error = abs(levels - whole)
@@ -69,7 +69,7 @@ def round_labels(values: Array, path: Path) -> Array:
             "Threshold it (--roi NAME=FILE@THRESHOLD), give it as a signature "
             "(--roi NAME=weights:FILE), or resample it by nearest neighbour."
         )
-    return np.rint(values).astype(np.int64)
+    return np.rint(values).astype(np.int32)
 
 
 def list_labels(labels: Array, path: Path) -> list[int]:
@@ -204,7 +204,7 @@ def fill_template(template: Path, entities: Mapping[str, str]) -> Path:
     """Fill a path's placeholders with the run's labels: `01`, or `sub-01` if only that exists."""
     bare = prefixed = str(template)
     for field in _PLACEHOLDER.findall(str(template)):
-        key = _PLACEHOLDERS.get(field)
+        key = _PLACEHOLDERS.get(field, "")
         if key in entities:
             bare = bare.replace(f"{{{field}}}", entities[key])
             prefixed = prefixed.replace(f"{{{field}}}", f"{key}-{entities[key]}")

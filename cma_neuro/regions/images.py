@@ -181,7 +181,7 @@ class Stack:
 
     def finite_volumes(self, indices: Collection[int] | None = None) -> Iterator[Array]:
         """Read as `volumes` does, with 0 in place of what is not finite."""
-        return (np.nan_to_num(volume, posinf=0, neginf=0) for volume in self.volumes(indices))
+        return (np.where(np.isfinite(volume), volume, 0) for volume in self.volumes(indices))
 
     def stored_blocks(self) -> Iterator[Array]:
         """Read (volume, voxel) blocks as they are stored. It is much quicker to `scale` a part.

@@ -169,9 +169,8 @@ def _name_regions(
     image: Stack, label_file: Path | None, labels: Array | None = None
 ) -> tuple[dict[int, str], list[Remark]]:
     """Name the volumes of a 4D image by their numbers from 1, or the `labels` of a 3D one."""
-    if label_file:
-        table = read_label_file(label_file)
-    else:
+    table = read_label_file(label_file) if label_file else None
+    if table is None:
         embedded = parse_label_text(image.path, image.read_embedded_labels())
         table = embedded if embedded and embedded.has_indices else None
     if labels is None or image.n_volumes > 1:
