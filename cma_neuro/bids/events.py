@@ -393,7 +393,8 @@ def _find_parts(
 
     Raises where such rows are trials too, since either could then be the one that is meant.
     """
-    is_part, notes = timed & table.astype(str).duplicated().to_numpy(), []
+    is_part, notes = timed & pd.Index(events.onsets).duplicated(keep=False), []
+    is_part[is_part] = table[is_part].astype(str).duplicated()
     if is_part.any():
         notes.append(f"Left out {counted(int(is_part.sum()), 'row')} that only copied another.")
     rest = timed & ~is_part

@@ -79,8 +79,10 @@ def check_trial_models(
     if runs and data:
         misplaced |= _look_again(runs, data)
         runs = _omit(runs, misplaced)
-    shared = [*_check_shared_lag(runs)] or [*_check_response(runs)] if runs else []
+    shared = list(_check_shared_lag(runs)) if runs else []
     if runs and not shared:
+        shared += _check_response(runs)
+    if runs and not shared:  # the study as a whole is on time
         misplaced |= _find_odd_runs(runs)
         shared += _check_late_regions(runs, regions)
     if misplaced:
