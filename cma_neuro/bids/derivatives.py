@@ -78,7 +78,7 @@ class GroupOutputs:
     folder: str = "group"  #: of the tables and maps, which a DataSink may have put elsewhere
 
     @classmethod
-    def of_estimates(cls, path: Path) -> "GroupOutputs":
+    def from_estimates(cls, path: Path) -> "GroupOutputs":
         match = re.fullmatch(r"(?:task-([^_]+)_)?desc-([^_]+)_estimates\.(?:tsv|json)", path.name)
         if match is None:
             raise UsageError(
@@ -99,7 +99,7 @@ class GroupOutputs:
         return self.root / self.folder / f"{self.stem}{by}_stat-{statistic}_statmap.nii.gz"
 
     @property
-    def of_images(self) -> RunOutputs:
+    def image_betas(self) -> RunOutputs:
         """Where the regions' betas go, if the trials come as images."""
         return RunOutputs(self.root / "betas" / self.name)
 

@@ -23,9 +23,9 @@ from cma_neuro.first_level.records import (
     SeriesRecord,
     describe_inputs,
     region_records,
-    signatures_among,
+    select_signatures,
 )
-from cma_neuro.io.columns import find_name, match_name, time_columns
+from cma_neuro.io.columns import find_name, find_time_columns, match_name
 from cma_neuro.io.files import Content, content_digest, file_digest, fingerprint
 from cma_neuro.io.tables import read_table
 from cma_neuro.io.tsv import tsv_bytes
@@ -121,7 +121,7 @@ class ImageBetas(NamedTuple):
     def labelled_table(self) -> pd.DataFrame:
         """Return the table with the column that says what is known of its regions."""
         record, first, layers = self.record, self.first, self.layers
-        signatures = signatures_among(record.regions)
+        signatures = select_signatures(record.regions)
         geometry = Geometry({}, signatures=signatures)
         if layers is not None:
             names = dict(enumerate((region.name for region in first.members.regions), start=1))
@@ -190,7 +190,7 @@ class ImageTrials:
 
     def check_row_order(self) -> list[Remark]:
         """Look for 4D files whose volumes go to rows that are not in the order of the trials."""
-        name, times = next(time_columns(self.table), (None, np.zeros(len(self.table))))
+        name, times = next(find_time_columns(self.table), (None, np.zeros(len(self.table))))
 
         def is_in_order(images: list[TrialImage]) -> bool:
             ranks: dict[_RunKey, int] = {}
@@ -481,7 +481,7 @@ class ImageTableJob:
 
     def run(self, on_image: Callable[[], object] = lambda: None) -> ImageTable:
         """Read the images and save their table, unless it is up to date."""
-        path = self.destination.choose(self._is_taken).of_images.region_betas
+        path = self.destination.choose(self._is_taken).image_betas.region_betas
         if path.resolve() == self.path.resolve():
             raise OutputError(f"{path}: this input would be overwritten. Choose another name.")
         if self.record.reuse(path):
@@ -490,7 +490,7 @@ class ImageTableJob:
         self._require_asked_regions(betas)
         results = {name: getattr(betas.record, name) for name in _RESULTS}
         with self.destination.reserve(self._is_taken) as analysis:
-            outputs = analysis.of_images
+            outputs = analysis.image_betas
             table = betas.labelled_table().drop(columns=self._list_unused_columns())
             files: dict[Path, Content] = {outputs.region_betas: tsv_bytes(table)}
             if (layers := betas.layers) is not None:
@@ -512,7 +512,7 @@ class ImageTableJob:
 
     def _is_taken(self, analysis: GroupOutputs) -> bool:
         """Tell whether the name belongs to the betas of another table, or of other regions."""
-        path = analysis.of_images.region_betas
+        path = analysis.image_betas.region_betas
         if not sidecar_path(path).exists():
             return False
         stored = ImagesRecord.read(path)

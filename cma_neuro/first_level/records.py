@@ -157,7 +157,7 @@ def region_records(
     return records
 
 
-def signatures_among(regions: Mapping[str, RegionRecord]) -> dict[str, dict[str, float]]:
+def select_signatures(regions: Mapping[str, RegionRecord]) -> dict[str, dict[str, float]]:
     """Give each signature's `weight_shares`."""
     return {name: x.weight_shares for name, x in regions.items() if x.weight_shares is not None}
 

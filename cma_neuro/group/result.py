@@ -83,7 +83,7 @@ def read_result(
     path: Path,
 ) -> tuple[MediationSettings, Description, Mapping[str, Callable[[], pd.DataFrame]]]:
     """The parts of the `MediationResult` whose table of estimates is at `path`."""
-    outputs, sidecar = GroupOutputs.of_estimates(path), derivatives.read_sidecar(path)
+    outputs, sidecar = GroupOutputs.from_estimates(path), derivatives.read_sidecar(path)
     makers = {
         name: read_tsv(outputs.table(name), numeric).copy
         for name, numeric in sidecar["NumericColumns"].items()

@@ -121,14 +121,14 @@ def numbers(column: pd.Series, source: object) -> Array:
     )
 
 
-def time_columns(table: pd.DataFrame) -> Iterator[tuple[str, Array]]:
+def find_time_columns(table: pd.DataFrame) -> Iterator[tuple[str, Array]]:
     """Yield the name and numbers of each column that can order trials: onset, then trial."""
     for name in filter(None, (match_name(x, table.columns) for x in TIME_COLUMNS)):
         if (times := try_numbers(table[name])) is not None and np.isfinite(times).any():
             yield name, times
 
 
-def stretches(columns: Sequence[pd.Series], n_rows: int) -> Array:
+def find_label_changes(columns: Sequence[pd.Series], n_rows: int) -> Array:
     """Find the rows at which a label changes. Few do, where a run's trials lie together."""
     changes = np.arange(n_rows) == 0
     for labels in map(np.asarray, columns):

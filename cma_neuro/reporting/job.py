@@ -25,7 +25,7 @@ class ReportJob:
     @cached_property
     def _destination(self) -> Destination:
         """A report has its analysis's name. In another folder, a default name may be taken."""
-        source = GroupOutputs.of_estimates(self.estimates)
+        source = GroupOutputs.from_estimates(self.estimates)
         is_default = re.fullmatch(rf"{ANALYSIS_NAME}\d*", source.name)
         is_elsewhere = source.root.resolve() != self.root.resolve()
         return Destination(
@@ -60,7 +60,7 @@ class ReportJob:
         from cma_neuro.reporting.pages import render_group
         from cma_neuro.reporting.study_figures import StudyFiles
 
-        source, about = GroupOutputs.of_estimates(self.estimates), read_sidecar(self.estimates)
+        source, about = GroupOutputs.from_estimates(self.estimates), read_sidecar(self.estimates)
         paths = [source.root / name for name in about.get("TrialTables", [])]
         runs = run_tables(filter(Path.is_file, paths))
         fingerprints = {run.record.fingerprint for run in runs}

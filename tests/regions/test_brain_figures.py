@@ -96,7 +96,7 @@ def test_a_glass_brain_keeps_signs_and_has_left_on_the_left(direction):
 
 def study_files(folder):
     estimates = only(folder, "*_estimates.tsv")
-    return StudyFiles(GroupOutputs.of_estimates(estimates), run_tables(folder.rglob("*.tsv")))
+    return StudyFiles(GroupOutputs.from_estimates(estimates), run_tables(folder.rglob("*.tsv")))
 
 
 def report_again(folder):

@@ -16,7 +16,7 @@ from cma_neuro.bids.discovery import BoldRun, describe_repeated_scans
 from cma_neuro.bids.names import VARIANT, BidsName
 from cma_neuro.errors import counted, listing
 from cma_neuro.first_level.beta_images import ImageTable
-from cma_neuro.first_level.records import RunRecord, signatures_among
+from cma_neuro.first_level.records import RunRecord, select_signatures
 from cma_neuro.group.notice import Notice
 from cma_neuro.io.columns import match_name
 from cma_neuro.io.files import read_json
@@ -223,7 +223,7 @@ class StudyRegions:
     @cached_property
     def geometry(self) -> Geometry | None:
         """Where the regions lay in the first table that has its images; surface data have none."""
-        signatures = signatures_among(self.tables[0].record.regions) if self.tables else {}
+        signatures = select_signatures(self.tables[0].record.regions) if self.tables else {}
         for table in self.tables:
             labels, mean = table.extraction.regions, table.extraction.mean_image
             if labels.is_file() and mean.is_file():

@@ -15,7 +15,7 @@ from cma_neuro.errors import listing
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.columns import FEWEST_TRIALS, code_covariates
 from cma_neuro.group.trials.layout import Design, TrialLayout
-from cma_neuro.io.columns import match_name, time_columns
+from cma_neuro.io.columns import find_time_columns, match_name
 from cma_neuro.mediation.adjustment import DesignTerm
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
 from cma_neuro.settings import MediationSettings
@@ -38,7 +38,7 @@ def _lacks_labels(layout: TrialLayout) -> bool:
     """Say whether nothing in the table marks its rows as trials, or as sharing a participant."""
     table, levels = layout.table, ("participant", "session", "run")
     ignored = filter(None, (match_name(level, table.columns) for level in levels))
-    if layout.columns.keys() & levels or any(time_columns(table)):
+    if layout.columns.keys() & levels or any(find_time_columns(table)):
         return False
     return all(table[name].is_unique for name in ignored)
 

@@ -23,7 +23,7 @@ from cma_neuro.group.trials.columns import (
 )
 from cma_neuro.group.trials.order import find_time
 from cma_neuro.group.trials.where import mark_wanted_rows
-from cma_neuro.io.columns import find_name, level_key, match_name, numbers, stretches
+from cma_neuro.io.columns import find_label_changes, find_name, level_key, match_name, numbers
 from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.adjustment import (
     DesignTerm,
@@ -211,7 +211,7 @@ class TrialLayout:
         wanted = mark_wanted_rows(table, settings.where, source)
         in_contrast = np.isfinite(treatment.values) & wanted
         outcome, binary = code_outcome(table[roles["outcome"]], in_contrast, source)
-        starts = stretches([table[x] for x in units.values() if x is not None], len(table))
+        starts = find_label_changes([table[x] for x in units.values() if x is not None], len(table))
         coded = {
             level: _code_labels(table, name, starts, source, optional=level != "participant")
             for level, name in units.items()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.group.trials.columns import FEWEST_TRIALS, normalise_name
-from cma_neuro.io.columns import time_columns, try_numbers
+from cma_neuro.io.columns import find_time_columns, try_numbers
 
 #: These names vouch for a column even where the rows were shuffled. The second is PsychoPy's.
 _COUNTER = re.compile(r"trial_?(no?|nr|num|number|idx|index)|.*this_n")
@@ -28,7 +28,7 @@ def find_time(table: pd.DataFrame, cell: Array, variables: Sequence[str]) -> Arr
 
 def _list_clocks(table: pd.DataFrame, cell: Array, variables: Sequence[str]) -> Iterator[Array]:
     """Yield the columns with a name for time, and then any that count up within every run."""
-    yield from (time for _, time in time_columns(table))
+    yield from (time for _, time in find_time_columns(table))
     for name in table.columns:
         if _COUNTER.fullmatch(normalise_name(name)):
             yield from _parse_columns(table, [name])
