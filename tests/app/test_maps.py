@@ -12,6 +12,8 @@ import cma_neuro
 from cma_neuro.errors import UsageError
 from cma_neuro.regions.images import Grid
 from cma_neuro.regions.smoothing import Smoother
+from cma_neuro.reporting.job import ReportJob
+from tests.app.test_report import browser, open_page  # noqa: F401  (a fixture)
 from tests.helpers import only, write, write_image
 from tests.mediation.voxel_maps import map_images
 
@@ -85,6 +87,20 @@ def test_the_paths_z_maps_are_those_of_the_peaks_own_tests(plain):
     for path, row in rows.set_index("parameter").loc[["A", "B"]].iterrows():
         expected = np.sign(row["estimate"]) * stats.norm.isf(row["p_value"] / 2)
         assert image(folder, f"z{path}").get_fdata()[voxel] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_report_has_the_clusters_and_a_viewer_that_works_offline(plain, browser):  # noqa: F811
+    folder, _ = plain
+    estimates = only(folder, "*_estimates.tsv")
+    page = open_page(browser, ReportJob(estimates, estimates.parents[1]).run(), width=390)
+    assert "<b>cuneus" in page.locator("table").first.inner_text()
+    assert "(δ = 0)" in (caption := page.locator("figcaption").first.inner_text())
+    assert "MNI" not in caption
+    page.locator("iframe").scroll_into_view_if_needed()
+    canvas = page.frame_locator("iframe").locator("canvas")
+    before = canvas.screenshot()
+    canvas.click(position={"x": 30, "y": 50})
+    assert canvas.screenshot() != before
 
 
 def test_small_clusters_are_dropped(planted, tmp_path):

@@ -114,6 +114,10 @@ def test_the_planted_blob_is_found_in_its_place(mapped):
     assert expected[
         tuple(np.rint(nib.affines.apply_affine(np.linalg.inv(FLIPPED_OBLIQUE), peak)).astype(int))
     ]
+    clusters = read(only(mapped, "*cma_peaks.tsv"))
+    assert clusters["method"][0] == "nc"  # which alone tells the blob from the background
+    assert clusters.query("method == 'kkb'")["surviving_voxels"].sum() <= found.sum()
+    assert clusters["surviving_voxels"][0] == clusters["cluster_voxels"][0] >= expected.sum()
     verdict = image(mapped, None, "verdict").get_fdata()
     assert (verdict[OUTCOME].max(), verdict[0, 0].max(), verdict[BLOB].min()) == (0, 0, 3)
 

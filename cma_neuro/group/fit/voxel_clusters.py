@@ -84,7 +84,9 @@ class ClusterFinder:
         if not labels.any():
             labels[size.argmax()] = 1
         peaks = self._list_peaks(method, labels, regions, np.zeros(len(labels), bool))
-        return peaks.head(_MOST_UNCORRECTED).assign(cluster_voxels=0, cluster_mm3=0.0)
+        extent = peaks["cluster_voxels"] * (size[peaks.index] >= UNCORRECTED_Z)
+        peaks = peaks.assign(cluster_voxels=0, cluster_mm3=0.0, uncorrected_voxels=extent)
+        return peaks.head(_MOST_UNCORRECTED)
 
     def _list_peaks(
         self, method: str, labels: Array, regions: Array, survives: Array
