@@ -375,7 +375,7 @@ class PooledVoxelPlan(VoxelPlan):
         betas = np.concatenate([part[:, voxels] for part in opened], dtype=float).T
         betas[betas == 0] = np.nan  # outside that image's mask
         moments = keep_usable_runs(self.rows.moments_with(betas), binary=self.binary)
-        moments = moments.select_participants(self.shared.n.any(axis=0))
+        moments = moments.select_participants(self.shared.n.sum(axis=0) > 0)
         if not self.quiet:
             return moments, {}
         reduced = self.quiet.reduced(self.quiet.directions[0] @ self.rows.adjust(betas).T)
