@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
@@ -60,7 +61,10 @@ from cma_neuro.io.tables import read_table
 from cma_neuro.settings import RunSelection
 
 #: What nibabel raises for a file that is missing, damaged or no image.
-_UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+_UNREADABLE: Any = (
+    *(OSError, EOFError, ValueError, zlib.error),
+    *(ExpatError, ImageFileError, HeaderDataError),
+)
 _VALUES_TO_COMPARE = 2_000_000
 #: Events that start sooner than this many seconds cannot be counting an earlier run.
 _SHORTEST_RUN = 60
@@ -415,10 +419,15 @@ def _read_session_clocks(
             for _, bold in sorted(runs.items()):
                 if elapsed and abs(read_first_onset(bold) - elapsed - lead_in) < 0.1:
                     clocks[bold.key()] = {EARLIER_RUNS: round(elapsed, 6)}
-                shape = nib.load(bold.path).shape  # type: ignore[attr-defined]
-                n_volumes = shape[0 if bold.extension in CIFTI else -1]
-                elapsed += n_volumes * companions.read_timing(bold)["RepetitionTime"]
+                elapsed += _count_volumes(bold) * companions.read_timing(bold)["RepetitionTime"]
     return clocks
+
+
+def _count_volumes(bold: BidsName) -> int:
+    image: Any = nib.load(bold.path)
+    if bold.extension in GIFTI:
+        return sum(math.prod(array.dims[1:]) for array in image.darrays)
+    return image.shape[0 if bold.extension in CIFTI else -1]
 
 
 def find_raw_scans(raw: Tree, task: str | None, selection: RunSelection) -> list[BidsName]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,10 +10,11 @@ import pytest
 from cma_neuro import DataError, UsageError
 from cma_neuro.bids.discovery import find_runs
 from cma_neuro.bids.events import RunEvents
+from cma_neuro.bids.timing import EARLIER_RUNS
 from cma_neuro.first_level.records import RunRecord
 from cma_neuro.group.inputs.refit import participant_notices
 from cma_neuro.group.inputs.run_tables import RunTable
-from cma_neuro.settings import MediationSettings, TrialModel
+from cma_neuro.settings import MediationSettings, RunSelection, TrialModel
 from tests.helpers import (
     SPHERE,
     add_run,
@@ -133,6 +135,18 @@ def test_a_study_of_pain_with_ratings_on_their_own_rows_and_one_clock(cli, tmp_p
     assert list(all_betas(tmp_path / "out")["centre"]) == pytest.approx(planted, abs=0.005)
     estimates = values(read(only(tmp_path / "out", "*_estimates.tsv")), "kkb")
     assert (estimates["A"], estimates["B"]) == pytest.approx((0.1, 200), rel=0.1)
+
+
+def test_the_session_s_clock_is_found_for_gifti_series_too(tmp_path):
+    volumes = [nib.gifti.GiftiDataArray(np.ones(4, np.float32)) for _ in range(60)]
+    for number in range(2):
+        events = events_table(onset=events_table()["onset"] + 120 * number)
+        run = add_run(tmp_path, f"sub-01_task-x_run-{number + 1}", events=events)
+        stem = run.bold.with_name(f"sub-01_task-x_run-{number + 1}_hemi-L_space-fsaverage_bold")
+        nib.GiftiImage(darrays=volumes).to_filename(stem.with_suffix(".func.gii"))
+        run.metadata.rename(stem.with_suffix(".json"))
+    runs = find_runs(tmp_path, None, RunSelection(gifti=True)).runs
+    assert [run.metadata.get(EARLIER_RUNS) for run in runs] == [None, 120]
 
 
 def test_a_clock_that_ran_on_between_runs_is_not_guessed(cli, tmp_path):
