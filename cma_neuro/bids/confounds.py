@@ -140,7 +140,8 @@ def confounds_from_table(
     if len(table) != n_volumes:
         raise DataError(
             f"{source}: it has {len(table)} rows, but the run has {n_volumes} volumes. "
-            "Both must be of one run, and not transposed. Extract a series without a sample_mask."
+            "Both need a row for every volume of the same run. A series of your own must not be "
+            "transposed, and must be extracted without a sample_mask."
         )
     names = columns.expand()
     non_steady = columns.read_flags(columns.match("non_steady_state_outlier*"))

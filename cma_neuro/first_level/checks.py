@@ -310,6 +310,6 @@ def check_confounds(fits: Mapping[str, RegionFit]) -> Findings:
     if found:
         yield (
             "wrong_confounds",
-            f"Some series follow another run's confounds far better than their own: "
+            "Some series follow another run's confounds far better than their own: "
             f"{listing(found)}. Give the confounds in the order of the series.",
         )

@@ -33,7 +33,7 @@ _HEADER_LINES = 60
 _INDEX = r"(?P<index>-?\d+)(?:\.0+)?"
 _NUMBER = r"(?:\s+[\d.]+)"
 _RGBA = rf"(?P<colour>{_NUMBER}{{4}})"
-#: _Lines that start with the index. A file is in the first of these forms that fits all its lines.
+#: Lines that start with the index. A file is in the first of these forms that fits all its lines.
 _LINE_FORMS = [
     re.compile(form)
     for form in (
