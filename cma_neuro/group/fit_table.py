@@ -60,8 +60,9 @@ def fit(
     Parameters
     ----------
     trials : pandas.DataFrame or path
-        One row per trial, with columns for the treatment, the mediator and the outcome, and
-        usually for the participant and the run. A path may be a TSV, CSV or xlsx file.
+        One row per trial, condition or person, with columns for the treatment, the mediator and
+        the outcome, and usually for the participant and the run. The level at which the treatment
+        varies decides the model. A path may be a TSV, CSV or xlsx file.
     {options}
     n_jobs : int
         Threads for the bootstrap of the methods h and m (default: 1). The results do not depend

@@ -207,6 +207,23 @@ def test_the_rehearsal_reads_the_tables(cli, study, tmp_path, asked, message):
     assert message in outcome.err and not list(tmp_path.rglob("*_timeseries.json"))
 
 
+def test_a_treatment_may_come_from_the_scans(cli, study, analysed, tmp_path, monkeypatch):
+    monkeypatch.setattr(WriteReport, "compute", lambda self: {})  # figures are slow
+    output, found = shutil.copytree(analysed, tmp_path / "out"), []
+    asked = ["--treatment", "cream", "--mediator", "preSMA", "--outcome", "M1", "--name", "cream"]
+    for creams in ([0, 1], [1, 0]):  # a change of the table must be noticed
+        for folder in study.glob("sub-*"):
+            events = sorted(folder.glob("func/*_events.tsv"))
+            names = [f"func/{x.name.replace('events.tsv', 'bold.nii.gz')}" for x in events]
+            scans = pd.DataFrame({"filename": names, "cream": creams})
+            write(folder / f"{folder.name}_scans.tsv", scans)
+        assert cli(study, output, "group", *asked).code == 0
+        result = load_result(only(output, "*cream_estimates.tsv"))
+        assert (result.description.design, result.description.n_runs) == ("runs", 10)
+        found.append(values(result, "kkb")["A"])
+    assert found[0] == pytest.approx(-found[1])
+
+
 def test_questionnaires_give_what_the_other_tables_lack(tmp_path):
     write(tmp_path / "participants.tsv", PEOPLE)
     write(

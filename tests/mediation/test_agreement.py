@@ -112,7 +112,7 @@ def test_a_single_run_has_the_intervals_of_least_squares():
     noise = np.random.default_rng(0).normal(size=(60, 26))
     trials = pd.DataFrame(noise, columns=["mediator", "outcome", *covariates])
     trials["treatment"] = np.arange(60) % 2
-    result = fit(trials, covariates=covariates)
+    result = fit(trials.assign(participant=1), covariates=covariates)
     design = sm.add_constant(trials.drop(columns="outcome"))
     expected = sm.OLS(trials["outcome"], design).fit()
     for parameter, column in {"B": "mediator", "C": "treatment"}.items():
