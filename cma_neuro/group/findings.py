@@ -326,7 +326,7 @@ class Finding:
 
     @property
     def curve_method(self) -> str:
-        return "bk" if self.findings.about.levels == 1 else "kkb"
+        return "bk" if self.findings.about.n_runs == 1 else "kkb"
 
     @cached_property
     def tipping_delta(self) -> float:

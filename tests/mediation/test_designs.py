@@ -157,3 +157,16 @@ def test_a_score_and_an_age_may_be_repeated_on_each_of_a_person_s_trials():
     result = cma_neuro.fit(table, treatment="age", outcome="score")
     expected = smf.ols("score ~ age + mediator", table.groupby("participant").mean()).fit()
     assert rows_of(result).loc["B", "estimate"] == pytest.approx(expected.params["mediator"])
+
+
+def test_one_mistyped_group_makes_no_design_within_people():
+    table = planted("people", 40, 2)
+    table.loc[0, "treatment"] = 1
+    with pytest.raises(DataError, match="several for 1 of 40"):
+        cma_neuro.fit(table)
+
+
+@pytest.mark.parametrize("n_people", [2, 5])
+def test_too_few_people_are_refused(n_people):
+    with pytest.raises(DataError, match="too few usable"):
+        cma_neuro.fit(planted("people", n_people, 1).drop(columns="participant"))

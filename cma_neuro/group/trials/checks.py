@@ -75,6 +75,11 @@ def explain_no_contrast(
     return ""
 
 
+def _has_short_runs(layout: TrialLayout) -> bool:
+    """Say whether runs are a few condition means, whose values may well agree by chance."""
+    return layout.is_pooled and len(layout.cell) < FEWEST_TRIALS * len(np.unique(layout.cell))
+
+
 def _are_many(layout: TrialLayout, n_trials: Array) -> Array:
     """Say which levels have many trials or, where only people are compared, many people."""
     rows_each = len(layout.cell) / layout.shape[1] if layout.level == "people" else 1
@@ -265,8 +270,8 @@ def check_rows(
     pooled = None in (settings.participant, settings.session, settings.run)
     repeats = list(rows.check_repeated_trials(layout, variables, pooled=pooled))
     yield from repeats
-    if not repeats and len(layout.cell) >= FEWEST_TRIALS * len(np.unique(layout.cell)):
-        yield from rows.check_copied_runs(layout, variables)  # a few ratings may agree by chance
+    if not (repeats or _has_short_runs(layout)):
+        yield from rows.check_copied_runs(layout, variables)
     yield from _check_label_spellings(layout)
     if layout.is_pooled:  # its fit takes no runs, and says itself if the people have no labels
         return
@@ -286,7 +291,8 @@ def check_design(layout: TrialLayout, settings: MediationSettings) -> Warnings:
     yield from _check_unnamed_levels(layout, settings)
     for name, has_value in layout.covariates.known.items():
         yield from _check_lost_levels(layout, name, has_value)
-        yield from _check_mixed_runs(layout, name)
+        if not _has_short_runs(layout):
+            yield from _check_mixed_runs(layout, name)
         yield from _check_covariate_levels(layout, name)
         numbers = try_numbers(layout.table[name])
         if numbers is not None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import listing
+from cma_neuro.errors import DataError, listing
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.columns import FEWEST_TRIALS, code_covariates
 from cma_neuro.group.trials.layout import Design, TrialLayout
@@ -22,16 +22,17 @@ from cma_neuro.settings import MediationSettings
 
 #: More "runs" of one row each are trials, whose numbers were taken for the runs'.
 _MOST_RUN_MEANS = 16
+#: A treatment that varies within no more than this share of the people is a mistyped group.
+_FEW_PEOPLE = 0.25
 
 
 def arrange_by_design(layout: TrialLayout, settings: MediationSettings) -> TrialLayout:
     """Find where the treatment varies, and lay the rows out for that design."""
     if settings.macc_compatible or settings.bootstrap == "wild":  # these are for the paper's trials
         return layout
-    if _lacks_labels(layout):
-        layout = _number_rows(layout)
-    level = _find_level(layout)
-    return layout if level == "trials" else _join_runs(layout, level)
+    labelled = _number_rows(layout) if _lacks_labels(layout) else layout
+    level = _find_level(labelled)
+    return layout if level == "trials" else _join_runs(labelled, level)
 
 
 def _lacks_labels(layout: TrialLayout) -> bool:
@@ -66,18 +67,27 @@ def _find_level(layout: TrialLayout) -> str:
     rows_each = np.unique(person, return_counts=True)[1]
     if len(rows_each) < MIN_PARTICIPANTS or np.ptp(treatment) == 0:
         return "trials"
-    if not _varies_within(treatment, person):
+    n_varied = _count_varied(treatment, person)
+    if not n_varied:
         return "people"
-    if np.median(rows_each) < FEWEST_TRIALS:
-        return "conditions"
+    has_few_rows = np.median(rows_each) < FEWEST_TRIALS
     are_numbered_trials = np.bincount(cell).max() == 1 and layout.shape[0] > _MOST_RUN_MEANS
-    return "trials" if _varies_within(treatment, cell) or are_numbered_trials else "runs"
+    if not has_few_rows and (_count_varied(treatment, cell) or are_numbered_trials):
+        return "trials"
+    if n_varied <= _FEW_PEOPLE * len(rows_each):
+        raise DataError(
+            f"{layout.source}: the treatment {layout.columns['treatment']!r} has one value for "
+            f"most participants, but several for {n_varied} of {len(rows_each)}. Correct its "
+            "values, or keep only the participants in whom it varies."
+        )
+    return "conditions" if has_few_rows else "runs"
 
 
-def _varies_within(values: Array, group: Array) -> bool:
+def _count_varied(values: Array, group: Array) -> int:
+    """Count the groups within which the values differ."""
     example = np.empty(group.max() + 1)
     example[group] = values
-    return bool(np.any(values != example[group]))
+    return len(np.unique(group[values != example[group]]))
 
 
 def _join_runs(layout: TrialLayout, level: str) -> TrialLayout:
