@@ -480,7 +480,7 @@ def describe_repeated_scans(runs: Sequence[BoldRun]) -> str:
             if ours is None or theirs is None:  # then only an entity such as pipeline-a can tell
                 is_twin = _SCAN_ENTITIES.isdisjoint(dict(first.key() ^ second.key()))
             else:
-                is_twin = ours.shape == theirs.shape and np.vdot(ours, theirs) > _SAME_MOTION
+                is_twin = ours.shape == theirs.shape and bool(np.vdot(ours, theirs) > _SAME_MOTION)
             if is_twin:
                 twins.append(f"{first.scan_label} and {second.scan_label}")
     if not twins:

@@ -108,7 +108,7 @@ def _stack_profiles(runs: Runs) -> LagProfiles:
 
 def _sum_profiles(runs: Runs) -> LagProfiles:
     evidence, noise = _stack_profiles(runs)
-    return LagProfiles(evidence.sum(axis=1, keepdims=True), np.linalg.norm(noise, keepdims=True))
+    return LagProfiles(evidence.sum(axis=1, keepdims=True), np.array([math.hypot(*noise)]))
 
 
 def _measure_timeliness(profiles: LagProfiles) -> Array:
