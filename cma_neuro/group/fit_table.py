@@ -11,7 +11,7 @@ from cma_neuro.config.options import MediationOptions
 from cma_neuro.errors import UsageError
 from cma_neuro.group.analysis import analyse
 from cma_neuro.group.result import MediationResult
-from cma_neuro.io.columns import with_named_columns
+from cma_neuro.io.columns import expose_columns
 from cma_neuro.settings import MediationSettings
 
 Levels = str | float | Sequence[str | float]
@@ -149,7 +149,7 @@ def fit(
         raise UsageError(f"n_jobs = {n_jobs} is not valid: give 1 or more.")
     if isinstance(trials, pd.DataFrame):
         # Most tables are made later, and must not see what the caller changes meanwhile.
-        own = with_named_columns(trials, settings.column_names).copy(deep=not _COPIES_ON_WRITE)
+        own = expose_columns(trials, settings.column_names).copy(deep=not _COPIES_ON_WRITE)
         return analyse(own, settings, n_jobs=n_jobs)
     if not isinstance(trials, str | Path):
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")

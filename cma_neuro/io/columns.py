@@ -54,7 +54,7 @@ def require_unique_columns(table: pd.DataFrame, source: object) -> None:
         raise DataError(f"{source}: two columns are named {twice[0]!r}. Rename one.")
 
 
-def with_named_columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
+def expose_columns(table: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
     """Turn the columns' names into text, and the `wanted` levels of the index into columns."""
     if table.columns.inferred_type != "string":  # such as an atlas's labels
         table = table.set_axis(list(map(str, table.columns)), axis=1)
