@@ -171,6 +171,14 @@ def test_the_claim_and_the_summary_are_short_however_much_is_wrong(kind):
     assert all(f"'{code}'" in doubted.claim for code in accepted)
 
 
+def test_one_row_a_person_has_a_p_value_for_every_path():
+    table = simulate_trials(RESPONSIVE, 1, 1, 60).drop(columns="run").assign(participant=range(60))
+    result = cma_neuro.fit(table)
+    assert "between 60 participants" in str(result)
+    assert "random between people" in methods_of(result)
+    assert all(len(numbers_in(result, label)) == 5 for label in ("Path b", "Indirect (ab)"))
+
+
 def test_the_table_has_the_estimates_of_the_method_that_the_claim_quotes():
     result = cma_neuro.fit(
         simulate_trials(RESPONSIVE, 14, 2, 40, n_background=42), background="all"

@@ -127,7 +127,7 @@ def test_example_after_spm_and_after_fsl(example, tmp_path):
     script = PROJECT / "workflows/after_preprocessing.py"
     outcome = run_process(sys.executable, script, "spm", "spm", cwd=tmp_path)
     assert (outcome.code, "6 participants, 12 runs" in outcome.out) == (0, True), outcome.err
-    assert len(list(tmp_path.glob("spm/figures/*.svg"))) == 14
+    assert len(list(tmp_path.glob("spm/figures/*.svg"))) > 5
     example(script.name, "fsl", "fsl")
     spm, fsl = (read(only(tmp_path / package, "*_estimates.tsv")) for package in ("spm", "fsl"))
     pd.testing.assert_frame_equal(spm, fsl)

@@ -420,7 +420,7 @@ def _check_verdict(fit: MediatorFit, verdict: str) -> Warnings:
         instead = [*(x for x in BACKGROUND_METHODS if x in fit.methods), "the sensitivity curve"]
         message = (
             f"{VERDICT_TITLES[verdict]} from differences between runs. Report {in_prose(instead)}, "
-            "not that estimate alone."
+            f"not {in_prose(fit.run_comparers)}."
         )
         if overconfident := [name for name in fit.run_comparers if METHODS[name].overconfident]:
             message += (
