@@ -28,9 +28,8 @@ def list_paths(found: Finding) -> Rows:
         if name != "AB_difference" or covariance_matters(effects):
             row = effects[name]
             rows.append([label, in_words(row), _format_p(row), _format_standardised(row)])
-    share = effects.get("proportion")
-    if share is not None and math.isfinite(share.estimate):
-        rows.append(["Proportion mediated", in_words(share), _format_p(share), ""])
+    if "proportion" in effects:
+        rows.append(["Proportion mediated", in_words(effects["proportion"]), "", ""])
     return _drop_empty_columns(rows)
 
 
@@ -51,14 +50,16 @@ def list_mediators(findings: Findings, most: int | None = None, *, brief: bool =
     methods, quoted = findings.adjustment_methods, findings.quoted_method
     titles = [f"ab by {method}" for method in methods]
     p_title = "p, FDR" if findings.searched else "p"
-    rows = [["Mediator", "Evidence", "Path a", "Path b", *titles, p_title, "Std. ab", "δ for 0"]]
+    further = [p_title, "Std. ab", "Proportion", "δ for 0"]
+    rows = [["Mediator", "Evidence", "Path a", "Path b", *titles, *further]]
     for found in list(findings.values())[:most]:
         effects = found.effects(quoted)
         paths = [number(effects[x].estimate) if brief else in_words(effects[x]) for x in "AB"]
         indirect = {test.method: in_words(test.indirect) for test in found.adjustments}
         row = effects["AB_product"]
         p = p_value(row.p_fdr) if findings.searched else _format_p(row)
-        more = [p, _format_standardised(row), _format_tipping(found)]
+        share = number(effects["proportion"].estimate, 2) if "proportion" in effects else ""
+        more = [p, _format_standardised(row), share, _format_tipping(found)]
         rows.append(
             [
                 found.mediator,
@@ -71,7 +72,7 @@ def list_mediators(findings: Findings, most: int | None = None, *, brief: bool =
     if findings.result.settings.joint:
         sums = (findings.summed(method) for method in methods)
         cells = ["" if row is None else in_words(row) for row in sums]
-        rows.append(["All together", "", "", "", *cells, "", "", ""])
+        rows.append(["All together", "", "", "", *cells, *[""] * len(further)])
     return _drop_empty_columns(rows)
 
 
