@@ -124,7 +124,8 @@ def _draw_slices(frame: Axes, background: Nifti1Image, at: Array, layers: Iterab
     from nilearn.plotting import plot_img
 
     values = background.get_fdata()
-    grey = {"cmap": "gray", "vmin": 0, "vmax": 1.15 * np.percentile(values[values != 0], 99)}
+    white = 1.15 * np.percentile(values[values != 0], 99) if values.any() else 1
+    grey = {"cmap": "gray", "vmin": 0, "vmax": white}
     plain = {"colorbar": False, "annotate": False, "draw_cross": False}
     display = plot_img(background, at, axes=frame, threshold=_ZERO, **grey, **plain)
     _overlay(display, layers)

@@ -171,7 +171,7 @@ class StudyFiles:
         paths = {run.extraction.mean_image for run in others} | {outputs.mean_image}
         images = [load_volume(path) for path in sorted(paths) if path.is_file()]
         volumes = [
-            volume / max(abs(volume).mean(), 1e-12)
+            abs(volume) / max(abs(volume).mean(), 1e-12)  # a denoised run may have negative means
             for volume, grid in images
             if grid.matches(labels.grid)
         ]
