@@ -18,7 +18,7 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.columns import normalise_name
 from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout, centre_within_runs
 from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials
-from cma_neuro.io.columns import match_name, numbers, try_numbers
+from cma_neuro.io.columns import match_name, try_numbers
 from cma_neuro.io.tables import plain_name
 from cma_neuro.mediation.adjustment import find_far_out, run_starts
 from cma_neuro.mediation.background import MIN_CONTROLS
@@ -31,6 +31,20 @@ from cma_neuro.settings import MediationSettings
 _MIN_SHARE = 0.8
 #: A column that correlates so highly with a mediator or the outcome is another version of it.
 _COPY = 0.98
+#: Numeric columns of a trial table that describe the trial, and are no regions.
+_BOOKKEEPING = {"trial", "row", "column1", "onset", "duration"}
+_BOOKKEEPING |= {"trial_observed", "trial_vif", "trial_fd"}
+#: A column with no more distinct values than this is a code or a rating, not a region's betas.
+_MOST_CODES = 12
+#: Words in the names of what is not recorded from the brain.
+_BEHAVIOUR = re.compile(
+    r"rating|pleasant|intensity|confidence|accuracy|latency|reaction|response_?time|arousal"
+    r"|valence|pupil|onset|duration|(^|_)(rt|vas|error|age|iti|isi|scr|fd|dvars|vif)\d*(_|$)"
+)
+_RT, _MOST_RESPONSE_TIMES = re.compile(r"(?<![^_])rt(?![^_])"), 8
+#: Behaviour follows the outcome more closely than regions do: by so many of their standard
+#: deviations, and by at least this much correlation.
+_APART_DEVIATIONS, _APART_CORRELATION = 6, 0.2
 
 
 @dataclass(frozen=True)
@@ -203,22 +217,6 @@ def _summarise_regions(
     return dict(zip(("background mean", "background pattern"), columns, strict=True))
 
 
-#: Numeric columns of a trial table that describe the trial, and are no regions.
-_BOOKKEEPING = {"trial", "row", "column1", "onset", "duration"}
-_BOOKKEEPING |= {"trial_observed", "trial_vif", "trial_fd"}
-#: A column with no more distinct values than this is a code or a rating, not a region's betas.
-_MOST_CODES = 12
-#: Words in the names of what is not recorded from the brain.
-_BEHAVIOUR = re.compile(
-    r"rating|pleasant|intensity|confidence|accuracy|latency|reaction|response_?time|arousal"
-    r"|valence|pupil|onset|duration|(^|_)(rt|vas|error|age|iti|isi|scr|fd|dvars|vif)\d*(_|$)"
-)
-_RT, _MOST_RESPONSE_TIMES = re.compile(r"(?<![^_])rt(?![^_])"), 8
-#: Behaviour follows the outcome more closely than regions do: by so many of their standard
-#: deviations, and by at least this much correlation.
-_APART_DEVIATIONS, _APART_CORRELATION = 6, 0.2
-
-
 def find_free_columns(layout: TrialLayout, regions: Sequence[str] | None) -> list[str]:
     """List the `regions`, or else all numeric columns, that have no role in the question."""
     if regions is None:
@@ -287,7 +285,7 @@ def _match_pattern(pattern: str, names: Sequence[str]) -> list[str]:
 
 def _drop_behaviour(layout: TrialLayout, names: list[str], named: Sequence[str]) -> list[str]:
     """Keep those of a table's numeric columns that are not behaviour, or that the user `named`."""
-    varied = [name for name in names if _is_varied(numbers(layout.table[name], layout.source))]
+    varied = [x for x in names if pd.Series(layout.column(x)).nunique() > _MOST_CODES]
     behaviour = [
         name
         for name in _find_behaviour(layout, varied)
@@ -312,11 +310,6 @@ def _named_as_behaviour(names: Sequence[str]) -> Array:
         of_sides = with_rt - {"rt"}
     sideless = (_RT.sub("", name) if name in of_sides else name for name in words)
     return np.array([bool(_BEHAVIOUR.search(name)) for name in sideless], bool)
-
-
-def _is_varied(values: Array) -> bool:
-    parts = values[:100], values  # a region's first values settle it
-    return any(len(pd.unique(part[np.isfinite(part)])) > _MOST_CODES for part in parts)
 
 
 def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:

@@ -15,7 +15,6 @@ from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, UsageError, counted, listing, suggest
 from cma_neuro.io.cells import is_missing_word
 from cma_neuro.io.columns import (
-    find_label_changes,
     find_name,
     is_among,
     is_mostly_numbers,
@@ -439,7 +438,7 @@ def _is_named(column: object, name: str) -> bool:
 def _has_missing_word(column: pd.Series, levels: Sequence[str]) -> Array:
     if is_numeric_dtype(column):
         return np.zeros(len(column), bool)
-    cells = set(np.asarray(column, object)[find_label_changes([column], len(column))].tolist())
+    cells = column.unique()
     kept = set(map(level_key, levels))
     words = [x for x in filter(is_missing_word, cells) if pd.notna(x) and level_key(x) not in kept]
     return np.array(column.isin(words)) if words else np.zeros(len(column), bool)

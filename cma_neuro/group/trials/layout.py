@@ -23,7 +23,7 @@ from cma_neuro.group.trials.columns import (
 )
 from cma_neuro.group.trials.order import find_time
 from cma_neuro.group.trials.where import mark_wanted_rows
-from cma_neuro.io.columns import find_label_changes, find_name, level_key, match_name, numbers
+from cma_neuro.io.columns import find_name, level_key, match_name, numbers
 from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.adjustment import (
     DesignTerm,
@@ -43,6 +43,10 @@ FEW_LEVELS = 8
 _FEW_PREVIOUS_LEVELS = 4
 #: Text with more levels names stimuli rather than conditions.
 _MOST_LEVELS = 50
+#: More at a time would add to the peak of memory, and memory that is new is slow to get.
+REGIONS_AT_ONCE = 50
+#: Run labels are compared if this many participants share one, and if there are not too many.
+_MIN_SHARING, _MOST_LABELS = 3, 60
 
 
 @dataclass(frozen=True)
@@ -149,12 +153,6 @@ def _conditions(level: Array, treatment: Array) -> Array:
     return np.where(known, level, -1)
 
 
-#: More at a time would add to the peak of memory, and memory that is new is slow to get.
-REGIONS_AT_ONCE = 50
-#: Run labels are compared if this many participants share one, and if there are not too many.
-_MIN_SHARING, _MOST_LABELS = 3, 60
-
-
 @dataclass(frozen=True)
 class TrialLayout:
     """Trial arrays are sorted by `cell`, a run's flat position in the (run, participant) grid."""
@@ -211,13 +209,11 @@ class TrialLayout:
         wanted = mark_wanted_rows(table, settings.where, source)
         in_contrast = np.isfinite(treatment.values) & wanted
         outcome, binary = code_outcome(table[roles["outcome"]], in_contrast, source)
-        starts = find_label_changes([table[x] for x in units.values() if x is not None], len(table))
         coded = {
-            level: _code_labels(table, name, starts, source, optional=level != "participant")
+            level: _code_labels(table, name, source, optional=level != "participant")
             for level, name in units.items()
         }
-        cells, shape, labels = _lay_out(coded, _sum_stretches(treatment.values, outcome, starts))
-        cell = cells.repeat(np.diff(starts, append=len(table)))
+        cell, shape, labels = _lay_out(coded, treatment.values, outcome)
         variables = (match_name(name, names) for name in (*settings.mediator, settings.outcome))
         time = find_time(table, cell, list(filter(None, variables)))
         order = np.lexsort([cell] if time is None else [outcome, treatment.values, time, cell])
@@ -250,7 +246,7 @@ class TrialLayout:
             covariates=code_covariates(adjusted_for, cell, shape, source),
             design=design,
             ordered=time is not None,
-            run_label=_number_shared_labels(labels, np.unique(cells)).reshape(shape),
+            run_label=_number_shared_labels(labels, np.unique(cell)).reshape(shape),
             contrast=treatment.contrast,
             labels=labels,
             columns=roles,
@@ -367,35 +363,28 @@ def _drop_other_rows(table: pd.DataFrame, roles: dict[str, str]) -> pd.DataFrame
 
 
 def _code_labels(
-    table: pd.DataFrame, name: str | None, rows: Array, source: str, *, optional: bool
+    table: pd.DataFrame, name: str | None, source: str, *, optional: bool
 ) -> tuple[Array, Array]:
-    """Give a code for each of `rows`, and the label of each code."""
+    """Give a code for each row, and the label of each code."""
     if name is None:
-        return np.zeros(len(rows), int), np.array([None])
-    codes, labels = pd.factorize(np.asarray(table[name].array[rows], object))
+        return np.zeros(len(table), int), np.array([None])
+    codes, labels = table[name].array.factorize()
     missing = codes < 0
     if missing.all() and optional:
         return codes + 1, np.array([None])
     if missing.any():
         raise DataError(
             f"{source}: column {name!r} is empty in {table.index.name or 'row'} "
-            f"{table.index[rows[missing.argmax()]]}. Fill it in for every trial, or delete "
+            f"{table.index[missing.argmax()]}. Fill it in for every trial, or delete "
             "the rows that are no trials."
         )
-    return codes, labels
-
-
-def _sum_stretches(treatment: Array, outcome: Array, starts: Array) -> list[Array]:
-    """Count the usable trials in each stretch, and sum their Z, R, Z², ZR and R²."""
-    usable = np.isfinite(treatment) & np.isfinite(outcome)
-    z, r = (x if usable.all() else np.where(usable, x, 0) for x in (treatment, outcome))
-    return [np.add.reduceat(x, starts, dtype=float) for x in (usable, z, r, z * z, z * r, r * r)]
+    return codes, np.asarray(labels, object)
 
 
 def _lay_out(
-    coded: dict[str, tuple[Array, Array]], sums: list[Array]
+    coded: dict[str, tuple[Array, Array]], treatment: Array, outcome: Array
 ) -> tuple[Array, tuple[int, int], dict[str, Array]]:
-    """Place runs on the grid in an order that comes from their data: the cell of each stretch.
+    """Place runs on the grid in an order that comes from their data: the cell of each row.
 
     Resampling then gives the same intervals whatever the labels, the row order and the mediator.
     Only where the data tie, as those of a yes-or-no outcome can, do the labels decide.
@@ -407,7 +396,9 @@ def _lay_out(
     run_codes = np.unravel_index(flat_labels, sizes)
     owner = run_codes[0]
 
-    n, z_sum, r_sum, zz, zr, rr = (np.bincount(run, x) for x in sums)
+    usable = np.isfinite(treatment) & np.isfinite(outcome)
+    z, r = np.where(usable, [treatment, outcome], 0)
+    n, z_sum, r_sum, zz, zr, rr = (np.bincount(run, x) for x in (usable, z, r, z * z, z * r, r * r))
     with np.errstate(all="ignore"):
         fit = (n * zr - z_sum * r_sum) ** 2 / ((n * zz - z_sum**2) * (n * rr - r_sum**2))
     fit = np.where((fit >= 0) & (fit <= 1), fit, 0)

@@ -1,4 +1,4 @@
-"""One mediator's usable trials and runs, and the refusals for data that cannot be fitted."""
+"""The trials and runs that one mediator, a joint model or a search's candidates can use."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -34,6 +34,12 @@ from cma_neuro.mediation.pooled import PooledTrials
 
 FAR_OUT = "the mediator or the background is far out"
 _UNWANTED = "it does not meet the comparisons of where"
+#: A mediator that keeps less than this share of its variance is the others' sum, but for rounding.
+_REPEATED = 1e-5
+#: Of the mediators that predict another, those with this share of the largest weight are named.
+_NAMED_WEIGHT = 0.25
+#: A rarer condition with this share of the trials has nearly half of the weight anyway.
+_BALANCED = 0.45
 
 
 def mark_complete_trials(layout: TrialLayout) -> Array:
@@ -278,12 +284,6 @@ def _describe_constancy(values: Array, cell: Array, n_participants: int) -> str:
     return ""
 
 
-#: A mediator that keeps less than this share of its variance is the others' sum, but for rounding.
-_REPEATED = 1e-5
-#: Of the mediators that predict another, those with this share of the largest weight are named.
-_NAMED_WEIGHT = 0.25
-
-
 @dataclass(frozen=True)
 class JointTrials:
     together: UsableTrials  #: with a column for each further mediator
@@ -489,19 +489,12 @@ def _fill_gappy_runs(
         target[..., candidate, run, participant] = own[..., 0, :]
 
 
-# When both conditions must count alike in B.
-#
-# Least squares leans to the commoner condition. That costs nothing where they have one slope, and
-# is more precise. Otherwise A × B would not be the mean of the two conditions' indirect effects.
-
-#: A rarer condition with this share of the trials has nearly half of the weight anyway.
-_BALANCED = 0.45
-
-
 def weigh_conditions(layout: TrialLayout, mediators: Sequence[str]) -> TrialLayout:
     """Give rare and common conditions equal weights, if B differs between them for any mediator.
 
-    It always does for an outcome with two values, as a chance near a half moves most easily.
+    Least squares leans to the commoner condition, which is more precise where they have one slope.
+    Otherwise A × B would not be the mean of the two conditions' indirect effects.
+    B always differs for an outcome with two values, as a chance near a half moves most easily.
     """
     _, counts = np.unique(layout.treatment[layout.asked], return_counts=True)
     if len(counts) != 2 or counts.min() >= _BALANCED * counts.sum():
