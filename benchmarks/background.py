@@ -11,11 +11,19 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import cma_neuro
 from benchmarks.measure import print_table, run_parts
 from benchmarks.real_betas import A, betas, covers, planted, random_pair, root_mean_square, rows_of
 from benchmarks.scanning import scanned_betas
+from cma_neuro.mediation.background import (
+    CONTROL_DF,
+    CONTROL_SCALE,
+    Regions,
+    Scores,
+    calibrate_search,
+)
 from cma_neuro.simulate import Population, Scanner, simulate_trials
 
 B = 0.3
@@ -24,14 +32,16 @@ SCANNED = Population(A, B, 0.3, 0.45, (0.08, 0.02, 0.02), (0.08, 0.02, 0.03), (1
 
 
 def score(table, b, seed, background="[LR]H_*"):
-    result = cma_neuro.fit(table, methods=["bg", "kkb"], background=background, seed=seed)
-    bg, kkb = rows_of(result, "bg"), rows_of(result, "kkb")
+    methods = ["bg", "quiet", "kkb"]
+    result = cma_neuro.fit(table, methods=methods, background=background, seed=seed)
+    bg, quiet, kkb = (rows_of(result, method) for method in methods)
     return {
         "error": bg.loc["B", "estimate"] - b,
         "Covers B": covers(bg.loc["B"], b),
         "Covers AB": covers(bg.loc["AB_product"], A * b),
         "Width for B": bg.loc["B", "ci_upper"] - bg.loc["B", "ci_lower"],
         "Finds an effect": not covers(bg.loc["AB_product"], 0),
+        "quiet covers B": covers(quiet.loc["B"], b),
         "kkb covers B": covers(kkb.loc["B"], b),
     }
 
@@ -183,5 +193,27 @@ def search(run, n_studies):
         print_table(title, table.reset_index())
 
 
+def null_statistics(outcome):
+    """quiet's t statistic of each region outside a random quiet half, with no path planted."""
+    labels, regions = betas()
+    centred = regions - regions.groupby([labels["participant"], labels["run"]]).transform("mean")
+    values = np.vstack([centred.drop(columns=outcome).T, centred[outcome]])
+    sizes = labels.groupby("participant", sort=False).size().to_numpy()
+    is_quiet = np.random.default_rng(regions.columns.get_loc(outcome)).permutation(203) < 101
+    found = Scores(Regions(values, sizes, sizes - 12.0), is_quiet).slopes()
+    return calibrate_search(found._replace(likeness=np.zeros(203)), is_quiet, None).t[~is_quiet]
+
+
+def tails(run, n_studies):
+    t = np.concatenate(run(null_statistics, betas()[1].columns))
+    rows = []
+    for scale in (1.0, CONTROL_SCALE["quiet"]):
+        p_values = 2 * stats.t.sf(abs(t) / scale, CONTROL_DF["quiet"])
+        rows.append(
+            {"Scale": scale} | {f"p < {x}": np.mean(p_values < x) for x in (0.05, 0.01, 0.001)}
+        )
+    print_table(f"quiet's false positives in B, among {len(t):,} real pairs", rows, digits=4)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [real, bold, failures, search], n_studies=400)
+    run_parts(__doc__, [real, bold, failures, search, tails], n_studies=400)

@@ -45,9 +45,8 @@ def test_every_macc_case_matches(table, case):
         n_boot=0,
     )
     tolerance = 0.002 if method == "ts" or delta is not None else 0.02
-    assert values(result, method).to_dict() == pytest.approx(
-        flattened(case["estimates"]), abs=tolerance
-    )
+    found = values(result, method).drop("proportion", errors="ignore")  # macc has none
+    assert found.to_dict() == pytest.approx(flattened(case["estimates"]), abs=tolerance)
     if "se_A_B_C" in case["estimates"]:
         errors = result.estimates.set_index("parameter").loc[list("ABC"), "se"]
         assert list(errors) == pytest.approx(case["estimates"]["se_A_B_C"], abs=1e-5)
