@@ -1,6 +1,6 @@
 """Regions' means and signatures' sums from one pass over images, in the memory of a few volumes.
 
-`RegionSums` does the summing for BOLD series and beta images alike. They differ only in which
+`_RegionSums` does the summing for BOLD series and beta images alike. They differ only in which
 voxels count as having no data.
 """
 
@@ -74,7 +74,7 @@ class Totals(NamedTuple):
         return self.sums / np.where(self.n_voxels > 0, divisors, np.nan)
 
 
-class RegionSums:
+class _RegionSums:
     """Sums up the volumes of one run as they come.
 
     A voxel is left out of a volume in which it is not finite, and out of all if it never differs
@@ -159,7 +159,7 @@ def extract_series(series: Series, regions: list[Region], brain: Array) -> Extra
 def _sum_series(
     series: Series, members: Members, read_blocks: Callable[[], Iterable[Array]]
 ) -> Totals:
-    sums = RegionSums(members)
+    sums = _RegionSums(members)
     for block in read_blocks():
         # No index is out of range, and this mode is the quickest.
         sums.add(series.scale(block.take(members.voxels, axis=1, mode="wrap")))
@@ -204,7 +204,7 @@ class TrialSums:
 
     def __init__(self, members: Members) -> None:
         self.members = members
-        self._sums = RegionSums(members, blank=np.zeros(len(members.voxels), np.float32))
+        self._sums = _RegionSums(members, blank=np.zeros(len(members.voxels), np.float32))
         self._waiting: list[Array] = []
         self._air: Array | None = None  #: the members that are left out as air, once that is known
 

@@ -130,7 +130,7 @@ class Stack:
 
     def __init__(self, path: Path, *, may_hold_labels: bool = False) -> None:
         self.path, is_plain = path, True
-        if holds_one_hemisphere(path):
+        if _holds_one_hemisphere(path):
             self._hemispheres, self.places = _open_hemispheres(path)
             self.size, self.n_volumes = len(self.places), self._hemispheres[0].n_volumes
         else:
@@ -343,7 +343,7 @@ def complete_afni_name(path: Path) -> Path:
     return path
 
 
-def holds_one_hemisphere(path: Path) -> bool:
+def _holds_one_hemisphere(path: Path) -> bool:
     """Tell whether a file has values on vertices. FreeSurfer stores those as one row of voxels."""
     if path.suffix not in (".mgh", ".mgz"):
         return path.name.endswith(HEMISPHERE_ENDINGS)
@@ -376,7 +376,7 @@ def _paired_files(path: Path) -> dict[str, Path]:
 
 def companion_files(path: Path) -> list[Path]:
     """List the other files of an image that is stored in several."""
-    files = hemisphere_files(path) if holds_one_hemisphere(path) else _paired_files(path)
+    files = hemisphere_files(path) if _holds_one_hemisphere(path) else _paired_files(path)
     return [file for file in files.values() if file != path]
 
 

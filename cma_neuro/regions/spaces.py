@@ -19,16 +19,16 @@ from cma_neuro.errors import DataError
 from cma_neuro.regions.images import HEMISPHERE_ENDINGS, Grid, Series, Stack
 
 #: What --space calls the space of the scan itself, which has no entity in a file's name.
-NATIVE = "native"
+_NATIVE = "native"
 _SYNONYMS = (
     {"anat": "t1w"}
     | dict.fromkeys(
-        ("func", "run", "bold", "boldref", "sbref", "orig", "scanner", "individual"), NATIVE
+        ("func", "run", "bold", "boldref", "sbref", "orig", "scanner", "individual"), _NATIVE
     )
     # These differ in density alone, which the number of vertices shows.
     | {f"fsaverage{density}": "fsaverage" for density in range(3, 8)}
 )
-_INDIVIDUAL = (NATIVE, "t1w", "t2w", "fsnative")
+_INDIVIDUAL = (_NATIVE, "t1w", "t2w", "fsnative")
 #: These name a family of templates, and so say no more than a name with no space does.
 _FAMILIES = {"mni": ("mni152", "mni305", "mnicolin"), "mni152": ("mni152",)}
 #: How a file's name tells a template without a space entity, as in Parcels_MNI152_2mm.nii.
@@ -59,7 +59,7 @@ class Space(NamedTuple):
         """Read the space in a run's entities; None for a file that is not named as BIDS says."""
         if "space" in entities:
             return cls.parse(entities["space"], entities.get("cohort"))
-        return cls(NATIVE) if "sub" in entities else None
+        return cls(_NATIVE) if "sub" in entities else None
 
     @classmethod
     def from_image(cls, image: Stack) -> Self | None:
@@ -69,7 +69,7 @@ class Space(NamedTuple):
         if "space" in entities or isinstance(image, Series):
             return cls.from_entities(entities)
         view = header.info.get("SCENE_DATA", [None])[0] if isinstance(header, AFNIHeader) else None
-        return cls(NATIVE) if view == _AFNI_ORIG_VIEW or "+orig" in image.path.name else None
+        return cls(_NATIVE) if view == _AFNI_ORIG_VIEW or "+orig" in image.path.name else None
 
     def __str__(self) -> str:
         return f"{self.name}+{self.cohort}" if self.cohort else self.name
@@ -169,7 +169,7 @@ def _explain_implied_mismatch(path: Path, space: Space) -> str | None:
         if folder.name == "anat" or (from_freesurfer and "task" not in name.entities):
             if not any(Space(each).agrees_with(space) for each in ("T1w", "fsnative")):
                 return "an anatomical derivative with no space in its name is in T1w space"
-        elif folder.name == "func" and not Space(NATIVE).agrees_with(space):
+        elif folder.name == "func" and not Space(_NATIVE).agrees_with(space):
             return "a functional derivative with no space in its name is in native space"
     elif not space.is_individual:
         is_template = names_fsaverage or "mni" in f"{folder.parent.name} {path.name}".casefold()
