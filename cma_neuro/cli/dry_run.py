@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import raise_for_stops
 from cma_neuro.group.question_check import QuestionCheck, add_stand_ins, join_events
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.what_was_read import WhatWasRead, with_regions
+from cma_neuro.group.what_was_read import describe_table, with_regions
 from cma_neuro.settings import MediationSettings
 
 
@@ -68,7 +67,7 @@ def show_study(
     if "trial_type" in table:
         roles["trial_type"] = "condition"
     left_out = Counter(f"no beta: {problem}" for problem in problems if problem)
-    inputs = replace(WhatWasRead.of_table(table, roles), left_out=left_out).table()
+    inputs = describe_table(table, roles, left_out)
     _show(with_regions(inputs, voxels), warnings, [plan], root)
 
 

@@ -27,7 +27,6 @@ from cma_neuro.group.fit.search import Search, search, sort_by_mediator
 from cma_neuro.group.fitted import FittedAnalysis, notices_table
 from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, graded_result
-from cma_neuro.group.tables import makers_of
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import JointTrials
@@ -111,7 +110,7 @@ class _Question:
             moderated = {name: table.copy for name, table in moderation.tables.items()}
         fitted = FittedAnalysis(self.trials, detailed, self.notices, found, others)
         about = Description.of(fits, self.units, ranking)
-        makers = makers_of(fitted) | moderated
+        makers = fitted.list_makers() | moderated
         kept = {name: make for name, make in makers.items() if name not in _LACKS[about.design]}
         result = graded_result(self.settings, about, kept)
         result.table("estimates")  # so that a fit that fails does so here

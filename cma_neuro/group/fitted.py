@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,14 @@ from cma_neuro.group.fit.rows import add_standardised, effect_rows, measure_spre
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.what_was_read import WhatWasRead
+from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.inference import false_discovery_p
 from cma_neuro.mediation.mixed_model import INDIRECT
 from cma_neuro.mediation.moments import M, Z
+
+#: The tables that a joint model lacks.
+_OF_ONE_MEDIATOR = ("profile", "diagnostics", "study_size", "leave_one_out")
 
 
 @dataclass
@@ -39,6 +43,42 @@ class FittedAnalysis:
     @property
     def fits(self) -> list[MediatorFit]:
         return [checked.fit for checked in self.detailed]
+
+    def list_makers(self) -> dict[str, Callable[[], pd.DataFrame]]:
+        """Return what makes each table that this analysis has, in a form that can be pickled."""
+
+        def of_checks(name: str, **options: bool) -> Callable[[], pd.DataFrame]:
+            return partial(self.each, attrgetter(name), **options)
+
+        first, is_joint = self.fits[0], self.fits[0].settings.joint
+        makers = {
+            "estimates": partial(getattr, self, "estimates"),
+            "verdicts": self.verdicts,
+            "notices": self.notices,
+            "inputs": self.inputs,
+            "exclusions": partial(self._each_fit, _list_exclusions),
+            "trials": self.analysed_columns,
+            "participants": self.participants,
+            "runs": self.runs,
+            "profile": of_checks("profile"),
+            "sensitivity": of_checks("sensitivity"),
+            "diagnostics": of_checks("diagnostics"),
+            "b_by_condition": of_checks("conditions"),
+            "study_size": self.study_size,
+            "leave_one_out": of_checks("leave_one_out"),
+            "residuals": partial(self._each_fit, diagnostics.residuals_table),
+            "background": of_checks("background"),
+            "lookalikes": of_checks("lookalikes", discoveries=True),
+            "joint": self.joint,
+            "bootstrap": partial(self._each_fit, diagnostics.bootstrap_table),
+        }
+        lacking = set(_OF_ONE_MEDIATOR) if is_joint else {"joint"}
+        if not (first.comparisons if is_joint else first.controls.background.names):
+            lacking.add("background")
+        return {name: make for name, make in makers.items() if name not in lacking}
+
+    def _each_fit(self, make: Callable[[MediatorFit], pd.DataFrame]) -> pd.DataFrame:
+        return self.each(lambda checked: make(checked.fit))
 
     def each(
         self, make: Callable[[FitChecks], pd.DataFrame], *, discoveries: bool = False
@@ -102,8 +142,8 @@ class FittedAnalysis:
 
     def inputs(self) -> pd.DataFrame:
         first, names = self.fits[0], [fit.name for fit in self.fits]
-        read = WhatWasRead.of_trials(self.trials, names, first.controls.background.names)
-        return read.table_with(first.data.exclusions())
+        background = first.controls.background.names
+        return describe_trials(self.trials, first.data.exclusions(), names, background)
 
     def analysed_columns(self) -> pd.DataFrame:
         layout = self.trials.layout
@@ -112,7 +152,7 @@ class FittedAnalysis:
 
     def runs(self) -> pd.DataFrame:
         if not self.fits[0].settings.joint:
-            return self.each(lambda checked: diagnostics.runs_table(checked.fit))
+            return self._each_fit(diagnostics.runs_table)
         names = (fit.name for fit in self.fits)
         return _joined(dict(zip(names, diagnostics.joint_runs_table(self.fits), strict=True)))
 
@@ -160,6 +200,10 @@ def notices_table(notices: Iterable[Notice]) -> pd.DataFrame:
     rank = {code: place for place, code in enumerate(DOUBTS)}
     ordered = sorted(dict.fromkeys(notices), key=lambda notice: rank.get(notice.code, len(rank)))
     return pd.DataFrame(ordered, columns=list(Notice._fields))
+
+
+def _list_exclusions(fit: MediatorFit) -> pd.DataFrame:
+    return fit.data.exclusions()
 
 
 def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:

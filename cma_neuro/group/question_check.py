@@ -15,7 +15,7 @@ from cma_neuro.group.inputs.joining import StudyColumns, concatenate_runs, unify
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.group.what_was_read import WhatWasRead
+from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.columns import match_name
 from cma_neuro.regions.labels import unnamed_hint
 from cma_neuro.settings import MediationSettings
@@ -85,8 +85,8 @@ class QuestionCheck:
 
     def describe_inputs(self) -> pd.DataFrame:
         """Make the table `inputs` that the result would have, without the stand-ins' ranges."""
-        read = WhatWasRead.of_trials(self.trials, self.trials.mediators, self._background.names)
-        rows = read.table_with(self._data.exclusions())
+        named = self.trials.mediators, self._background.names
+        rows = describe_trials(self.trials, self._data.exclusions(), *named)
         return rows[(rows["section"] != "columns") | ~rows["name"].isin(self._stand_ins)]
 
     def describe_plan(self) -> str:

@@ -1,16 +1,11 @@
-"""Each table of a result: its columns, their units, and what makes it."""
+"""Each table of a result: its columns and their units."""
 
 import textwrap
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
 from cma_neuro.config.docstrings import entries
-from cma_neuro.group.checks import diagnostics
-from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.fitted import FittedAnalysis
 
 #: The power of the outcome's unit in each parameter.
 _POWERS = dict.fromkeys(["B", "C", "C_total", "AB_product", "AB_difference", "sigma2"], 1)
@@ -20,37 +15,10 @@ _VALUES = ("estimate", "se", "ci_lower", "ci_upper")
 ON_REQUEST = "It is saved only with the option diagnostics, or the methods ts, h, m or h-ts."
 
 
-def _always(fitted: FittedAnalysis) -> bool:
-    return True
-
-
-def _is_joint(fitted: FittedAnalysis) -> bool:
-    return fitted.fits[0].settings.joint
-
-
-def _is_alone(fitted: FittedAnalysis) -> bool:
-    return not _is_joint(fitted)
-
-
-def _has_background(fitted: FittedAnalysis) -> bool:
-    fit = fitted.fits[0]
-    return bool(fit.comparisons if _is_joint(fitted) else fit.controls.background.names)
-
-
-def _of_each_fit(
-    make: Callable[[MediatorFit], pd.DataFrame],
-) -> Callable[[FittedAnalysis], pd.DataFrame]:
-    return lambda fitted: fitted.each(lambda checked: make(checked.fit))
-
-
 class Table(NamedTuple):
     summary: str  #: one sentence, which is also the description in the table's sidecar
     columns: dict[str, str]  #: the meaning of each column, or of several joined by commas
     notes: str = ""
-    make: Callable[[FittedAnalysis], pd.DataFrame] | None = (
-        None  #: None if the analysis makes it itself
-    )
-    exists: Callable[[FittedAnalysis], bool] = _always
     on_request: bool = False  #: it is saved only with the option `diagnostics`
     #: The columns that are in the outcome's unit, and those in its square. A table with the
     #: column `parameter` has each row's values in the unit of that parameter.
@@ -124,7 +92,6 @@ TABLES = {
         "effects in the outcome's. Variances, the proportion and an assumed δ have no p-value. "
         "With ``n_boot=0`` "
         "h, m, ts and h-ts have intervals only for A and the total effect, except in a search.",
-        make=lambda fitted: fitted.estimates,
     ),
     "verdicts": Table(
         "Each mediator's grade of evidence, and how well the runs identify its δ.",
@@ -150,7 +117,6 @@ TABLES = {
             "variance_inflation, most_alike": "In a joint model: the mediator's variance over "
             "what the other mediators leave of it, and the one that it most resembles.",
         },
-        make=FittedAnalysis.verdicts,
     ),
     "notices": Table(
         "The warnings, each with a code and the mediator that it concerns.",
@@ -159,7 +125,6 @@ TABLES = {
             "code": "A short name for programs to test for, such as ``identification_weak``.",
             "message": "The warning in words.",
         },
-        make=FittedAnalysis.notices,
     ),
     "inputs": Table(
         "What was read: the sample, the conditions, the rows left out, the columns and regions.",
@@ -171,7 +136,6 @@ TABLES = {
             "note": "A column's role and levels, or the labels that were found.",
         },
         "Results that were saved by release 0.2.0 or earlier lack this table.",
-        make=FittedAnalysis.inputs,
     ),
     "exclusions": Table(
         "The trials and runs that were left out, and why.",
@@ -181,14 +145,12 @@ TABLES = {
             "n_trials": "How many of the run's trials were left out for this reason.",
             "reason": "The reason in words.",
         },
-        make=lambda fitted: fitted.each(lambda checked: checked.fit.data.exclusions()),
     ),
     "trials": Table(
         "The analysed columns of every trial.",
         {},
         "The columns keep their names from the trial table: those that have a role in the "
         "question, and `trial` and `onset`. Trials that were left out of the fit are here too.",
-        make=FittedAnalysis.analysed_columns,
     ),
     "participants": Table(
         "Each participant's own paths at δ = 0: the means of their runs' least-squares fits.",
@@ -200,7 +162,6 @@ TABLES = {
             "AB_product": "Their A times their B.",
         },
         "The paths are not shrunk toward the group's, so their spread includes their noise.",
-        make=FittedAnalysis.participants,
         in_outcome_unit=("B", "C", "C_total", "AB_product"),
     ),
     "runs": Table(
@@ -216,7 +177,6 @@ TABLES = {
             "se_A": "The standard error of the run's A. A joint model has none.",
             "B_kkb, C_kkb": "The run's B and C at δ = 0, as least squares gives them.",
         },
-        make=FittedAnalysis.runs,
         in_outcome_unit=("B", "C", "C_total", "sigma2", "B_kkb", "C_kkb"),
     ),
     "profile": Table(
@@ -231,9 +191,7 @@ TABLES = {
             "psi2_B_lower, psi2_C_lower": "The lowest values that h and m may give those.",
         },
         "A flat curve means that the data say little about δ. A joint model has no such table.",
-        make=lambda fitted: fitted.each(lambda checked: checked.profile),
         on_request=True,
-        exists=_is_alone,
         in_its_square=("psi2_B", "psi2_C", "psi2_B_lower", "psi2_C_lower"),
     ),
     "sensitivity": Table(
@@ -247,7 +205,6 @@ TABLES = {
         },
         "Report this curve when the data do not identify δ: it shows how much confounding would "
         "explain the indirect effect away.",
-        make=lambda fitted: fitted.each(lambda checked: checked.sensitivity),
     ),
     "diagnostics": Table(
         "Checks of δ: its estimate from parts of the data, and the number of runs that ts needs.",
@@ -264,8 +221,6 @@ TABLES = {
         },
         "If the model holds, all parts of the data give about the same δ. The table is empty "
         "unless participants have several runs, and a joint model has none.",
-        make=lambda fitted: fitted.each(lambda checked: checked.diagnostics),
-        exists=_is_alone,
     ),
     "b_by_condition": Table(
         "B in treated and in control trials, and the test that they agree.",
@@ -277,7 +232,6 @@ TABLES = {
             "that after allowing for unequal noise, and gives a warning below p = 0.01.",
             **_ESTIMATE,
         },
-        make=lambda fitted: fitted.each(lambda checked: checked.conditions),
         in_outcome_unit=_VALUES,
     ),
     "study_size": Table(
@@ -292,8 +246,6 @@ TABLES = {
         },
         'The table is empty if the verdict is "strong" or there are fewer than 3 participants, '
         "and a joint model has none.",
-        make=FittedAnalysis.study_size,
-        exists=_is_alone,
     ),
     "leave_one_out": Table(
         "The estimate of δ by nc with each participant left out in turn.",
@@ -304,9 +256,7 @@ TABLES = {
             "delta": "δ from the others.",
         },
         "A joint model has no such table.",
-        make=lambda fitted: fitted.each(lambda checked: checked.leave_one_out),
         on_request=True,
-        exists=_is_alone,
     ),
     "residuals": Table(
         "Quantiles of the residuals, standardised within runs, for a Q-Q plot.",
@@ -315,7 +265,6 @@ TABLES = {
             "variable": "Whose residuals they are: ``mediator`` or ``outcome``.",
             "normal, observed": "A quantile of the normal distribution, and the residuals' own.",
         },
-        make=_of_each_fit(diagnostics.residuals_table),
         on_request=True,
     ),
     "background": Table(
@@ -336,8 +285,6 @@ TABLES = {
         },
         "These regions are negative controls: a real mediator stands out from them. Only a "
         "result with background regions has this table.",
-        make=lambda fitted: fitted.each(lambda checked: checked.background),
-        exists=_has_background,
         in_outcome_unit=("B",),
     ),
     "lookalikes": Table(
@@ -352,7 +299,6 @@ TABLES = {
         "If the mediator alone acts on the outcome, these regions have no slope. If they have one, "
         "a cause that they all share may be behind the mediator's too. The table is empty without "
         "the methods quiet and bg. A search has these rows for each of its discoveries.",
-        make=lambda fitted: fitted.each(lambda checked: checked.lookalikes, discoveries=True),
     ),
     "joint": Table(
         "The sum of several mediators' indirect effects, and the difference of each pair.",
@@ -365,8 +311,6 @@ TABLES = {
             "p_fdr": "A difference's p-value, corrected for the number of pairs.",
         },
         "Only a result fitted with ``joint=True`` has this table.",
-        make=FittedAnalysis.joint,
-        exists=_is_joint,
     ),
     "bootstrap": Table(
         "The estimates in each replicate of the bootstrap.",
@@ -377,7 +321,6 @@ TABLES = {
             "delta, A, B, C, AB_product": "The parameters, as in `estimates`.",
         },
         "It has h, m, ts and h-ts, and with the option ``bootstrap`` all but quiet and bg.",
-        make=_of_each_fit(diagnostics.bootstrap_table),
         on_request=True,
         in_outcome_unit=("B", "C", "AB_product"),
     ),
@@ -433,19 +376,3 @@ TABLES = {
         in_outcome_unit=("noise_ratio",),
     ),
 }
-
-
-def makers_of(fitted: FittedAnalysis) -> dict[str, Callable[[], pd.DataFrame]]:
-    """What makes each table that this analysis has."""
-    return {
-        name: partial(_make, name, fitted)
-        for name, table in TABLES.items()
-        if table.make and table.exists(fitted)
-    }
-
-
-def _make(name: str, fitted: FittedAnalysis) -> pd.DataFrame:
-    """By its name, since a result can be pickled and a lambda cannot."""
-    make = TABLES[name].make
-    assert make is not None
-    return make(fitted)

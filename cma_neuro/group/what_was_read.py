@@ -1,8 +1,6 @@
 """The table `inputs`: what was read, so that an analyst can spot a misreading at a glance."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,118 +27,92 @@ class _Row(NamedTuple):
     note: str | None = None
 
 
-@dataclass(frozen=True)
-class WhatWasRead:
-    """The parts of a trial table that are described.
+def describe_trials(
+    trials: Trials,
+    exclusions: pd.DataFrame,
+    mediators: Sequence[str] = (),
+    background: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Describe what a question read, and the trials that `exclusions` lists by run and reason."""
+    layout = trials.layout
+    roles = {name: role.partition(" ")[0] for role, name in layout.columns.items()}
+    roles = dict.fromkeys(mediators, "mediator") | roles
+    if trials.moderator:
+        roles[trials.moderator.name] = "moderator"
+    left_out = {"no trial: it lacks a label and a value": layout.n_other_rows}
+    left_out |= exclusions.groupby("reason")["n_trials"].sum().to_dict()
+    labels, sides = layout.table[layout.columns["treatment"]].iloc[layout.order], {}
+    if np.isin(np.nan_to_num(layout.treatment), (0, 1)).all():
+        for value, side in enumerate(("control", "treated")):
+            sides |= {_label(x): side for x in labels[layout.treatment == value].unique()}
+    further = [_Row("declared missing", code, n) for code, n in layout.declared_missing.items()]
+    if background:
+        names = listing(background, most=4)
+        further.append(_Row("background", "regions", len(background), note=names))
+    regions = trials.regions or trials.other_regions
+    return describe_table(layout.table, roles, left_out, regions, sides, further)
 
-    A column without a role is only named. It may hold personal data, and reports get shared.
+
+def describe_table(
+    table: pd.DataFrame,
+    roles: Mapping[str, str],
+    left_out: Mapping[str, int],
+    regions: Collection[str] = (),
+    sides: Mapping[str, str] | None = None,
+    further: Sequence[_Row] = (),
+) -> pd.DataFrame:
+    """Describe the columns that have `roles`, and name the others that are no `regions`.
+
+    Those may hold personal data, and reports get shared. `left_out` counts rows by their reason,
+    and `sides` says which levels are treated and which control.
     """
+    columns = {role: name for name, role in roles.items()}
+    own = pd.DataFrame({name: table[name].array for name in roles})
+    rows = list(_describe_sample(own, {x: columns[x] for x in _LEVELS if x in columns}))
+    if name := columns.get("treatment") or columns.get("condition"):
+        rows += _count_conditions(own[name], sides or {})
+    rows += [_Row("left out", reason, n) for reason, n in left_out.items() if n]
+    rows += [_describe_column(own[x], role) for x, role in roles.items() if role not in _LEVELS]
+    skipped = {*roles, *regions}
+    if unused := [name for name in table.columns.tolist() if name not in skipped]:
+        rows.append(_Row("other columns", "not shown", len(unused), note=listing(unused, most=15)))
+    return pd.DataFrame([*rows, *further])
 
-    columns: Mapping[str, pd.Series]  #: those that have a role
-    roles: Mapping[str, str]  #: by the column's name
-    treatment: Array | None = None  #: each row's, as it is fitted
-    left_out: Mapping[str, int] = field(default_factory=dict)  #: rows, by reason
-    declared_missing: Mapping[str, int] = field(default_factory=dict)
-    background: Sequence[str] = ()
-    unused: Sequence[str] = ()  #: the names of the other columns
 
-    @classmethod
-    def of_table(
-        cls, table: pd.DataFrame, roles: Mapping[str, str], regions: Collection[str] = ()
-    ) -> "WhatWasRead":
-        """Describe the columns that have a role, and name the others that are no `regions`."""
-        skipped = {*roles, *regions}
-        unused = [name for name in table.columns.tolist() if name not in skipped]
-        return cls({name: table[name] for name in roles}, roles, unused=unused)
+def _describe_sample(trials: pd.DataFrame, columns: Mapping[str, str]) -> Iterator[_Row]:
+    """Count each level of labels, and how many of it each unit of the level above has."""
+    keys: list[str] = []
+    per: list[str] = []
+    for level, name in columns.items():
+        if trials[name].isna().all():
+            continue
+        units = trials[[*keys, name]].drop_duplicates()
+        labels = sorted(units[name].dropna().unique(), key=natural_order)
+        note = "; ".join([*per, f"{name} = {listing(map(_label, labels), most=4)}"])
+        yield _Row("sample", f"{level}s", len(units), *_sizes(units, keys), note)
+        keys, per = [*keys, name], [f"per {level}"]
+    yield _Row("sample", "trials", len(trials), *_sizes(trials, keys), *per)
 
-    @classmethod
-    def of_trials(
-        cls, trials: Trials, mediators: Sequence[str] = (), background: Sequence[str] = ()
-    ) -> "WhatWasRead":
-        layout = trials.layout
-        roles = {name: role.partition(" ")[0] for role, name in layout.columns.items()}
-        roles = dict.fromkeys(mediators, "mediator") | roles
-        if trials.moderator:
-            roles[trials.moderator.name] = "moderator"
-        treatment = np.empty(len(layout.order))
-        treatment[layout.order] = layout.treatment
-        return replace(
-            cls.of_table(layout.table, roles, trials.regions or trials.other_regions),
-            treatment=treatment,
-            left_out={"no trial: it lacks a label and a value": layout.n_other_rows},
-            declared_missing=layout.declared_missing,
-            background=background,
-        )
 
-    def table_with(self, exclusions: pd.DataFrame) -> pd.DataFrame:
-        """The table, with the trials that `exclusions` lists by run and reason."""
-        by_reason = exclusions.groupby("reason")["n_trials"].sum().to_dict()
-        return replace(self, left_out={**self.left_out, **by_reason}).table()
+def _count_conditions(column: pd.Series, sides: Mapping[str, str]) -> list[_Row]:
+    if column.nunique() > _MOST_LEVELS and try_numbers(column) is not None:
+        return []  # its range is among the columns
+    counts = column.astype(object).value_counts(dropna=False).groupby(_label).sum()
+    levels = sorted(counts.index, key=natural_order)
+    return [_Row("conditions", x, counts[x], note=sides.get(x)) for x in levels]
 
-    def table(self) -> pd.DataFrame:
-        rows = [*self._sample(), *self._conditions()]
-        rows += [_Row("left out", reason, n) for reason, n in self.left_out.items() if n]
-        rows += [_Row("declared missing", code, n) for code, n in self.declared_missing.items()]
-        rows += self._columns()
-        if self.background:
-            names = listing(self.background, most=4)
-            rows.append(_Row("background", "regions", len(self.background), note=names))
-        return pd.DataFrame(rows)
 
-    @cached_property
-    def trials(self) -> pd.DataFrame:
-        return pd.DataFrame({name: column.array for name, column in self.columns.items()})
-
-    def _named(self, role: str) -> str | None:
-        return next((name for name, its in self.roles.items() if its == role), None)
-
-    def _sample(self) -> Iterator[_Row]:
-        """Each level of labels, with how many of it each unit of the level above has."""
-        keys: list[str] = []
-        per: list[str] = []
-        for level in _LEVELS:
-            if (name := self._named(level)) is None or self.trials[name].isna().all():
-                continue
-            units = self.trials[[*keys, name]].drop_duplicates()
-            labels = sorted(units[name].dropna().unique(), key=natural_order)
-            note = "; ".join([*per, f"{name} = {listing(map(_label, labels), most=4)}"])
-            yield _Row("sample", f"{level}s", len(units), *_sizes(units, keys), note)
-            keys, per = [*keys, name], [f"per {level}"]
-        yield _Row("sample", "trials", len(self.trials), *_sizes(self.trials, keys), *per)
-
-    def _conditions(self) -> Iterator[_Row]:
-        if (name := self._named("treatment") or self._named("condition")) is None:
-            return
-        column = self.trials[name]
-        if column.nunique() > _MOST_LEVELS and try_numbers(column) is not None:
-            return  # its range is among the columns
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
-        levels = pd.Series(np.array(list(map(_label, cells)), object)[codes])
-        sides = {}
-        if self.treatment is not None and np.isin(np.nan_to_num(self.treatment), (0, 1)).all():
-            side = np.select([self.treatment == 1, self.treatment == 0], ["treated", "control"], "")
-            sides = dict(zip(levels, side.tolist(), strict=True))
-        counts = levels.value_counts()
-        for level in sorted(counts.index, key=natural_order):
-            yield _Row("conditions", level, counts[level], note=sides.get(level) or None)
-
-    def _columns(self) -> Iterator[_Row]:
-        for name, column in self.trials.items():
-            if self.roles[name] in _LEVELS:
-                continue
-            notes = [self.roles[name]]
-            if (values := try_numbers(column)) is not None:
-                values = values[np.isfinite(values)]
-                n, spread = len(values), _spread(values)
-            else:
-                n, spread = int(column.notna().sum()), _spread(np.array([]))
-                notes.append(_levels(column))
-            if n < len(column):
-                notes.append(f"{len(column) - n:,} without a value")
-            yield _Row("columns", str(name), n, *spread, "; ".join(notes))
-        if self.unused:
-            names = listing(self.unused, most=15)
-            yield _Row("other columns", "not shown", len(self.unused), note=names)
+def _describe_column(column: pd.Series, role: str) -> _Row:
+    notes, values = [role], try_numbers(column)
+    if values is None:
+        n, values = int(column.notna().sum()), np.array([])
+        notes.append(_levels(column))
+    else:
+        values = values[np.isfinite(values)]
+        n = len(values)
+    if n < len(column):
+        notes.append(f"{len(column) - n:,} without a value")
+    return _Row("columns", str(column.name), n, *_spread(values), "; ".join(notes))
 
 
 def with_regions(

@@ -83,10 +83,11 @@ def measure_spreads(moments: RunMoments, mediators: Sequence[str]) -> pd.DataFra
 
 def add_standardised(estimates: pd.DataFrame, spreads: pd.DataFrame) -> pd.DataFrame:
     """Add the column `standardised`: each path in the units that `spreads` has for its mediator."""
-    own = spreads.loc[estimates["mediator"]]
+    own = spreads[[Z, M, R]].to_numpy()[spreads.index.get_indexer(estimates["mediator"])]
+    units, parameters = dict(zip((Z, M, R), own.T, strict=True)), estimates["parameter"].to_numpy()
     factor = np.select(
-        [estimates["parameter"] == name for name in _PATHS],
-        [own[cause] / own[effect] for cause, effect in _PATHS.values()],
+        [parameters == name for name in _PATHS],
+        [units[cause] / units[effect] for cause, effect in _PATHS.values()],
         np.nan,
     )
     return estimates.assign(standardised=estimates["estimate"] * factor)

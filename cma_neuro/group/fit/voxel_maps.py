@@ -22,7 +22,7 @@ from cma_neuro.group.fitted import notices_table
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.result import MediationResult, graded_result
-from cma_neuro.group.what_was_read import WhatWasRead
+from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.files import Content, write_file
 from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS
@@ -198,7 +198,7 @@ def _peak_result(
         "peaks": peaks,
         "exclusions": data.exclusions().assign(mediator="voxels"),
         "notices": notices_table(notices),
-        "inputs": WhatWasRead.of_trials(trials).table_with(data.exclusions()),
+        "inputs": describe_trials(trials, data.exclusions()),
     }
     makers = {name: partial(table.reset_index, drop=True) for name, table in tables.items()}
     return graded_result(job.settings, description, makers)
