@@ -82,3 +82,14 @@ def test_each_participant_has_their_own_least_squares_paths():
     assert list(row[["n_trials", "A", "B", "C", "AB_product"]]) == pytest.approx(
         [40, a, b, direct, a * b]
     )
+
+
+def test_the_pain_data_give_the_numbers_of_one_line_for_each_person(public_data):
+    table = pd.read_table(public_data / "botvinik2024" / "trials.tsv")
+    slopes = [
+        np.linalg.lstsq(own[["nps", "hot"]].assign(one=1), own["rating"])[0][0]
+        for _, own in table.groupby("participant")
+    ]
+    question = {"treatment": "hot", "mediator": "nps", "outcome": "rating"}
+    theirs = fit(table, run=None, macc_compatible=True, **question).estimates
+    assert theirs.query("parameter == 'B'")["estimate"].item() == pytest.approx(np.mean(slopes))
