@@ -16,7 +16,12 @@ from cma_neuro.first_level.study import CheckedRun
 from cma_neuro.formatting import inputs_text
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import raise_for_stops
-from cma_neuro.group.question_check import QuestionCheck, add_stand_ins, join_events
+from cma_neuro.group.question_check import (
+    QuestionCheck,
+    add_stand_ins,
+    defer_comparisons,
+    join_events,
+)
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.what_was_read import describe_table, with_regions
 from cma_neuro.settings import MediationSettings
@@ -36,7 +41,8 @@ def show_images(job: ImageTableJob, root: Path) -> None:
     regions = list(voxels)
     has_beta = np.isin(np.arange(len(images.table)), [image.row for image in images.images])
     table = add_stand_ins(images.table, regions, has_beta)
-    check = QuestionCheck(Trials(table, job.question, images.source, regions or None), (), regions)
+    question = defer_comparisons(job.question, regions)
+    check = QuestionCheck(Trials(table, question, images.source, regions or None), (), regions)
     plan = f"Would read {counted(len(images.images), 'beta image')}."
     _show_question(check, [voxels], warnings, [plan], root)
 

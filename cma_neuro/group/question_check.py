@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
+from cma_neuro.config.comparisons import Comparison
 from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.first_level.records import run_labels
 from cma_neuro.first_level.run_model import trial_rows
@@ -39,6 +40,12 @@ def add_stand_ins(table: pd.DataFrame, names: Sequence[str], has_beta: Array) ->
     noise = np.random.default_rng(0).standard_normal((len(table), len(names)), np.float32)
     noise[~has_beta] = np.nan
     return pd.concat([table, pd.DataFrame(noise, table.index, names)], axis=1)
+
+
+def defer_comparisons(question: MediationSettings, stand_ins: Sequence[str]) -> MediationSettings:
+    """Drop the comparisons of `where` that are on stand-ins, which noise would decide."""
+    known = (x for x in question.where if not match_name(Comparison.from_text(x).column, stand_ins))
+    return question.model_copy(update={"where": tuple(known)})
 
 
 class QuestionCheck:
@@ -74,6 +81,7 @@ class QuestionCheck:
         stand_ins = [*regions, *_TRIAL_COLUMNS]
         has_beta = np.ones(len(table), bool) if has_beta is None else has_beta
         table = add_stand_ins(table, stand_ins, has_beta)
+        question = defer_comparisons(question, stand_ins)
         sizes = {bold: len(rows) for bold, rows in events.items()}
         try:
             table, notices = StudyColumns(bids_dir, question).join(table, sizes, source)

@@ -78,6 +78,12 @@ def test_a_dry_run_of_a_study_reads_no_series(cli, study, tmp_path, monkeypatch,
     assert contents(study) == before and not (tmp_path / "out").exists()
 
 
+def test_a_comparison_of_what_is_yet_to_be_estimated_waits_for_it(cli, study, tmp_path):
+    arguments = [study, tmp_path / "out", "all", "--atlas", atlas_of(study), *QUESTION, "--dry-run"]
+    code, out, _ = cli(*arguments, "--where", "trial_observed == 1", "M1 > 0", "trial <= 20")
+    assert code == 0 and "in 200 trials" in out
+
+
 def test_a_dry_run_refuses_or_skips_what_the_real_one_would(cli, study, tmp_path):
     only(study / "sub-02", "*run-1_events.tsv").write_text("onset\tduration\nsoon\t1\n")
     arguments = [study, tmp_path / "out", "participant", "--atlas", atlas_of(study), "--dry-run"]
