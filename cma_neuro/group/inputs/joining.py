@@ -226,7 +226,7 @@ class StudyColumns:
                 continue
             if own and _varies_within_runs(table, own, run_of_row, settings):
                 message = (
-                    f"The {role} {name!r} is the trials' own column. For the one in "
+                    f"The {role} column {name!r} is the trials' own. For the one in "
                     f"{kinds[0]}.tsv, write {kinds[0]}:{name}."
                 )
                 notices.append(Notice(None, "two_columns", message))
