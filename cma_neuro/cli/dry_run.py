@@ -56,7 +56,7 @@ def show_study(
 ) -> None:
     """Show the dry run of runs that have no betas yet. `runs` has them by their BOLD images."""
     events = {bold: run.model.events.table for bold, run in runs.items()}
-    problems = np.concatenate([run.trial_problems for run in runs.values()])
+    problems = np.concatenate([run.model.trial_problems for run in runs.values()])
     voxels = [run.voxels for run in runs.values()]
     of_runs = (f"{BidsName(x).scan_label}: {text}" for x in runs for text in runs[x].warnings)
     warnings = [*notes, *by_cause(of_runs)]

@@ -8,7 +8,6 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import RunOutputs, stamp
 from cma_neuro.bids.discovery import BadRun, BoldRun
 from cma_neuro.bids.events import read_events
@@ -34,10 +33,6 @@ class CheckedRun(NamedTuple):
     model: PreparedRun
     voxels: dict[str, int]  #: of each region, inside the brain mask
     warnings: list[str]
-
-    @property
-    def trial_problems(self) -> Array:
-        return self.model.trial_problems
 
 
 class Status(NamedTuple):
