@@ -128,17 +128,6 @@ def find_time_columns(table: pd.DataFrame) -> Iterator[tuple[str, Array]]:
             yield name, times
 
 
-def find_label_changes(columns: Sequence[pd.Series], n_rows: int) -> Array:
-    """Find the rows at which a label changes. Few do, where a run's trials lie together."""
-    changes = np.arange(n_rows) == 0
-    for labels in map(np.asarray, columns):
-        try:
-            changes[1:] |= labels[1:] != labels[:-1]
-        except TypeError:  # pandas' NA is neither equal nor unequal to anything
-            changes[:] = True
-    return np.flatnonzero(changes)
-
-
 def level_key(level: object, *, exact_case: bool = False) -> object:
     """Give the key that makes 1 and 1.0, or Go and go, one level. 01 and 1 stay apart.
 
