@@ -1,7 +1,7 @@
 """The few numbers that a run's trials reduce to, and the least-squares fits made from them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -47,7 +47,8 @@ class RunMoments:
     label: Array  #: runs that come at the same point of the study share a number above 0
     #: (covariate, ..., run, participant): those that are constant within runs; NaN if missing.
     covariates: Array
-    design: str = "trials"  #: or "runs", "conditions" or "people": where the treatment varies
+    #: Where the treatment varies: between "trials", "runs", "conditions" or "people".
+    design: str = field(default="trials", kw_only=True)
 
     @classmethod
     def stack(cls, many: Sequence["RunMoments"]) -> "RunMoments":
@@ -56,7 +57,7 @@ class RunMoments:
         return many[0]._with_arrays(np.stack(parts, axis=-3) for parts in arrays)
 
     def _with_arrays(self, arrays: Iterable[Array]) -> "RunMoments":
-        return replace(RunMoments(self.columns, *arrays), design=self.design)  # type: ignore[arg-type]
+        return RunMoments(self.columns, *arrays, design=self.design)
 
     @property
     def is_pooled(self) -> bool:
@@ -65,7 +66,7 @@ class RunMoments:
 
     @property
     def arrays(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)[1:-1]]
+        return [getattr(self, each.name) for each in fields(self)[1:-1]]
 
     def repeated(self, count: int) -> "RunMoments":
         return self.map(lambda values: np.repeat(values[..., None, :, :], count, axis=-3))
@@ -165,12 +166,12 @@ class RunFits:
         return cls(present.astype(float), moments.n + absent, df, zz, a, b, total, rss_m, rss_r)
 
     def map(self, function: Callable[[Array], Array]) -> "RunFits":
-        return RunFits(*(function(getattr(self, field.name)) for field in fields(self)))
+        return RunFits(*(function(getattr(self, each.name)) for each in fields(self)))
 
     def drop_runs(self, excluded: Array) -> "RunFits":
         """The same, with the `excluded` runs absent."""
         absent = RunFits(*np.array([0, 1, 1, 1, 0, 0, 0, 1, 1]))
-        names = [field.name for field in fields(self)]
+        names = [each.name for each in fields(self)]
         return RunFits(*(np.where(excluded, getattr(absent, x), getattr(self, x)) for x in names))
 
     def __getitem__(self, index: Any) -> "RunFits":
