@@ -41,7 +41,8 @@ def describe_trials(
         roles[trials.moderator.name] = "moderator"
     left_out = {"no trial: it lacks a label and a value": layout.n_other_rows}
     left_out |= exclusions.groupby("reason")["n_trials"].sum().to_dict()
-    labels, sides = layout.table[layout.columns["treatment"]].iloc[layout.order], {}
+    labels = layout.table[layout.columns["treatment"]].iloc[layout.order]
+    sides: dict[str, str] = {}
     if np.isin(np.nan_to_num(layout.treatment), (0, 1)).all():
         for value, side in enumerate(("control", "treated")):
             sides |= {_label(x): side for x in labels[layout.treatment == value].unique()}

@@ -105,7 +105,7 @@ class ItemModel(NamedTuple):
         shifts = coordinates * np.sqrt(self.leverage * beyond_noise)[..., self.kind]
         # As many sources as columns have the same covariance.
         padded = np.concatenate([shifts, np.zeros((*shifts.shape[:2], len(names)))], axis=-1)
-        sources = np.linalg.qr(padded.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        sources = np.linalg.qr(padded.swapaxes(1, 2)).R.swapaxes(1, 2)
         a = sources[:, :-1].reshape(-1, len(names))
         ones, df = np.ones(len(a)), ranks[np.argmax(ranks * self.leverage)]
         widenings = self.slope_widening * ones, np.sqrt(before / after) * ones

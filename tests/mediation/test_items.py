@@ -102,6 +102,13 @@ def test_an_analysis_that_cannot_sample_them_says_so(change, options, reason):
     assert reason in notices.loc["fixed_items", "message"]
 
 
+@pytest.mark.parametrize("apart", [0, 1])
+def test_groups_of_people_are_warned_only_of_stimuli_that_one_group_saw(apart):
+    table = trials(4).eval("treatment = participant % 2")
+    table["stim_file"] += 100 * apart * table["treatment"]
+    assert ("fixed_items" in set(fit(table).notices["code"])) == apart
+
+
 def test_a_voxel_map_agrees_with_the_named_mediator(with_regions):
     columns = ["mediator", "region0", "region1"]
     table = with_regions.iloc[:, :8]

@@ -38,7 +38,7 @@ def add_items(
     used = {*layout.columns.values(), *mediators}
     for name in filter(None, (match_name(x, layout.table.columns) for x in settings.item_columns)):
         item = _number_shared_items(layout, name)
-        if name in used or not _are_several(layout, item):
+        if name in used or not _are_several(layout, item) or _cancel_out(layout, item):
             continue
         if not (obstacle := _find_obstacle(layout, settings, mediators, item)):
             return _put_items(layout, name, item)
@@ -72,6 +72,12 @@ def _are_several(layout: TrialLayout, item: Array) -> bool:
     return bool(
         shared.any() and (conditions.nunique().max() > 1 or conditions.ngroups > FEW_LEVELS)
     )
+
+
+def _cancel_out(layout: TrialLayout, item: Array) -> bool:
+    """Say whether people's means are compared, and no stimulus belongs to one group of them."""
+    treatments = pd.Series(layout.treatment[item >= 0]).groupby(item[item >= 0])
+    return layout.level == "people" and bool(treatments.nunique().min() > 1)
 
 
 def _find_obstacle(
