@@ -1,4 +1,4 @@
-"""From trials to run moments."""
+"""From trials to run moments, without the covariates, the design's terms and far-out trials."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +18,33 @@ from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_n
 NEGLIGIBLE = 1e-20
 #: A run needs this many residual degrees of freedom in the outcome's regression.
 MIN_RESIDUAL_DF = 3
+
+#: The shortest run that can be fitted, and the trials beyond it that each further slope takes.
+_SHORTEST_RUN, _TRIALS_PER_SLOPE = MIN_RESIDUAL_DF + 3, 3
+_RUNS_PER_SHARED_SLOPE = 2
+#: A trend that leaves less than this share of the treatment's variance is confounded with it.
+#: A design of two halves keeps a quarter. One run may fall to the second share by chance, and to
+#: leave its drift in A for that would bias the mean.
+_KEPT_IN_DESIGN, _KEPT_IN_RUN = 1 / 3, 0.05
+
+#: The fewest and the most shams of a run. More are steadier, but stray from its spectrum.
+_SHAMS, _TRIALS_PER_SHAM = (4, 10), 8
+
+#: Why a run cannot be used, by the code that `run_problems` returns.
+RUN_PROBLEMS = (
+    "",
+    "too few usable trials",
+    "the treatment does not vary",
+    "the mediator is constant or fixed by the treatment",
+    "the outcome is constant or fixed by the treatment and the mediator",
+    "a mediator is constant or fixed by the treatment and the other mediators",
+)
+FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME, FIXED_BY_OTHERS = range(2, 6)
+
+#: In robust standard deviations. Normal noise does not reach the first. A column that passes it
+#: on more than a share of its trials has smaller spikes too, and is held to the second.
+FAR, FAR_AMONG_SPIKES, _SPIKY_SHARE = 5.0, 3.0, 0.002
+_TAIL = 0.1
 
 
 def run_sums(values: Array, starts: Array) -> Array:
@@ -59,21 +86,6 @@ def count_directions(basis: Iterable[Array], starts: Array) -> Array:
     return sum(squares, np.zeros(len(starts))).round()
 
 
-# What a design explains besides the treatment's effect, which would otherwise pass for B.
-#
-# Whatever the mediator and the outcome both follow makes their residuals correlate: habituation,
-# the last trial's treatment, or conditions that the contrast pools. A run gets its own slopes on as
-# many of these terms as it can afford. Runs that are too short for a term share one slope on it.
-
-#: The shortest run that can be fitted, and the trials beyond it that each further slope takes.
-_SHORTEST_RUN, _TRIALS_PER_SLOPE = MIN_RESIDUAL_DF + 3, 3
-_RUNS_PER_SHARED_SLOPE = 2
-#: A trend that leaves less than this share of the treatment's variance is confounded with it.
-#: A design of two halves keeps a quarter. One run may fall to the second share by chance, and to
-#: leave its drift in A for that would bias the mean.
-_KEPT_IN_DESIGN, _KEPT_IN_RUN = 1 / 3, 0.05
-
-
 class DesignTerm(NamedTuple):
     """Columns that a run takes all or none of, so that their coding does not matter."""
 
@@ -110,6 +122,11 @@ def design_directions(
     terms: Sequence[DesignTerm], effects: Sequence[Array], basis: Sequence[Array], starts: Array
 ) -> tuple[list[Array], Array]:
     """Turn the design's terms into orthonormal directions to project out.
+
+    Whatever the mediator and the outcome both follow makes their residuals correlate: habituation,
+    the last trial's treatment, or conditions that the contrast pools. A run gets its own slopes on
+    as many of these terms as it can afford. Runs that are too short for a term share one slope on
+    it.
 
     Parameters
     ----------
@@ -185,21 +202,6 @@ def _span(directions: Array, columns: Array) -> Array:
     """Return orthonormal rows that span both, and are exactly 0 on the trials where both are."""
     rows = np.vstack([directions, columns / max(np.linalg.norm(columns), 1e-300)])
     return orth(rows.T, rcond=1e-9).T * rows.any(axis=0)
-
-
-#: The fewest and the most shams of a run. More are steadier, but stray from its spectrum.
-_SHAMS, _TRIALS_PER_SHAM = (4, 10), 8
-
-#: Why a run cannot be used, by the code that `run_problems` returns.
-RUN_PROBLEMS = (
-    "",
-    "too few usable trials",
-    "the treatment does not vary",
-    "the mediator is constant or fixed by the treatment",
-    "the outcome is constant or fixed by the treatment and the mediator",
-    "a mediator is constant or fixed by the treatment and the other mediators",
-)
-FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME, FIXED_BY_OTHERS = range(2, 6)
 
 
 @dataclass(frozen=True)
@@ -493,19 +495,11 @@ def run_problems(moments: RunMoments) -> Array:
     return np.select(failures, [1, 2, 3, 4], 0)
 
 
-# The trials on which a measure lies far from the rest of its run, as after a jerk of the head.
-#
-# A spike that the mediator and the outcome share passes for B. Choosing trials by the mediator does
-# not bias B, whereas choosing them by the outcome would.
-
-#: In robust standard deviations. Normal noise does not reach the first. A column that passes it
-#: on more than a share of its trials has smaller spikes too, and is held to the second.
-FAR, FAR_AMONG_SPIKES, _SPIKY_SHARE = 5.0, 3.0, 0.002
-_TAIL = 0.1
-
-
 def find_far_out(values: Array, run: Array, condition: Array) -> Array:
     """Mark the far-out values among those of some (column, trial) `values`.
+
+    A spike that the mediator and the outcome share passes for B. Choosing trials by the mediator
+    does not bias B, whereas choosing them by the outcome would.
 
     A value's distance is from the median of its `condition` in its `run`. It is never far out in a
     column with few distinct values, or on the long side of a skewed one, where A would suffer.

@@ -1,4 +1,9 @@
-"""The methods quiet and bg: a mediator's slope beyond the background, judged by controls."""
+"""The methods quiet and bg: a mediator's slope beyond the background, judged by controls.
+
+The activity that the background regions share is the leading principal components of their
+correlation matrix, averaged over participants. A participant's runs are pooled. Columns come
+without the treatment and covariates.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,15 +15,41 @@ from scipy.special import ndtri
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.inference import LEVEL, p_from_z, z_from_t
 
-# Each region's slope on the outcome, beyond the activity that the background regions share.
-#
-# That activity is the leading principal components of their correlation matrix, averaged over
-# participants. A participant's runs are pooled. Columns come without the treatment and covariates.
-
 _MOST_COMPONENTS = 50
 #: A participant's scores may use up this share of their degrees of freedom.
 _SCORES_SHARE = 0.25
 _MIN_RESIDUAL_DF = 2
+
+#: The fewest controls of which one can lie beyond each end of a 95% interval.
+MIN_CONTROLS = 40
+#: The quiet half of those. With fewer, their spread is a guess.
+_FEWEST_USABLE = MIN_CONTROLS // 2
+#: The controls' errors follow Student's t with so many degrees of freedom. Among real regions
+#: these keep the intervals' coverage and the false discovery rate; quiet leaves heavier tails.
+CONTROL_DF = {"bg": 6, "quiet": 4}
+#: Their scale, in units of their spread. At 1, quiet's intervals covered 0.92 among real regions.
+CONTROL_SCALE = {"bg": 1.0, "quiet": 1.15}
+#: Millimetres over which two regions' closeness falls to 1 / e.
+_REACH = 20.0
+#: No pair is expected to err by less than this share of the controls' mean error.
+_SMALLEST_SCALE = 0.8
+#: A slope beyond this many medians may be a true effect, and counts as this many.
+_OUTLIER = 12
+#: In a search, Student's t with so many degrees of freedom tells which regions stand far out.
+_OUTLIER_DF = 8
+
+N_LOOKALIKES = 10
+#: In units of the controls' spread: by how much the mediator's slope must exceed each of theirs,
+#: and what their combined slope must stay under.
+_LEAD, _COMBINED = 2.0, 3.0
+
+#: In units of the regions' spread: the lowest slope that the look-alikes may have together, and by
+#: how much the closest few must be nearer to no slope in this direction than in the reverse.
+_LOWEST_SLOPE, _DIRECTION_LEAD, _N_CLOSEST = -2.0, 0.25, 3
+#: A correlation of fewer standard errors than this could be the largest of many by chance.
+_REAL_CORRELATION = 4.5
+#: The scores explain at least this much of a region, relative to the median region.
+_REGION_LIKE = 0.3
 
 
 class RegionSlopes(NamedTuple):
@@ -213,30 +244,6 @@ def _slopes(
     return beta + np.einsum("rk,rk->r", weights, gamma[:, :count])
 
 
-# The error to expect in a slope, from the slopes of regions that stand in as negative controls.
-#
-# Adjusting for background always leaves some confounding, so a bootstrap alone is too sure. The
-# controls' spread holds that and sampling error together (Schuemie et al., 2018).
-
-#: The fewest controls of which one can lie beyond each end of a 95% interval.
-MIN_CONTROLS = 40
-#: The quiet half of those. With fewer, their spread is a guess.
-_FEWEST_USABLE = MIN_CONTROLS // 2
-#: The controls' errors follow Student's t with so many degrees of freedom. Among real regions
-#: these keep the intervals' coverage and the false discovery rate; quiet leaves heavier tails.
-CONTROL_DF = {"bg": 6, "quiet": 4}
-#: Their scale, in units of their spread. At 1, quiet's intervals covered 0.92 among real regions.
-CONTROL_SCALE = {"bg": 1.0, "quiet": 1.15}
-#: Millimetres over which two regions' closeness falls to 1 / e.
-_REACH = 20.0
-#: No pair is expected to err by less than this share of the controls' mean error.
-_SMALLEST_SCALE = 0.8
-#: A slope beyond this many medians may be a true effect, and counts as this many.
-_OUTLIER = 12
-#: In a search, Student's t with so many degrees of freedom tells which regions stand far out.
-_OUTLIER_DF = 8
-
-
 class TooFewControlsError(Exception):
     """The trials leave too few regions with a slope to judge a mediator's by."""
 
@@ -283,6 +290,9 @@ class BackgroundSlopes:
 
 def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) -> BackgroundSlopes:
     """Judge every region's slope by the controls that are about as alike to the outcome as it is.
+
+    Adjusting for background always leaves some confounding, so a bootstrap alone is too sure. The
+    controls' spread holds that and sampling error together (Schuemie et al., 2018).
 
     `distance` is each region's from the outcome or its mirror image, in millimetres.
     """
@@ -358,18 +368,6 @@ def _mean_and_its_variance(values: Array) -> tuple[Array, Array]:
         return mean, squares / (count * (count - 1))
 
 
-# Whether a mediator stands out from the regions that are most like it.
-#
-# More scores do not take out a cause that only a few regions share, such as attention. But it can
-# be seen: those regions go with the mediator beyond the scores, and keep a slope on the outcome
-# with the mediator in the model. If the mediator alone acts on the outcome, they keep none.
-
-N_LOOKALIKES = 10
-#: In units of the controls' spread: by how much the mediator's slope must exceed each of theirs,
-#: and what their combined slope must stay under.
-_LEAD, _COMBINED = 2.0, 3.0
-
-
 class Lookalikes(NamedTuple):
     regions: Array  #: among the controls, the most alike first
     correlation: Array  #: with the mediator, beyond the scores
@@ -386,7 +384,12 @@ def find_lookalikes(mediator_slope: float, slopes: Array, correlations: Array) -
 
 
 def stands_out(mediator_slopes: Array, slopes: Array, correlations: Array) -> Array:
-    """Say whether a mediator would stand out from these controls, at each of its slopes."""
+    """Say whether a mediator would stand out from these controls, at each of its slopes.
+
+    More scores do not take out a cause that only a few regions share, such as attention. But it can
+    be seen: those regions go with the mediator beyond the scores, and keep a slope on the outcome
+    with the mediator in the model. If the mediator alone acts on the outcome, they keep none.
+    """
     index, likeness = _most_alike(slopes, correlations)
     # Turned so that a cause which they share with the mediator gives positive slopes.
     turned = slopes[index] * np.sign(correlations[index] * mediator_slopes[..., None])
@@ -403,23 +406,13 @@ def _most_alike(slopes: Array, correlations: Array) -> tuple[Array, Array]:
     return index, likeness[index]
 
 
-# Whether the background regions speak against a path from the mediator to the outcome.
-#
-# If M acts on R, whatever M shares with its look-alikes reaches R, and they have no slope on R with
-# M in the model. If R drives M, or only the pair shares a cause, it does not reach R, and that
-# slope turns negative. This can only speak against a direction: to pass is no evidence for it.
-
-#: In units of the regions' spread: the lowest slope that the look-alikes may have together, and by
-#: how much the closest few must be nearer to no slope in this direction than in the reverse.
-_LOWEST_SLOPE, _DIRECTION_LEAD, _N_CLOSEST = -2.0, 0.25, 3
-#: A correlation of fewer standard errors than this could be the largest of many by chance.
-_REAL_CORRELATION = 4.5
-#: The scores explain at least this much of a region, relative to the median region.
-_REGION_LIKE = 0.3
-
-
 def fits_direction(correlations: Array, explained: Array, df: float) -> bool:
     """Test whether the look-alikes behave as they would if the mediator acted on the outcome.
+
+    If M acts on R, whatever M shares with its look-alikes reaches R, and they have no slope on R
+    with M in the model. If R drives M, or only the pair shares a cause, it does not reach R, and
+    that slope turns negative. This can only speak against a direction: to pass is no evidence for
+    it.
 
     Parameters
     ----------

@@ -25,15 +25,17 @@ from cma_neuro.mediation.mixed_model import (
 )
 from cma_neuro.mediation.moments import DELTA_EDGE, delta_from_tau, tau_from_delta
 
-# The uncertainty of the confounding that a method has measured.
-#
-# A t interval from replicates would not do for it. nc's τ is a ratio whose denominator may be near
-# 0, so it needs Fieller's interval. The error of bg and quiet is mostly systematic, and shows in
-# their negative controls and not in replicates.
-
 TAU_EDGE = tau_from_delta(DELTA_EDGE)
 #: The effects are all but linear in the confounding, so a step of this size gives their slopes.
 STEP = 0.1
+
+#: The level of every test, and the share that every interval leaves out.
+LEVEL = 0.05
+CRITICAL_Z = ndtri(1 - LEVEL / 2)
+#: A t statistic is sought between the inverse of this and this, by so many bisections.
+_LARGEST_T, _BISECTIONS = 1e6, 30
+#: The points at which the boundary of A and B's confidence region is traced.
+_ANGLES = np.linspace(0, 2 * np.pi, 180, endpoint=False)[:, None]
 
 
 class Ratio(NamedTuple):
@@ -81,6 +83,10 @@ class Ratio(NamedTuple):
 class Confounding(NamedTuple):
     """What a method knows of the confounding. Arrays are shaped (source, model).
 
+    A t interval from replicates would not do for it. nc's τ is a ratio whose denominator may be
+    near 0, so it needs Fieller's interval. The error of bg and quiet is mostly systematic, and
+    shows in their negative controls and not in replicates.
+
     A source is one quantity that was measured. A model of one mediator has one, and a joint or a
     moderated model has several. A search fits many models.
     """
@@ -116,14 +122,6 @@ class Confounding(NamedTuple):
         zero, one = np.zeros_like(offset), np.ones_like(offset)
         ratio = Ratio(zero, one, one * scale**2, zero, zero, zero)
         return cls(zero, ratio, zero + np.inf, offset, zero + df, correlation)
-
-    @classmethod
-    def concatenate(cls, many: list["Confounding"]) -> "Confounding":
-        """Put the models of several one after the other."""
-        values, ratios, *others = zip(*many, strict=True)
-        ratio = Ratio(*np.concatenate(ratios, axis=-1))
-        edge, offset, df, correlation = (np.concatenate(each, axis=-1) for each in others)
-        return cls(np.concatenate(values, axis=-1), ratio, edge, offset, df, correlation)
 
     def limits(self, t: Array) -> tuple[Array, Array]:
         """Return the values that lie `t` standard errors below and above each source's."""
@@ -188,18 +186,12 @@ class Draws:
 
     @classmethod
     def concatenate(cls, many: Sequence["Draws"]) -> "Draws":
-        """Put the terms of several that were drawn alike one after the other."""
+        """Put the terms of several that measure no confounding one after the other."""
         arrays: dict[str, Any] = {
             name: np.concatenate([each._arrays[name] for each in many], axis=1)
             for name in many[0]._arrays
         }
-        sources = [each.confounding for each in many if each.confounding]
-        return replace(
-            many[0],
-            **arrays,
-            size=np.concatenate([each.size for each in many]),
-            confounding=Confounding.concatenate(sources) if sources else None,
-        )
+        return replace(many[0], **arrays, size=np.concatenate([each.size for each in many]))
 
     @property
     def n_failed(self) -> int:
@@ -227,7 +219,7 @@ class Draws:
         return replace(self, size=self.size[[index]], **arrays)
 
     def contrast(self, weights: Array, size: float) -> "Draws":
-        """Make a term of each row of `weights`: a sum, difference or slope of one model's terms."""
+        """Make a term of each row of `weights`: a sum or difference of one model's terms."""
         return replace(
             self,
             estimates=self.estimates @ weights.T,
@@ -274,15 +266,6 @@ def false_discovery_p(p_values: Array) -> Array:
     ranks = np.arange(len(tested), 0, -1)
     adjusted[descending] = np.minimum.accumulate(p_values[descending] * len(tested) / ranks)
     return adjusted
-
-
-#: The level of every test, and the share that every interval leaves out.
-LEVEL = 0.05
-CRITICAL_Z = ndtri(1 - LEVEL / 2)
-#: A t statistic is sought between the inverse of this and this, by so many bisections.
-_LARGEST_T, _BISECTIONS = 1e6, 30
-#: The points at which the boundary of A and B's confidence region is traced.
-_ANGLES = np.linspace(0, 2 * np.pi, 180, endpoint=False)[:, None]
 
 
 class Uncertainty(NamedTuple):

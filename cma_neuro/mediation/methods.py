@@ -1,4 +1,9 @@
-"""The one way from a sample's run moments to the `Draws` of a method."""
+"""The one way from a sample's run moments to the `Draws` of a method.
+
+The estimators of bg and quiet are here too. Their B is the mediator's mean slope beyond the
+background's scores, and δ follows from that B. They differ in which regions make the scores and
+serve as controls.
+"""
 
 from collections.abc import Sequence
 
@@ -12,10 +17,6 @@ from cma_neuro.mediation.inference import STEP, Confounding, Draws
 from cma_neuro.mediation.mixed_model import EFFECTS, UNCONFOUNDED, Estimates, weighted_sums
 from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
 from cma_neuro.mediation.sample import Sample
-
-# The methods bg and quiet: B is the mediator's mean slope beyond the background's scores.
-#
-# δ follows from that B. The two differ in which regions make the scores and serve as controls.
 
 
 def estimate_bg(sample: Sample, delta: float | None) -> Estimates:

@@ -124,9 +124,9 @@ def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
     """Describe the uncertainty of each mediator's τ, from the replicates of the equation."""
     count = whole.n_joint
     size = np.reshape(count_compared(whole.together or whole.moments), (1, -1))
-    numerator, denominator = resampled.cached(_combined_levels)
+    numerator, denominator = levels(resampled).combine()
     if resampled.scheme != "jackknife":  # whose first replicate is the whole sample already
-        top, bottom = whole.cached(_combined_levels)
+        top, bottom = levels(whole).combine()
         numerator = np.append(top, numerator.reshape(*top.shape[:-1], -1), axis=-1)
         denominator = np.append(bottom, denominator.reshape(*bottom.shape[:-1], -1), axis=-1)
     tau = solve_tau(numerator[..., :1], denominator[..., :1]).reshape(count, size.size, 1)
@@ -193,10 +193,6 @@ def remove_responses(runs: Deviations, people: Deviations, n_own: int = 3) -> Bo
         runs = _subtract_background(runs, slopes, 0)
         runs = _subtract_background(runs, *_background_slopes(runs, n_own))
     return runs, people
-
-
-def _combined_levels(sample: Sample) -> tuple[Array, Array]:
-    return levels(sample).combine()
 
 
 def _deviations(sample: Sample) -> BothLevels:

@@ -25,17 +25,14 @@ from cma_neuro.mediation.moments import DELTA_EDGE, RunFits, RunMoments, Z, tau_
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.mediation.two_stage import standard_errors
 
-# h and m with the numbers of the R package macc 1.0.1, for those who must match them.
-#
-# These rules were inferred from macc's results. It departs from the paper in four ways: it stops
-# once no population mean moves by 0.001; it seeks δ by Brent's method, with no look at the whole
-# profile; its m passes over A, B and C in turn and then refits the variances by REML; and its
-# m-likelihood lacks the ½ on the quadratic form.
-
 _MEAN_TOLERANCE = 1e-3
 _MAX_SWEEPS = 500
 #: Low enough to leave alone the fits that macc completes; it fails where ψ² is estimated at 0.
 VARIANCE_FLOOR = 0.1
+
+Result = TypeVar("Result")
+#: Replicates that are scanned at once, which bounds the memory.
+_SCANNED_TOGETHER = 500
 
 
 def profile(fits: RunFits, likelihood: Likelihood, grid: Array) -> Array:
@@ -45,8 +42,14 @@ def profile(fits: RunFits, likelihood: Likelihood, grid: Array) -> Array:
     )
 
 
-def estimate(fits: RunFits, likelihood: Likelihood, delta: float | None) -> Estimates:
-    """Fit one data set, whose `fits` are shaped (1, run, participant)."""
+def _estimate_as_macc(fits: RunFits, likelihood: Likelihood, delta: float | None) -> Estimates:
+    """Fit h or m as the R package macc 1.0.1 does. `fits` are shaped (1, run, participant).
+
+    These rules were inferred from macc's results. It departs from the paper in four ways: it stops
+    once no population mean moves by 0.001; it seeks δ by Brent's method, with no look at the whole
+    profile; its m passes over A, B and C in turn and then refits the variances by REML; and its
+    m-likelihood lacks the ½ on the quadratic form.
+    """
     from scipy.optimize import fminbound  # slow to import, and needed nowhere else
 
     totals = row_totals(fits)
@@ -125,11 +128,6 @@ def _m_sweep(ascent: Ascent, state: State, coefficients: Array) -> State:
     return State(*errors, state.centres, means, *variances, value, state.converged)
 
 
-Result = TypeVar("Result")
-#: Replicates that are scanned at once, which bounds the memory.
-_SCANNED_TOGETHER = 500
-
-
 def hierarchical(sample: Sample, delta: float | None) -> Estimates:
     return _ascend(sample, "h", delta)
 
@@ -161,7 +159,9 @@ def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
     if sample.macc_compatible:
         everyone = np.arange(weights.shape[1])
         parts = [
-            estimate(select_participants(problem, everyone.repeat(counts))[None], kind, delta)
+            _estimate_as_macc(
+                select_participants(problem, everyone.repeat(counts))[None], kind, delta
+            )
             for problem, counts in enumerate(weights[replicate].astype(int))
         ]
         return {name: x.reshape(*leading, -1) for name, x in concatenate(parts).items()}
@@ -243,18 +243,15 @@ def _map_batches(
         return list(pool.map(quiet, batches))
 
 
-# The wild bootstrap (section 3.4): new data sets from the fitted model, by flipping signs.
-#
-# The two errors of a trial share their sign, which keeps δ. The deviations of A, B and C from the
-# population's do not, or the chance correlation of A with C, and with it the estimate of δ, would
-# never vary. The deviations are first shrunk to their variance without sampling noise, since the
-# flipped trials add that noise again.
-
-
 def wild_moments(
     trials: AdjustedTrials, moments: RunMoments, cells: Array, delta: float, n_boot: int, seed: int
 ) -> RunMoments:
-    """Make the moments of `n_boot` data sets, on a new first axis.
+    """Make `n_boot` data sets on a new first axis, by flipping signs (section 3.4).
+
+    The two errors of a trial share their sign, which keeps δ. The deviations of A, B and C from the
+    population's do not, or the chance correlation of A with C, and with it the estimate of δ, would
+    never vary. The deviations are first shrunk to their variance without sampling noise, since the
+    flipped trials add that noise again.
 
     `cells` gives the place of each run of `moments` on the grid of `trials`.
     """

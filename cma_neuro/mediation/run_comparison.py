@@ -27,6 +27,13 @@ A, C, X = range(3)
 _MOST_INTERACTIONS = 3
 _TINY = 1e-300
 
+_REWEIGHTINGS = 3
+# Keeps the weights defined where A varies at neither level.
+_MIN_RELIABILITY = 1e-3
+#: Another mediator's τ is eliminated by half where its denominator's squared t statistic is this.
+_DAMPING = 4.0
+_NEAR_ZERO = 1e-300
+
 
 class Deviations(NamedTuple):
     """Arrays end in (run, participant). Between participants there is one "run"."""
@@ -219,28 +226,18 @@ def _regress(values: Array, design: Array, weight: Array) -> tuple[Array, Array,
     return values - fitted, (solver * columns).sum(axis=-2).reshape(weight.shape), slopes
 
 
-# The moment equation for δ, within participants and between them.
-#
-# Least squares gives each run c = C − τ k A. True A and C vary independently, so with x = k Â
-#
-#     (cov(Â, x) − sampling noise) τ = −(cov(Â, c) − sampling noise).
-#
-# Left in, the noise would shrink δ toward 0 by Â's reliability. With several mediators in one
-# model, c = C − Σ τ_j k_j A_j, and there is one such equation for each (Reardon and Raudenbush,
-# 2013, with runs for sites). They settle τ_j only if A_j varies in a way that the other mediators'
-# A do not.
-
-_REWEIGHTINGS = 3
-# Keeps the weights defined where A varies at neither level.
-_MIN_RELIABILITY = 1e-3
-#: Another mediator's τ is eliminated by half where its denominator's squared t statistic is this.
-_DAMPING = 4.0
-_NEAR_ZERO = 1e-300
-
-
 @dataclass(frozen=True)
 class Levels:
     """The moment equation at both levels: within participants first, then between them.
+
+    Least squares gives each run c = C − τ k A. True A and C vary independently, so with x = k Â
+
+        (cov(Â, x) − sampling noise) τ = −(cov(Â, c) − sampling noise).
+
+    Left in, the noise would shrink δ toward 0 by Â's reliability. With several mediators in one
+    model, c = C − Σ τ_j k_j A_j, and there is one such equation for each (Reardon and Raudenbush,
+    2013, with runs for sites). They settle τ_j only if A_j varies in a way that the other
+    mediators' A do not.
 
     After the axes that are named here, arrays are shaped (level, ..., replicate).
     """

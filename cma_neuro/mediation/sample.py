@@ -69,16 +69,6 @@ class Sample:
             self._unweighted[function] = function(self)
         return self._unweighted[function]
 
-    def cached(self, function: Callable[["Sample"], Value]) -> Value:
-        """Return the value of a function that depends on the weights, and keep it."""
-        if function not in self._weighted:
-            self._weighted[function] = function(self)
-        return self._weighted[function]
-
-    @cached_property
-    def _weighted(self) -> dict[object, Any]:
-        return {}
-
     @property
     def fits(self) -> RunFits:
         return self.once(_run_fits)

@@ -57,6 +57,23 @@ _QUANTILES = 199
 _MOST_RUN_LABELS = 24
 _FITS_AT_ONCE = 25
 
+CONDITION_COLUMNS = ["label", "estimate", "se", "ci_lower", "ci_upper", "p_value"]
+#: Below 5%, since a difference in noise that is too small to measure still moves the slopes.
+WARNING_P = 0.01
+
+BACKGROUND_COLUMNS = ["region", "B", "slope", "slope_se", "likeness", "distance_mm", "z_A", "z_AB"]
+#: The columns of each method's standardised slopes and of their standard errors.
+SLOPES = {"bg": ["slope", "slope_se"], "quiet": ["quiet_slope", "quiet_slope_se"]}
+LOOKALIKE_COLUMNS = ["region", "correlation", "slope", "mediator_slope"]
+#: Chance lets one region in twenty pass a test. This share of them, and at least so many, is more.
+_MANY_SHARE, _MANY_COUNT = 0.2, 4
+
+VERDICT_TITLES = {
+    "strong": "These data identify the confounding δ",
+    "weak": "These data say little about the confounding δ",
+    "none": "These data cannot identify the confounding δ",
+}
+
 
 def runs_table(fit: MediatorFit) -> pd.DataFrame:
     """Tabulate each run's own coefficients, at a δ that the data support and at δ = 0."""
@@ -247,11 +264,6 @@ def _refit_without_each(sample: Sample) -> Array:
     return np.concatenate(deltas)
 
 
-CONDITION_COLUMNS = ["label", "estimate", "se", "ci_lower", "ci_upper", "p_value"]
-#: Below 5%, since a difference in noise that is too small to measure still moves the slopes.
-WARNING_P = 0.01
-
-
 def condition_table(fit: MediatorFit) -> pd.DataFrame:
     """B in each condition, their difference, and the part of it beyond unequal noise."""
     data, layout = fit.data, fit.data.layout
@@ -321,14 +333,6 @@ def condition_sentences(
         f"The data do not show that B differs between the conditions. {values} "
         f"(p = {p_value(difference.p_value)})."
     )
-
-
-BACKGROUND_COLUMNS = ["region", "B", "slope", "slope_se", "likeness", "distance_mm", "z_A", "z_AB"]
-#: The columns of each method's standardised slopes and of their standard errors.
-SLOPES = {"bg": ["slope", "slope_se"], "quiet": ["quiet_slope", "quiet_slope_se"]}
-LOOKALIKE_COLUMNS = ["region", "correlation", "slope", "mediator_slope"]
-#: Chance lets one region in twenty pass a test. This share of them, and at least so many, is more.
-_MANY_SHARE, _MANY_COUNT = 0.2, 4
 
 
 def background_table(fit: MediatorFit) -> pd.DataFrame:
@@ -402,13 +406,6 @@ def rank_among_background(table: pd.DataFrame) -> dict[str, Any]:
 def is_many(passing: float, tested: float) -> bool:
     """Say whether clearly more regions pass a test than chance would let."""
     return passing >= max(_MANY_COUNT, _MANY_SHARE * tested)
-
-
-VERDICT_TITLES = {
-    "strong": "These data identify the confounding δ",
-    "weak": "These data say little about the confounding δ",
-    "none": "These data cannot identify the confounding δ",
-}
 
 
 def identification_row(
