@@ -14,10 +14,8 @@ import numpy as np
 import pandas as pd
 
 import cma_neuro
-from benchmarks.measure import median_time, print_table, run_parts
+from benchmarks.measure import print_table, run_parts
 from benchmarks.real_betas import covers, rows_of
-from cma_neuro.mediation.moments import Truth
-from cma_neuro.mediation.noise_corrected import ENOUGH, SIZES, identification_chance
 from cma_neuro.simulate import FMRI_LIKE, PAPER, Population, simulate_trials
 
 WEAK = Population(0.5, 0.06, 0.2, 0.45)
@@ -97,25 +95,5 @@ def real(run, n_studies):
     print_table("Heat, the NPS and pain: the planner / draws of real participants", rows)
 
 
-def size(run, n_studies):
-    rows = []
-    for share in (1, 0.5, 0.2):
-        variances = {"psi2": (0.08 * share, 0.02, 0.02), "lambda2": (0.1 * share, 0.02, 0.03)}
-        truth = Truth(**cma_neuro.plan(**variances, n_participants=3, n_studies=10).assumed)
-        chance = identification_chance(truth, 4, 90)
-        at = np.argmax(chance >= ENOUGH)
-        planned = cma_neuro.plan(**variances, n_participants=SIZES[at], n_background=0)
-        rows.append(
-            {
-                "A's variances, against fMRI's": share,
-                "Participants needed": SIZES[at],
-                "Chance by the formula": chance[at],
-                "By the planner": planned.table["identified"].item(),
-            }
-        )
-    print_table("The size that identifies δ", rows, digits=2)
-    print(f"\nThe default plan takes {median_time(cma_neuro.plan, 3):.1f} s.")
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, [power, real, size], 1200)
+    run_parts(__doc__, [power, real], 1200)

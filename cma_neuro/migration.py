@@ -62,7 +62,9 @@ RETIRED_DOUBTS = {
 }
 
 #: Tables that are no longer made, each with its description.
-RETIRED_TABLES: dict[str, str] = {}
+RETIRED_TABLES = {
+    "study_size": "The chance that a larger study would identify δ, where this one does not.",
+}
 
 
 def upgrade_result(sidecar: Sidecar) -> Sidecar:

@@ -13,7 +13,8 @@ from cma_neuro.config.methods import METHODS
 from cma_neuro.errors import counted
 from cma_neuro.figures import style
 from cma_neuro.figures.style import FULL, NotebookFigure
-from cma_neuro.mediation.noise_corrected import ENOUGH
+
+_USUAL_POWER = 0.8
 
 
 def plot_design(blocks: dict[str, Array]) -> Figure:
@@ -86,7 +87,7 @@ def plot_power_curves(table: pd.DataFrame) -> Figure:
 
 
 def _frame(axes: Axes, sizes: list[int]) -> None:
-    axes.axhline(ENOUGH, color=GREY, linewidth=0.5, zorder=1)
+    axes.axhline(_USUAL_POWER, color=GREY, linewidth=0.5, zorder=1)
     axes.set(xscale="log", xlabel="Participants", ylim=(-0.03, 1.03))
     ticks = sizes[:: -(-len(sizes) // _MOST_TICKS)]
     axes.set_xticks(ticks, [f"{size:,}" for size in ticks], fontsize=9)

@@ -35,7 +35,7 @@ from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
 
-_OF_DELTA = {"profile", "diagnostics", "study_size", "leave_one_out"}
+_OF_DELTA = {"profile", "diagnostics", "leave_one_out"}
 _OF_OWN_FITS = {"runs", "participants", "residuals", "b_by_condition"}
 #: The tables that each design has nothing to put in.
 _LACKS = {"trials": set(), "runs": _OF_DELTA}

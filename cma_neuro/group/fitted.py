@@ -14,7 +14,6 @@ from cma_neuro.formatting import SUM
 from cma_neuro.group.checks import diagnostics
 from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import DOUBTS, check_doubts, check_fit
-from cma_neuro.group.checks.pilot import Pilot, tabulate_size_if_unidentified
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.rows import add_standardised, effect_rows, measure_spreads
 from cma_neuro.group.fit.search import Search
@@ -27,7 +26,7 @@ from cma_neuro.mediation.mixed_model import INDIRECT
 from cma_neuro.mediation.moments import M, Z
 
 #: The tables that a joint model lacks.
-_OF_ONE_MEDIATOR = ("profile", "diagnostics", "study_size", "leave_one_out")
+_OF_ONE_MEDIATOR = ("profile", "diagnostics", "leave_one_out")
 
 
 @dataclass
@@ -64,7 +63,6 @@ class FittedAnalysis:
             "sensitivity": of_checks("sensitivity"),
             "diagnostics": of_checks("diagnostics"),
             "b_by_condition": of_checks("conditions"),
-            "study_size": self.study_size,
             "leave_one_out": of_checks("leave_one_out"),
             "residuals": partial(self._each_fit, diagnostics.residuals_table),
             "background": of_checks("background"),
@@ -164,16 +162,6 @@ class FittedAnalysis:
         counts, paths = people[["n_runs", "n_trials"]], people[["A", "B", "C", "C_total"]]
         table = counts.sum().join(paths.mean()).reset_index()
         return table.assign(AB_product=table["A"] * table["B"])
-
-    def study_size(self) -> pd.DataFrame:
-        def of(checked: FitChecks) -> pd.DataFrame:
-            fit, verdict = checked.fit, pd.Series(checked.verdict)
-            runs, delta = diagnostics.runs_table(fit), fit.settings.delta
-            return tabulate_size_if_unidentified(
-                Pilot(runs, verdict, self.estimates, [*fit.methods], delta)
-            )
-
-        return self.each(of)
 
     def joint(self) -> pd.DataFrame:
         """Estimate the sum of the indirect effects, and the difference of each pair."""

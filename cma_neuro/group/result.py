@@ -211,7 +211,6 @@ class MediationResult:
     sensitivity = _Table()
     diagnostics = _Table()
     b_by_condition = _Table()
-    study_size = _Table()
     leave_one_out = _Table()
     residuals = _Table()
     background = _Table()

@@ -234,19 +234,6 @@ TABLES = {
         },
         in_outcome_unit=_VALUES,
     ),
-    "study_size": Table(
-        "The chance that a larger study would identify δ, where this one does not.",
-        {
-            **_MEDIATOR,
-            "participants": "The size of a study with the same runs and trials for each person.",
-            "identified": 'Its chance of the verdict "strong".',
-            "if_a_varies_less, if_a_varies_more": "That chance with the variances of A at the "
-            "lower and the upper ends of their 80% intervals.",
-            "if_twice_as_long": "That chance with twice the trials in each run.",
-        },
-        'The table is empty if the verdict is "strong" or there are fewer than 3 participants, '
-        "and a joint model has none.",
-    ),
     "leave_one_out": Table(
         "The estimate of δ by nc with each participant left out in turn.",
         {

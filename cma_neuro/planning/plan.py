@@ -19,14 +19,14 @@ from cma_neuro.config.methods import BACKGROUND_METHODS
 from cma_neuro.config.options import PlanOptions, StatedOptions
 from cma_neuro.errors import DataError, UsageError, counted, suggest
 from cma_neuro.formatting import number
-from cma_neuro.group.checks.pilot import Pilot, describe_study_size, study_size_table
 from cma_neuro.group.findings import GRADES, Findings
 from cma_neuro.group.result import MediationResult, load_result
 from cma_neuro.io.files import fingerprint
 from cma_neuro.io.tsv import tsv_bytes
 from cma_neuro.mediation.background import MIN_CONTROLS
-from cma_neuro.mediation.moments import Design, Truth
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
+from cma_neuro.planning.pilot import Pilot
+from cma_neuro.planning.population import Design, Truth
 from cma_neuro.planning.power import Brains, chances, detectable_b, pilot_brain, simulated_brains
 from cma_neuro.settings import Settings
 from cma_neuro.simulate import FMRI_LIKE, Population
@@ -126,9 +126,6 @@ class Assumptions:
             "taken as true, though a pilot's effects and variances are uncertain. State the "
             "smallest A and B that would matter to you."
         )
-        if not settings.stated().keys() - {"A", "B", "C", "delta"}:
-            sizes = describe_study_size(study_size_table(pilot, delta), pilot.n_participants)
-            notes.append(f"{sizes} That is from a formula; the simulated table is more exact.")
         if len(about.mediators) > len(about.detailed):
             notes.append(
                 f"{name} came top in a search, which flatters its effects. The power is that of "

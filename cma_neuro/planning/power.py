@@ -8,7 +8,6 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.group.checks.diagnostics import SLOPES
-from cma_neuro.group.checks.pilot import Pilot
 from cma_neuro.group.findings import GRADES, Finding, grade
 from cma_neuro.mediation.background import (
     CONTROL_DF,
@@ -23,9 +22,10 @@ from cma_neuro.mediation.background import (
 from cma_neuro.mediation.inference import CRITICAL_Z, Draws, critical_t, path_z
 from cma_neuro.mediation.methods import draw_method
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE
-from cma_neuro.mediation.moments import Design, Truth, draw_moments
 from cma_neuro.mediation.noise_corrected import VERDICTS, assess
 from cma_neuro.mediation.sample import Sample
+from cma_neuro.planning.pilot import Pilot
+from cma_neuro.planning.population import Design, Truth, draw_moments
 from cma_neuro.simulate.trial_tables import N_NETWORKS, background_errors
 
 # What the methods bg and quiet would find among the background regions of imagined studies.

@@ -1,4 +1,4 @@
-"""The planner, against full simulation and formulas; and the size of study that identifies δ."""
+"""The planner, against full simulation and formulas."""
 
 from dataclasses import replace
 
@@ -10,10 +10,9 @@ from scipy import stats
 import cma_neuro
 from cma_neuro import DataError, UsageError
 from cma_neuro.cli import plan as command
-from cma_neuro.group.checks.pilot import describe_study_size
 from cma_neuro.interfaces import PlanStudy
-from cma_neuro.mediation.moments import Design, RunFits, Truth, draw_moments
-from cma_neuro.mediation.noise_corrected import identification_chance
+from cma_neuro.mediation.moments import RunFits
+from cma_neuro.planning.population import Design, Truth, draw_moments
 from cma_neuro.simulate import FMRI_LIKE, PAPER, Nuisances, Population, simulate_trials
 from tests.helpers import read, sidecar
 
@@ -103,28 +102,10 @@ def test_the_units_of_a_pilot_change_no_chance(pilot):
     pd.testing.assert_frame_equal(planned(rescaled).table, planned(pilot).table)
 
 
-@pytest.mark.parametrize(("population", "size"), [(FMRI_LIKE, 50), (Population(delta=0.1), 80)])
-def test_the_formula_for_identification_agrees_with_the_planner(population, size):
-    plan = planned(population, n_participants=size, n_studies=400)
-    chance = identification_chance(Truth(**plan.assumed), 4, 90, np.array([size]))
-    assert chance == pytest.approx(plan.table["identified"].to_numpy(), abs=0.1)
-
-
-def test_an_unidentified_study_learns_how_large_it_would_have_to_be(pilot):
+def test_a_plan_says_how_large_a_study_must_be_to_identify_delta(pilot):
     assert pilot.identification.verdict != "strong"
-    table = pilot.study_size
-    assert (table["if_a_varies_less"] <= table["if_a_varies_more"]).all()
-    needed = table.query("identified >= 0.8")["participants"].iloc[0]
-    assert f"about {needed} participants" in describe_study_size(table, 12)
-    assert f"would need about {needed} participants" in " ".join(str(pilot).split())
-    assert "most studies of this size" in describe_study_size(table, 500)
-    assert planned(pilot, n_participants=needed, n_studies=100).table["identified"].item() > 0.7
-
-
-def test_no_study_would_do_where_a_is_constant():
-    steady = replace(FMRI_LIKE, psi2=(0, 0.02, 0.02), lambda2=(0, 0.02, 0.02))
-    result = cma_neuro.fit(simulate_trials(steady, 200, 3, 40), methods="nc", n_boot=0)
-    assert describe_study_size(result.study_size, 200).startswith("No study like this one")
+    small, large = planned(pilot, n_participants=[12, 600], n_studies=50).table["identified"]
+    assert small < 0.2 < 0.8 < large
 
 
 def test_python_the_command_and_nipype_agree(pilot, tmp_path, capsys):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cma_neuro.mediation.moments import Design, RunFits, Truth, draw_moments, tau_from_delta
-from cma_neuro.mediation.noise_corrected import sampling_noise
+from cma_neuro.mediation.moments import RunFits, tau_from_delta
 from cma_neuro.planning import power
+from cma_neuro.planning.population import Design, Truth, draw_moments
 from cma_neuro.planning.power import Brain, detectable_b, draw_slopes, slope_df
 
 TRUTH = Truth(1.5, 0.7, -0.4, 0.5, (0.9, 0.1, 0.4), (0.3, 0.05, 0.6), (0.6, 1.5), 0.2)
@@ -37,15 +37,6 @@ def test_the_errors_have_the_stated_spread_and_confounding():
     assert fits.b.mean() == pytest.approx(truth.confounded_b, abs=0.02)
     of_outcome = fits.rss_r + fits.b**2 * fits.rss_m
     assert (of_outcome.sum() / fits.rss_m.sum()) ** 0.5 == pytest.approx(truth.spread_ratio, 0.01)
-
-
-def test_the_formula_for_a_run_s_sampling_noise():
-    """B and C do not vary, so C's spread is all noise. It grows with A, which does."""
-    truth = TRUTH._replace(psi2=(2, 0, 0), lambda2=(1, 0, 0))
-    fits = drawn_fits(truth, Design(40_000, 1, 60))
-    *_, c = fits.coefficients(tau_from_delta(truth.delta))
-    expected = sampling_noise(truth, 60)
-    assert expected.diagonal() == pytest.approx([fits.a_noise.mean(), c.var()], rel=0.03)
 
 
 def brain_with(leftover, noise=0.0, b_variance=0.0):

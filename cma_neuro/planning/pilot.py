@@ -6,21 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import counted
 from cma_neuro.formatting import effects_of
-from cma_neuro.mediation.moments import DELTA_EDGE, Truth, tau_from_delta
-from cma_neuro.mediation.noise_corrected import (
-    ENOUGH,
-    MIN_PARTICIPANTS,
-    SIZES,
-    identification_chance,
-)
-
-#: The chance that A's true variance at a level lies beyond each of its bounds.
-_TAIL = 0.1
+from cma_neuro.mediation.moments import DELTA_EDGE, tau_from_delta
+from cma_neuro.planning.population import Truth
 
 
 @dataclass(frozen=True)
@@ -74,12 +64,11 @@ class Pilot:
         squares = (runs["sigma2"] / runs["sigma1"]) ** 2 - (runs["B_kkb"] - runs["B"]) ** 2
         return np.sqrt(squares.to_numpy())
 
-    def truth(self, delta: float | None = None, side: int = 0) -> Truth:
-        """Give the population at `delta`. A `side` of −1 or 1 makes A vary least or most.
+    def truth(self, delta: float) -> Truth:
+        """Give the population at `delta`.
 
         A's variances follow from nc's reliabilities, so they hold only what nc could use.
         """
-        delta = self.delta[0] if delta is None else delta
         a, b, c, sigma1, se_a, n = (
             self.runs[name].to_numpy(float)
             for name in ("A", "B_kkb", "C_kkb", "sigma1", "se_A", "n_trials")
@@ -93,7 +82,8 @@ class Pilot:
         treatment_variance = np.mean(sigma1**2 / a_noise / (n - 2))
         sigma = np.sqrt(noise * treatment_variance * self.n_trials)
 
-        within, between = self._signal_to_noise(side) * noise
+        reliability = np.array([self.verdict.reliability_within, self.verdict.reliability_between])
+        within, between = noise * np.nan_to_num(reliability / np.maximum(1 - reliability, 1e-9))
         psi2_a = max((between - within) / self.n_runs, 0)
         observed = pd.Series(a).groupby(self._owner).mean().var()
         equal = np.ones(len(a))
@@ -111,15 +101,6 @@ class Pilot:
             a_set_aside=float(max(observed - psi2_a - (within + noise) / self.n_runs, 0)),
         )
 
-    def _signal_to_noise(self, side: int) -> Array:
-        """Divide A's true variance by its sampling noise, within participants and between them."""
-        reliability = np.array([self.verdict.reliability_within, self.verdict.reliability_between])
-        ratio = 1 / np.maximum(1 - reliability, 1e-9)
-        if side:
-            df = np.maximum([len(self.runs) - self.n_participants, self.n_participants - 1], 1)
-            ratio = ratio * df / chdtri(df, 0.5 + side * (0.5 - _TAIL))
-        return np.maximum(np.nan_to_num(ratio - 1), 0)
-
     def _estimate_variances(
         self, values: Array, noise: float, weight: Array
     ) -> tuple[float, float]:
@@ -133,53 +114,3 @@ class Pilot:
             within = max(float(squares / (weight @ (1 - share))), noise)
         of_a_mean = within * np.average(np.bincount(owner, share**2), weights=total)
         return max(float(np.cov(means, aweights=total) - of_a_mean), 0.0), float(within - noise)
-
-
-COLUMNS = ["participants", "identified", "if_a_varies_less", "if_a_varies_more", "if_twice_as_long"]
-
-
-def study_size_table(pilot: Pilot, delta: float | None = None) -> pd.DataFrame:
-    """Tabulate the chance of the verdict "strong" by participants, at the pilot's length."""
-    runs, trials = pilot.n_runs, pilot.n_trials
-    estimated, less, more = (pilot.truth(delta, side) for side in (0, -1, 1))
-    cases = ((estimated, trials), (less, trials), (more, trials), (estimated, 2 * trials))
-    chances = (identification_chance(truth, runs, length) for truth, length in cases)
-    return pd.DataFrame(dict(zip(COLUMNS, [SIZES, *chances], strict=True)))
-
-
-def tabulate_size_if_unidentified(pilot: Pilot) -> pd.DataFrame:
-    if pilot.verdict.verdict == "strong" or pilot.n_participants < MIN_PARTICIPANTS:
-        return pd.DataFrame(columns=COLUMNS)
-    return study_size_table(pilot)
-
-
-def describe_study_size(table: pd.DataFrame, n_participants: int) -> str:
-    """Put in words what `study_size_table` says of a study with so many participants."""
-
-    def find_needed(column: str) -> int | None:
-        enough = table["participants"][table[column] >= ENOUGH]
-        return int(enough.iloc[0]) if len(enough) else None
-
-    size, most, fewest, longer = map(find_needed, COLUMNS[1:])
-    largest = f"{table['participants'].max():,.0f}"
-    if size is None:
-        none = (
-            f"No study like this one would be likely to identify δ, not even with {largest} "
-            "participants, since A varies too little beyond its noise."
-        )
-        if fewest is None:
-            return none
-        return f"{none} If A varies as much as these data allow, about {fewest:,} would do."
-    rest = f"as many as {most:,}" if most else "no study would do"
-    if size <= n_participants:
-        return (
-            "If A varies as estimated, most studies of this size would identify δ. That variance "
-            f"is uncertain: it may take {fewest or size:,} participants, or {rest}."
-        )
-    text = (
-        f"A study like this one would need about {counted(size, 'participant')} for an "
-        f"{ENOUGH:.0%} chance of identifying δ"
-    )
-    if longer and longer < size:
-        text += f", or {longer:,} with twice the trials in each run"
-    return f"{text}. A's variance is uncertain: it may be as few as {fewest or size:,}, or {rest}."
