@@ -50,7 +50,7 @@ class FittedAnalysis:
             return partial(self.each, attrgetter(name), **options)
 
         first, is_joint = self.fits[0], self.fits[0].settings.joint
-        makers = {
+        makers: dict[str, Callable[[], pd.DataFrame]] = {
             "estimates": partial(getattr, self, "estimates"),
             "verdicts": self.verdicts,
             "notices": self.notices,
