@@ -58,7 +58,7 @@ def _plot_several(view: FitView) -> Figure:
         effects = found.effects(method)
         draw(_LEFT, _ENTER, height, "a", effects["A"])
         draw(_LEAVE, _RIGHT, height, "b", effects["B"])
-        look = _BOX | {"boxstyle": "round,pad=0,rounding_size=0.1"}
+        look: dict[str, Any] = _BOX | {"boxstyle": "round,pad=0,rounding_size=0.1"}
         axes.add_patch(FancyBboxPatch((_ENTER, height - 0.35), _LEAVE - _ENTER, 0.7, **look))
         axes.text(5, height, style.wrap_label(name, 24), ha="center", va="center", fontsize=8.5)
     symbol, parameter = ("c′", "C") if findings.result.settings.joint else ("total", "C_total")
@@ -84,7 +84,7 @@ def _draw_box(axes: Axes, place: Point, text: str) -> None:
 
 
 def _draw_arrow(axes: Axes, start: Point, end: Point, **look: Any) -> None:
-    look = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, "mutation_scale": 13} | look
+    look = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, "mutation_scale": 13, **look}
     axes.add_patch(FancyArrowPatch(start, end, **look))
 
 
