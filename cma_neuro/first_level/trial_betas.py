@@ -148,10 +148,10 @@ def trial_betas(
     """
     if repetition_time is None:
         raise UsageError("Give repetition_time, the seconds between volumes.")
-    settings = TrialModel(repetition_time=repetition_time, **options)
+    settings = TrialModel.from_options({"repetition_time": repetition_time}, **options)
     if treatment is not None:
         settings = settings.replace(treatment=treatment)
-    accept = MediationSettings(accept=accept).accept
+    accept = MediationSettings.from_options({"accept": accept}).accept
     runs = _split_runs(series, events, confounds)
     tables = {
         run: _to_series(given[0], _name_argument("series", run)) for run, given in runs.items()
