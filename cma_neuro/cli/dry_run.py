@@ -23,7 +23,7 @@ from cma_neuro.group.question_check import (
     join_events,
 )
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.what_was_read import describe_table, with_regions
+from cma_neuro.group.what_was_read import add_region_sizes, describe_table
 from cma_neuro.settings import MediationSettings
 
 
@@ -74,7 +74,7 @@ def show_study(
         roles["trial_type"] = "condition"
     left_out = Counter(f"no beta: {problem}" for problem in problems if problem)
     inputs = describe_table(table, roles, left_out)
-    _show(with_regions(inputs, voxels), warnings, [plan], root)
+    _show(add_region_sizes(inputs, voxels), warnings, [plan], root)
 
 
 def _show_question(
@@ -90,7 +90,7 @@ def _show_question(
     plan = (
         check.describe_plan() if len(passed) == len(check.notices) else "The analysis would stop."
     )
-    inputs = with_regions(check.describe_inputs(), voxels_by_run)
+    inputs = add_region_sizes(check.describe_inputs(), voxels_by_run)
     _show(inputs, [*warnings, *passed], [*plans, plan], root)
     raise_for_stops(check.notices, accept)
 

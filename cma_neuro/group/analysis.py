@@ -20,13 +20,13 @@ from cma_neuro.group.fit.named import (
     MethodError,
     check_sample_size,
     choose_methods,
+    explain_too_few_controls,
     fit_mediators,
-    too_few_controls,
 )
 from cma_neuro.group.fit.search import Search, search, sort_by_mediator
 from cma_neuro.group.fitted import FittedAnalysis, notices_table
 from cma_neuro.group.notice import Notice, raise_for_stops
-from cma_neuro.group.result import MediationResult, graded_result
+from cma_neuro.group.result import MediationResult, build_graded_result
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import JointTrials
@@ -35,11 +35,11 @@ from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
 
-_OF_DELTA = {"profile", "diagnostics", "leave_one_out"}
-_OF_OWN_FITS = {"runs", "participants", "residuals", "b_by_condition"}
+_DELTA_TABLES = {"profile", "diagnostics", "leave_one_out"}
+_RUN_FIT_TABLES = {"runs", "participants", "residuals", "b_by_condition"}
 #: The tables that each design has nothing to put in.
-_LACKS = {"trials": set(), "runs": _OF_DELTA}
-_LACKS |= dict.fromkeys(POOLED_DESIGNS, _OF_DELTA | _OF_OWN_FITS)
+_TABLES_LACKING = {"trials": set(), "runs": _DELTA_TABLES}
+_TABLES_LACKING |= dict.fromkeys(POOLED_DESIGNS, _DELTA_TABLES | _RUN_FIT_TABLES)
 
 
 def analyse(
@@ -66,11 +66,11 @@ def analyse(
         notices = [*earlier_notices, *left_out.values()]
         question = _Question(trials, set(left_out), units or {}, n_jobs, notices)
         try:
-            return question.result()
+            return question.answer()
         except TooFewControlsError:
             # quiet comes first: it has half of bg's controls.
             method = next(name for name in BACKGROUND_METHODS if name in question.methods)
-            failure = too_few_controls(source, method)
+            failure = explain_too_few_controls(source, method)
         except MethodError as error:
             failure = error
         # The other methods build on those with δ = 0, so nothing is left without these.
@@ -81,6 +81,8 @@ def analyse(
 
 @dataclass
 class _Question:
+    """One attempt at an analysis. `analyse` makes another if a default method fails."""
+
     trials: Trials
     left_out: set[str]  #: the default methods that cannot be fitted
     units: Mapping[str, str]
@@ -92,13 +94,14 @@ class _Question:
     def settings(self) -> MediationSettings:
         return self.trials.settings
 
-    def result(self) -> MediationResult:
+    def answer(self) -> MediationResult:
+        """Fit the search, joint model or named mediators, then any moderator, and grade them."""
         found, others = None, list[FitChecks]()
         if self.settings.searches_regions:
             found, (top, *others) = self._search()
             detailed, ranking = [top], list(found.verdicts["mediator"])
         else:
-            fits = self._joint() if self.settings.joint else self._named()
+            fits = self._fit_joint() if self.settings.joint else self._fit_named()
             detailed, ranking = list(map(FitChecks, fits)), []
         fits, moderated = [checked.fit for checked in detailed], {}
         if self.trials.moderator:
@@ -109,24 +112,26 @@ class _Question:
             others += [self._fit_alone(name, fits[0].methods, fits[0].controls) for name in further]
             moderated = {name: table.copy for name, table in moderation.tables.items()}
         fitted = FittedAnalysis(self.trials, detailed, self.notices, found, others)
-        about = Description.of(fits, self.units, ranking)
+        about = Description.from_fits(fits, self.units, ranking)
         makers = fitted.list_makers() | moderated
-        kept = {name: make for name, make in makers.items() if name not in _LACKS[about.design]}
-        result = graded_result(self.settings, about, kept)
+        kept = {
+            name: make for name, make in makers.items() if name not in _TABLES_LACKING[about.design]
+        }
+        result = build_graded_result(self.settings, about, kept)
         result.table("estimates")  # so that a fit that fails does so here
         return result
 
-    def _methods(self, *backgrounds: Background) -> Sequence[str]:
+    def _choose_methods(self, *backgrounds: Background) -> Sequence[str]:
         methods, notices = choose_methods(self.trials, backgrounds)
         self.notices += notices
         self.methods = [name for name in methods if name not in self.left_out]
         return self.methods
 
-    def _named(self) -> list[MediatorFit]:
+    def _fit_named(self) -> list[MediatorFit]:
         trials, names = self.trials, self.trials.mediators
         backgrounds = [trials.background([name]) for name in names]
         each = list(map(trials.usable, names, backgrounds))
-        methods = check_sample_size(each, self.settings, self._methods(*backgrounds))
+        methods = check_sample_size(each, self.settings, self._choose_methods(*backgrounds))
         fits: list[MediatorFit] = []
         for data, background in zip(each, backgrounds, strict=True):
             earlier = (fit.controls for fit in fits if fit.controls.background is background)
@@ -135,25 +140,25 @@ class _Question:
             fits += fit_mediators(data, self.settings, methods, controls, self.n_jobs)
         return fits
 
-    def _joint(self) -> list[MediatorFit]:
+    def _fit_joint(self) -> list[MediatorFit]:
         names = self.trials.mediators
         background = self.trials.background(names)
         together = JointTrials.from_mediators(background.layout, names, center=self.settings.center)
-        methods = check_sample_size(together.each, self.settings, self._methods(background))
+        methods = check_sample_size(together.each, self.settings, self._choose_methods(background))
         controls = Controls(background, together.together, names)
         return fit_mediators(together, self.settings, methods, controls)
 
     def _search(self) -> tuple[Search, list[FitChecks]]:
         """Rank the candidates by their grade, and fit the top one and any discoveries in full."""
         trials, settings, background = self.trials, self.settings, self.trials.background()
-        methods, columns = self._methods(background), trials.candidates
+        methods, columns = self._choose_methods(background), trials.candidates
         found, controls = search(background, columns, settings, methods, self.n_jobs)
         self.notices += found.notices
 
         fit_alone = partial(self._fit_alone, methods=methods, controls=controls)
         names = list(found.verdicts["mediator"])
         checked = {
-            name: fit_alone(name) for name in _discoveries(found, settings.delta) or names[:1]
+            name: fit_alone(name) for name in _list_discoveries(found, settings.delta) or names[:1]
         }
         ranking = self._rank_by_grade(found, list(checked.values()))
         raise_for_stops(trials.notices([ranking[0], *checked]), settings.accept)
@@ -178,12 +183,12 @@ class _Question:
             "verdicts": fitted.verdicts(),
             "notices": notices_table([*doubts, *self.notices, *of_trials]),
         }
-        about = Description.of(fitted.fits, self.units, list(found.verdicts["mediator"]))
+        about = Description.from_fits(fitted.fits, self.units, list(found.verdicts["mediator"]))
         makers = {name: table.copy for name, table in tables.items()}
         return Findings(MediationResult(self.settings, replace(about, detailed=[]), makers)).ranking
 
 
-def _discoveries(found: Search, given_delta: float | None) -> list[str]:
+def _list_discoveries(found: Search, given_delta: float | None) -> list[str]:
     """List the candidates that some method finds while it measures the confounding."""
     rows = found.estimates
     adjusts = rows["method"].map(lambda method: METHODS[method].assumed_delta(given_delta) is None)

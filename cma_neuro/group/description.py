@@ -59,10 +59,13 @@ class Description:
     items: str = ""  #: the column of the stimuli, if they were taken as a sample
 
     @classmethod
-    def of(
+    def from_fits(
         cls, fits: Sequence[MediatorFit], units: Mapping[str, str], candidates: Sequence[str] = ()
     ) -> "Description":
-        """`fits` are the detailed mediators', and `units` those of any columns."""
+        """Describe an analysis from the `fits` of its detailed mediators.
+
+        `units` are those of any columns, and `candidates` are a search's, in their ranking.
+        """
         data, detailed = fits[0].data, [fit.name for fit in fits]
         layout, background = data.layout, fits[0].controls.background
         outcome = layout.columns["outcome"]
@@ -104,7 +107,7 @@ class Description:
     def sample(self) -> str:
         """The numbers of participants, runs and trials in words; each mediator's if they differ."""
 
-        def worded(participants: int, runs: int, trials: int) -> str:
+        def describe_counts(participants: int, runs: int, trials: int) -> str:
             parts = [counted(participants, "participant")]
             if self.design in ("trials", "runs"):
                 parts += [counted(runs, "run")] if self.has_runs else []
@@ -113,8 +116,10 @@ class Description:
                 parts.append(counted(trials, "row"))
             return ", ".join(parts)
 
-        each = "; ".join(f"{worded(*counts)} for {name}" for name, counts in self.samples.items())
-        return each or worded(self.n_participants, self.n_runs, self.n_trials)
+        each = "; ".join(
+            f"{describe_counts(*counts)} for {name}" for name, counts in self.samples.items()
+        )
+        return each or describe_counts(self.n_participants, self.n_runs, self.n_trials)
 
     @property
     def treatment_label(self) -> str:

@@ -28,10 +28,11 @@ _ADJUSTMENTS = {"quiet": "Brain-wide noise", "bg": "Background activity"}
 
 
 def grade(responds: bool, sound: bool, passes: bool, unadjusted: bool) -> Evidence:
-    """Grade a mediator from whether it `responds` to the treatment and the tests it passes.
+    """Grade the evidence for a mediator.
 
-    It `passes` any test that measures the confounding. A `sound` pass tells it from the regions
-    like it, and has no doubt on it. `unadjusted` is the test at δ = 0.
+    `responds` says that A is significant. `passes` says that A × B is, by a method that measures
+    the confounding. `sound` says that such a test also tells the mediator from the regions like it,
+    and has no doubt on it. `unadjusted` says that A × B is significant at δ = 0.
     """
     if not responds:
         return "none"
@@ -45,8 +46,8 @@ class Test(NamedTuple):
 
     method: str
     effects: Effects
-    sign: int  #: 0 unless it is clear of 0; in a search, after the correction
-    doubts: list[Doubt]  #: those that could have faked it; if it is not clear, hidden it
+    sign: int  #: of the effect, or 0 if it is not significant (in a search, after the correction)
+    doubts: list[Doubt]  #: those that could have faked the effect or, if `sign` is 0, hidden it
 
     @property
     def indirect(self) -> Any:
@@ -368,7 +369,7 @@ class Finding:
 
 
 def covariance_matters(effects: Effects) -> bool:
-    """Whether the mean indirect effect is so far from A × B that the parts would not add up."""
+    """Say whether the mean indirect effect is so far from A × B that the parts do not add up."""
     product, mean = effects["AB_product"], effects["AB_difference"]
     if has_interval(product) and not (excludes_zero(product) or excludes_zero(mean)):
         return False

@@ -32,7 +32,7 @@ from cma_neuro.group.inputs.run_tables import (
 )
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.result import MediationResult, save_result
-from cma_neuro.group.what_was_read import with_regions
+from cma_neuro.group.what_was_read import add_region_sizes
 from cma_neuro.io.files import Content, fingerprint
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
@@ -47,7 +47,7 @@ def group_outputs(root: Path, name: str | None, trial_files: list[Path]) -> Dest
 
 @dataclass(frozen=True)
 class TrialFiles:
-    """A question of trial tables, with all that their sidecars and their study add to them."""
+    """Reads trial tables for a question, with all that their sidecars and study add to them."""
 
     trial_files: list[Path]
     settings: MediationSettings
@@ -204,6 +204,6 @@ class GroupJob(TrialFiles):
         runs = [each.run for each in self._refits]
         quality = quality_table(runs, self.skipped, [*about.detailed, about.outcome])
         tables = {"quality": quality} if len(quality) else {}
-        tables["inputs"] = with_regions(result.table("inputs"), self.voxels_by_run)
+        tables["inputs"] = add_region_sizes(result.table("inputs"), self.voxels_by_run)
         provenance = self._provenance | {"Fingerprint": self.fingerprint}
         return save_result(result, self.destination, self.question, tables, extra_files, provenance)

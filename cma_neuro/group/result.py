@@ -82,7 +82,7 @@ def _describe(table: str) -> str:
 def read_result(
     path: Path,
 ) -> tuple[MediationSettings, Description, Mapping[str, Callable[[], pd.DataFrame]]]:
-    """The parts of the `MediationResult` whose table of estimates is at `path`."""
+    """Read the parts of the `MediationResult` whose table of estimates is at `path`."""
     outputs, sidecar = GroupOutputs.from_estimates(path), derivatives.read_sidecar(path)
     makers = {
         name: read_tsv(outputs.table(name), numeric).copy
@@ -462,7 +462,7 @@ class MediationResult:
         return render("notebook.html", findings=findings, picture=picture, warnings=self.warnings)
 
 
-def graded_result(
+def build_graded_result(
     settings: MediationSettings,
     description: Description,
     makers: Mapping[str, Callable[[], pd.DataFrame]],

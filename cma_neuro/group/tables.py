@@ -26,7 +26,7 @@ class Table(NamedTuple):
     in_its_square: tuple[str, ...] = ()
 
     def rescaled(self, table: pd.DataFrame, factor: float) -> pd.DataFrame:
-        """`table`, as if the outcome had been multiplied by `factor`."""
+        """Return `table` as if the outcome had been multiplied by `factor`."""
         powers = dict.fromkeys(self.in_outcome_unit, 1) | dict.fromkeys(self.in_its_square, 2)
         if "parameter" in self.columns:
             powers = dict.fromkeys(_VALUES, table["parameter"].map(_POWERS).fillna(0))

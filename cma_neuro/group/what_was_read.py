@@ -45,7 +45,7 @@ def describe_trials(
     sides: dict[str, str] = {}
     if np.isin(np.nan_to_num(layout.treatment), (0, 1)).all():
         for value, side in enumerate(("control", "treated")):
-            sides |= {_label(x): side for x in labels[layout.treatment == value].unique()}
+            sides |= {_format_cell(x): side for x in labels[layout.treatment == value].unique()}
     further = [_Row("declared missing", code, n) for code, n in layout.declared_missing.items()]
     if background:
         names = listing(background, most=4)
@@ -89,16 +89,16 @@ def _describe_sample(trials: pd.DataFrame, columns: Mapping[str, str]) -> Iterat
             continue
         units = trials[[*keys, name]].drop_duplicates()
         labels = sorted(units[name].dropna().unique(), key=natural_order)
-        note = "; ".join([*per, f"{name} = {listing(map(_label, labels), most=4)}"])
-        yield _Row("sample", f"{level}s", len(units), *_sizes(units, keys), note)
+        note = "; ".join([*per, f"{name} = {listing(map(_format_cell, labels), most=4)}"])
+        yield _Row("sample", f"{level}s", len(units), *_summarise_counts(units, keys), note)
         keys, per = [*keys, name], [f"per {level}"]
-    yield _Row("sample", "trials", len(trials), *_sizes(trials, keys), *per)
+    yield _Row("sample", "trials", len(trials), *_summarise_counts(trials, keys), *per)
 
 
 def _count_conditions(column: pd.Series, sides: Mapping[str, str]) -> list[_Row]:
     if column.nunique() > _MOST_LEVELS and try_numbers(column) is not None:
         return []  # its range is among the columns
-    counts = column.astype(object).value_counts(dropna=False).groupby(_label).sum()
+    counts = column.astype(object).value_counts(dropna=False).groupby(_format_cell).sum()
     levels = sorted(counts.index, key=natural_order)
     return [_Row("conditions", x, counts[x], note=sides.get(x)) for x in levels]
 
@@ -107,49 +107,54 @@ def _describe_column(column: pd.Series, role: str) -> _Row:
     notes, values = [role], try_numbers(column)
     if values is None:
         n, values = int(column.notna().sum()), np.array([])
-        notes.append(_levels(column))
+        notes.append(_describe_levels(column))
     else:
         values = values[np.isfinite(values)]
         n = len(values)
     if n < len(column):
         notes.append(f"{len(column) - n:,} without a value")
-    return _Row("columns", str(column.name), n, *_spread(values), "; ".join(notes))
+    return _Row("columns", str(column.name), n, *_find_min_median_max(values), "; ".join(notes))
 
 
-def with_regions(
+def add_region_sizes(
     inputs: pd.DataFrame, voxels_by_run: Sequence[Mapping[str, int | None]]
 ) -> pd.DataFrame:
-    """`inputs` with a row for each region whose size is known; those of the question come first."""
+    """Add a row to `inputs` for each region whose size is known, the question's regions first."""
     sizes = pd.DataFrame(voxels_by_run, dtype=float).dropna(axis=1, how="all")
     asked = set(inputs.loc[inputs["section"] == "columns", "name"])
     rows = [
-        _Row("regions", name, sizes[name].count(), *_spread(sizes[name].dropna().to_numpy()))
+        _Row(
+            "regions",
+            name,
+            sizes[name].count(),
+            *_find_min_median_max(sizes[name].dropna().to_numpy()),
+        )
         for name in sorted(sizes.columns, key=lambda name: name not in asked)
     ]
     return pd.DataFrame([*map(_Row._make, inputs.itertuples(index=False)), *rows])
 
 
-def _sizes(units: pd.DataFrame, keys: list[str]) -> tuple[float, float, float]:
-    """How many of the rows share their `keys`."""
+def _summarise_counts(units: pd.DataFrame, keys: list[str]) -> tuple[float, float, float]:
+    """Give the least, median and greatest number of rows that share their `keys`."""
     if not keys:
-        return _spread(np.array([]))
-    return _spread(units.groupby(keys, observed=True).size().to_numpy())
+        return _find_min_median_max(np.array([]))
+    return _find_min_median_max(units.groupby(keys, observed=True).size().to_numpy())
 
 
-def _spread(values: Array) -> tuple[float, float, float]:
+def _find_min_median_max(values: Array) -> tuple[float, float, float]:
     if not len(values):
         return np.nan, np.nan, np.nan
     return float(values.min()), float(np.median(values)), float(values.max())
 
 
-def _levels(column: pd.Series) -> str:
+def _describe_levels(column: pd.Series) -> str:
     counts = column.dropna().astype(str).value_counts().sort_index()
     if len(counts) > _MOST_LEVELS:
         return f"text with {counted(len(counts), 'value')}"
     return listing((f"{level} ({n:,})" for level, n in counts.items()), most=6)
 
 
-def _label(cell: object) -> str:
+def _format_cell(cell: object) -> str:
     if pd.isna(cell):
         return "(no value)"
     return f"{cell:.10g}" if isinstance(cell, float) else str(cell)

@@ -302,7 +302,7 @@ def condition_warnings(fit: MediatorFit, table: pd.DataFrame) -> Warnings:
 def condition_sentences(
     table: pd.DataFrame, delta: float | None, *, in_points: bool = False
 ) -> str:
-    """What one mediator's `condition_table` says. `delta` is the δ that the user assumed."""
+    """Put one mediator's `condition_table` into words. `delta` is the δ that the user assumed."""
     if table.empty:
         return "There are too few participants or trials to compare B between the conditions."
     low, high, difference, beyond = table.itertuples()

@@ -14,7 +14,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS, MODERATING_METHODS
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.fit.named import Controls, MediatorFit, MethodError
-from cma_neuro.group.fit.rows import corrected_p, effect_rows
+from cma_neuro.group.fit.rows import correct_for_fdr, effect_rows
 from cma_neuro.group.fit.search import sort_by_mediator
 from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.trials.background import Background
@@ -407,7 +407,7 @@ class Moderation:
         self.tables = {name: sort_by_mediator(pd.concat(x), order) for name, x in parts.items()}
         for table in self.tables.values():
             if {"z", "term"} <= set(table):
-                table["p_fdr"] = corrected_p(table, "method", "term", "parameter")
+                table["p_fdr"] = correct_for_fdr(table, "method", "term", "parameter")
 
     @property
     def top(self) -> list[str]:

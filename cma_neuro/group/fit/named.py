@@ -135,7 +135,7 @@ class Comparison(NamedTuple):
 
 
 class Controls:
-    """The work on the background that all `mediators` with the trials of `data` share.
+    """The background regions as controls for all `mediators` that have the trials of `data`.
 
     `units` numbers the resampled unit of each run, on the layout's grid; by default as `data` does.
     """
@@ -158,7 +158,7 @@ class Controls:
         self.tests_by_runs: pd.DataFrame | None = None
 
     def serves(self, data: UsableTrials) -> bool:
-        """Say whether `data` is of one of these mediators, on the same trials."""
+        """Say whether `data` can reuse these controls, which must have its mediator and trials."""
         return data.name in self.names and np.array_equal(data.used, self.data.used)
 
     def compare(self, method: str, held: Sequence[str] = ()) -> Comparison:
@@ -262,7 +262,7 @@ class MethodError(DataError):
         return Notice(None, "method_left_out", f"{self.method} was left out: it {self.reason}")
 
 
-def too_few_controls(source: str, method: str) -> MethodError:
+def explain_too_few_controls(source: str, method: str) -> MethodError:
     """Word a `TooFewControlsError` for the user."""
     return MethodError(
         source,

@@ -93,7 +93,7 @@ def add_standardised(estimates: pd.DataFrame, spreads: pd.DataFrame) -> pd.DataF
     return estimates.assign(standardised=estimates["estimate"] * factor)
 
 
-def corrected_p(rows: pd.DataFrame, *keys: str) -> pd.Series:
-    """The p-values corrected for the false discovery rate, among rows that share the `keys`."""
+def correct_for_fdr(rows: pd.DataFrame, *keys: str) -> pd.Series:
+    """Correct the p-values for the false discovery rate, among rows that share the `keys`."""
     families = rows.groupby(list(keys))["p_value"]
     return families.transform(lambda p_values: false_discovery_p(p_values.to_numpy()))

@@ -13,7 +13,7 @@ from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.formatting import FDR_LEVEL
 from cma_neuro.group.checks.diagnostics import identification_row, is_many, unidentified_row
 from cma_neuro.group.fit.named import Controls, ModelFit
-from cma_neuro.group.fit.rows import corrected_p, effect_rows, measure_spreads
+from cma_neuro.group.fit.rows import correct_for_fdr, effect_rows, measure_spreads
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.usable import gather_candidates
@@ -137,7 +137,7 @@ def sort_by_mediator(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFr
 def _correct(rows: pd.DataFrame, n_candidates: int) -> pd.DataFrame:
     """Add p-values that are corrected over all candidates to one method's rows."""
     bonferroni = np.minimum(rows["p_value"] * n_candidates, 1)
-    return rows.assign(p_fdr=corrected_p(rows, "parameter"), p_fwe=bonferroni)
+    return rows.assign(p_fdr=correct_for_fdr(rows, "parameter"), p_fwe=bonferroni)
 
 
 def _crowd_notices(
@@ -161,4 +161,4 @@ def _spare_quiet_regions(estimates: pd.DataFrame, quiet: list[str]) -> None:
     own = (estimates["method"] == "quiet") & estimates["parameter"].isin(["B", "AB_product"])
     tested = own & ~estimates["mediator"].isin(quiet)
     estimates.loc[own & ~tested, ["p_fdr", "p_fwe"]] = 1.0
-    estimates.loc[tested, "p_fdr"] = corrected_p(estimates[tested], "parameter")
+    estimates.loc[tested, "p_fdr"] = correct_for_fdr(estimates[tested], "parameter")

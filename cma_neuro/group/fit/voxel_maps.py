@@ -21,7 +21,7 @@ from cma_neuro.group.fit.voxel_moments import VoxelPlan, find_voxel_trials
 from cma_neuro.group.fitted import notices_table
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, Warnings
-from cma_neuro.group.result import MediationResult, graded_result
+from cma_neuro.group.result import MediationResult, build_graded_result
 from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.files import Content, write_file
 from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
@@ -188,7 +188,7 @@ def _peak_result(
     ]
     discoveries = {method: int(np.count_nonzero(maps[method]["zthresh"])) for method in methods}
     description = replace(
-        Description.of([stand_in], job.units, list(found.verdicts["mediator"])),
+        Description.from_fits([stand_in], job.units, list(found.verdicts["mediator"])),
         detailed=[],
         voxels={"tested": sum(counts.values())} | counts | discoveries,
     )
@@ -201,7 +201,7 @@ def _peak_result(
         "inputs": describe_trials(trials, data.exclusions()),
     }
     makers = {name: partial(table.reset_index, drop=True) for name, table in tables.items()}
-    return graded_result(job.settings, description, makers)
+    return build_graded_result(job.settings, description, makers)
 
 
 def _map_warnings(counts: dict[str, int], n_voxels: int, settings: MediationSettings) -> Warnings:

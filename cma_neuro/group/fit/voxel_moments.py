@@ -19,7 +19,7 @@ from cma_neuro.bids.derivatives import RunOutputs, current_sidecar
 from cma_neuro.errors import DataError, MissingInputError
 from cma_neuro.first_level.beta_images import ImageTable
 from cma_neuro.first_level.records import BetaSeriesRecord
-from cma_neuro.group.fit.named import Comparison, Controls, choose_methods, too_few_controls
+from cma_neuro.group.fit.named import Comparison, Controls, choose_methods, explain_too_few_controls
 from cma_neuro.group.inputs.run_tables import RunTable
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, raise_for_stops
@@ -218,7 +218,7 @@ class VoxelPlan:
             try:
                 quiet = QuietVoxels.from_controls(controls, grid.millimetres(voxels))
             except TooFewControlsError:
-                failure = too_few_controls(job.source, "quiet")
+                failure = explain_too_few_controls(job.source, "quiet")
                 if job.settings.methods:
                     raise DataError(str(failure)) from None
                 methods = tuple(name for name in methods if name != "quiet")

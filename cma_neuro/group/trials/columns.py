@@ -307,7 +307,7 @@ def normalise_name(name: object) -> str:
 def _find_label_column(
     level: str, table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> str | None:
-    """A column that has its default name may be absent; one that the user named may not."""
+    """Find the participant, session or run column. Only one with its default name may be absent."""
     name = getattr(settings, level)
     if name != level:
         return name and find_name(name, table.columns, f"{level} column", source)

@@ -69,7 +69,10 @@ class Design:
     def from_columns(
         cls, labels: pd.Series, treatment: Array, time: Array | None, cell: Array
     ) -> "Design":
-        """`labels` is the treatment's column as it was written, and `treatment` as it is fitted."""
+        """Choose the adjustments for the treatment's levels and the trials' order.
+
+        `labels` is the treatment's column as it was written, and `treatment` as it is fitted.
+        """
         spelt, spellings = pd.factorize(labels)
         merged = pd.factorize(np.array(list(map(level_key, spellings)), object))[0]
         level = np.append(merged, -1)[spelt]
@@ -155,7 +158,10 @@ def _conditions(level: Array, treatment: Array) -> Array:
 
 @dataclass(frozen=True)
 class TrialLayout:
-    """Trial arrays are sorted by `cell`, a run's flat position in the (run, participant) grid."""
+    """A table's columns by their roles, with its trials sorted into runs.
+
+    Trial arrays are sorted by `cell`, a run's flat position in the (run, participant) grid.
+    """
 
     table: pd.DataFrame
     source: str

@@ -41,9 +41,10 @@ from cma_neuro.settings import MediationSettings
 
 
 class Trials:
-    """`regions` are the table's columns of betas, and `geometry` their places, where known.
+    """A table's trials as one question sees them: their layout, background and warnings.
 
-    A table from `region_betas` says that itself, and which stops were accepted to make it.
+    `regions` are the table's columns of betas, and `geometry` their places, where known. A table
+    from `region_betas` says that itself, and which stops were accepted to make it.
     """
 
     def __init__(
