@@ -148,7 +148,7 @@ def trial_betas(
     """
     if repetition_time is None:
         raise UsageError("Give repetition_time, the seconds between volumes.")
-    settings = TrialModel.from_options({"repetition_time": repetition_time}, **options)
+    settings = TrialModel(**options | {"repetition_time": repetition_time})
     if treatment is not None:
         settings = settings.replace(treatment=treatment)
     accept = MediationSettings.from_options({"accept": accept}).accept
