@@ -38,7 +38,7 @@ STOPS = {
     ),
     "mixed_runs": Stop(
         "some runs may hold the trials of two people or scans",
-        "A covariate that describes whole runs, such as age, changes within a few",
+        "A covariate or treatment that describes whole runs, such as age, changes within a few",
     ),
     "split_participant": Stop(
         "a participant may have been counted twice",

@@ -38,6 +38,7 @@ _TABLES = {
     "profile": "profile",
     "bootstrap": "bootstrap",
     "levels": "leave_one_out",
+    "runs": "runs",
     "qq": "residuals",
 }
 _BY_METHOD = ("paths", "forest", "bootstrap", "moderation", "ranking", "joint")

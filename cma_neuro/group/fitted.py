@@ -158,6 +158,9 @@ class FittedAnalysis:
         """Average each participant's runs, with their paths at δ = 0."""
         runs = self.runs()
         runs = runs.assign(B=runs["B_kkb"], C=runs["C_kkb"], n_runs=1)
+        if self.trials.layout.scan is not None:  # a participant's runs were joined for one fit
+            joined = self._each_fit(_count_joined_runs)
+            runs = runs.drop(columns="n_runs").merge(joined, on=["mediator", "participant"])
         people = runs.groupby(["mediator", "participant"], sort=False, dropna=False)
         counts, paths = people[["n_runs", "n_trials"]], people[["A", "B", "C", "C_total"]]
         table = counts.sum().join(paths.mean()).reset_index()
@@ -188,6 +191,12 @@ def notices_table(notices: Iterable[Notice]) -> pd.DataFrame:
     rank = {code: place for place, code in enumerate(DOUBTS)}
     ordered = sorted(dict.fromkeys(notices), key=lambda notice: rank.get(notice.code, len(rank)))
     return pd.DataFrame(ordered, columns=list(Notice._fields))
+
+
+def _count_joined_runs(fit: MediatorFit) -> pd.DataFrame:
+    layout, used = fit.data.layout, fit.data.used
+    counts = pd.Series(layout.scan)[used].groupby(layout.cell[used]).nunique()
+    return layout.run_table(counts.index.to_numpy()).assign(n_runs=counts)
 
 
 def _list_exclusions(fit: MediatorFit) -> pd.DataFrame:

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import cma_neuro
 from benchmarks.designs import planted
-from cma_neuro import DataError
+from cma_neuro import DataError, UsageError
+from cma_neuro.group.findings import Findings
+from cma_neuro.reporting.methods import describe_mediation
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
@@ -164,6 +166,40 @@ def test_one_mistyped_group_makes_no_design_within_people():
     table.loc[0, "treatment"] = 1
     with pytest.raises(DataError, match="several for 1 of 40"):
         cma_neuro.fit(table)
+
+
+def test_one_mistyped_trial_among_treated_runs_stops_the_analysis():
+    table = planted("runs", 10, 12)
+    table.loc[5, "treatment"] = 1 - table.loc[5, "treatment"]
+    with pytest.raises(DataError, match=r"(?s)several in 1 of 40.*mixed_runs"):
+        cma_neuro.fit(table)
+
+
+def test_a_rating_of_whole_runs_is_named_as_the_obstacle():
+    table = planted("runs", 10, 12)
+    table["outcome"] = table.groupby(["participant", "run"])["outcome"].transform("mean")
+    with pytest.raises(DataError, match="'outcome' has one value per run"):
+        cma_neuro.fit(table)
+
+
+def test_each_participant_s_treated_runs_are_counted():
+    table = planted("runs", 10, 12).query("participant != 2 or run != 0")
+    assert list(cma_neuro.fit(table).participants["n_runs"]) == [4, 4, 3] + [4] * 7
+
+
+def test_people_have_no_figure_of_runs():
+    with pytest.raises(UsageError, match="no table 'runs'"):
+        cma_neuro.fit(planted("people", 40, 1)).plot("runs")
+
+
+def test_the_methods_text_says_what_the_rows_were():
+    def describe(table):
+        return describe_mediation(Findings(cma_neuro.fit(table)))
+
+    assert "gave their mean" in describe(planted("people", 40, 8))
+    assert "trials within runs" in describe(planted("runs", 10, 12))
+    run_means = planted("conditions", 10, 8).assign(run=lambda x: x.index % 8)
+    assert "so did path b" in describe(run_means)
 
 
 @pytest.mark.parametrize("n_people", [2, 5])

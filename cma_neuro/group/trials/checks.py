@@ -144,13 +144,14 @@ def _check_duration(layout: TrialLayout, role: str, name: str, values: Array) ->
         )
 
 
-def _check_mixed_runs(layout: TrialLayout, name: str) -> Warnings:
-    """Stop where a column that describes whole runs, such as age, changes within a few."""
-    codes = layout.table[name].array.factorize()[0][layout.order]
+def _check_mixed_runs(layout: TrialLayout, name: str, values: Array | pd.Series) -> Warnings:
+    """Stop where `values` that describe whole runs, such as an age, change within a few."""
+    codes = pd.factorize(values)[0]
     lowest, highest, cells = _find_run_ranges(layout, np.where(codes < 0, np.nan, codes))
     mixed, steady = lowest < highest, lowest[lowest == highest].astype(int)
     # A flag for rare trials is constant in most runs too, but has the same value in them all.
-    if 0 < mixed.mean() <= _FEW_RUNS and np.bincount(steady).max() <= _ONE_VALUE * len(steady):
+    is_rare = 0 < mixed.sum() <= _FEW_RUNS * (mixed.sum() + len(steady))
+    if is_rare and np.bincount(steady).max() <= _ONE_VALUE * len(steady):
         whose = name_participants(layout.labels["participant"][cells[mixed]])
         yield (
             "mixed_runs",
@@ -289,10 +290,12 @@ def check_design(layout: TrialLayout, settings: MediationSettings) -> Warnings:
     codings = list(_check_codings(layout))
     yield from codings or check_values(layout, "treatment", treatment, layout.treatment)
     yield from _check_unnamed_levels(layout, settings)
+    if layout.level == "trials":  # one slip in a treatment of runs would leave only that run
+        yield from _check_mixed_runs(layout, treatment, layout.treatment)
     for name, has_value in layout.covariates.known.items():
         yield from _check_lost_levels(layout, name, has_value)
         if not _has_short_runs(layout):
-            yield from _check_mixed_runs(layout, name)
+            yield from _check_mixed_runs(layout, name, layout.table[name].iloc[layout.order])
         yield from _check_covariate_levels(layout, name)
         numbers = try_numbers(layout.table[name])
         if numbers is not None:

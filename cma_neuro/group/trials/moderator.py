@@ -49,8 +49,9 @@ class Moderator:
     def from_column(cls, layout: TrialLayout, name: str) -> "Moderator":
         if layout.is_pooled:
             raise DataError(
-                f"{layout.source}: a moderator needs a treatment that varies within participants, "
-                f"and many trials from each. Fit each level of {name!r} apart."
+                f"{layout.source}: all rows get one fit, and that takes no moderator. This is so "
+                "with few rows a person, with a treatment of people, and where a treatment of runs "
+                f"has a moderator or covariate of runs. Fit each level of {name!r} apart (--where)."
             )
         name = find_name(name, layout.table.columns, "moderator column", layout.source)
         column = layout.table[name].iloc[layout.order].where(layout.asked)

@@ -199,6 +199,15 @@ class UsableTrials:
                 f"{counted(len(cell), 'complete row')} cannot be fitted for the mediator "
                 f"{self.name!r}: {RUN_PROBLEMS[self.problems.max()]}, given any covariates."
             )
+        if self.layout.level == "runs" and self.layout.scan is not None:
+            scan = self.layout.scan[self.complete]
+            for variable, values in list(self._name_variables().items())[1:]:
+                is_of_runs = pd.Series(values[self.complete]).groupby(scan).nunique().max() == 1
+                if is_of_runs and len(np.unique(scan)) < len(scan):
+                    return (
+                        f"{variable} has one value per run, like the treatment, so trials cannot "
+                        "show B. Average the trials, and give one row for each run."
+                    )
         if len(np.unique(cell)) < len(cell):
             for variable, values in self._name_variables().items():
                 if level := _describe_constancy(values[self.complete], cell, self.layout.shape[1]):
