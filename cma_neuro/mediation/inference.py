@@ -55,10 +55,10 @@ class Ratio(NamedTuple):
         """Take the whole sample from the start of the last axis, and replicates from the rest."""
         top, bottom = numerator[..., 1:], denominator[..., 1:]
         pairs = ((top, top), (bottom, bottom), (top, bottom))
-        variances = (replicate_covariance(*pair, scheme, size) for pair in pairs)
+        of_top, of_bottom, shared = (replicate_covariance(*pair, scheme, size) for pair in pairs)
         misses = top * denominator[..., :1] - bottom * numerator[..., :1]
         skewness = replicate_skewness(misses, scheme)
-        return cls(numerator[..., 0], denominator[..., 0], *variances, skewness)
+        return cls(numerator[..., 0], denominator[..., 0], of_top, of_bottom, shared, skewness)
 
     def limits(self, t: Array) -> tuple[Array, Array]:
         """Return the values that lie `t` standard errors from the ratio (Fieller, 1954).

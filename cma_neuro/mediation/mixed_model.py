@@ -364,9 +364,11 @@ class Totals:
         runs = {"a": fits.a, "b": fits.b, "c": fits.c, "t": fits.total, "k": k, "x": k * fits.a}
         means = {name: each.sum(axis=-2) / np.maximum(run_count, 1) for name, each in runs.items()}
         within = {}
-        for u, v in () if means_only and len(distinct) == 1 else _PRODUCTS:
-            means[u + v] = means[u] * means[v]
-            within[u + v] = (runs[u] * runs[v]).sum(axis=-2) - run_count * means[u + v]
+        if not means_only or len(distinct) > 1:
+            for pair in _PRODUCTS:
+                means[pair] = means[pair[0]] * means[pair[1]]
+                products = (runs[pair[0]] * runs[pair[1]]).sum(axis=-2)
+                within[pair] = products - run_count * means[pair]
         between = {name: member * each for name, each in means.items()}
         return cls(distinct.reshape(-1, *[1] * run_count.ndim), member, between, within)
 

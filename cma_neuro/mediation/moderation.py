@@ -66,13 +66,14 @@ class Grouping(NamedTuple):
         self, values: Array, present: Array, weights: Array, ratios: Array | None = None
     ) -> Array:
         """Fit (coefficient, ..., replicate), at `ratios` that come from `variance_ratios`."""
-        ratios = np.zeros(len(self.member)) if ratios is None else ratios
+        if ratios is None:
+            ratios = np.zeros((len(self.member), 1))
         if self.position is not None:
             return _line(values, present, self.position, weights, ratios[0])
         return np.stack(
             [
-                mixed_mean(values, present & runs, weights, ratio)
-                for runs, ratio in zip(self.member, ratios, strict=True)
+                mixed_mean(values, present & runs, weights, ratios[group])
+                for group, runs in enumerate(self.member)
             ]
         )
 

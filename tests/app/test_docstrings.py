@@ -86,7 +86,7 @@ def test_the_tables_have_the_columns_that_their_docstrings_name():
     ]
     seen = {name: set() for name in TABLES}
     for table, question in questions:
-        result = cma_neuro.fit(table, n_boot=0, **{"methods": "nc"} | question)
+        result = cma_neuro.fit(table, n_boot=0, diagnostics=True, **{"methods": "nc"} | question)
         for name in set(result.table_names) - {"trials"}:  # whose columns are the user's
             seen[name].update(result.table(name).columns)
     for name, doc in TABLES.items():

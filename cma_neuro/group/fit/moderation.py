@@ -123,7 +123,7 @@ class ModeratedTrials:
             ]
             return {"moderation": each, "moderation_pairs": pairs}
         # A × B is quadratic, so its change over a step around the mean is its slope there exactly.
-        step, mean = np.nanstd(moderator.values), self.mean
+        step, mean = float(np.nanstd(moderator.values)), self.mean
         slope = Term(SLOPE, np.array([[1, -step / 2], [1, step / 2]]), step)
         low, high = np.nanquantile(moderator.values, [_CURVE_TAIL, 1 - _CURVE_TAIL])
         ends = min(low, mean - step / 2), max(high, mean + step / 2)
@@ -395,7 +395,7 @@ class Moderation:
             )
         methods = [name for name in fits[0].methods if name in MODERATING_METHODS]
         with_nc = "nc" in methods and self.settings.delta is None
-        parts = defaultdict(list)
+        parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
         with np.errstate(all="ignore"):
             for batch, fit in enumerate(self._fit_in_batches(moderator, fits)):
                 for name, terms in fit.trials.terms.items():
