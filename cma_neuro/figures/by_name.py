@@ -38,7 +38,6 @@ _TABLES = {
     "profile": "profile",
     "bootstrap": "bootstrap",
     "levels": "leave_one_out",
-    "runs": "runs",
     "qq": "residuals",
 }
 _BY_METHOD = ("paths", "forest", "bootstrap", "moderation", "ranking", "joint")
@@ -66,6 +65,8 @@ def plot_finding(
         )
     if result.settings.joint and figure in ("profile", "levels", "runs"):
         raise UsageError(f"A joint model has no figure {figure!r}. Fit {name!r} alone for it.")
+    if figure == "runs" and about.design != "trials":
+        raise UsageError(f"The treatment varies between {about.design}, so no run has its own fit.")
     if method is not None and figure not in _BY_METHOD:
         raise UsageError(f"Only the figures {', '.join(_BY_METHOD)} take a method.")
     if method is not None and method not in about.methods:

@@ -105,6 +105,11 @@ class Assumptions:
                 "A plan is for one mediator, and the pilot is a map of voxels or a joint model. "
                 "Fit one region alone, and plan from that."
             )
+        if about.design != "trials":
+            raise UsageError(
+                "A plan is for a treatment that varies between the trials of a run, and the "
+                f"pilot's varies between {about.design}."
+            )
         name = settings.mediator or about.mediators[0]
         if name not in about.detailed:
             raise UsageError(

@@ -187,9 +187,13 @@ def test_each_participant_s_treated_runs_are_counted():
     assert list(cma_neuro.fit(table).participants["n_runs"]) == [4, 4, 3] + [4] * 7
 
 
-def test_people_have_no_figure_of_runs():
-    with pytest.raises(UsageError, match="no table 'runs'"):
-        cma_neuro.fit(planted("people", 40, 1)).plot("runs")
+@pytest.mark.parametrize("size", [("people", 40, 1), ("runs", 10, 12)])
+def test_what_needs_each_run_s_own_fit_is_refused(size):
+    result = cma_neuro.fit(planted(*size))
+    with pytest.raises(UsageError, match="no run has its own fit"):
+        result.plot("runs")
+    with pytest.raises(UsageError, match=f"pilot's varies between {size[0]}"):
+        cma_neuro.plan(result)
 
 
 def test_the_methods_text_says_what_the_rows_were():
