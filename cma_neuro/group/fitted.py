@@ -46,8 +46,8 @@ class FittedAnalysis:
     def list_makers(self) -> dict[str, Callable[[], pd.DataFrame]]:
         """Return what makes each table that this analysis has, in a form that can be pickled."""
 
-        def of_checks(name: str, **options: bool) -> Callable[[], pd.DataFrame]:
-            return partial(self.each, attrgetter(name), **options)
+        def read_from_checks(name: str, **options: bool) -> Callable[[], pd.DataFrame]:
+            return partial(self._tabulate_checks, attrgetter(name), **options)
 
         first, is_joint = self.fits[0], self.fits[0].settings.joint
         makers: dict[str, Callable[[], pd.DataFrame]] = {
@@ -55,36 +55,36 @@ class FittedAnalysis:
             "verdicts": self.verdicts,
             "notices": self.notices,
             "inputs": self.inputs,
-            "exclusions": partial(self._each_fit, _list_exclusions),
+            "exclusions": partial(self._tabulate_fits, _list_exclusions),
             "trials": self.analysed_columns,
             "participants": self.participants,
             "runs": self.runs,
-            "profile": of_checks("profile"),
-            "sensitivity": of_checks("sensitivity"),
-            "diagnostics": of_checks("diagnostics"),
-            "b_by_condition": of_checks("conditions"),
-            "leave_one_out": of_checks("leave_one_out"),
-            "residuals": partial(self._each_fit, diagnostics.residuals_table),
-            "background": of_checks("background"),
-            "lookalikes": of_checks("lookalikes", discoveries=True),
+            "profile": read_from_checks("profile"),
+            "sensitivity": read_from_checks("sensitivity"),
+            "diagnostics": read_from_checks("diagnostics"),
+            "b_by_condition": read_from_checks("conditions"),
+            "leave_one_out": read_from_checks("leave_one_out"),
+            "residuals": partial(self._tabulate_fits, diagnostics.residuals_table),
+            "background": read_from_checks("background"),
+            "lookalikes": read_from_checks("lookalikes", discoveries=True),
             "joint": self.joint,
-            "bootstrap": partial(self._each_fit, diagnostics.bootstrap_table),
+            "bootstrap": partial(self._tabulate_fits, diagnostics.bootstrap_table),
         }
         lacking = set(_OF_ONE_MEDIATOR) if is_joint else {"joint"}
         if not (first.comparisons if is_joint else first.controls.background.names):
             lacking.add("background")
         return {name: make for name, make in makers.items() if name not in lacking}
 
-    def _each_fit(self, make: Callable[[MediatorFit], pd.DataFrame]) -> pd.DataFrame:
-        return self.each(lambda checked: make(checked.fit))
+    def _tabulate_fits(self, make: Callable[[MediatorFit], pd.DataFrame]) -> pd.DataFrame:
+        return self._tabulate_checks(lambda checked: make(checked.fit))
 
-    def each(
+    def _tabulate_checks(
         self, make: Callable[[FitChecks], pd.DataFrame], *, discoveries: bool = False
     ) -> pd.DataFrame:
         """Join the tables that `make` gives for the detailed mediators and any `discoveries`."""
         chosen = self.detailed + self.discoveries if discoveries else self.detailed
         with np.errstate(all="ignore"):
-            return _joined({checked.fit.name: make(checked) for checked in chosen})
+            return _stack_by_mediator({checked.fit.name: make(checked) for checked in chosen})
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -150,16 +150,18 @@ class FittedAnalysis:
 
     def runs(self) -> pd.DataFrame:
         if not self.fits[0].settings.joint:
-            return self._each_fit(diagnostics.runs_table)
+            return self._tabulate_fits(diagnostics.runs_table)
         names = (fit.name for fit in self.fits)
-        return _joined(dict(zip(names, diagnostics.joint_runs_table(self.fits), strict=True)))
+        return _stack_by_mediator(
+            dict(zip(names, diagnostics.joint_runs_table(self.fits), strict=True))
+        )
 
     def participants(self) -> pd.DataFrame:
         """Average each participant's runs, with their paths at δ = 0."""
         runs = self.runs()
         runs = runs.assign(B=runs["B_kkb"], C=runs["C_kkb"], n_runs=1)
         if self.trials.layout.scan is not None:  # a participant's runs were joined for one fit
-            joined = self._each_fit(_count_joined_runs)
+            joined = self._tabulate_fits(_count_joined_runs)
             runs = runs.drop(columns="n_runs").merge(joined, on=["mediator", "participant"])
         people = runs.groupby(["mediator", "participant"], sort=False, dropna=False)
         counts, paths = people[["n_runs", "n_trials"]], people[["A", "B", "C", "C_total"]]
@@ -203,7 +205,7 @@ def _list_exclusions(fit: MediatorFit) -> pd.DataFrame:
     return fit.data.exclusions()
 
 
-def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _stack_by_mediator(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Put each mediator's table under the last, with a first column that names the mediator."""
     parts = []
     for name, table in tables.items():
