@@ -1,8 +1,8 @@
 """The only source of intervals and p-values, for every method and analysis.
 
 An effect's margin of error at t standard errors is the root of the summed squares of its margins
-from sampling and from the confounding (the method of variance estimates recovery; Zou and Donner,
-2008). Its 95% interval has the margins at Student's critical value, and its test statistic is the t
+from sampling and from the confounding (the method of variance estimates recovery).
+Its 95% interval has the margins at Student's critical value, and its test statistic is the t
 at which a margin reaches 0. So an interval leaves out 0 exactly if its p-value is under 0.05.
 """
 
@@ -61,7 +61,7 @@ class Ratio(NamedTuple):
         return cls(numerator[..., 0], denominator[..., 0], of_top, of_bottom, shared, skewness)
 
     def limits(self, t: Array) -> tuple[Array, Array]:
-        """Return the values that lie `t` standard errors from the ratio (Fieller, 1954).
+        """Return the values that lie `t` standard errors from the ratio, by Fieller's rule.
 
         A limit is infinite unless the denominator is clear of 0 by as many standard errors.
         """

@@ -1,4 +1,4 @@
-"""The stimuli as a sample from their population (Clark, 1973; Westfall et al., 2016).
+"""The stimuli as a sample from their population.
 
 Stimuli that participants share do two things, and more participants average neither away. What a
 picture does to both the mediator and the outcome passes for B, so each one's own effect is taken

@@ -41,7 +41,7 @@ def effect_rows(
 def _infer_proportion(draws: Draws, inferred: Mapping[str, Array]) -> dict[str, Array]:
     """Estimate A × B over the total effect; NaN where the total's interval holds 0.
 
-    Each limit is Fieller's, with the margin of A × B on that side (Donner and Zou, 2012). So the
+    Each limit is Fieller's, with the margin of A × B on that side. So the
     interval holds 0 exactly if that of A × B does, and has the confounding's uncertainty too.
     """
     indirect, total = (
