@@ -134,7 +134,7 @@ def fit(
     'strong'
     >>> for row in result.estimates.query("parameter == 'B'").itertuples():
     ...     print(f"{row.method}: {row.estimate:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})")
-    nc: 0.64 (0.43 to 0.87)
+    nc: 0.64 (0.42 to 0.86)
     bg: 0.75 (0.65 to 0.82)
     kkb: 0.33 (0.29 to 0.36)
 

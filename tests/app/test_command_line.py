@@ -37,6 +37,7 @@ def test_the_group_level_is_the_python_fit_of_the_trial_tables(analysed):
         "ci_lower",
         "ci_upper",
         "p_value",
+        "standardised",
     ]
     assert list(estimates["method"].unique()) == ["nc", "kkb"]
     expected = cma_neuro.fit(

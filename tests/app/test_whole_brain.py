@@ -294,7 +294,7 @@ def test_a_cifti_study_gives_the_estimates_of_the_same_series_as_volumes(
         in cli(study, tmp_path / "out", "participant", "--atlas", write_atlas(50)).err
     )
     assert (
-        "no *_bold.func.gii file"
+        "no sub-*/func/*_bold.func.gii"
         in cli(
             study,
             tmp_path / "out",

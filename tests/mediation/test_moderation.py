@@ -185,9 +185,10 @@ def test_a_yes_or_no_outcome_is_told_alike_however_it_is_coded(period):
         fit(table.assign(outcome=yes * high), moderator="w", methods="kkb", n_boot=50)
         for high in (1, 100)
     ]
-    first, second = (" ".join(str(x).split()).partition("Does the path")[2] for x in results)
-    assert re.search(r"A × B [^.]*: the \w+ is \S+ percentage points", first)
-    assert re.search(r"But a .* in δ", first)[0] == re.search(r"But a .* in δ", second)[0]
+    first, second = (" ".join(str(x).split()) for x in results)
+    assert "Effects are in percentage points" in first
+    moderated = re.compile(r"With w, .* But a .* in δ")
+    assert moderated.search(first)[0] == moderated.search(second)[0]
     assert set(results[0].moderator_levels["n_participants"]) == {16}
 
 
