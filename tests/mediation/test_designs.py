@@ -131,6 +131,14 @@ def test_a_code_for_a_missing_value_still_stops_the_analysis(size, column):
         cma_neuro.fit(table)
 
 
+@pytest.mark.parametrize("column", ["mediator", "outcome"])
+def test_one_person_who_would_decide_the_regression_stops_the_analysis(column):
+    table = planted("people", 40, 1)
+    table.loc[3, column] = 14.5
+    with pytest.raises(DataError, match=r"is 14\.5 in 1 row of participant 3"):
+        cma_neuro.fit(table)
+
+
 def test_two_people_may_give_the_same_five_ratings():
     table = planted("conditions", 30, 5)
     table["outcome"] = table.groupby("participant")["outcome"].rank()

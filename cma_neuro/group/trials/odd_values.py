@@ -36,6 +36,8 @@ _FAR, _OTHER_UNITS = 3, 30
 _MEASURED = 20
 #: So many equal values are no chance.
 _SEVERAL = 5
+#: A person decides a fit from so many of the others' SDs away, with this share of the variance.
+_LONE_SDS, _LONE_SHARE = 7, 1 / 3
 
 
 def check_values(layout: TrialLayout, role: str, name: str, values: Array) -> Warnings:
@@ -45,6 +47,8 @@ def check_values(layout: TrialLayout, role: str, name: str, values: Array) -> Wa
     words, designed = normalise_name(name), role not in ("mediator", "outcome")
     is_time = bool(_RESPONSE_TIME.search(words) and not _TRANSFORMED.search(words))
     odd = find_odd_values(values, designed=designed, is_time=is_time)
+    if layout.level == "people" and not designed and not len(odd):
+        odd = _find_dominant_value(values)
     is_odd = np.isin(values, odd)
     if not len(odd) or (
         not designed and _is_large_effect(values, is_odd, layout.treatment[fitted])
@@ -56,12 +60,25 @@ def check_values(layout: TrialLayout, role: str, name: str, values: Array) -> Wa
         entries = (shlex.quote(f"{name}={x!r}".removesuffix(".0")) for x in odd.tolist())
         seen = " or ".join(f"{x:.10g}" for x in odd)
         remedy = f"If that means missing, declare it: --missing-values {' '.join(entries)}."
+    rows = counted(int(is_odd.sum()), "row" if layout.is_pooled else "trial")
     yield (
         "odd_values",
-        f"The {role} {name!r} is {seen} in {counted(int(is_odd.sum()), 'trial')} of "
+        f"The {role} {name!r} is {seen} in {rows} of "
         f"{name_participants(layout.labels['participant'][cell[is_odd]])}, apart from the rest "
         f"({values[~is_odd].min():.4g} to {values[~is_odd].max():.4g}). {remedy}",
     )
+
+
+def _find_dominant_value(values: Array) -> Array:
+    """Find the one person's value, if any, that would decide a regression over people."""
+    if len(np.unique(values)) < 2 * _SEVERAL:
+        return np.empty(0)
+    squares = (values - values.mean()) ** 2
+    farthest = squares.argmax()
+    others = np.delete(values, farthest)
+    is_far = abs(values[farthest] - others.mean()) > _LONE_SDS * others.std(ddof=1)
+    dominates = squares[farthest] > _LONE_SHARE * squares.sum()
+    return values[[farthest]] if is_far and dominates else np.empty(0)
 
 
 def _is_large_effect(values: Array, is_odd: Array, treatment: Array) -> bool:
