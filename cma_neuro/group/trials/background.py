@@ -9,7 +9,6 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND
@@ -285,7 +284,7 @@ def _match_pattern(pattern: str, names: Sequence[str]) -> list[str]:
 
 def _drop_behaviour(layout: TrialLayout, names: list[str], named: Sequence[str]) -> list[str]:
     """Keep those of a table's numeric columns that are not behaviour, or that the user `named`."""
-    varied = [x for x in names if pd.Series(layout.column(x)).nunique() > _MOST_CODES]
+    varied = [x for x in names if np.isfinite(np.unique(layout.column(x))).sum() > _MOST_CODES]
     behaviour = [
         name
         for name in _find_behaviour(layout, varied)
