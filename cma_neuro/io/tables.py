@@ -9,8 +9,7 @@ import io
 import re
 import unicodedata
 import warnings
-import zipfile
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -30,11 +29,10 @@ from cma_neuro.io.cells import (
     is_missing_word,
     settle_decimals,
 )
-from cma_neuro.io.files import check_size, read_text, reading
+from cma_neuro.io.files import read_text, reading
 
 _DELIMITERS = "\t;,| "
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
-_HIDDEN_ROW = re.compile(rb"""<(\w+:)?row [^>]*hidden=["'](1|true)""")
 #: The first line by which a file tells Excel its separator.
 _DECLARED_DELIMITER = re.compile(r'"?sep=([\t -~])"?\s*')
 #: The separator is told from about this many characters, but from at least `_FEWEST_LINES`.
@@ -156,33 +154,25 @@ def _cut_rows(text: str, path: Path) -> _Rows:
             raise DataError(
                 f"{path}: a quote opens in line {first + 1} and swallows later rows. Close it."
             )
-        if row.strip(delimiter + '\t \u00a0"'):
-            texts[first + 1] = row
+        texts[first + 1] = row
         first = reader.line_num
-    return _Rows(texts, delimiter)
+    return _drop_empty_rows(texts.items(), delimiter)
+
+
+def _drop_empty_rows(rows: Iterable[tuple[int, str]], delimiter: str) -> _Rows:
+    """Keep those of the numbered rows that hold anything."""
+    blank = delimiter + '\t \u00a0"'
+    return _Rows({line: row for line, row in rows if row.strip(blank)}, delimiter)
 
 
 def _read_workbook(path: Path, wanted: set[str]) -> _Rows:
     """Give the rows of an xlsx file's visible sheet that has the most expected columns."""
-    import openpyxl
+    from cma_neuro.io.workbook import find_hidden_rows, read_sheets
 
-    try:
-        with zipfile.ZipFile(path) as archive:
-            check_size(path, sum(member.file_size for member in archive.infolist()))
-            # openpyxl's fast mode does not tell which rows are hidden.
-            fast = not any(_HIDDEN_ROW.search(archive.read(name)) for name in archive.namelist())
-        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(stream, read_only=fast, data_only=True)
-            for sheet in book if fast else ():
-                sheet.reset_dimensions()  # some programs declare too few
-            visible = [x for x in book if x.sheet_state == "visible"] or [book.worksheets[0]]
-            sheets = {sheet: _join_cells(sheet.values) for sheet in visible}
-    except DataError:
-        raise
-    except Exception as error:  # openpyxl has no base class for a damaged file
-        raise DataError(
-            f"{path}: not a readable .xlsx file ({error}). Save it again, or as CSV."
-        ) from None
+    sheets = {
+        name: _drop_empty_rows(enumerate(map(_normalise, lines), start=1), "\t")
+        for name, lines in read_sheets(path).items()
+    }
     matches = {
         sheet: max((_count_known(row, wanted) for row in _sample(rows, rows.texts)), default=-1)
         for sheet, rows in sheets.items()
@@ -190,10 +180,10 @@ def _read_workbook(path: Path, wanted: set[str]) -> _Rows:
     sheet, *rivals = (x for x, count in matches.items() if count == max(matches.values()))
     if rivals and matches[sheet] > 0:
         raise DataError(
-            f"{path}: the sheets {sheet.title!r} and {rivals[0].title!r} could each be the table. "
+            f"{path}: the sheets {sheet!r} and {rivals[0]!r} could each be the table. "
             "Put all rows on one sheet, or save the one that you mean as CSV."
         )
-    if hidden := [x for x in sheets[sheet].texts if not fast and sheet.row_dimensions[x].hidden]:
+    if hidden := sorted(find_hidden_rows(path, sheet) & sheets[sheet].texts.keys()):
         raise DataError(
             f"{path}: the sheet hides {counted(len(hidden), 'row')}, from line {hidden[0]} on, as "
             "a filter does. Show all rows, or copy the visible ones to a new file."
@@ -233,18 +223,6 @@ def _swallows_rows(row: str, delimiter: str) -> bool:
     """Tell whether a cell with line breaks holds as many separators as a whole row."""
     cells = _split(row, delimiter)
     return any("\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 2) for cell in cells)
-
-
-def _join_cells(values: Iterable[Sequence[object]]) -> _Rows:
-    """Write a sheet's rows as tab-separated text, so that one parser serves all files."""
-    texts = {}
-    for line, row in enumerate(values, start=1):
-        cells = [int(x) if isinstance(x, float) and x.is_integer() else x for x in row]
-        text = io.StringIO()
-        csv.writer(text, delimiter="\t").writerow(cells)
-        if text.getvalue().strip('\t\r\n \u00a0"'):
-            texts[line] = _normalise(text.getvalue().removesuffix("\r\n"))
-    return _Rows(texts, "\t")
 
 
 def _sample(rows: _Rows, lines: Iterable[int]) -> _Sample:

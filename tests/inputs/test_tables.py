@@ -189,6 +189,16 @@ def test_rows_that_a_filter_hides_are_neither_taken_nor_dropped_on_a_guess(tmp_p
         read_events(path)
 
 
+def test_a_cell_with_a_broken_formula_is_not_taken_for_an_empty_one(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "trials.xlsx"
+    for column, cells in zip("CD", (["trial", 1, 2], ["rating", 0.5, "#REF!"]), strict=True):
+        for row, cell in enumerate(cells, start=3):
+            book.active[f"{column}{row}"] = cell
+    book.save(path)
+    table = read_table(path, ["trial", "rating"])
+    assert table.to_dict() == {"trial": {4: "1", 5: "2"}, "rating": {4: "0.5", 5: "#REF!"}}
+
+
 def test_an_empty_twin_does_not_shift_the_columns_of_floats(tmp_path):
     path = tmp_path / "trials.tsv"
     path.write_text("trial\tx\ta\tx\n1\t\t1.5\t2.5\n2\t\t3.5\t4.5\n")
