@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any, BinaryIO, Literal, NoReturn
 
 import chardet
 
@@ -28,10 +28,17 @@ Content = bytes | Callable[[BinaryIO], None]
 _SMALL_BYTES = 4_000_000
 #: The number of evenly spaced blocks, and their size.
 _BLOCKS = {"ends": (2, 65_536), "samples": (1024, 4096)}
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+#: Where no byte is above 127, this many show the encoding as well as all do.
+_ASCII_SAMPLE = 10_000
 #: Any bytes decode as Windows-1252, but other code pages, and UTF-8, come out like this.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7fÀ-ÿ]|[^\x00-\x7fÀ-ÿŠšŽžŒœ\u00a0‘’„“”«»–—…€£°µ±²³§¿¡·]"
+    r"""[^\x00-\x7f]                      # a character beyond ASCII
+    (?: [^\x00-\x7f]{3}                   # before three more,
+      | (?<=[ÂÃ]) [^\x00-\x7fÀ-ÿ]         # or a lead byte of UTF-8,
+      | (?<![À-ÿŠšŽžŒœ\u00a0‘’„“”«»–—…€£°µ±²³§¿¡·])  # or one that Western text does not use
+    )""",
+    re.VERBOSE,
 )
 
 
@@ -83,23 +90,25 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """
     raw = _read_bytes(path)
     if encoding is None:
-        found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=MAX_TABLE_BYTES)
+        telling = raw[:_ASCII_SAMPLE] if raw.isascii() else raw
+        found = chardet.detect(telling, include_encodings=_ENCODINGS, max_bytes=MAX_TABLE_BYTES)
         encoding = codecs.lookup(found["encoding"] or "utf-8").name  # None: it has control codes
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise DataError(f"{path}: line {line} is not text. Save the file again as UTF-8.") from None
-    if encoding == "cp1252":
-        _refuse_at(path, text, _NOT_WESTERN.search(text), "is in an encoding that cannot be told")
-    _refuse_at(path, text, re.search("\0", text), "is damaged, or not text")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if encoding == "cp1252" and (foreign := _NOT_WESTERN.search(text)):
+        _refuse_at(path, text, foreign.start(), "is in an encoding that cannot be told")
+    if "\0" in text:
+        _refuse_at(path, text, text.index("\0"), "is damaged, or not text")
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    return newlines.decode(text.lstrip("\ufeff").rstrip("\x1a"), final=True)
 
 
-def _refuse_at(path: Path, text: str, fault: re.Match[str] | None, cause: str) -> None:
-    if fault:
-        line = text.count("\n", 0, fault.start()) + 1
-        raise DataError(f"{path}: line {line} {cause}. Save the file again as UTF-8.")
+def _refuse_at(path: Path, text: str, position: int, cause: str) -> NoReturn:
+    line = text.count("\n", 0, position) + 1
+    raise DataError(f"{path}: line {line} {cause}. Save the file again as UTF-8.")
 
 
 def read_json(path: Path, encoding: str | None = None) -> dict[str, Any]:

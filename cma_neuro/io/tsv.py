@@ -26,7 +26,8 @@ def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
         np.savetxt(rows, table.to_numpy(), fmt=f"%.{digits}g", delimiter="\t")
         return to_csv(table[:0]).encode() + rows.getvalue().replace(b"nan", MISSING.encode())
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].astype(object).map(_guard, na_action="ignore")
+        cells = table[name].astype(str).where(table[name].notna())
+        table[name] = cells.map({cell: _guard(cell) for cell in cells.dropna().unique()})
     return to_csv(table, na_rep=MISSING, float_format=f"%.{digits}g").encode()
 
 
