@@ -8,6 +8,7 @@ import pandas as pd
 FDR_LEVEL = 0.05
 #: The term of a joint model's table that adds up the indirect effects.
 SUM = "sum"
+POINTS = "percentage points"
 
 
 def number(value: float, decimals: int | None = None) -> str:

@@ -1,11 +1,12 @@
 """A fitted analysis of regions or columns, from which its tables are made."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations
 from operator import attrgetter
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.rows import add_standardised, effect_rows, measure_spreads
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
+from cma_neuro.group.tables import TABLES
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.tables import natural_order
@@ -27,6 +29,8 @@ from cma_neuro.mediation.moments import M, Z
 
 #: The tables that a joint model lacks.
 _OF_ONE_MEDIATOR = ("profile", "diagnostics", "leave_one_out")
+
+Mediator = TypeVar("Mediator", MediatorFit, FitChecks)
 
 
 @dataclass
@@ -45,48 +49,38 @@ class FittedAnalysis:
 
     def list_makers(self) -> dict[str, Callable[[], pd.DataFrame]]:
         """Return what makes each table that this analysis has, in a form that can be pickled."""
-
-        def read_from_checks(name: str, **options: bool) -> Callable[[], pd.DataFrame]:
-            return partial(self._tabulate_checks, attrgetter(name), **options)
-
-        first, is_joint = self.fits[0], self.fits[0].settings.joint
+        of_fits = {
+            "exclusions": _list_exclusions,
+            "sensitivity": diagnostics.tabulate_sensitivity,
+            "diagnostics": diagnostics.tabulate_delta_checks,
+            "leave_one_out": diagnostics.tabulate_leave_one_out,
+            "residuals": diagnostics.tabulate_residuals,
+            "bootstrap": diagnostics.tabulate_bootstrap,
+        }
+        of_checks: dict[str, Callable[[FitChecks], pd.DataFrame]] = {
+            "profile": attrgetter("profile"),
+            "b_by_condition": attrgetter("conditions"),
+            "background": diagnostics.tabulate_background,
+        }
         makers: dict[str, Callable[[], pd.DataFrame]] = {
-            "estimates": partial(getattr, self, "estimates"),
+            "estimates": self.estimates,
             "verdicts": self.verdicts,
             "notices": self.notices,
             "inputs": self.inputs,
-            "exclusions": partial(self._tabulate_fits, _list_exclusions),
             "trials": self.analysed_columns,
             "participants": self.participants,
             "runs": self.runs,
-            "profile": read_from_checks("profile"),
-            "sensitivity": read_from_checks("sensitivity"),
-            "diagnostics": read_from_checks("diagnostics"),
-            "b_by_condition": read_from_checks("conditions"),
-            "leave_one_out": read_from_checks("leave_one_out"),
-            "residuals": partial(self._tabulate_fits, diagnostics.residuals_table),
-            "background": read_from_checks("background"),
-            "lookalikes": read_from_checks("lookalikes", discoveries=True),
+            "lookalikes": self.lookalikes,
             "joint": self.joint,
-            "bootstrap": partial(self._tabulate_fits, diagnostics.bootstrap_table),
         }
+        makers |= {name: partial(_stack, make, self.fits) for name, make in of_fits.items()}
+        makers |= {name: partial(_stack, make, self.detailed) for name, make in of_checks.items()}
+        first, is_joint = self.fits[0], self.fits[0].settings.joint
         lacking = set(_OF_ONE_MEDIATOR) if is_joint else {"joint"}
         if not (first.comparisons if is_joint else first.controls.background.names):
             lacking.add("background")
-        return {name: make for name, make in makers.items() if name not in lacking}
+        return {name: makers[name] for name in TABLES if name in makers.keys() - lacking}
 
-    def _tabulate_fits(self, make: Callable[[MediatorFit], pd.DataFrame]) -> pd.DataFrame:
-        return self._tabulate_checks(lambda checked: make(checked.fit))
-
-    def _tabulate_checks(
-        self, make: Callable[[FitChecks], pd.DataFrame], *, discoveries: bool = False
-    ) -> pd.DataFrame:
-        """Join the tables that `make` gives for the detailed mediators and any `discoveries`."""
-        chosen = self.detailed + self.discoveries if discoveries else self.detailed
-        with np.errstate(all="ignore"):
-            return _stack_by_mediator({checked.fit.name: make(checked) for checked in chosen})
-
-    @cached_property
     def estimates(self) -> pd.DataFrame:
         if self.search:
             table = self.search.estimates.copy()
@@ -148,20 +142,27 @@ class FittedAnalysis:
         names = {*layout.columns.values(), *(fit.name for fit in self.fits), "trial", "onset"}
         return pd.DataFrame({x: layout.table[x].array for x in layout.table.columns if x in names})
 
+    def lookalikes(self) -> pd.DataFrame:
+        return _stack(diagnostics.tabulate_lookalikes, self.detailed + self.discoveries)
+
     def runs(self) -> pd.DataFrame:
+        """Tabulate each run's coefficients. In a joint model, C is what bypasses all mediators."""
+        table = _stack(diagnostics.tabulate_runs, self.fits)
         if not self.fits[0].settings.joint:
-            return self._tabulate_fits(diagnostics.runs_table)
-        names = (fit.name for fit in self.fits)
-        return _stack_by_mediator(
-            dict(zip(names, diagnostics.joint_runs_table(self.fits), strict=True))
-        )
+            return table
+        run = table.groupby("mediator").cumcount()  # all mediators have the same runs
+        for direct in ("C", "C_kkb"):
+            indirect = table["C_total"] - table[direct]
+            table[direct] = table["C_total"] - indirect.groupby(run).transform("sum")
+        # Those scales are of what the other mediators leave, which no reader would expect.
+        return table.drop(columns=["sigma1", "sigma2", "se_A"])
 
     def participants(self) -> pd.DataFrame:
         """Average each participant's runs, with their paths at δ = 0."""
         runs = self.runs()
         runs = runs.assign(B=runs["B_kkb"], C=runs["C_kkb"], n_runs=1)
         if self.trials.layout.scan is not None:  # a participant's runs were joined for one fit
-            joined = self._tabulate_fits(_count_joined_runs)
+            joined = _stack(_count_joined_runs, self.fits)
             runs = runs.drop(columns="n_runs").merge(joined, on=["mediator", "participant"])
         people = runs.groupby(["mediator", "participant"], sort=False, dropna=False)
         counts, paths = people[["n_runs", "n_trials"]], people[["A", "B", "C", "C_total"]]
@@ -205,11 +206,13 @@ def _list_exclusions(fit: MediatorFit) -> pd.DataFrame:
     return fit.data.exclusions()
 
 
-def _stack_by_mediator(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+@np.errstate(all="ignore")
+def _stack(make: Callable[[Mediator], pd.DataFrame], mediators: Sequence[Mediator]) -> pd.DataFrame:
     """Put each mediator's table under the last, with a first column that names the mediator."""
     parts = []
-    for name, table in tables.items():
+    for mediator in mediators:
+        table = make(mediator)
         if keys := [key for key in ("runs", "participant", "session", "run") if key in table]:
             table = table.sort_values(keys, key=lambda labels: labels.map(natural_order))
-        parts.append(table.assign(mediator=name)[["mediator", *table.columns]])
+        parts.append(table.assign(mediator=mediator.name)[["mediator", *table.columns]])
     return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)

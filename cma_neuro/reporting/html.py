@@ -7,14 +7,14 @@ import jinja2
 
 from cma_neuro.formatting import input_sections, with_interval
 from cma_neuro.group import words
-from cma_neuro.group.checks.diagnostics import condition_sentences
+from cma_neuro.group.checks.doubts import describe_conditions
 from cma_neuro.migration import hide_unused_columns
 
 _HELPERS = {
     "with_interval": with_interval,
     "input_sections": input_sections,
     "hide_unused_columns": hide_unused_columns,
-    "condition_sentences": condition_sentences,
+    "describe_conditions": describe_conditions,
 }
 
 

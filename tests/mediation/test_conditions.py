@@ -7,7 +7,7 @@ from scipy import stats
 
 import cma_neuro
 from benchmarks.conditions import trials
-from cma_neuro.group.checks.diagnostics import condition_sentences
+from cma_neuro.group.checks.doubts import describe_conditions
 
 
 def fit(table, **options):
@@ -45,7 +45,7 @@ def test_the_warning_gives_both_values_at_the_assumed_delta():
 def test_unequal_noise_under_confounding_raises_no_alarm(case):
     result = fit(trials(2, delta=0.6, **case))
     assert not warns(result)
-    assert "noise differs too" in condition_sentences(result.b_by_condition, None)
+    assert "noise differs too" in describe_conditions(result.b_by_condition, None)
 
 
 def test_assuming_no_confounding_leaves_noise_no_excuse():
@@ -63,4 +63,4 @@ def test_one_participant_is_checked_over_runs_and_one_run_is_not():
     table = trials(5, n=8, gap=1.0).assign(run=lambda x: x.index // 40, participant=1)
     assert warns(fit(table))
     alone = cma_neuro.fit(table[:40], n_boot=0).b_by_condition
-    assert "too few" in condition_sentences(alone, None)
+    assert alone.empty

@@ -14,26 +14,23 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import counted, in_prose, listing
-from cma_neuro.formatting import number
+from cma_neuro.formatting import POINTS, number, p_value, with_interval
 from cma_neuro.group.checks.diagnostics import (
-    VERDICT_TITLES,
+    WARNING_P,
     FitChecks,
-    condition_warnings,
+    compare_levels,
+    count_runs_needed,
+    estimate_level_delta,
     is_many,
 )
 from cma_neuro.group.description import Description
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Warnings
 from cma_neuro.group.trials.usable import rank_predictors
-from cma_neuro.mediation.inference import CRITICAL_Z, path_z, wald
+from cma_neuro.mediation.inference import CRITICAL_Z, path_z
 from cma_neuro.mediation.mixed_model import CONVERGED
 from cma_neuro.mediation.moments import DELTA_EDGE, is_on_edge
-from cma_neuro.mediation.noise_corrected import (
-    STRONG_PARTICIPANTS,
-    WEAK_P,
-    level_disagreement,
-    p_a_varies_at_all,
-)
+from cma_neuro.mediation.noise_corrected import STRONG_PARTICIPANTS, WEAK_P, p_a_varies_at_all
 from cma_neuro.mediation.run_comparison import uses_scatter
 
 #: A pair whose expected error is so many times the typical one has few controls like it.
@@ -180,20 +177,13 @@ def _check_blocked(checked: FitChecks) -> str:
     )
 
 
-def _rests_on_runs(checked: FitChecks) -> bool:
-    """Say whether δ was estimated from how runs differ, and they say something of it."""
-    return bool(checked.fit.run_comparers) and checked.verdict["verdict"] != "none"
-
-
 def _check_background_passes(checked: FitChecks) -> str:
-    if not _rests_on_runs(checked):
-        return ""
     fit, verdict = checked.fit, checked.verdict
     passing, responding = (verdict.get(f"background_{x}", 0) for x in ("passing", "responding"))
     if not is_many(passing, responding):
         return ""
     return (
-        f"Of the {counted(responding, 'background region')} that respond to the treatment, "
+        f"Of {counted(responding, 'background region')} that respond to the treatment, "
         f"{passing} pass as mediators by the test of nc, and {fit.name} ranks "
         f"{verdict['background_rank']}. Something that many regions share, and not mediation, may "
         "be behind its estimate."
@@ -202,7 +192,7 @@ def _check_background_passes(checked: FitChecks) -> str:
 
 def _check_gain(checked: FitChecks) -> str:
     fit = checked.fit
-    if not _rests_on_runs(checked) or "nc" not in fit.methods:
+    if "nc" not in fit.run_comparers or checked.verdict["verdict"] == "none":
         return ""
     # Only regions that respond can show a gain, and so let nc take it out.
     responds = fit.controls.background.responds
@@ -221,23 +211,14 @@ def _check_gain(checked: FitChecks) -> str:
 
 def _check_levels_disagree(checked: FitChecks) -> str:
     fit = checked.fit
-    if not (fit.run_comparers and fit.compares_levels):
+    if not (fit.run_comparers and fit.compares_levels and compare_levels(fit) < _DISAGREEMENT_P):
         return ""
-    if fit.model.joint:
-        t = level_disagreement(fit.model.whole, fit.index)
-        p_value = wald(t, np.ones(()), fit.n_units - 1).p_value
-        how = "differs within participants and between them"
-    else:
-        within, between, difference = checked.diagnostics[:3].itertuples()
-        if abs(difference.estimate) < _DISAGREEMENT_SIZE:  # as when both lie on one edge
+    how = "differs within participants and between them"
+    if not fit.model.joint:
+        within, between = (estimate_level_delta(fit.whole, level)[0] for level in (0, 1))
+        if abs(within - between) < _DISAGREEMENT_SIZE:  # as when both lie on one edge
             return ""
-        p_value = difference.p_value
-        how = (
-            f"is {number(within.estimate, 2)} within participants but "
-            f"{number(between.estimate, 2)} between them"
-        )
-    if not p_value < _DISAGREEMENT_P:
-        return ""
+        how = f"is {number(within, 2)} within participants but {number(between, 2)} between them"
     return (
         f"δ {how}. People with a large A may also have a large or small C, which biases every "
         "estimate of δ."
@@ -410,7 +391,7 @@ def check_fit(checked: FitChecks) -> Warnings:
         yield from _check_joint_responses(fit)
     else:
         yield from _check_likelihoods(checked)
-    yield from condition_warnings(fit, checked.conditions)
+    yield from _check_conditions(checked)
     yield from _check_estimates(fit)
     yield from _check_data(fit)
 
@@ -418,9 +399,10 @@ def check_fit(checked: FitChecks) -> Warnings:
 def _check_verdict(fit: MediatorFit, verdict: str) -> Warnings:
     if verdict != "strong" and fit.run_comparers:
         instead = [*(x for x in BACKGROUND_METHODS if x in fit.methods), "the sensitivity curve"]
+        finding = "say little about" if verdict == "weak" else "cannot identify"
         message = (
-            f"{VERDICT_TITLES[verdict]} from differences between runs. Report {in_prose(instead)}, "
-            f"not {in_prose(fit.run_comparers)}."
+            f"These data {finding} the confounding δ from differences between runs. Report "
+            f"{in_prose(instead)}, not {in_prose(fit.run_comparers)}."
         )
         if overconfident := [name for name in fit.run_comparers if METHODS[name].overconfident]:
             message += (
@@ -449,13 +431,10 @@ def _check_likelihoods(checked: FitChecks) -> Warnings:
     fit = checked.fit
     if fit.levels < 3:
         return
-    if fit.methods[0] == "ts" and "ts" in fit.run_comparers:
-        runs = checked.diagnostics.set_index("label")["estimate"]
-        if runs["available"] < runs["needed"]:
-            yield (
-                "too_few_runs",
-                "There are fewer runs per participant than ts needs to be sure of one maximum.",
-            )
+    leads_by_ts = fit.methods[0] == "ts" and "ts" in fit.run_comparers
+    if leads_by_ts and fit.data.n_runs / fit.n_units < count_runs_needed(fit):
+        message = "There are fewer runs per participant than ts needs to be sure of one maximum."
+        yield "too_few_runs", message
     if {"h", "h-ts"} & set(fit.run_comparers):
         yield from _check_profile(fit, checked.profile)
     zero = {
@@ -486,6 +465,52 @@ def _check_profile(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
             f"{' and '.join(collapsed)} between participants nears 0. The bound on that variance, "
             "not the data, may have raised the peak: do not rely on h here.",
         )
+
+
+def _check_conditions(checked: FitChecks) -> Warnings:
+    fit, table = checked.fit, checked.conditions
+    binary = fit.data.layout.binary
+    if table.empty or not table["p_value"].iloc[-1] < WARNING_P:
+        return
+    if binary:
+        scaled = ["estimate", "se", "ci_lower", "ci_upper"]
+        table = table.assign(**table[scaled] * 100 / binary.step)
+    yield (
+        "b_differs",
+        describe_conditions(table, fit.settings.delta, in_points=bool(binary)),
+    )
+
+
+def describe_conditions(
+    table: pd.DataFrame, delta: float | None, *, in_points: bool = False
+) -> str:
+    """Put one mediator's rows of `b_by_condition` into words. The user assumed `delta`."""
+    low, high, difference, beyond = table.itertuples()
+    first, second = "in treated trials", "in control trials"
+    if high.label != "treated":
+        first, second = "where the treatment is above its run's mean", "elsewhere"
+    units = f" {POINTS} per unit of the mediator" if in_points else ""
+    values = (
+        f"At δ = {number(delta or 0)} it is {with_interval(high)}{units} {first} and "
+        f"{with_interval(low)} {second}"
+    )
+    if beyond.p_value < WARNING_P:
+        return (
+            f"B is not the same in both conditions. {values} (p = {p_value(beyond.p_value)}). The "
+            "model has one B, so its indirect effect is their average: A times each of these "
+            "gives the indirect effect in that condition."
+        )
+    if difference.p_value < WARNING_P:
+        excuse = (
+            "That is to be expected where their rates differ: a chance near 50% moves most easily."
+            if in_points
+            else "But their noise differs too, which under confounding could account for that."
+        )
+        return f"B may differ between the conditions. {values}. {excuse}"
+    return (
+        f"The data do not show that B differs between the conditions. {values} "
+        f"(p = {p_value(difference.p_value)})."
+    )
 
 
 def _check_estimates(fit: MediatorFit) -> Warnings:
