@@ -1,10 +1,12 @@
-"""Regions and maps as nilearn draws them: on slices, a glass brain, the cortex and in a viewer.
+"""Regions and maps on slices, on a glass brain, on the cortex and in a viewer.
 
-nilearn is slow to import, so each function imports what it needs.
+nilearn draws all but the slices. Importing it takes over a second and 130 MB, so each function
+imports what it needs.
 """
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,12 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from nibabel import Nifti1Image
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, voxel_sizes
 
 from cma_neuro.arrays import Array
 from cma_neuro.config import colours
 from cma_neuro.figures import style
+from cma_neuro.formatting import number
 from cma_neuro.regions.surfaces import Mesh
 
 #: An image, and the keywords of `imshow` that colour it. Its zeros are not drawn.
@@ -28,7 +31,7 @@ VertexMap = Mapping[str, Array]
 
 _COLOURS = (colours.SKY, colours.ORANGE, colours.GREEN, colours.PINK)
 _SIGNED = "RdBu_r"
-_ZERO = 1e-6
+_ZERO, _OPACITY = 1e-6, 0.85
 
 
 def load_template(resolution: int) -> Nifti1Image:
@@ -51,7 +54,7 @@ def plot_regions(
     """Draw three slices through each region, and with `glass` a glass brain of them all."""
     figure, rows = _new_rows([""] * glass + [style.escape_label(name, 20) for name in masks])
     layers = [
-        (mask, {"cmap": ListedColormap([_region_colour(index)]), "transparency": 0.8})
+        (mask, {"cmap": ListedColormap([_region_colour(index)])})
         for index, mask in enumerate(masks.values())
     ]
     if glass:
@@ -114,28 +117,43 @@ def _draw_glass(frame: Axes, layers: Iterable[Layer]) -> None:
     from nilearn.plotting import plot_glass_brain
 
     display = plot_glass_brain(None, axes=frame, plot_abs=False, colorbar=False, annotate=False)
-    _overlay(display, layers)
+    plain = {"threshold": _ZERO, "resampling_interpolation": "nearest", "transparency": _OPACITY}
+    for image, look in layers:
+        if image.get_fdata().any():
+            display.add_overlay(image, **plain, **look)
     display.annotate(positions=False, size=9)
     for view in display.axes.values():
         view.ax.set_rasterized(True)  # as vectors, the outlines take 200 kB for each frame
 
 
-def _draw_slices(frame: Axes, background: Nifti1Image, at: Array, layers: Iterable[Layer]) -> None:
-    from nilearn.plotting import plot_img
-
+def _draw_slices(frame: Axes, background: Nifti1Image, at: Array, layers: list[Layer]) -> None:
+    """Draw the three slices through `at`, in millimetres, with the left on the left."""
     values = background.get_fdata()
     white = 1.15 * np.percentile(values[values != 0], 99) if values.any() else 1
-    grey = {"cmap": "gray", "vmin": 0, "vmax": white}
-    plain = {"colorbar": False, "annotate": False, "draw_cross": False}
-    display = plot_img(background, at, axes=frame, threshold=_ZERO, **grey, **plain)
-    _overlay(display, layers)
-    display.annotate(size=9)
+    edges = [(-0.5, size - 0.5) for size in background.shape]
+    corners = apply_affine(background.affine, list(product(*edges)))
+    step = voxel_sizes(background.affine).min()
+    ticks = [np.arange(mm.min() + step / 2, mm.max(), step) for mm in corners.T]
+    frame.set_axis_off()
+    for axis, name in enumerate("xyz"):
+        plane = [at[axis] if other == axis else ticks[other] for other in range(3)]
+        points = np.stack(np.meshgrid(*plane, indexing="ij"), axis=-1).squeeze(axis)
+        view = frame.inset_axes((axis / 3, 0.12, 0.32, 0.88), xticks=[], yticks=[], frame_on=False)
+        _draw_plane(view, background, points, cmap="gray", vmin=0, vmax=white)
+        for image, look in layers:
+            _draw_plane(view, image, points, alpha=_OPACITY, **look)
+        side = " (left on the left)" if name == "z" else ""
+        view.set_xlabel(f"{name} = {number(at[axis], 0)} mm{side}", fontsize=9)
 
 
-def _overlay(display: Any, layers: Iterable[Layer]) -> None:
-    for image, look in layers:
-        if image.get_fdata().any():
-            display.add_overlay(image, threshold=_ZERO, resampling_interpolation="nearest", **look)
+def _draw_plane(view: Axes, image: Nifti1Image, points: Array, **look: Any) -> None:
+    """Draw the image's voxels that are nearest to some (across, up, axis) `points`."""
+    from scipy.ndimage import map_coordinates  # slow to import
+
+    voxels = apply_affine(np.linalg.inv(image.affine), points)
+    values = map_coordinates(image.get_fdata(), voxels.T, order=0, mode="grid-constant")
+    shown = np.ma.masked_inside(values, -_ZERO, _ZERO)
+    view.imshow(shown, origin="lower", interpolation="none", **look)
 
 
 def _region_colour(index: int) -> str:

@@ -73,6 +73,20 @@ def across(image, colour):
 
 
 @pytest.mark.parametrize("direction", [1, -1])
+def test_slices_cut_through_the_peak_with_left_on_the_left_and_the_top_up(direction):
+    voxels = grid((9, 10, 11), (4 * direction, 4, 4), (-16 * direction, -20, -20))
+    peak = np.array([-12, 8, 16])
+    values = (voxels.millimetres(np.arange(voxels.size)) == peak).all(axis=1) * 5.0
+    z = nib.Nifti1Image(values.reshape(voxels.shape, order="F"), voxels.affine)
+    background = nib.Nifti1Image(np.ones((18, 20, 22)), voxels.affine @ np.diag([0.5] * 3 + [1]))
+    views = brain.plot_statistic(background, {"nc": z}, peak).axes[0].child_axes
+    places = [np.argwhere(view.images[1].get_array().filled(0)).mean(axis=0) for view in views]
+    x, y, height = (peak - [-16 if direction == 1 else -18, -20, -20]) / 2
+    np.testing.assert_allclose(places, [[height, y], [height, x], [y, x]], atol=1)
+    assert views[0].images[1].origin == "lower"
+
+
+@pytest.mark.parametrize("direction", [1, -1])
 def test_a_glass_brain_keeps_signs_and_has_left_on_the_left(direction):
     voxels = grid((19, 22, 19), (10 * direction, 10, 10), (-90 * direction, -126, -72))
     x, y, z = voxels.millimetres(np.arange(voxels.size)).T.reshape(3, *voxels.shape, order="F")
