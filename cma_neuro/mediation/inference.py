@@ -65,13 +65,14 @@ class Ratio(NamedTuple):
 
         A limit is infinite unless the denominator is clear of 0 by as many standard errors.
         """
-        return self._limit(t, -1), self._limit(t, 1)
+        return self.limit(t, -1), self.limit(t, 1)
 
-    def _limit(self, t: Array, side: int) -> Array:
+    def limit(self, t: Array, side: Array | int) -> Array:
+        """Return the lower of those limits where `side` is −1, and the upper where it is 1."""
         # A skewed sum that falls short also looks too precise. To first order, the limit on the
         # side of the long tail must lie a share skewness × t / 3 further out (Hall, 1992).
         stretch = np.maximum(side * self.skewness, 0) * t / 3
-        t = t * (stretch + np.hypot(stretch, 1))
+        t = t * (stretch + np.sqrt(1 + stretch**2))
         square = self.denominator**2 - t**2 * self.denominator_variance
         cross = self.numerator * self.denominator - t**2 * self.covariance
         top = self.numerator**2 - t**2 * self.numerator_variance
@@ -123,13 +124,10 @@ class Confounding(NamedTuple):
         ratio = Ratio(zero, one, one * scale**2, zero, zero, zero)
         return cls(zero, ratio, zero + np.inf, offset, zero + df, correlation)
 
-    def limits(self, t: Array) -> tuple[Array, Array]:
-        """Return the values that lie `t` standard errors below and above each source's."""
-        lower, upper = self.ratio.limits(t)
-        return (
-            np.minimum(np.maximum(lower, -self.edge), self.value),
-            np.maximum(np.minimum(upper, self.edge), self.value),
-        )
+    def limit(self, t: Array, side: Array) -> Array:
+        """Return the value that lies `t` standard errors below (−1) or above (1) each source's."""
+        reach = np.minimum(side * self.ratio.limit(t, side), self.edge)
+        return side * np.maximum(reach, side * self.value)
 
 
 @dataclass(frozen=True)
@@ -363,10 +361,10 @@ class _Errors:
     def margin(self, t: Array, side: Array | int) -> Array:
         """Return how far each limit at `t` standard errors lies below (−1) or above (1)."""
         squares = t**2 * self.sampling_variance
-        if confounding := self.draws.confounding:
-            lower, upper = confounding.limits(t[:, None])
+        confounding = self.draws.confounding
+        if confounding:
             rises = np.broadcast_to(side, t.shape)[:, None] * self.slopes > 0
-            limits = np.where(rises, upper, lower)
+            limits = confounding.limit(t[:, None], np.where(rises, 1.0, -1.0))
             shifts = self.slopes * abs(limits - confounding.value)
             products = shifts[:, None] * shifts[:, :, None]
             # A source that could lie anywhere up to its edge cancels no other source's error.
@@ -422,12 +420,13 @@ def _product_limits(errors: _Errors, below: Array, above: Array) -> tuple[Array,
     a, b = (errors.draws.parameters.index(name) for name in "AB")
     with np.errstate(all="ignore"):
         correlation = np.nan_to_num(errors.draws.covariance(a, b) / (errors.se[a] * errors.se[b]))
-    lag = np.arccos(np.clip(correlation, -1, 1))
-    # The first half of these passes through the ends of A's interval, the second through B's.
-    angles = np.concatenate([_ANGLES + 0 * lag, _ANGLES + lag])
+    along, across = np.cos(_ANGLES), np.sin(_ANGLES)
+    correlation = np.clip(correlation, -1, 1)
+    lagging = along * correlation + across * np.sqrt(1 - correlation**2)
 
     def trace(row: int, reach: Array) -> Array:
         return errors.centre[row] + reach * np.where(reach > 0, above[row], below[row])
 
-    products = trace(a, np.cos(angles)) * trace(b, np.cos(angles - lag))
+    # The first half of these passes through the ends of A's interval, the second through B's.
+    products = np.vstack([trace(a, along) * trace(b, lagging), trace(a, lagging) * trace(b, along)])
     return products.min(axis=0), products.max(axis=0)

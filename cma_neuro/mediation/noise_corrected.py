@@ -1,43 +1,17 @@
-"""The method nc: the moment equation for δ, made to hold up against what real brains do.
-
-Whatever moves both regions' responses together looks like mediation to that equation. So runs are
-compared only after their label, their covariates and the background regions' response are taken
-out, and precise runs count for more. These adjustments are fitted once: to first order their
-errors do not reach the equation, so replicates need only reweigh each participant's terms.
-"""
+"""What nc's equation says of δ: its estimate, its uncertainty, and whether it is identified."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation import two_stage
 from cma_neuro.mediation.inference import TAU_EDGE, Confounding, Ratio, critical_t
-from cma_neuro.mediation.mixed_model import Estimates, jackknife_covariance, weighted_sums
-from cma_neuro.mediation.moments import (
-    RunMoments,
-    delta_from_tau,
-    is_on_edge,
-)
-from cma_neuro.mediation.run_comparison import (
-    Deviations,
-    Levels,
-    compare_runs,
-    separate_equations,
-    solve_tau,
-    uses_scatter,
-)
+from cma_neuro.mediation.mixed_model import Estimates, jackknife_covariance, replicate_covariance
+from cma_neuro.mediation.moments import RunMoments, delta_from_tau, is_on_edge
+from cma_neuro.mediation.run_comparison import Equation, Terms, remove_responses, solve_tau
 from cma_neuro.mediation.sample import Sample
-
-#: A direction in which the background's true variance is under so many standard errors is left
-#: alone: adjusting for it would add noise and remove nothing.
-_EVIDENT = 2.0
-#: In a single blocked run, Â may have this many times the noise that the residuals show.
-_BLOCK_MARGIN = 3.0
-_TINY = 1e-300
 
 #: Fewer participants leave no degree of freedom to estimate δ with.
 MIN_PARTICIPANTS = 3
@@ -48,61 +22,8 @@ STRONG_P, WEAK_P = 0.01, 0.05
 STRONG_WIDTH, WEAK_WIDTH = 0.5, 1.2
 STRONG_PARTICIPANTS = 10
 
-#: Within participants, and between them.
-BothLevels = tuple[Deviations, Deviations]
-
-
-class Terms(NamedTuple):
-    """Each participant's share of the sums, shaped (..., level, data set, participant)."""
-
-    #: Weighted products of the deviations of each a, of c and of each x, on two further first axes.
-    observed: Array
-    noise: Array  #: what sampling noise adds to them
-    df: Array
-    weight: Array
-    widening: Array  #: gives the terms back the spread that fitting the adjustments took from them
-    p_levels: Array  #: of each level's test that the first mediator's A varies; no last axis
-
-    def levels(self, weights: Array) -> Levels:
-        """Sum the terms into the moment equation, for each row of participant `weights`."""
-        count = len(self.observed) // 2
-        a, c_and_x, own = slice(count), slice(count, None), np.arange(count)
-        true = self.observed[a, c_and_x] - self.noise[a, c_and_x]
-        mean = true.mean(axis=-1, keepdims=True)
-        equation = weighted_sums(mean + self.widening * (true - mean), weights)
-        df = weighted_sums(self.df, weights) * (self.df.sum(axis=-1, keepdims=True) > 0.5)
-        spread, noise = (weighted_sums(x[own, own], weights) for x in (self.observed, self.noise))
-        return Levels(
-            df=df,
-            numerator=-equation[:, 0],
-            denominator=equation[:, 1:],
-            reliability=np.maximum(spread - noise, 0) / np.maximum(spread, _TINY),
-            products=weighted_sums(self.observed[c_and_x, c_and_x], weights),
-        )
-
-    def reliability(self) -> Array:
-        """Return that of the first mediator's Â at each level; NaN at one that has no runs."""
-        levels = self.levels(np.ones((1, self.df.shape[-1])))
-        return np.where(levels.df > 0, levels.reliability[0], np.nan)[..., 0]
-
-    def p_a_varies(self) -> Array:
-        """Combine the two levels' tests, which are independent, by Fisher's rule."""
-        evidence = -2 * np.nansum(np.log(np.maximum(self.p_levels, _TINY)), axis=0)
-        n_tests = np.isfinite(self.p_levels).sum(axis=0)
-        return np.nan_to_num(chdtrc(2 * n_tests, evidence), nan=1.0)
-
-    def true_covariance(self, n_runs: Array) -> Array:
-        """Return the variables' covariance over all runs, without sampling noise."""
-        by_level = (self.observed - self.noise).sum(axis=-1) / self.weight.sum(axis=-1)
-        # A participant's mean holds a share of the variance between their runs already.
-        return np.nan_to_num(by_level[:, :, 0]) * (1 - 1 / n_runs) + by_level[:, :, 1]
-
-
-class TippingPoints(NamedTuple):
-    """What would produce the whole of each mediator's indirect effect without any mediation."""
-
-    gain: Array  #: a gain on both responses, as a coefficient of variation; NaN if none would
-    correlation: Array  #: of A with C over runs; NaN if A or C shows no true variation
+#: Another mediator's τ is eliminated by half where its denominator's squared t statistic is this.
+_DAMPING = 4.0
 
 
 def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
@@ -112,39 +33,46 @@ def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
 
 def estimate_delta(sample: Sample) -> Array:
     """Solve the moment equation for each mediator and replicate."""
-    tau = solve_tau(*levels(sample).combine())
-    return delta_from_tau(tau.reshape(*sample.moments.n.shape[:-2], -1))
+    tau = solve_tau(*sample.equation.combine())
+    return delta_from_tau(tau if sample.together else tau[0])
 
 
-def levels(sample: Sample) -> Levels:
+def levels(sample: Sample) -> Equation:
     """Return the moment equation of each replicate."""
-    equation = sample.once(_terms).levels(sample.weights)
-    if sample.together is None:
-        return equation
-    # In these units the matrix is all but symmetric, and free of the mediators' own units.
-    units = sample.fits.scale_ratio.sum(axis=(-2, -1))[:, None, None]
-    numerator, denominator = units * equation.numerator, units[:, None] * equation.denominator
-    return replace(equation, numerator=numerator, denominator=denominator)
+    return sample.equation
 
 
 def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
     """Describe the uncertainty of each mediator's τ, from the replicates of the equation."""
     count = whole.n_joint
     size = np.reshape(count_compared(whole.together or whole.moments), (1, -1))
-    numerator, denominator = levels(resampled).combine()
+    numerator, denominator = resampled.equation.combine()
     if resampled.scheme != "jackknife":  # whose first replicate is the whole sample already
-        top, bottom = levels(whole).combine()
+        top, bottom = whole.equation.combine()
         numerator = np.append(top, numerator.reshape(*top.shape[:-1], -1), axis=-1)
         denominator = np.append(bottom, denominator.reshape(*bottom.shape[:-1], -1), axis=-1)
     tau = solve_tau(numerator[..., :1], denominator[..., :1]).reshape(count, size.size, 1)
-    numerator, denominator = separate_equations(
-        numerator.reshape(count, size.size, -1),
-        denominator.reshape(count, count, size.size, -1),
-        tau,
-        resampled.scheme,
-        size,
-    )
+    numerator = numerator.reshape(count, size.size, -1)
+    denominator = denominator.reshape(count, count, size.size, -1)
+    # Each τ gets a ratio of its own, in which the other mediators' are eliminated.
+    rows = _eliminate_others(denominator[:, :, 0], resampled, size)
+    misses = numerator - np.einsum("ab...,b...->a...", denominator, tau)
+    denominator = np.einsum("ab,ba...->a...", rows, denominator)
+    numerator = np.tensordot(rows, misses, 1) + denominator * tau
     return Confounding.from_equations(tau[..., 0], numerator, denominator, resampled.scheme, size)
+
+
+def _eliminate_others(denominator: Array, resampled: Sample, size: Array) -> Array:
+    """Return, for each mediator of a model, the sum of equations that is free of the others' τ."""
+    matrix, replicates = denominator[..., 0], denominator[..., 1:]
+    rows = np.eye(len(matrix))
+    for own, others in enumerate(rows == 0 if len(rows) > 1 else ()):
+        block, varied = (x[np.ix_(others, others)] for x in (matrix, replicates))
+        noise = replicate_covariance(varied[:, None], varied, resampled.scheme, size).sum(axis=-1)
+        # Where the others' A hardly vary, eliminating them would add noise and remove nothing.
+        damped = np.nan_to_num(block @ block.T + _DAMPING * noise)
+        rows[own, others] = -matrix[own, others] @ block.T @ np.linalg.pinv(damped)
+    return rows
 
 
 def count_compared(moments: RunMoments) -> Array:
@@ -153,20 +81,34 @@ def count_compared(moments: RunMoments) -> Array:
     return compared.any(axis=-2).sum(axis=-1)
 
 
-def own_terms(sample: Sample) -> list[Terms]:
+def _list_own_terms(sample: Sample) -> list[Terms]:
     """Return the terms of each of a model's mediators, with the others' A taken out of them."""
     count = sample.n_joint
     if count == 1:
-        return [sample.once(_terms)]
-    return [_own_terms(sample, index, np.delete(range(count), index)) for index in range(count)]
+        return [sample.terms]
+    return [_sum_own_terms(sample, index, np.delete(range(count), index)) for index in range(count)]
+
+
+def _sum_own_terms(sample: Sample, index: int, others: Iterable[int]) -> Terms:
+    """Return one mediator's terms in a model, without the responses of the `others`."""
+    variables = [index, sample.n_joint, sample.n_joint + 1 + index, *others]
+    runs, people = (level.select(variables) for level in sample.deviations)
+    return Terms.from_levels(remove_responses(runs, people), sample.together or sample.moments)
 
 
 @np.errstate(all="ignore")
 def p_a_varies_at_all(sample: Sample) -> Array:
     """Test whether each mediator's true A varies between runs, whatever the others' A do."""
     if sample.n_joint == 1:
-        return np.ravel(sample.once(_terms).p_a_varies())
-    return np.array([_own_terms(sample, index, []).p_a_varies() for index in range(sample.n_joint)])
+        return np.ravel(sample.terms.p_a_varies())
+    return np.array([_sum_own_terms(sample, x, []).p_a_varies() for x in range(sample.n_joint)])
+
+
+class TippingPoints(NamedTuple):
+    """What would produce the whole of each mediator's indirect effect without any mediation."""
+
+    gain: Array  #: a gain on both responses, as a coefficient of variation; NaN if none would
+    correlation: Array  #: of A with C over runs; NaN if A or C shows no true variation
 
 
 @np.errstate(all="ignore")
@@ -176,10 +118,10 @@ def tipping_points(sample: Sample) -> TippingPoints:
     If T is then the direct effect, a gain g makes cov(A, T) = g² A T.
     """
     count, moments, sums = sample.n_joint, sample.together or sample.moments, sample.totals.between
-    true = sample.once(_terms).true_covariance(np.count_nonzero(moments.n) / moments.n_participants)
+    true = sample.terms.true_covariance(np.count_nonzero(moments.n) / moments.n_participants)
     true = true.reshape(true.shape[:2])
     null_tau = sums["b"].sum(axis=0) / sums["k"].sum(axis=0)
-    tau = np.where(np.eye(count), null_tau, solve_tau(*levels(sample).combine()).ravel())
+    tau = np.where(np.eye(count), null_tau, solve_tau(*sample.equation.combine()).ravel())
     to_direct = np.column_stack([np.ones(count), tau])
     covariance = (true[:count, count:] * to_direct).sum(axis=1)
     variance = (to_direct @ true[count:, count:] * to_direct).sum(axis=1)
@@ -188,103 +130,6 @@ def tipping_points(sample: Sample) -> TippingPoints:
     return TippingPoints(
         np.sqrt(covariance / (effects["A"] * direct).ravel()),
         np.clip(covariance / (np.sqrt(true.diagonal()[:count]) * np.sqrt(variance)), -1, 1),
-    )
-
-
-def remove_responses(runs: Deviations, people: Deviations, n_own: int = 3) -> BothLevels:
-    """Take the true responses of all variables after the first `n_own` out of those first ones."""
-    if len(runs.values) > n_own:
-        slopes, n_fitted = _background_slopes(people, n_own)
-        people = _subtract_background(people, slopes, n_fitted)
-        # People differ more than a person's runs, so their slopes are the better first guess.
-        runs = _subtract_background(runs, slopes, 0)
-        runs = _subtract_background(runs, *_background_slopes(runs, n_own))
-    return runs, people
-
-
-def _deviations(sample: Sample) -> BothLevels:
-    moments, fits, count = sample.together, sample.fits, sample.n_joint
-    if moments is None:
-        return remove_responses(*compare_runs(sample.moments, fits))
-    columns = [1, *range(3, count + 2)]
-    squares = moments.products[columns, columns] - fits.a * moments.products[0, columns]
-    alone = squares / (np.maximum(moments.n - moments.absorbed - 1, 1) * fits.zz)
-    inflation = np.where(fits.present > 0, alone / (fits.a_noise + _TINY), 1)
-    both = compare_runs(moments, *(fits[x] for x in range(count)), inflation=list(inflation))
-    return remove_responses(*both, 2 * count + 1)
-
-
-def _terms(sample: Sample) -> Terms:
-    both = sample.once(_deviations)
-    return _sum_terms(both, sample.together or sample.moments, 2 * sample.n_joint + 1)
-
-
-def _own_terms(sample: Sample, index: int, others: Iterable[int]) -> Terms:
-    """Return one mediator's terms in a joint model, without the responses of the `others`."""
-    rows = [index, sample.n_joint, sample.n_joint + 1 + index, *others]
-    runs, people = (
-        level._replace(values=level.values[rows], noise=level.noise[rows][:, rows])
-        for level in sample.once(_deviations)
-    )
-    return _sum_terms(remove_responses(runs, people), sample.together or sample.moments, 3)
-
-
-def _sum_terms(both: BothLevels, moments: RunMoments, n_own: int) -> Terms:
-    margin = _BLOCK_MARGIN if moments.blocked and not uses_scatter(moments) else 1
-    within, between = (_level_terms(level, margin, n_own) for level in both)
-    axes = (2, 2, 0, 0, 0, 0)
-    return Terms(*map(np.stack, zip(within, between, strict=True), axes))
-
-
-def _level_terms(level: Deviations, margin: float, n_own: int) -> Terms:
-    """Sum one level's terms. Its test that A varies allows for `margin` times the noise."""
-    free, own = level.weight * level.freedom, level.values[:n_own]
-    observed = np.einsum("a...kn,b...kn->ab...n", own * level.weight, own)
-    noise = np.einsum("ab...kn,...kn->ab...n", level.noise[:n_own, :n_own], free)
-
-    def total(values: Array) -> Array:
-        return values.sum(axis=(-2, -1))
-
-    # Both sums weigh squares unequally, so their degrees of freedom are Satterthwaite's.
-    shares = free * level.a_noise
-    df_observed = total(shares) ** 2 / total(shares * level.weight * level.a_noise)
-    df_noise = total(shares) ** 2 / total(shares**2 / level.noise_df)
-    ratio = observed[0, 0].sum(axis=-1) / (margin * noise[0, 0].sum(axis=-1))
-    p_value = np.where(total(level.freedom) > 0.5, fdtrc(df_observed, df_noise, ratio), np.nan)
-    widening = np.sqrt(1 + level.spent / np.maximum(total(level.freedom), 1))[..., None]
-    return Terms(observed, noise, level.freedom.sum(axis=-2), free.sum(axis=-2), widening, p_value)
-
-
-def _background_slopes(level: Deviations, n_own: int) -> tuple[Array, Array]:
-    """Regress a, c and x on the background's true responses, and count those directions."""
-    own, background = slice(None, n_own), slice(n_own, None)
-    observed = np.einsum("a...kn,b...kn->...ab", level.values * level.weight, level.values)
-    noise = np.einsum("ab...kn,...kn->...ab", level.noise, level.weight * level.freedom)
-    true, df = observed - noise, level.freedom.sum(axis=(-2, -1))[..., None]
-
-    # In units of the background's noise, the standard error of a variance is sqrt(2 / df).
-    sizes, axes = np.linalg.eigh(noise[..., background, background])
-    sizes = np.where(sizes > 1e-10 * sizes[..., -1:], sizes, np.inf)
-    whitening = axes / np.sqrt(sizes)[..., None, :]
-    variances, axes = np.linalg.eigh(
-        whitening.swapaxes(-1, -2) @ true[..., background, background] @ whitening
-    )
-    floor = _EVIDENT * np.sqrt(2 / np.maximum(df, 1))
-    variances = np.maximum(variances, floor)
-    trust = 1 - (floor / variances) ** 4
-    root = whitening @ axes * np.sqrt(trust / variances)[..., None, :]
-    return true[..., own, background] @ root @ root.swapaxes(-1, -2), trust.sum(axis=-1)
-
-
-def _subtract_background(level: Deviations, slopes: Array, n_fitted: Array | int) -> Deviations:
-    change = np.zeros((*slopes.shape[:-2], 1, 1)) + np.eye(len(level.values))
-    n_own = slopes.shape[-2]
-    change[..., :n_own, n_own:] = -slopes
-    half = np.einsum("...ab,bc...kn->ac...kn", change, level.noise)
-    return level._replace(
-        spent=level.spent + n_fitted,
-        values=np.einsum("...ab,b...kn->a...kn", change, level.values),
-        noise=np.einsum("ac...kn,...dc->ad...kn", half, change),
     )
 
 
@@ -312,7 +157,7 @@ def assess(sample: Sample) -> RunEvidence:
     n_participants = count_compared(sample.together or sample.moments)
     delta = delta_from_tau(confounding.value).ravel()
     lower, upper = (x.ravel() for x in delta_interval(confounding.ratio, confounding.df))
-    terms = sample.once(own_terms)
+    terms = sample.once(_list_own_terms)
     beyond_others = np.ravel([each.p_a_varies() for each in terms])
     p_value = np.maximum(beyond_others, p_a_varies_at_all(sample))
     within, between = np.hstack([each.reliability().reshape(2, -1) for each in terms])
@@ -340,7 +185,7 @@ def level_disagreement(sample: Sample, mediator: int = 0) -> Array:
     It compares how far each level's equation misses the common τ (Hansen's test), which stays
     well behaved where a denominator is near 0.
     """
-    levels = sample.once(own_terms)[mediator].levels(sample.jackknife.weights)
+    levels = sample.once(_list_own_terms)[mediator].equation(sample.jackknife.weights)
     numerator, denominator = levels.numerator[0], levels.denominator[0, 0]
     misses = numerator - solve_tau(*levels.combine())[0, ..., :1] * denominator
     contrast = misses[0] * denominator[1, ..., :1] - misses[1] * denominator[0, ..., :1]

@@ -13,6 +13,13 @@ from cma_neuro.config.methods import METHODS
 from cma_neuro.mediation.background import BackgroundSlopes
 from cma_neuro.mediation.mixed_model import Estimates, Scheme, Totals, whole_and_jackknife_weights
 from cma_neuro.mediation.moments import RunFits, RunMoments
+from cma_neuro.mediation.run_comparison import (
+    BothLevels,
+    Equation,
+    Terms,
+    compare_runs,
+    remove_responses,
+)
 
 Value = TypeVar("Value")
 
@@ -60,6 +67,7 @@ class Sample:
 
     @property
     def weights(self) -> Array:
+        """How often each participant counts, shaped (replicate, participant)."""
         everyone = np.ones((1, self.moments.n.shape[-1]))
         return everyone if self.replicates is None else self.replicates
 
@@ -71,12 +79,35 @@ class Sample:
 
     @property
     def fits(self) -> RunFits:
-        return self.once(_run_fits)
+        """The least-squares fit of each run."""
+        return self.once(_fit_runs)
+
+    @property
+    def deviations(self) -> BothLevels:
+        """How runs and participants differ, beyond all that nc adjusts for."""
+        return self.once(_compare_runs)
+
+    @property
+    def terms(self) -> Terms:
+        """Each participant's share of nc's equation."""
+        return self.once(_sum_terms)
+
+    @cached_property
+    def equation(self) -> Equation:
+        """nc's moment equation, in each replicate."""
+        equation = self.terms.equation(self.weights)
+        if self.together is None:
+            return equation
+        # In these units the matrix is all but symmetric, and free of the mediators' own units.
+        units = self.fits.scale_ratio.sum(axis=(-2, -1))[:, None, None]
+        numerator, denominator = units * equation.numerator, units[:, None] * equation.denominator
+        return equation._replace(numerator=numerator, denominator=denominator)
 
     @cached_property
     def totals(self) -> Totals:
+        """The sums that the two-stage estimators need, in each replicate."""
         if not self.moments.is_pooled:
-            return self.once(_participant_terms).weighted(self.weights)
+            return self.once(_sum_by_participant).weighted(self.weights)
         # Each replicate stands where a participant would, with a single run.
         return Totals.by_participant(self.pooled_fits.map(lambda values: values[..., None, :]))
 
@@ -102,9 +133,26 @@ class Sample:
         return self.estimates[name]
 
 
-def _run_fits(sample: Sample) -> RunFits:
+def _fit_runs(sample: Sample) -> RunFits:
     return RunFits.from_moments(sample.moments)
 
 
-def _participant_terms(sample: Sample) -> Totals:
+def _sum_by_participant(sample: Sample) -> Totals:
     return Totals.by_participant(sample.fits, means_only=sample.effects_only)
+
+
+def _compare_runs(sample: Sample) -> BothLevels:
+    moments, fits, count = sample.together, sample.fits, sample.n_joint
+    if moments is None:
+        return remove_responses(*compare_runs(sample.moments, fits))
+    columns = [1, *range(3, count + 2)]
+    squares = moments.products[columns, columns] - fits.a * moments.products[0, columns]
+    alone = squares / (np.maximum(moments.n - moments.absorbed - 1, 1) * fits.zz)
+    inflation = np.where(fits.present > 0, alone / (fits.a_noise + 1e-300), 1)
+    both = compare_runs(moments, *(fits[x] for x in range(count)), inflation=list(inflation))
+    return remove_responses(*both, 2 * count + 1)
+
+
+def _sum_terms(sample: Sample) -> Terms:
+    moments = sample.together or sample.moments
+    return Terms.from_levels(sample.deviations, moments, 2 * sample.n_joint + 1)

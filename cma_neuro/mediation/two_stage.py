@@ -76,10 +76,11 @@ def estimate_delta(totals: Totals) -> Array:
 
 def delta_at(totals: Totals, b: Array | float) -> Array:
     """Find the δ at which the population's B is `b`. At 0 the indirect effect changes sign."""
-    slope = totals.between["k"].sum(axis=0) / totals.count.sum(axis=0)
-    tau = np.zeros_like(slope)
-    # B is linear in τ but for the participants' weights, which move a little with it.
-    for _ in range(1 if len(totals.runs) == 1 else 8):
+    count = totals.count.sum(axis=0)
+    slope = totals.between["k"].sum(axis=0) / count
+    tau = (totals.between["b"].sum(axis=0) / count - b) / slope
+    # With unequal runs the participants have weights, which move a little with τ.
+    for _ in range(0 if len(totals.runs) == 1 else 3):
         tau = tau + (totals.mean("B", tau) - b) / slope
     return delta_from_tau(tau)
 

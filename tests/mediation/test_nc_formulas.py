@@ -154,7 +154,7 @@ def test_the_background_is_taken_out_as_far_as_its_true_variance_is_evident():
     signal = rng.standard_normal((6, 2)) * [3, 0.9]  # the third direction is noise alone
     found = signal @ rng.standard_normal((2, n)) + root @ rng.standard_normal((6, n))
     weight, freedom = rng.uniform(0.5, 1.5, n), rng.uniform(0.8, 1, n)
-    noise = np.multiply.outer(root @ root.T, np.ones((1, n)))
+    noise = np.multiply.outer(root @ root.T, (weight * freedom)[None])
     level = Deviations(found[:, None], noise, weight[None], freedom[None], None, None, 1.0)
 
     expected_noise = root @ root.T * (weight @ freedom)
@@ -164,9 +164,9 @@ def test_the_background_is_taken_out_as_far_as_its_true_variance_is_evident():
     assert trust[0] == 0 < trust[1] < 0.999
     change = np.c_[np.eye(3), -true[:3, 3:] @ (directions * trust / sizes) @ directions.T]
 
-    _, adjusted = noise_corrected.remove_responses(level, level)
+    _, adjusted = run_comparison.remove_responses(level, level)
     assert adjusted.values[:3, 0] == pytest.approx(change @ found)
-    assert adjusted.noise[:3, :3, 0, 0] == pytest.approx(change @ root @ root.T @ change.T)
+    assert adjusted.noise[:3, :3, 0, 0] == pytest.approx(change @ noise[..., 0, 0] @ change.T)
     assert adjusted.spent == pytest.approx(1 + trust.sum())
 
 
