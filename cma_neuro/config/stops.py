@@ -77,8 +77,8 @@ STOPS = {
     ),
     "timing": Stop(
         "the responses did not come when the events say",
-        "The [timing check](timing.md) finds a lag, or runs whose responses are not where their "
-        "events say",
+        "The [timing check](trial-model.md#timing) finds a lag, or runs whose responses are not "
+        "where their events say",
     ),
     "wrong_events": Stop(
         "some trials seem to have another's events or values",

@@ -238,7 +238,8 @@ DOUBTS = {
     "unclear_timing": Doubt(
         "study",
         "the responses may not have come when the events say",
-        "The [timing check](timing.md) finds no response, or a lag that is small or unsure",
+        "The [timing check](trial-model.md#timing) finds no response, or a lag that is small or "
+        "unsure",
         hides=True,
     ),
     "odd_regions": Doubt(
