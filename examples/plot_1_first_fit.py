@@ -7,8 +7,8 @@ Ordinary mediation finds an indirect effect all the same. Estimating the confoun
 """
 
 # %%
-# Simulate a large study. The mediator has no effect on the outcome (B = 0), but the two are
-# confounded: their trial-to-trial errors correlate at δ = 0.45.
+# Simulate a large study. The mediator has no effect on the outcome (path b is 0), but the two
+# are confounded: their trial-to-trial errors correlate at δ = 0.45.
 import cma_neuro
 from cma_neuro.simulate import Population, simulate_trials
 
@@ -24,7 +24,7 @@ result.plot("forest")
 
 # %%
 # ``kkb`` takes the shared activity for an effect of the mediator, and so reports an indirect
-# effect. ``nc`` finds the confounding, and its interval for A × B includes the true 0.
+# effect. ``nc`` finds the confounding, and its interval includes the true 0.
 #
 # Trust ``nc`` only where the data hold enough information about δ, that is, where the verdict
 # is ``strong``.
@@ -32,8 +32,8 @@ print(result.identification.verdict)
 print(result.identification.reason)
 
 # %%
-# The path diagram shows the estimates of the first method that the data support, here ``nc``.
-result.plot("paths")
+# The path diagram shows the method that the claim quotes, unless you choose another.
+result.plot("paths", method="nc")
 # sphinx_gallery_thumbnail_number = 2
 
 # %%

@@ -8,8 +8,8 @@ sensitivity curve, and the method ``bg``, which measures the confounding in othe
 
 # %%
 # Simulate 30 participants, with an atlas of 60 further regions. The true indirect effect is
-# A × B = 0.15. The treatment's effect on the mediator, A, is the same in every run: the first of
-# the variances between participants (``psi2``) and between runs (``lambda2``) is 0.
+# 0.5 × 0.3 = 0.15. Path a is the same in every run: the first of the variances between
+# participants (``psi2``) and between runs (``lambda2``) is 0.
 import cma_neuro
 from cma_neuro.simulate import Population, simulate_trials
 
@@ -19,7 +19,7 @@ trials = simulate_trials(truth, n_participants=30, n_background=60)
 # %%
 # The mediator and the outcome alone
 # ----------------------------------
-# Runs tell about δ only if A differs between them, so the verdict is ``none``.
+# Runs tell about δ only if path a differs between them, so the verdict is ``none``.
 alone = cma_neuro.fit(trials, methods=["nc", "kkb"])
 print(alone.identification.verdict)
 print(alone.claim)
@@ -39,8 +39,8 @@ result.plot("sensitivity")
 
 # %%
 # To learn how large an error to expect, ``bg`` puts each background region in the mediator's
-# place. The mediator's B lies far outside theirs (left). The right panel tries the same regions
-# with the test of ``nc``, which has no power in this study.
+# place. The mediator's path b lies far outside theirs (left). The right panel tries the same
+# regions with the test of ``nc``, which has no power in this study.
 result.plot("background")
 
 # %%

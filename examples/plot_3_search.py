@@ -24,7 +24,7 @@ indirect = search.estimates.query("parameter == 'AB_product'")
 print((indirect["p_fdr"] <= 0.05).groupby(indirect["method"]).sum())
 
 # %%
-# With background regions, the candidates are ranked by ``bg``.
+# The candidates are ranked by their grade of evidence.
 search.plot("ranking")
 
 # %%

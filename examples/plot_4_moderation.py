@@ -27,9 +27,9 @@ result = cma_neuro.fit(trials, moderator="group", background="region*", methods=
 result.plot("moderation")
 
 # %%
-# Confounding inflates B in proportion to the outcome's noise. So ordinary mediation (``kkb``)
-# finds a larger B in the patients, while ``bg``, which adjusts for background activity, finds no
-# clear difference.
+# Confounding inflates path b in proportion to the outcome's noise. So ordinary mediation (``kkb``)
+# finds a larger path b in the patients, while ``bg``, which adjusts for background activity,
+# finds no clear difference.
 difference = result.moderation.query("term == 'difference' and parameter == 'B'")
 print(difference[["method", "estimate", "ci_lower", "ci_upper"]].round(2).to_string(index=False))
 

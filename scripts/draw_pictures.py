@@ -15,11 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from nilearn.plotting import plot_glass_brain
 
+from cma_neuro.config.colours import BLUE, ORANGE
+
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 #: Each region's place in MNI space, its colour, and the offset of its name in points.
 REGIONS = {
-    "preSMA": ((0, 14, 52), "#0072b2", (-42, 34)),
-    "M1": ((-38, -22, 56), "#e69f00", (34, 34)),
+    "preSMA": ((0, 14, 52), BLUE, (-42, 34)),
+    "M1": ((-38, -22, 56), ORANGE, (34, 34)),
 }
 
 
@@ -48,6 +50,9 @@ def draw_brain(frame: Axes) -> None:
             weight="bold",
             arrowprops={"arrowstyle": "-", "color": colour, "shrinkB": 10},
         )
+    start, end = (place[1:] for place, *_ in REGIONS.values())
+    arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.9", "shrinkA": 11, "shrinkB": 11}
+    side.annotate("", end, start, arrowprops=arrow | {"color": BLUE, "linewidth": 2}, zorder=10)
 
 
 def draw_overview(result: Any, true_effect: float) -> Figure:
@@ -58,10 +63,15 @@ def draw_overview(result: Any, true_effect: float) -> Figure:
 
     effects = figure.add_axes((0.765, 0.17, 0.22, 0.64))
     result.plot("evidence", ax=[effects, Figure().subplots()])  # without the look-alikes' panel
+    effects.spines[["top", "right"]].set_visible(False)
     effects.axvline(true_effect, color="grey", linestyle=":", zorder=0)
     effects.text(true_effect, -0.55, "truth", color="grey", ha="center", fontsize=9)
 
-    titles = {0.135: "Two regions", 0.45: "Their paths", 0.83: "What confounding hid"}
+    titles = {
+        0.135: "Does preSMA suppress M1?",
+        0.45: "It does, in this simulated study",
+        0.82: "Ordinary mediation misses it",
+    }
     for middle, title in titles.items():
         figure.text(middle, 0.92, title, ha="center", fontsize=12, weight="bold")
     return figure
