@@ -23,6 +23,7 @@ from benchmarks.speed import inputs, peers
 from benchmarks.speed.features import FEATURES, INTERFACES
 
 _PROJECT = Path(__file__).parents[2]
+_MEASURES = {"Time": "{:.3g} s", "CPU time": "{:.3g} s", "Memory": "{:.0f} MB"}
 
 
 class Bench:
@@ -87,10 +88,7 @@ def time_large_commands(bench, options):
                 for _ in range(options.turns)
             ]
         row = {"What": feature.what, "Size": feature.large}
-        for measure, values in zip(
-            ("Time", "CPU time", "Memory"), np.transpose(turns), strict=True
-        ):
-            text = "{:.0f} MB" if measure == "Memory" else "{:.3g} s"
+        for (measure, text), values in zip(_MEASURES.items(), np.transpose(turns), strict=True):
             row[measure] = text.format(np.median(values[0]))
             if options.against:
                 share = np.median(values[0] / values[1])
