@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform
-import shutil
 import statistics
 import subprocess
 import sys
@@ -15,7 +14,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-APP = [sys.executable, "-m", "cma_neuro.cli.app"]
 # A child starts with its parent's high-water mark, so a small process in between takes the reading.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -44,19 +42,6 @@ def median_time(function, repeats=5):
     return statistics.median(wall_time(function) for _ in range(repeats))
 
 
-def cpu_time(function):
-    """Unlike the time on the clock, it hardly depends on what else the machine does."""
-    start = time.process_time()
-    function()
-    return time.process_time() - start
-
-
-def in_turns(ours, theirs, turns=3, clock=wall_time):
-    """The two jobs' seconds in the turn with the median ratio. A machine's speed drifts."""
-    pairs = [(clock(ours), clock(theirs)) for _ in range(turns)]
-    return sorted(pairs, key=lambda pair: pair[0] / pair[1])[turns // 2]
-
-
 def command_usage(*arguments, cwd=None):
     command = [sys.executable, "-c", _LAUNCHER, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=cwd)
@@ -65,18 +50,6 @@ def command_usage(*arguments, cwd=None):
     reading, _, printed = done.stdout.partition("\n")
     seconds, cpu_seconds, peak = map(float, reading.split())
     return Usage(seconds, cpu_seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), printed)
-
-
-class Command:
-    """A job for `in_turns` that deletes its `outputs` first, and notes its peak of memory."""
-
-    def __init__(self, *arguments, outputs=()):
-        self.arguments, self.outputs, self.megabytes = arguments, outputs, 0.0
-
-    def __call__(self):
-        for path in self.outputs:
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        self.megabytes = max(self.megabytes, command_usage(*self.arguments).megabytes)
 
 
 def hardware():

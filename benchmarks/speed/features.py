@@ -6,7 +6,7 @@ arguments. `python` and `nipype` get ready, and return the call that is to be ti
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from benchmarks.speed.inputs import Size
 from cma_neuro.settings import MediationSettings, RegionSettings, TrialModel
 
 INTERFACES = ("command", "python", "nipype")
+_ORDINARY_TABLE = Size(30, 3, 60, 400)
 
 
 def as_flags(options):
@@ -42,8 +43,8 @@ class TableAnalysis:
     file: str = "atlas.tsv"
     write: Callable = inputs.write_atlas_table
     dimensions: tuple = ("participants", "trials", "regions")
-    ordinary: Size = field(default=Size(30, 3, 60, 400))
-    large: Size = field(default=Size(96, 4, 90, 400))
+    ordinary: Size = _ORDINARY_TABLE
+    large = Size(96, 4, 90, 400)
     interfaces = INTERFACES
 
     def command(self):
