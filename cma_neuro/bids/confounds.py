@@ -92,7 +92,6 @@ class Confounds:
     regressors: dict[str, Array] = field(default_factory=dict)
     displacement: Array | None = None  #: framewise, in millimetres
     n_non_steady: int = 0
-    filled: list[str] = field(default_factory=list)  #: columns whose leading n/a was filled
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -155,7 +154,7 @@ def confounds_from_table(
         censored |= displacement > model.fd_threshold
     regressors = {name: columns.read(name) for name in names if name not in outliers}
     confounds = Confounds(
-        ~censored, regressors, displacement, int(non_steady.sum()), columns.filled, columns.warnings
+        ~censored, regressors, displacement, int(non_steady.sum()), columns.warnings
     )
     uses_motion = scrubs or model.fd_threshold or not regressors.keys().isdisjoint(MOTION)
     if uses_motion and displacement is not None and not displacement.any():
@@ -216,7 +215,6 @@ class _ConfoundTable:
             columns={match_name(name, table.columns): name for name in known if name not in table}
         )
         self.strategies = chosen_strategies(wanted, self.table.columns)
-        self.filled: list[str] = []
         self.warnings: list[str] = []
         if "RotX" in self.table and "rot_x" not in self.table:
             raise DataError(
@@ -326,8 +324,6 @@ class _ConfoundTable:
         if np.isnan(values[0]) and _STARTS_EMPTY.search(name.casefold()):
             as_nilearn = self.strategies and "_derivative1" in name
             values[0] = values[1] if as_nilearn or "dvars" in name else 0
-            if name in self.table and name not in self.filled:
-                self.filled.append(name)
         if not (finite := np.isfinite(values)).all():
             row, index = finite.argmin(), self.table.index
             line = f" (line {index[row]})" if index.name == "line" else ""

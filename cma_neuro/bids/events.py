@@ -16,8 +16,15 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.config.limits import MAX_EVENTS_PER_RUN, MAX_TRIALS_PER_RUN, check_limit
 from cma_neuro.errors import DataError, UsageError, counted, listing
-from cma_neuro.glm.design import Events
-from cma_neuro.io.columns import is_among, match_name, numbers, require_unique_columns, try_numbers
+from cma_neuro.glm.design import Events, TrialEffects, code_effects
+from cma_neuro.io.columns import (
+    is_among,
+    level_key,
+    match_name,
+    numbers,
+    require_unique_columns,
+    try_numbers,
+)
 from cma_neuro.io.tables import MISSING, plain_name, read_table
 from cma_neuro.settings import TrialModel
 
@@ -36,6 +43,10 @@ _CLOSE = 1.0
 _FEWEST_TRIALS = 3
 #: A block is at least so many times as long as its trials.
 _LONGER = 3
+#: Events that last this many seconds, and outlast this many of their kind, are in milliseconds.
+_LONG_EVENT, _OVERLAPS = 30, 4
+#: More onsets than this in a sixtieth of the scan are minutes.
+_MANY_ONSETS = 5
 _TIMES = ("onset", "duration")
 _SCAN_LABEL = re.compile(r"(run|scan|ses(sion)?|sub(j|ject)?|participant)_?(id|n[or]|num(ber)?)?")
 
@@ -87,6 +98,7 @@ def _require_one_run(table: pd.DataFrame, onsets: Array, source: object) -> None
 class RunEvents:
     """A run's events, sorted into trials and others as a `TrialModel` says."""
 
+    source: object  #: names them in messages
     table: pd.DataFrame  #: a row for each trial, indexed by its row in the file, from 1
     problems: Array  #: of each row: why it has no place in time, or ""
     trials: Events  #: the rows without such a problem
@@ -154,6 +166,7 @@ class RunEvents:
         modelled, is_trial = modelled & ~is_part, is_trial & ~is_part
         placed = is_trial & (problems == "")
         return cls(
+            source=source,
             table=table.set_axis(np.arange(1, len(table) + 1))[is_trial],
             problems=problems[is_trial],
             trials=events.subset(placed),
@@ -162,17 +175,60 @@ class RunEvents:
             warnings=warnings,
         )
 
-    def require_trials(self, source: object) -> None:
+    def require_trials_within(self, seconds: float) -> None:
+        """Raise unless there are trials, and their times can be those of a scan of this length."""
+        starts = self.trials.onsets
         if not len(self.table):
             raise DataError(
-                f"{source}: no event is a trial; its types are {listing(self.all_types)}. "
+                f"{self.source}: no event is a trial; its types are {listing(self.all_types)}. "
                 "Check --trial-types, or leave the run out."
             )
-        if not len(self.trials.onsets):
+        if not len(starts):
             raise DataError(
-                f"{source}: no trial has both an onset and a duration. "
+                f"{self.source}: no trial has both an onset and a duration. "
                 "Fill them in, or give --default-duration."
             )
+        is_squeezed = len(np.unique(starts)) > _MANY_ONSETS and 60 * starts.max() <= seconds
+        if is_squeezed or np.mean(starts > seconds) > 0.5:
+            raise DataError(
+                f"{self.source}: the trials start from {starts.min():g} to {starts.max():g} s, but "
+                f"the scan lasts {seconds:.0f} s. Give onsets in seconds from the run's own first "
+                "volume, not in milliseconds, minutes, volumes or clock time."
+            )
+        _require_short_events(self.trials, f"{self.source}: the trials")
+        for events in (self.trials, self.others):
+            for name in np.unique(events.types).tolist():
+                of_type = events.subset(events.types == name)
+                _require_short_events(of_type, f"{self.source}: the events of type {name!r}")
+
+
+def _require_short_events(events: Events, what: str) -> None:
+    """Refuse durations that outlast later events, if they are end times or far too long."""
+    gaps, duration = np.diff(np.unique(events.onsets)), np.median(events.durations)
+    if len(gaps) < 3 or duration <= np.median(gaps):
+        return
+    lengths = events.durations - events.onsets
+    are_end_times = lengths.min() >= 0 and lengths.std() < events.durations.std() / 2
+    if are_end_times or duration >= max(_LONG_EVENT, _OVERLAPS * np.median(gaps)):
+        raise DataError(
+            f"{what} have durations of about {duration:g} s, but start only {np.median(gaps):.3g} "
+            "s apart. Give durations in seconds, not in milliseconds or as the times at which the "
+            "events end."
+        )
+
+
+def code_table(rows: pd.DataFrame, treatment: str, moderator: str | None) -> TrialEffects:
+    """Code the effects of these trials' types, and of the named columns that the table has."""
+
+    def values(name: str) -> Array:
+        column = rows.get(match_name(name, rows.columns), pd.Series(0.0, rows.index))
+        numbers = try_numbers(column)
+        if numbers is None:
+            return np.array([str(level_key(cell)) for cell in column])
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+
+    of_moderator = values(moderator) if moderator else None
+    return code_effects(values("trial_type"), values(treatment), of_moderator)
 
 
 def _warn_of_respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str]:
@@ -394,7 +450,8 @@ def _find_parts(
     Raises where such rows are trials too, since either could then be the one that is meant.
     """
     is_part, notes = timed & pd.Index(events.onsets).duplicated(keep=False), []
-    is_part[is_part] = table[is_part].astype(str).duplicated()
+    if is_part.any():
+        is_part[is_part] = table[is_part].astype(str).duplicated()
     if is_part.any():
         notes.append(f"Left out {counted(int(is_part.sum()), 'row')} that only copied another.")
     rest = timed & ~is_part

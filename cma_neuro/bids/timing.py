@@ -1,4 +1,4 @@
-"""When each volume was sampled. Onsets never move; only these times do."""
+"""When each volume was sampled, and that a series has them all. Onsets never move."""
 
 import math
 from pathlib import Path
@@ -19,6 +19,9 @@ EARLIER_RUNS = "EarlierRunsDuration"
 _RAW_KEYS = ("RepetitionTime", "DelayTime", "AcquisitionDuration", "VolumeTiming", "SliceTiming")
 _DERIVED_KEYS = (*_RAW_KEYS, "StartTime", "SliceTimingCorrected", EARLIER_RUNS)
 _MAX_REPETITION_TIME = 60
+_FEW_VOLUMES = 20
+#: A scan ends within so many seconds of its last trial's onset.
+_LEAD_OUT = 60
 
 
 class Timing(NamedTuple):
@@ -53,8 +56,7 @@ def resolve_timing(
     if "VolumeTiming" in metadata and "RepetitionTime" not in metadata:
         raise DataError(
             f"{source}: its sidecar has VolumeTiming, and unevenly spaced volumes are not "
-            "supported. "
-            "If the spacing is even, state it as RepetitionTime."
+            "supported. If the spacing is even, state it as RepetitionTime."
         )
     step = model.repetition_time or seconds("RepetitionTime")
     if step is None:
@@ -134,3 +136,29 @@ def require_all_volumes(series: Path, n_volumes: int) -> None:
                     "events. Use a series with every volume: fMRIPrep's, or XCP-D's with "
                     "--output-type interpolated or --fd-thresh 0."
                 )
+
+
+def require_upright(table: pd.DataFrame, onsets: Array, timing: Timing, source: object) -> None:
+    """Refuse series whose rows are plainly regions. `onsets` are those of the run's trials."""
+    n_rows, n_columns = table.shape
+    is_sideways = n_rows < min(n_columns, _FEW_VOLUMES)
+    rows = table.dropna(how="all").dropna(how="all", axis=1).dropna().to_numpy(dtype=float)
+    last = onsets.max(initial=0)
+    if min(rows.shape) >= _FEW_VOLUMES:
+        is_sideways |= _have_own_levels(rows) and not _have_own_levels(rows.T)
+        after_rows, after_columns = np.multiply(table.shape, timing.repetition_time) - last
+        if 0 < after_columns < _LEAD_OUT <= abs(after_rows):  # the smoother direction is time
+            is_sideways |= np.diff(rows).var(axis=0).mean() < np.diff(rows.T).var(axis=0).mean()
+    if is_sideways:
+        raise DataError(
+            f"{source}: it has {n_rows} rows and {n_columns} columns for trials up to {last:g} s, "
+            "and its rows look like regions. It needs a row for each volume. Is it transposed?"
+        )
+
+
+def _have_own_levels(rows: Array) -> bool:
+    """Tell whether rows are like regions' series: centred, or steady about unlike baselines."""
+    means, deviations = rows.mean(axis=1), rows.std(axis=1)
+    lower, middle, upper = np.percentile(means, [25, 50, 75])
+    have_baselines = np.all(deviations <= 0.1 * means) and upper - lower > 0.05 * middle
+    return bool(have_baselines or np.mean(abs(means) <= 1e-3 * deviations) > 0.9)

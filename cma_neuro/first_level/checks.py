@@ -14,9 +14,9 @@ from scipy.special import stdtr
 from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.first_level.records import RunRecord
-from cma_neuro.first_level.run_model import DURATIONS_IN_MILLISECONDS, ONSETS_IN_VOLUMES, RegionFit
-from cma_neuro.glm.design import OUTSIDE, Events, orthonormal
-from cma_neuro.glm.timing import CLEAR_PEAK, LAGS, NO_EVENTS, LagProfiles, LagSearch, Scan
+from cma_neuro.first_level.run_model import OTHER_UNITS
+from cma_neuro.glm.design import OUTSIDE, Events
+from cma_neuro.glm.timing import CLEAR_PEAK, LAGS, LagProfiles, Scan, ScanEvidence
 
 #: The records of runs, by their labels.
 Runs = Mapping[str, RunRecord]
@@ -27,7 +27,7 @@ Findings = Iterator[tuple[str, str]]
 _LARGE_LAG, _TOO_LARGE_TO_FIT = 1.75, 2.5
 #: Runs agree on a lag if this share of them are within this many seconds of it.
 _MOST, _NEAR = 0.75, 1.25
-#: A lag fits better, or stops an analysis, if it gains so many times chance. Noise can reach 6.
+#: Other events fit better, or stop an analysis, if they gain so many times chance. Noise reaches 6.
 _CLEAR_GAIN, _UNMISTAKABLE = 4, 12
 #: Events are in other units if they gain so many times chance in them.
 _UNITS_GAIN = 5
@@ -38,21 +38,14 @@ _FEW_REGIONS = 10
 _FEW_RUNS, _FEW_VOLUMES = 4, 30
 #: A smaller share of the runs cannot change a study's answer.
 _FEW_ODD_RUNS = 0.05
-#: The further lags of the second look, in seconds.
-_FAR_LAGS = np.arange(14.0, 41)
-#: The second look tries the participant's other events, and those of so many doubtful runs.
+#: The second look tries these further lags in seconds, and these stretches of a wrong TR.
+_FAR_LAGS, _STRETCHES = np.arange(14.0, 41, 2), np.geomspace(0.8, 1.25, 50)
+#: It also tries the participant's other events, and those of so many doubtful runs.
 _STRANGERS = 8
 #: The share of the trials' span that counts as a scan's start, and as its end.
 _END = 0.3
 #: The nuisance may inflate the variance of the treatment's effect so many times.
 _MOST_INFLATION = 100
-#: Another run's confounds fit clearly better if they explain this much more of the variance.
-_CONFOUNDS_GAIN = 0.2
-
-_UNITS = {
-    ONSETS_IN_VOLUMES: "the onsets multiplied by the repetition time",
-    DURATIONS_IN_MILLISECONDS: "the durations divided by 1,000",
-}
 _FROM_FIRST_VOLUME = "Onsets must be seconds from the first volume of the image."
 
 
@@ -61,6 +54,13 @@ class RunData(NamedTuple):
 
     scan: Callable[[str], Scan | None]  #: None if its files are gone
     trials: Callable[[str], Events]
+
+
+class _Stray(NamedTuple):
+    """What a run's series follow in place of its events."""
+
+    seen: str
+    gain: float = math.inf  #: in units of chance, where noise could have given it
 
 
 def check_trial_models(
@@ -72,32 +72,29 @@ def check_trial_models(
     a second look.
     """
     yield from _check_treatment(runs)
-    runs = {label: run for label, run in runs.items() if run.quality.lag_evidence}
-    total = len(runs)
-    misplaced = _find_other_units(runs)
-    runs = _omit(runs, misplaced)
-    if runs and data:
-        misplaced |= _look_again(runs, data)
-        runs = _omit(runs, misplaced)
-    shared = list(_check_shared_lag(runs)) if runs else []
-    if runs and not shared:
-        shared += _check_response(runs)
-    if runs and not shared:  # the study as a whole is on time
-        misplaced |= _find_odd_runs(runs)
-        shared += _check_late_regions(runs, regions)
-    if misplaced:
-        seen = listing((f"{label} {misplaced[label]}" for label in sorted(misplaced)), most=4)
+    timed = {label: run for label, run in runs.items() if run.quality.lag_evidence}
+    strays = _find_other_units(timed)
+    rest = {label: run for label, run in timed.items() if label not in strays}
+    if rest and data:
+        strays |= _look_again(rest, data)
+        rest = {label: run for label, run in timed.items() if label not in strays}
+    shared = list(_check_shared_lag(rest)) if rest else []
+    if rest and not shared:
+        shared += _check_response(rest)
+    if rest and not shared:  # the study as a whole is on time
+        strays |= _find_odd_runs(rest)
+        shared += _check_late_regions(rest, regions)
+    if strays:
+        is_sure = sum(stray.gain for stray in strays.values()) >= _UNMISTAKABLE
+        code = "timing" if is_sure else "unclear_timing"
+        seen = listing((f"{label} {strays[label].seen}" for label in sorted(strays)), most=4)
         yield (
-            "timing" if len(misplaced) >= _FEW_ODD_RUNS * total else "odd_runs",
-            f"In {len(misplaced):,} of {counted(total, 'run')}, the responses are not where the "
+            code if len(strays) >= _FEW_ODD_RUNS * len(timed) else "odd_runs",
+            f"In {len(strays):,} of {counted(len(timed), 'run')}, the responses are not where the "
             f"events say: {seen}. Check that each has its own events, the right repetition time "
             f"and every volume. {_FROM_FIRST_VOLUME}",
         )
     yield from shared
-
-
-def _omit(runs: Runs, misplaced: Mapping[str, str]) -> Runs:
-    return {label: run for label, run in runs.items() if label not in misplaced}
 
 
 def _stack_profiles(runs: Runs) -> LagProfiles:
@@ -106,18 +103,13 @@ def _stack_profiles(runs: Runs) -> LagProfiles:
     return LagProfiles(evidence, np.array([quality.lag_noise for quality in qualities]))
 
 
-def _sum_profiles(runs: Runs) -> LagProfiles:
-    evidence, noise = _stack_profiles(runs)
-    return LagProfiles(evidence.sum(axis=1, keepdims=True), np.array([math.hypot(*noise)]))
-
-
 def _measure_timeliness(profiles: LagProfiles) -> Array:
     """Measure how clearly each response comes within 2 s of its events, in units of chance."""
     return profiles.clearness[abs(LAGS) <= 2].max(axis=0)
 
 
 def _say_lag(lag: float) -> str:
-    return f"{abs(lag):.1f} s {'later' if lag > 0 else 'earlier'}"
+    return f"about {abs(lag):.1f} s {'later' if lag > 0 else 'earlier'}"
 
 
 def _check_treatment(runs: Runs) -> Findings:
@@ -131,85 +123,90 @@ def _check_treatment(runs: Runs) -> Findings:
         )
 
 
-def _find_other_units(runs: Runs) -> dict[str, str]:
+def _find_other_units(runs: Runs) -> dict[str, _Stray]:
     """Find the runs whose events are not in seconds. Those in doubt go with the rest."""
     found = {}
-    for units, reading in _UNITS.items():
+    for units, reading in OTHER_UNITS.items():
         tried = {x: run.quality for x, run in runs.items() if units in run.quality.other_units}
         gain = sum(quality.other_units[units] for quality in tried.values())
         chance = math.hypot(*(quality.lag_noise for quality in tried.values()))
         least = -_UNITS_GAIN if gain >= _UNITS_GAIN * chance else 2 * _UNITS_GAIN
         for label, quality in tried.items():
             if quality.other_units[units] > least * quality.lag_noise:
-                found[label] = f"fits better with {reading}"
+                found[label] = _Stray(f"fits better with {reading}")
     return found
 
 
-def _look_again(runs: Runs, data: RunData) -> dict[str, str]:
-    """Say what the doubtful runs follow, of those that clearly follow something else."""
-    doubtful, found, misses = _list_doubtful(runs), {}, 0
-    is_weak = np.quantile(_measure_timeliness(_stack_profiles(runs)), 0.75) < CLEAR_PEAK
+def _look_again(runs: Runs, data: RunData) -> dict[str, _Stray]:
+    """Find what the doubtful runs follow, of those that clearly follow something else."""
+    profiles = _stack_profiles(runs)
+    timely = _measure_timeliness(profiles)
+    typical = np.quantile(timely, 0.75)
+    is_faint = timely < max(CLEAR_PEAK, typical / 2)
+    # After volumes that were removed the responses come early, and the scan ends too soon.
+    is_early = profiles.clearness[LAGS < -2].max(axis=0) >= np.maximum(CLEAR_PEAK, timely / 4)
+    is_cut_short = [OUTSIDE in run.quality.trials_without_beta for run in runs.values()]
+    labels, is_doubtful = list(runs), is_faint | is_early | is_cut_short
+    doubtful = [labels[index] for index in np.argsort(timely, kind="stable") if is_doubtful[index]]
+
+    found, misses = {}, 0
     for label in doubtful:
-        if (scan := data.scan(label)) is None:
+        scan = data.scan(label)
+        if scan is None:
             continue
         person = runs[label].labels.get("participant")
         own = [name for name, run in runs.items() if run.labels.get("participant") == person]
-        names = dict.fromkeys(name for name in own + doubtful[:_STRANGERS] if name != label)
-        rivals = {f"fits the events of {name}": data.trials(name) for name in names}
+        others = {name: data.trials(name) for name in own + doubtful[:_STRANGERS] if name != label}
         trials, autocorrelation = data.trials(label), runs[label].typical_noise[:1].sum()
-        for lag in np.append(-_FAR_LAGS, _FAR_LAGS):
-            rivals[f"responds about {_say_lag(lag)}"] = trials._replace(onsets=trials.onsets + lag)
-        seen = _find_better_events(scan, trials, rivals, autocorrelation)
-        seen = seen or _find_slip(scan, trials, autocorrelation)
-        misses = 0 if seen else misses + 1
-        if seen:
-            found[label] = seen
-        if misses == (1 if is_weak and not found else 2):
+        stray = _find_slip(scan, trials, autocorrelation)
+        stray = stray or _find_better_events(scan, trials, others, autocorrelation)
+        misses = 0 if stray else misses + 1
+        if stray:
+            # Where other runs show that the regions respond, it is no accident of their noise.
+            found[label] = _Stray(stray.seen) if typical >= CLEAR_PEAK else stray
+        if misses == (2 if found or typical >= CLEAR_PEAK else 1):
             break
     return found
 
 
-def _list_doubtful(runs: Runs) -> list[str]:
-    """List the runs that deserve a second look, the one with the faintest response first."""
-    profiles = _stack_profiles(runs)
-    clear, timely = profiles.clearness, _measure_timeliness(profiles)
-    is_faint = timely < max(CLEAR_PEAK, np.quantile(timely, 0.75) / 2)
-    # After volumes that were removed the responses come early, and the scan ends too soon.
-    has_early_peak = clear[LAGS < -2].max(axis=0) >= np.maximum(CLEAR_PEAK, timely / 4)
-    is_cut_short = [OUTSIDE in run.quality.trials_without_beta for run in runs.values()]
-    doubtful, labels = is_faint | has_early_peak | is_cut_short, list(runs)
-    return [labels[index] for index in np.argsort(timely, kind="stable") if doubtful[index]]
-
-
-def _find_better_events(
-    scan: Scan, trials: Events, rivals: Mapping[str, Events], autocorrelation: float
-) -> str | None:
-    """Name the rival events that fit a scan clearly better than its own do at any near lag."""
-    search = LagSearch(scan, len(trials.onsets), autocorrelation)
-    best = max(
-        rivals, key=lambda x: search.score(rivals[x], NO_EVENTS, np.zeros(1)).evidence[0, -1]
-    )
-    own, rival = (search.score(events, NO_EVENTS) for events in (trials, rivals[best]))
-    gain = (rival.evidence[:, -1].max() - own.evidence[:, -1].max()) / rival.noise[-1]
-    return best if gain >= _CLEAR_GAIN and rival.clearness[:, -1].max() >= CLEAR_PEAK else None
-
-
-def _find_slip(scan: Scan, trials: Events, autocorrelation: float) -> str | None:
-    """Say how far the lag at a scan's end is from that at its start, if both are clear."""
+def _find_slip(scan: Scan, trials: Events, autocorrelation: float) -> _Stray | None:
+    """Find how far the lag at a scan's end is from that at its start, if both are clear."""
     first, last = np.searchsorted(scan.times, [trials.onsets.min(), trials.onsets.max()])
-    count, lags, ends = int(_END * (last - first)), np.append(LAGS, -_FAR_LAGS[::2]), []
+    count, lags, ends = int(_END * (last - first)), np.append(LAGS, -_FAR_LAGS), []
     for part in (scan.cut(0, first + count), scan.cut(last - count, None)):
         if part.kept.sum() < _FEW_VOLUMES:
             return None
-        search = LagSearch(part, int(_END * len(trials.onsets)), autocorrelation)
-        ends.append(search.score(trials, NO_EVENTS, lags).clearness[:, -1])
+        model = ScanEvidence(part, int(_END * len(trials.onsets)), autocorrelation)
+        ends.append(model.profile(trials, lags=lags).clearness[:, -1])
         if ends[-1].max() < CLEAR_PEAK:
             return None
     start, end = ends
     slip = lags[end.argmax()] - lags[start.argmax()]
     # Each end must reject the other's lag: evenly spaced trials fit at several.
     differ = end[start.argmax()] <= end.max() / 3 and start[end.argmax()] <= start.max() / 3
-    return f"responds about {_say_lag(slip)} at its end" if differ and abs(slip) > 2 else None
+    return _Stray(f"responds {_say_lag(slip)} at its end") if differ and abs(slip) > 2 else None
+
+
+def _find_better_events(
+    scan: Scan, trials: Events, others: Mapping[str, Events], autocorrelation: float
+) -> _Stray | None:
+    """Find events that fit clearly better than the scan's own: those moved, or another run's."""
+    shifts = {f"responds {_say_lag(lag)}": lag for lag in np.append(-_FAR_LAGS, _FAR_LAGS)}
+    rivals = {f"fits the events of {name}": events for name, events in others.items()}
+    rivals |= {seen: trials.shift(lag) for seen, lag in shifts.items()}
+    for stretch in _STRETCHES:
+        rivals[f"fits better with its onsets times {stretch:.3f}"] = trials.rescale(stretch)
+    plain = ScanEvidence(scan, len(trials.onsets), autocorrelation, shuffled=False)
+    best = max(rivals, key=lambda name: plain.score(rivals[name]).sum())
+    model = ScanEvidence(scan, len(trials.onsets), autocorrelation)
+    rival = model.profile(rivals[best])
+    if rival.clearness[:, -1].max() < CLEAR_PEAK:
+        return None
+    lead = rival.evidence[:, -1].max() - model.profile(trials).evidence[:, -1].max()
+    gain = lead / rival.noise[-1]
+    if best in shifts:  # the profile tells the lag more exactly
+        best = f"responds {_say_lag(round(shifts[best] + rival.find_clear_lags()[-1]))}"
+    return _Stray(best, gain) if gain >= _CLEAR_GAIN else None
 
 
 def _test_gains(gains: Array) -> float:
@@ -221,16 +218,17 @@ def _test_gains(gains: Array) -> float:
 
 
 def _check_shared_lag(runs: Runs) -> Findings:
-    summed, first = _sum_profiles(runs), next(iter(runs.values()))
-    lag, noise = summed.find_clear_lags().item(), summed.noise.item()
+    evidence, noises = _stack_profiles(runs)
+    noise, first = math.hypot(*noises), next(iter(runs.values()))
+    summed = LagProfiles(evidence.sum(axis=1, keepdims=True), np.array([noise]))
+    lag = summed.find_clear_lags().item()
     if np.isnan(lag) or abs(lag) < (_TOO_LARGE_TO_FIT if first.hrf_fit else _LARGE_LAG):
         return
-    evidence = _stack_profiles(runs).evidence
     gains = evidence[abs(LAGS - lag).argmin()] - evidence[abs(LAGS) <= 1].max(axis=0)
     agreed = np.mean(gains > 0) >= _MOST  # or else a few odd runs could speak for all
     if gains.sum() < _CLEAR_GAIN * noise or not (agreed or _test_gains(gains) < 0.001):
         return
-    message = f"The responses come about {_say_lag(lag)} than the events say. {_FROM_FIRST_VOLUME}"
+    message = f"The responses come {_say_lag(lag)} than the events say. {_FROM_FIRST_VOLUME}"
     if abs(lag) <= 3.25 and not first.hrf_fit:
         message += " If they are, use --hrf fitted."
     costs_much = abs(lag) > _SHARE_OF_BLOCK * first.quality.median_duration
@@ -252,7 +250,7 @@ def _check_response(runs: Runs) -> Findings:
         )
 
 
-def _find_odd_runs(runs: Runs) -> dict[str, str]:
+def _find_odd_runs(runs: Runs) -> dict[str, _Stray]:
     """Find the runs that respond far off or not at all, where most others are clearly on time."""
     profiles = _stack_profiles(runs)
     evidence, timely = profiles.evidence, _measure_timeliness(profiles)
@@ -263,7 +261,7 @@ def _find_odd_runs(runs: Runs) -> dict[str, str]:
     is_off &= not is_off.all() and np.mean(abs(lags[~is_off]) <= _NEAR) >= _MOST
     is_silent = (timely < CLEAR_PEAK / 2) & (np.median(timely[~is_off]) >= 3 * CLEAR_PEAK)
     return {
-        label: f"responds about {_say_lag(lag)}" if off else "shows no response"
+        label: _Stray(f"responds {_say_lag(lag)}" if off else "shows no response")
         for label, lag, off, silent in zip(runs, lags, is_off, is_silent, strict=True)
         if off or silent
     }
@@ -279,37 +277,7 @@ def _check_late_regions(runs: Runs, asked: Sequence[str]) -> Findings:
         if np.isfinite(lags).any():
             lag = float(np.nanmedian(lags))
             if abs(lag) >= _LARGE_LAG and np.mean(abs(lags - lag) <= _NEAR) >= _MOST:
-                found.append(f"{name} responds about {_say_lag(lag)}")
+                found.append(f"{name} responds {_say_lag(lag)}")
     if found:
         message = f"{listing(found)} than the canonical response. Use --hrf fitted."
         yield "timing" if asked else "unclear_timing", message
-
-
-def check_confounds(fits: Mapping[str, RegionFit]) -> Findings:
-    """Look for series that follow the confounds of another run of their length.
-
-    Steps between volumes are compared, since any two slow drifts correlate.
-    """
-    bases = {
-        label: orthonormal(np.diff(list(fit.model.confounds.regressors.values())).T)
-        for label, fit in fits.items()
-        if fit.model.confounds.regressors
-    }
-    found = []
-    for label in bases:
-        steps = np.nan_to_num(np.diff(fits[label].series, axis=0))
-        total = np.sum(steps**2) or np.inf
-        shares = {  # of the steps' variance, less the share by chance
-            name: np.sum((basis.T @ steps) ** 2) / total - basis.shape[1] / len(basis)
-            for name, basis in bases.items()
-            if len(basis) == len(steps)
-        }
-        best = max(shares, key=shares.__getitem__)
-        if shares[best] > shares[label] + _CONFOUNDS_GAIN:
-            found.append(f"{label} follows those of {best}")
-    if found:
-        yield (
-            "wrong_confounds",
-            "Some series follow another run's confounds far better than their own: "
-            f"{listing(found)}. Give the confounds in the order of the series.",
-        )

@@ -213,7 +213,6 @@ class RunRecord(SeriesRecord):
     repetition_time: float = 0.0
     start_time: float = 0.0
     confounds: list[str] = []
-    confounds_with_first_row_filled: list[str] = []
     censored_volumes: list[int] = []
     quality: RunQuality = RunQuality()
     hrf_fit: HrfFit | None = None

@@ -1,69 +1,43 @@
-"""From the files of a run's series and events to its trial table and design."""
+"""From the files of a run's series and events to its trial table, and from that back to its fit."""
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from cma_neuro.arrays import Array
+from cma_neuro.bids.confounds import Confounds, read_confounds
 from cma_neuro.bids.derivatives import RunOutputs, sidecar_path, source_uris
 from cma_neuro.bids.events import RunEvents, read_events
-from cma_neuro.bids.timing import Timing, require_all_volumes, resolve_timing
-from cma_neuro.errors import DataError, UsageError, listing
+from cma_neuro.bids.timing import Timing, require_all_volumes, require_upright, resolve_timing
+from cma_neuro.errors import UsageError, listing
+from cma_neuro.first_level.checks import RunData
 from cma_neuro.first_level.records import (
     HrfFit,
     RunRecord,
     SeriesRecord,
+    StepRecord,
     describe_inputs,
     require_participant,
     run_labels,
 )
-from cma_neuro.first_level.run_model import PreparedRun, RegionFit, check_region_names
-from cma_neuro.glm.banded import Sparse
-from cma_neuro.glm.design import FIXED_SIZE, Design
-from cma_neuro.glm.timing import choose_shape
+from cma_neuro.first_level.run_model import PreparedRun, RegionFit
+from cma_neuro.glm.design import FIXED_SIZE, Events
+from cma_neuro.glm.timing import Scan, choose_shape
 from cma_neuro.io.columns import match_name
 from cma_neuro.io.files import json_bytes, read_json, write_file
 from cma_neuro.io.tsv import read_series, read_tsv, tsv_bytes
 from cma_neuro.settings import TrialModel
 
-_DIGITS = 7
-_FEW_VOLUMES = 20
-#: A scan ends within so many seconds of its last trial's onset.
-_LEAD_OUT = 60
-
-
-def _format_design(design: Design, trial_numbers: Array) -> bytes:
-    """Give the design matrix as TSV, with each trial's columns named by its number."""
-    numbers = trial_numbers[design.modelled]
-    names = [f"trial{number}{ending}" for ending in ("", "_derivative") for number in numbers]
-    trials = ["\t".join(names), *_format_sparse_rows(design.trial_columns)]
-    text = tsv_bytes(pd.DataFrame(design.nuisance), _DIGITS).decode().removesuffix("\n")
-    nuisance = text.rsplit("\n", len(design.kept))  # a name in the header may hold a line break
-    return "".join(f"{x}\t{y}\n" for x, y in zip(trials, nuisance, strict=True)).encode()
-
-
-def _format_sparse_rows(matrix: Sparse) -> Iterator[str]:
-    """Give each row as text. Formatting its zeros would take time with the square of the run."""
-    columns, values = matrix.indices.tolist(), matrix.data.tolist()
-    for first, last in pairwise(matrix.indptr.tolist()):
-        cells = ["0"] * matrix.shape[1]
-        for entry in range(first, last):
-            cells[columns[entry]] = f"{values[entry]:.{_DIGITS}g}"
-        yield "\t".join(cells)
-
-
-def read_nuisance(path: Path) -> dict[str, Array]:
-    """Read those regressors of a stored design that hold whatever the treatment."""
-    table = read_tsv(path).filter(regex=rf"^(?!trial\d+(_derivative)?$|{FIXED_SIZE}$)")
-    return dict(zip(table.columns, table.to_numpy().T, strict=True))
+#: What a run's record takes over from that of its series.
+_FROM_SERIES = set(SeriesRecord.model_fields) - set(StepRecord.model_fields) - {"labels"}
+#: The columns of a stored design that hold whatever the treatment.
+_NUISANCE = rf"^(?!trial\d+(_derivative)?$|{FIXED_SIZE}$)"
 
 
 class ShapeEvidence(NamedTuple):
@@ -106,37 +80,6 @@ def fit_shapes(runs: Sequence[ShapeEvidence]) -> HrfFit:
     )
 
 
-def require_upright(table: pd.DataFrame, onsets: Array, timing: Timing, source: object) -> None:
-    """Refuse series whose rows are plainly regions. `onsets` are those of the run's trials."""
-    n_rows, n_columns = table.shape
-    is_sideways = n_rows < min(n_columns, _FEW_VOLUMES)
-    rows = table.dropna(how="all").dropna(how="all", axis=1).dropna().to_numpy(dtype=float)
-    last = onsets.max(initial=0)
-    if min(rows.shape) >= _FEW_VOLUMES:
-        is_sideways |= _have_own_levels(rows) and not _have_own_levels(rows.T)
-        after_rows, after_columns = np.multiply(table.shape, timing.repetition_time) - last
-        if 0 < after_columns < _LEAD_OUT <= abs(after_rows):  # the smoother direction is time
-            is_sideways |= np.diff(rows).var(axis=0).mean() < np.diff(rows.T).var(axis=0).mean()
-    if is_sideways:
-        raise DataError(
-            f"{source}: it has {n_rows} rows and {n_columns} columns for trials up to {last:g} s, "
-            "and its rows look like regions. It needs a row for each volume. Is it transposed?"
-        )
-
-
-def _have_own_levels(rows: Array) -> bool:
-    """Tell whether rows are like regions' series: centred, or steady about unlike baselines."""
-    means, deviations = rows.mean(axis=1), rows.std(axis=1)
-    lower, middle, upper = np.percentile(means, [25, 50, 75])
-    have_baselines = np.all(deviations <= 0.1 * means) and upper - lower > 0.05 * middle
-    return bool(have_baselines or np.mean(abs(means) <= 1e-3 * deviations) > 0.9)
-
-
-def read_run_series(path: Path, record: SeriesRecord) -> pd.DataFrame:
-    """Read a run's region series, whether cma-neuro extracted them or they came from elsewhere."""
-    return read_tsv(path) if record.region_settings else read_series(path)
-
-
 @dataclass(frozen=True)
 class BetasJob:
     """Fits one run's trial model, and writes its trial table, design and record."""
@@ -164,46 +107,31 @@ class BetasJob:
         sources = source_uris(files.values(), self.datasets)
         if self.confounds and sidecar_path(self.confounds).is_file():
             files["confounds sidecar"] = sidecar_path(self.confounds)
+        settings = self.settings
+        moderator = settings.moderator
+        if moderator and not match_name(moderator, read_events(self.events).columns):
+            settings = settings.replace(moderator=None)  # it changes no beta
         return RunRecord(
             description="Each trial's events columns, its beta in each region, and its quality.",
             sources=sources,
             inputs=series.inputs | describe_inputs(files, folder, self.datasets),
             labels=labels,
-            timing=series.timing,
-            region_settings=series.region_settings,
-            header_repetition_time=series.header_repetition_time,
-            regions=series.regions,
-            warnings=series.warnings,
-            stops=series.stops,
-            settings=self._own_settings,
+            settings=settings,
             timeseries=Path(os.path.relpath(self.timeseries, folder)).as_posix(),
+            **series.model_dump(include=_FROM_SERIES),
         )
-
-    @property
-    def _own_settings(self) -> TrialModel:
-        """The settings without a moderator that is not in the events, and so changes no beta."""
-        moderator = self.settings.moderator
-        if moderator and not match_name(moderator, read_events(self.events).columns):
-            return self.settings.replace(moderator=None)
-        return self.settings
-
-    @property
-    def _timing(self) -> Timing:
-        record, source = self.record, self.timeseries
-        return resolve_timing(record.timing, self.settings, record.header_repetition_time, source)
 
     @cached_property
     def fit(self) -> RegionFit:
-        table = read_run_series(self.timeseries, self.record)
-        if not self.record.region_settings:  # it came from elsewhere
-            require_all_volumes(self.timeseries, len(table))
-            onsets = RunEvents.read(self.events, self.settings).trials.onsets
-            require_upright(table, onsets, self._timing, self.timeseries)
-        model = PreparedRun.from_files(
-            self.events, self.confounds, self.settings, self._timing, len(table), self.timeseries
-        )
-        check_region_names(table.columns, model.events.table.columns, self.events)
-        return RegionFit(model, table, self.record, self.timeseries)
+        record, settings, source = self.record, self.settings, self.timeseries
+        table = _read_run_series(source, record)
+        events = RunEvents.read(self.events, settings)
+        timing = resolve_timing(record.timing, settings, record.header_repetition_time, source)
+        if not record.region_settings:  # the series came from elsewhere
+            require_all_volumes(source, len(table))
+            require_upright(table, events.trials.onsets, timing, source)
+        confounds = read_confounds(self.confounds, settings, len(table), source)
+        return RegionFit(PreparedRun(events, confounds, settings, timing, source), table, record)
 
     def shape_evidence(self) -> ShapeEvidence:
         """Score each response shape in each of this run's regions."""
@@ -223,13 +151,69 @@ class BetasJob:
 
     def run(self) -> RunOutputs:
         """Write the outputs, unless they are up to date."""
-        record = self.whole_record
-        if record.reuse(self.outputs.betas):
-            return self.outputs
-        trials = self.fit.trial_table()
-        files = {
-            self.outputs.betas: tsv_bytes(trials),
-            self.outputs.design: _format_design(self.fit.glm.design, self.fit.model.trial_numbers),
-        }
-        record.write(self.outputs.betas, files)
-        return self.outputs
+        outputs, record = self.outputs, self.whole_record
+        if not record.reuse(outputs.betas):
+            table, design = tsv_bytes(self.fit.trial_table()), _format_design(self.fit)
+            record.write(outputs.betas, {outputs.betas: table, outputs.design: design})
+        return outputs
+
+
+def _read_run_series(path: Path, record: SeriesRecord) -> pd.DataFrame:
+    """Read a run's region series, whether cma-neuro extracted them or they came from elsewhere."""
+    return read_tsv(path) if record.region_settings else read_series(path)
+
+
+def _format_design(fit: RegionFit) -> bytes:
+    """Give the design matrix as TSV, with each trial's columns named by its number."""
+    design, numbers = fit.glm.design, fit.model.modelled_rows.index
+    names = [f"trial{number}{ending}" for ending in ("", "_derivative") for number in numbers]
+    header = tsv_bytes(pd.DataFrame(columns=[*names, *design.nuisance]))
+    matrix = np.column_stack([design.canonical, design.derivative, *design.nuisance.values()])
+    # Formatting all the zeros would take time with the square of the run's length.
+    cells = np.full(matrix.shape, "0", object)
+    cells[matrix != 0] = [f"{value:.7g}" for value in matrix[matrix != 0].tolist()]
+    return header + "".join("\t".join(row) + "\n" for row in cells.tolist()).encode()
+
+
+def restore_fit(path: Path, record: RunRecord, rows: pd.DataFrame) -> RegionFit | None:
+    """Restore the fit behind the trial table at `path`, under the settings of `record`.
+
+    `rows` are that table's. The result is None if the series or the design are gone.
+    """
+    series_file, design_file = record.find_series(path), RunOutputs.beside(path).design
+    if not (series_file.is_file() and design_file.is_file()):
+        return None
+    series = _read_run_series(series_file, record)
+    if len(series) != record.quality.volumes or not set(record.regions) <= set(series):
+        return None
+    nuisance = read_tsv(design_file).filter(regex=_NUISANCE)
+    kept = ~np.isin(np.arange(len(series)), record.censored_volumes)
+    confounds = Confounds(kept, {name: column.to_numpy() for name, column in nuisance.items()})
+    timing = Timing(record.repetition_time, record.start_time, [])
+    settings = record.settings.replace(high_pass=0)  # the nuisance has the drift
+    model = PreparedRun(_restore_events(path, record, rows), confounds, settings, timing, path)
+    return RegionFit(model, series[list(record.regions)], record.model_copy())
+
+
+def _restore_events(path: Path, record: RunRecord, rows: pd.DataFrame) -> RunEvents:
+    every_row = record.settings.replace(trial_types=(), ignore_trial_types=(), fill_from=None)
+    events = RunEvents.from_table(rows.drop(columns=list(record.regions)), every_row, path)
+    return replace(events, others=Events(*map(np.array, record.other_events or ([], [], []))))
+
+
+def open_stored_runs(runs: Mapping[str, tuple[Path, RunRecord]]) -> RunData:
+    """Give access to runs by their trial tables and records. Files are read when asked for."""
+
+    @cache
+    def read_rows(label: str) -> pd.DataFrame:
+        path, record = runs[label]
+        return read_tsv(path, numeric=[*record.regions, "trial"])
+
+    def read_trials(label: str) -> Events:
+        return _restore_events(*runs[label], read_rows(label)).trials
+
+    def read_scan(label: str) -> Scan | None:
+        fit = restore_fit(*runs[label], read_rows(label))
+        return fit.scan if fit else None
+
+    return RunData(read_scan, read_trials)

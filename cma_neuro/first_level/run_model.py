@@ -1,112 +1,83 @@
-"""One run's trial model, put together from its files, and its fit to the region series."""
+"""One run's trial model, and its fit to the region series."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.bids.confounds import Confounds, read_confounds
-from cma_neuro.bids.events import RunEvents
+from cma_neuro.bids.confounds import Confounds
+from cma_neuro.bids.events import RunEvents, code_table
 from cma_neuro.bids.timing import Timing
 from cma_neuro.config.options import ALL_REGIONS, VOXELS
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.first_level.records import RegionRecord, RunQuality, RunRecord
 from cma_neuro.glm.betas import LIGHT_RIDGE, AllTrials, BetaEstimator, check_fittable
-from cma_neuro.glm.design import (
-    FREE_EFFECTS,
-    OUTSIDE,
-    Design,
-    Events,
-    TrialEffects,
-    build_design,
-    code_effects,
-    cosine_drift,
-)
+from cma_neuro.glm.design import EVENT, FREE_EFFECTS, OUTSIDE, Events, build_design, cosine_drift
 from cma_neuro.glm.hrf import CANONICAL, Shape
-from cma_neuro.glm.timing import LagSearch, Scan, explained_share, library_evidence
-from cma_neuro.io.columns import level_key, match_name, try_numbers
+from cma_neuro.glm.timing import Scan, ScanEvidence, explained_share, library_evidence
+from cma_neuro.io.columns import match_name
 from cma_neuro.settings import TrialModel
 
-#: A mean below this many standard deviations is no baseline to take a percentage of.
-_MIN_BASELINE = 3
-#: Events that last this many seconds, and outlast this many of their kind, are in milliseconds.
-_LONG_EVENT, _OVERLAPS = 30, 4
+_IN_VOLUMES, _IN_MILLISECONDS = "onsets in volumes", "durations in milliseconds"
+#: The units that events may be in by mistake, and what would undo each.
+OTHER_UNITS = {
+    _IN_VOLUMES: "the onsets multiplied by the repetition time",
+    _IN_MILLISECONDS: "the durations divided by 1,000",
+}
 #: No screen shows anything for fewer milliseconds than this.
 _SHORTEST_EVENT = 8
-#: More onsets than this in a sixtieth of the scan are minutes.
-_MANY_ONSETS = 5
-ONSETS_IN_VOLUMES, DURATIONS_IN_MILLISECONDS = "onsets in volumes", "durations in milliseconds"
-_LABEL_COLUMNS = ("participant", "session", "run", "trial")
-_QUALITY_COLUMNS = ("trial_observed", "trial_vif", "trial_fd", "trial_excluded", FREE_EFFECTS)
+#: The columns that a trial table has besides those of the events and the regions.
+_OUR_COLUMNS = {
+    *("participant", "session", "run", "trial"),
+    *("trial_observed", "trial_vif", "trial_fd", "trial_excluded", FREE_EFFECTS),
+}
+#: A mean below this many standard deviations is no baseline to take a percentage of.
+_MIN_BASELINE = 3
 #: Motion is looked for from a trial's onset until this many seconds after its end.
 _MOTION_WINDOW = 10
 #: A value is wild if it is off by so many of its series' usual ranges, and this share of its level.
 _WILD_RANGES, _WILD_SHARE = 5, 0.05
 
 
-@dataclass(frozen=True)
 class PreparedRun:
-    """A run's events, confounds and design: all of its model that needs no series."""
+    """A run's events, confounds and design: all of its model that needs no series.
 
-    settings: TrialModel
-    timing: Timing
-    events: RunEvents
-    confounds: Confounds
-    design: Design
-    regressors: dict[str, Array]  #: the confounds and the drift
+    It raises for anything that would stop the fit. `source` names the run in messages.
+    """
 
-    @classmethod
-    def from_files(
-        cls,
-        events_file: Path,
-        confounds_file: Path | None,
-        settings: TrialModel,
-        timing: Timing,
-        n_volumes: int,
-        source: Path,
-    ) -> "PreparedRun":
-        """Read a run's events and confounds, and build its design. `source` names the run.
-
-        Raises for anything that would stop the fit.
-        """
-        events = RunEvents.read(events_file, settings)
-        confounds = read_confounds(confounds_file, settings, n_volumes, source)
-        return cls.build(events, confounds, settings, timing, events_file, source)
-
-    @classmethod
-    def build(
-        cls,
+    def __init__(
+        self,
         events: RunEvents,
         confounds: Confounds,
         settings: TrialModel,
         timing: Timing,
-        events_source: object,
         source: object,
-    ) -> "PreparedRun":
-        """Build the design from events and confounds that have been read already."""
-        n_volumes = len(confounds.kept)
-        times = timing.times(n_volumes)
-        events.require_trials(events_source)
-        _require_seconds(events, times, events_source)
-        regressors = dict(confounds.regressors)
+    ) -> None:
+        self.events, self.confounds, self.settings = events, confounds, settings
+        self.timing, self.source = timing, source
+        self.units = "% signal change" if settings.scaling == "psc" else "signal units"
+        self.warnings = [*timing.warnings, *events.warnings, *confounds.warnings]
+        times = timing.times(len(confounds.kept))
+        events.require_trials_within(times[-1])
+        self.regressors = dict(confounds.regressors)
         if not confounds.has_drift:
-            regressors |= cosine_drift(n_volumes, timing.repetition_time, settings.high_pass)
-        design = build_design(times, events.trials, events.others, regressors, confounds.kept)
+            self.regressors |= cosine_drift(len(times), timing.repetition_time, settings.high_pass)
+        self.design = build_design(
+            times, events.trials, events.others, self.regressors, confounds.kept
+        )
         try:
-            check_fittable(design, glm=settings.glm, ridge=settings.ridge)
+            check_fittable(self.design, glm=settings.glm, ridge=settings.ridge)
         except DataError as error:
             raise DataError(f"{source}: {error}") from None
-        return cls(settings, timing, events, confounds, design, regressors)
 
     @property
-    def trial_numbers(self) -> Array:
-        """The row in the events, from 1, of each trial that has a place in time."""
-        return self.events.table.index[self.events.problems == ""].to_numpy()
+    def modelled_rows(self) -> pd.DataFrame:
+        """The events' rows of the trials that have columns in the design, in the same order."""
+        return self.events.table[self.events.problems == ""].iloc[self.design.modelled]
 
     @property
     def trial_problems(self) -> Array:
@@ -115,11 +86,6 @@ class PreparedRun:
         problems[problems == ""] = self.design.problems
         return problems
 
-    @property
-    def warnings(self) -> list[str]:
-        """The warnings about the run's timing, events and confounds."""
-        return [*self.timing.warnings, *self.events.warnings, *self.confounds.warnings]
-
     def glm(self, shape: Shape = CANONICAL) -> BetaEstimator:
         """Set up the estimator of betas for a response of this shape."""
         settings, design, events = self.settings, self.design, self.events
@@ -127,16 +93,10 @@ class PreparedRun:
             design = build_design(
                 design.times, events.trials, events.others, self.regressors, design.kept, shape
             )
-        rows = events.table.loc[self.trial_numbers[design.modelled]]
-        effects = code_table(rows, settings.treatment, settings.moderator)
+        effects = code_table(self.modelled_rows, settings.treatment, settings.moderator)
         return BetaEstimator(
             design, effects, glm=settings.glm, ridge=settings.ridge, ar_order=settings.ar_order
         )
-
-    def censor(self, volumes: Array, source: object) -> "PreparedRun":
-        """Give the same model with these `volumes` censored too."""
-        confounds = replace(self.confounds, kept=self.confounds.kept & ~volumes)
-        return self.build(self.events, confounds, self.settings, self.timing, source, source)
 
     def scale(self, series: Array) -> Array:
         """Give each series' factor; NaN where it has no baseline to be a percentage of."""
@@ -152,23 +112,14 @@ class PreparedRun:
         rows[self.events.problems == ""] = per_trial
         return rows
 
-    @property
-    def units(self) -> str:
-        return "% signal change" if self.settings.scaling == "psc" else "signal units"
-
-
-def code_table(rows: pd.DataFrame, treatment: str, moderator: str | None) -> TrialEffects:
-    """Code the effects of these trials' types, and of the named columns that the table has."""
-
-    def values(name: str) -> Array:
-        column = rows.get(match_name(name, rows.columns), pd.Series(0.0, rows.index))
-        numbers = try_numbers(column)
-        if numbers is None:
-            return np.array([str(level_key(cell)) for cell in column])
-        return np.where(np.isfinite(numbers), numbers, np.nan)
-
-    of_moderator = values(moderator) if moderator else None
-    return code_effects(values("trial_type"), values(treatment), of_moderator)
+    def check_region_names(self, names: Iterable[str]) -> None:
+        """Refuse a region whose name another column of the trial table needs."""
+        taken = {*_OUR_COLUMNS, *self.events.table.columns, ALL_REGIONS, VOXELS}
+        if clashes := [name for name in names if name in taken]:
+            raise DataError(
+                f"{self.events.source}: the region {clashes[0]!r} has a reserved name, or that of "
+                "a column of these events. Rename the region."
+            )
 
 
 def has_baseline(mean: Array, deviation: Array) -> Array:
@@ -176,112 +127,59 @@ def has_baseline(mean: Array, deviation: Array) -> Array:
     return mean > _MIN_BASELINE * deviation
 
 
-def _require_seconds(events: RunEvents, times: Array, source: object) -> None:
-    """Refuse onsets that do not spread over the scan, and durations that outlast later events."""
-    starts = events.trials.onsets
-    is_squeezed = len(np.unique(starts)) > _MANY_ONSETS and 60 * starts.max() <= times[-1]
-    if is_squeezed or np.mean(starts > times[-1]) > 0.5:
-        raise DataError(
-            f"{source}: the trials start from {starts.min():g} to {starts.max():g} s, but the scan "
-            f"lasts {times[-1]:.0f} s. Give onsets in seconds from the run's own first volume, not "
-            "in milliseconds, minutes, volumes or clock time."
-        )
-    kinds: dict[str, Events] = {"the trials": events.trials}
-    for group in (events.trials, events.others):
-        for name in np.unique(group.types).tolist():
-            kinds[f"the events of type {name!r}"] = group.subset(group.types == name)
-    for kind, (onsets, durations, _) in kinds.items():
-        gaps, duration = np.diff(np.unique(onsets)), np.median(durations)
-        if len(gaps) < 3 or duration <= np.median(gaps):
-            continue
-        lengths = durations - onsets
-        are_end_times = lengths.min() >= 0 and lengths.std() < durations.std() / 2
-        if are_end_times or duration >= max(_LONG_EVENT, _OVERLAPS * np.median(gaps)):
-            raise DataError(
-                f"{source}: {kind} have durations of about {duration:g} s, but start only "
-                f"{np.median(gaps):.3g} s apart. Give durations in seconds, not in milliseconds or "
-                "as the times at which the events end."
-            )
-
-
-def _list_other_units(trials: Events, times: Array) -> Iterator[tuple[str, float, float]]:
-    """Yield the units that the events could be in, with factors for their onsets and durations."""
-    step, last = times[1] - times[0], trials.onsets.max()
-    if abs(times[-1] - last * step) < abs(times[-1] - last) and last <= len(times) + 1:
-        yield ONSETS_IN_VOLUMES, step, 1.0
-        yield ONSETS_IN_VOLUMES, step, step
-    gaps = np.diff(np.unique(trials.onsets))
-    if len(gaps) and np.median(trials.durations) > max(np.median(gaps), _SHORTEST_EVENT):
-        yield DURATIONS_IN_MILLISECONDS, 1.0, 1e-3
-
-
 def trial_rows(events: pd.DataFrame, labels: dict[str, str]) -> pd.DataFrame:
     """Join the labels and the events' columns, renaming any of those that has one of our names."""
-    ours = {*_LABEL_COLUMNS, *_QUALITY_COLUMNS}
-    renamed = events.rename(columns={name: f"events_{name}" for name in ours})
+    renamed = events.rename(columns={name: f"events_{name}" for name in _OUR_COLUMNS})
     first = pd.DataFrame({**labels, "trial": events.index}, index=events.index)
     return pd.concat([first, renamed], axis=1)
 
 
-def check_region_names(names: Iterable[str], columns: Iterable[str], events: object) -> None:
-    """Refuse a region whose name another column of the trial table needs."""
-    taken = {*_LABEL_COLUMNS, *_QUALITY_COLUMNS, *columns, ALL_REGIONS, VOXELS}
-    if clashes := [name for name in names if name in taken]:
-        raise DataError(
-            f"{events}: the region {clashes[0]!r} has a reserved name, or that of a column of "
-            "these events. Rename the region."
-        )
-
-
-def _find_wild_volumes(series: Array, kept: Array) -> Array:
-    """Mark the kept volumes in which most regions are further off their level than BOLD goes."""
-    deciles = kept.sum() * np.array([1, 5, 9]) // 10
-    low, level, high = np.sort(series[kept], axis=0)[deciles]  # faster than np.quantile
-    limit = np.maximum(_WILD_RANGES * (high - low), _WILD_SHARE * abs(level))
-    return kept & (np.mean(abs(series - level) > limit, axis=1) > 0.5)
-
-
 class RegionFit:
-    """Fits a run's region series, and fills in `record`. `source` names the series in messages."""
+    """Fits a run's region series, a column of `table` each, and fills in its `record`."""
 
-    def __init__(
-        self, model: PreparedRun, table: pd.DataFrame, record: RunRecord, source: object
-    ) -> None:
-        self.names, series = np.array(table.columns), table.to_numpy(dtype=float)
-        record.regions = {
-            name: record.regions.get(name) or RegionRecord() for name in table.columns
-        }
-        covered = [region.usable for region in record.regions.values()]
-        kept = series[model.confounds.kept]
-        whole = np.isfinite(kept).all(axis=0) & covered
-        self.empty = whole & (kept == 0).all(axis=0)  # as a masker gives outside the brain
-        self.usable = whole & ~self.empty
-        if not self.usable.any():
+    def __init__(self, model: PreparedRun, table: pd.DataFrame, record: RunRecord) -> None:
+        model.check_region_names(table.columns)
+        self.record, self.names = record, table.columns.to_numpy()
+        record.regions = {name: record.regions.get(name) or RegionRecord() for name in table}
+        series, kept = table.to_numpy(dtype=float), model.confounds.kept
+        is_whole = np.isfinite(series[kept]).all(axis=0)
+        self._is_covered = is_whole & [region.usable for region in record.regions.values()]
+        self._is_usable = self._is_covered & series[kept].any(axis=0)  # a masker may give all 0
+        if not self._is_usable.any():
             raise DataError(
-                f"{source}: no region has a whole series and enough coverage. Check the "
+                f"{model.source}: no region has a whole series and enough coverage. Check the "
                 "regions' space and the brain mask, or lower --min-coverage."
             )
-        self.wild = _find_wild_volumes(series[:, self.usable], model.confounds.kept)
-        if self.wild.any():
-            model = model.censor(self.wild, source)
-        self.model, self.record, self.glm = model, record, model.glm()
-        self.fitted: list[str] = self.names[self.usable].tolist()
-        levels = series.copy()  # a signature's signs cancel, so its own mean is no baseline
-        for index, region in enumerate(record.regions.values()):
-            if region.baseline is not None:
-                levels[:, index] = region.baseline
-        scale = model.scale(levels[:, self.usable])
-        if demeaned := list(self.names[self.usable][np.isnan(scale)]):
-            raise DataError(
-                f"{source}: the mean of {listing(demeaned, most=4)} is near zero, so it "
-                "has no percent signal change. For demeaned data use --scaling none."
-            )
-        self.series = series[:, self.usable] * scale
+        self.fitted, series = self.names[self._is_usable], series[:, self._is_usable]
 
-    @property
+        self._is_wild = _find_wild_volumes(series, kept)
+        if self._is_wild.any():
+            confounds = replace(model.confounds, kept=kept & ~self._is_wild)
+            model = PreparedRun(model.events, confounds, model.settings, model.timing, model.source)
+        self.model = model
+
+        # A signature's signs cancel, so its own mean is no baseline.
+        baselines = np.array([record.regions[name].baseline for name in self.fitted], float)
+        scale = model.scale(np.where(np.isnan(baselines), series, baselines))
+        if np.isnan(scale).any():
+            raise DataError(
+                f"{model.source}: the mean of {listing(self.fitted[np.isnan(scale)], most=4)} is "
+                "near zero, so it has no percent signal change. For demeaned data use "
+                "--scaling none."
+            )
+        self.series = series * scale
+
+    @cached_property
+    def glm(self) -> BetaEstimator:
+        return self.model.glm()
+
+    @cached_property
     def scan(self) -> Scan:
         """The series with their confounds and drift, but no events, which the checks move."""
-        return Scan.from_design(self.model.design, self.series, self.model.regressors)
+        design, regressors = self.model.design, self.model.regressors
+        columns = [values for name, values in regressors.items() if not name.startswith(EVENT)]
+        confounds = np.column_stack([*columns, np.ones(len(self.series))])
+        return Scan(design.times, self.series, confounds, design.kept)
 
     @cached_property
     def _partial(self) -> Array:
@@ -291,6 +189,10 @@ class RegionFit:
     @property
     def _autocorrelation(self) -> Array:
         return self._partial[:, :1].sum(axis=1)  # 0 without whitening
+
+    @cached_property
+    def _typical_solver(self) -> AllTrials:
+        return self.glm.solver(tuple(np.median(self._partial, axis=0)))
 
     def shape_evidence(self) -> dict[str, list[float]]:
         """Score each shape of the library in each region."""
@@ -309,71 +211,88 @@ class RegionFit:
         return ", ".join(found) or "mean"
 
     def estimate_betas(self) -> pd.DataFrame:
-        """Estimate each trial's beta in each region, and record what the fit shows of the run."""
+        """Estimate each trial's beta in each region, and record the regions' noise."""
         record = self.record
         shapes = record.hrf_fit.shapes if record.hrf_fit else {}
         chosen = [shapes.get(name, CANONICAL) for name in self.fitted]
-        betas = np.full((len(self.model.events.table), len(self.names)), np.nan)
+        betas = np.empty((len(self.model.events.table), len(self.fitted)))
         for shape in set(chosen):
             members = np.array([each == shape for each in chosen])
-            glm, series, partial = self.glm, self.series[:, members], self._partial[members]
-            if shape != CANONICAL:
-                glm = self.model.glm(shape)
-                partial = glm.partial_autocorrelations(series)
-            columns = np.flatnonzero(self.usable)[members]
-            betas[:, columns] = self.model.by_event(glm.betas(series, partial))
-            for name, values in zip(self.names[columns], partial.round(4).tolist(), strict=True):
+            glm = self.glm if shape == CANONICAL else self.model.glm(shape)
+            partial = glm.partial_autocorrelations(self.series[:, members])
+            betas[:, members] = self.model.by_event(glm.betas(self.series[:, members], partial))
+            for name, values in zip(self.fitted[members], partial.round(4).tolist(), strict=True):
                 record.regions[name].partial_autocorrelations = values
         record.treatment_inflation = round(self._typical_solver.treatment_inflation(), 2)
-        return pd.DataFrame(betas, self.model.events.table.index, self.names)
-
-    @cached_property
-    def _typical_solver(self) -> AllTrials:
-        return self.glm.solver(tuple(np.median(self._partial, axis=0)))
+        table = pd.DataFrame(betas, self.model.events.table.index, self.fitted)
+        return table.reindex(columns=self.names)
 
     def trial_table(self) -> pd.DataFrame:
         """Give each trial's events columns, betas and quality, and complete the record."""
-        model, record, betas = self.model, self.record, self.estimate_betas()
-        rows = trial_rows(model.events.table, record.labels)
-        inflation = model.design.spread(self._typical_solver.variance_inflation())
-        per_trial = _measure_trials(model, inflation).assign(**{FREE_EFFECTS: self.free_effects})
-        if record.hrf_fit:  # a later fit needs their responses in each shape
-            record.other_events = tuple(values.tolist() for values in model.events.others)
+        model, record = self.model, self.record
+        betas, measures = self.estimate_betas(), self._measure_trials()
+        kept, moved = model.confounds.kept, model.confounds.displacement
         record.units = model.units
         record.repetition_time = model.timing.repetition_time
         record.start_time = model.timing.start_time
         record.confounds = list(model.confounds.regressors)
-        record.confounds_with_first_row_filled = model.confounds.filled
-        record.censored_volumes = np.flatnonzero(~model.confounds.kept).tolist()
-        record.quality = _summarise_run(model, per_trial)
-        self._record_timing()
+        record.censored_volumes = np.flatnonzero(~kept).tolist()
         record.warnings += [*model.warnings, *self._list_losses()]
-        return pd.concat([rows, betas, per_trial], axis=1)
+        if record.hrf_fit:  # a later fit needs their responses in each shape
+            record.other_events = tuple(values.tolist() for values in model.events.others)
+        record.quality = RunQuality(
+            volumes=len(kept),
+            censored=len(record.censored_volumes),
+            non_steady_state=model.confounds.n_non_steady,
+            mean_framewise_displacement=None if moved is None else moved[1:].mean().round(4),
+            trials=len(measures),
+            trials_without_beta=Counter(measures["trial_excluded"].dropna()),
+            median_duration=np.median(model.events.trials.durations),
+            median_variance_inflation=round(measures["trial_vif"].median(), 2),
+        )
+        self._record_timing()
+        return pd.concat([trial_rows(model.events.table, record.labels), betas, measures], axis=1)
+
+    def _measure_trials(self) -> pd.DataFrame:
+        model, design, trials = self.model, self.model.design, self.model.events.trials
+        motion = np.full(len(trials.onsets), np.nan)
+        if model.confounds.displacement is not None:
+            lag = design.times[:, None] - trials.onsets
+            during = (lag >= 0) & (lag <= trials.durations + _MOTION_WINDOW)
+            motion = np.fmax.reduce(np.where(during, model.confounds.displacement[:, None], np.nan))
+        inflation = design.spread(self._typical_solver.variance_inflation())
+        columns = {
+            "trial_observed": model.by_event(design.observed),
+            "trial_vif": model.by_event(inflation),
+            "trial_fd": model.by_event(motion),
+            "trial_excluded": [problem or None for problem in model.trial_problems],
+            FREE_EFFECTS: self.free_effects,
+        }
+        return pd.DataFrame(columns, model.events.table.index).round(4)
 
     def _record_timing(self) -> None:
         """Record the lag and the explained share of the run, and of each region."""
-        record, model = self.record, self.model
-        scan, trials, others = self.scan, model.events.trials, model.events.others
-        search = LagSearch(scan, len(trials.onsets), float(np.median(self._autocorrelation)))
-        profiles, quality = search.score(trials, others), record.quality
+        quality, scan = self.record.quality, self.scan
+        trials, others = self.model.events.trials, self.model.events.others
+        model = ScanEvidence(scan, len(trials.onsets), float(np.median(self._autocorrelation)))
+        profiles = model.profile(trials, others)
         *lags, quality.lag = (
             None if np.isnan(lag) else round(lag, 1) + 0.0
             for lag in profiles.find_clear_lags().tolist()
         )
         shares = explained_share(scan, trials, others).round(4).tolist()
         for name, lag, share in zip(self.fitted, lags, shares, strict=True):
-            record.regions[name].lag, record.regions[name].explained = lag, share
+            region = self.record.regions[name]
+            region.lag, region.explained = lag, share
         evidence = profiles.evidence[:, -1]
         quality.lag_evidence = (evidence - evidence.max()).round(2).tolist()
         quality.lag_noise = round(float(profiles.noise[-1]), 2)
 
         # Volumes may be counted from 0 or from 1.
-        offsets = model.timing.repetition_time * np.array([-1, -0.5, 0, 0.5])
+        offsets = self.model.timing.repetition_time * np.array([-1, -0.5, 0, 0.5])
         for units, *factors in _list_other_units(trials, scan.times):
-            scores = search.score(
-                trials.rescale(*factors), others.rescale(*factors), offsets
-            ).evidence
-            gain = round(float(scores[:, -1].max() - evidence.max()), 2)
+            rival = model.profile(trials.rescale(*factors), others.rescale(*factors), offsets)
+            gain = round(float(rival.evidence[:, -1].max() - evidence.max()), 2)
             quality.other_units[units] = max(gain, quality.other_units.get(units, gain))
 
     def _list_losses(self) -> Iterator[str]:
@@ -384,39 +303,31 @@ class RegionFit:
             if reason == OUTSIDE and np.any(onsets[problems == OUTSIDE] > 0):
                 warning += " If the scan was longer, check that no volumes were removed."
             yield warning
-        if len(uncovered := self.names[~self.usable & ~self.empty]):
+        uncovered = self.names[~self._is_covered]
+        empty = self.names[self._is_covered & ~self._is_usable]
+        if len(uncovered):
             yield f"No betas for lack of coverage: {listing(uncovered, most=6)}."
-        if len(empty := self.names[self.empty]):
+        if len(empty):
             yield f"No betas for regions that are empty, all 0: {listing(empty, most=6)}."
-        if self.wild.any():
-            yield (
-                "Censored the volumes that are far brighter or darker than the rest: "
-                f"{listing(np.flatnonzero(self.wild) + 1, most=6)}."
-            )
+        if self._is_wild.any():
+            wild = listing(np.flatnonzero(self._is_wild) + 1, most=6)
+            yield f"Censored the volumes that are far brighter or darker than the rest: {wild}."
 
 
-def _measure_trials(model: PreparedRun, inflation: Array) -> pd.DataFrame:
-    design, trials = model.design, model.events.trials
-    motion = np.full(len(trials.onsets), np.nan)
-    if (displacement := model.confounds.displacement) is not None:
-        lag = model.timing.times(len(displacement))[:, None] - trials.onsets
-        during = (lag >= 0) & (lag <= trials.durations + _MOTION_WINDOW)
-        motion = np.fmax.reduce(np.where(during, displacement[:, None], np.nan), axis=0)
-    measures = (model.by_event(values).round(4) for values in (design.observed, inflation, motion))
-    columns = (*measures, [problem or None for problem in model.trial_problems])
-    named = dict(zip(_QUALITY_COLUMNS[:-1], columns, strict=True))
-    return pd.DataFrame(named, model.events.table.index)
+def _find_wild_volumes(series: Array, kept: Array) -> Array:
+    """Mark the kept volumes in which most regions are further off their level than BOLD goes."""
+    deciles = kept.sum() * np.array([1, 5, 9]) // 10
+    low, level, high = np.sort(series[kept], axis=0)[deciles]
+    limit = np.maximum(_WILD_RANGES * (high - low), _WILD_SHARE * abs(level))
+    return kept & (np.mean(abs(series - level) > limit, axis=1) > 0.5)
 
 
-def _summarise_run(model: PreparedRun, per_trial: pd.DataFrame) -> RunQuality:
-    moved = model.confounds.displacement
-    return RunQuality(
-        volumes=len(model.confounds.kept),
-        censored=int(np.sum(~model.confounds.kept)),
-        non_steady_state=model.confounds.n_non_steady,
-        mean_framewise_displacement=None if moved is None else round(float(moved[1:].mean()), 4),
-        trials=len(per_trial),
-        trials_without_beta=dict(Counter(per_trial["trial_excluded"].dropna())),
-        median_duration=float(np.median(model.events.trials.durations)),
-        median_variance_inflation=round(float(per_trial["trial_vif"].median()), 2),
-    )
+def _list_other_units(trials: Events, times: Array) -> Iterator[tuple[str, float, float]]:
+    """Yield the units that the events could be in, with factors for their onsets and durations."""
+    step, last = times[1] - times[0], trials.onsets.max()
+    if abs(times[-1] - last * step) < abs(times[-1] - last) and last <= len(times) + 1:
+        yield _IN_VOLUMES, step, 1.0
+        yield _IN_VOLUMES, step, step
+    gaps = np.diff(np.unique(trials.onsets))
+    if len(gaps) and np.median(trials.durations) > max(np.median(gaps), _SHORTEST_EVENT):
+        yield _IN_MILLISECONDS, 1.0, 1e-3

@@ -8,9 +8,10 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from cma_neuro.bids.confounds import read_confounds
 from cma_neuro.bids.derivatives import RunOutputs, stamp
 from cma_neuro.bids.discovery import BadRun, BoldRun
-from cma_neuro.bids.events import read_events
+from cma_neuro.bids.events import RunEvents, read_events
 from cma_neuro.bids.names import Tree
 from cma_neuro.bids.timing import resolve_timing
 from cma_neuro.errors import CmaError, UsageError
@@ -18,7 +19,7 @@ from cma_neuro.first_level.beta_series import BetaSeriesJob, require_volumes
 from cma_neuro.first_level.records import RunRecord, run_labels, run_outputs
 from cma_neuro.first_level.region_series import ExtractionJob
 from cma_neuro.first_level.run_betas import BetasJob
-from cma_neuro.first_level.run_model import PreparedRun, check_region_names
+from cma_neuro.first_level.run_model import PreparedRun
 from cma_neuro.io.columns import level_key, require_levels
 from cma_neuro.io.files import write_file
 from cma_neuro.io.tables import MISSING
@@ -106,11 +107,10 @@ class ParticipantLevel:
         if self.save_beta_series:
             require_volumes(series)
         timing = resolve_timing(run.metadata, self.model, series.header_repetition_time, run.bold)
-        model = PreparedRun.from_files(
-            run.events, run.confounds, self.model, timing, series.n_volumes, run.bold
-        )
-        names = [region.name for region in regions]
-        check_region_names(names, model.events.table.columns, run.events)
+        events = RunEvents.read(run.events, self.model)
+        confounds = read_confounds(run.confounds, self.model, series.n_volumes, run.bold)
+        model = PreparedRun(events, confounds, self.model, timing, run.bold)
+        model.check_region_names(region.name for region in regions)
         voxels = {region.name: int(brain[region.voxels].sum()) for region in regions}
         return CheckedRun(model, voxels, [*(each.message for each in remarks), *model.warnings])
 

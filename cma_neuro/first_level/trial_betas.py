@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from cma_neuro.bids.confounds import MOTION, confounds_from_table
 from cma_neuro.bids.events import DIRECTIONS, RunEvents, misfilled_warning
-from cma_neuro.bids.timing import require_even_index, resolve_timing
+from cma_neuro.bids.timing import require_even_index, require_upright, resolve_timing
 from cma_neuro.config.stops import stop_unless_accepted
 from cma_neuro.errors import DataError, UsageError, listing
-from cma_neuro.first_level.checks import RunData, check_confounds, check_trial_models
+from cma_neuro.first_level.checks import Findings, RunData, check_trial_models
 from cma_neuro.first_level.records import RunRecord
-from cma_neuro.first_level.run_betas import ShapeEvidence, fit_shapes, require_upright
-from cma_neuro.first_level.run_model import PreparedRun, RegionFit, check_region_names, has_baseline
+from cma_neuro.first_level.run_betas import ShapeEvidence, fit_shapes
+from cma_neuro.first_level.run_model import PreparedRun, RegionFit, has_baseline
+from cma_neuro.glm.design import orthonormal
 from cma_neuro.glm.hrf import CANONICAL
 from cma_neuro.io.columns import find_name
 from cma_neuro.io.tsv import series_from_table
@@ -26,6 +27,8 @@ from cma_neuro.settings import MediationSettings, TrialModel
 Table: TypeAlias = pd.DataFrame | ArrayLike
 #: A table with all of these columns is fMRIPrep's whole file, not a choice from it.
 _WHOLE_FILE = {*MOTION, "framewise_displacement", "dvars", "std_dvars"}
+#: Another run's confounds fit clearly better if they explain this much more of the variance.
+_CONFOUNDS_GAIN = 0.2
 
 
 def trial_betas(
@@ -278,11 +281,10 @@ def _prepare_run(
     timing = resolve_timing({}, settings, None, source)
     require_upright(series, run_events.trials.onsets, timing, source)
     run_confounds = confounds_from_table(table, settings, len(series), of_confounds)
-    model = PreparedRun.build(run_events, run_confounds, settings, timing, of_events, source)
-    check_region_names(series.columns, model.events.table.columns, of_events)
+    model = PreparedRun(run_events, run_confounds, settings, timing, source)
     labels = {"run": run} if run else {}
     record = RunRecord(settings=settings, timeseries="", labels=labels, warnings=notes)
-    return RegionFit(model, series, record, source)
+    return RegionFit(model, series, record)
 
 
 def _fit_runs(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFrame:
@@ -309,19 +311,49 @@ def _fit_runs(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFrame:
     return table
 
 
-def _check_runs(fits: dict[str, RegionFit]) -> Iterator[tuple[str, str]]:
+def _check_runs(fits: dict[str, RegionFit]) -> Findings:
     """Give the code and the message of each finding once, with its runs unless it holds for all."""
     fits = {f"run {run or 1}": fit for run, fit in fits.items()}
     records = {label: fit.record for label, fit in fits.items()}
     data = RunData(lambda label: fits[label].scan, lambda label: fits[label].model.events.trials)
     yield from check_trial_models(records, data=data)
-    yield from check_confounds(fits)
+    yield from _check_confounds(fits)
     columns = {name for fit in fits.values() for name in fit.model.events.table}
     misfilled = {misfilled_warning(name, side) for name in columns for side in DIRECTIONS}
     for text in dict.fromkeys(text for record in records.values() for text in record.warnings):
         runs = [label for label, record in records.items() if text in record.warnings]
         code = "wrong_events" if text in misfilled else "participant_level"
         yield code, text if len(runs) == len(records) else f"{listing(runs)}: {text}"
+
+
+def _check_confounds(fits: dict[str, RegionFit]) -> Findings:
+    """Look for series that follow the confounds of another run of their length.
+
+    Steps between volumes are compared, since any two slow drifts correlate.
+    """
+    bases = {
+        label: orthonormal(np.diff(list(fit.model.confounds.regressors.values())).T)
+        for label, fit in fits.items()
+        if fit.model.confounds.regressors
+    }
+    found = []
+    for label in bases:
+        steps = np.nan_to_num(np.diff(fits[label].series, axis=0))
+        total = np.sum(steps**2) or np.inf
+        shares = {  # of the steps' variance, less the share by chance
+            name: np.sum((basis.T @ steps) ** 2) / total - basis.shape[1] / len(basis)
+            for name, basis in bases.items()
+            if len(basis) == len(steps)
+        }
+        best = max(shares, key=shares.__getitem__)
+        if shares[best] > shares[label] + _CONFOUNDS_GAIN:
+            found.append(f"{label} follows those of {best}")
+    if found:
+        yield (
+            "wrong_confounds",
+            "Some series follow another run's confounds far better than their own: "
+            f"{listing(found)}. Give the confounds in the order of the series.",
+        )
 
 
 def _spell_as_arguments(message: str) -> str:

@@ -14,11 +14,11 @@ from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from scipy.linalg import LinAlgError, cho_solve_banded, cholesky, cholesky_banded, solve_triangular
+from scipy.sparse import csr_array
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
-from cma_neuro.glm.banded import BandedSystem
 from cma_neuro.glm.design import (
     Design,
     TrialEffects,
@@ -26,7 +26,7 @@ from cma_neuro.glm.design import (
     drifting_contrasts,
     orthonormal,
 )
-from cma_neuro.glm.noise import partial_autocorrelations, whitening_matrix
+from cma_neuro.glm.noise import Whitener, partial_autocorrelations
 
 #: A trial's latency varies less than its height, so its derivative's ridge is so many times higher.
 _DERIVATIVE_RIDGE = 10
@@ -37,6 +37,49 @@ _TRACE = 1e-12
 _MIN_SPARE_VOLUMES = 8
 
 
+class _BandedSystem:
+    """The matrix `sparse + diag(diagonal) − border @ border.T`, factorised.
+
+    Its rows are the trials' responses and then their derivatives. A trial overlaps only its
+    neighbours, so with each derivative put after its response, `sparse` is a band. The nuisance
+    ties all trials together, but has few columns. So the time is in proportion to the trials.
+    """
+
+    def __init__(self, sparse: csr_array, diagonal: Array, border: Array) -> None:
+        order = np.arange(len(diagonal)).reshape(2, -1).T.ravel()
+        self._order, self._place = order, np.argsort(order)
+        entries = sparse.tocoo()
+        row, column = self._place[entries.row], self._place[entries.col]
+        below = abs(row - column)
+        band = np.zeros((below.max(initial=1) + 1, len(order)))
+        band[below, np.minimum(row, column)] = entries.data
+        band[0] += diagonal[order]
+        self._factor = cholesky_banded(band, lower=True, check_finite=False)
+        # By Woodbury's identity, the inverse is the band's plus `correction @ correction.T`.
+        solved = self._solve_band(border)
+        inner = cholesky(np.eye(border.shape[1]) - border.T @ solved, lower=True)
+        self._correction = solve_triangular(inner, solved.T, lower=True, check_finite=False).T
+
+    def _solve_band(self, right: Array) -> Array:
+        solved = cho_solve_banded((self._factor, True), right[self._order], check_finite=False)
+        return solved[self._place]
+
+    def solve(self, right: Array) -> Array:
+        return self._solve_band(right) + self._correction @ (self._correction.T @ right)
+
+    def inverse_diagonal(self) -> Array:
+        """Compute the diagonal of the inverse, by Takahashi's recursion from the last row up."""
+        width = len(self._factor)
+        window, diagonal = np.zeros((width, width)), np.empty(len(self._order))
+        multipliers = (self._factor[1:] / self._factor[0]).T
+        for row in reversed(range(len(diagonal))):
+            window[1:, 1:] = window[:-1, :-1]
+            window[0, 1:] = window[1:, 0] = -window[1:, 1:] @ multipliers[row]
+            window[0, 0] = self._factor[0, row] ** -2 - multipliers[row] @ window[0, 1:]
+            diagonal[row] = window[0, 0]
+        return diagonal[self._place] + np.square(self._correction).sum(axis=1)
+
+
 class AllTrials:
     """Fits every trial's two columns in one model, under the noise process `partial`.
 
@@ -44,38 +87,33 @@ class AllTrials:
     `overlap − border @ border.T`. That matrix is never formed, since only `overlap` is sparse.
     """
 
-    def __init__(self, design: Design, effects: TrialEffects, partial: Array, ridge: float) -> None:
-        self.design, self.effects, self.ridge = design, effects, ridge
+    def __init__(self, estimator: "BetaEstimator", effects: TrialEffects, partial: Array) -> None:
+        self.design, self.effects, self.ridge = estimator.design, effects, estimator.ridge
         self.n_trials = len(effects.free)
-        self.whitening = whitening_matrix(len(design.kept), partial)
-        # A column for each censored volume makes this generalised least squares of the others.
-        spikes = np.equal.outer(np.arange(len(design.kept)), np.flatnonzero(~design.kept))
-        self.nuisance = np.linalg.qr(self.whitening @ np.hstack([design.nuisance_basis, spikes]))[0]
-        self.white = self.whitening @ design.trial_columns
+        self.whitener = Whitener(self.design.nuisance_basis, self.design.kept, partial)
+        self.n_nuisance = self.whitener.nuisance.shape[1]
+        self.white = self.whitener.matrix @ estimator.columns
         self.overlap = self.white.T.tocsr() @ self.white
         self.squares = self.overlap.diagonal()
 
         patterns = np.kron(np.eye(2), effects.free)
         directions, strengths, rotation = np.linalg.svd(
-            self._remove_nuisance(self.white @ patterns), full_matrices=False
+            self.whitener.remove_nuisance(self.white @ patterns), full_matrices=False
         )
         seen = strengths**2 > _TRACE * self.squares.max()
-        self.fixed = np.hstack([self.nuisance, directions[:, seen]])
+        self.fixed = np.hstack([self.whitener.nuisance, directions[:, seen]])
         self.border = self.white.T @ self.fixed
         #: Turns a series' products with `fixed` into F γ.
         self.readout = np.zeros((self.n_trials, self.fixed.shape[1]))
-        self.readout[:, self.nuisance.shape[1] :] = (
+        self.readout[:, self.n_nuisance :] = (
             patterns[: self.n_trials] @ rotation[seen].T / strengths[seen]
         )
-
-    def _remove_nuisance(self, white: Array) -> Array:
-        return white - self.nuisance @ (self.nuisance.T @ white)
 
     def betas(self, series: Array) -> Array:
         """Estimate each trial's response in each series, shaped (trial, series)."""
         if series.shape[1] > 2 * len(series):  # cheaper as one product with a dense matrix
             return self._operator @ series
-        white = self.whitening @ series
+        white = self.whitener.matrix @ series
         along = self.fixed.T @ white
         return self._solve(self.white.T @ white - self.border @ along, along)
 
@@ -97,16 +135,16 @@ class AllTrials:
         typical = np.median(self.squares[: self.n_trials] / energies)
         return max(ridge, _TRACE) * typical * energies  # a barely observed trial needs a trace
 
-    def _factorise(self, penalties: Array, border: Array) -> BandedSystem:
+    def _factorise(self, penalties: Array, border: Array) -> _BandedSystem:
         try:
-            return BandedSystem(self.overlap, penalties, border, self.design.order_in_time)
+            return _BandedSystem(self.overlap, penalties, border)
         except LinAlgError:
             raise DataError(
                 "the trials cannot be told apart without a penalty. Set ridge above 0."
             ) from None
 
     @cached_property
-    def _system(self) -> BandedSystem:
+    def _system(self) -> _BandedSystem:
         penalties = np.kron([1, _DERIVATIVE_RIDGE], self._penalties(self.ridge))
         return self._factorise(penalties, self.border)
 
@@ -134,7 +172,7 @@ class AllTrials:
 
     def variance_inflation(self) -> Array:
         """Measure how much the other trials inflate the variance of each trial's response."""
-        n, border = self.n_trials, self.border[:, : self.nuisance.shape[1]]
+        n, border = self.n_trials, self.border[:, : self.n_nuisance]
         penalties = self._penalties(min(self.ridge, LIGHT_RIDGE))
         alone = self.squares[:n] - np.square(border[:n]).sum(axis=1) + penalties
         return self._factorise(np.tile(penalties, 2), border).inverse_diagonal()[:n] * alone
@@ -144,7 +182,7 @@ class AllTrials:
         responses = self.white[:, : self.n_trials] @ self.effects.contrasts
         if not responses.size:
             return 1.0
-        left = np.square(self._remove_nuisance(responses)).sum()
+        left = np.square(self.whitener.remove_nuisance(responses)).sum()
         return float(1 / max(left / np.square(responses).sum(), _TRACE))
 
 
@@ -187,6 +225,7 @@ class BetaEstimator:
     ) -> None:
         self.design, self.effects = allow_fixed_size(design, effects), effects
         self.glm, self.ridge, self.ar_order = glm, ridge, ar_order
+        self.columns = csr_array(np.hstack([design.canonical, design.derivative]))
         # The blocks of an image's voxels share their noise processes.
         self._solver = lru_cache(64)(self.solver)
 
@@ -196,7 +235,7 @@ class BetaEstimator:
         if self.glm == "lsa" and self.ridge == 0:  # every trial is free, and so is every effect
             effects = effects._replace(free=effects.free[:, :0])
         solver = AllTrials if self.glm == "lsa" else SingleTrials
-        return solver(self.design, effects, np.array(partial), self.ridge)
+        return solver(self, effects, np.array(partial))
 
     def _centre(self, series: Array) -> Array:
         kept = self.design.kept

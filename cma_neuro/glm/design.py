@@ -5,11 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
 
 from cma_neuro.arrays import Array
 from cma_neuro.glm import hrf
-from cma_neuro.glm.banded import Sparse
 
 #: The column of a trial table that names the variables whose effects the trial model left free.
 FREE_EFFECTS = "trial_effects"
@@ -112,11 +110,15 @@ class Events(NamedTuple):
     durations: Array
     types: Array  #: text
 
-    def subset(self, chosen: Array) -> "Events":
+    def subset(self, chosen: Array | slice) -> "Events":
         """Select some of the events."""
         return Events(*(values[chosen] for values in self))
 
-    def rescale(self, onsets_by: float, durations_by: float) -> "Events":
+    def shift(self, seconds: float) -> "Events":
+        """Move all events later."""
+        return self._replace(onsets=self.onsets + seconds)
+
+    def rescale(self, onsets_by: float, durations_by: float = 1.0) -> "Events":
         """Multiply the onsets and the durations, as a change of their units does."""
         return Events(self.onsets * onsets_by, self.durations * durations_by, self.types)
 
@@ -152,16 +154,6 @@ class Design:
         return hrf.energy(self.trials.durations)
 
     @cached_property
-    def trial_columns(self) -> Sparse:
-        """The responses and then the derivatives, as one sparse matrix."""
-        return hstack([_sparse(self.canonical), _sparse(self.derivative)], format="csr")
-
-    @cached_property
-    def order_in_time(self) -> Array:
-        """The positions in `trial_columns`, with each derivative after its response."""
-        return np.arange(2 * len(self.modelled)).reshape(2, -1).T.ravel()
-
-    @cached_property
     def nuisance_basis(self) -> Array:
         """An orthonormal basis of the nuisance regressors, with 0 in censored volumes.
 
@@ -183,12 +175,6 @@ class Design:
         per_trial[self.modelled] = per_column
         per_trial[self.problems != ""] = np.nan
         return per_trial
-
-
-def _sparse(columns: Array) -> Sparse:
-    """Convert to a sparse array, several times faster than SciPy does."""
-    places = np.divmod(np.flatnonzero(columns != 0), columns.shape[1])
-    return csr_array((columns[places], places), columns.shape)
 
 
 def cosine_drift(n_volumes: int, repetition_time: float, period: float) -> dict[str, Array]:
@@ -269,9 +255,10 @@ def _event_regressors(
 def summed_response(
     times: Array, events: Events, shape: hrf.Shape = hrf.CANONICAL, *, derivative: bool = False
 ) -> Array:
+    """Add up the events' responses, a batch at a time, since a log may hold very many."""
     total = np.zeros(len(times))
     for first in range(0, len(events.onsets), _EVENTS_AT_ONCE):
-        onsets, durations, _ = (values[first : first + _EVENTS_AT_ONCE] for values in events)
+        onsets, durations, _ = events.subset(slice(first, first + _EVENTS_AT_ONCE))
         columns = hrf.responses(times, onsets, durations, derivative=derivative, shape=shape)
         total += columns.sum(axis=1)
     return total

@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
+from numpy.polynomial import Polynomial
 
 from cma_neuro.arrays import Array
 
@@ -18,7 +18,10 @@ _LENGTH = 32.0
 #: Events shorter than this many seconds are impulses.
 _IMPULSE = 1e-6
 
-_PEAK_SHAPE, _UNDERSHOOT_SHAPE, _UNDERSHOOT_RATIO = 6, 16, 1 / 6
+#: The HRF is a gamma density of shape 6 less a sixth of one of shape 16: this polynomial times e⁻ᵗ.
+_HRF = Polynomial.basis(5) / math.gamma(6) - Polynomial.basis(15) / math.gamma(16) / 6
+#: The same holds for its integral (order −1) and its derivative (1).
+_POLYNOMIALS = {-1: -sum(map(_HRF.deriv, range(16))), 0: _HRF, 1: _HRF.deriv() - _HRF}
 _TIME_TO_PEAK = 5.0
 
 
@@ -32,36 +35,27 @@ class Shape(NamedTuple):
 CANONICAL = Shape()
 
 
-def _gamma_density(lag: Array, shape: int) -> Array:
-    return lag ** (shape - 1) * np.exp(-lag) / math.factorial(shape - 1)
-
-
 def _hrf(lag: Array, order: int) -> Array:
-    """Evaluate the HRF's integral (order −1), the HRF itself (0), or its derivative (1)."""
+    """Evaluate the HRF's integral up to a constant (order −1), itself (0) or its derivative (1)."""
     inside = np.clip(lag, 0, _LENGTH)
-
-    def gamma(shape: int) -> Array:
-        if order == -1:
-            return gammainc(shape, inside)
-        density = _gamma_density(inside, shape)
-        return (density if order == 0 else _gamma_density(inside, shape - 1) - density) * (
-            lag < _LENGTH
-        )
-
-    return gamma(_PEAK_SHAPE) - _UNDERSHOOT_RATIO * gamma(_UNDERSHOOT_SHAPE)
+    values = _POLYNOMIALS[order](inside) * np.exp(-inside)
+    return values if order == -1 else values * (lag < _LENGTH)
 
 
-def _unscaled(lag: Array, duration: Array, order: int) -> Array:
+def _convolve(lag: Array, duration: Array, order: int) -> Array:
+    """Convolve the HRF (order 0) or its derivative (1) with events of these durations."""
     values = _hrf(lag, order - 1) - _hrf(lag - duration, order - 1)
     impulse = duration < _IMPULSE
-    values[impulse] = _hrf(lag[impulse], order)
+    if impulse.any():
+        values[impulse] = _hrf(lag[impulse], order)
     return values
 
 
 @cache
 def _unit() -> float:
+    """Give the peak of the response to an event of 1 s."""
     lags = np.arange(4, 8, 0.001)
-    return float(_unscaled(lags, np.ones_like(lags), 0).max())
+    return float(_convolve(lags, np.ones_like(lags), 0).max())
 
 
 @cache
@@ -69,7 +63,7 @@ def _height_ratios(width: float) -> tuple[Array, Array]:
     """Give some durations, and for each the canonical response's peak over a stretched one's."""
     durations = np.geomspace(0.01, _LENGTH, 50)
     lags, lengths = np.meshgrid(np.arange(3, 20, 0.05), durations)
-    canonical, stretched = (_unscaled(lags, lengths / x, 0).max(axis=1) for x in (1, width))
+    canonical, stretched = (_convolve(lags, lengths / x, 0).max(axis=1) for x in (1, width))
     return durations, canonical / stretched
 
 
@@ -97,7 +91,7 @@ def responses(
     event = np.repeat(np.arange(len(onsets)), counts)
     volume = np.arange(len(event)) + (first - np.cumsum(counts) + counts)[event]
     lag = (times[volume] - starts[event]) / shape.width
-    values = _unscaled(lag, durations[event] / shape.width, int(derivative))
+    values = _convolve(lag, durations[event] / shape.width, int(derivative))
     columns = np.zeros((len(times), len(onsets)))
     columns[volume, event] = values / _unit() * gain[event]
     return columns
@@ -106,9 +100,8 @@ def responses(
 def energy(durations: Array) -> Array:
     """Integrate each event's squared response, were it observed in full."""
     lags = np.arange(0.25, 2 * _LENGTH, 0.5)
-    plateau = _hrf(np.array(_LENGTH), -1) / _unit()
     distinct, which = np.unique(np.minimum(durations, _LENGTH), return_inverse=True)
     edges = responses(lags, np.zeros(len(distinct)), distinct)
-    return (
-        0.5 * np.square(edges).sum(axis=0)[which] + np.maximum(durations - _LENGTH, 0) * plateau**2
-    )
+    plateau = (_hrf(np.array(_LENGTH), -1) - _hrf(np.array(0.0), -1)) / _unit()
+    in_plateau = np.maximum(durations - _LENGTH, 0) * plateau**2
+    return 0.5 * np.square(edges).sum(axis=0)[which] + in_plateau

@@ -13,7 +13,6 @@ The evidence serves to check the events' timing, and to choose each region's res
 of shapes, which is the idea of GLMsingle (Prince et al., 2022).
 """
 
-from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,9 +20,9 @@ import numpy as np
 
 from cma_neuro.arrays import Array
 from cma_neuro.glm import hrf
-from cma_neuro.glm.design import Design, Events, orthonormal, summed_response
+from cma_neuro.glm.design import Events, orthonormal, summed_response
 from cma_neuro.glm.hrf import CANONICAL, Shape
-from cma_neuro.glm.noise import whitening_matrix
+from cma_neuro.glm.noise import Whitener
 
 #: The lags that are tried in every run, in seconds. At a positive one the response comes late.
 LAGS = np.array([-12, -10, -8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 10, 12], float)
@@ -62,12 +61,6 @@ class Scan(NamedTuple):
     confounds: Array  #: (volume, regressor), with the drift and the constant
     kept: Array
 
-    @classmethod
-    def from_design(cls, design: Design, series: Array, regressors: Mapping[str, Array]) -> "Scan":
-        """Take the design's volumes, with the `regressors` of its confounds and drift."""
-        confounds = np.column_stack([*regressors.values(), np.ones(len(series))])
-        return cls(design.times, series, confounds, design.kept)
-
     def cut(self, start: int, stop: int | None) -> "Scan":
         """Give the part of the scan between two volumes."""
         return Scan(*(values[start:stop] for values in self))
@@ -81,29 +74,21 @@ class ResponseEvidence:
 
     def __init__(self, scan: Scan, autocorrelation: float, n_shuffles: int = 0) -> None:
         self.times = scan.times
-        self.whitening = whitening_matrix(len(scan.kept), np.array([autocorrelation]))
-        spikes = np.equal.outer(np.arange(len(scan.kept)), np.flatnonzero(~scan.kept))
-        self.nuisance = orthonormal(self.whitening @ np.hstack([scan.confounds, spikes]))
-        series = self.clean(np.where(scan.kept[:, None], scan.series, 0))
+        self.whitener = whitener = Whitener(scan.confounds, scan.kept, np.array([autocorrelation]))
+        series = whitener.clean(np.where(scan.kept[:, None], scan.series, 0))
         rng = np.random.default_rng(0)
-        shuffled = (self._remove_nuisance(series[_shuffle(scan, rng)]) for _ in range(n_shuffles))
-        self.series = np.hstack([series, *shuffled])
+        shuffled = [series[_shuffle(scan, rng)] for _ in range(n_shuffles)]
+        self.series = np.hstack([series, *map(whitener.remove_nuisance, shuffled)])
         self.total = np.maximum(np.square(self.series).sum(axis=0), 1e-300)
-
-    def _remove_nuisance(self, white: Array) -> Array:
-        return white - self.nuisance @ (self.nuisance.T @ white)
-
-    def clean(self, columns: Array) -> Array:
-        """Whiten `columns`, and project the nuisance out."""
-        return self._remove_nuisance(self.whitening @ columns)
+        self.freedom = len(series) - whitener.nuisance.shape[1]
 
     def score(self, trials: Events, others: Events, shape: Shape = CANONICAL) -> Array:
         """Give each region's log-likelihood ratio of responses of this shape to none at all."""
         columns = hrf.responses(self.times, trials.onsets, trials.durations, shape=shape)
         columns = columns[:, columns.any(axis=0)]
         means = [columns.sum(axis=1), *_sum_by_type(self.times, others, shape)]
-        fixed = orthonormal(self.clean(np.column_stack(means)))
-        columns = self.clean(columns)
+        fixed = orthonormal(self.whitener.clean(np.column_stack(means)))
+        columns = self.whitener.clean(columns)
         columns -= fixed @ (fixed.T @ columns)
         strengths, directions = np.linalg.eigh(columns.T @ columns)
         strengths = np.maximum(strengths, 0)
@@ -112,9 +97,8 @@ class ResponseEvidence:
         explained = np.square(fixed.T @ self.series).sum(axis=0)
         explained = explained + variances / (1 + variances * strengths) @ products
         left = np.maximum(1 - explained / self.total, 1e-12)
-        free = len(columns) - self.nuisance.shape[1] - fixed.shape[1]
         complexity = np.log1p(variances * strengths).sum(axis=1, keepdims=True)
-        return -0.5 * (free * np.log(left) + complexity).min(axis=0)
+        return -0.5 * ((self.freedom - fixed.shape[1]) * np.log(left) + complexity).min(axis=0)
 
 
 def _sum_by_type(times: Array, events: Events, shape: Shape = CANONICAL) -> list[Array]:
@@ -137,14 +121,6 @@ def _shuffle(scan: Scan, rng: np.random.Generator) -> Array:
     return order
 
 
-def _split_scan(scan: Scan, n_trials: int) -> list[Scan]:
-    """Cut a scan into segments of about 100 trials, as a score costs the cube of their number."""
-    volumes = np.flatnonzero(scan.kept)
-    count = max(1, min(n_trials, len(volumes)) // _TRIALS_IN_A_SEGMENT)
-    starts = [int(part[0]) for part in np.array_split(volumes, count)[1:]]
-    return [scan.cut(*ends) for ends in pairwise([0, *starts, len(scan.kept)])]
-
-
 class LagProfiles(NamedTuple):
     """The evidence for each lag, and how far it varies by chance."""
 
@@ -161,23 +137,35 @@ class LagProfiles(NamedTuple):
         return np.where(self.clearness.max(axis=0) >= CLEAR_PEAK, peak_lags(self.evidence), np.nan)
 
 
-class LagSearch:
-    """Scores events against a scan at any lags, beside what shuffled copies of the scan give."""
+class ScanEvidence:
+    """Sums the evidence over segments of about 100 trials, as a score's cost grows as their cube.
 
-    def __init__(self, scan: Scan, n_trials: int, autocorrelation: float) -> None:
-        autocorrelation = float(np.clip(autocorrelation, 0, 0.8))
+    With `shuffled`, shuffled copies of the regions are scored too, which `profile` needs.
+    """
+
+    def __init__(
+        self, scan: Scan, n_trials: int, autocorrelation: float, *, shuffled: bool = True
+    ) -> None:
         self._n_regions = scan.series.shape[1]
-        n_shuffles = int(np.clip(_SHUFFLED_SERIES // self._n_regions, *_SHUFFLES))
+        n_shuffles = np.clip(_SHUFFLED_SERIES // self._n_regions, *_SHUFFLES) if shuffled else 0
+        volumes = np.flatnonzero(scan.kept)
+        count = max(1, min(n_trials, len(volumes)) // _TRIALS_IN_A_SEGMENT)
+        starts = [int(part[0]) for part in np.array_split(volumes, count)[1:]]
         self._segments = [
-            ResponseEvidence(segment, autocorrelation, n_shuffles)
-            for segment in _split_scan(scan, n_trials)
+            ResponseEvidence(scan.cut(*ends), np.clip(autocorrelation, 0, 0.8), n_shuffles)
+            for ends in pairwise([0, *starts, len(scan.kept)])
         ]
 
-    def score(self, trials: Events, others: Events, lags: Array = LAGS) -> LagProfiles:
+    def score(self, trials: Events, others: Events = NO_EVENTS, shape: Shape = CANONICAL) -> Array:
+        """Give the evidence of each region, and then that of the shuffled copies."""
+        return np.sum([each.score(trials, others, shape) for each in self._segments], axis=0)
+
+    def profile(
+        self, trials: Events, others: Events = NO_EVENTS, lags: Array = LAGS
+    ) -> LagProfiles:
         """Score the events at each lag: in each region, and in all together as a last column."""
-        scores = np.sum(
-            [[each.score(trials, others, Shape(lag)) for lag in lags] for each in self._segments], 0
-        ).reshape(len(lags), -1, self._n_regions)
+        scores = np.array([self.score(trials, others, Shape(lag)) for lag in lags])
+        scores = scores.reshape(len(lags), -1, self._n_regions)
         # Regions share noise, so their sum is divided by √n.
         together = scores.sum(axis=-1, keepdims=True) / np.sqrt(self._n_regions)
         scores = np.concatenate([scores, together], axis=-1)
@@ -211,10 +199,9 @@ def explained_share(scan: Scan, trials: Events, others: Events) -> Array:
         trials = trials._replace(types=np.zeros(len(trials.types), str))
     plain = ResponseEvidence(scan, 0.0)
     columns = [*_sum_by_type(scan.times, trials), *_sum_by_type(scan.times, others)]
-    task = orthonormal(plain.clean(np.column_stack(columns)))
+    task = orthonormal(plain.whitener.clean(np.column_stack(columns)))
     left = 1 - np.square(task.T @ plain.series).sum(axis=0) / plain.total
-    free = len(scan.times) - plain.nuisance.shape[1]
-    return np.clip(1 - left * free / max(free - task.shape[1], 1), 0, 1)
+    return np.clip(1 - left * plain.freedom / max(plain.freedom - task.shape[1], 1), 0, 1)
 
 
 def library_evidence(scan: Scan, trials: Events, others: Events, autocorrelation: Array) -> Array:
@@ -223,9 +210,8 @@ def library_evidence(scan: Scan, trials: Events, others: Events, autocorrelation
     evidence = np.zeros((len(LIBRARY), len(nearest)))
     for level in np.unique(nearest):
         regions = scan._replace(series=scan.series[:, nearest == level])
-        for segment in _split_scan(regions, len(trials.onsets)):
-            model = ResponseEvidence(segment, _AUTOCORRELATIONS[level])
-            evidence[:, nearest == level] += [model.score(trials, others, x) for x in LIBRARY]
+        model = ScanEvidence(regions, len(trials.onsets), _AUTOCORRELATIONS[level], shuffled=False)
+        evidence[:, nearest == level] = [model.score(trials, others, shape) for shape in LIBRARY]
     return evidence
 
 

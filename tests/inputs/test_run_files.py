@@ -246,10 +246,7 @@ def test_only_a_leading_gap_in_a_difference_is_filled(run):
     gap = np.r_[np.nan, np.ones(59)]
     write(run.confounds, confounds_table(trans_x_derivative1=gap, csf=gap, dvars=np.roll(gap, 9)))
     found = confounds(run.confounds, "trans_x_derivative1")
-    assert (found.regressors["trans_x_derivative1"][0], found.filled) == (
-        0,
-        ["trans_x_derivative1"],
-    )
+    assert list(found.regressors["trans_x_derivative1"][:2]) == [0, 1]
     for name, row in (("csf", 1), ("dvars", 10)):
         with pytest.raises(
             DataError, match=f"timeseries.tsv: column '{name}' has no value in row {row} "

@@ -140,6 +140,21 @@ def test_a_lag_beyond_those_tried_in_every_run_is_found(lag, words):
     assert "1 of 3 runs" in warning and "run 3 responds about" in warning and words in warning
 
 
+@pytest.mark.parametrize(("stretch", "undone_by"), [(1.06, "0.94"), (0.9, "1.11")])
+def test_onsets_that_a_wrong_repetition_time_has_stretched_are_noticed(stretch, undone_by):
+    run = planted(n_trials=60, gap=(4, 9), noise=0.7)
+    stretched = restated(run, onset=run.events["onset"] * stretch)
+    assert f"onsets times {undone_by}" in stop_of([stretched])
+
+
+def test_a_far_lag_stops_a_weak_run_only_beside_runs_that_show_a_response():
+    run = planted(2, noise=1.0)
+    off = restated(run, onset=run.events["onset"] + 20)
+    doubt = warnings_of([off])[0]
+    assert "run 1 responds about 20" in doubt
+    assert "run 3 responds about 20" in stop_of([*late_by(0), off])
+
+
 def test_volumes_that_were_removed_in_mid_run_are_noticed():
     series, events = planted(n_trials=60, gap=(5, 9))
     cut = np.delete(series.to_numpy(), range(100, 103), axis=0)

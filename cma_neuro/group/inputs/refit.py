@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from cma_neuro.bids.events import DIRECTIONS, misfilled_warning
+from cma_neuro.bids.events import DIRECTIONS, code_table, misfilled_warning
 from cma_neuro.errors import counted, listing
-from cma_neuro.first_level.run_model import code_table
-from cma_neuro.first_level.stored_runs import restore_fit
+from cma_neuro.first_level.run_betas import restore_fit
 from cma_neuro.glm.design import FREE_EFFECTS
 from cma_neuro.group.inputs.run_tables import RunTable, condense_warnings
 from cma_neuro.group.notice import Notice

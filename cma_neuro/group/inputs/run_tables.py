@@ -146,9 +146,9 @@ def study_timing_notices(
     if not runs:  # a table from elsewhere need not wait for the trial model to load
         return []
     from cma_neuro.first_level.checks import check_trial_models
-    from cma_neuro.first_level.stored_runs import stored_data
+    from cma_neuro.first_level.run_betas import open_stored_runs
 
-    data = stored_data({run.label: run for run in runs}) if second_look else None
+    data = open_stored_runs({run.label: run for run in runs}) if second_look else None
     found = check_trial_models({run.label: run.record for run in runs}, regions, data)
     spaces = [("spaces", message) for message in _warn_of_shared_regions(runs)]
     return [Notice(None, *warning) for warning in (*spaces, *found)]
