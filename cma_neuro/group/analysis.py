@@ -13,7 +13,12 @@ from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
-from cma_neuro.group.fit.moderation import Moderation
+from cma_neuro.group.fit.moderation import (
+    ModeratedTrials,
+    as_candidate,
+    list_most_moderated,
+    moderate,
+)
 from cma_neuro.group.fit.named import (
     Controls,
     MediatorFit,
@@ -23,13 +28,14 @@ from cma_neuro.group.fit.named import (
     explain_too_few_controls,
     fit_mediators,
 )
-from cma_neuro.group.fit.search import Search, search, sort_by_mediator
+from cma_neuro.group.fit.rows import sort_by_mediator
+from cma_neuro.group.fit.search import Search, search
 from cma_neuro.group.fitted import FittedAnalysis, notices_table
 from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, build_graded_result
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.trials.usable import JointTrials
+from cma_neuro.group.trials.usable import Candidates, JointTrials, gather_candidates
 from cma_neuro.mediation.background import TooFewControlsError
 from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.regions.geometry import Geometry
@@ -96,21 +102,25 @@ class _Question:
 
     def answer(self) -> MediationResult:
         """Fit the search, joint model or named mediators, then any moderator, and grade them."""
-        found, others = None, list[FitChecks]()
-        if self.settings.searches_regions:
-            found, (top, *others) = self._search()
+        settings, found, others = self.settings, None, list[FitChecks]()
+        if settings.searches_regions:
+            studies = [self._gather_candidates()]
+            found, (top, *others) = self._search(*studies[0])
             detailed, ranking = [top], list(found.verdicts["mediator"])
         else:
-            fits = self._fit_joint() if self.settings.joint else self._fit_named()
+            fits = self._fit_joint() if settings.joint else self._fit_named()
+            studies = [(as_candidate(fit.data), fit.controls) for fit in fits]
             detailed, ranking = list(map(FitChecks, fits)), []
         fits, moderated = [checked.fit for checked in detailed], {}
         if self.trials.moderator:
-            moderation = Moderation(self.trials.moderator, fits, ranking)
-            self.notices += moderation.notices
-            done = {checked.fit.name for checked in detailed + others}
-            further = [name for name in moderation.top if name not in done]
-            others += [self._fit_alone(name, fits[0].methods, fits[0].controls) for name in further]
-            moderated = {name: table.copy for name, table in moderation.tables.items()}
+            each = (ModeratedTrials(self.trials.moderator, *study, settings) for study in studies)
+            tables, notices = moderate(each, ranking or self.trials.mediators, fits[0].methods)
+            self.notices += notices
+            moderated = {name: table.copy for name, table in tables.items()}
+            if found:
+                done = {checked.fit.name for checked in detailed + others}
+                further = [name for name in list_most_moderated(tables) if name not in done]
+                others += [self._fit_alone(name, fits[0].controls) for name in further]
         fitted = FittedAnalysis(self.trials, detailed, self.notices, found, others)
         about = Description.from_fits(fits, self.units, ranking)
         makers = fitted.list_makers() | moderated
@@ -148,14 +158,24 @@ class _Question:
         controls = Controls(background, together.together, names)
         return fit_mediators(together, self.settings, methods, controls)
 
-    def _search(self) -> tuple[Search, list[FitChecks]]:
+    def _gather_candidates(self) -> tuple[Candidates, Controls]:
+        background, columns = self.trials.background(), self.trials.candidates
+        self._choose_methods(background)
+        reason = "there is no numeric column besides the outcome."
+        if columns:
+            found = gather_candidates(background.layout, columns, center=self.settings.center)
+            if found.names:
+                return found, Controls(background, found.shared, found.names)
+            reason = found.refusals[columns[0]]
+        raise DataError(f"{background.layout.source}: no mediator can be fitted: {reason}")
+
+    def _search(self, candidates: Candidates, controls: Controls) -> tuple[Search, list[FitChecks]]:
         """Rank the candidates by their grade, and fit the top one and any discoveries in full."""
-        trials, settings, background = self.trials, self.settings, self.trials.background()
-        methods, columns = self._choose_methods(background), trials.candidates
-        found, controls = search(background, columns, settings, methods, self.n_jobs)
+        trials, settings = self.trials, self.settings
+        found = search(candidates, controls, settings, self.methods, self.n_jobs)
         self.notices += found.notices
 
-        fit_alone = partial(self._fit_alone, methods=methods, controls=controls)
+        fit_alone = partial(self._fit_alone, controls=controls)
         names = list(found.verdicts["mediator"])
         checked = {
             name: fit_alone(name) for name in _list_discoveries(found, settings.delta) or names[:1]
@@ -167,12 +187,12 @@ class _Question:
         others = [checked[name] for name in ranking if name in checked]
         return found._replace(estimates=estimates, verdicts=verdicts), [top, *others]
 
-    def _fit_alone(self, name: str, methods: Sequence[str], controls: Controls) -> FitChecks:
+    def _fit_alone(self, name: str, controls: Controls) -> FitChecks:
         """Fit a candidate as a named mediator, with the search's `controls` if they serve."""
         data = self.trials.usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
-        return FitChecks(*fit_mediators(data, self.settings, methods, controls, self.n_jobs))
+        return FitChecks(*fit_mediators(data, self.settings, self.methods, controls, self.n_jobs))
 
     def _rank_by_grade(self, found: Search, checked: list[FitChecks]) -> list[str]:
         doubts = [Notice(x.fit.name, *warning) for x in checked for warning in check_doubts(x)]

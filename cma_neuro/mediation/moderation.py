@@ -4,6 +4,8 @@ Such a function is held as coefficients on the first axis: a mean for each level
 moderator, the value at its mean and the slope. A *point* is a row of weights on these.
 """
 
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from cma_neuro.mediation.adjustment import (
     MIN_RESIDUAL_DF,
     AdjustedTrials,
     DesignTerm,
+    select_trials,
 )
 from cma_neuro.mediation.background import (
     CONTROL_DF,
@@ -36,14 +39,13 @@ from cma_neuro.mediation.mixed_model import (
     whole_and_jackknife_weights,
 )
 from cma_neuro.mediation.moments import (
-    M,
     R,
     RunFits,
     RunMoments,
     Z,
     delta_from_tau,
 )
-from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, count_compared, levels
+from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, count_compared
 from cma_neuro.mediation.run_comparison import solve_ratio
 from cma_neuro.mediation.sample import Sample
 
@@ -53,6 +55,28 @@ _LARGEST_RATIO = 1e6
 #: δ is shared unless its test gives less than this. A chance difference in δ shows as one in B, so
 #: this is also about how many false differences the choice adds.
 SEPARATE_P = 0.005
+
+
+class Term(NamedTuple):
+    """The effects at one point of the moderator, or their change from one point to a second."""
+
+    label: str | float
+    points: Array  #: (point, coefficient)
+    distance: float = 1.0  #: between the two, in the moderator's units
+
+    @property
+    def is_change(self) -> bool:
+        """Whether it compares two points."""
+        return len(self.points) == 2
+
+    @property
+    def weights(self) -> Array:
+        """What turns values at its points into the term's value."""
+        return np.array([-1, 1]) / self.distance if self.is_change else np.ones(1)
+
+    def combine(self, at_points: Estimates) -> Array:
+        """Turn the effects at its points into the term's own, with the effects on a first axis."""
+        return np.array([np.tensordot(self.weights, each, 1) for each in at_points.values()])
 
 
 class Grouping(NamedTuple):
@@ -146,6 +170,11 @@ class Paths(NamedTuple):
         """Return the paths at these points, which then are the first axis."""
         return Paths(*(np.tensordot(points, values, 1) for values in self))
 
+    @property
+    def whole(self) -> "Paths":
+        """The paths of the whole sample, which is the first replicate."""
+        return Paths(*(values[..., :1] for values in self))
+
     def tau_at(self, b: Array) -> Array:
         """Return the τ at which B is `b`."""
         return (self.b - b) / self.k
@@ -193,6 +222,12 @@ class ModeratedTau(NamedTuple):
     loadings: Array  #: (coefficient, mediator, source): turns their τ into coefficients
     p_same: Array  #: of the test that all groups have one δ; NaN where a group is too small
 
+    def at(self, points: Array) -> tuple[Array, Array, Confounding]:
+        """Return τ at some points, τ with each source of error one step higher, and the sources."""
+        loadings = np.tensordot(points, self.loadings, 1)
+        tau = (loadings * self.confounding.value.T).sum(axis=-1, keepdims=True)
+        return tau, tau + STEP * loadings, self.confounding
+
 
 def fit_moderated_tau(
     moments: RunMoments, grouping: Grouping, weights: Array, scheme: Scheme
@@ -235,7 +270,7 @@ def _locate_groups(groups: list[RunMoments], position: Array | None) -> Array:
 
 def _equations(groups: list[RunMoments], weights: Array) -> Array:
     """Return τ's numerator and denominator, shaped (2, group, mediator, replicate)."""
-    equations = (levels(Sample(group).resampled(weights)).combine() for group in groups)
+    equations = (Sample(group).resampled(weights).equation.combine() for group in groups)
     return np.stack([[top[0], bottom[0, 0]] for top, bottom in equations], axis=1)
 
 
@@ -257,61 +292,87 @@ def _test_same_delta(groups: list[RunMoments]) -> Array:
 
 
 def run_interactions(
+    mediators: Array,
     variables: Array,
     covariates: Array,
     terms: list[DesignTerm],
     cell: Array,
     shape: tuple[int, int],
-) -> tuple[Paths, Array]:
-    """Fit each run's paths, shaped (value or slope, run, participant); mark the runs with any.
+) -> Array:
+    """Fit each run's `Paths`, shaped (path, value or slope, mediator, cell); NaN where it has none.
 
     This is for a numeric moderator W that changes from trial to trial::
 
         M ~ W + Z + ZW,    R ~ W + Z + ZW + M + MW
 
-    `variables` are Z, M, R and W of complete trials, and `covariates` include W. It is centred
-    within the run, so that only differences between a run's trials count.
+    `variables` are Z, R and W, and `covariates` include W. It is centred within the run, so that
+    only differences between a run's trials count. Only the `mediators` may have gaps.
     """
-    means = np.stack([np.bincount(cell, row) for row in variables])[:, cell]
-    z, m, r, w = variables - means / np.bincount(cell)[cell]
-    columns = {Z: z, "ZW": z * w, M: m, "MW": m * w, R: r}
-    trials = AdjustedTrials.from_columns(
-        columns, covariates, cell, shape, center=True, design=terms, n_effects=2
-    )
-    products = np.moveaxis(trials.run_sums(trials.values * trials.values[:, None]), -1, 0)
-    leverage = np.square(trials.basis).sum(axis=0)
 
-    design = products[:, :-1, :-1]
-    norms = np.sqrt(np.einsum("raa->ra", design))
-    norms[norms == 0] = 1
-    usable = np.linalg.eigvalsh(design / norms[:, None] / norms[..., None])[:, 0] > 1e-9
-    usable &= trials.sizes - trials.run_sums(leverage).round() - 4 >= MIN_RESIDUAL_DF
-    products[~usable] = np.eye(len(columns))
+    def adjust(rows: Array) -> tuple[AdjustedTrials, Array]:
+        (z, r, w), run = variables[:, rows], cell[rows]
+        w = w - np.bincount(run, w)[run] / np.bincount(run)[run]
+        columns, design = {Z: z, "ZW": z * w, R: r}, select_trials(terms, rows)
+        trials = AdjustedTrials.from_columns(
+            columns, covariates[:, rows], run, shape, center=True, design=design, n_effects=2
+        )
+        return trials, w
 
-    def regress(target: str, n_predictors: int) -> tuple[Array, Array, Array]:
+    known = np.isfinite(mediators)
+    trials, w = adjust(np.ones(len(cell), bool))
+    paths = np.full((len(Paths._fields), 2, len(mediators), np.prod(shape)), np.nan)
+    paths[..., trials.cells] = _fit_interactions(trials, w, np.where(known, mediators, 0))
+    for index in np.flatnonzero(~known.all(axis=1)):
+        # A run with a gap is fitted anew, and where runs share slopes, all are.
+        redone = np.isin(cell, cell[~known[index]]) | bool(len(trials.shared))
+        paths[:, :, index, np.unique(cell[redone])] = np.nan
+        rows = redone & known[index]
+        if rows.any():
+            own, w = adjust(rows)
+            found = _fit_interactions(own, w, mediators[None, index, rows])
+            paths[:, :, index, own.cells] = found[:, :, 0]
+    return paths
+
+
+def _fit_interactions(trials: AdjustedTrials, w: Array, mediators: Array) -> Array:
+    """Fit the runs of `trials` from their products, weighted by 1, by W and by its square."""
+    powers = w ** np.arange(3)[:, None]
+    freedom = trials.run_sums((1 - np.square(trials.basis).sum(axis=0)) * powers)[:, None]
+    adjusted = trials.adjust(mediators), trials.adjust(mediators * w)
+    products = np.empty((3, len(mediators), len(trials.starts), 5, 5))
+    for run, (start, size) in enumerate(zip(trials.starts, trials.sizes, strict=True)):
+        rows = slice(start, start + size)
+        columns = np.empty((len(mediators), 5, size))  # Z, ZW, M, MW and R
+        columns[:, [0, 1, 4]] = trials.values[:, rows]
+        columns[:, 2], columns[:, 3] = (each[:, rows] for each in adjusted)
+        products[:, :, run] = columns * powers[:, None, None, rows] @ columns.swapaxes(1, 2)
+
+    design = products[0, ..., :4, :4]
+    usable = np.linalg.det(design) > 1e-9 * np.einsum("...aa->...a", design).prod(axis=-1)
+    usable &= freedom[0].round() - 4 >= MIN_RESIDUAL_DF
+    products[:, ~usable] = np.eye(5)
+
+    def regress(target: int, count: int) -> tuple[Array, Array, Array]:
         """Return the slopes, the residual variance, and the slope of its logarithm on W."""
-        index, predictors = trials.columns.index(target), trials.values[:n_predictors]
-        inverse = np.linalg.inv(products[:, :n_predictors, :n_predictors])
-        slopes = np.einsum("rab,rb->ar", inverse, products[:, :n_predictors, index])
-        residual = trials.values[index] - (slopes.repeat(trials.sizes, 1) * predictors).sum(axis=0)
-        own = np.einsum("at,tab,bt->t", predictors, inverse.repeat(trials.sizes, 0), predictors)
+        of_predictors, shared = products[..., :count, :count], products[..., :count, target]
+        inverse = np.linalg.inv(of_predictors[0])
+        slopes = np.einsum("mrab,mrb->mra", inverse, shared[0])
+        fitted = np.einsum("pmrab,mrb->pmra", of_predictors, slopes)
+        squares = products[..., target, target] + ((fitted - 2 * shared) * slopes).sum(axis=-1)
         # A trial at an extreme of W is fitted more closely, which is no sign of less noise.
-        free, squares = 1 - leverage - own, residual**2
-        variance = trials.run_sums(squares) / trials.run_sums(free)
-        offset = w - (trials.run_sums(free * w) / trials.run_sums(free)).repeat(trials.sizes)
-        change = trials.run_sums(squares * offset) / trials.run_sums(free * offset**2)
-        return slopes, variance, change / np.where(variance > 0, variance, np.inf)
+        free = freedom - np.einsum("mrab,pmrab->pmr", inverse, of_predictors)
+        variance, middle = np.maximum(squares[0], 0) / free[0], free[1] / free[0]
+        change = (squares[1] - middle * squares[0]) / (free[2] - middle * free[1])
+        return np.moveaxis(slopes, -1, 0), variance, np.where(variance > 0, change / variance, 0)
 
-    (a, noise_m, change_m), (total, *_) = regress(M, 2), regress(R, 2)
-    slopes, noise_r, change_r = regress(R, 4)
-    k = np.sqrt(noise_r / noise_m) * np.stack([np.ones(len(usable)), (change_r - change_m) / 2])
+    (a, noise_m, change_m), (slopes, noise_r, change_r) = regress(2, 2), regress(4, 4)
+    k = np.sqrt(noise_r / noise_m) * np.stack([np.ones(usable.shape), (change_r - change_m) / 2])
     x = np.stack([k[0] * a[0], k[0] * a[1] + k[1] * a[0]])
-    paths = (a, slopes[2:], k, slopes[:2], x, total)
-    on_grid = (trials.on_grid(np.where(usable, values, 0)) for values in paths)
-    return Paths(*on_grid), trials.on_grid(usable) > 0
+    return np.where(usable, Paths(a, slopes[2:], k, slopes[:2], x, regress(4, 2)[0]), np.nan)
 
 
-class ModeratedSlopes(NamedTuple):
+@dataclass
+class ModeratedSlopes:
     """Every region's slopes by one method, for each group of runs."""
 
     method: str
@@ -320,6 +381,7 @@ class ModeratedSlopes(NamedTuple):
     is_control: Array
     distance: Array | None
     searched: bool  #: every region is a candidate; otherwise the first is the mediator
+    _calibrated: dict[bytes, BackgroundSlopes] = field(default_factory=dict)
 
     def estimate_b(
         self, regions: Array, points: Array, weights: Array
@@ -333,7 +395,7 @@ class ModeratedSlopes(NamedTuple):
         coefficients = self.grouping.coefficients(slopes, np.isfinite(slopes), weights)
         # Two points share much of their error, so their difference is calibrated in its own right.
         turn = np.array([[-1, 1], [0.5, 0.5]]) if len(points) == 2 else np.eye(1)
-        every = self.calibrated(turn @ points)
+        every = list(map(self._calibrate, turn @ points))
         own = [each[regions] for each in every]
         means = np.tensordot(turn @ points, coefficients, 1)
         b = np.stack([each.replicate_b(row) for each, row in zip(own, means, strict=True)])
@@ -348,16 +410,23 @@ class ModeratedSlopes(NamedTuple):
         b, shifted = (np.tensordot(np.linalg.inv(turn), values, 1) for values in (b, shifted))
         return b, shifted, sources
 
-    def calibrated(self, points: Array) -> list[BackgroundSlopes]:
-        """Judge every region at each point. Jackknife pseudo-values stand in for the slopes."""
+    def _calibrate(self, point: Array) -> BackgroundSlopes:
+        """Judge every region at a point, once for all batches of a search."""
+        if point.tobytes() not in self._calibrated:
+            pseudo_values, units = self._pseudo_values
+            found = RegionSlopes(np.tensordot(point, pseudo_values, 1), units, self.found.likeness)
+            judge = calibrate_search if self.searched else calibrate
+            self._calibrated[point.tobytes()] = judge(found, self.is_control, self.distance)
+        return self._calibrated[point.tobytes()]
+
+    @cached_property
+    def _pseudo_values(self) -> tuple[Array, Array]:
+        """The coefficients' jackknife pseudo-values, which stand in for slopes, and their units."""
         # Noise that differs between levels changes the units, and so what an error amounts to.
         units = self.found.units if self.searched else self.found.units[:1]
         slopes = self.found.standardised * units
         known, weights = np.isfinite(slopes), whole_and_jackknife_weights(slopes.shape[-1])
         typical = (np.where(known, units, 0).sum(axis=(1, 2)) / known.sum(axis=(1, 2)))[:, None]
-        values = np.tensordot(points, self.grouping.coefficients(slopes, known, weights), 1)
-        whole, rest = np.split(values / typical, [1], axis=-1)
-        pseudo = whole - (rest.shape[-1] - 1) * (rest - rest.mean(axis=-1, keepdims=True))
-        found = (self.found._replace(standardised=each, units=typical) for each in pseudo)
-        judge = calibrate_search if self.searched else calibrate
-        return [judge(each, self.is_control, self.distance) for each in found]
+        values = self.grouping.coefficients(slopes, known, weights) / typical
+        whole, rest = values[..., :1], values[..., 1:]
+        return whole - (rest.shape[-1] - 1) * (rest - rest.mean(axis=-1, keepdims=True)), typical

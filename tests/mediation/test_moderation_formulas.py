@@ -25,8 +25,11 @@ def test_a_run_s_paths_and_noise_change_with_a_number_as_in_its_regressions():
     r, last = r / 10, cell == 4
     m[last] = (z[last] - z[last].mean()) * (w[last] - w[last].mean())  # the same as ZW
     with np.errstate(all="ignore"):
-        paths, usable = run_interactions(np.array([z, m, r, w]), w[None], [], cell, (1, 5))
-    assert list(usable[0]) == [True, True, False, False, False]
+        gappy = np.where(np.arange(len(m)) == 31, np.nan, m)  # its second run is then too short
+        paths = run_interactions(
+            np.array([m, gappy]), np.array([z, r, w]), w[None], [], cell, (1, 5)
+        )
+    assert np.isfinite(paths[0, 0]).tolist() == [[1, 1, 0, 0, 0], [1, 0, 0, 0, 0]]
 
     z, m, r, w = (x[:30] - x[:30].mean() for x in (z, m, r, w))
     design = np.c_[z, z * w, w**0, w, m, m * w]
@@ -41,7 +44,7 @@ def test_a_run_s_paths_and_noise_change_with_a_number_as_in_its_regressions():
     )
     a = of_m.params[:2]
     expected = [a, of_r.params[4:], k, of_r.params[:2], np.convolve(k, a)[:2], total.params[:2]]
-    assert np.array(paths)[..., 0, 0] == pytest.approx(np.array(expected))
+    assert paths[..., 0, 0] == pytest.approx(np.array(expected))
 
 
 def test_the_effective_size_is_satterthwaite_s_for_the_participants_weights():

@@ -93,6 +93,12 @@ def add_standardised(estimates: pd.DataFrame, spreads: pd.DataFrame) -> pd.DataF
     return estimates.assign(standardised=estimates["estimate"] * factor)
 
 
+def sort_by_mediator(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:
+    """Put a table's rows in the order of `mediators`."""
+    ranks = pd.Index(mediators).get_indexer(table["mediator"])
+    return table.iloc[np.argsort(ranks, kind="stable")].reset_index(drop=True)
+
+
 def correct_for_fdr(rows: pd.DataFrame, *keys: str) -> pd.Series:
     """Correct the p-values for the false discovery rate, among rows that share the `keys`."""
     families = rows.groupby(list(keys))["p_value"]

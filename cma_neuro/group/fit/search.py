@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
-from cma_neuro.errors import DataError, counted, listing
+from cma_neuro.errors import counted, listing
 from cma_neuro.formatting import FDR_LEVEL
 from cma_neuro.group.checks.diagnostics import identification_row, is_many, unidentified_row
 from cma_neuro.group.fit.named import Controls, ModelFit
-from cma_neuro.group.fit.rows import correct_for_fdr, effect_rows, measure_spreads
+from cma_neuro.group.fit.rows import correct_for_fdr, effect_rows, measure_spreads, sort_by_mediator
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.background import Background
-from cma_neuro.group.trials.usable import gather_candidates
+from cma_neuro.group.trials.usable import Candidates
 from cma_neuro.mediation.background import BackgroundSlopes
 from cma_neuro.mediation.items import ItemErrors
 from cma_neuro.mediation.moments import RunMoments
@@ -25,7 +24,7 @@ from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 
 #: Mediators times replicates in one batch; more would fall out of the processor's cache.
-_BATCH_SIZE = 32_000
+_BATCH_SIZE = 16_000
 
 
 class Search(NamedTuple):
@@ -38,47 +37,36 @@ class Search(NamedTuple):
 
 
 def search(
-    background: Background,
-    names: list[str],
+    candidates: Candidates,
+    controls: Controls,
     settings: MediationSettings,
     methods: Sequence[str],
     n_jobs: int,
-) -> tuple[Search, Controls]:
-    """Fit each of the columns `names` alone. Also returns the background's part of that work."""
-    layout = background.layout
-    if not names:
-        raise DataError(
-            f"{layout.source}: no mediator can be fitted: there is no numeric column besides the "
-            "outcome."
-        )
-    candidates = gather_candidates(layout, names, center=settings.center)
-    names, moments, shared, refusals, item_errors = candidates
-    if not names:
-        raise DataError(
-            f"{layout.source}: no mediator can be fitted: {next(iter(refusals.values()))}"
-        )
+) -> Search:
+    """Fit each candidate alone, with the `controls` that they share."""
+    names, background = candidates.names, controls.background
+    moments = candidates.moments.select_participants(candidates.shared.participants)
     notices = [
         Notice(name, "not_searched", f"{name} was not searched: {why}")
-        for name, why in refusals.items()
+        for name, why in candidates.refusals.items()
     ]
     n_trials = moments.n.sum(axis=(1, 2))
-    if fewer := list(compress(names, n_trials < n_trials.max())):
+    fewer = list(compress(names, n_trials < n_trials.max()))
+    if fewer:
         message = f"These mediators lack some trials or runs that others have: {listing(fewer)}."
         notices.append(Notice(None, "excluded", message))
 
-    controls = Controls(background, shared, names)
     slopes = {
         method: controls.compare(method).calibrated(searched=True)
         for method in BACKGROUND_METHODS
         if method in methods
     }
-    moments = moments.select_participants(shared.participants)
-    found = screen(names, moments, settings, methods, slopes, item_errors, n_jobs)
+    found = screen(names, moments, settings, methods, slopes, candidates.item_errors, n_jobs)
     if "quiet" in methods:
         unmoved = compress(background.names, background.is_quiet & ~background.responds)
         _spare_quiet_regions(found.estimates, list(unmoved))
-    notices += _crowd_notices(found.estimates, methods, settings.delta)
-    return found._replace(notices=notices + found.notices), controls
+    notices += _warn_of_crowds(found.estimates, methods, settings.delta)
+    return found._replace(notices=notices + found.notices)
 
 
 def screen(
@@ -94,9 +82,7 @@ def screen(
     rows, failed = defaultdict(list), dict.fromkeys(methods, 0)
     verdicts: list[dict[str, object]] = []
     n_replicates = settings.n_boot if any(map(settings.bootstraps, methods)) else 0
-    size = max(_BATCH_SIZE // max(n_replicates, moments.n.shape[-1]), 1)
-    for first in range(0, len(names), size):
-        part = slice(first, first + size)
+    for part in split_into_batches(len(names), max(n_replicates, moments.n.shape[-1])):
         background = {method: each[part] for method, each in slopes.items()}
         whole = Sample(moments[part], settings.delta, settings.macc_compatible, n_jobs, background)
         model = ModelFit(whole, settings, item_errors and item_errors.select(part))
@@ -127,11 +113,10 @@ def screen(
     return Search(estimates, identified, notices, measure_spreads(moments, names))
 
 
-def sort_by_mediator(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:
-    rank = {name: position for position, name in enumerate(mediators)}
-    return table.sort_values(
-        "mediator", key=lambda names: names.map(rank), kind="stable", ignore_index=True
-    )
+def split_into_batches(n_mediators: int, n_replicates: int) -> list[slice]:
+    """Split mediators into batches that are quick to fit, and take little memory."""
+    size = max(_BATCH_SIZE // n_replicates, 1)
+    return [slice(first, first + size) for first in range(0, n_mediators, size)]
 
 
 def _correct(rows: pd.DataFrame, n_candidates: int) -> pd.DataFrame:
@@ -140,7 +125,7 @@ def _correct(rows: pd.DataFrame, n_candidates: int) -> pd.DataFrame:
     return rows.assign(p_fdr=correct_for_fdr(rows, "parameter"), p_fwe=bonferroni)
 
 
-def _crowd_notices(
+def _warn_of_crowds(
     estimates: pd.DataFrame, methods: Sequence[str], given_delta: float | None
 ) -> Iterator[Notice]:
     """Warn if too many candidates pass: they are each other's negative controls."""
