@@ -10,17 +10,19 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.errors import UsageError
+from cma_neuro.group.fit.voxel_images import Smoother
 from cma_neuro.regions.images import Grid
-from cma_neuro.regions.smoothing import Smoother
 from cma_neuro.reporting.job import ReportJob
+from cma_neuro.simulate import Population, simulate_trials
 from tests.app.test_report import browser, open_page  # noqa: F401  (a fixture)
 from tests.helpers import only, write, write_image
-from tests.mediation.voxel_maps import map_images
+from tests.mediation.voxel_maps import map_columns, map_images
 
 SHAPE, N_PEOPLE, N_TRIALS = (14, 10, 8), 20, 40
 AFFINE = nib.affines.from_matvec(np.diag([-3.0, 3, 4]), [20, -10, -6])
 #: The first two touch, and have opposite signs. The third is one voxel, outside the atlas.
 UP, DOWN, SPECK = np.s_[1:3, 1:4, 1:3], np.s_[3:5, 1:3, 1:3], np.s_[2:3, 8:9, 6:7]
+STRONG = Population(0.8, 1.5, 0.2, 0.45, (0, 0.01, 0.02), (0, 0.01, 0.02), (1, 1), 0.5)
 OUTCOME = np.s_[10:13, 5:8, 3:6]
 
 
@@ -142,6 +144,51 @@ def test_smoothing_is_nilearns_inside_and_keeps_the_scale_at_the_masks_edge():
         constant = np.full(len(smoother.voxels), 7.0)
         constant[place] = gap
         np.testing.assert_allclose(smoother.smooth(constant), constant)
+
+
+def compare_with_search(trials, **question):
+    """Return the map's result, and the rows of its peaks by it and by a search of the table."""
+    background = list(trials.filter(like="region"))
+    columns, question = ["mediator", *background], question | {"background": background}
+    mapped = map_columns(trials, columns, mediator="voxels", **question)
+    searched = cma_neuro.fit(trials, mediator="all", n_boot=0, **question)
+    ours, theirs = (
+        result.estimates.query("parameter in ['A', 'B', 'C', 'AB_product']")
+        .set_index(["mediator", "method", "parameter"])[["estimate", "se"]]
+        .sort_index()
+        for result in (mapped, searched)
+    )
+    return mapped, ours, theirs.loc[ours.index]
+
+
+@pytest.mark.parametrize(
+    ("design", "n_runs", "keys"),
+    [("runs", 8, ["participant", "run"]), ("conditions", 1, ["participant"])],
+)
+def test_one_image_for_each_run_or_condition_gives_a_search_s_estimates(design, n_runs, keys):
+    trials = simulate_trials(STRONG, 30, n_runs, 8, n_background=44)
+    if design == "runs":
+        trials = trials[trials["treatment"] == trials["run"] % 2]
+    means = trials.groupby([*keys, "treatment"], as_index=False).mean()
+    means = means.filter(regex=f"^({'|'.join(keys)}|treatment|mediator|outcome|region.*)$")
+    mapped, ours, theirs = compare_with_search(means, methods=["quiet", "kkb"])
+    assert mapped.description.design == design
+    # A search takes a region out of its own background, and a map does not know a voxel for one.
+    alike = "method == 'kkb' or mediator == 'mediator'"
+    np.testing.assert_allclose(ours.query(alike), theirs.query(alike), rtol=1e-4, atol=1e-6)
+    assert ("mediator", "quiet", "B") in ours.index
+
+
+@pytest.mark.parametrize(("second", "margin"), [(200, 0.01), (20, 0.2)])
+def test_a_spike_in_one_voxel_counts_as_little_as_in_a_table(second, margin):
+    """In one run, the second spike has a share in the value that replaces the first."""
+    trials = simulate_trials(STRONG, 12, 2, 60, n_background=3)
+    trials.loc[[7, second], "mediator"] += [200, -15]
+    trials.loc[7, "outcome"] += 4
+    mapped, ours, theirs = compare_with_search(trials, methods="kkb")
+    difference = (ours["estimate"] - theirs["estimate"]) / theirs["se"]
+    assert abs(difference["mediator", "kkb"][["A", "B"]]).max() < margin
+    assert any("Replaced 2 far-out betas" in warning for warning in mapped.warnings)
 
 
 @pytest.mark.parametrize("option", [{"smooth": 6}, {"min_cluster": 5}])

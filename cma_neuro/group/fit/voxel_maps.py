@@ -17,7 +17,8 @@ from cma_neuro.group.description import Description
 from cma_neuro.group.fit.named import Controls, ModelFit, fit_mediators
 from cma_neuro.group.fit.search import screen
 from cma_neuro.group.fit.voxel_clusters import ClusterFinder, name_voxels
-from cma_neuro.group.fit.voxel_moments import VoxelPlan, find_voxel_trials
+from cma_neuro.group.fit.voxel_images import find_voxel_trials
+from cma_neuro.group.fit.voxel_moments import Reduced, VoxelPlan, open_reduced
 from cma_neuro.group.fitted import notices_table
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, Warnings
@@ -64,17 +65,17 @@ def fit_chunk(
 ) -> Path:
     """Write the statistics of a range of candidates: each method's, then the verdict."""
     size = max(_BATCH_SIZE // plan.shared.n.shape[-1], 1)
-    products = plan.open(product_files)
+    reduced = open_reduced(product_files)
     batches = (slice(first, min(first + size, chunk.stop)) for first in chunk[::size])
-    statistics = np.hstack([_statistics(plan, products, batch, settings) for batch in batches])
+    statistics = np.hstack([_fit_batch(plan, reduced, batch, settings) for batch in batches])
     return write_file(path, lambda stream: np.save(stream, statistics))
 
 
-def _statistics(
-    plan: VoxelPlan, products: list[Array], voxels: slice, settings: MediationSettings
+def _fit_batch(
+    plan: VoxelPlan, reduced: list[Reduced], voxels: slice, settings: MediationSettings
 ) -> Array:
     """Fit some voxels. One that under half of the participants have, or under three, is NaN."""
-    moments, slopes = plan.evidence(products, voxels)
+    moments, slopes = plan.evidence(reduced, voxels)
     methods, item_errors = settings.methods or plan.methods, plan.measure_items(moments, voxels)
     n = moments.n_participants
     testable = (n >= MIN_PARTICIPANTS) & (2 * n >= moments.n.shape[-1])
@@ -106,12 +107,12 @@ def write_maps(
             f"{job.source}: no voxel varies from trial to trial in enough runs. "
             "Check the beta series."
         )
-    methods = job.settings.methods or plan.methods
+    methods, grid = job.settings.methods or plan.methods, plan.reader.grid
     maps = {
         method: dict(zip(_MAPPED | _TESTED, values, strict=True))
         for method, values in zip(methods, np.split(np.array(rows), len(methods)), strict=True)
     }
-    clusters = ClusterFinder(plan.grid, plan.voxels, maps, job.settings.min_cluster)
+    clusters = ClusterFinder(grid, plan.voxels, maps, job.settings.min_cluster)
     for method, statistics in maps.items():
         statistics["pfdr"] = false_discovery_p(p_from_z(statistics["z"]))
         statistics["zthresh"] = np.where(clusters.label_discoveries(method), statistics["z"], 0)
@@ -119,9 +120,9 @@ def write_maps(
     peaks = clusters.tabulate(verdicts == VERDICTS.index("strong"), job.settings.delta, regions)
 
     def to_image(values: Array, background: float, dtype: type) -> bytes:
-        volume = np.full(plan.grid.size, background)
+        volume = np.full(grid.size, background)
         volume[plan.voxels[tested]] = values[tested]
-        return volume_bytes(plan.grid, volume, dtype)
+        return volume_bytes(grid, volume, dtype)
 
     images: _Images = {
         (name, method): to_image(values, 1.0 if name == "pfdr" else 0.0, np.float32)
@@ -129,7 +130,7 @@ def write_maps(
         for name, values in statistics.items()
     }
     images["verdict", None] = to_image(verdicts + 1, 0, np.uint8)
-    result = _peak_result(job, plan, product_files, maps, verdicts, peaks)
+    result = _describe_peaks(job, plan, open_reduced(product_files), maps, verdicts, peaks)
     return job.save(result, partial(_name_images, images))
 
 
@@ -144,10 +145,10 @@ def _name_images(images: _Images, outputs: GroupOutputs) -> dict[Path, Content]:
     return files
 
 
-def _peak_result(
+def _describe_peaks(
     job: GroupJob,
     plan: VoxelPlan,
-    product_files: list[Path],
+    reduced: list[Reduced],
     maps: dict[str, dict[str, Array]],
     verdicts: Array,
     peaks: pd.DataFrame,
@@ -157,7 +158,7 @@ def _peak_result(
     methods, settings = tuple(maps), job.settings.replace(n_boot=0)
     strongest = peaks.groupby("method").head(_MOST_PEAKS).drop_duplicates("mediator")
     names, voxels = list(strongest["mediator"]), strongest.index.to_numpy()
-    moments, slopes = plan.evidence(plan.open(product_files), voxels)
+    moments, slopes = plan.evidence(reduced, voxels)
     with np.errstate(all="ignore"):
         found = screen(
             names, moments, settings, methods, slopes, plan.measure_items(moments, voxels)
@@ -180,6 +181,10 @@ def _peak_result(
         *_map_warnings(counts, len(verdicts), settings.replace(methods=methods)),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
+    if n_far_out := sum(each.n_far_out for each in reduced):
+        betas = counted(n_far_out, "far-out beta")
+        message = f"Replaced {betas} of single voxels by what the run's other trials predict."
+        warnings.append(("excluded", message))
     notices = [
         *(Notice(None, *warning) for warning in warnings),
         *plan.notices,

@@ -1,4 +1,4 @@
-"""The first half of mapping voxels: each run's beta series reduced to its moments.
+"""The first half of mapping voxels: each run's beta images reduced to their moments.
 
 A plan says which voxels are candidates and what to project each run's betas on. Any number of
 jobs then share the runs between them, and read each image once. Only runs so short
@@ -6,27 +6,31 @@ that they share slopes on the design's terms are read a second time, for the pla
 """
 
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby, islice
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
+import joblib
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from cma_neuro.arrays import Array
-from cma_neuro.bids.derivatives import RunOutputs, current_sidecar
-from cma_neuro.errors import DataError, MissingInputError
-from cma_neuro.first_level.beta_images import ImageTable
-from cma_neuro.first_level.records import BetaSeriesRecord
+from cma_neuro.errors import DataError
 from cma_neuro.group.fit.named import Comparison, Controls, choose_methods, explain_too_few_controls
-from cma_neuro.group.inputs.run_tables import RunTable
+from cma_neuro.group.fit.voxel_images import Volume, VoxelReader, find_voxel_trials
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, raise_for_stops
-from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.trials.usable import UsableTrials
-from cma_neuro.io.files import file_digest, write_file
-from cma_neuro.mediation.adjustment import RunDirections, keep_usable_runs, put_mediators, residuals
+from cma_neuro.io.files import write_file
+from cma_neuro.mediation.adjustment import (
+    FAR,
+    RunDirections,
+    keep_usable_runs,
+    put_mediators,
+    residuals,
+)
 from cma_neuro.mediation.background import (
     BackgroundSlopes,
     RegionSlopes,
@@ -37,17 +41,17 @@ from cma_neuro.mediation.background import (
 )
 from cma_neuro.mediation.items import ItemErrors, ItemModel
 from cma_neuro.mediation.moments import M, RunMoments, Z
-from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
 from cma_neuro.mediation.pooled import PooledTrials
-from cma_neuro.regions.images import Grid, Stack
-from cma_neuro.regions.smoothing import Smoother
 
 #: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
-_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 96, 2048
+_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 128, 512
 #: The most voxels times runs for one job to reduce, and to fit: a few seconds of work.
-_REDUCE_SIZE = 1_000_000
-_FIT_SIZE = 1_500_000
-_ONE_GRID = "Mapping needs volumes on one grid: use a standard space with a fixed resolution."
+_REDUCE_SIZE, _FIT_SIZE = 1_000_000, 1_500_000
+#: So many betas of one voxel may be replaced among those that are held at a time.
+_MOST_SPIKES = 5
+
+#: Some voxels' moments, and their slopes beyond the background, by method.
+Evidence = tuple[RunMoments, dict[str, BackgroundSlopes]]
 
 
 @dataclass(frozen=True)
@@ -87,13 +91,13 @@ class QuietVoxels:
         return cls(directions, scores.regions.spreads[-1], regions, distance)
 
     @staticmethod
-    def reduced(sums: Array) -> Array:
+    def reduce(sums: Array) -> Array:
         """Reduce the voxels' products with a participant's directions to the two of a slope."""
         if not len(sums):
             return np.full((2, sums.shape[1]), np.nan)
         return np.stack([sums[0], np.square(sums[1:]).sum(axis=0)])
 
-    def slopes(
+    def judge(
         self, reduced: Array, moments: RunMoments, n_trials: Array, voxels: slice | Array
     ) -> BackgroundSlopes:
         """Judge some `voxels` by their `reduced` products, shaped (2, voxel, participant).
@@ -102,10 +106,8 @@ class QuietVoxels:
         """
         with_outcome, in_scores = reduced
         with np.errstate(all="ignore"):
-            beyond_treatment = moments.product(M, M) - moments.product(Z, M) ** 2 / moments.product(
-                Z, Z
-            )
-            squares = np.where(moments.n > 0, beyond_treatment, 0).sum(axis=1)
+            by_treatment = moments.product(Z, M) ** 2 / moments.product(Z, Z)
+            squares = np.where(moments.n > 0, moments.product(M, M) - by_treatment, 0).sum(axis=1)
             squares[moments.n.sum(axis=1) < n_trials] = np.nan
             slopes = with_outcome * np.sqrt(squares) / (squares - in_scores)
             units = self.outcome_spread / np.sqrt(squares / n_trials)
@@ -118,138 +120,96 @@ class QuietVoxels:
             return calibrate(found, is_control, distance)[: len(slopes)]
 
 
-class Volume(NamedTuple):
-    """Where one trial's beta image is."""
+class Run(NamedTuple):
+    """The trials of one run that the question uses."""
 
-    path: Path
-    number: int  #: from 0
-
-
-def find_voxel_trials(job: GroupJob) -> tuple[Trials, UsableTrials, list[Volume | None]]:
-    """Return the question's trials, and those that a voxel can use, whichever voxel it is.
-
-    Also returns the image of each row of the joined table; None for a trial without a beta.
-    """
-    volumes = _volumes_of_images(job) if job.images else _volumes_of_runs(job)
-    table = job.trials
-    trials = Trials(table, job.settings, job.source, list(job.units), job.geometry)
-    layout = trials.background().layout
-    has_beta = np.array([volume is not None for volume in volumes])[layout.order]
-    data = UsableTrials.from_stand_in(layout, has_beta, center=job.settings.center)
-    if data.n_participants < MIN_PARTICIPANTS:
-        raise DataError(
-            f"{job.source}: mapping voxels needs at least {MIN_PARTICIPANTS} participants with a "
-            "usable run. Add data."
-        )
-    return trials, data, volumes
+    person: int
+    volumes: list[Volume]
+    directions: RunDirections
 
 
-def _volumes_of_runs(job: GroupJob) -> list[Volume | None]:
-    """Locate each row's volume in the beta series that the participant level saved."""
-    runs = {run.path: run.record for run in job.runs}
-    remedy = "Run the participant level with --save-beta-series."
-    volumes = []
-    for table in job.trial_files:
-        path = RunOutputs.beside(table).beta_series
-        if not (path.is_file() and (record := BetaSeriesRecord.read(path))):
-            raise MissingInputError(f"{path}: there is no beta series for this run. {remedy}")
-        if table not in runs or record.trial_table_fingerprint != runs[table].fingerprint:
-            raise DataError(f"{path}: it is older than the run's trial table. {remedy}")
-        stack = Stack(path)
-        if stack.n_volumes != runs[table].quality.trials:
-            raise DataError(f"{path}: it does not match its trial table. {remedy}")
-        volumes += [Volume(path, number) for number in range(runs[table].quality.trials)]
-    excluded = job.trials["trial_excluded"].notna()
-    return [None if is_out else volume for volume, is_out in zip(volumes, excluded, strict=True)]
+class Reduced(NamedTuple):
+    """What one job makes of some participants' images. Voxels are the arrays' last axis."""
+
+    products: Array  #: `RunDirections.products` of each run; for one fit of all rows, their betas
+    with_scores: Array  #: `QuietVoxels.reduce` of each participant
+    n_far_out: int = 0  #: the betas that were replaced
 
 
-def _volumes_of_images(job: GroupJob) -> list[Volume | None]:
-    """Locate each row's volume among beta images from elsewhere."""
-    records = {table.path: table.record for table in job.images}
-    for path in job.trial_files:
-        if not (path in records and current_sidecar(path, records[path].fingerprint)):
-            raise DataError(
-                f"{path}: it is not a table as --image-column left it, so its rows' images are "
-                "not known. Make it again from the images."
-            )
-    rows = (each for record in records.values() for each in record.volumes)
-    return [each and Volume(Path(each[0]), each[1]) for each in rows]
-
-
-def _spans(count: int, most: int) -> list[tuple[int, int]]:
-    """Split `count` items into near-equal (start, stop) ranges of at most `most` items."""
-    parts = -(-count // max(most, 1))
-    return [(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
+def open_reduced(paths: list[Path]) -> list[Reduced]:
+    """Open the files that `VoxelPlan.reduce` wrote. Only the voxels asked for will be read."""
+    return [joblib.load(path, mmap_mode="r") for path in paths]
 
 
 @dataclass(frozen=True)
 class VoxelPlan:
     """The voxels to test, and all that reducing their betas to moments needs."""
 
-    grid: Grid
-    voxels: Array  #: flat indices of the candidates
+    reader: VoxelReader
     shared: RunMoments  #: what does not depend on the mediator
-    cells: Array  #: of each run to read, one participant's after another's
-    edges: Array  #: where each participant's runs start among those, and where the last one's end
-    volumes: list[list[Volume]]  #: of each run, the trials that it uses
-    directions: list[RunDirections]  #: of each run, over those trials
+    cells: Array  #: of each run, one participant's after another's
+    runs: list[Run]
     binary: bool  #: the outcome has two values
+    replaces_far_out: bool
     methods: tuple[str, ...]
     quiet: QuietVoxels | None  #: if that is among the methods
     notices: list[Notice]  #: of a default method that had to be left out
-    fwhm: float  #: of the smoothing, in millimetres
     #: (direction, voxel): the slopes on the design's terms that short runs share, if any do.
     shared_slopes: Array | None = None
     items: ItemModel | None = None  #: if the stimuli are a sample. Their effects are shared slopes
 
     @classmethod
     def make(cls, job: GroupJob) -> "VoxelPlan":
-        trials, data, of_rows = find_voxel_trials(job)
+        """Check the question, and plan its map."""
+        trials, data, volumes = find_voxel_trials(job)
         raise_for_stops([*job.notices(), *trials.notices()], job.settings.accept)
-        grid, voxels = _candidates(job.regions.tables, data.layout.columns["outcome"])
-        table_rows = data.layout.order[data.complete]
-        cells = np.flatnonzero(data.moments.n)
-        cells = cells[np.argsort(data.units.flat[cells], kind="stable")]
-        edges = np.append(0, np.bincount(data.units.flat[cells]).cumsum())
+        reader = VoxelReader.from_job(job, data.layout.columns["outcome"])
         methods, _ = choose_methods(trials, [trials.background()])
         quiet, notices = None, []
         if "quiet" in methods:
             controls = Controls(trials.background(), data, [])
             try:
-                quiet = QuietVoxels.from_controls(controls, grid.millimetres(voxels))
+                quiet = QuietVoxels.from_controls(controls, reader.grid.millimetres(reader.voxels))
             except TooFewControlsError:
                 failure = explain_too_few_controls(job.source, "quiet")
                 if job.settings.methods:
                     raise DataError(str(failure)) from None
                 methods = tuple(name for name in methods if name != "quiet")
                 notices.append(failure.notice)
-        volumes = [
-            list(filter(None, (of_rows[row] for row in table_rows[data.trials.rows_of(cell)])))
-            for cell in cells.tolist()
-        ]
-        directions = list(map(data.trials.of_run, cells.tolist()))
-        runs = data.moments, cells, edges, volumes, directions
-        binary, fwhm = bool(data.layout.binary), job.settings.smooth
-        plan = cls(grid, voxels, *runs, binary, methods, quiet, notices, fwhm)
+
+        cells = np.flatnonzero(data.moments.n)
+        cells = cells[np.argsort(data.units.flat[cells], kind="stable")]
+        runs = []
+        for cell in cells.tolist():
+            own = [volumes[trial] for trial in data.trials.rows_of(cell)]
+            runs.append(Run(int(data.units.flat[cell]), own, data.trials.of_run(cell)))
+        binary, has_peers = bool(data.layout.binary), data.layout.design.peers is not None
+        plan = cls(reader, data.moments, cells, runs, binary, has_peers, methods, quiet, notices)
         if isinstance(data.trials, PooledTrials):
             return PooledVoxelPlan(**vars(plan), rows=data.trials)
-        short = [run for run, own in enumerate(directions) if own.shared.any()]
+        short = [run for run in runs if run.directions.shared.any()]
         if not short:
             return plan
-        slopes = sum(plan._project(run, directions[run].shared)[0] for run in short)
+        slopes = sum(plan._project(run, run.directions.shared)[0] for run in short)
         return replace(plan, shared_slopes=np.asarray(slopes), items=data.trials.items)
+
+    @property
+    def voxels(self) -> Array:
+        """The flat indices of the candidates."""
+        return self.reader.voxels
 
     @property
     def run_spans(self) -> list[tuple[int, int]]:
         """The (start, stop) range of runs for each job of `reduce`. None splits a participant's."""
-        most = _REDUCE_SIZE // len(self.voxels) // np.diff(self.edges).max()
-        people = _spans(len(self.edges) - 1, most)
-        return [(int(self.edges[first]), int(self.edges[last])) for first, last in people]
+        counts = np.bincount([run.person for run in self.runs])
+        edges = [0, *counts.cumsum().tolist()]
+        people = _split(len(counts), _REDUCE_SIZE // len(self.voxels) // counts.max())
+        return [(edges[first], edges[last]) for first, last in people]
 
     @property
     def voxel_spans(self) -> list[tuple[int, int]]:
         """The (start, stop) range of candidates for each job that fits them."""
-        return _spans(len(self.voxels), _FIT_SIZE // len(self.cells))
+        return _split(len(self.voxels), _FIT_SIZE // len(self.runs))
 
     def save(self, path: Path) -> Path:
         """Write a scratch file for the nodes of one workflow, like Nipype's own pickles."""
@@ -257,92 +217,78 @@ class VoxelPlan:
 
     @classmethod
     def load(cls, path: Path) -> "VoxelPlan":
+        """Read what `save` wrote."""
         return pickle.loads(path.read_bytes())
 
     def reduce(self, runs: list[int], path: Path) -> Path:
-        """Write the voxels' `RunDirections.products` in some runs: (run, 2, column, voxel).
+        """Read the images of the runs with these numbers, and write what the fit needs of them."""
+        reduced = self._reduce([self.runs[number] for number in runs])
+        return write_file(path, partial(joblib.dump, reduced))
 
-        For quiet, a further column has the two products that it needs of the run's participant.
+    def _reduce(self, runs: list[Run]) -> Reduced:
+        products, with_scores, n_far_out = [], [], 0
+        for person, group in groupby(runs, key=lambda run: run.person):
+            own = list(group)
+            ends = np.cumsum([len(run.volumes) for run in own])
+            scores = self.quiet.directions[person] if self.quiet else np.zeros((0, ends[-1]))
+            totals = np.zeros((len(scores), len(self.voxels)))
+            for run, part in zip(own, np.split(scores, ends[:-1], axis=1), strict=True):
+                directions = run.directions
+                part = residuals(part * np.sqrt(directions.weights), directions.basis)
+                stacked = np.vstack([part, directions.stacked])
+                sums, squares, n_replaced = self._project(run, stacked)
+                products.append(directions.products(sums[len(part) :], squares))
+                totals += sums[: len(part)]
+                n_far_out += n_replaced
+            with_scores.append(QuietVoxels.reduce(totals))
+        return Reduced(np.array(products), np.array(with_scores), n_far_out)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _project(self, run: Run, directions: Array) -> tuple[Array, Array, int]:
+        """Return the voxels' products with `directions` in one run, and their sums of squares.
+
+        Also returns the number of betas that were far out.
         """
-        owners = np.searchsorted(self.edges, range(len(self.cells)), "right") - 1
-
-        def write(stream: BinaryIO) -> None:
-            for person, own in groupby(runs, key=owners.__getitem__):
-                stream.writelines(x.data for x in self._products(int(person), list(own)))
-
-        return write_file(path, write)
-
-    def _products(self, person: int, runs: list[int]) -> list[Array]:
-        """Return the products of each of a participant's runs, shaped (2, column, voxel)."""
-        sizes = np.cumsum([len(self.volumes[run]) for run in runs])
-        of_scores = self.quiet.directions[person] if self.quiet else np.zeros((0, sizes[-1]))
-        products, with_scores = [], np.zeros((len(of_scores), len(self.voxels)))
-        for run, part in zip(runs, np.split(of_scores, sizes[:-1], axis=1), strict=True):
-            own = self.directions[run]
-            part = residuals(part * np.sqrt(own.weights), own.basis)
-            sums, squares = self._project(run, np.vstack([part, own.stacked]))
-            with_scores += sums[: len(part)]
-            products.append(own.products(sums[len(part) :], squares))
-        if not self.quiet:
-            return products
-        shared = QuietVoxels.reduced(with_scores)[:, None]
-        return [np.concatenate([each, shared], axis=1) for each in products]
-
-    def _project(self, run: int, directions: Array) -> tuple[Array, Array]:
-        """Return the voxels' products with `directions` in one run, and their sums of squares."""
-        own = self.directions[run]
-        order = sorted(range(directions.shape[1]), key=self.volumes[run].__getitem__)
-        betas = self._betas([self.volumes[run][trial] for trial in order])
+        own, n_far_out = run.directions, 0
         sums, squares = np.zeros((len(directions), len(self.voxels))), np.zeros(len(self.voxels))
-        for first in range(0, len(order), _VOLUMES_AT_ONCE):
-            trials = order[first : first + _VOLUMES_AT_ONCE]
-            block = list(islice(betas, _VOLUMES_AT_ONCE))
+        for trials, images in self._read_blocks(run):
+            spikes = SpikeRemover(own.basis[:, trials])
             for start in range(0, len(self.voxels), _VOXELS_AT_ONCE):
                 part = slice(start, start + _VOXELS_AT_ONCE)
-                values = np.array([volume[part] for volume in block], float)
-                with np.errstate(invalid="ignore"):
-                    if self.shared_slopes is not None:
-                        varies = np.ptp(values, axis=0) > 0
-                        values -= own.shared[:, trials].T @ self.shared_slopes[:, part] * varies
-                    sums[:, part] += directions[:, trials] @ values
-                    squares[part] += own.weights[trials] @ np.square(values)
-        next(betas, None)  # reading to the end verifies the file's checksum
+                values = np.array([image[part] for image in images], float)
+                if self.replaces_far_out:
+                    n_far_out += spikes.remove(values)
+                if self.shared_slopes is not None:
+                    varies = np.ptp(values, axis=0) > 0
+                    values -= own.shared[:, trials].T @ self.shared_slopes[:, part] * varies
+                sums[:, part] += directions[:, trials] @ values
+                squares[part] += own.weights[trials] @ np.square(values)
         no_data = ~np.isfinite(squares)  # in some trial; as a constant, the run passes it over
         sums[:, no_data], squares[no_data] = 0, 0
-        return sums, squares
+        return sums, squares, n_far_out
 
-    def _betas(self, volumes: list[Volume]) -> Iterator[Array]:
-        """Yield the candidates' betas in each of the `volumes`, which are in their files' order."""
-        smoother = Smoother(self.grid, self.voxels, self.fwhm)
-        for path, own in groupby(volumes, key=lambda volume: volume.path):
-            stack = Stack(path)
-            if stack.places is not None or not stack.grid.matches(self.grid):
-                raise DataError(
-                    f"{path}: its voxels are not those of the other images. {_ONE_GRID}"
-                )
-            for volume in stack.volumes([each.number for each in own]):
-                yield smoother.smooth(volume.take(self.voxels))
+    def _read_blocks(self, run: Run) -> Iterator[tuple[list[int], list[Array]]]:
+        """Yield some of the run's trials at a time with their betas, in the order of the files."""
+        order = sorted(range(len(run.volumes)), key=run.volumes.__getitem__)
+        images = self.reader.read(sorted(run.volumes))
+        for start, stop in _split(len(order), _VOLUMES_AT_ONCE):
+            yield order[start:stop], list(islice(images, stop - start))
+        next(images, None)  # reading to the end verifies the file's checksum
 
-    def open(self, product_files: list[Path]) -> list[Array]:
-        """Open all files that `reduce` wrote. Only the voxels that are asked for will be read."""
-        shape = (-1, 2, len(self.shared.columns) + bool(self.quiet), len(self.voxels))
-        return [np.asarray(np.memmap(path, float, "r")).reshape(shape) for path in product_files]
-
-    def evidence(
-        self, opened: list[Array], voxels: slice | Array
-    ) -> tuple[RunMoments, dict[str, BackgroundSlopes]]:
+    def evidence(self, reduced: list[Reduced], voxels: slice | Array) -> Evidence:
         """Return some candidates' moments, and their slopes by quiet."""
-        products = np.moveaxis(np.concatenate([part[..., voxels] for part in opened]), 0, -1)
-        n_trials, of_runs = self.shared.n.sum(axis=0), products[:, : len(self.shared.columns)]
-        moments = put_mediators(self.shared, self.cells, of_runs)
-        moments = keep_usable_runs(moments, binary=self.binary)
-        moments = moments.select_participants(n_trials > 0)
+        products = _join([each.products for each in reduced], voxels)
+        moments = self._keep_usable(put_mediators(self.shared, self.cells, products))
         if not self.quiet:
             return moments, {}
-        reduced = products[:, -1][..., self.edges[:-1]]
-        return moments, {
-            "quiet": self.quiet.slopes(reduced, moments, n_trials[n_trials > 0], voxels)
-        }
+        with_scores = _join([each.with_scores for each in reduced], voxels)
+        n_trials = self.shared.n.sum(axis=0)
+        slopes = self.quiet.judge(with_scores, moments, n_trials[n_trials > 0], voxels)
+        return moments, {"quiet": slopes}
+
+    def _keep_usable(self, moments: RunMoments) -> RunMoments:
+        moments = keep_usable_runs(moments, binary=self.binary)
+        return moments.select_participants(self.shared.n.sum(axis=0) > 0)
 
     def measure_items(self, moments: RunMoments, voxels: slice | Array) -> ItemErrors | None:
         """Return what the sample of stimuli adds to some candidates' errors, if there is one."""
@@ -357,58 +303,68 @@ class PooledVoxelPlan(VoxelPlan):
 
     rows: PooledTrials
 
-    def reduce(self, runs: list[int], path: Path) -> Path:
-        """Write the betas of some participants: (row, voxel)."""
+    def _reduce(self, runs: list[Run]) -> Reduced:
+        volumes = [volume for run in runs for volume in run.volumes]
+        betas = np.empty((len(volumes), len(self.voxels)), np.float32)
+        order = sorted(range(len(volumes)), key=volumes.__getitem__)
+        for row, image in zip(order, self.reader.read(sorted(volumes)), strict=True):
+            betas[row] = image
+        return Reduced(betas, np.empty(0))
 
-        def write(stream: BinaryIO) -> None:
-            for volume in (volume for run in runs for volume in self.volumes[run]):
-                stream.writelines(x.astype(np.float32).data for x in self._betas([volume]))
-
-        return write_file(path, write)
-
-    def open(self, product_files: list[Path]) -> list[Array]:
-        return [np.memmap(x, np.float32, "r").reshape(-1, len(self.voxels)) for x in product_files]
-
-    def evidence(
-        self, opened: list[Array], voxels: slice | Array
-    ) -> tuple[RunMoments, dict[str, BackgroundSlopes]]:
-        betas = np.concatenate([part[:, voxels] for part in opened], dtype=float).T
+    def evidence(self, reduced: list[Reduced], voxels: slice | Array) -> Evidence:
+        """Return some candidates' moments, and their slopes by quiet."""
+        betas = _join([each.products for each in reduced], voxels).astype(float)
         betas[betas == 0] = np.nan  # outside that image's mask
-        moments = keep_usable_runs(self.rows.moments_with(betas), binary=self.binary)
-        moments = moments.select_participants(self.shared.n.sum(axis=0) > 0)
+        moments = self._keep_usable(self.rows.moments_with(betas))
         if not self.quiet:
             return moments, {}
-        reduced = self.quiet.reduced(self.quiet.directions[0] @ self.rows.adjust(betas).T)
-        whole = moments.as_one_run(), self.shared.n.sum(axis=1)
-        return moments, {"quiet": self.quiet.slopes(reduced[..., None], *whole, voxels)}
+        with_scores = self.quiet.reduce(self.quiet.directions[0] @ self.rows.adjust(betas).T)
+        whole, n_rows = moments.as_one_run(), self.shared.n.sum(axis=1)
+        return moments, {"quiet": self.quiet.judge(with_scores[..., None], whole, n_rows, voxels)}
 
 
-def _candidates(runs: Sequence[RunTable | ImageTable], outcome: str) -> tuple[Grid, Array]:
-    """Find the voxels that are in the brain in half of the runs, and never in the outcome."""
-    if isinstance(runs[0], ImageTable) and not runs[0].extraction.mean_image.exists():
-        raise DataError(f"{runs[0].path}: its images are of the cortical surface. {_ONE_GRID}")
-    grid = Stack(runs[0].extraction.mean_image).grid
-    in_brain, in_outcome = np.zeros(grid.size), np.zeros(grid.size, bool)
-    seen = set()
-    for run in runs:
-        outputs = run.extraction
-        mean = Stack(outputs.mean_image)
-        if not mean.grid.matches(grid):
-            raise DataError(
-                f"{run.path}: its voxels are not those of {runs[0].path.name}. {_ONE_GRID}"
-            )
-        # A table of images may hold many runs, and gives the share of them that have each voxel.
-        picture = next(mean.volumes())
-        in_brain += picture if isinstance(run, ImageTable) else picture != 0
-        region = run.record.regions.get(outcome)
-        if region and (digest := file_digest(outputs.regions)) not in seen:
-            seen.add(digest)
-            for layer in Stack(outputs.regions).volumes():
-                in_outcome |= layer == region.index
-    voxels = np.flatnonzero((2 * in_brain >= len(runs)) & ~in_outcome)
-    if not len(voxels):
-        raise DataError(
-            f"{runs[0].path}: no voxel is left outside the outcome, and one inside it would "
-            "predict itself. Check the brain masks, or choose a smaller outcome."
-        )
-    return grid, voxels
+class SpikeRemover:
+    """Replaces a voxel's far-out beta by what the run's other trials predict of it.
+
+    The voxel's paths a and b are then those without that trial, but the run's directions still
+    serve all voxels. A beta is far out if its externally studentised residual is as rare as `FAR`
+    standard deviations are in normal noise.
+    """
+
+    def __init__(self, directions: Array) -> None:
+        _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
+        self.basis = axes[sizes > 1e-8]
+        #: One minus each trial's leverage.
+        self.freedom = np.maximum(1 - np.square(self.basis).sum(axis=0), 1e-8)
+        df = directions.shape[1] - len(self.basis) - 1
+        #: A trial is far out if the residual sum of squares falls by this share without it.
+        self.limit = 1 / (1 + df / stdtrit(df, ndtr(-FAR)) ** 2)
+
+    def remove(self, values: Array, most: int = _MOST_SPIKES) -> int:
+        """Mend the (trial, voxel) `values` in place, and count those that were replaced."""
+        errors = values - self.basis.T @ (self.basis @ values)
+        total = np.einsum("tv,tv->v", errors, errors)
+        gains = np.square(errors) / self.freedom[:, None]
+        largest = gains.max(axis=0)
+        # A voxel that is constant in the other trials has no noise to judge one by.
+        has_noise = total - largest > 1e-13 * (largest + values[0] ** 2)
+        voxels = np.flatnonzero(has_noise & (largest > self.limit * total))
+        if not (len(voxels) and most):
+            return 0
+        trials = gains[:, voxels].argmax(axis=0)
+        values[trials, voxels] -= errors[trials, voxels] / self.freedom[trials]
+        mended = values[:, voxels]
+        n_hidden = self.remove(mended, most - 1)  # a spike may hide a smaller one
+        values[:, voxels] = mended
+        return len(voxels) + n_hidden
+
+
+def _split(count: int, most: int) -> list[tuple[int, int]]:
+    """Split `count` items into near-equal (start, stop) ranges of at most `most` items."""
+    parts = -(-count // max(most, 1))
+    return [(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
+
+
+def _join(parts: list[Array], voxels: slice | Array) -> Array:
+    """Join the jobs' arrays at some voxels, and move the axis that they split to the end."""
+    return np.moveaxis(np.concatenate([part[..., voxels] for part in parts]), 0, -1)
