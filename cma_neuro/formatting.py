@@ -65,12 +65,6 @@ def indirect_effects(estimates: pd.DataFrame, method: str) -> pd.DataFrame:
     return estimates[chosen].set_index("mediator")
 
 
-def joint_effect(joint: pd.DataFrame, method: str, term: str, parameter: str = "AB_product") -> Any:
-    """Select one row of a joint model's table of sums and differences."""
-    chosen = (joint["method"] == method) & (joint["term"] == term)
-    return next(joint[chosen & (joint["parameter"] == parameter)].itertuples())
-
-
 def with_interval(row: Any) -> str:
     """Write an estimate and its interval for a table."""
     if not has_interval(row):

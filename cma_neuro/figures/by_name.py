@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 FIGURES: dict[str, Callable[[FitView], Figure]] = {
     "paths": paths.plot_paths,
     "participants": effects.plot_participants,
-    "evidence": confounding.plot_evidence,
+    "evidence": effects.plot_evidence,
     "forest": effects.plot_forest,
     "sensitivity": confounding.plot_sensitivity,
     "background": confounding.plot_background,
@@ -29,16 +29,8 @@ FIGURES: dict[str, Callable[[FitView], Figure]] = {
     "qq": confounding.plot_qq,
     "moderation": effects.plot_moderation,
     "conditions": effects.plot_conditions,
-    "ranking": effects.plot_ranking,
-    "joint": effects.plot_indirect_effects,
-}
-#: The tables that figures need, and that a result may lack.
-_TABLES = {
-    "participants": "participants",
-    "profile": "profile",
-    "bootstrap": "bootstrap",
-    "levels": "leave_one_out",
-    "qq": "residuals",
+    "ranking": effects.plot_mediators,
+    "joint": effects.plot_mediators,
 }
 _BY_METHOD = ("paths", "forest", "bootstrap", "moderation", "ranking", "joint")
 
@@ -59,20 +51,22 @@ def plot_finding(
     result, about, name = found.findings.result, found.findings.about, found.mediator
     if figure not in FIGURES:
         raise UsageError(f"There is no figure {figure!r}. {suggest(figure, FIGURES)}")
-    if name not in about.detailed and figure not in ("paths", "forest", "moderation"):
+    if name not in about.detailed and figure not in ("paths", "forest", "moderation", "ranking"):
         raise UsageError(
             f"A search keeps that figure for its top mediator only. Fit {name!r} by name."
         )
     if result.settings.joint and figure in ("profile", "levels", "runs"):
         raise UsageError(f"A joint model has no figure {figure!r}. Fit {name!r} alone for it.")
+    if figure == "joint" and not result.settings.joint:
+        raise UsageError("Only a joint model has that figure. Fit several mediators with joint.")
+    if figure == "ranking" and len(about.mediators) == 1 and not found.findings.searched:
+        raise UsageError("A ranking needs several mediators. Name them, or use mediator='all'.")
     if figure == "runs" and about.design != "trials":
         raise UsageError(f"The treatment varies between {about.design}, so no run has its own fit.")
     if method is not None and figure not in _BY_METHOD:
         raise UsageError(f"Only the figures {', '.join(_BY_METHOD)} take a method.")
     if method is not None and method not in about.methods:
         raise UsageError(f"The method {method!r} was not fitted. {suggest(method, about.methods)}")
-    if figure in _TABLES:
-        result.table(_TABLES[figure])  # says why the result lacks it
     panels = [] if ax is None else list(np.array(ax, dtype=object).flat)
     several = len(about.mediators) > 1 and not (alone or found.findings.searched)
     view = FitView(found, method, panels, narrow, is_overview=several or result.settings.joint)

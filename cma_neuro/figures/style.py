@@ -3,12 +3,15 @@
 import base64
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import matplotlib
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from cma_neuro.config.colours import GREY
 from cma_neuro.errors import UsageError, counted
@@ -17,8 +20,7 @@ if TYPE_CHECKING:
     from cma_neuro.group.findings import Finding, Findings
 
 HALF, FULL = 4.6, 9.4  #: widths in inches, of half the page and of all of it
-DELTA_LIMITS = (-0.95, 0.95)
-DELTA_TICKS = (-0.9, -0.6, -0.3, 0, 0.3, 0.6, 0.9)
+ZERO_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 0}
 _NO_METADATA = dict.fromkeys(["Date", "Creator", "Type", "Format"])
 #: A name may hold such control characters or noncharacters, and no viewer opens an SVG that does.
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]")
@@ -35,25 +37,45 @@ def new_figure(
     width: float, height: float, panels: int = 1, *, stacked: bool = False, **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """Make a figure with panels side by side, or if `stacked` one above the other."""
-    size, shape = (
-        ((HALF, 0.8 * height * panels), (panels, 1)) if stacked else ((width, height), (1, panels))
-    )
-    figure = NotebookFigure(figsize=size, layout="constrained")
-    axes = list(figure.subplots(*shape, squeeze=False, **options).flat)
-    for each in axes:
-        style_frame(each)
-    return figure, axes
+    size, shape = (width, height), (1, panels)
+    if stacked:
+        size, shape = (HALF, 0.8 * height * panels), (panels, 1)
+    # The tight layout measures all text once, and the constrained one twice.
+    figure = NotebookFigure(figsize=size, layout=TightLayoutEngine(pad=0.4, h_pad=1, w_pad=1))
+    every = list(figure.subplots(*shape, squeeze=False, **options).flat)
+    for axes in every:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.tick_params(color=GREY, labelsize=9)
+        axes.locator_params(nbins=5)
+    return figure, every
 
 
-def style_frame(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[["left", "bottom"]].set_color(GREY)
-    axes.tick_params(color=GREY, labelsize=9)
-    axes.locator_params(axis="x", nbins=5)
-    axes.locator_params(axis="y", nbins=6)
+class Intervals(list[tuple[Any, ...]]):
+    """Estimates with their 95% intervals, gathered so that a panel draws them all at once."""
+
+    def add(self, place: float, row: Any, colour: Any, hollow: bool = False) -> None:
+        """Add an estimate at the height `place`."""
+        fill = "white" if hollow else colour
+        self.append((place, row.estimate, row.ci_lower, row.ci_upper, colour, fill))
+
+    def draw(self, axes: Axes) -> None:
+        """Draw a dot and a level line for each, over a line at 0."""
+        axes.axvline(0, **ZERO_LINE)
+        if self:
+            places, estimates, lower, upper, edges, fills = zip(*self, strict=True)
+            axes.hlines(places, lower, upper, colors=edges, linewidth=2)
+            axes.scatter(estimates, places, s=34, facecolors=fills, edgecolors=edges, zorder=3)
+
+
+def label_rows(axes: Axes, labels: Sequence[str]) -> None:
+    """Name the heights 0, 1, 2 and so on, from the top down."""
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def set_title(axes: Axes, text: str) -> None:
+    """Put a title over a panel's left edge."""
     axes.set_title(text, fontsize=10, loc="left", y=1)  # without y, it is slow to place
 
 
@@ -134,17 +156,25 @@ class FitView:
     def effect_label(self) -> str:
         return f"indirect effect ({escape_label(self.findings.about.outcome_units)})"
 
+    def label_test(self, method: str) -> str:
+        """Name a method by what it adjusts for."""
+        return f"{self.findings.name_adjustment(method).lower()} ({method})"
+
+    def read_rows(self, table: str) -> pd.DataFrame:
+        """Select the mediator's rows of a table. If there is no such table, the error says why."""
+        rows = self.findings.result.table(table)
+        return rows[rows["mediator"] == self.finding.mediator]
+
     def make_panels(
-        self, width: float, height: float, count: int = 1, **options: Any
+        self, width: float, height: float, count: int = 1, stacked: bool = False, **options: Any
     ) -> tuple[Figure, list[Axes]]:
         """Give the caller's panels, or else those of a new figure."""
         if not self.panels:
-            stacked = self.narrow and count > 1
-            return new_figure(width, height, count, **{"stacked": stacked} | options)
+            stacked = stacked or (self.narrow and count > 1)
+            return new_figure(width, height, count, stacked=stacked, **options)
         if len(self.panels) != count:
             raise UsageError(f"That figure has {counted(count, 'panel')}: give as many in ax.")
-        figure = self.panels[0].figure.figure
-        return figure, self.panels
+        return self.panels[0].figure.figure, self.panels
 
 
 def label_method(method: str, caveat: str) -> str:

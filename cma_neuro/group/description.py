@@ -135,15 +135,3 @@ class Description:
         if self.outcome_step:
             return POINTS
         return self.units.get(self.outcome, f"units of {self.outcome}")
-
-
-class Analysis(Protocol):
-    """The part of a `MediationResult` that its words are made from."""
-
-    settings: MediationSettings
-    description: Description
-
-    @property
-    def table_names(self) -> list[str]: ...
-
-    def table(self, name: str) -> pd.DataFrame: ...

@@ -70,7 +70,7 @@ def list_mediators(findings: Findings, most: int | None = None, *, brief: bool =
             ]
         )
     if findings.result.settings.joint:
-        sums = (findings.summed(method) for method in methods)
+        sums = (findings.select_sum(method) for method in methods)
         cells = ["" if row is None else in_words(row) for row in sums]
         rows.append(["All together", "", "", "", *cells, *[""] * len(further)])
     return _drop_empty_columns(rows)

@@ -7,18 +7,20 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import UsageError
-from cma_neuro.formatting import FDR_LEVEL, SUM, excludes_zero, has_interval, joint_effect, number
+from cma_neuro.formatting import FDR_LEVEL, SUM, excludes_zero, has_interval, number
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
-from cma_neuro.group.description import Analysis
 from cma_neuro.mediation.noise_corrected import VERDICTS
 from cma_neuro.migration import find_retired_doubts
+
+if TYPE_CHECKING:
+    from cma_neuro.group.result import MediationResult
 
 Evidence = Literal["specific", "shared", "unadjusted", "none"]
 GRADES: tuple[Evidence, ...] = get_args(Evidence)
@@ -62,12 +64,14 @@ class Test(NamedTuple):
 class Findings(dict[str, "Finding"]):
     """The finding of each of a result's mediators, in the result's order."""
 
-    def __init__(self, result: Analysis) -> None:
+    def __init__(self, result: "MediationResult") -> None:
         self.result, self.about = result, result.description
         self.given_delta = result.settings.delta
         self.searched = result.settings.searches_regions or result.settings.searches_voxels
         effects: dict[str, dict[str, Effects]] = defaultdict(lambda: defaultdict(dict))
-        for row in result.table("estimates").itertuples():
+        estimates = result.table("estimates")
+        is_variance = estimates["parameter"].str.startswith(("psi2", "lambda2"))
+        for row in estimates[~is_variance].itertuples():
             effects[row.mediator][row.method][row.parameter] = row
         verdicts = {row.mediator: row for row in result.table("verdicts").itertuples()}
         names = self.about.mediators
@@ -96,7 +100,7 @@ class Findings(dict[str, "Finding"]):
 
         return [found.mediator for found in sorted(self.values(), key=rank)]
 
-    @property
+    @cached_property
     def run_method(self) -> str | None:
         """The first method that takes δ from runs or from the user; nc before those that err."""
         methods = [x for x in self.about.methods if METHODS[x].delta in ("estimated", "given")]
@@ -109,12 +113,10 @@ class Findings(dict[str, "Finding"]):
         """The first method that takes δ to be 0."""
         return next((x for x in self.about.methods if METHODS[x].delta == "zero"), None)
 
-    def verdict(self, *names: str) -> str:
-        """Return the weakest verdict on δ among these mediators, or among all."""
-        return min((self[name].verdict.verdict for name in names or self), key=VERDICTS.index)
-
-    def caveat(self, method: str, *names: str) -> str:
-        return METHODS[method].caveat(self.verdict(*names), self.given_delta)
+    def caveat(self, method: str) -> str:
+        """Return the warning that a method's numbers need, given the weakest verdict on δ."""
+        verdicts = (found.verdict.verdict for found in self.values())
+        return METHODS[method].caveat(min(verdicts, key=VERDICTS.index), self.given_delta)
 
     def name_adjustment(self, method: str) -> str:
         """Say in a few words what a method adjusts for."""
@@ -135,8 +137,8 @@ class Findings(dict[str, "Finding"]):
         """
         best = self.by_grade[0]
         method = best.quoted.method
-        shown = [best.mediator] if self.searched else list(self)
-        return best.adjustments[0].method if self.caveat(method, *shown) else method
+        caveat = best.caveat(method) if self.searched else self.caveat(method)
+        return best.adjustments[0].method if caveat else method
 
     @cached_property
     def adjustment_methods(self) -> list[str]:
@@ -175,11 +177,13 @@ class Findings(dict[str, "Finding"]):
             return self.about.voxels.get(method, 0)
         return sum(bool(x.test(method).sign) and not x.caveat(method) for x in self.values())
 
-    def summed(self, method: str) -> Any:
+    def select_sum(self, method: str) -> Any:
         """Select the sum of a joint model's indirect effects; None if it cannot be trusted."""
         if method not in self.about.methods or self.caveat(method):
             return None
-        return joint_effect(self.result.table("joint"), method, SUM)
+        table = self.result.table("joint")
+        chosen = (table["method"] == method) & (table["term"] == SUM)
+        return next(table[chosen & (table["parameter"] == "AB_product")].itertuples())
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,20 +285,22 @@ class Finding:
 
     def doubts(self, method: str) -> list[Doubt]:
         """List the doubts about this mediator or the whole study that bear on a method."""
-        codes = self.findings.codes[self.mediator] | self.findings.codes[None]
-        retired = {
-            code: Doubt(scope="mediator", clause=each.clause, manual="", methods=each.methods)
-            for code, each in find_retired_doubts(self.findings.about.format_version, codes).items()
-        }
-        codes |= retired.keys()
-        return [
-            doubt
-            for code, doubt in (DOUBTS | retired).items()
-            if doubt.bears_on(method)
-            and (
-                doubt.implied(self.findings.about, self.verdict) if doubt.implied else code in codes
-            )
-        ]
+        return [doubt for doubt in self._doubts if doubt.bears_on(method)]
+
+    @cached_property
+    def _doubts(self) -> list[Doubt]:
+        about, found = self.findings.about, []
+        for code, doubt in DOUBTS.items():
+            if doubt.implied(about, self.verdict) if doubt.implied else code in self.codes:
+                found.append(doubt)
+        for retired in find_retired_doubts(about.format_version, self.codes).values():
+            found.append(Doubt("mediator", retired.clause, manual="", methods=retired.methods))
+        return found
+
+    @cached_property
+    def codes(self) -> set[str]:
+        """The codes of the warnings about this mediator or about all."""
+        return self.findings.codes[self.mediator] | self.findings.codes[None]
 
     def effects(self, method: str) -> Effects:
         """Select a method's effects. Those of `curve_method` are there even if it was not run."""
@@ -303,7 +309,8 @@ class Finding:
         return {name: self.unconditional[name] for name in ("A", "C_total")} | self.at_zero
 
     def caveat(self, method: str) -> str:
-        return self.findings.caveat(method, self.mediator)
+        """Return the warning that a method's numbers need for this mediator, if any."""
+        return METHODS[method].caveat(self.verdict.verdict, self.findings.given_delta)
 
     def rows(self, table: str) -> pd.DataFrame:
         """Select this mediator's rows of a table; none if the result lacks that table."""
@@ -346,7 +353,7 @@ class Finding:
     @property
     def has_uneven_b(self) -> bool:
         """Whether B differs between the conditions, so that each has its own indirect effect."""
-        return "b_differs" in self.findings.codes[self.mediator] | self.findings.codes[None]
+        return "b_differs" in self.codes
 
     @property
     def contradicts_given_delta(self) -> bool:
@@ -355,12 +362,6 @@ class Finding:
         if given is None or verdict.verdict != "strong":
             return False
         return not verdict.delta_lower <= given <= verdict.delta_upper
-
-    @property
-    def background(self) -> pd.DataFrame | None:
-        """The background's table, with the mediator in the first row; None without regions."""
-        rows = self.rows("background")
-        return rows if len(rows) > 1 else None
 
     @property
     def lookalikes(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""A result in words. The sentences are macros in `templates`; this module renders them."""
+"""A result in words. The sentences are macros in `cma_neuro/templates`, rendered here."""
 
 import re
 import textwrap
@@ -14,6 +14,7 @@ from cma_neuro import formatting
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import counted, in_prose, listing
 from cma_neuro.group import effect_tables
+from cma_neuro.group.checks.doubts import describe_conditions
 from cma_neuro.group.findings import Findings
 from cma_neuro.group.moderated import Moderated
 from cma_neuro.mediation.background import MIN_CONTROLS
@@ -77,11 +78,11 @@ class Prose:
     imported for safe HTML, and users' names are in it.
     """
 
-    def __init__(self, template: str, source: jinja2.Environment | None = None) -> None:
-        self._template, self._source = template, source
+    def __init__(self, template: str) -> None:
+        self._template = template
 
     def __getattr__(self, name: str) -> Callable[..., str]:
-        module = (self._source or environment()).get_template(self._template).module
+        module = environment().get_template(self._template).module
         macro = getattr(module, name)
 
         def write(*arguments: Any, **options: Any) -> str:
@@ -91,6 +92,7 @@ class Prose:
 
 
 def render(template: str, **context: Any) -> str:
+    """Fill in a template."""
     return environment().get_template(template).render(**context)
 
 
@@ -98,11 +100,12 @@ def render(template: str, **context: Any) -> str:
 def environment() -> jinja2.Environment:
     """Build the environment of all templates. Whatever goes into an .html template is escaped."""
     built = jinja2.Environment(
-        loader=jinja2.PackageLoader("cma_neuro.group"),
+        loader=jinja2.PackageLoader("cma_neuro"),
         autoescape=jinja2.select_autoescape(),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # each template runs once, so folding its constants only takes time
     )
     built.filters.update(
         number=formatting.number,
@@ -124,6 +127,7 @@ def environment() -> jinja2.Environment:
         write_claim=write_claim,
         tables=effect_tables,
         Moderated=Moderated,
+        describe_conditions=describe_conditions,
         to_precision=formatting.to_precision,
         version=__version__,
         METHODS=METHODS,

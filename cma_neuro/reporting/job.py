@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cma_neuro.bids.derivatives import Destination, GroupOutputs, read_sidecar, sidecar_path
 from cma_neuro.config.options import ANALYSIS_NAME
@@ -13,6 +14,9 @@ from cma_neuro.group.inputs.run_tables import run_tables
 from cma_neuro.group.result import load_result
 from cma_neuro.io.files import fingerprint, write_together
 from cma_neuro.version import __version__
+
+if TYPE_CHECKING:
+    from cma_neuro.reporting.study_figures import StudyFiles
 
 _HEAD_BYTES = 100_000
 
@@ -56,10 +60,18 @@ class ReportJob:
     def run(self, n_jobs: int = 1) -> Path:
         if self.is_current():
             return self.outputs.report
-        # These import matplotlib, which is slow and writes to the home folder.
+        # This imports matplotlib, which is slow and writes to the home folder.
         from cma_neuro.reporting.pages import render_group
-        from cma_neuro.reporting.study_figures import StudyFiles
 
+        result = load_result(self.estimates).as_shown()
+        page, figures = render_group(result, self._find_study(), self.fingerprint)
+        with self._destination.reserve(self._is_taken) as outputs:
+            files = {outputs.figure(name): svg for name, svg in figures.items()}
+            write_together(files | {outputs.report: page.encode()}, outputs.figures())
+        return outputs.report
+
+    def _find_study(self) -> "StudyFiles | None":
+        """Find the files that the trial tables were made from; a plain table has none."""
         source, about = GroupOutputs.from_estimates(self.estimates), read_sidecar(self.estimates)
         paths = [source.root / name for name in about.get("TrialTables", [])]
         runs = run_tables(filter(Path.is_file, paths))
@@ -69,13 +81,12 @@ class ReportJob:
                 f"{self.estimates}: its trial tables have been made again since, so a report would "
                 "describe other data. Run the group level again."
             )
-        study = StudyFiles(source, runs, next(iter(image_tables(paths)), None))
-        result = load_result(self.estimates).as_shown()
-        page, figures = render_group(result, study, self.fingerprint, n_jobs)
-        with self._destination.reserve(self._is_taken) as outputs:
-            files = {outputs.figure(name): svg for name, svg in figures.items()}
-            write_together(files | {outputs.report: page.encode()}, outputs.figures())
-        return outputs.report
+        images = next(iter(image_tables(paths)), None)
+        if not (runs or images or about["Analysis"].get("voxels")):
+            return None
+        from cma_neuro.reporting.study_figures import StudyFiles  # nibabel is slow to import
+
+        return StudyFiles(source, runs, images)
 
 
 def _recorded(page: Path, key: str) -> str:

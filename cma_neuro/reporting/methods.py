@@ -15,7 +15,6 @@ from cma_neuro.mediation.background import N_LOOKALIKES
 from cma_neuro.mediation.moderation import SEPARATE_P
 from cma_neuro.migration import lookalikes_limit_grade, rename_method
 from cma_neuro.regions.catalogue import coverage_sentence
-from cma_neuro.reporting.html import environment
 
 
 def describe_trial_model(runs: Sequence[RunRecord]) -> str:
@@ -29,15 +28,16 @@ def describe_trial_model(runs: Sequence[RunRecord]) -> str:
         kind: [sum(name.startswith(kind) for name in run.confounds) for run in runs]
         for kind in ("a_comp_cor", "cosine")
     }
-    prose = Prose("trial_model.txt", environment())
-    return prose.paragraph(runs, coverages, confounds, counts, n_shapes=len(LIBRARY))
+    return Prose("trial_model.txt").paragraph(
+        runs, coverages, confounds, counts, n_shapes=len(LIBRARY)
+    )
 
 
 def describe_mediation(findings: Findings) -> str:
     """Write a paragraph on the model, and on the methods that the claim rests on."""
     about, covariates = findings.about, findings.result.settings.covariates
     version = about.format_version
-    return Prose("methods.txt", environment()).paragraph(
+    return Prose("methods.txt").paragraph(
         findings,
         used=[rename_method(version, method) for method in findings.adjustment_methods],
         of_trials=[x for x in covariates if match_name(x, about.run_covariates) is None],
@@ -54,7 +54,7 @@ def describe_mediation(findings: Findings) -> str:
 def name_method(findings: Findings, method: str) -> str:
     """Name a method in words, as this analysis used it."""
     method = rename_method(findings.about.format_version, method)
-    return Prose("methods.txt", environment()).name(method, findings.given_delta)
+    return Prose("methods.txt").name(method, findings.given_delta)
 
 
 def list_references(text: str) -> list[str]:

@@ -13,9 +13,9 @@ from cma_neuro.group.inputs.run_tables import (
     run_tables,
     study_timing_notices,
 )
+from cma_neuro.group.words import render
 from cma_neuro.io.files import write_file
 from cma_neuro.io.tsv import read_tsv
-from cma_neuro.reporting.html import render
 
 _TRACES = 2
 _WIDTH, _HEIGHT = 900, 50

@@ -78,14 +78,13 @@ def words_in(figure):
 
 
 @pytest.fixture
-def page_of(monkeypatch, tmp_path):
+def page_of(monkeypatch):
     """The report's HTML, without the time that drawing takes."""
 
     def page(result):
         with monkeypatch.context() as patch:
             blank_figures(patch)
-            study = StudyFiles(GroupOutputs(tmp_path, "cma"), [])
-            return pages.render_group(result, study, "")[0]
+            return pages.render_group(result, None, "")[0]
 
     return page
 

@@ -1,4 +1,4 @@
-"""What figures and verdicts say at the extremes, and that workers draw the same page."""
+"""What figures and verdicts say at the extremes, and which figures a report has."""
 
 import warnings
 from itertools import combinations
@@ -35,11 +35,45 @@ def test_a_delta_stuck_on_the_edge_gets_no_interval(edge):
     assert "no usable interval" in reason and "95%" not in reason
 
 
-def test_two_workers_draw_the_page_that_one_does(tmp_path):
+def test_a_result_always_gives_the_same_page(tmp_path):
     result = cma_neuro.fit(simulate_trials(n_participants=1, n_runs=1), n_boot=0)
     estimates = result.save(tmp_path / "fit")
-    one, two = (ReportJob(estimates, tmp_path / str(n)).run(n).read_text() for n in (1, 2))
-    assert one == two and one.count("data:image/svg+xml") > 3
+    one, two = (ReportJob(estimates, tmp_path / name).run().read_text() for name in "ab")
+    assert one == two and one.count("data:image/svg+xml") == 2
+
+
+@pytest.fixture(scope="module")
+def several():
+    trials = simulate_trials(n_participants=12, n_trials=30, n_background=4)
+    names = [*(f"region{number}" for number in range(1, 5)), "mediator"]
+    return cma_neuro.fit(trials, mediator=names, methods="kkb")
+
+
+def test_one_figure_has_every_mediator_s_indirect_effect(several):
+    (axes,) = several.plot("ranking").axes
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    rows = several.estimates.query("parameter == 'AB_product'").set_index("mediator").loc[names]
+    lines, dots = axes.collections
+    assert len(names) == 5 and dots.get_offsets()[:, 0].data == pytest.approx(rows["estimate"])
+    ends = np.array(lines.get_segments())[..., 0]
+    assert ends == pytest.approx(rows[["ci_lower", "ci_upper"]].to_numpy())
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_only_the_three_best_of_several_mediators_get_their_own_figures(several, tmp_path):
+    page = ReportJob(several.save(tmp_path), tmp_path).run().read_text()
+    drawn = {path.stem.rpartition("_")[2] for path in tmp_path.glob("figures/*sensitivity*")}
+    assert len(drawn) == 3 and "sensitivity4" in drawn
+    assert page.count("Estimates for ") == 5
+
+
+def test_the_first_screen_explains_only_the_columns_that_it_has(several):
+    estimates = several.estimates.query("parameter != 'proportion'")
+    tables = {name: several.table(name) for name in several.table_names} | {"estimates": estimates}
+    makers = {name: table.copy for name, table in tables.items()}
+    without = cma_neuro.MediationResult(several.settings, several.description, makers)
+    assert "proportion mediated" in several._repr_html_()
+    assert "proportion" not in without._repr_html_().lower()
 
 
 def texts_of(axes):

@@ -7,7 +7,7 @@ from concurrent.futures import BrokenExecutor
 import pytest
 
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.reporting.pages import Gallery
+from cma_neuro.workers import map_in_workers
 from cma_neuro.simulate import simulate_trials
 from tests.helpers import contents, write
 
@@ -22,9 +22,11 @@ def test_two_processors_write_the_same_files_as_one(cli, tmp_path):
     assert list(tmp_path.glob("2/figures/*.svg"))
 
 
-def test_a_worker_that_is_killed_while_it_draws_ends_the_job():
-    gallery, parent = Gallery(), os.getpid()
-    gallery.add("empty", lambda: None)
-    gallery.add("large", lambda: os.getpid() == parent or os.kill(os.getpid(), signal.SIGKILL))
+def die_in_a_worker(parent):
+    if os.getpid() != parent:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_worker_that_is_killed_ends_the_job():
     with pytest.raises(BrokenExecutor):
-        gallery.draw(n_jobs=2)
+        map_in_workers(die_in_a_worker, [os.getpid()] * 2, n_jobs=2)
