@@ -3,7 +3,7 @@
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import in_prose
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
-from cma_neuro.group.tables import TABLES, Table
+from cma_neuro.group.tables import SHARED_COLUMNS, TABLES, Table
 
 _OPENING = """\
 <!-- `make options` writes this page -->
@@ -32,7 +32,11 @@ _TABLES = """
 
 Each is an attribute of a result, and a file [`group/..._<name>.tsv`](outputs.md#for-each-analysis),
 whose name has no underscore. A search has estimates and verdicts for all candidates, and the other
-tables for the top one."""
+tables for the top one. Those marked † are saved only with `--diagnostics` or the methods `ts`, `h`,
+`m` or `h-ts`, and of these a joint model has only `residuals` and `bootstrap`.
+
+These columns mean the same in every table that has them. Each table lists its others.
+"""
 
 
 def _doubt_row(code: str, doubt: Doubt) -> str:
@@ -42,19 +46,18 @@ def _doubt_row(code: str, doubt: Doubt) -> str:
     return f"| {'No warning' if doubt.implied else f'`{code}`'} | {doubt.manual} | {methods} |"
 
 
+def _list_columns(columns: dict[str, str]) -> list[str]:
+    return [f"- `{names.replace(', ', '`, `')}`: {meaning}" for names, meaning in columns.items()]
+
+
 def _table_section(name: str, table: Table) -> str:
-    rows = [
-        f"| {', '.join(f'`{column}`' for column in columns.split(', '))} | {meaning} |"
-        for columns, meaning in table.columns.items()
-    ]
-    lines = ["", f"### {name}", "", f"{table.summary} {table.all_notes}".strip()]
-    if rows:
-        lines += ["", "| Column | Meaning |", "| --- | --- |", *rows]
-    return "\n".join(lines).replace("``", "`")
+    opening = f"{'† ' * table.on_request}{table.summary} {table.notes}".strip()
+    return "\n".join(["", f"### {name}", "", opening, "", *_list_columns(table.own)]).rstrip()
 
 
 def tables_page() -> str:
     stops = (f"| `{code}` | {stop.manual} |" for code, stop in STOPS.items())
     doubts = (_doubt_row(code, doubt) for code, doubt in DOUBTS.items() if code not in STOPS)
     tables = (_table_section(name, table) for name, table in TABLES.items())
-    return "\n".join([_OPENING, *stops, _DOUBTS, *doubts, _TABLES, *tables, ""])
+    parts = [_OPENING, *stops, _DOUBTS, *doubts, _TABLES, *_list_columns(SHARED_COLUMNS), *tables]
+    return "\n".join([*parts, ""]).replace("``", "`")

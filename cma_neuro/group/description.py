@@ -2,16 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
 from cma_neuro.errors import counted
 from cma_neuro.formatting import POINTS
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.mediation.run_comparison import uses_scatter
-from cma_neuro.settings import MediationSettings
 from cma_neuro.version import FORMAT_VERSION
 
 

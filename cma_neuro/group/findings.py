@@ -277,7 +277,8 @@ class Finding:
         effects = self.effects(method)
         row = effects["AB_product"]
         if hasattr(row, "p_fdr"):
-            sign = int(np.sign(row.z)) if row.p_fdr <= FDR_LEVEL else 0
+            passes = row.p_fdr <= FDR_LEVEL and getattr(row, "in_cluster", True)
+            sign = int(np.sign(row.z)) if passes else 0
         else:
             sign = int(row.ci_lower > 0) - int(row.ci_upper < 0)
         doubts = [x for x in self.doubts(method) if (x.fakes if sign else x.hides)]

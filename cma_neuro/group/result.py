@@ -227,8 +227,8 @@ class MediationResult:
         """The names of the tables that this result has, as a list.
 
         Without the option `diagnostics` or the methods ts, h, m or h-ts, it leaves out `profile`,
-        `leave_one_out`, `residuals` and `bootstrap`. The result of `fit` makes those if they are
-        used, but they are not saved.
+        `diagnostics`, `leave_one_out`, `residuals` and `bootstrap`. The result of `fit` makes those
+        if they are used, but they are not saved.
         """
         hidden = [] if self._has_diagnostics else [x for x in TABLES if TABLES[x].on_request]
         return [name for name in self._makers if name not in hidden]
@@ -342,7 +342,7 @@ class MediationResult:
 
         def shown(name: str) -> pd.DataFrame:
             table = self.table(name)
-            return TABLES[name].rescaled(table, factor) if name in TABLES else table
+            return TABLES[name].rescale(table, factor) if name in TABLES else table
 
         makers = {name: partial(shown, name) for name in self._makers}
         return MediationResult(self.settings, replace(self.description, outcome_step=100.0), makers)
@@ -364,7 +364,7 @@ class MediationResult:
         ax: "Axes | Sequence[Axes] | None" = None,
         narrow: bool = False,
     ) -> "Figure":
-        """Draw one of the report's figures.
+        """Draw a figure, as the report does.
 
         Parameters
         ----------
@@ -384,8 +384,8 @@ class MediationResult:
             - "qq": the residuals against the normal distribution.
             - "conditions": B in treated and in control trials.
             - "moderation": the effects by the moderator, if there is one.
-            - "ranking": the indirect effects of the top candidates of a search.
-            - "joint": the indirect effects of a joint model, by each method.
+            - "ranking": the indirect effects of several mediators, or a search's top candidates.
+            - "joint": the indirect effects of a joint model, and their sum.
         mediator : str, optional
             The mediator to show; by default the first, or in "paths" all that were named. After a
             search, the other candidates have only "paths", "forest" and "moderation".
@@ -439,7 +439,8 @@ class MediationResult:
             If the files cannot be written. The error is a `CmaError` too.
         """
         # A table in memory has no path, so only the numbers can show that it is the same one.
-        digest = fingerprint(self.settings.model_dump(mode="json"), self.estimates.to_csv())
+        rows = pd.util.hash_pandas_object(self.estimates).tolist()
+        digest = fingerprint(self.settings.model_dump(mode="json"), rows)
         return save_result(self, Destination(Path(output_dir), name), Question(digest))
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""A result in words. The sentences are macros in `cma_neuro/templates`, rendered here."""
+"""A result in words. The sentences are macros in the folder `templates`, rendered here."""
 
 import re
 import textwrap

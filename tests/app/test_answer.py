@@ -11,14 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import cma_neuro
-from cma_neuro.bids.derivatives import GroupOutputs
 from cma_neuro.config.stops import STOPS
 from cma_neuro.formatting import to_precision
 from cma_neuro.group.checks.doubts import DOUBTS
 from cma_neuro.group.findings import Findings
 from cma_neuro.reporting import pages
 from cma_neuro.reporting.methods import describe_mediation
-from cma_neuro.reporting.study_figures import StudyFiles
 from cma_neuro.simulate import FMRI_LIKE, Population, simulate_trials
 from tests.helpers import PROJECT, blank_figures, only
 

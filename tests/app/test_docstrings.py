@@ -85,6 +85,7 @@ def test_the_tables_have_the_columns_that_their_docstrings_name():
         (few, {"mediator": ["mediator", "region1"], "joint": True}),
     ]
     seen = {name: set() for name in TABLES}
+    seen["estimates"].add("in_cluster")  # of voxel maps, which no table can give
     for table, question in questions:
         result = cma_neuro.fit(table, n_boot=0, diagnostics=True, **{"methods": "nc"} | question)
         for name in set(result.table_names) - {"trials"}:  # whose columns are the user's

@@ -67,13 +67,12 @@ def test_only_the_three_best_of_several_mediators_get_their_own_figures(several,
     assert page.count("Estimates for ") == 5
 
 
-def test_the_first_screen_explains_only_the_columns_that_it_has(several):
-    estimates = several.estimates.query("parameter != 'proportion'")
-    tables = {name: several.table(name) for name in several.table_names} | {"estimates": estimates}
-    makers = {name: table.copy for name, table in tables.items()}
-    without = cma_neuro.MediationResult(several.settings, several.description, makers)
-    assert "proportion mediated" in several._repr_html_()
-    assert "proportion" not in without._repr_html_().lower()
+@pytest.mark.parametrize("shift", [0, 3])
+def test_the_first_screen_explains_only_the_columns_that_it_has(shift):
+    trials = simulate_trials(n_participants=12, n_trials=30, n_background=1)
+    trials["outcome"] += shift * trials["treatment"]  # only a clear total effect has proportions
+    page = cma_neuro.fit(trials, mediator=["mediator", "region1"], methods="kkb")._repr_html_()
+    assert ("<th>Proportion</th>" in page) == ("proportion mediated" in page) == bool(shift)
 
 
 def texts_of(axes):

@@ -7,8 +7,8 @@ from concurrent.futures import BrokenExecutor
 import pytest
 
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.workers import map_in_workers
 from cma_neuro.simulate import simulate_trials
+from cma_neuro.workers import map_in_workers
 from tests.helpers import contents, write
 
 
