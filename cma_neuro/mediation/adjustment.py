@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
@@ -46,13 +45,46 @@ FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME, FIXED_BY_OTHERS = range(2, 6)
 FAR, FAR_AMONG_SPIKES, _SPIKY_SHARE = 5.0, 3.0, 0.002
 _TAIL = 0.1
 
+#: So many columns are worked on together. More would add to the peak of memory.
+COLUMNS_AT_ONCE = 50
+
+
+def batches(n_columns: int) -> list[slice]:
+    """Cut an atlas's columns into parts that are small enough to copy."""
+    return [slice(first, first + COLUMNS_AT_ONCE) for first in range(0, n_columns, COLUMNS_AT_ONCE)]
+
+
+def run_starts(cell: Array) -> Array:
+    """Find each run's first trial, among trials that are sorted by their run's `cell`."""
+    return np.flatnonzero(np.concatenate([cell[:1] >= 0, cell[1:] != cell[:-1]]))
+
 
 def run_sums(values: Array, starts: Array) -> Array:
+    """Sum the last axis within each run."""
     return np.add.reduceat(values, starts, axis=-1)
 
 
+def run_ranges(values: Array, starts: Array) -> tuple[Array, Array]:
+    """Find each run's lowest and highest value, which are NaN if it has none."""
+    return np.fmin.reduceat(values, starts, axis=-1), np.fmax.reduceat(values, starts, axis=-1)
+
+
 def repeat_for_trials(per_run: Array, starts: Array, n_trials: int) -> Array:
+    """Repeat a value of each run for its trials."""
     return per_run.repeat(np.append(starts[1:], n_trials) - starts, axis=-1)
+
+
+def mark_varying_runs(values: Array, starts: Array) -> Array:
+    """Mark the trials of the runs in which the values change."""
+    lowest, highest = run_ranges(values, starts)
+    return repeat_for_trials(highest > lowest, starts, values.shape[-1])
+
+
+def centre_within_runs(values: Array, starts: Array) -> Array:
+    """Subtract each run's mean, which also stands in for a missing value."""
+    known = np.isfinite(values)
+    means = run_sums(np.where(known, values, 0), starts) / np.maximum(run_sums(known, starts), 1)
+    return np.where(known, values - repeat_for_trials(means, starts, values.shape[-1]), 0)
 
 
 def normalise(values: Array, starts: Array) -> Array:
@@ -201,7 +233,8 @@ def _shared_directions(
 def _span(directions: Array, columns: Array) -> Array:
     """Return orthonormal rows that span both, and are exactly 0 on the trials where both are."""
     rows = np.vstack([directions, columns / max(np.linalg.norm(columns), 1e-300)])
-    return orth(rows.T, rcond=1e-9).T * rows.any(axis=0)
+    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+    return axes[sizes > 1e-9 * sizes.max()] * rows.any(axis=0)
 
 
 @dataclass(frozen=True)
@@ -261,9 +294,8 @@ class AdjustedTrials:
         if not center:
             del basis[0]
         # Column by column, the work stays in the processor's cache.
-        values = np.stack(
-            [_remove_shared(project_out(column, basis, starts), shared, starts) for column in raw]
-        )
+        values = np.stack([project_out(column, basis, starts) for column in raw])
+        _remove_shared(values, shared, starts)
         return cls(
             columns=tuple(columns),
             values=values,
@@ -284,45 +316,79 @@ class AdjustedTrials:
         """
         adjusted = values if in_place else values.astype(float)
         if len(self.shared):
-            for rows, directions in self.directions(treatment=False):
-                adjusted[:, rows] = residuals(adjusted[:, rows], directions)
-            for column in adjusted:
-                column[:] = _remove_shared(column, self.shared, self.starts)
-        for rows, directions in self.directions(treatment=treatment):
-            adjusted[:, rows] = residuals(adjusted[:, rows], directions)
+            for rows in self._runs:
+                adjusted[:, rows] = residuals(adjusted[:, rows], self.basis[:, rows])
+            _remove_shared(adjusted, self.shared, self.starts)
+        basis = self._with_treatment if treatment else self.basis
+        for rows in self._runs:
+            adjusted[:, rows] = residuals(adjusted[:, rows], basis[:, rows])
         return adjusted
 
-    def directions(self, *, treatment: bool) -> list[tuple[slice, Array]]:
-        """Yield each run's trials, and the orthonormal directions that are taken out of them."""
-        basis = self._with_treatment if treatment else self.basis
-        runs = map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist())
-        return [(rows, basis[:, rows]) for rows in runs]
+    def reduce(self, candidates: Array) -> Array:
+        """Return `RunDirections.products` of centred trials, with the runs on a last axis.
+
+        The (column, trial) `candidates` have no gaps, and are overwritten.
+        """
+        if len(self.shared):
+            self.adjust(candidates, in_place=True)
+        products = []
+        for rows, run in zip(self._runs, self._directions, strict=True):
+            block = candidates[:, rows] - candidates[:, rows.start, None]  # a mean costs digits
+            products.append(run.products(run.stacked @ block.T, np.square(block) @ run.weights))
+        return np.stack(products, axis=-1)
 
     def run_sums(self, values: Array) -> Array:
+        """Sum the last axis within each run."""
         return run_sums(values, self.starts)
 
     def of_run(self, cell: int) -> "RunDirections":
-        rows = self.rows_of(cell)
-        parts = self.values, self._weighted, self.shams, self._with_treatment, self.shared
-        values, weighted, shams, basis, shared = (part[:, rows] for part in parts)
-        return RunDirections(values, weighted, shams, basis, shared, self.weights[rows])
+        """Return what to project the candidate mediators of one run on."""
+        return self._directions[np.searchsorted(self.cells, cell)]
+
+    @cached_property
+    def errors(self) -> Array:
+        """The values without the treatment."""
+        direction = self._with_treatment[:1]
+        others = [project_out(column, direction, self.starts) for column in self.values[1:]]
+        return np.stack([np.zeros(len(self.weights)), *others])
+
+    @cached_property
+    def residual_df(self) -> Array:
+        """Each trial's share of the degrees of freedom of the `errors`."""
+        return 1 - np.square(self._with_treatment).sum(axis=0)
+
+    @cached_property
+    def _runs(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([*self.starts.tolist(), len(self.weights)])]
 
     @cached_property
     def _with_treatment(self) -> Array:
         return np.vstack([normalise(self.values[0], self.starts), self.basis])
 
     @cached_property
-    def _weighted(self) -> Array:
-        """The values with their residuals weighted."""
-        errors = project_out(self.values, self._with_treatment[:1], self.starts)
-        change = project_out(errors * (self.weights - 1), self._with_treatment, self.starts)
-        return self.values + change
+    def _directions(self) -> list["RunDirections"]:
+        basis, weights = self._with_treatment, self.weights
+        weighted = self.values + project_out(self.errors * (weights - 1), basis, self.starts)
+        stacked = np.vstack([weighted, self.shams, basis, basis * weights])
+        return [
+            RunDirections(
+                stacked=stacked[:, rows],
+                basis=basis[:, rows],
+                shared=self.shared[:, rows],
+                weights=weights[rows],
+                along_shams=self.values[:, rows] @ self.shams[:, rows].T,
+                overlap=basis[:, rows] * weights[rows] @ basis[:, rows].T,
+            )
+            for rows in self._runs
+        ]
 
     @cached_property
     def sizes(self) -> Array:
+        """The number of trials in each run."""
         return np.diff(self.starts, append=self.values.shape[1])
 
     def on_grid(self, per_run: Array) -> Array:
+        """Place a value of each run on the (run, participant) grid, with 0 for an absent run."""
         grid = np.zeros((*per_run.shape[:-1], self.shape[0] * self.shape[1]))
         grid[..., self.cells] = per_run
         return grid.reshape(*per_run.shape[:-1], *self.shape)
@@ -332,20 +398,20 @@ class AdjustedTrials:
         return np.repeat(grid.ravel()[self.cells], self.sizes)
 
     def rows_of(self, cell: int) -> Array:
+        """List the trials of one run."""
         run = np.searchsorted(self.cells, cell)
         return self.starts[run] + np.arange(self.sizes[run])
 
     def moments(self, label: Array, covariates: Array) -> RunMoments:
         """Sum each run's cross-products. `label` and `covariates` are as in `RunMoments`."""
         absorbed, n_shams = (count_directions(x, self.starts) for x in (self.basis, self.shams))
-        errors = project_out(self.values, [normalise(self.values[0], self.starts)], self.starts)
-        reweighted = errors * (self.weights - 1)
-        products = np.empty((len(self.columns), len(self.columns), len(self.starts)))
-        for row, column in combinations_with_replacement(range(len(self.columns)), 2):
-            sums = self.run_sums(
-                self.values[row] * self.values[column] + reweighted[row] * errors[column]
+        slopes = self.run_sums(self.values * self._with_treatment[0])
+        products = slopes * slopes[:, None]
+        for row, column in combinations_with_replacement(range(1, len(self.columns)), 2):
+            products[row, column] += self.run_sums(
+                self.weights * self.errors[row] * self.errors[column]
             )
-            products[row, column] = products[column, row] = sums
+            products[column, row] = products[row, column]
         along = self.run_sums(self.values[:, None] * self.shams)
         sham_products = np.einsum("asr,bsr->abr", along, along)
         lag = self._treatment_autocorrelation() * products[0, 0]
@@ -366,16 +432,13 @@ class AdjustedTrials:
 class RunDirections(NamedTuple):
     """What to project a run's candidate mediators on, be they regions or voxels."""
 
-    values: Array
-    weighted: Array  #: the values with their residuals weighted
-    shams: Array
+    #: The columns with their residuals weighted, the shams, the basis, and the basis weighted.
+    stacked: Array
     basis: Array  #: the treatment's direction, and then what was taken out
     shared: Array  #: its part of the directions that must be taken out of a candidate beforehand
     weights: Array
-
-    @property
-    def stacked(self) -> Array:
-        return np.vstack([self.weighted, self.shams, self.basis, self.basis * self.weights])
+    along_shams: Array  #: (column, sham)
+    overlap: Array  #: the weighted products of the basis
 
     def products(self, sums: Array, squares: Array) -> Array:
         """Return the candidates' row of the products and of the sham products.
@@ -383,16 +446,15 @@ class RunDirections(NamedTuple):
         `sums` are their projections on the `stacked` directions, and `squares` their sums of
         squares, by the `weights`. The result is shaped (2, column, candidate).
         """
-        ends = np.cumsum([len(self.values), len(self.shams), len(self.basis)])
-        row, along, slopes, weighted_slopes = np.split(sums, ends)
+        n_columns, n_basis = len(self.along_shams), len(self.basis)
+        row, along = sums[:n_columns], sums[n_columns : -2 * n_basis]
+        slopes, weighted_slopes = sums[-2 * n_basis : -n_basis], sums[-n_basis:]
         # The weighted squares of the residuals, multiplied out so that one pass is enough.
-        overlap = self.basis * self.weights @ self.basis.T
-        of_residuals = squares + np.einsum(
-            "dc,dc->c", slopes, overlap @ slopes - 2 * weighted_slopes
-        )
-        spread = of_residuals + slopes[0] ** 2
-        rows = np.stack([row, self.values @ self.shams.T @ along])
-        rows[:, 1] = spread * (spread > np.sqrt(NEGLIGIBLE) * squares), np.square(along).sum(axis=0)
+        taken_out = slopes * (2 * weighted_slopes - self.overlap @ slopes)
+        spread = squares - taken_out.sum(axis=0) + slopes[0] ** 2
+        rows = np.array([row, self.along_shams @ along])
+        rows[0, 1] = spread * (spread > NEGLIGIBLE**0.5 * squares)
+        rows[1, 1] = np.square(along).sum(axis=0)
         return rows
 
 
@@ -418,26 +480,22 @@ def keep_usable_runs(moments: RunMoments, *, binary: bool) -> RunMoments:
 
 def residuals(block: Array, directions: Array) -> Array:
     """Take orthonormal `directions` out of one run's (column, trial) `block`. Gaps stay NaN."""
-    known = np.isfinite(block)
-    if not (complete := known.all()):
-        block = np.where(known, block, 0)
-    slopes = block @ directions.T
-    if not complete:  # on a column's own trials, the directions are no longer orthonormal
-        gappy = ~known.all(axis=1)
-        products = (known[gappy, None] * directions) @ directions.T
-        inverse = np.linalg.pinv(products, 1e-10, hermitian=True)
-        slopes[gappy] = np.einsum("cab,cb->ca", inverse, slopes[gappy])
-    rest = block - slopes @ directions
-    if not complete:
-        rest *= known
-    after, before = (np.einsum("ct,ct->c", x, x) for x in (rest, block))
-    rest[after <= NEGLIGIBLE * before] = 0
-    return rest if complete else np.where(known, rest, np.nan)
-
-
-def run_starts(cell: Array) -> Array:
-    """Find each run's first trial, among trials that are sorted by their run's `cell`."""
-    return np.flatnonzero(np.concatenate([cell[:1] >= 0, cell[1:] != cell[:-1]]))
+    before = np.einsum("ct,ct->c", block, block)
+    gappy = np.flatnonzero(~np.isfinite(before))
+    with np.errstate(invalid="ignore"):
+        rest = block - block @ directions.T @ directions
+    if len(gappy):
+        known = np.isfinite(block[gappy])
+        values = np.where(known, block[gappy], 0)
+        # On a column's own trials the directions are no longer orthonormal, and some may vanish.
+        products = (known[:, None] * directions) @ directions.T + 1e-13 * np.eye(len(directions))
+        slopes = np.linalg.solve(products, (values @ directions.T)[..., None])[..., 0]
+        rest[gappy] = known * (values - slopes @ directions)
+        before[gappy] = np.square(values).sum(axis=1)
+    rest[np.einsum("ct,ct->c", rest, rest) <= NEGLIGIBLE * before] = 0
+    if len(gappy):
+        rest[gappy] = np.where(known, rest[gappy], np.nan)
+    return rest
 
 
 def _shams(treatment: Array, basis: list[Array], starts: Array) -> Array:
@@ -458,13 +516,14 @@ def _shams(treatment: Array, basis: list[Array], starts: Array) -> Array:
     return np.array(orthonormalise(beyond, [], starts))
 
 
-def _remove_shared(column: Array, shared: Array, starts: Array) -> Array:
-    """Take the `shared` directions out of a column. A run where it is constant stays all 0."""
+def _remove_shared(columns: Array, shared: Array, starts: Array) -> None:
+    """Take the `shared` directions out of the columns, in place. A run of zeros stays so."""
     if not len(shared):
-        return column
-    known = np.nan_to_num(column)
-    varies = repeat_for_trials(run_sums(known**2, starts) > 0, starts, len(column))
-    return column - shared @ known @ shared * varies
+        return
+    for part in batches(len(columns)):
+        known = np.nan_to_num(columns[part])
+        varies = repeat_for_trials(run_sums(known**2, starts) > 0, starts, known.shape[1])
+        columns[part] -= known @ shared.T @ shared * varies
 
 
 def _equal_weights(treatment: Array, taken: Sequence[Array], starts: Array) -> Array:
@@ -495,45 +554,59 @@ def run_problems(moments: RunMoments) -> Array:
     return np.select(failures, [1, 2, 3, 4], 0)
 
 
-def find_far_out(values: Array, run: Array, condition: Array) -> Array:
-    """Mark the far-out values among those of some (column, trial) `values`.
+class Peers:
+    """The trials of each run and condition, among which a value may be far out.
 
     A spike that the mediator and the outcome share passes for B. Choosing trials by the mediator
-    does not bias B, whereas choosing them by the outcome would.
-
-    A value's distance is from the median of its `condition` in its `run`. It is never far out in a
-    column with few distinct values, or on the long side of a skewed one, where A would suffer.
+    does not bias B, whereas choosing them by the outcome would. Condition −1 is never judged.
     """
-    values = np.where(np.isfinite(values), values, np.nan)
-    run, condition = (np.unique(x, return_inverse=True)[1] for x in (run, condition))
-    cell = run * (condition.max() + 1) + condition
-    deviations = values - _group_quantiles(values, cell, [0.5])[0][:, cell]
-    spreads = _group_quantiles(abs(deviations), run, [0.5])[0] / ndtri(0.75)
-    # A short run's own spread may be small by chance.
-    spreads = np.maximum(spreads, _group_quantiles(spreads, np.zeros(run.max() + 1, int), [0.5])[0])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scores = deviations / np.where(spreads > 0, spreads, np.nan)[:, run]
-        tails = abs(_group_quantiles(scores, condition, [_TAIL, 1 - _TAIL])) / ndtri(1 - _TAIL)
+
+    def __init__(self, run: Array, condition: Array) -> None:
+        self.counts = condition >= 0
+        self.runs, self.conditions = _Groups(run), _Groups(condition + 1)
+        self.cells = _Groups(self.runs.group * len(self.conditions.members) + self.conditions.group)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def find_far_out(self, column: Array) -> Array:
+        """Mark the values that are far from the median of their condition in their run.
+
+        None is in a column with few distinct values, or on the long side of a skewed one, where A
+        would suffer.
+        """
+        column = np.where(self.counts & np.isfinite(column), column, np.nan)
+        deviations = column - self.cells.quantile(column, 0.5)[self.cells.group]
+        spreads = self.runs.quantile(abs(deviations), 0.5) / ndtri(0.75)
+        measured = spreads[np.isfinite(spreads)]
+        # A short run's own spread may be small by chance.
+        spreads = np.maximum(spreads, np.median(measured) if len(measured) else 0)
+        scores = deviations / np.where(spreads > 0, spreads, np.nan)[self.runs.group]
+        if not np.any(abs(scores) > FAR):  # the tails can only widen the limit
+            return np.zeros(len(column), bool)
+        tails = np.abs([self.conditions.quantile(scores, level) for level in (_TAIL, 1 - _TAIL)])
+        tails /= ndtri(1 - _TAIL)
         skew = np.maximum(tails / tails[::-1], 1)
-        reach_below, reach_above = np.maximum(tails * skew, 1)[..., condition]
-    distance = np.maximum(-scores / reach_below, scores / reach_above)
-    is_spiky = np.mean(distance > FAR, axis=1, keepdims=True) > _SPIKY_SHARE
-    return distance > np.where(is_spiky, FAR_AMONG_SPIKES, FAR)
+        reach_below, reach_above = np.maximum(tails * skew, 1)[:, self.conditions.group]
+        distance = np.maximum(-scores / reach_below, scores / reach_above)
+        is_spiky = np.mean(distance > FAR) > _SPIKY_SHARE
+        return distance > (FAR_AMONG_SPIKES if is_spiky else FAR)
 
 
-def _group_quantiles(values: Array, group: Array, levels: list[float]) -> Array:
-    """Take quantiles of the known values in each `group`, shaped (level, column, group).
+class _Groups:
+    """Trials side by side in their groups. One sort of those is many times quicker than pandas."""
 
-    One sort of all groups side by side is many times quicker than pandas or `np.nanquantile`.
-    """
-    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
-    place = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    padded = np.full((len(values), len(sizes), sizes.max()), np.nan)
-    padded[:, group[order], place] = values[:, order]
-    padded.sort()
-    last = np.maximum(np.isfinite(padded).sum(axis=-1, keepdims=True) - 1, 0)
-    lower, upper = (
-        np.take_along_axis(padded, side(last * levels).astype(int), axis=-1)
-        for side in (np.floor, np.ceil)
-    )
-    return np.moveaxis((lower + upper) / 2, -1, 0)
+    def __init__(self, labels: Array) -> None:
+        sizes = np.bincount(labels)
+        self.group = (np.cumsum(sizes > 0) - 1)[labels]  #: of each trial, from 0
+        sizes = sizes[sizes > 0]
+        #: (group, place): the trials, and then the position after the last trial.
+        self.members = np.full((len(sizes), sizes.max()), len(labels))
+        self.members[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(labels, kind="stable")
+
+    def quantile(self, column: Array, level: float) -> Array:
+        """Take a quantile of each group's known values. It is infinite if there are none."""
+        ordered = np.fmin(np.append(column, np.inf), np.inf)[self.members]  # NaN sorts slowly
+        ordered.sort()
+        place = level * np.maximum(np.count_nonzero(ordered < np.inf, axis=1) - 1, 0)
+        groups = np.arange(len(ordered))
+        lower, upper = (ordered[groups, side(place).astype(int)] for side in (np.floor, np.ceil))
+        return (lower + upper) / 2

@@ -89,9 +89,12 @@ class _Components(NamedTuple):
 
 
 def _components(correlations: Array, members: Array) -> _Components:
+    from scipy.linalg import eigh  # slow to import, and most analyses have no background
+
     index = np.flatnonzero(members)
-    strengths, directions = np.linalg.eigh(correlations[np.ix_(index, index)])
-    strongest = np.flatnonzero(strengths > 1e-8)[::-1][: n_components(len(index))]
+    leading = max(len(index) - n_components(len(index)), 0), len(index) - 1
+    strengths, directions = eigh(correlations[np.ix_(index, index)], subset_by_index=leading)
+    strongest = np.flatnonzero(strengths > 1e-8)[::-1]
     weights = np.zeros((len(members), len(strongest)))
     weights[index] = directions[:, strongest]
     loadings = correlations[:, :-1] @ weights / np.sqrt(strengths[strongest])
@@ -173,7 +176,7 @@ class Scores:
         return found[rows.searchsorted(chosen)]
 
     def _likeness(self, slopes: Array, held: list[int]) -> Array:
-        means = np.nansum(slopes, axis=1) / np.isfinite(slopes).sum(axis=1)
+        means = average_participants(slopes)[0]
         own, outcome = self.loadings[:-1, 1:], self.loadings[-1, 1:]
         # What a region passes on to the outcome must not count as their being alike.
         passed_on = np.nan_to_num(means)[:, None] * own
@@ -284,7 +287,7 @@ class BackgroundSlopes:
 
     def replicate_b(self, means: Array) -> Array:
         """Turn replicates of the mean slope into those of `b`, with only its own share of error."""
-        errors = means - _mean(self.slopes)[0][..., None]
+        errors = means - average_participants(self.slopes)[0][..., None]
         return self.b[..., None] + self.own_share[..., None] * errors
 
 
@@ -299,7 +302,7 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
     from scipy.optimize import nnls  # slow to import, and most analyses have no background
 
     slopes = found.standardised
-    mean, variance = _mean_and_its_variance(slopes)
+    mean, variance, _ = average_participants(slopes)
     is_control = is_control & np.isfinite(variance)
     if is_control.sum() < _FEWEST_USABLE:
         raise TooFewControlsError
@@ -316,8 +319,8 @@ def calibrate(found: RegionSlopes, is_control: Array, distance: Array | None) ->
     bias = middle if lower * upper > 0 else 0.0
 
     own_slopes = slopes * found.units
-    units = _mean(np.where(np.isfinite(slopes), found.units, np.nan))[0]
-    own_mean, own_variance = _mean_and_its_variance(own_slopes)
+    units = average_participants(np.where(np.isfinite(slopes), found.units, np.nan))[0]
+    own_mean, own_variance, _ = average_participants(own_slopes)
     excess = np.maximum(own_variance - np.median(variance[is_control]) * units**2, 0)
     width = robust_spread(errors)
     with np.errstate(all="ignore"):
@@ -352,20 +355,15 @@ def robust_spread(values: Array) -> float:
     return float((upper - lower) / (2 * ndtri(0.75)))
 
 
-def _mean(values: Array) -> tuple[Array, Array]:
-    """Return the mean over the participants who have a value, and their number."""
+@np.errstate(all="ignore")
+def average_participants(values: Array) -> tuple[Array, Array, Array]:
+    """Return the mean over the participants who have a value, its variance, and their number."""
     count = np.isfinite(values).sum(axis=-1)
-    with np.errstate(all="ignore"):
-        return np.nansum(values, axis=-1) / count, count
-
-
-def _mean_and_its_variance(values: Array) -> tuple[Array, Array]:
-    mean, count = _mean(values)
+    mean = np.nansum(values, axis=-1) / count
     if values.shape[-1] == 1:  # one fit of all rows, whose error only the controls show
-        return mean, 0 * mean
-    with np.errstate(all="ignore"):
-        squares = np.nansum((values - mean[:, None]) ** 2, axis=-1)
-        return mean, squares / (count * (count - 1))
+        return mean, 0 * mean, count
+    squares = np.nansum((values - mean[..., None]) ** 2, axis=-1)
+    return mean, squares / (count * (count - 1)), count
 
 
 class Lookalikes(NamedTuple):

@@ -111,7 +111,12 @@ class RunMoments:
     def __getitem__(self, data_sets: slice | Array | int) -> "RunMoments":
         return self.map(lambda values: values[..., data_sets, :, :])
 
+    def __setitem__(self, data_sets: slice | int, moments: "RunMoments") -> None:
+        for target, values in zip(self.arrays, moments.arrays, strict=True):
+            target[..., data_sets, :, :] = values
+
     def drop_runs(self, excluded: Array) -> "RunMoments":
+        """Return the same, with the `excluded` runs absent."""
         return self.map(lambda values: np.where(excluded, 0.0, values)) if excluded.any() else self
 
     def select_participants(self, chosen: Array) -> "RunMoments":

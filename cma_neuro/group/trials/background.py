@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +13,18 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND
 from cma_neuro.errors import UsageError, counted, listing, suggest
 from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.columns import normalise_name
-from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout, centre_within_runs
-from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials
+from cma_neuro.group.trials.labels import normalise_name
+from cma_neuro.group.trials.layout import TrialLayout
+from cma_neuro.group.trials.usable import UsableTrials
 from cma_neuro.io.columns import match_name, try_numbers
 from cma_neuro.io.tables import plain_name
-from cma_neuro.mediation.adjustment import find_far_out, run_starts
-from cma_neuro.mediation.background import MIN_CONTROLS
+from cma_neuro.mediation.adjustment import (
+    batches,
+    centre_within_runs,
+    mark_varying_runs,
+    run_starts,
+)
+from cma_neuro.mediation.background import MIN_CONTROLS, average_participants
 from cma_neuro.mediation.inference import CRITICAL_Z, z_from_t
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
@@ -48,6 +52,8 @@ _APART_DEVIATIONS, _APART_CORRELATION = 6, 0.2
 
 @dataclass(frozen=True)
 class Background:
+    """The regions that serve as a question's background, and the trials that have them."""
+
     #: The question's layout, in which a trial needs the background too, and with nc's summaries.
     layout: TrialLayout
     names: list[str]
@@ -68,10 +74,8 @@ class Background:
     ) -> "Background":
         """Leave out the regions that cannot serve, and then the trials that lack the rest."""
         asked = [*mediators, layout.columns["outcome"]]
-        parts = [slice(at, at + REGIONS_AT_ONCE) for at in range(0, len(names), REGIONS_AT_ONCE)]
-        counts = mark_complete_trials(layout) & has_mediator
-        run = layout.cell * (not layout.is_pooled)
-        recorded = np.vstack([_mark_recorded(layout.numbers(names[x]), run) for x in parts])
+        counts = layout.complete & has_mediator
+        recorded = np.vstack([_mark_recorded(layout, names[x]) for x in batches(len(names))])
         coverage = np.count_nonzero(recorded & counts, axis=1)
         meets = {y: [bool(geometry and geometry.overlap(x, y)) for x in names] for y in asked}
         overlaps = np.array(list(meets.values())).any(axis=0)
@@ -86,34 +90,35 @@ class Background:
             problems["no trial has most of them"] = usable
             return cls(layout, [], np.empty(0), geometry, _warn_of_left_out(names, problems))
 
-        layout = replace(layout, covariates=layout.covariates.require("the background", present))
-        data = UsableTrials.from_stand_in(layout, has_mediator, center=True)
-        of_question = data.trials.adjust(data.select_complete(layout.numbers(asked)))
-        copies, found = np.zeros(len(names), bool), []
-        for part in parts:
-            values = layout.numbers(names[part])
-            values[~recorded[part]] = np.nan
-            values = data.trials.adjust(data.select_complete(values), in_place=True)
+        layout = layout.require("the background", present)
+        data = UsableTrials.from_stand_in(replace(layout, ordered=False), has_mediator, center=True)
+        of_question = np.nan_to_num(data.trials.adjust(layout.numbers(asked, data.complete)))
+        copies, response = np.zeros(len(names), bool), np.zeros(len(names))
+        pattern, sums = np.zeros(len(names)), np.zeros((2, of_question.shape[1]))
+        for part in batches(len(names)):
+            values, known = layout.numbers(names[part], data.complete), recorded[part]
+            gaps = ~data.select_complete(known)
+            values[gaps] = np.nan
+            data.trials.adjust(values, in_place=True)[gaps] = 0
             copies[part] = usable[part] & _mark_copies(values, of_question)
-            measure = _measure_pooled_responses if layout.is_pooled else _measure_responses
-            found.append(measure(data, values, usable[part] & ~copies[part]))
+            if layout.is_pooled:
+                response[part] = _test_pooled_responses(data, values)
+            else:
+                serving = usable[part] & ~copies[part]
+                response[part], pattern[part], own = _measure_responses(data, values, gaps, serving)
+                sums += own
         problems["they all but repeat a mediator, the outcome or a covariate"] = copies
         usable, notices = usable & ~copies, _warn_of_left_out(names, problems)
         if lacking := int(np.sum(counts & ~present)):
             message = (
-                f"Left out {counted(lacking, 'trial')} on which over {1 - _MIN_SHARE:.0%} of the "
-                "background regions are missing or constant. To keep them, name only regions that "
-                "they have as the background (--background), or none."
+                f"Left out {counted(lacking, layout.row)} on which over {1 - _MIN_SHARE:.0%} of "
+                "the background regions are missing or constant. To keep them, name only regions "
+                "that they have as the background (--background), or none."
             )
             notices.append(Notice(None, "background_missing", message))
-        response = np.concatenate([each.deviate for each in found])
-        has_summaries = usable.any() and not layout.is_pooled
-        summaries = _summarise_regions(data, found, usable) if has_summaries else {}
-        if summaries and layout.design.peers is not None:
-            mean = np.where(data.complete, summaries["background mean"], np.nan)
-            layout = layout.leave_out(find_far_out(mean[None], *layout.design.peers)[0])
-        kept = list(compress(names, usable))
-        return cls(replace(layout, summaries=summaries), kept, response[usable], geometry, notices)
+        if usable.any() and not layout.is_pooled:
+            layout = _add_summaries(layout, data.complete, sums / len(names), pattern[usable])
+        return cls(layout, list(compress(names, usable)), response[usable], geometry, notices)
 
     @property
     def is_quiet(self) -> Array:
@@ -123,6 +128,7 @@ class Background:
 
     @property
     def responds(self) -> Array:
+        """The regions that the treatment clearly moves."""
         return abs(self.response) > CRITICAL_Z
 
     def regions_for(self, method: str) -> list[str]:
@@ -130,20 +136,17 @@ class Background:
         return list(compress(self.names, self.is_quiet)) if method == "quiet" else self.names
 
 
-def _mark_recorded(values: Array, cell: Array) -> Array:
+def _mark_recorded(layout: TrialLayout, names: Sequence[str]) -> Array:
     """Mark where each region has a value. One that never changes in a run has none there."""
-    starts, finite = run_starts(cell), np.isfinite(values)
-    varies = np.fmax.reduceat(values, starts, axis=1) > np.fmin.reduceat(values, starts, axis=1)
-    return finite & varies.repeat(np.diff(starts, append=len(cell)), axis=1)
+    values, starts = layout.numbers(names), layout.starts[:1] if layout.is_pooled else layout.starts
+    return np.isfinite(values) & mark_varying_runs(values, starts)
 
 
 def _mark_copies(regions: Array, asked: Array) -> Array:
     """Mark the adjusted `regions` that all but equal an `asked` column, or have nothing left."""
-    asked, repeats = np.nan_to_num(asked), []
     directions = asked / np.maximum(np.linalg.norm(asked, axis=1, keepdims=True), 1e-300)
-    for region in (np.where(np.isfinite(x), x, 0) for x in regions):
-        repeats.append(abs(directions @ region).max() >= _COPY * np.linalg.norm(region))
-    return np.array(repeats)
+    sizes = np.sqrt(np.einsum("rt,rt->r", regions, regions))
+    return abs(regions @ directions.T).max(axis=1) >= _COPY * sizes
 
 
 def _warn_of_left_out(names: list[str], problems: dict[str, Array]) -> list[Notice]:
@@ -159,61 +162,58 @@ def _warn_of_left_out(names: list[str], problems: dict[str, Array]) -> list[Noti
     ]
 
 
-class _Responses(NamedTuple):
-    deviate: Array  #: of each region: the z statistic of the treatment's effect on it
-    pattern: Array  #: the group's mean effect on each, standardised; 0 unless it is usable
-    sums: Array  #: (2, trial): of the standardised usable regions, and weighted by their pattern
+@np.errstate(all="ignore")
+def _measure_responses(
+    data: UsableTrials, regions: Array, gaps: Array, usable: Array
+) -> tuple[Array, Array, Array]:
+    """Measure how the treatment moves the adjusted `regions`, which are 0 in their `gaps`.
+
+    Returns
+    -------
+    response : (region,) array
+        The z statistic over participants.
+    pattern : (region,) array
+        The group's mean effect, standardised; 0 unless the region is `usable`.
+    sums : (2, trial) array
+        Of the standardised usable regions, and weighted by their pattern. A gap counts with the
+        region's mean effect.
+    """
+    trials, z = data.trials, data.trials.values[0]
+    by_run = np.stack([trials.run_sums(x) for x in (regions * z, ~gaps * z**2, regions**2, ~gaps)])
+    zx, zz, xx, n = data.by_unit(trials.on_grid(by_run) * (data.moments.n > 0)).sum(axis=-2)
+    slopes = zx / zz
+    mean, variance, count = average_participants(slopes / np.sqrt((xx - slopes * zx) / n))
+    deviate = z_from_t(mean / np.sqrt(variance), np.maximum(count - 1, 1))
+    response = np.where(count > 1, np.nan_to_num(deviate), 0)
+
+    zx, zz, xx, n = by_run.sum(axis=-1)
+    effect = np.where(usable, np.nan_to_num(zx / zz), 0)
+    spread = np.where(usable, np.sqrt(xx / n), np.inf)
+    weights = np.stack([1 / spread, effect / spread**2])
+    return response, effect / spread, weights @ regions + weights * effect @ gaps * z
 
 
-def _measure_responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
-    """Measure how adjusted `regions` respond, overwriting them. A gap gets the mean response."""
-    trials, known = data.trials, np.isfinite(regions)
-    z = trials.values[0]
-    regions[~known] = 0
-    # Sums over each run's trials, shaped (region, run).
-    zx, zz, xx, n = np.stack(
-        [
-            trials.run_sums(np.stack([x * z, has * z * z, x * x, has]))
-            for x, has in zip(regions, known, strict=True)
-        ],
-        axis=1,
-    )
-    with np.errstate(all="ignore"):
-        in_unit = np.equal.outer(data.units.ravel()[trials.cells], range(data.cells.shape[1]))
-        in_unit &= data.moments.n.ravel()[trials.cells, None] > 0
-        slopes = (zx @ in_unit) / (zz @ in_unit)
-        slopes /= np.sqrt((xx @ in_unit - slopes * (zx @ in_unit)) / (n @ in_unit))
-        count = np.isfinite(slopes).sum(axis=1)
-        mean = np.nansum(slopes, axis=1) / count
-        variance = np.nansum((slopes - mean[:, None]) ** 2, axis=1) / (count * (count - 1))
-        deviate = np.nan_to_num(z_from_t(mean / np.sqrt(variance), np.maximum(count - 1, 1)))
-        response = np.where(usable, np.nan_to_num(zx.sum(axis=1) / zz.sum(axis=1)), 0)
-        spread = np.where(usable, np.sqrt(xx.sum(axis=1) / n.sum(axis=1)), np.inf)
-    region, trial = np.divmod(np.flatnonzero(~known), len(z))  # much quicker than np.nonzero
-    regions[region, trial] = response[region] * z[trial]
-    pattern = response / spread
-    return _Responses(deviate, pattern, np.stack([1 / spread, pattern / spread]) @ regions)
+@np.errstate(all="ignore")
+def _test_pooled_responses(data: UsableTrials, regions: Array) -> Array:
+    """Give the z statistic of the treatment's effect on each region, in one fit of all rows."""
+    z, df = data.trials.values[0], np.sum(data.moments.n - data.moments.absorbed) - 1
+    r = regions @ z / (np.linalg.norm(regions, axis=1) * np.linalg.norm(z))
+    return np.nan_to_num(z_from_t(r * np.sqrt(df / (1 - r**2)), df))
 
 
-def _measure_pooled_responses(data: UsableTrials, regions: Array, usable: Array) -> _Responses:
-    """Test how adjusted `regions` respond in one fit of all rows. nc needs no summaries."""
-    z, regions = data.trials.values[0], np.nan_to_num(regions)
-    df = np.sum(data.moments.n - data.moments.absorbed) - 1
-    with np.errstate(all="ignore"):
-        r = regions @ z / (np.linalg.norm(regions, axis=1) * np.linalg.norm(z))
-        deviate = np.nan_to_num(z_from_t(r * np.sqrt(df / (1 - r**2)), df))
-    return _Responses(deviate, np.empty(0), np.empty(0))
+def _add_summaries(layout: TrialLayout, trials: Array, sums: Array, pattern: Array) -> TrialLayout:
+    """Give nc the regions' mean, and their projection on the group's mean response.
 
-
-def _summarise_regions(
-    data: UsableTrials, parts: list[_Responses], usable: Array
-) -> dict[str, Array]:
-    """Give nc the `usable` regions' mean, and their projection on the group's mean response."""
-    pattern = np.concatenate([part.pattern for part in parts])
-    plain, weighted = np.sum([part.sums for part in parts], axis=0) / len(pattern)
-    columns = np.zeros((2, len(data.complete)))
-    columns[:, data.complete] = plain, weighted - pattern[usable].mean() * plain
-    return dict(zip(("background mean", "background pattern"), columns, strict=True))
+    The `trials` on which that mean is far out no longer count.
+    """
+    mean, weighted = np.zeros((2, len(trials)))
+    mean[trials], weighted[trials] = sums
+    summaries = {"background mean": mean, "background pattern": weighted - pattern.mean() * mean}
+    if layout.design.peers:
+        in_table = np.full(len(trials), np.nan)
+        in_table[layout.order[trials]] = mean[trials]
+        layout = layout.leave_out(layout.design.peers.find_far_out(in_table)[layout.order])
+    return replace(layout, summaries=summaries)
 
 
 def find_free_columns(layout: TrialLayout, regions: Sequence[str] | None) -> list[str]:
@@ -284,7 +284,7 @@ def _match_pattern(pattern: str, names: Sequence[str]) -> list[str]:
 
 def _drop_behaviour(layout: TrialLayout, names: list[str], named: Sequence[str]) -> list[str]:
     """Keep those of a table's numeric columns that are not behaviour, or that the user `named`."""
-    varied = [x for x in names if np.isfinite(np.unique(layout.column(x))).sum() > _MOST_CODES]
+    varied = [name for name in names if _is_measured(layout, name)]
     behaviour = [
         name
         for name in _find_behaviour(layout, varied)
@@ -298,6 +298,12 @@ def _drop_behaviour(layout: TrialLayout, names: list[str], named: Sequence[str])
         )
         layout.notices.append(Notice(None, "background_left_out", message))
     return [name for name in varied if name not in behaviour]
+
+
+def _is_measured(layout: TrialLayout, name: str) -> bool:
+    """Say whether a column has too many values to be a code. Its first trials mostly settle it."""
+    samples = (layout.numbers([name], slice(stop)) for stop in (100, None))
+    return any(np.isfinite(np.unique(values)).sum() > _MOST_CODES for values in samples)
 
 
 def _named_as_behaviour(names: Sequence[str]) -> Array:

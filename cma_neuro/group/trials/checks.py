@@ -1,7 +1,7 @@
-"""All checks of a trial table that need no fit. `config.stops` says which of them stop it."""
+"""Checks of the treatment, covariates, mediators and outcome. `config.stops` says which stop."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
 from itertools import combinations
 
@@ -12,13 +12,12 @@ from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.glm.design import FREE_EFFECTS
 from cma_neuro.group.notice import Warnings
-from cma_neuro.group.trials import rows
-from cma_neuro.group.trials.columns import FEWEST_TRIALS, name_participants
+from cma_neuro.group.trials.labels import name_participants
 from cma_neuro.group.trials.layout import TrialLayout
-from cma_neuro.group.trials.odd_values import blank_constant_runs, check_values
+from cma_neuro.group.trials.odd_values import check_values
 from cma_neuro.io.cells import is_doubtful_word
 from cma_neuro.io.columns import is_mostly_numbers, level_key, match_name, try_numbers
-from cma_neuro.mediation.adjustment import run_starts
+from cma_neuro.mediation.adjustment import mark_varying_runs, run_ranges
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
 
@@ -33,8 +32,6 @@ _CODINGS = ((0, 1), (1, 2), (-1, 1), (-0.5, 0.5))
 _FEW_RUNS, _ONE_VALUE = 0.25, 0.8
 #: How alike, from 0 to 1, a level and its misspelling are at least. stop and stpo have 0.75.
 _ALIKE = 0.75
-#: What one source may put before a label, and another not: sub-01, 01 and 1 are much alike.
-_PADDING = re.compile(r"^(sub-|ses-|run-)?0*")
 #: If neighbours' treatments correlate less than this, blurring moves A by under a tenth.
 _ALIKE_NEIGHBOURS, _STANDARD_ERRORS = 0.1, 3.5
 
@@ -49,6 +46,9 @@ def explain_no_contrast(
     columns = {layout.columns["treatment"]: layout.treatment, **mediators}
     columns[layout.columns["outcome"]] = layout.outcome
     known = {name: np.isfinite(x) for name, x in columns.items()} | layout.covariates.known
+    left = layout.treatment[np.all(list(known.values()), axis=0)]
+    if len(left) and np.ptp(left) > 0:
+        return ""
     fill = ""
     if regions and "trial_observed" in layout.table:  # the table was made from events
         fill = " If a trial spans several rows of the events, give --fill-from."
@@ -56,28 +56,21 @@ def explain_no_contrast(
         if not has_value.any() and name in regions:
             return f"the region {name!r} has no beta: check its coverage, and the brain mask."
         if not has_value.any():
-            return f"{name!r} has no value on any trial.{fill}"
+            return f"{name!r} has no value on any {layout.row}.{fill}"
     for first, second in combinations(known, 2):
         if not np.any(known[first] & known[second]):
             return f"{first!r} and {second!r} are never on the same row.{fill}"
     codes, levels = layout.coded_levels
     for name, has_value in known.items():
-        left = layout.treatment[has_value & (codes >= 0)]
-        others = (codes >= 0) & (layout.treatment != left[0])
-        if np.ptp(left) == 0 and others.any():
+        kept = layout.treatment[has_value & (codes >= 0)]
+        others = (codes >= 0) & (layout.treatment != kept[0])
+        if np.ptp(kept) == 0 and others.any():
             lost = _name_levels(layout, levels[np.unique(codes[others])])
             return (
-                f"{name!r} is missing on every {lost} trial, so one condition is left, with "
+                f"{name!r} is missing on every {lost} {layout.row}, so one condition is left, with "
                 "nothing to compare it with. Choose conditions that both have it."
             )
-    if not np.all(list(known.values()), axis=0).any():
-        return f"no trial has {listing(map(repr, known))} all at once."
-    return ""
-
-
-def _has_short_runs(layout: TrialLayout) -> bool:
-    """Say whether runs are a few condition means, whose values may well agree by chance."""
-    return layout.is_pooled and len(layout.cell) < FEWEST_TRIALS * len(np.unique(layout.cell))
+    return "" if len(left) else f"no trial has {listing(map(repr, known))} all at once."
 
 
 def _are_many(layout: TrialLayout, n_trials: Array) -> Array:
@@ -88,6 +81,8 @@ def _are_many(layout: TrialLayout, n_trials: Array) -> Array:
 
 def _check_lost_levels(layout: TrialLayout, name: str, has_value: Array) -> Warnings:
     """Stop where a column that the question needs is missing for a whole level of the treatment."""
+    if has_value.all():
+        return
     codes, levels = layout.coded_levels
     n_trials = np.bincount(codes[codes >= 0], minlength=len(levels))
     n_known = np.bincount(codes[has_value & (codes >= 0)], minlength=len(levels))
@@ -95,7 +90,7 @@ def _check_lost_levels(layout: TrialLayout, name: str, has_value: Array) -> Warn
     if lost.any():
         yield (
             "lost_level",
-            f"{name!r} is missing on every {_name_levels(layout, levels[lost])} trial "
+            f"{name!r} is missing on every {_name_levels(layout, levels[lost])} {layout.row} "
             f"({n_trials[lost].sum():,}), so the effects would compare only "
             f"{_name_levels(layout, levels[n_known > 0])}. Name the levels to compare with "
             "--treated and --control.",
@@ -117,8 +112,8 @@ def _check_constant_levels(layout: TrialLayout, role: str, name: str, values: Ar
         yield (
             "constant_level",
             f"The {role} {name!r} is exactly {example[code]:g} on every "
-            f"{_name_levels(layout, [levels[code]])} trial ({n_trials[code]:,}). If that stands "
-            "for no response, compare conditions that both have values.",
+            f"{_name_levels(layout, [levels[code]])} {layout.row} ({n_trials[code]:,}). If that "
+            "stands for no response, compare conditions that both have values.",
         )
 
 
@@ -147,12 +142,12 @@ def _check_duration(layout: TrialLayout, role: str, name: str, values: Array) ->
 def _check_mixed_runs(layout: TrialLayout, name: str, values: Array | pd.Series) -> Warnings:
     """Stop where `values` that describe whole runs, such as an age, change within a few."""
     codes = pd.factorize(values)[0]
-    lowest, highest, cells = _find_run_ranges(layout, np.where(codes < 0, np.nan, codes))
+    lowest, highest = run_ranges(np.where(codes < 0, np.nan, codes), layout.starts)
     mixed, steady = lowest < highest, lowest[lowest == highest].astype(int)
     # A flag for rare trials is constant in most runs too, but has the same value in them all.
     is_rare = 0 < mixed.sum() <= _FEW_RUNS * (mixed.sum() + len(steady))
     if is_rare and np.bincount(steady).max() <= _ONE_VALUE * len(steady):
-        whose = name_participants(layout.labels["participant"][cells[mixed]])
+        whose = name_participants(layout.labels["participant"][layout.cell[layout.starts[mixed]]])
         yield (
             "mixed_runs",
             f"{name!r} has one value in most {layout.unit}s, but several in {mixed.sum()} of "
@@ -167,15 +162,16 @@ def _check_codings(layout: TrialLayout) -> Warnings:
     if numbers is None:
         return
     numbers = numbers[layout.order]
-    lowest, highest, cells = _find_run_ranges(layout, numbers)
+    lowest, highest = run_ranges(numbers, layout.starts)
     runs = {(low, high): (lowest == low) & (highest == high) for low, high in _CODINGS}
     counts = [coded.sum() for coded in runs.values()]
     if np.count_nonzero(counts) < 2 or sum(counts) < np.sum(lowest < highest):
         return
     if pd.Series(numbers).groupby(layout.cell).nunique().max() > 2:
         return
+    people = layout.labels["participant"][layout.cell[layout.starts]]
     codings = (
-        f"{low:g} and {high:g} ({name_participants(layout.labels['participant'][cells[coded]])})"
+        f"{low:g} and {high:g} ({name_participants(people[coded])})"
         for (low, high), coded in runs.items()
         if coded.any()
     )
@@ -212,7 +208,7 @@ def _check_unnamed_levels(layout: TrialLayout, settings: MediationSettings) -> W
             continue
         yield (
             "mixed_codes",
-            f"{level!r} would count as {side}, in {counted(len(cells), 'trial')} of "
+            f"{level!r} would count as {side}, in {counted(len(cells), layout.row)} of "
             f"{name_participants(people)}. {remedy}",
         )
 
@@ -229,31 +225,9 @@ def _check_covariate_levels(layout: TrialLayout, name: str) -> Warnings:
         if is_doubtful_word(level) and level_key(level) not in ordinary:
             yield (
                 "spellings",
-                f"{level!r} is fitted as a level of {name!r} ({counted(count, 'trial')}). If it "
+                f"{level!r} is fitted as a level of {name!r} ({counted(count, layout.row)}). If it "
                 f"means missing, declare it: --missing-values '{name}={level}'.",
             )
-
-
-def _check_label_spellings(layout: TrialLayout) -> Warnings:
-    """Stop where a participant may be counted twice. A run in two spellings changes no effect."""
-    for level, labels in layout.labels.items():
-        spellings = sorted(set(labels) - {None}, key=str)
-        first_with: dict[str, object] = {}
-        for label in spellings:
-            first = first_with.setdefault(_PADDING.sub("", str(label).strip().casefold()), label)
-            if first is not label:
-                yield (
-                    "split_participant" if level == "participant" else "spellings",
-                    f"The {level}s {first!r} and {label!r} count as two. If they are one, spell "
-                    "them alike.",
-                )
-                break
-
-
-def _find_run_ranges(layout: TrialLayout, values: Array) -> tuple[Array, Array, Array]:
-    """Find each run's lowest and highest value, which are NaN if it has none, and its cell."""
-    starts = run_starts(layout.cell)
-    return np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts), layout.cell[starts]
 
 
 def _name_levels(layout: TrialLayout, levels: Iterable[object]) -> str:
@@ -261,27 +235,6 @@ def _name_levels(layout: TrialLayout, levels: Iterable[object]) -> str:
     if name == "trial_type":
         return listing(map(repr, texts), most=4)
     return f"{name} = {listing(texts, most=4)}"
-
-
-def check_rows(
-    layout: TrialLayout, settings: MediationSettings, mediators: Sequence[str]
-) -> Warnings:
-    """Check the labels, and that each row is one trial. `mediators` are those that were named."""
-    variables = {name: layout.column(name) for name in (layout.columns["outcome"], *mediators)}
-    pooled = None in (settings.participant, settings.session, settings.run)
-    repeats = list(rows.check_repeated_trials(layout, variables, pooled=pooled))
-    yield from repeats
-    if not (repeats or _has_short_runs(layout)):
-        yield from rows.check_copied_runs(layout, variables)
-    yield from _check_label_spellings(layout)
-    if layout.is_pooled:  # its fit takes no runs, and says itself if the people have no labels
-        return
-    if settings.participant and "participant" not in layout.columns:
-        yield "no_participant", "There is no participant column: all trials are one participant's."
-    if settings.run and not repeats:
-        yield from rows.check_pooled_runs(layout, variables)
-    if settings.run and layout.unit != "run" and not repeats:
-        yield "no_run", "There is no run column: each participant's trials are fitted as one."
 
 
 def check_design(layout: TrialLayout, settings: MediationSettings) -> Warnings:
@@ -294,8 +247,8 @@ def check_design(layout: TrialLayout, settings: MediationSettings) -> Warnings:
         yield from _check_mixed_runs(layout, treatment, layout.treatment)
     for name, has_value in layout.covariates.known.items():
         yield from _check_lost_levels(layout, name, has_value)
-        if not _has_short_runs(layout):
-            yield from _check_mixed_runs(layout, name, layout.table[name].iloc[layout.order])
+        if layout.row == "trial":  # a few means may well agree by chance
+            yield from _check_mixed_runs(layout, name, layout.cells_of(name))
         yield from _check_covariate_levels(layout, name)
         numbers = try_numbers(layout.table[name])
         if numbers is not None:
@@ -310,7 +263,7 @@ def check_variable(layout: TrialLayout, role: str, name: str) -> Warnings:
     constant = list(_check_constant_levels(layout, role, name, values))
     if role == "mediator" and not layout.is_pooled:  # only the values that will be fitted matter
         values = np.where(layout.find_far_out([name])[0], np.nan, values)
-        values = blank_constant_runs(values, layout.cell)
+        values = np.where(mark_varying_runs(values, layout.starts), values, np.nan)
     yield from constant or check_values(layout, role, name, values)
 
 

@@ -1,9 +1,7 @@
-"""Reading a trial table's columns by their roles: labels, treatment, outcome and covariates."""
+"""Reading a trial table's cells: the treatment, the outcome, covariates and missing values."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -12,7 +10,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_hashable, is_numeric_dtype
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import DataError, UsageError, counted, listing, suggest
+from cma_neuro.config.comparisons import COMPARISONS, Comparison
+from cma_neuro.errors import DataError, UsageError, listing, suggest
 from cma_neuro.io.cells import is_missing_word
 from cma_neuro.io.columns import (
     find_name,
@@ -25,85 +24,12 @@ from cma_neuro.io.columns import (
     require_levels,
     try_numbers,
 )
-from cma_neuro.io.tables import MISSING, natural_order, plain_name
-from cma_neuro.mediation.adjustment import run_starts
+from cma_neuro.io.tables import MISSING, plain_name
+from cma_neuro.mediation.adjustment import repeat_for_trials, run_ranges, run_starts
 from cma_neuro.settings import MediationSettings
 
-
-class Treatment(NamedTuple):
-    values: Array  #: NaN for a trial that is in neither condition
-    contrast: str  #: what one unit of it means
-    merged_spellings: Sequence[str] = ()
-    other_levels: Sequence[str] = ()  #: with their numbers of trials
-
-
-def code_treatment(column: pd.Series, settings: MediationSettings, source: object) -> Treatment:
-    """Code the treatment as numbers. The levels of a text column are never chosen for the user."""
-    if not settings.treated and not settings.control:
-        return _code_amounts(column, source)
-
-    named = (*settings.treated, *settings.control)
-    levels = column.dropna().unique()
-    if pd.api.types.is_numeric_dtype(column):
-        levels = levels.astype(float)
-    require_levels(named, levels, f"the treatment {column.name!r}", source)
-    exact_case = len(set(map(level_key, named))) < len(named)
-    known = column.notna().to_numpy()
-    treated, control = (
-        is_among(column, side, exact_case=exact_case)
-        for side in (settings.treated, settings.control)
-    )
-    if not settings.treated:
-        treated = known & ~control
-    if not settings.control:
-        control = known & ~treated
-
-    def describe(side: tuple[str, ...], chosen: Array) -> str:
-        return " or ".join(side) or listing(sorted(map(str, column[chosen].unique())), most=4)
-
-    contrast = (
-        f"{describe(settings.treated, treated)} against {describe(settings.control, control)}"
-    )
-    others = (
-        column[~treated & ~control]
-        .astype(object)
-        .fillna(MISSING)
-        .astype(str)
-        .value_counts()
-        .sort_index()
-    )
-    spellings: dict[object, set[object]] = {}
-    for level in column[treated | control].unique():
-        spellings.setdefault(level_key(level, exact_case=exact_case), set()).add(
-            level_key(level, exact_case=True)
-        )
-    return Treatment(
-        np.select([treated, control], [1.0, 0.0], np.nan),
-        contrast if column.name == "trial_type" else f"{column.name} {contrast}",
-        [" and ".join(sorted(map(repr, group))) for group in spellings.values() if len(group) > 1],
-        [f"{level!r} ({counted(count, 'trial')})" for level, count in others.items()],
-    )
-
-
-def _code_amounts(column: pd.Series, source: object) -> Treatment:
-    values = try_numbers(column)
-    if values is None:
-        levels = sorted(map(str, column.dropna().unique()))
-        if is_mostly_numbers(column):
-            numbers(column, source)  # names the line of the slip
-        raise UsageError(
-            f"{source}: the treatment {column.name!r} holds text, so name the levels to compare "
-            f"with treated and control (--treated, --control). Its levels are: {listing(levels)}."
-        )
-    n_missing = int(np.sum(~np.isfinite(values)))
-    binary = not np.any((values != 0) & (values != 1) & np.isfinite(values))
-    return Treatment(
-        values,
-        f"{column.name} 1 against 0" if binary else f"one unit more of {column.name}",
-        other_levels=[f"{MISSING!r} ({counted(n_missing, 'trial')})"] if n_missing else [],
-    )
-
-
+#: Text with more levels names stimuli rather than conditions.
+MOST_LEVELS = 50
 #: Words for the event whose chance is modelled, and for its absence.
 _EVENTS = {"correct", "right", "hit", "success", "successful", "remembered", "recalled"}
 _EVENTS |= {"recognised", "recognized", "detected", "seen", "accept", "accepted", "yes", "y"}
@@ -112,9 +38,79 @@ _ABSENCES |= {"unsuccessful", "forgotten", "forgot", "unseen", "reject", "reject
 _NEGATIONS = ("not ", "not_", "not-", "non-", "non", "un")
 #: A column with more is free text, and not two words with some slips.
 _MOST_WORDS = 10
+_SEXES = ("male", "female", "other")
+#: For these columns BIDS allows each word, and its first letter.
+_ABBREVIATED = {"sex": _SEXES, "gender": _SEXES, "handedness": ("left", "right", "ambidextrous")}
+
+
+def number_levels(column: pd.Series) -> Array:
+    """Number a column's levels from 0, with one number for all spellings. No value gets −1."""
+    codes, spellings = pd.factorize(column)
+    if is_numeric_dtype(column):
+        return codes
+    merged = pd.factorize(np.array(list(map(level_key, spellings)), object))[0]
+    return np.append(merged, -1)[codes]
+
+
+class Treatment(NamedTuple):
+    """The treatment's column, coded for a contrast."""
+
+    values: Array  #: NaN for a trial that is in neither condition
+    contrast: str  #: what one unit of it means
+    other_levels: dict[str, int]  #: those in neither condition, with their numbers of rows
+    merged_spellings: Sequence[str] = ()
+
+
+def code_treatment(column: pd.Series, settings: MediationSettings, source: object) -> Treatment:
+    """Code the treatment as numbers. The levels of a text column are never chosen for the user."""
+    named = (*settings.treated, *settings.control)
+    if not named:
+        return _code_amounts(column, source)
+    codes, distinct = pd.factorize(column)
+    levels = pd.Series(distinct)
+    present = levels.astype(float) if is_numeric_dtype(column) else levels
+    require_levels(named, present, f"the treatment {column.name!r}", source)
+    exact_case = len(set(map(level_key, named))) < len(named)
+    treated = is_among(levels, settings.treated, exact_case=exact_case)
+    control = is_among(levels, settings.control, exact_case=exact_case)
+    treated = treated if settings.treated else ~control
+    control = control if settings.control else ~treated
+
+    contrast = " against ".join(
+        " or ".join(side) or listing(sorted(map(str, levels[chosen])), most=4)
+        for side, chosen in ((settings.treated, treated), (settings.control, control))
+    )
+    values = np.append(np.select([treated, control], [1.0, 0.0], np.nan), np.nan)[codes]
+    others = column[np.isnan(values)].astype(object).fillna(MISSING).astype(str)
+    spellings = defaultdict(set)
+    for level in levels[treated | control]:
+        spellings[level_key(level, exact_case=exact_case)].add(level_key(level, exact_case=True))
+    return Treatment(
+        values,
+        contrast if column.name == "trial_type" else f"{column.name} {contrast}",
+        others.value_counts().sort_index().to_dict(),
+        [" and ".join(sorted(map(repr, group))) for group in spellings.values() if len(group) > 1],
+    )
+
+
+def _code_amounts(column: pd.Series, source: object) -> Treatment:
+    if not is_mostly_numbers(column):
+        levels = sorted(map(str, column.dropna().unique()))
+        raise UsageError(
+            f"{source}: the treatment {column.name!r} holds text, so name the levels to compare "
+            f"with treated and control (--treated, --control). Its levels are: {listing(levels)}."
+        )
+    values = numbers(column, source)
+    known = values[np.isfinite(values)]
+    is_binary = np.all((known == 0) | (known == 1))
+    contrast = f"{column.name} 1 against 0" if is_binary else f"one unit more of {column.name}"
+    n_missing = len(values) - len(known)
+    return Treatment(values, contrast, {MISSING: n_missing} if n_missing else {})
 
 
 class Binary(NamedTuple):
+    """The two values of a yes-or-no outcome."""
+
     event: str  #: the value that counts
     other: str
     step: float  #: the first less the second, in the numbers that are fitted
@@ -169,10 +165,9 @@ def _is_missing(cell: object) -> bool:
     return number is not None and bool(np.isnan(number))
 
 
-_MOST_LEVELS = 50
-
-
 class Covariates(NamedTuple):
+    """The covariates as regressors, by the level at which they vary."""
+
     of_trials: Array  #: (column, trial): those that vary within runs; NaN where missing
     #: (column, run, participant): those that are constant within every run, at full rank. They are
     #: NaN in a run that has no value, which only nc then leaves out.
@@ -182,10 +177,6 @@ class Covariates(NamedTuple):
     #: trials that have it.
     known: dict[str, Array]
 
-    def require(self, name: str, has_it: Array) -> "Covariates":
-        """Return the covariates of a question in which a trial also needs `name`."""
-        return self._replace(known=self.known | {name: has_it})
-
 
 def code_covariates(
     covariates: list[pd.Series], cell: Array, shape: tuple[int, int], source: str
@@ -194,25 +185,21 @@ def code_covariates(
     starts = run_starts(cell)
     of_trials, of_runs, run_names, known = [], [], [], {}
     for column in covariates:
-        name, columns = str(column.name), _code_column(column, source)
+        name, columns = str(column.name), _code_covariate(column, source)
         known[name] = np.isfinite(columns.sum(axis=0))
         columns = np.where(known[name], columns, np.nan)
-        lowest, highest = (x.reduceat(columns, starts, axis=1) for x in (np.fmin, np.fmax))
+        lowest, highest = run_ranges(columns, starts)
         if np.any(highest > lowest) or not known[name].any():
             of_trials += list(columns)
         else:
             of_runs += list(lowest)
             run_names.append(name)
-            known[name] |= np.isnan(lowest[0]).repeat(np.diff(starts, append=len(cell)))
-    independent = _drop_dependent(np.reshape(of_runs, (len(of_runs), len(starts))))
-    grid = np.zeros((len(independent), shape[0] * shape[1]))
-    grid[:, cell[starts]] = independent
-    return Covariates(
-        np.reshape(of_trials, (len(of_trials), len(cell))),
-        grid.reshape(len(grid), *shape),
-        run_names,
-        known,
-    )
+            known[name] |= repeat_for_trials(np.isnan(lowest[0]), starts, len(cell))
+    independent = _drop_dependent(np.reshape(of_runs, (-1, len(starts))))
+    grid = np.zeros((len(independent), *shape))
+    run, participant = np.unravel_index(cell[starts], shape)
+    grid[:, run, participant] = independent
+    return Covariates(np.reshape(of_trials, (-1, len(cell))), grid, run_names, known)
 
 
 def _drop_dependent(columns: Array) -> Array:
@@ -229,113 +216,47 @@ def _drop_dependent(columns: Array) -> Array:
     return np.where(complete, columns[kept], np.nan)
 
 
-def _code_column(column: pd.Series, source: str) -> Array:
+def _code_covariate(column: pd.Series, source: str) -> Array:
     """Code a column as numbers. Text becomes a column of 0 and 1 for each level."""
     if is_mostly_numbers(column):
         return numbers(column, source)[None]
-    spelt, spellings = pd.factorize(column)
-    merged, levels = pd.factorize(np.array(list(map(level_key, spellings))))
-    if len(levels) > _MOST_LEVELS:
+    level = number_levels(column)
+    n_levels = level.max() + 1
+    if n_levels > MOST_LEVELS:
         raise DataError(
-            f"{source}: the covariate {column.name!r} is text with {len(levels)} levels, and at "
-            f"most {_MOST_LEVELS} can be adjusted for. If these are stimuli, give it to items "
+            f"{source}: the covariate {column.name!r} is text with {n_levels} levels, and at "
+            f"most {MOST_LEVELS} can be adjusted for. If these are stimuli, give it to items "
             "(--items) instead. If not, merge its levels."
         )
-    return np.where(spelt < 0, np.nan, merged[spelt] == np.arange(len(levels))[:, None])
+    return np.where(level < 0, np.nan, np.equal.outer(range(n_levels), level))
 
 
-FEWEST_TRIALS = 6
-#: How the name of a column of labels may end.
-NUMBERED = r"(_?(id|idx|index|label|name|code|no?|nr|num|number))?"
-_PERSON = (
-    "participant|subj(ect)?|sub|sbj|ss|pp[nt]?|vpn?|[psu]?id|worker|person|patient|prolific"
-    "|respondent|proband|volunteer|observer|user|animal"
-)
-_OTHER_NAMES = {
-    "participant": re.compile(rf"({_PERSON}){NUMBERED}"),
-    "session": re.compile(rf"(ses|sess|session|visit){NUMBERED}"),
-    "run": re.compile(rf"(run|scan){NUMBERED}"),
-}
-#: What one person's trials are commonly divided by.
-_DESIGN = re.compile(
-    r"block|run|ses|scan|day|visit|time|phase|task|cond|trial|stim|item|image|word|cue|type|level"
-    r"|order|rep|onset|duration"
-)
+def mark_wanted_rows(table: pd.DataFrame, where: Sequence[str], source: str) -> Array:
+    """Mark the rows that meet every comparison. A row without a value meets none."""
+    wanted = np.ones(len(table), bool)
+    for text in where:
+        comparison = Comparison.from_text(text)
+        column = table[find_name(comparison.column, table.columns, "where column", source)]
+        wanted &= _compare(column, comparison, source)
+        if not wanted.any():
+            raise DataError(f"{source}: no trial is left where {text}. Check the comparisons.")
+    return wanted
 
 
-def find_label_columns(
-    table: pd.DataFrame, settings: MediationSettings, source: str
-) -> dict[str, str | None]:
-    """Find the columns of the participant, the session and the run; None where there is none.
-
-    Raises if a level has no column while an unused one that looks like it divides the trials.
-    """
-    found = {level: _find_label_column(level, table, settings, source) for level in _OTHER_NAMES}
-    labels = list(filter(None, found.values()))
-    used = set(map(plain_name, settings.column_names))
-    unused = [name for name in table.columns.tolist() if plain_name(str(name)) not in used]
-    for level, pattern in _OTHER_NAMES.items():
-        if found[level] or getattr(settings, level) is None:
-            continue
-        alike = [name for name in unused if pattern.fullmatch(normalise_name(name))]
-        if level == "participant":
-            others = [name for name in unused if _is_laid_out_as_people(table[name])]
-            alike += sorted(others, key=lambda name: -table[name].nunique())
-        for name in alike:
-            if _divides(table, name, labels):
-                raise UsageError(
-                    f"{source}: there is no column {level!r}, but {name!r} divides the trials as "
-                    f"{counted(table[name].nunique(), level)} would, and pooling them gives wrong "
-                    f"effects. If it is their column, give --{level} {name}. If not, add a column "
-                    f"{level!r}."
-                )
-    return found
-
-
-def name_participants(labels: Iterable[object]) -> str:
-    """Name the distinct participants among `labels`, for a message."""
-    people = sorted({str(label) for label in labels if label is not None}, key=natural_order)
-    return f"participant {listing(people, most=4)}" if people else "the one participant"
-
-
-@lru_cache(maxsize=4096)
-def normalise_name(name: object) -> str:
-    """Write a column's name as lower-case words joined by _: keyResp.rt is key_resp_rt."""
-    return plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])|\W", "_", str(name))).strip("_")
-
-
-def _find_label_column(
-    level: str, table: pd.DataFrame, settings: MediationSettings, source: str
-) -> str | None:
-    """Find the participant, session or run column. Only one with its default name may be absent."""
-    name = getattr(settings, level)
-    if name != level:
-        return name and find_name(name, table.columns, f"{level} column", source)
-    found = match_name(name, table.columns)
-    return None if level == "session" and found == settings.run else found
-
-
-def _is_laid_out_as_people(column: pd.Series) -> bool:
-    """Say whether a column is an identifier or comes in stretches, and is no part of a design."""
-    name = normalise_name(column.name)
-    codes, labels = pd.factorize(column)
-    if _DESIGN.search(name) or not 1 < len(labels) <= len(column) / FEWEST_TRIALS:
-        return False
-    in_stretches = np.count_nonzero(np.diff(codes)) == len(labels) - 1
-    is_named = any(map(_OTHER_NAMES["participant"].fullmatch, name.split("_")))
-    return is_named or (len(labels) > 2 and (in_stretches or name.endswith("id")))
-
-
-def _divides(table: pd.DataFrame, name: str, labels: list[str]) -> bool:
-    """Say whether the column has several values among rows that share their `labels`."""
-    if not labels:
-        return table[name].nunique() > 1
-    return table.groupby(labels, observed=True, dropna=False)[name].nunique().max() > 1
-
-
-_SEXES = ("male", "female", "other")
-#: For these columns BIDS allows each word, and its first letter.
-_ABBREVIATED = {"sex": _SEXES, "gender": _SEXES, "handedness": ("left", "right", "ambidextrous")}
+def _compare(column: pd.Series, comparison: Comparison, source: str) -> Array:
+    name, sign, value = comparison
+    number = parse_number(value)
+    if is_mostly_numbers(column):
+        if number is None or np.isnan(number):
+            raise UsageError(f"{source}: {name!r} holds numbers, and where has {value!r} for it.")
+        values = numbers(column, source)
+        if column.dtype == np.float32:  # in which 0.1 is not the 0.1 that was typed
+            number = float(np.float32(number))
+        return COMPARISONS[sign](values, number) & ~np.isnan(values)
+    if sign not in ("==", "!="):
+        raise UsageError(f"{source}: {name!r} holds text, so where can only use == or != on it.")
+    require_levels([value], column.dropna().unique(), f"the where column {name!r}", source)
+    return (is_among(column, [value]) == (sign == "==")) & column.notna().to_numpy()
 
 
 def expand_level(level: object, column: str) -> object:
@@ -344,59 +265,52 @@ def expand_level(level: object, column: str) -> object:
     return next((word for word in _get_allowed_words(column) if key == word[0]), key)
 
 
-def expand_levels(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Where one of these columns has both M and male, or the like, write all its levels out."""
-    for name in filter(_get_allowed_words, names):
-        if (found := match_name(name, table.columns)) is None:
-            continue
-        in_full = {level: expand_level(level, name) for level in table[found].dropna().unique()}
-        if len(set(in_full.values())) < len(set(map(level_key, in_full))):
-            table = table.copy(deep=False)
-            table[found] = table[found].astype(object).map(in_full)
-    return table
-
-
 def _get_allowed_words(column: str) -> tuple[str, ...]:
     return _ABBREVIATED.get(plain_name(column.rpartition(":")[2]), ())
 
 
-def blank_missing_cells(
+def tidy_cells(
     table: pd.DataFrame, settings: MediationSettings, source: str
 ) -> tuple[pd.DataFrame, Counter[str]]:
     """Put NaN in the cells for no value, and count those that each of `missing_values` matched.
 
-    A word such as NA stays where the question names it as a level of the treatment.
+    A word such as NA stays where the question names it as a level of the treatment. Where a column
+    has both M and male, or the like, all its levels are written out.
     """
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"{source}: two columns are named {twice!r}. Rename one.")
-    texts = {name: kind for name, kind in table.dtypes.items() if not is_numeric_dtype(kind)}
-    table, names = _convert_lists(table, texts), table.columns.tolist()
+    table, names = table.copy(deep=False), table.columns.tolist()
     for entry in settings.missing_values:
-        column, _ = _split_entry(entry)
-        if column and not any(_is_named(name, column) for name in names):
+        name, _ = _split_entry(entry)
+        if name and not any(_is_named(column, name) for column in names):
             raise UsageError(
                 f"{source}: missing_values has {entry!r}, but the trials have no column "
-                f"{column!r}. {suggest(column, names)}"
+                f"{name!r}. {suggest(name, names)}"
             )
+    texts = {name: kind for name, kind in table.dtypes.items() if not is_numeric_dtype(kind)}
+    for name, kind in texts.items():  # pandas cannot count lists, such as the keys pressed
+        if kind == np.dtype(object) and infer_dtype(table[name]).startswith("mixed"):
+            table[name] = table[name].map(lambda cell: cell if is_hashable(cell) else str(cell))
+
     treatment = match_name(settings.treatment, names)
     counts = Counter(dict.fromkeys(settings.missing_values, 0))
-    emptied = {}
     # Any other column is read as numbers, which knows the words, or not at all.
     asked = texts.keys() & {match_name(name, names) for name in settings.column_names}
     for name in names if settings.missing_values else asked:
         levels = (*settings.treated, *settings.control) if name == treatment else ()
-        column = table[name]
-        missing = _has_missing_word(column, levels)
-        for entry, cells in find_declared_cells(column, settings).items():
+        missing = _has_missing_word(table[name], levels)
+        for entry, cells in find_declared_cells(table[name], settings).items():
             counts[entry] += int(cells.sum())
             missing |= cells
         if missing.any():
-            emptied[name] = column.mask(missing)
-    if emptied:
-        table = table.copy(deep=False)
-        for name, column in emptied.items():
-            table[name] = column
+            table[name] = table[name].mask(missing)
+
+    for asked_name in filter(_get_allowed_words, [settings.treatment, *settings.study_columns]):
+        if name := match_name(asked_name, names):
+            in_full = {x: expand_level(x, asked_name) for x in table[name].dropna().unique()}
+            if len(set(in_full.values())) < len(set(map(level_key, in_full))):
+                table[name] = table[name].astype(object).map(in_full)
     return table, counts
 
 
@@ -413,15 +327,6 @@ def find_declared_cells(column: pd.Series, settings: MediationSettings) -> dict[
         if _is_named(column.name, name) if name else not is_label:
             matched[entry] = _has_code(column, code)
     return matched
-
-
-def _convert_lists(table: pd.DataFrame, dtypes: Mapping[str, object]) -> pd.DataFrame:
-    """Turn cells that are lists, such as the keys pressed, into text, which pandas can count."""
-    for name, dtype in dtypes.items():
-        if dtype == np.dtype(object) and infer_dtype(table[name]).startswith("mixed"):
-            table = table.copy(deep=False)
-            table[name] = table[name].map(lambda cell: cell if is_hashable(cell) else str(cell))
-    return table
 
 
 def _split_entry(entry: str) -> tuple[str, str]:
@@ -452,12 +357,5 @@ def _has_code(column: pd.Series, code: str) -> Array:
         return values == number
     if is_numeric_dtype(column):
         return np.zeros(len(column), bool)
-    codes, cells = pd.factorize(column)
-    if is_word:
-        return _spread_over_rows(codes, (level_key(cell) == level_key(code) for cell in cells))
-    return _spread_over_rows(codes, (parse_number(cell) == number for cell in cells))
-
-
-def _spread_over_rows(codes: Array, of_cells: Iterable[bool]) -> Array:
-    """Spread an answer for each distinct cell over the rows. An empty row gets False."""
-    return np.append(np.fromiter(of_cells, bool), False)[codes]
+    read = level_key if is_word else parse_number
+    return np.array(column.isin([x for x in column.dropna().unique() if read(x) == read(code)]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, listing
-from cma_neuro.group.trials.columns import blank_missing_cells
+from cma_neuro.group.trials.columns import tidy_cells
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.io.columns import find_name, is_mostly_numbers, level_key, match_name, numbers
 from cma_neuro.mediation.moderation import Grouping
@@ -27,7 +27,7 @@ def add_moderator(
         return settings
     name = find_name(settings.moderator, table.columns, "moderator column", source)
     if not table.empty:  # the layout refuses that
-        column = blank_missing_cells(table, settings, source)[0][name]
+        column = tidy_cells(table, settings, source)[0][name]
         if not is_mostly_numbers(column) or column.isna().all():
             _check_levels(
                 sorted(set(map(_normalise_level, column.dropna().unique()))), name, source
@@ -54,7 +54,7 @@ class Moderator:
                 f"has a moderator or covariate of runs. Fit each level of {name!r} apart (--where)."
             )
         name = find_name(name, layout.table.columns, "moderator column", layout.source)
-        column = layout.table[name].iloc[layout.order].where(layout.asked)
+        column = layout.cells_of(name).where(layout.asked)
         if is_mostly_numbers(column):
             values = numbers(column, layout.source)
             keys = pd.Series(np.where(np.isfinite(values), values, np.nan))

@@ -14,10 +14,10 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.group.notice import Warnings
-from cma_neuro.group.trials.columns import name_participants, normalise_name
+from cma_neuro.group.trials.labels import name_participants, normalise_name
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.io.columns import try_numbers
-from cma_neuro.mediation.adjustment import run_starts
+from cma_neuro.mediation.adjustment import mark_varying_runs
 
 #: What people type for "no answer": −1, and 9, 99, −99, 998, 77, 888 and so on.
 _CODES = [-1, 9, -9] + [
@@ -49,10 +49,10 @@ def check_values(layout: TrialLayout, role: str, name: str, values: Array) -> Wa
     odd = find_odd_values(values, designed=designed, is_time=is_time)
     if layout.level == "people" and not designed and not len(odd):
         odd = _find_dominant_value(values)
+    if not len(odd):
+        return
     is_odd = np.isin(values, odd)
-    if not len(odd) or (
-        not designed and _is_large_effect(values, is_odd, layout.treatment[fitted])
-    ):
+    if not designed and _is_large_effect(values, is_odd, layout.treatment[fitted]):
         return
     if len(odd) > 3:
         seen, remedy = f"{odd[0]:.4g} to {odd[-1]:.4g}", "Correct those values, or write n/a."
@@ -60,7 +60,7 @@ def check_values(layout: TrialLayout, role: str, name: str, values: Array) -> Wa
         entries = (shlex.quote(f"{name}={x!r}".removesuffix(".0")) for x in odd.tolist())
         seen = " or ".join(f"{x:.10g}" for x in odd)
         remedy = f"If that means missing, declare it: --missing-values {' '.join(entries)}."
-    rows = counted(int(is_odd.sum()), "row" if layout.is_pooled else "trial")
+    rows = counted(int(is_odd.sum()), layout.row)
     yield (
         "odd_values",
         f"The {role} {name!r} is {seen} in {rows} of "
@@ -94,13 +94,13 @@ def check_regions(layout: TrialLayout, regions: Sequence[str]) -> Warnings:
 
     That can only hide an effect, since a search's discoveries get `check_values` too.
     """
-    holders = defaultdict(list)
+    holders, starts = defaultdict(list), layout.starts[:1] if layout.is_pooled else layout.starts
     for name in regions:
         values = try_numbers(layout.table[name])
         if values is None or not 1 < np.sum(values == np.rint(values)) < len(values) / 2:
             continue
-        values = blank_constant_runs(values[layout.order], layout.cell * (not layout.is_pooled))
-        values = values[layout.asked]
+        values = values[layout.order]
+        values = values[layout.asked & mark_varying_runs(values, starts)]  # no fit uses the others
         for value in find_odd_values(values):
             if value.is_integer() and np.sum(values == value) > 1:
                 holders[value].append(name)
@@ -112,13 +112,6 @@ def check_regions(layout: TrialLayout, regions: Sequence[str]) -> Warnings:
             f"means missing, declare it: --missing-values {value:.10g}, or for one column "
             f"{shlex.quote(f'{names[0]}={value:.10g}')}.",
         )
-
-
-def blank_constant_runs(values: Array, cell: Array) -> Array:
-    """Put NaN in the runs where `values` never change, since no fit uses those."""
-    starts = run_starts(cell)
-    varies = np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)
-    return np.where(varies.repeat(np.diff(starts, append=len(cell))), values, np.nan)
 
 
 def find_odd_values(values: Array, *, designed: bool = False, is_time: bool = False) -> Array:
@@ -187,7 +180,7 @@ def _find_gaps_before_codes(distinct: Array, counts: Array, sign: int, *, design
 
 def _is_heaped_end(distinct: Array, counts: Array) -> bool:
     """Say whether the last value is a rare third answer, or a heap that nothing leads up to."""
-    if sorted(distinct) in ([-1, 0, 1], [0, 1, 2]):
+    if len(distinct) == 3 and sorted(distinct) in ([-1, 0, 1], [0, 1, 2]):
         # Where 1 is rare too, the column is more likely a count or a direction.
         is_yes_or_no = 2 * counts[distinct == 1] >= counts[distinct == 0]
         most = 0.2 if distinct[-1] in _CODES else 0.1

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.errors import DataError, counted, listing
-from cma_neuro.group.notice import Notice
+from cma_neuro.group.notice import Notice, Warnings
 from cma_neuro.group.trials.background import (
     Background,
     choose_background,
@@ -24,17 +24,15 @@ from cma_neuro.group.trials.checks import (
     check_blurred_treatment,
     check_design,
     check_overlap,
-    check_rows,
     check_variable,
     explain_no_contrast,
 )
-from cma_neuro.group.trials.covariate_terms import add_covariate_terms
-from cma_neuro.group.trials.designs import arrange_by_design
-from cma_neuro.group.trials.items import add_items
+from cma_neuro.group.trials.designs import add_covariate_terms, add_items, arrange_by_design
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.moderator import Moderator, add_moderator
 from cma_neuro.group.trials.odd_values import check_regions
-from cma_neuro.group.trials.usable import UsableTrials, mark_complete_trials, weigh_conditions
+from cma_neuro.group.trials.row_checks import check_rows
+from cma_neuro.group.trials.usable import UsableTrials, weigh_conditions
 from cma_neuro.io.columns import find_name
 from cma_neuro.regions.geometry import Geometry, split_region_columns
 from cma_neuro.settings import MediationSettings
@@ -89,8 +87,7 @@ class Trials:
         )
         if self.moderator:
             has_it = np.isfinite(self.moderator.values) | ~self.layout.asked
-            covariates = self.layout.covariates.require(self.moderator.name, has_it)
-            self.layout = replace(self.layout, covariates=covariates)
+            self.layout = self.layout.require(self.moderator.name, has_it)
         self._backgrounds: dict[tuple[bytes, bytes, bool], Background] = {}
         self._mediator_notices: dict[str, list[Notice]] = {}
 
@@ -130,27 +127,40 @@ class Trials:
             *check_variable(layout, "outcome", layout.columns["outcome"]),
             *check_blurred_treatment(layout),
             *check_regions(layout, self.other_regions),
-        ]
-        return [
-            *(Notice(None, *warning) for warning in found),
-            *self.layout.notices,
-            *self._warn_of_overlapping_candidates(),
-            *_warn_of_missing_moderator(self.layout, self.moderator),
-            *_warn_of_missing_covariates(self.layout),
+            *self._warn_of_omissions(),
             *_warn_of_blends([*self.mediators, layout.columns["outcome"]], self.geometry),
         ]
+        return [Notice(None, *warning) for warning in found] + self.layout.notices
 
-    def _warn_of_overlapping_candidates(self) -> list[Notice]:
-        if not self.settings.searches_regions or self.candidates == self.other_regions:
-            return []
-        left_out = listing(name for name in self.other_regions if name not in self.candidates)
-        return [
-            Notice(None, "not_searched", f"Not searched, as they overlap the outcome: {left_out}.")
-        ]
+    def _warn_of_omissions(self) -> Warnings:
+        """Say which candidates, trials and runs the estimates must do without."""
+        layout, moderator = self.layout, self.moderator
+        levels = [f"{x!r} ({counted(n, layout.row)})" for x, n in layout.other_levels.items()]
+        if levels:
+            yield "other_levels", f"In neither condition, and so left out: {listing(levels)}."
+        if self.settings.searches_regions and self.candidates != self.other_regions:
+            left_out = listing(name for name in self.other_regions if name not in self.candidates)
+            yield "not_searched", f"Not searched, as they overlap the outcome: {left_out}."
+        if moderator and (n_missing := int(np.sum(layout.asked & np.isnan(moderator.values)))):
+            yield (
+                "moderator_missing",
+                f"{moderator.name} is missing for {counted(n_missing, 'trial')}, which every "
+                "estimate leaves out.",
+            )
+        lacks = np.isnan(layout.covariates.of_runs).any(axis=0).ravel()[layout.cell]
+        lacking = np.unique(layout.cell[lacks & layout.complete])
+        if len(lacking) and layout.level == "trials":
+            people = listing(dict.fromkeys(layout.labels["participant"][lacking]), most=6)
+            yield (
+                "covariate_missing",
+                f"A value of {listing(layout.covariates.run_names)} is missing for "
+                f"{counted(len(lacking), layout.unit)} (of {people}). nc leaves them out when it "
+                "estimates δ. Nothing else uses those covariates, so their trials still count.",
+            )
 
     def background(self, mediators: Sequence[str] = ()) -> Background:
         """Make the background on the trials that have all `mediators`, or reuse an equal one."""
-        layout = self.layout.leave_out(self.layout.find_far_out(mediators).sum(axis=0) > 0)
+        layout = self.layout.leave_out(self.layout.find_far_out(mediators).any(axis=0))
         if not (self.settings.macc_compatible or layout.is_pooled):
             searched = self.other_regions if self.settings.searches_regions else []
             layout = weigh_conditions(layout, mediators or searched)
@@ -175,37 +185,12 @@ class Trials:
         return UsableTrials.from_mediator(layout, mediator, values, center=center)
 
 
-def _warn_of_missing_moderator(layout: TrialLayout, moderator: Moderator | None) -> list[Notice]:
-    if not (moderator and (missing := np.sum(layout.asked & ~np.isfinite(moderator.values)))):
-        return []
-    message = (
-        f"{moderator.name} is missing for {counted(int(missing), 'trial')}, which every estimate "
-        "leaves out."
-    )
-    return [Notice(None, "moderator_missing", message)]
-
-
-def _warn_of_blends(asked: Sequence[str], geometry: Geometry | None) -> list[Notice]:
-    if not (blends := [name for name in asked if geometry and name in geometry.blends]):
-        return []
-    message = (
-        f"The signature {listing(blends)} is little more than a blend of many of the atlas's "
-        "regions, so it cannot be told from their background activity. Unless the runs identify δ, "
-        "there is no answer beyond δ = 0, which assumes no confounding. Report the sensitivity "
-        "curve."
-    )
-    return [Notice(None, "signature_background", message)]
-
-
-def _warn_of_missing_covariates(layout: TrialLayout) -> list[Notice]:
-    lacks = np.isnan(layout.covariates.of_runs).any(axis=0).ravel()[layout.cell]
-    lacking = np.unique(layout.cell[lacks & mark_complete_trials(layout)])
-    if not len(lacking) or layout.level != "trials":
-        return []
-    people = dict.fromkeys(layout.labels["participant"][lacking])
-    message = (
-        f"A value of {listing(layout.covariates.run_names)} is missing for "
-        f"{counted(len(lacking), layout.unit)} (of {listing(people, most=6)}). nc leaves them out "
-        "when it estimates δ. Nothing else uses those covariates, so their trials still count."
-    )
-    return [Notice(None, "covariate_missing", message)]
+def _warn_of_blends(asked: Sequence[str], geometry: Geometry | None) -> Warnings:
+    if blends := [name for name in asked if geometry and name in geometry.blends]:
+        yield (
+            "signature_background",
+            f"The signature {listing(blends)} is little more than a blend of many of the atlas's "
+            "regions, so it cannot be told from their background activity. Unless the runs "
+            "identify δ, there is no answer beyond δ = 0, which assumes no confounding. Report the "
+            "sensitivity curve.",
+        )

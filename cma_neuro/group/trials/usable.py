@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from scipy.special import stdtr
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.trials.checks import explain_no_contrast
-from cma_neuro.group.trials.layout import REGIONS_AT_ONCE, TrialLayout
+from cma_neuro.group.trials.designs import count_varied
+from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.mediation.adjustment import (
     FIXED_BY_OTHERS,
     FIXED_MEDIATOR,
@@ -21,30 +23,26 @@ from cma_neuro.mediation.adjustment import (
     MIN_RESIDUAL_DF,
     RUN_PROBLEMS,
     AdjustedTrials,
+    batches,
     keep_usable_runs,
     put_mediators,
     run_problems,
+    run_ranges,
     select_trials,
 )
 from cma_neuro.mediation.inference import LEVEL
 from cma_neuro.mediation.items import ItemErrors
-from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_noise
+from cma_neuro.mediation.moments import M, R, RunMoments, Z, equalise_noise
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, variance_inflation
 from cma_neuro.mediation.pooled import PooledTrials
 
 FAR_OUT = "the mediator or the background is far out"
-_UNWANTED = "it does not meet the comparisons of where"
 #: A mediator that keeps less than this share of its variance is the others' sum, but for rounding.
 _REPEATED = 1e-5
 #: Of the mediators that predict another, those with this share of the largest weight are named.
 _NAMED_WEIGHT = 0.25
 #: A rarer condition with this share of the trials has nearly half of the weight anyway.
 _BALANCED = 0.45
-
-
-def mark_complete_trials(layout: TrialLayout) -> Array:
-    """Mark the trials that count for any mediator that has a value on them."""
-    return np.all([layout.asked, ~layout.design.far_out, *layout.covariates.known.values()], axis=0)
 
 
 def adjust_trials(
@@ -61,10 +59,8 @@ def adjust_trials(
     """
     summaries = {name: column[rows] for name, column in layout.summaries.items()}
     columns = {Z: layout.treatment[rows], M: mediator, R: layout.outcome[rows]} | summaries
-    covariates, terms = (
-        layout.covariates.of_trials[:, rows],
-        select_trials(layout.design.terms, rows),
-    )
+    covariates = layout.covariates.of_trials[:, rows]
+    terms = select_trials(layout.design.terms, rows)
     if layout.is_pooled:
         people = layout.cell[rows], layout.shape[1]
         return PooledTrials.from_rows(columns, covariates, *people, layout.level, terms)
@@ -98,8 +94,8 @@ class UsableTrials:
     def from_mediator(
         cls, layout: TrialLayout, name: str, values: Array, *, center: bool
     ) -> "UsableTrials":
-        variables = {Z: layout.treatment, M: values, R: layout.outcome}
-        complete = mark_complete_trials(layout) & np.isfinite(values)
+        """Reduce the trials on which the mediator has `values`. Raise if no run can be fitted."""
+        complete = layout.complete & np.isfinite(values)
         if not complete.all() and (cause := explain_no_contrast(layout, {name: values})):
             raise DataError(f"{layout.source}: {cause}")
         kept = slice(None) if complete.all() else complete
@@ -111,16 +107,14 @@ class UsableTrials:
         problems = run_problems(moments)
         # A constant is no variation, though its sum of squares is not 0.
         if not (center or layout.is_pooled):
-            stacked = np.stack([column[kept] for column in variables.values()])
-            spread = np.maximum.reduceat(stacked, trials.starts, axis=1)
-            spread -= np.minimum.reduceat(stacked, trials.starts, axis=1)
-            if layout.binary:  # its runs count even where it never changes
-                spread[2] = 1
-            codes: list[Any] = [problems, FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME]
-            problems = np.select([problems > 0, *(trials.on_grid(spread) == 0)], codes, 0)
-        data = cls(
-            layout, name, values, complete, trials, problems, moments.drop_runs(problems > 0)
-        )
+            must_vary = {FIXED_TREATMENT: layout.treatment, FIXED_MEDIATOR: values}
+            if not layout.binary:  # its runs count even where it never changes
+                must_vary[FIXED_OUTCOME] = layout.outcome
+            for code, column in must_vary.items():
+                is_constant = trials.on_grid(np.equal(*run_ranges(column[kept], trials.starts)))
+                problems[(problems == 0) & (is_constant > 0)] = code
+        moments = moments.drop_runs(problems > 0)
+        data = cls(layout, name, values, complete, trials, problems, moments)
         if problems.all():
             raise DataError(f"{layout.source}: {data._explain_no_run()}")
         return data
@@ -135,7 +129,8 @@ class UsableTrials:
         )
 
     def select_complete(self, values: Array) -> Array:
-        return values if self.complete.all() else values[..., self.complete]
+        """Keep the complete trials of some columns."""
+        return values if self.complete.all() else values.compress(self.complete, axis=-1)
 
     @cached_property
     def participants(self) -> Array:
@@ -183,49 +178,6 @@ class UsableTrials:
         """Which trials enter the fit."""
         return self.complete & (self.problems.ravel()[self.layout.cell] == 0)
 
-    def _name_variables(self) -> dict[str, Array]:
-        columns = self.layout.columns
-        return {
-            f"the treatment {columns['treatment']!r}": self.layout.treatment,
-            f"the mediator {self.name!r}": self.values,
-            f"the outcome {columns['outcome']!r}": self.layout.outcome,
-        }
-
-    def _explain_no_run(self) -> str:
-        cell, unit = self.layout.cell[self.complete], self.layout.unit
-        if self.layout.is_pooled:
-            return (
-                f"the treatment varies between {self.layout.level}, and the "
-                f"{counted(len(cell), 'complete row')} cannot be fitted for the mediator "
-                f"{self.name!r}: {RUN_PROBLEMS[self.problems.max()]}, given any covariates."
-            )
-        if self.layout.level == "runs" and self.layout.scan is not None:
-            scan = self.layout.scan[self.complete]
-            for variable, values in list(self._name_variables().items())[1:]:
-                is_of_runs = pd.Series(values[self.complete]).groupby(scan).nunique().max() == 1
-                if is_of_runs and len(np.unique(scan)) < len(scan):
-                    return (
-                        f"{variable} has one value per run, like the treatment, so trials cannot "
-                        "show B. Average the trials, and give one row for each run."
-                    )
-        if len(np.unique(cell)) < len(cell):
-            for variable, values in self._name_variables().items():
-                if level := _describe_constancy(values[self.complete], cell, self.layout.shape[1]):
-                    return (
-                        f"{variable} does not vary within {unit}s: it {level}. This model "
-                        f"compares trials within a {unit}, so it needs a value that changes from "
-                        "trial to trial."
-                    )
-        commonest = np.bincount(self.problems.ravel()[self.trials.cells]).argmax()
-        adjusted = (
-            " once the covariates are taken out" if len(self.layout.covariates.of_trials) else ""
-        )
-        return (
-            f"no {unit} can be used for the mediator {self.name!r}: in most, "
-            f"{RUN_PROBLEMS[commonest]}{adjusted}. The table needs one row per trial, and each "
-            f"{unit} at least six trials with the treatment varying among them."
-        )
-
     @property
     def is_binary(self) -> bool:
         """Whether the mediator has two values."""
@@ -236,7 +188,7 @@ class UsableTrials:
         """Count each run's trials that were left out, by reason."""
         layout = self.layout
         of_trials = {
-            _UNWANTED: ~layout.wanted[layout.order],
+            "it does not meet the comparisons of where": ~layout.wanted[layout.order],
             "in neither condition": ~np.isfinite(layout.treatment),
             FAR_OUT: layout.design.far_out,
             "a value is missing or infinite": ~self.complete,
@@ -256,45 +208,72 @@ class UsableTrials:
 
     def exclusion_summary(self) -> list[str]:
         """Say in sentences which runs and trials were left out."""
-        wanted = self.layout.wanted[self.layout.order]
-        cells, unit = np.unique(self.layout.cell[wanted]), self.layout.unit
-        problems = self.problems.ravel()[cells]
+        layout = self.layout
+        wanted, far_out = layout.wanted[layout.order], layout.design.far_out
+        cells = np.flatnonzero(np.bincount(layout.cell[wanted]))
+        n_runs = np.bincount(self.problems.ravel()[cells])
         sentences = [
-            f"Left out {counted(int(np.sum(problems == code)), unit)} of {len(cells)}: "
-            f"{RUN_PROBLEMS[code]}."
-            for code in np.unique(problems[problems > 0])
+            f"Left out {counted(int(count), layout.unit)} of {len(cells)}: {problem}."
+            for problem, count in zip(RUN_PROBLEMS, n_runs, strict=False)
+            if problem and count
         ]
-        lost = len(np.unique(cells % self.layout.shape[1])) - self.n_participants
-        if unit == "run" and lost:
+        lost = len(np.unique(cells % layout.shape[1])) - self.n_participants
+        if layout.unit == "run" and lost:
             sentences.append(f"That leaves {counted(lost, 'participant')} with no usable run.")
-        if not wanted.all():
-            sentences.append(
-                f"Left out {counted(int(np.sum(~wanted)), 'trial')} by where (--where)."
-            )
-        far_out = self.layout.design.far_out
-        if far_out.any():
-            sentences.append(f"Left out {counted(int(far_out.sum()), 'trial')} on which {FAR_OUT}.")
-        if missing := int(np.sum(np.isfinite(self.layout.treatment) & ~self.complete & ~far_out)):
-            sentences.append(
-                f"Left out {counted(missing, 'trial')} with a missing or infinite value."
-            )
-        return sentences
+        is_missing = np.isfinite(layout.treatment) & ~self.complete & ~far_out
+        reasons = {
+            "by where (--where)": ~wanted,
+            f"on which {FAR_OUT}": far_out,
+            "with a missing or infinite value": is_missing,
+        }
+        return sentences + [
+            f"Left out {counted(int(rows.sum()), layout.row)} {reason}."
+            for reason, rows in reasons.items()
+            if rows.any()
+        ]
 
-
-def _describe_constancy(values: Array, cell: Array, n_participants: int) -> str:
-    groupings = {
-        "is constant": np.zeros_like(cell),
-        "has one value per participant": cell % n_participants,
-        "has one value per run": cell,
-    }
-    for level, groups in groupings.items():
-        if pd.Series(values).groupby(groups).nunique().max() == 1:
-            return level
-    return ""
+    def _explain_no_run(self) -> str:
+        layout = self.layout
+        if layout.is_pooled:
+            return (
+                f"the treatment varies between {layout.level}, and the "
+                f"{counted(int(self.complete.sum()), 'complete row')} cannot be fitted for the "
+                f"mediator {self.name!r}: {RUN_PROBLEMS[self.problems.max()]}, given any "
+                "covariates."
+            )
+        variables = {
+            f"the treatment {layout.columns['treatment']!r}": layout.treatment,
+            f"the mediator {self.name!r}": self.values,
+            f"the outcome {layout.columns['outcome']!r}": layout.outcome,
+        }
+        run, unit = layout.cell[self.complete], layout.unit
+        if layout.scan is not None:  # the treatment is one of whole runs, as it may be
+            run, unit = layout.scan[self.complete], "run"
+            del variables[next(iter(variables))]
+        groupings = {
+            "is constant": 0 * run,
+            "has one value per participant": run % layout.shape[1],
+            "has one value per run": run,
+        }
+        for (variable, values), (seen, group) in product(variables.items(), groupings.items()):
+            if np.bincount(run).max() > 1 and not count_varied(values[self.complete], group):
+                return (
+                    f"{variable} does not vary within {unit}s: it {seen}. So trials cannot show B. "
+                    f"Give values that change from trial to trial, or one row for each {unit}."
+                )
+        commonest = np.bincount(self.problems.ravel()[self.trials.cells]).argmax()
+        adjusted = " once the covariates are taken out" if len(layout.covariates.of_trials) else ""
+        return (
+            f"no {layout.unit} can be used for the mediator {self.name!r}: in most, "
+            f"{RUN_PROBLEMS[commonest]}{adjusted}. The table needs one row per trial, and each "
+            f"{layout.unit} at least six trials with the treatment varying among them."
+        )
 
 
 @dataclass(frozen=True)
 class JointTrials:
+    """The trials that all mediators of a joint model can use."""
+
     together: UsableTrials  #: with a column for each further mediator
     each: list[UsableTrials]  #: one mediator, with the others' errors as covariates
     correlation: Array  #: of the mediators within runs, beyond the treatment and covariates
@@ -399,6 +378,8 @@ def _find_shared_problems(each: list[UsableTrials]) -> Array:
 
 
 class Candidates(NamedTuple):
+    """The mediators of a search that can be fitted, and why the others cannot."""
+
     names: list[str]
     moments: RunMoments  #: with the candidates on the first axis
     shared: UsableTrials  #: the trials that any of them can use
@@ -413,20 +394,20 @@ def gather_candidates(
 
     Give `shared` where the columns are a part of all candidates.
     """
-    values = layout.numbers(names)
     if shared is None:
-        has_any = np.isfinite(values).sum(axis=0) > 0
-        shared = UsableTrials.from_stand_in(layout, has_any, center=center)
-    far_out = layout.find_far_out(names)
-    values[far_out] = np.nan
-    trials, kept = shared.trials, shared.select_complete(values)
-    has_gaps = ~np.isfinite(kept).all(axis=1)
-    along_items = np.nan_to_num(kept) @ trials.shared.T if trials.items else kept[:, :0]
-    if isinstance(trials, PooledTrials):
-        moments = trials.moments_with(kept)
-    else:
-        moments = _reduce_runs(shared, names, kept, center=center)
-    moments = keep_usable_runs(moments, binary=bool(layout.binary))
+        shared = UsableTrials.from_stand_in(layout, layout.mark_any_value(names), center=center)
+    trials, moments = shared.trials, shared.moments.repeated(len(names))
+    has_gaps, along_items = np.zeros(len(names), bool), np.zeros((len(names), len(trials.shared)))
+    for part in batches(len(names)):
+        values = _read_candidates(shared, names[part])
+        has_gaps[part] = ~np.isfinite(values.sum(axis=1))
+        if trials.items:
+            along_items[part] = np.nan_to_num(values) @ trials.shared.T
+        if isinstance(trials, PooledTrials):
+            reduced = trials.moments_with(values)
+        else:
+            reduced = _reduce_runs(shared, values, center=center)
+        moments[part] = keep_usable_runs(reduced, binary=bool(layout.binary))
     item_errors = trials.items.measure_candidates(moments, along_items) if trials.items else None
 
     # Where runs share slopes, a candidate with trials of its own needs all runs adjusted anew.
@@ -434,68 +415,57 @@ def gather_candidates(
     apart |= (moments.n_participants < MIN_PARTICIPANTS) | (not center)
     refusals = {}
     for index in np.flatnonzero(apart).tolist():
-        own, column = layout.leave_out(far_out[index]), layout.column(names[index])
+        name = names[index]
+        own = layout.leave_out(layout.find_far_out([name])[0])
         try:
-            alone = UsableTrials.from_mediator(own, names[index], column, center=center)
+            alone = UsableTrials.from_mediator(own, name, layout.column(name), center=center)
         except DataError as error:
-            refusals[names[index]] = str(error).removeprefix(f"{layout.source}: ")
+            refusals[name] = str(error).removeprefix(f"{layout.source}: ")
             continue
         if alone.n_participants < MIN_PARTICIPANTS:
-            refusals[names[index]] = (
+            refusals[name] = (
                 f"a search needs at least {MIN_PARTICIPANTS} participants with a usable run."
             )
-        for target, found in zip(moments.arrays, alone.moments.arrays, strict=True):
-            target[..., index, :, :] = found
+        moments[index] = alone.moments
         if item_errors and alone.trials.items:
             item_errors.put(index, alone.trials.items.measure(alone.moments))
-    usable = [index for index, name in enumerate(names) if name not in refusals]
+    usable = np.flatnonzero([name not in refusals for name in names])
     if refusals:
-        moments = moments[np.array(usable, int)]
-        item_errors = item_errors and item_errors.select(np.array(usable, int))
+        moments, item_errors = moments[usable], item_errors and item_errors.select(usable)
     return Candidates([names[index] for index in usable], moments, shared, refusals, item_errors)
 
 
-def _reduce_runs(
-    shared: UsableTrials, names: Sequence[str], values: Array, *, center: bool
-) -> RunMoments:
+def _read_candidates(shared: UsableTrials, names: Sequence[str]) -> Array:
+    """Copy columns on the complete trials of `shared`, with NaN where they are far out."""
+    values = shared.layout.numbers(names, shared.complete)
+    values[shared.select_complete(shared.layout.find_far_out(names))] = np.nan
+    return values
+
+
+def _reduce_runs(shared: UsableTrials, values: Array, *, center: bool) -> RunMoments:
     """Put each candidate's `values`, which are overwritten, in the mediator's place in each run."""
-    trials = shared.trials
-    missing = np.add.reduceat(~np.isfinite(values), trials.starts, axis=1, dtype=np.int32)
-    values[np.repeat(missing > 0, trials.sizes, axis=1)] = 0  # a constant's run is passed over
-    adjusted = trials.adjust(values, in_place=True)
-    products = []
-    for cell, start, size in zip(trials.cells, trials.starts, trials.sizes, strict=True):
-        run, block = trials.of_run(cell), adjusted[:, start : start + size]
-        products.append(run.products(run.stacked @ block.T, np.square(block) @ run.weights))
-    moments = put_mediators(shared.moments, trials.cells, np.stack(products, axis=-1))
-    gappy = (missing > 0) & (missing < trials.sizes)
-    for first in range(0, len(names), REGIONS_AT_ONCE):
-        part = slice(first, first + REGIONS_AT_ONCE)
-        _fill_gappy_runs(moments[part], shared, names[part], gappy[part], center=center)
-    return moments
-
-
-def _fill_gappy_runs(
-    moments: RunMoments, shared: UsableTrials, names: Sequence[str], gappy: Array, *, center: bool
-) -> None:
-    """Put into `moments` the (candidate, run) pairs that are `gappy`, each on its own trials."""
-    if not gappy.any():
-        return
     layout, trials = shared.layout, shared.trials
-    values = layout.numbers(names)
-    counts = np.isfinite(values) & ~layout.find_far_out(names) & shared.complete
-    counts[:, shared.complete] &= np.repeat(gappy, trials.sizes, axis=1)
-    candidates, rows = np.nonzero(counts)
-    pairs, runs = np.unique(
-        candidates * shared.moments.n.size + layout.cell[rows], return_inverse=True
-    )
+    with np.errstate(invalid="ignore"):
+        in_gappy_run = np.repeat(~np.isfinite(trials.run_sums(values)), trials.sizes, axis=1)
+    candidates, places = np.divmod(np.flatnonzero(in_gappy_run), values.shape[1])
+    gappy_values = values[candidates, places]
+    values[candidates, places] = 0  # a constant's run is passed over
+    moments = put_mediators(shared.moments, trials.cells, trials.reduce(values))
+    known = np.isfinite(gappy_values)
+    if not known.any():
+        return moments
+
+    # Each run in which a candidate has gaps is fitted anew, on the trials that it has.
+    rows = np.flatnonzero(shared.complete)[places[known]]
+    runs, pairs = pd.factorize(candidates[known] * shared.moments.n.size + layout.cell[rows])
     candidate, run, participant = np.unravel_index(pairs, moments.n.shape)
-    found = adjust_trials(layout, values[counts], rows, center=center, runs=runs).moments(
+    found = adjust_trials(layout, gappy_values[known], rows, center=center, runs=runs).moments(
         layout.run_label[None, run, participant],
         layout.covariates.of_runs[:, None, run, participant],
     )
     for target, own in zip(moments.arrays, found.arrays, strict=True):
         target[..., candidate, run, participant] = own[..., 0, :]
+    return moments
 
 
 def weigh_conditions(layout: TrialLayout, mediators: Sequence[str]) -> TrialLayout:
@@ -505,37 +475,53 @@ def weigh_conditions(layout: TrialLayout, mediators: Sequence[str]) -> TrialLayo
     Otherwise A × B would not be the mean of the two conditions' indirect effects.
     B always differs for an outcome with two values, as a chance near a half moves most easily.
     """
-    _, counts = np.unique(layout.treatment[layout.asked], return_counts=True)
-    if len(counts) != 2 or counts.min() >= _BALANCED * counts.sum():
+    z = layout.treatment[layout.asked]
+    n_low, n_high = np.sum(z == z.min()), np.sum(z == z.max())
+    if n_low + n_high != len(z) or min(n_low, n_high) >= _BALANCED * len(z):
         return layout
-    weighted = replace(layout, design=replace(layout.design, equal_weights=True))
-    if layout.binary or (mediators and _weights_change_b(layout, weighted, mediators)):
-        return weighted
+    if layout.binary or (mediators and _weights_change_b(layout, mediators)):
+        return layout.redesign(equal_weights=True)
     return layout
 
 
-def _weights_change_b(plain: TrialLayout, weighted: TrialLayout, mediators: Sequence[str]) -> bool:
+def _weights_change_b(layout: TrialLayout, names: Sequence[str]) -> bool:
     """Test the participants' mean change of B, with Bonferroni's correction over the mediators."""
+    layout = replace(layout, ordered=False)  # B needs no shams
     try:
-        before, after = (_fit_runs(layout, mediators) for layout in (plain, weighted))
+        if len(names) == 1:
+            data = UsableTrials.from_mediator(
+                layout, names[0], layout.column(names[0]), center=True
+            )
+            changes = _measure_changes_of_b(data, data.trials.errors[1:2])
+        else:
+            data = UsableTrials.from_stand_in(layout, layout.mark_any_value(names), center=True)
+            columns = (_read_candidates(data, names[part]) for part in batches(len(names)))
+            errors = (data.trials.adjust(x, treatment=True, in_place=True) for x in columns)
+            changes = np.ma.vstack([_measure_changes_of_b(data, x) for x in errors])
     except DataError:  # the fit itself says why
         return False
-    if before.b.shape != after.b.shape or not before.b.size:
-        return False
-    n_runs = before.present.sum(axis=1)
-    changes = np.ma.divide((after.b - before.b).sum(axis=1), n_runs)
     count = changes.count(axis=1)
-    if count.max() < MIN_PARTICIPANTS:
+    changes, count = changes[count >= MIN_PARTICIPANTS], count[count >= MIN_PARTICIPANTS]
+    if not len(count):
         return False
     t = changes.mean(axis=1) / changes.std(axis=1, ddof=1) * np.sqrt(count)
     return bool(np.any(2 * stdtr(count - 1, -abs(t.filled(0))) < LEVEL / len(count)))
 
 
-def _fit_runs(layout: TrialLayout, mediators: Sequence[str]) -> RunFits:
-    layout = replace(layout, ordered=False, summaries={})  # B needs neither
-    if len(mediators) > 1:
-        return RunFits.from_moments(gather_candidates(layout, mediators, center=True).moments)
-    data = UsableTrials.from_mediator(
-        layout, mediators[0], layout.column(mediators[0]), center=True
-    )
-    return RunFits.from_moments(RunMoments.stack([data.moments]))
+def _measure_changes_of_b(data: UsableTrials, errors: Array) -> np.ma.MaskedArray:
+    """Give the change of B that the weights make, shaped (mediator, participant).
+
+    `errors` are the mediators' residuals beyond the treatment, with NaN in their gaps.
+    """
+    trials, known = data.trials, np.isfinite(errors)
+    errors, z = np.where(known, errors, 0), data.select_complete(data.layout.treatment)
+    terms = known * trials.residual_df, errors * trials.errors[2], np.square(errors)
+    both = np.stack([trials.run_sums(x) for x in terms])
+    high = np.stack([trials.run_sums(x * (z == z.max())) for x in terms])
+    # Each is shaped (condition, mediator, run, participant).
+    df, mr, mm = trials.on_grid(np.stack([both - high, high], axis=1))
+    fitted = (data.moments.n > 0) & (df.sum(axis=0) > MIN_RESIDUAL_DF + 0.5) & mm.any(axis=0)
+    with np.errstate(all="ignore"):
+        weights = np.where(df.min(axis=0) > 1e-6, 1 / df, 1)
+        before, after = ((x * mr).sum(axis=0) / (x * mm).sum(axis=0) for x in (1, weights))
+        return np.ma.masked_where(~fitted, after - before).mean(axis=1)

@@ -1,7 +1,8 @@
 """Checks that each row is one trial, and each run one scan."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ from scipy.special import fdtrc
 from cma_neuro.arrays import Array
 from cma_neuro.errors import counted, listing
 from cma_neuro.group.notice import Warnings
-from cma_neuro.group.trials.columns import FEWEST_TRIALS, NUMBERED, normalise_name
+from cma_neuro.group.trials.labels import FEWEST_TRIALS, NUMBERED, normalise_name
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.io.columns import match_name, try_numbers
+from cma_neuro.mediation.adjustment import run_starts
+from cma_neuro.settings import MediationSettings
 
 _TRIAL = re.compile(rf"trial{NUMBERED}|.*this_n")  # the second is PsychoPy's
 _BLOCK = re.compile(r"block|cycle|half|(^|_)rep(eat|etition)?(_|$)")
@@ -21,11 +24,52 @@ _OCCASION = re.compile(r"(^|_)(day|date|wave|scan|time_?point)(_|$)")
 _MOST_LEVELS = 12
 #: With fewer distinct values, two runs of one sequence may agree because both are error-free.
 _VARIED_VALUES = 5
+#: Without labels, rows are copies if this share of the distinct ones come equally often.
+_COPIED = 0.9
 #: Parts of a run count as differing in their means below this p-value.
 _POOLED_P = 1e-3
+#: What one source may put before a label, and another not: sub-01, 01 and 1 are much alike.
+_PADDING = re.compile(r"^(sub-|ses-|run-)?0*")
 
 
-def check_repeated_trials(
+def check_rows(
+    layout: TrialLayout, settings: MediationSettings, mediators: Sequence[str]
+) -> Warnings:
+    """Check the labels, and that each row is one trial. `mediators` are those that were named."""
+    variables = {name: layout.column(name) for name in (layout.columns["outcome"], *mediators)}
+    pooled = None in (settings.participant, settings.session, settings.run)
+    repeats = list(_check_repeated_trials(layout, variables, pooled=pooled))
+    yield from repeats
+    if not (repeats or layout.row == "row"):
+        yield from _check_copied_runs(layout, variables)
+    yield from _check_label_spellings(layout)
+    if layout.is_pooled:  # its fit takes no runs, and says itself if the people have no labels
+        return
+    if settings.participant and "participant" not in layout.columns:
+        yield "no_participant", "There is no participant column: all trials are one participant's."
+    if settings.run and not repeats:
+        yield from _check_pooled_runs(layout, variables)
+    if settings.run and layout.unit != "run" and not repeats:
+        yield "no_run", "There is no run column: each participant's trials are fitted as one."
+
+
+def _check_label_spellings(layout: TrialLayout) -> Warnings:
+    """Stop where a participant may be counted twice. A run in two spellings changes no effect."""
+    for level, labels in layout.labels.items():
+        spellings = sorted(set(labels) - {None}, key=str)
+        first_with: dict[str, object] = {}
+        for label in spellings:
+            first = first_with.setdefault(_PADDING.sub("", str(label).strip().casefold()), label)
+            if first is not label:
+                yield (
+                    "split_participant" if level == "participant" else "spellings",
+                    f"The {level}s {first!r} and {label!r} count as two. If they are one, spell "
+                    "them alike.",
+                )
+                break
+
+
+def _check_repeated_trials(
     layout: TrialLayout, variables: Mapping[str, Array], *, pooled: bool
 ) -> Warnings:
     """Stop where two rows of a run have the same trial label, and nothing explains it.
@@ -36,8 +80,12 @@ def check_repeated_trials(
     rows, cell = layout.order[layout.asked], layout.cell[layout.asked]
     label = _find_trial_label(layout.table, rows, cell, used=set(layout.columns.values()))
     if label is None:
-        trial = _group(cell, layout.treatment[layout.asked], layout.outcome[layout.asked])
-        if not _are_all_copied(trial, _group(cell, layout.treatment[layout.asked])):
+        outcome = layout.outcome[layout.asked]
+        if len(np.unique(outcome)) > len(outcome) / (1 + _COPIED):  # too varied to be copies
+            return
+        condition = _group(cell, layout.treatment[layout.asked])
+        trial = _group(condition, outcome)
+        if not _are_all_copied(trial, condition):
             return
     else:
         trial = _group(cell, layout.table[label].array[rows])
@@ -63,24 +111,23 @@ def check_repeated_trials(
     )
 
 
-def check_copied_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> Warnings:
+def _check_copied_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> Warnings:
     """Stop where two runs agree on every trial in a variable that is too varied for chance.
 
     A mediator may be a property of the stimuli, so it may repeat if the treatment repeats with it.
     """
-    cells, starts = np.unique(layout.cell[layout.asked], return_index=True)
-    treatments = np.split(layout.treatment[layout.asked], starts[1:])
-    for name, values in variables.items():
-        first_with: dict[bytes, int] = {}
-        pairs = []
-        for run, own in enumerate(np.split(values[layout.asked], starts[1:])):
-            first = first_with.setdefault(own.tobytes(), run)
-            if first == run or len(np.unique(own)) < _VARIED_VALUES:
+    cell, treatment = layout.cell[layout.asked], layout.treatment[layout.asked]
+    runs = [slice(*ends) for ends in pairwise([*run_starts(cell).tolist(), len(cell)])]
+    for name, column in variables.items():
+        values, pairs = column[layout.asked], []
+        first_with: dict[bytes, slice] = {}
+        for run in runs:
+            first = first_with.setdefault(values[run].tobytes(), run)
+            if first is run or len(np.unique(values[run])) < _VARIED_VALUES:
                 continue
-            if name == layout.columns["outcome"] or any(treatments[first] != treatments[run]):
-                pairs.append(
-                    " and ".join(sorted(_name_run(layout, cells[x]) for x in (first, run)))
-                )
+            if name == layout.columns["outcome"] or any(treatment[first] != treatment[run]):
+                names = sorted(_name_run(layout, cell[x.start]) for x in (first, run))
+                pairs.append(" and ".join(names))
         if pairs:
             yield (
                 "repeated_trials",
@@ -90,7 +137,7 @@ def check_copied_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> Wa
             return
 
 
-def check_pooled_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> Warnings:
+def _check_pooled_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> Warnings:
     """Stop where a column divides the trials as runs would, and the parts differ in their means.
 
     Differences between pooled runs would be taken for differences between trials, and enter B.
@@ -113,7 +160,7 @@ def _find_trial_label(table: pd.DataFrame, rows: Array, cell: Array, used: set[s
     """Choose the finest column that numbers the trials, or else the onset."""
     numbering = [name for name in table.columns.tolist() if _TRIAL.fullmatch(normalise_name(name))]
     # A column with fewer values than this gives the kind of trial.
-    fewest = FEWEST_TRIALS * len(pd.unique(cell))
+    fewest = FEWEST_TRIALS * len(run_starts(cell))
     for names in (numbering, filter(None, [match_name("onset", table.columns)])):
         columns = {name: table[name].array[rows] for name in names if name not in used}
         counts = {
@@ -130,7 +177,7 @@ def _are_all_copied(alike: Array, condition: Array) -> bool:
     if _count(alike) <= 3 * _count(condition):
         return False
     groups_by_size = np.bincount(np.bincount(alike))
-    return bool(groups_by_size[2:].max(initial=0) > 0.9 * _count(alike))
+    return bool(groups_by_size[2:].max(initial=0) > _COPIED * _count(alike))
 
 
 def _is_constant_within(groups: Array, values: Array) -> bool:
