@@ -20,7 +20,7 @@ from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import counted
 from cma_neuro.first_level.beta_images import ImageTable, image_tables
 from cma_neuro.group.analysis import analyse
-from cma_neuro.group.inputs.joining import StudyColumns, find_raw_root, join_trials
+from cma_neuro.group.inputs.joining import find_raw_root, join_trials
 from cma_neuro.group.inputs.refit import Refit, describe_unsuited, participant_notices, refit_betas
 from cma_neuro.group.inputs.run_tables import (
     RunTable,
@@ -30,6 +30,7 @@ from cma_neuro.group.inputs.run_tables import (
     run_tables,
     study_timing_notices,
 )
+from cma_neuro.group.inputs.study_columns import StudyColumns
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.result import MediationResult, save_result
 from cma_neuro.group.what_was_read import add_region_sizes
@@ -87,7 +88,7 @@ class TrialFiles:
 
     @cached_property
     def _refits(self) -> list[Refit]:
-        return [refit_betas(run, self.settings) for run in self.runs]
+        return refit_betas(self.runs, self.settings)
 
     @cached_property
     def _tables(self) -> tuple[pd.DataFrame, dict[Path, int]]:

@@ -12,7 +12,8 @@ from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.first_level.records import run_labels
 from cma_neuro.first_level.run_model import trial_rows
 from cma_neuro.group.fit.named import check_sample_size, choose_methods
-from cma_neuro.group.inputs.joining import StudyColumns, concatenate_runs, unify_spellings
+from cma_neuro.group.inputs.joining import concatenate_runs, unify_spellings
+from cma_neuro.group.inputs.study_columns import StudyColumns
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import UsableTrials

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import re
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,10 @@ from cma_neuro.errors import DataError
 from cma_neuro.io.columns import numbers, parse_number, require_unique_columns
 from cma_neuro.io.files import read_text, reading
 from cma_neuro.io.tables import FORMULA, MISSING, read_table, unguard
+
+#: A row, whose quoted cells may hold line breaks.
+_ROW = re.compile(rb'(?:[^"\n]++|"[^"]*+"|")*+\n')
+_FILES_AT_ONCE = 32
 
 
 def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
@@ -34,7 +40,35 @@ def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
 def read_tsv(path: Path, numeric: Collection[str] | None = None) -> pd.DataFrame:
     """Read a table that we wrote, exactly as it stands. By default all columns are `numeric`."""
     with reading(path):
-        raw = path.read_bytes()
+        return _parse_tsv(path.read_bytes(), numeric, path)
+
+
+def read_tsvs(paths: Sequence[Path], numeric: Collection[str]) -> Iterator[pd.DataFrame]:
+    """Read many tables as `read_tsv` does, but parse those with one header together.
+
+    With an atlas's columns, pandas takes five times as long to set a table up as to parse it.
+    """
+    for first in range(0, len(paths), _FILES_AT_ONCE):
+        files = {path: _read_rows(path) for path in paths[first : first + _FILES_AT_ONCE]}
+        for header, alike in groupby(files.items(), key=lambda file: file[1][0]):
+            bodies = {path: rows[1:] for path, rows in alike}
+            raw = header + b"".join(row for rows in bodies.values() for row in rows)
+            try:
+                table = _parse_tsv(raw, numeric, "").copy()  # one block is quicker to slice
+            except DataError:
+                for path in bodies:  # the error must name the damaged file
+                    read_tsv(path, numeric)
+                raise
+            for start, stop in pairwise(np.cumsum([0, *map(len, bodies.values())])):
+                yield table.iloc[start:stop].reset_index(drop=True)
+
+
+def _read_rows(path: Path) -> list[bytes]:
+    with reading(path):
+        return _ROW.findall(path.read_bytes().removesuffix(b"\n") + b"\n")
+
+
+def _parse_tsv(raw: bytes, numeric: Collection[str] | None, path: object) -> pd.DataFrame:
     try:
         lines = io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8-sig", newline="")
         names = list(map(unguard, next(csv.reader(lines, delimiter="\t"))))

@@ -6,7 +6,7 @@ import pytest
 
 from cma_neuro import UsageError, fit
 from cma_neuro.cli import fit as fit_command
-from cma_neuro.group.inputs.joining import StudyColumns
+from cma_neuro.group.inputs.study_columns import StudyColumns
 from cma_neuro.settings import MediationSettings
 from tests.inputs.trial_table import QUICK, effects, messages, stop_message, trial_table
 

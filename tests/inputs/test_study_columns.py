@@ -9,7 +9,7 @@ import pytest
 from cma_neuro import fit, load_result
 from cma_neuro.bids.discovery import find_runs
 from cma_neuro.errors import DataError, UsageError
-from cma_neuro.group.inputs.joining import StudyColumns
+from cma_neuro.group.inputs.study_columns import StudyColumns
 from cma_neuro.interfaces import FitMediation, WriteReport
 from cma_neuro.settings import MediationSettings, RegionSettings, RunSelection
 from cma_neuro.simulate import simulate_trials
@@ -86,14 +86,12 @@ def test_a_name_in_two_places_is_not_guessed(tmp_path):
     assert own == ["x"] * 8 and "write participants:group" in warning
 
 
-@pytest.mark.parametrize(
-    ("rows", "warning"),
-    [("", "no row with 'age' for sub-02."), ("sub-02\tNA\n", "no value of 'age' for sub-02.")],
-)
-def test_whoever_lacks_a_value_is_named(tmp_path, rows, warning):
+@pytest.mark.parametrize("rows", ["", "sub-02\tNA\n"])
+def test_whoever_lacks_a_value_is_named(tmp_path, rows):
     write(tmp_path / "participants.tsv", f"participant_id\tage\nsub-01\t20\n{rows}")
     ages, (message,) = joined(tmp_path, "age", moderator="age")
-    assert warning in message and pd.isna(ages).tolist() == [False] * 4 + [True] * 4
+    assert "no value of 'age' for sub-02." in message
+    assert pd.isna(ages).tolist() == [False] * 4 + [True] * 4
 
 
 @pytest.mark.parametrize(
@@ -101,10 +99,13 @@ def test_whoever_lacks_a_value_is_named(tmp_path, rows, warning):
     [
         (
             "participant_id\tage\n1\t20\n2\t30",
-            "no row with 'age' for sub-01, sub-02. That is every",
+            "no value of 'age' for sub-01, sub-02. That is every",
         ),
         ("who\tage\nsub-01\t20", "no column 'participant_id'"),
-        (PEOPLE + "sub-01\t21\tcontrol", "line 3 and line 4 both describe sub-01"),
+        (
+            PEOPLE + "sub-01\t21\tcontrol",
+            "line 3 and line 4 of participants.tsv both describe sub-01",
+        ),
     ],
 )
 def test_a_faulty_table_is_refused(tmp_path, rows, message):

@@ -15,7 +15,7 @@ from cma_neuro.config import limits
 from cma_neuro.io import tables
 from cma_neuro.io.columns import numbers
 from cma_neuro.io.tables import read_table
-from cma_neuro.io.tsv import read_tsv, tsv_bytes
+from cma_neuro.io.tsv import read_tsv, read_tsvs, tsv_bytes
 
 CLEAN = (
     "onset\tduration\ttrial_type\tcode\n"
@@ -218,3 +218,19 @@ def test_floats_are_written_alike_with_and_without_text_beside_them(more):
 def test_a_tiny_table_is_not_taken_for_another_encoding(tmp_path, word, encoding):
     (tmp_path / "a.tsv").write_text(f"id\tname\n1\t{word}\n2\t{word}\n", encoding=encoding)
     assert list(read_table(tmp_path / "a.tsv")["name"]) == [word, word]
+
+
+def test_tables_that_are_parsed_together_are_as_when_read_alone(tmp_path):
+    tables = [
+        pd.DataFrame({"x": [1.5, np.nan], "two\nlines": ['a "b"\nc', "=1"]}),
+        pd.DataFrame({"x": [3.0], "two\nlines": ["01"]}),
+        pd.DataFrame({"other": ["d"], "x": [4.0]}),
+    ]
+    paths = [tmp_path / f"{number}.tsv" for number in range(3)]
+    for path, table in zip(paths, tables, strict=True):
+        path.write_bytes(tsv_bytes(table).removesuffix(b"\n"))
+    for path, found in zip(paths, read_tsvs(paths, ["x"]), strict=True):
+        pd.testing.assert_frame_equal(found, read_tsv(path, ["x"]))
+    paths[1].write_bytes(tsv_bytes(tables[1].assign(x="text")))
+    with pytest.raises(DataError, match=r"1\.tsv: this output is damaged"):
+        list(read_tsvs(paths, ["x"]))

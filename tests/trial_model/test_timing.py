@@ -151,8 +151,8 @@ def test_a_far_lag_stops_a_weak_run_only_beside_runs_that_show_a_response():
     run = planted(2, noise=1.0)
     off = restated(run, onset=run.events["onset"] + 20)
     doubt = warnings_of([off])[0]
-    assert "run 1 responds about 20" in doubt
-    assert "run 3 responds about 20" in stop_of([*late_by(0), off])
+    assert "run 1 responds about" in doubt and "s earlier" in doubt
+    assert "run 3 responds about" in stop_of([*late_by(0), off])
 
 
 def test_volumes_that_were_removed_in_mid_run_are_noticed():

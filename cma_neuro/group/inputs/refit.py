@@ -9,14 +9,13 @@ import pandas as pd
 
 from cma_neuro.bids.events import DIRECTIONS, code_table, misfilled_warning
 from cma_neuro.errors import counted, listing
-from cma_neuro.first_level.run_betas import restore_fit
 from cma_neuro.glm.design import FREE_EFFECTS
 from cma_neuro.group.inputs.run_tables import RunTable, condense_warnings
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.background import choose_background
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.io.columns import match_name
-from cma_neuro.io.tsv import read_tsv
+from cma_neuro.io.tsv import read_tsvs
 from cma_neuro.regions.definitions import fill_template
 from cma_neuro.settings import MediationSettings
 
@@ -29,27 +28,44 @@ class Refit(NamedTuple):
     suits_question: bool
 
 
-def refit_betas(run: RunTable, question: MediationSettings) -> Refit:
-    """Read a run's trial table, and fit its betas again if the question needs other free effects.
+def refit_betas(runs: list[RunTable], question: MediationSettings) -> list[Refit]:
+    """Read the runs' trial tables, and fit betas again where the question needs other free effects.
 
     The ridge blurs an effect that is not free into the neighbouring trials. A map's voxels have no
     stored series, and its regions must be fitted as they were.
     """
-    model, rows = run.record.settings, read_tsv(run.path, numeric=[*run.record.regions, "trial"])
-    free = code_table(rows, model.treatment, model.moderator)
-    wanted = code_table(rows, question.treatment, question.moderator)
-    has_effects = run.record.keeps_effects and free.include(wanted)
-    suits = has_effects or (model.glm == "lsa" and model.ridge == 0)
-    if question.searches_voxels or (suits and not run.record.is_outdated):
-        return Refit(rows, run, suits)
-    asked = model.replace(treatment=question.treatment, moderator=question.moderator)
+    regions = {name for run in runs for name in run.record.regions}
+    refits = []
+    for run, rows in zip(runs, read_tsvs([x.path for x in runs], {*regions, "trial"}), strict=True):
+        refit = Refit(rows, run, _suits_question(run, rows, question))
+        is_needed = run.record.is_outdated or not refit.suits_question
+        if is_needed and not question.searches_voxels:
+            refit = _fit_again(run, rows, question) or refit
+        refits.append(refit)
+    return refits
+
+
+def _suits_question(run: RunTable, rows: pd.DataFrame, question: MediationSettings) -> bool:
+    model = run.record.settings
+    if model.glm == "lsa" and model.ridge == 0:
+        return True
+    free, wanted = (model.treatment, model.moderator), (question.treatment, question.moderator)
+    has_effects = free == wanted or code_table(rows, *free).include(code_table(rows, *wanted))
+    return run.record.keeps_effects and has_effects
+
+
+def _fit_again(run: RunTable, rows: pd.DataFrame, question: MediationSettings) -> Refit | None:
+    from cma_neuro.first_level.run_betas import restore_fit  # SciPy's solvers are slow to load
+
+    asked = run.record.settings.replace(treatment=question.treatment, moderator=question.moderator)
     fit = restore_fit(run.path, run.record.model_copy(update={"settings": asked}), rows)
     if fit is None:
-        return Refit(rows, run, suits)
+        return None
     betas = fit.estimate_betas().set_axis(rows.index[fit.model.events.table.index - 1])
-    rows = rows.assign(**{FREE_EFFECTS: fit.free_effects})
-    rows[betas.columns] = betas.where(rows[betas.columns].notna())
-    return Refit(rows, run._replace(record=fit.record), True)
+    betas = betas.reindex(rows.index).where(rows[betas.columns].notna())
+    others = rows.drop(columns=betas.columns).assign(**{FREE_EFFECTS: fit.free_effects})
+    refitted = pd.concat([others, betas], axis=1)[list(dict.fromkeys([*rows, FREE_EFFECTS]))]
+    return Refit(refitted, run._replace(record=fit.record), True)
 
 
 def describe_unsuited(runs: list[RunTable], question: MediationSettings) -> str:
