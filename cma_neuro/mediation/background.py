@@ -5,7 +5,7 @@ correlation matrix, averaged over participants. A participant's runs are pooled.
 without the treatment and covariates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -145,35 +145,48 @@ class Scores:
         """
         regions, held = self.regions, list(held)
         slopes = np.full((len(self.weights), len(regions.df)), np.nan)
-        for person, block in enumerate(regions.blocks):
-            for chosen, trials in _group_by_gaps(regions.known[person], held):
-                df = regions.df[person] * trials.sum() / max(len(trials), 1)
+        for person, known in enumerate(regions.known):
+            gaps = ~(known & known[held].all(axis=0))
+            n_gaps, n_trials = np.count_nonzero(gaps, axis=1), max(known.shape[1], 1)
+            for n_lost in np.unique(n_gaps):
+                df = regions.df[person] * (n_trials - n_lost) / n_trials
                 count = n_scores(df, len(self.strengths), len(held))
                 if count is None:
                     continue
-                scores, products = self.of_trials[person][:count], self._products[person][:, :count]
-                if trials.all():
-                    own, weights = regions.own_products[person], self.weights[:, :count]
-                    found = _slopes(block, own, scores, products, weights, held)
-                    slopes[chosen, person] = found[chosen]
-                else:
-                    slopes[chosen, person] = self._slopes_with_gaps(
-                        block, scores, chosen, trials, held
-                    )
+                chosen = np.flatnonzero(n_gaps == n_lost)
+                lost = np.flatnonzero(gaps[chosen]).reshape(len(chosen), n_lost) % n_trials
+                slopes[chosen, person] = self._fit(person, chosen, lost, count, held)
         slopes[~(regions.spreads[:-1] > 0)] = np.nan
         with np.errstate(all="ignore"):
             units = regions.spreads[-1] / regions.spreads[:-1]
             return RegionSlopes(slopes, units, self._likeness(slopes, held))
 
-    def _slopes_with_gaps(
-        self, block: Array, scores: Array, chosen: Array, trials: Array, held: list[int]
-    ) -> Array:
-        """Fit the `chosen` regions, on the `trials` that they and the mediators have."""
-        rows = np.union1d(chosen, np.array(held, int))
-        part, scores = block[np.ix_(np.append(rows, -1), trials)], scores[:, trials]
-        weights, places = self.weights[rows, : len(scores)], list(rows.searchsorted(held))
-        found = _slopes(part, _own_products(part), scores, part @ scores.T, weights, places)
-        return found[rows.searchsorted(chosen)]
+    def _fit(self, person: int, chosen: Array, lost: Array, count: int, held: list[int]) -> Array:
+        """Fit a participant's `chosen` regions with `count` scores, each without its `lost` trials.
+
+        With region x among the scores S = X w, the model R ~ x + (S − x w) spans what R ~ x + S
+        does. If the latter has the coefficients β and γ, the former's slope on x is β + w γ.
+        """
+        block, own_products = self.regions.blocks[person], self.regions.own_products[person][chosen]
+        model = np.vstack([self.of_trials[person][:count], block[held]])
+        products = np.hstack([self._products[person][:, :count], block @ block[held].T])
+        # A trace of ridge lets through a score that this participant's regions leave empty.
+        inverse = np.linalg.inv(model @ model.T + 1e-12 * np.eye(len(model)))
+        # Each region is paired with the outcome, on the middle axis.
+        pairs = np.column_stack([chosen, np.full(len(chosen), -1)])
+        coefficients = (products @ inverse)[pairs]
+        beyond = own_products - np.einsum("rk,rpk->rp", products[chosen], coefficients)
+        if lost.size:
+            values = block[pairs[:, None], lost[..., None]]
+            _drop_trials(coefficients, beyond, inverse, model.T[lost], values)
+
+        # A region that the scores hold in full has no slope of its own to measure.
+        own = np.where(beyond[:, 0] > 1e-9 * own_products[:, 0], beyond[:, 0], np.nan)
+        beta = beyond[:, 1] / own
+        gamma = coefficients[:, 1] - beta[:, None] * coefficients[:, 0]
+        rows, places = np.nonzero(chosen[:, None] == held)
+        beta[rows], gamma[rows] = coefficients[rows, 1, count + places], coefficients[rows, 1]
+        return beta + np.einsum("rk,rk->r", self.weights[chosen, :count], gamma[:, :count])
 
     def _likeness(self, slopes: Array, held: list[int]) -> Array:
         means = average_participants(slopes)[0]
@@ -201,50 +214,37 @@ def _standardise(block: Array) -> Array:
     return spread
 
 
-def _group_by_gaps(known: Array, held: list[int]) -> Iterator[tuple[Array, Array]]:
-    """Yield regions that lack the same trials, and the trials that they and the mediators have."""
-    if known.all():
-        yield np.arange(len(known)), known[0]
-        return
-    known = known & known[held].all(axis=0)
-    groups: dict[bytes, list[int]] = {}
-    for region, trials in enumerate(known):
-        groups.setdefault(trials.tobytes(), []).append(region)
-    for regions in groups.values():
-        yield np.array(regions), known[regions[0]]
-
-
-def _own_products(block: Array) -> tuple[Array, Array]:
-    """Return each region's product with itself, and with the outcome in the last row."""
+def _own_products(block: Array) -> Array:
+    """Return each region's product with itself and with the outcome, shaped (region, 2)."""
     regions = block[:-1]
-    return np.einsum("rt,rt->r", regions, regions), regions @ block[-1]
+    return np.column_stack([np.einsum("rt,rt->r", regions, regions), regions @ block[-1]])
 
 
-def _slopes(
-    block: Array,
-    own_products: tuple[Array, Array],
-    scores: Array,
-    products: Array,
-    weights: Array,
-    held: list[int],
-) -> Array:
-    """Fit one participant's slopes, from the rows of regions and outcome and the scores S.
+def _drop_trials(
+    coefficients: Array, beyond: Array, inverse: Array, model: Array, values: Array
+) -> None:
+    """Update the fits of many regions in place, as if each lacked some trials (Woodbury).
 
-    With region x among the scores S = X w, the model R ~ x + (S − x w) spans what R ~ x + S does.
-    If the latter has the coefficients β and γ, the former's slope on x is β + w γ.
+    Parameters
+    ----------
+    coefficients : (region, 2, predictor) array
+        Of the region and of the outcome.
+    beyond : (region, 2) array
+        The products of the region's residuals with themselves and with the outcome's.
+    inverse : (predictor, predictor) array
+        Of the predictors' products over all trials.
+    model, values : (region, trial, predictor) and (region, trial, 2) arrays
+        The trials to drop.
     """
-    (squares, with_outcome), count = own_products, len(scores)
-    model = np.vstack([scores, block[held]])
-    products = np.hstack([products, block @ block[held].T])
-    # A trace of ridge lets through a score that this participant's regions leave empty.
-    coefficients = products @ np.linalg.inv(model @ model.T + 1e-12 * np.eye(len(model)))
-    own = squares - np.einsum("rk,rk->r", products[:-1], coefficients[:-1])
-    # A region that the scores hold in full has no slope of its own to measure.
-    own = np.where(own > 1e-9 * squares, own, np.nan)
-    beta = (with_outcome - products[:-1] @ coefficients[-1]) / own
-    gamma = coefficients[-1] - beta[:, None] * coefficients[:-1]
-    beta[held], gamma[held] = coefficients[-1, count:], coefficients[-1]
-    return beta + np.einsum("rk,rk->r", weights, gamma[:, :count])
+    errors = values - model @ coefficients.swapaxes(1, 2)
+    if model.shape[1] > len(inverse):  # only their products matter, and fewer rows have the same
+        rows = np.linalg.qr(np.concatenate([model, errors], axis=2), "r")
+        model, errors = rows[..., :-2], rows[..., -2:]
+    influence = model @ inverse
+    free = (1 + 1e-12) * np.eye(model.shape[1]) - influence @ model.swapaxes(1, 2)
+    shifts = np.linalg.solve(free, errors)
+    coefficients -= shifts.swapaxes(1, 2) @ influence
+    beyond -= np.einsum("rt,rtp->rp", errors[..., 0], shifts)
 
 
 class TooFewControlsError(Exception):

@@ -179,7 +179,9 @@ def _measure_responses(
         region's mean effect.
     """
     trials, z = data.trials, data.trials.values[0]
-    by_run = np.stack([trials.run_sums(x) for x in (regions * z, ~gaps * z**2, regions**2, ~gaps)])
+    zz, by_run = z * z, np.empty((4, len(regions), len(trials.starts)))
+    for index, (x, known) in enumerate(zip(regions, ~gaps, strict=True)):
+        by_run[:, index] = [trials.run_sums(term) for term in (x * z, known * zz, x * x, known)]
     zx, zz, xx, n = data.by_unit(trials.on_grid(by_run) * (data.moments.n > 0)).sum(axis=-2)
     slopes = zx / zz
     mean, variance, count = average_participants(slopes / np.sqrt((xx - slopes * zx) / n))

@@ -513,13 +513,17 @@ def _measure_changes_of_b(data: UsableTrials, errors: Array) -> np.ma.MaskedArra
 
     `errors` are the mediators' residuals beyond the treatment, with NaN in their gaps.
     """
-    trials, known = data.trials, np.isfinite(errors)
-    errors, z = np.where(known, errors, 0), data.select_complete(data.layout.treatment)
-    terms = known * trials.residual_df, errors * trials.errors[2], np.square(errors)
-    both = np.stack([trials.run_sums(x) for x in terms])
-    high = np.stack([trials.run_sums(x * (z == z.max())) for x in terms])
-    # Each is shaped (condition, mediator, run, participant).
-    df, mr, mm = trials.on_grid(np.stack([both - high, high], axis=1))
+    trials, z = data.trials, data.select_complete(data.layout.treatment)
+    is_high = 1.0 * (z == z.max())
+    # The sums are shaped (term, condition, mediator, run).
+    sums = np.empty((3, 2, len(errors), len(trials.starts)))
+    for index, error in enumerate(errors):
+        known = np.isfinite(error)
+        m = np.where(known, error, 0)
+        for term, values in enumerate([known * trials.residual_df, m * trials.errors[2], m * m]):
+            high = trials.run_sums(values * is_high)
+            sums[term, :, index] = trials.run_sums(values) - high, high
+    df, mr, mm = trials.on_grid(sums)
     fitted = (data.moments.n > 0) & (df.sum(axis=0) > MIN_RESIDUAL_DF + 0.5) & mm.any(axis=0)
     with np.errstate(all="ignore"):
         weights = np.where(df.min(axis=0) > 1e-6, 1 / df, 1)
