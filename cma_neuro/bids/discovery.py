@@ -34,16 +34,10 @@ from cma_neuro.bids.names import (
     require_copies,
 )
 from cma_neuro.bids.selection import (
-    apply_filters,
-    group_by_scan,
-    narrow,
+    Filters,
     passes_filter,
-    read_desc_filter,
     require_one_variant,
     require_one_version,
-    series_extensions,
-    subject_labels,
-    warn_of_unmet_filters,
 )
 from cma_neuro.bids.timing import EARLIER_RUNS, timing_metadata
 from cma_neuro.errors import (
@@ -193,23 +187,29 @@ def find_runs(
     if not bids_dir.is_dir():
         raise MissingInputError(f"{bids_dir}: the BIDS folder does not exist. Check the path.")
     raw, preprocessed = Tree(bids_dir), Tree(derivatives or default_derivatives(bids_dir))
-    present = preprocessed.subjects()
-    subjects = subject_labels(selection) or present
+    extensions = CIFTI if selection.cifti else GIFTI if selection.gifti else VOLUME
+    filters, present = Filters(selection, extensions), preprocessed.subjects()
+    subjects = filters.subjects or present
     if present and (unknown := [label for label in subjects if label not in present]):
         hint = suggest(unknown[0], present)
         raise NoMatchError(f"{preprocessed.root}: there is no participant {unknown[0]!r}. {hint}")
     files = preprocessed.functional_files(subjects)
-    series = _select_series(files, selection, preprocessed)
-    chosen = _drop_single_echoes(narrow(series, selection, preprocessed.root))
+    series = _select_series(files, extensions, filters.desc, preprocessed)
+    chosen = filters.narrow(series, preprocessed.root)
+    combined = {name.scan for name in chosen if "echo" not in name.entities}
+    chosen = [name for name in chosen if "echo" not in name.entities or name.scan not in combined]
     require_one_variant(chosen, preprocessed.root)
     require_one_version(chosen, RECONSTRUCTION, preprocessed.root)
 
     companions = _Companions(raw, preprocessed, [name for name in files if name.suffix == "bold"])
     clocks = _read_session_clocks(series, chosen, companions)
+    by_scan = defaultdict(list)
+    for name in chosen:
+        by_scan[name.scan].append(name)
     runs, bad_runs = [], []
-    for versions in group_by_scan(chosen):
+    for versions in by_scan.values():
         try:
-            bold = _choose_version(versions)
+            bold = _choose_copy(versions)
             metadata = companions.read_timing(bold) | clocks.get(bold.key(), {})
             events = companions.find_events(bold)
             mask = companions.find_mask(bold) if selection.own_masks else None
@@ -219,9 +219,10 @@ def find_runs(
     return Discovery(runs, bad_runs)
 
 
-def _select_series(files: list[BidsName], selection: RunSelection, tree: Tree) -> list[BidsName]:
-    """Select the kind of series that is asked for: fMRIPrep's own, unless the filter file says."""
-    extensions = series_extensions(selection)
+def _select_series(
+    files: list[BidsName], extensions: tuple[str, ...], wanted: list[str | None] | None, tree: Tree
+) -> list[BidsName]:
+    """Select the kind of series that is asked for: fMRIPrep's own, unless a desc is `wanted`."""
     series = [
         name
         for name in files
@@ -232,7 +233,6 @@ def _select_series(files: list[BidsName], selection: RunSelection, tree: Tree) -
     # A run is named by its left hemisphere's file, which leads to the right one.
     left = {name.key({"hemi"}) for name in series if name.entities.get("hemi") == "L"}
     series = [x for x in series if x.entities.get("hemi") != "R" or x.key({"hemi"}) not in left]
-    wanted = read_desc_filter(selection)
     allowed: list[str | None] = ["preproc"] if wanted is None else wanted
     if extensions != VOLUME and "preproc" in allowed:  # fMRIPrep gives its surface files no desc
         allowed = [*allowed, None]
@@ -259,21 +259,6 @@ def _explain_no_series(tree: Tree, files: list[BidsName], extensions: tuple[str,
         '--derivatives. Another desc needs a --bids-filter-file such as {"bold": {"desc": '
         '"denoised"}}, and surface data an --atlas of the surface.'
     )
-
-
-def _drop_single_echoes(names: list[BidsName]) -> list[BidsName]:
-    """Drop the single echoes of each scan that also has a combined image."""
-    combined = {name.scan for name in names if "echo" not in name.entities}
-    return [name for name in names if "echo" not in name.entities or name.scan not in combined]
-
-
-def _choose_version(versions: list[BidsName]) -> BidsName:
-    if len({name.entities.get("echo") for name in versions}) > 1:
-        raise DataError(
-            f"{versions[0].path}: there are only single echoes of this run. Let fMRIPrep combine "
-            "them, or pick one echo with --bids-filter-file."
-        )
-    return _choose_copy(versions)
 
 
 class _Companions:
@@ -360,15 +345,19 @@ class _Companions:
 
 def _choose_copy(names: list[BidsName]) -> BidsName:
     """Choose the packed image of a pair, since SPM's users keep an unpacked copy beside it."""
+    if len({name.entities.get("echo") for name in names}) > 1:
+        raise DataError(
+            f"{names[0].path}: there are only single echoes of this run. Let fMRIPrep combine "
+            "them, or pick one echo with --bids-filter-file."
+        )
     present = [name for name in names if name.path.exists()] or names[:1]
     first, *others = sorted(present, key=lambda name: name.extension != VOLUME[0])
     for other in others:
-        if other.path.name != first.path.name.removesuffix(".gz"):
-            raise DataError(f"{first.path}: {other.path.name} is the same run. Remove one.")
-        if not _start_alike(first.path, other.path):
+        is_unpacked = other.path.name == first.path.name.removesuffix(".gz")
+        if not (is_unpacked and _start_alike(first.path, other.path)):
             raise DataError(
-                f"{first.path}: {other.path.name} is beside it, and is no copy of it. Remove the "
-                "one that you do not mean."
+                f"{first.path}: {other.path.name} is of the same run, and is no copy of it. Remove "
+                "the one that you do not mean."
             )
     return first
 
@@ -431,8 +420,9 @@ def _count_volumes(bold: BidsName) -> int:
 
 
 def find_raw_scans(raw: Tree, task: str | None, selection: RunSelection) -> list[BidsName]:
-    """Find the selected scans of a task, as far as the raw data show them."""
-    files = raw.functional_files(subject_labels(selection) or raw.subjects())
+    """Find the files that show the selected scans of a task in the raw data."""
+    filters = Filters(selection)
+    files = raw.functional_files(filters.subjects or raw.subjects())
     scans = [
         name
         for name in files
@@ -443,27 +433,13 @@ def find_raw_scans(raw: Tree, task: str | None, selection: RunSelection) -> list
     # A run's events may be shared; a BOLD file's name is always whole.
     imaged = {name.entities["sub"] for name in scans if name.suffix == "bold"}
     scans = [name for name in scans if name.suffix == "bold" or name.entities["sub"] not in imaged]
-    return [
-        versions[0] for versions in group_by_scan(apply_filters(scans, selection, variants=False))
-    ]
-
-
-def find_missing_scans(scans: list[BidsName], have: list[BidsName]) -> list[BidsName]:
-    """Find those of `scans` of which `have` holds no version."""
-    by_subject: dict[str, list[Key]] = {}
-    for name in have:
-        by_subject.setdefault(name.entities["sub"], []).append(name.acquisition)
-    return [
-        name
-        for name in scans
-        if not any(name.acquisition <= key for key in by_subject.get(name.entities["sub"], []))
-    ]
+    return filters.apply(scans, without=VARIANT)
 
 
 def study_notes(found: Discovery, selection: RunSelection) -> list[str]:
     """Collect the warnings about what `find_runs` found with `selection`."""
     names = [run.name for run in found.runs] + [run.name for run in found.bad_runs]
-    notes = [*warn_of_unmet_filters(names, selection), describe_repeated_scans(found.runs)]
+    notes = [*Filters(selection).warn_of_unmet(names), describe_repeated_scans(found.runs)]
     return list(filter(None, notes))
 
 

@@ -44,34 +44,74 @@ _FILTER_KEYS = {
     "density": "den",
     "description": "desc",
 }
-#: fMRIPrep's filter files hold these keys. They choose no run, and must allow what we read.
-_IMPLIED = {"datatype": ("func",), "suffix": ("bold",), "extension": ("nii", "nii.gz")}
 #: How PyBIDS's queries are written in a filter file.
 _QUERIES: dict[str, list[str | None]] = {"NONE": [None], "ANY": ["*"], "OPTIONAL": [None, "*"]}
 _OTHER_SECTIONS = {"t1w", "t2w", "flair", "fmap", "sbref", "roi", "pet", "asl", "dwi"}
-_OPTIONS = {"task": "--task", "space": "--space", "res": "--res"}
 
 #: Allowed labels of an entity. None allows its absence, and "*" any label.
-_Filters = dict[str, list[str | None]]
+_Labels = list[str | None]
 
 
-def subject_labels(selection: RunSelection) -> list[str]:
-    """List the participants that were asked for, without their prefix sub-."""
-    return list(dict.fromkeys(label.removeprefix("sub-") for label in selection.participant_label))
-
-
-def series_extensions(selection: RunSelection) -> tuple[str, ...]:
-    """Give the extensions of the kind of series that is to be analysed."""
-    if selection.cifti:
-        return CIFTI
-    return GIFTI if selection.gifti else VOLUME
-
-
-def _read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) -> _Filters:
-    """Read the filters in fMRIPrep's format: from the section "bold", or from the top level.
+class Filters:
+    """The filters of a selection: those of its file, and the options, which overrule them.
 
     A file that asks only for surface data that are not among `extensions` is refused.
     """
+
+    def __init__(
+        self, selection: RunSelection, extensions: Collection[str] = CIFTI + GIFTI
+    ) -> None:
+        path = selection.bids_filter_file
+        self._allowed = _read_filter_file(path, extensions) if path else {}
+        #: The labels of desc that are asked for, if any. They choose a kind of series, not runs.
+        self.desc = self._allowed.pop("desc", None)
+        self._given = {
+            "sub": selection.participant_label,
+            "ses": selection.session_label,
+            "task": [selection.task],
+            "space": [selection.space],
+            "res": [selection.res],
+        }
+        for entity, labels in self._given.items():
+            if any(labels):
+                self._allowed[entity] = [str(x).removeprefix(f"{entity}-") for x in labels]
+        subjects = (label.removeprefix("sub-") for label in selection.participant_label)
+        self.subjects = list(dict.fromkeys(subjects))
+
+    def apply(self, names: list[BidsName], without: Collection[str] = ()) -> list[BidsName]:
+        """Select the files that pass the filters on all entities but those `without`."""
+        for entity, allowed in self._allowed.items():
+            if entity not in without:
+                names = [name for name in names if passes_filter(name, entity, allowed)]
+        return names
+
+    def narrow(self, names: list[BidsName], where: Path) -> list[BidsName]:
+        """Apply the filters. Stop if one leaves nothing, or an option names what no run has."""
+        for entity, allowed in self._allowed.items():
+            kept = [name for name in names if passes_filter(name, entity, allowed)]
+            unmet = _find_unmet(kept, entity, allowed)
+            if not kept or (unmet and any(self._given.get(entity, ()))):
+                wanted = str((unmet or ["(nothing)"])[0])
+                hint = suggest(wanted, dict.fromkeys(_get_label(name, entity) for name in names))
+                raise NoMatchError(f"{where}: no run has {entity}-{wanted}. {hint}")
+            names = kept
+        return names
+
+    def warn_of_unmet(self, names: list[BidsName]) -> list[str]:
+        """Warn of labels that were asked for and that none of the selected runs has."""
+        unmet = [
+            f"{entity}-{label}"
+            for entity, allowed in self._allowed.items()
+            for label in _find_unmet(names, entity, allowed)
+            if entity not in SAME_SCAN and label not in (None, "*")
+        ]
+        if not unmet:
+            return []
+        return [f"The filters ask for {listing(unmet)}, but no selected run has that."]
+
+
+def _read_filter_file(path: Path, extensions: Collection[str]) -> dict[str, _Labels]:
+    """Read the filters in fMRIPrep's format: from the section "bold", or from the top level."""
     content = read_json(path)
     sections = {name for name, value in content.items() if isinstance(value, dict)}
     unknown = sorted(sections - _OTHER_SECTIONS - {"bold"})
@@ -83,28 +123,27 @@ def _read_filter_file(path: Path, extensions: tuple[str, ...] = CIFTI + GIFTI) -
         raise UsageError(f'{path}: {stray[0]!r} is outside every section. Move it into "bold".')
     query: dict[str, Any] = content.get("bold", {}) if sections else content
     known = _FILTER_KEYS | {short: short for short in _FILTER_KEYS.values()}
-    filters: _Filters = {}
+    # fMRIPrep's filter files hold these keys too. They choose no run, and must allow what we read.
+    endings = [each.lstrip(".") for each in dict.fromkeys([*VOLUME, *extensions])]
+    implied = {"datatype": ["func"], "suffix": ["bold"], "extension": endings}
+    filters = {}
     for key, value in query.items():
         labels = _parse_labels(value, known.get(key, key))
         if key in known:
             filters[known[key]] = labels
-        elif key not in _IMPLIED:
+        elif key not in implied:
             raise UsageError(f"{path}: there is no entity {key!r}. {suggest(key, _FILTER_KEYS)}")
-        else:
-            read = list(_IMPLIED[key])
-            if key == "extension":
-                read += [each[1:] for each in extensions if each not in VOLUME]
-            if not {"*", *read} & {str(label).lstrip(".") for label in labels}:
-                raise UsageError(
-                    f"{path}: it asks for the {key} {value!r}, but this analysis reads "
-                    f"{' or '.join(read)}. Remove that key. A .dlabel.nii atlas selects CIFTI "
-                    "data, and a .label.gii or .annot one GIFTI."
-                )
+        elif {"*", *implied[key]}.isdisjoint(str(label).lstrip(".") for label in labels):
+            raise UsageError(
+                f"{path}: it asks for the {key} {value!r}, but this analysis reads "
+                f"{' or '.join(implied[key])}. Remove that key. A .dlabel.nii atlas selects CIFTI "
+                "data, and a .label.gii or .annot one GIFTI."
+            )
     return filters
 
 
-def _parse_labels(value: object, entity: str) -> list[str | None]:
-    labels: list[str | None] = []
+def _parse_labels(value: object, entity: str) -> _Labels:
+    labels: _Labels = []
     for label in value if isinstance(value, list) else [value]:
         text = str(label).strip().removeprefix(f"{entity}-").removesuffix(".0")
         if query := re.fullmatch(r"<?Query\.(NONE|ANY|OPTIONAL)(: \d>)?", text):
@@ -114,34 +153,11 @@ def _parse_labels(value: object, entity: str) -> list[str | None]:
     return labels
 
 
-def read_desc_filter(selection: RunSelection) -> list[str | None] | None:
-    """Read the labels of desc that the filter file asks for; None if it does not."""
-    path = selection.bids_filter_file
-    return _read_filter_file(path, series_extensions(selection)).get("desc") if path else None
-
-
-def _merge_filters(selection: RunSelection) -> _Filters:
-    """Merge the filter file's filters but that on desc with the options, which overrule them."""
-    filters = _read_filter_file(selection.bids_filter_file) if selection.bids_filter_file else {}
-    filters.pop("desc", None)
-    given = {
-        "sub": selection.participant_label,
-        "ses": selection.session_label,
-        "task": [selection.task],
-        "space": [selection.space],
-        "res": [selection.res],
-    }
-    for entity, labels in given.items():
-        if any(labels):
-            filters[entity] = [str(label).removeprefix(f"{entity}-") for label in labels]
-    return filters
-
-
 def _get_label(name: BidsName, entity: str) -> str:
     return name.entities.get(entity, _ABSENT.get(entity, "(none)"))
 
 
-def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> bool:
+def passes_filter(name: BidsName, entity: str, allowed: _Labels) -> bool:
     """Say whether a file has one of the `allowed` labels of an entity."""
     if entity not in name.entities:
         # A filter for the raw data names what fMRIPrep's output no longer does.
@@ -150,57 +166,12 @@ def passes_filter(name: BidsName, entity: str, allowed: list[str | None]) -> boo
         if entity == "part" and ("mag" in allowed or "*" in allowed):
             return True
         return None in allowed or (entity in _ABSENT and _ABSENT[entity] in allowed)
-    return "*" in allowed or normalise_label(entity, name.entities[entity]) in {
-        normalise_label(entity, x) for x in allowed
-    }
+    labels = {normalise_label(entity, label) for label in allowed}
+    return "*" in labels or normalise_label(entity, name.entities[entity]) in labels
 
 
-def apply_filters(
-    names: list[BidsName], selection: RunSelection, *, variants: bool = True
-) -> list[BidsName]:
-    """Select the files that pass. Without `variants`, filters on space and the like are skipped."""
-    for entity, allowed in _merge_filters(selection).items():
-        if variants or entity not in VARIANT:
-            names = [name for name in names if passes_filter(name, entity, allowed)]
-    return names
-
-
-def select(names: list[BidsName], selection: RunSelection, where: Path) -> list[BidsName]:
-    """Apply the filters. Where they leave a choice, list it and stop."""
-    names = narrow(names, selection, where)
-    require_one_variant(names, where)
-    require_one_version(names, RECONSTRUCTION | SAME_SCAN, where)
-    return names
-
-
-def narrow(names: list[BidsName], selection: RunSelection, where: Path) -> list[BidsName]:
-    """Apply the filters, and stop at one that leaves nothing."""
-    for entity, allowed in _merge_filters(selection).items():
-        kept = [name for name in names if passes_filter(name, entity, allowed)]
-        # Each participant and session that an option names must be there.
-        is_named = {"sub": selection.participant_label, "ses": selection.session_label}.get(entity)
-        unmet = _find_unmet(kept, entity, allowed) if is_named or not kept else []
-        if unmet or not kept:
-            wanted = str((unmet or ["(nothing)"])[0])
-            present = dict.fromkeys(_get_label(name, entity) for name in names)
-            raise NoMatchError(f"{where}: no run has {entity}-{wanted}. {suggest(wanted, present)}")
-        names = kept
-    return names
-
-
-def _find_unmet(names: list[BidsName], entity: str, labels: list[str | None]) -> list[str | None]:
+def _find_unmet(names: list[BidsName], entity: str, labels: _Labels) -> _Labels:
     return [x for x in labels if not any(passes_filter(name, entity, [x]) for name in names)]
-
-
-def warn_of_unmet_filters(names: list[BidsName], selection: RunSelection) -> list[str]:
-    """Warn of labels that were asked for and that none of the selected runs has."""
-    unmet = [
-        f"{entity}-{label}"
-        for entity, allowed in _merge_filters(selection).items()
-        for label in _find_unmet(names, entity, allowed)
-        if entity not in SAME_SCAN and label not in (None, "*")
-    ]
-    return [f"The filters ask for {listing(unmet)}, but no selected run has that."] if unmet else []
 
 
 def require_one_variant(names: list[BidsName], where: Path) -> None:
@@ -208,7 +179,7 @@ def require_one_variant(names: list[BidsName], where: Path) -> None:
     for entity in ("task", "space", "cohort", "res", "den", "desc"):
         choices = sorted({_get_label(name, entity) for name in names})
         if len(choices) > 1:
-            option = _OPTIONS.get(entity, "--bids-filter-file")
+            option = f"--{entity}" if entity in ("task", "space", "res") else "--bids-filter-file"
             raise UsageError(
                 f"{where}: there are several values of {entity}: {listing(choices, most=40)}. "
                 f"Choose one with {option}."
@@ -238,10 +209,3 @@ def require_one_version(
                     f"{listing(label or '(none)' for label in choices)}. Its trials would count "
                     f"twice. {remedy}"
                 )
-
-
-def group_by_scan(names: list[BidsName]) -> list[list[BidsName]]:
-    groups = defaultdict(list)
-    for name in names:
-        groups[name.scan].append(name)
-    return list(groups.values())

@@ -9,15 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cma_neuro.bids.derivatives import RunOutputs
-from cma_neuro.bids.discovery import (
-    BoldRun,
-    find_missing_scans,
-    find_raw_scans,
-    find_runs,
-    study_notes,
-)
-from cma_neuro.bids.names import SAME_SCAN, BidsName, Tree
-from cma_neuro.bids.selection import apply_filters, read_desc_filter, select, subject_labels
+from cma_neuro.bids.discovery import BoldRun, find_raw_scans, find_runs, study_notes
+from cma_neuro.bids.names import RECONSTRUCTION, SAME_SCAN, BidsName, Tree
+from cma_neuro.bids.selection import Filters, require_one_variant, require_one_version
 from cma_neuro.bids.timing import timing_metadata
 from cma_neuro.errors import CmaError, DataError, MissingInputError, counted, listing
 from cma_neuro.first_level.study import ParticipantLevel
@@ -51,21 +45,23 @@ def find_trial_tables(
 
 def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collection:
     """Collect the selected tables. Raise unless they are whole, current and as `level` asks."""
-    root = level.output_dir
+    root, filters = level.output_dir, Filters(selection)
     names, skipped = find_trial_tables(root)
     if not names:
         raise MissingInputError(
             f"{root}: there are no trial tables. Run the participant level first, or use `all`."
         )
     present = {name.entities["sub"] for name in names}
-    absent = [f"sub-{label}" for label in subject_labels(selection) if label not in present]
+    absent = [f"sub-{label}" for label in filters.subjects if label not in present]
     if absent:
         raise MissingInputError(
             f"{root}: there is no trial table for {listing(absent, most=50)}. "
             "Run the participant level for them."
         )
     every_table = {name.path for name in names}
-    names = select(names, selection, root)
+    names = filters.narrow(names, root)
+    require_one_variant(names, root)
+    require_one_version(names, RECONSTRUCTION | SAME_SCAN, root)
     chosen = {name.path for name in names}
     runs = run_tables(name.path for name in names)
     unfinished = chosen - {run.path for run in runs}
@@ -82,9 +78,7 @@ def collect_tables(level: ParticipantLevel, selection: RunSelection) -> Collecti
     tables = [run.path for run in kept if run.path in chosen]
 
     task = names[0].entities.get("task")
-    skipped = [
-        name for name in apply_filters(skipped, selection) if name.entities.get("task") == task
-    ]
+    skipped = [name for name in filters.apply(skipped) if name.entities.get("task") == task]
     trees = (Tree(Path(folder)) for name, folder in level.datasets.items() if name)
     expected = [scan for tree in trees for scan in find_raw_scans(tree, task, selection)]
     notes = describe_missing_runs(expected, [*map(BidsName, tables), *skipped]) + check.notes
@@ -111,14 +105,19 @@ def _get_stem(table: Path) -> str:
 
 def describe_missing_runs(expected: list[BidsName], have: list[BidsName]) -> list[str]:
     """Say which participants and runs the study has and the analysis lacks."""
-    missing = {name.scan: name for name in find_missing_scans(expected, have)}.values()
-    present = {name.entities["sub"] for name in have}
-    subjects = dict.fromkeys(name.entities["sub"] for name in missing)
-    participants = [f"sub-{subject}" for subject in subjects if subject not in present]
-    runs = [name.scan_label for name in missing if name.entities["sub"] in present]
+    by_subject = defaultdict(list)
+    for name in have:
+        by_subject[name.entities["sub"]].append(name.acquisition)
+    participants, runs = {}, {}
+    for name in expected:
+        subject = name.entities["sub"]
+        if subject not in by_subject:
+            participants[subject] = f"sub-{subject}"
+        elif not any(name.acquisition <= key for key in by_subject[subject]):
+            runs[name.scan] = name.scan_label
     return [
         f"The analysis is missing {counted(len(labels), noun)} with no trial table: "
-        f"{listing(labels, most=100)}."
+        f"{listing(labels.values(), most=100)}."
         for noun, labels in (("participant", participants), ("run", runs))
         if labels
     ]
@@ -144,7 +143,7 @@ class _InputCheck:
             found = find_runs(Path(level.datasets["raw"]), self.preprocessed.root, selection)
             self.paired = {level.outputs(run).betas: run for run in found.runs}
             self.notes += study_notes(found, selection)
-        wanted = read_desc_filter(selection)
+        wanted = Filters(selection).desc
         for run in runs:
             if wanted and not {"*", run.description} & {label or "preproc" for label in wanted}:
                 _require_equal(run, run.settings, {"desc": wanted[0]})

@@ -1,26 +1,18 @@
-"""Joining the runs' trial tables, with the columns of their participants, sessions and scans."""
+"""Joining the runs' trial tables into one, in which no two files can be mistaken for one run."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from cma_neuro.arrays import Array
 from cma_neuro.bids.names import RECONSTRUCTION, SAME_SCAN, VARIANT, BidsName, normalise_label
 from cma_neuro.bids.selection import require_one_version
-from cma_neuro.bids.summary_tables import Cell, SummaryTables, split_kind
-from cma_neuro.errors import DataError, UsageError, counted, listing, suggest
+from cma_neuro.errors import DataError, listing
 from cma_neuro.first_level.records import run_labels
 from cma_neuro.group.inputs.run_tables import RunTable, table_label
-from cma_neuro.group.notice import Notice
-from cma_neuro.group.trials.columns import expand_level, find_declared_cells
-from cma_neuro.io.columns import is_mostly_numbers, match_name, numbers, try_numbers
-from cma_neuro.io.files import file_digest
+from cma_neuro.io.columns import match_name
 from cma_neuro.io.tables import read_table
 from cma_neuro.settings import MediationSettings
 
@@ -109,7 +101,7 @@ def unify_spellings(table: pd.DataFrame, spellings: list[str], fixed: set[str]) 
     """Spell each column as the first table that has it does; `spellings` collects those."""
     known = set(spellings)
     renamed = {}
-    for name in table.columns:
+    for name in table.columns.tolist():
         if name not in known:
             other = None if name in fixed else match_name(name, spellings)
             if other is None or other in table.columns:
@@ -124,48 +116,58 @@ def concatenate_runs(
     columns: _Columns = _OUR_COLUMNS,
     unnumbered: Sequence[Path] = (),
 ) -> pd.DataFrame:
-    """Join the tables so that no two files can be mistaken for one run.
+    """Join the tables, with each row indexed by its place in its file.
 
-    Where labels clash, the entities that the names have besides, such as acq or dir, go into the
-    label of every run. The `unnumbered` files had no run column: failing that, their path does.
+    The `unnumbered` files had no run column.
     """
     joined = pd.concat(tables.values(), ignore_index=True)
-    origin = pd.Series(list(tables)).repeat([len(table) for table in tables.values()])
-    origin.index = joined.index
     found = {level: name and match_name(name, joined.columns) for level, name in columns.items()}
-    keys, run = list(dict.fromkeys(filter(None, found.values()))), found["run"]
-    session = found["session"]
-    if session:
-        joined[session] = joined[session].fillna("none")
+    if found["session"]:
+        joined[found["session"]] = joined[found["session"]].fillna("none")
+    if found["run"]:
+        sizes = {path: len(table) for path, table in tables.items()}
+        joined[found["run"]] = _tell_runs_apart(joined, sizes, found, unnumbered)
+    rows = []
+    for path, table in tables.items():
+        label, places = table_label(path), table.index if table.index.name else table["trial"]
+        rows += [f"{int(place)} of {label}" for place in places.tolist()]
+    return joined.set_axis(pd.Index(rows, name="row", dtype=object))
+
+
+def _tell_runs_apart(
+    joined: pd.DataFrame, sizes: dict[Path, int], columns: _Columns, unnumbered: Sequence[Path]
+) -> pd.Series:
+    """Give the runs' labels, changed so that no two files share a participant, session and run.
+
+    Where they clash, the entities that the names have besides, such as acq or dir, go into the
+    label of every run. Failing that, an `unnumbered` file's path is its label.
+    """
+    paths, run = list(sizes), columns["run"]
+    labels = joined[list(dict.fromkeys(filter(None, columns.values())))].copy()
+    file_of_row = np.repeat(np.arange(len(paths)), list(sizes.values()))
 
     def find_clashes() -> list[Path]:
-        first_rows = joined[keys].assign(file=origin.map(id)).dropna().drop_duplicates()
-        shared = first_rows.duplicated(keys, keep=False)
-        return list(dict.fromkeys(origin[first_rows.index[shared]]))
+        runs = labels.assign(_file=file_of_row).dropna().drop_duplicates()
+        clashing = runs["_file"][runs.duplicated(list(labels), keep=False)]
+        return [paths[file] for file in clashing.unique()]
 
-    if run and find_clashes():
-        tasks = {BidsName(path).entities.get("task") for path in tables}
-        known = {"sub", "run", *VARIANT, *SAME_SCAN, session and "ses", len(tasks) == 1 and "task"}
-        others = {
-            path: "".join(f"{k}-{v}_" for k, v in BidsName(path).entities.items() if k not in known)
-            for path in tables
-        }
-        prefixes = origin.map({path: text and f"{text}run-" for path, text in others.items()})
-        joined[run] = prefixes + joined[run]
-        by_path = origin.isin(set(find_clashes()).intersection(unnumbered))
-        joined.loc[by_path, run] = origin[by_path].map(str)
-        same = find_clashes()
-        if same:
-            raise DataError(
-                f"{listing(same, most=4)}: some of these files have the same participant, session "
-                "and run. Give different runs different labels, or put a run's trials in one file."
-            )
-    rows = [
-        f"{int(row)} of {label}"
-        for label, table in zip(map(table_label, tables), tables.values(), strict=True)
-        for row in (table.index if table.index.name else table["trial"])
-    ]
-    return joined.set_axis(pd.Index(rows, name="row", dtype=object))
+    if not find_clashes():
+        return labels[run]
+    entities = [BidsName(path).entities for path in paths]
+    known = {"sub", "run", *VARIANT, *SAME_SCAN, *(["ses"] if columns["session"] else [])}
+    if len({each.get("task") for each in entities}) == 1:
+        known.add("task")
+    others = ["".join(f"{x}-{each[x]}_" for x in each if x not in known) for each in entities]
+    prefixes = np.array([text and f"{text}run-" for text in others], object)
+    labels[run] = prefixes[file_of_row] + labels[run]
+    for path in set(find_clashes()).intersection(unnumbered):
+        labels.loc[file_of_row == paths.index(path), run] = str(path)
+    if clashes := find_clashes():
+        raise DataError(
+            f"{listing(clashes, most=4)}: some of these files have the same participant, session "
+            "and run. Give different runs different labels, or put a run's trials in one file."
+        )
+    return labels[run]
 
 
 def find_raw_root(runs: Sequence[RunTable]) -> Path | None:
@@ -177,186 +179,3 @@ def find_raw_root(runs: Sequence[RunTable]) -> Path | None:
         return next((x.parent for x in path.parents[:3] if x.name.startswith("sub-")), path.parent)
     raw = runs[0].find_datasets().get("raw")
     return Path(raw) if raw else None
-
-
-@dataclass(frozen=True)
-class StudyColumns:
-    """The columns of a question that lie in the raw data set at `root`, if there is one."""
-
-    root: Path | None
-    settings: MediationSettings
-
-    @cached_property
-    def _summaries(self) -> SummaryTables:
-        assert self.root is not None
-        return SummaryTables(self.root, self.settings.column_names)
-
-    def digests(self) -> dict[str, str]:
-        """Digest the tables that have one of the columns, by their paths in the data set."""
-        if self.root is None:
-            return {}
-        settings = self.settings
-        return {
-            table.path.relative_to(self.root).as_posix(): file_digest(table.path)
-            for name in (settings.treatment, settings.outcome, *settings.study_columns)
-            for table in self._summaries.find_holders(name)
-        }
-
-    def join(
-        self, table: pd.DataFrame, sizes: Mapping[Path, int], source: str
-    ) -> tuple[pd.DataFrame, list[Notice]]:
-        """Add the columns to `table`. `sizes` has the rows that each file gave it, in order."""
-        settings, notices = self.settings, _warn_of_empty_files(table, sizes, self.settings)
-        # A design of runs or of people may keep these there too.
-        paths = {settings.treatment: "treatment", settings.outcome: "outcome"}
-        wanted = {x: role for x, role in paths.items() if not match_name(x, table.columns)}
-        wanted |= settings.study_columns
-        if self.root is None or not wanted:
-            return table, notices
-        run_of_row, runs = _name_runs(table, sizes, settings)
-        for name, role in wanted.items():
-            own = match_name(name, table.columns)
-            holders = [
-                x for x in self._summaries.find_holders(name) if not (own and x.is_phenotype)
-            ]
-            kinds = list(dict.fromkeys(each.kind for each in holders))
-            if not kinds:
-                if own is None:
-                    raise self._explain_no_column(name, role, table, source)
-                continue
-            if own and _varies_within_runs(table, own, run_of_row, settings):
-                message = (
-                    f"The {role} column {name!r} is the trials' own. For the one in "
-                    f"{kinds[0]}.tsv, write {kinds[0]}:{name}."
-                )
-                notices.append(Notice(None, "two_columns", message))
-                continue
-            cells = {kind: self._summaries.cells(name, kind, runs) for kind in kinds}
-            places = {
-                kind: _parse_cells(x, name, settings)[run_of_row] for kind, x in cells.items()
-            }
-            if own:
-                places["trials"] = table[own].to_numpy(object)
-            values = _merge_columns(places, name, [runs[run] for run in run_of_row], self.root)
-            gaps = _describe_gaps(cells, runs, np.unique(run_of_row[pd.isna(values)]), name)
-            if gaps:
-                if pd.isna(values).all():
-                    raise DataError(f"{self.root}: {gaps} That is everyone: check the labels.")
-                if role == "moderator":  # the trials have a warning of their own for a covariate
-                    notices.append(Notice(None, "no_value", f"{gaps} Their trials are left out."))
-            table = table.assign(**{own or name: pd.Series(values, table.index, object)})
-        return table, notices
-
-    def _explain_no_column(
-        self, name: str, role: str, table: pd.DataFrame, source: str
-    ) -> UsageError:
-        choices = [*self._summaries.columns, *table.columns]
-        if role in ("treatment", "outcome"):
-            choices = [*table.columns, *self._summaries.columns]
-        errors = [each.error for each in self._summaries.tables if each.error]
-        unread = f" It may be in a table that cannot be read. {errors[0]}" if errors else ""
-        return UsageError(
-            f"{source}: there is no {role} column {name!r}. "
-            f"{suggest(split_kind(name)[1], choices)}{unread}"
-        )
-
-
-def _warn_of_empty_files(
-    table: pd.DataFrame, sizes: Mapping[Path, int], settings: MediationSettings
-) -> list[Notice]:
-    """Warn of each column of the question that has values in some files and none in others."""
-    if len(sizes) < 2:
-        return []
-    files, notices = np.repeat(list(map(table_label, sizes)), list(sizes.values())), []
-    for name in filter(None, (match_name(x, table.columns) for x in settings.column_names)):
-        has_it = table[name].notna().groupby(files).any()
-        if has_it.any() and not has_it.all():
-            lacking = has_it.index[~has_it]
-            message = (
-                f"{name!r} has no value in {counted(len(lacking), 'file')}: "
-                f"{listing(lacking, most=3)}."
-            )
-            notices.append(Notice(None, "no_value", message))
-    return notices
-
-
-def _name_runs(
-    table: pd.DataFrame, sizes: Mapping[Path, int], settings: MediationSettings
-) -> tuple[Array, list[BidsName]]:
-    """Give each row's index into a list of BIDS names, made of its file's name and its labels."""
-    names = pd.Series(np.repeat([path.name for path in sizes], list(sizes.values())))
-    for entity, column in (("ses", settings.session), ("sub", settings.participant)):
-        lacking = ~names.str.contains(f"(?:^|_){entity}-")
-        if column and lacking.any() and (found := match_name(column, table.columns)):
-            labels = pd.Series(table[found].to_numpy(str)).str.removeprefix(f"{entity}-")
-            names = names.mask(lacking & (labels != "none"), f"{entity}-" + labels + "_" + names)
-    codes, unique = pd.factorize(names)
-    return codes, [BidsName(Path(name)) for name in unique]
-
-
-def _varies_within_runs(
-    table: pd.DataFrame, name: str, run_of_row: Array, settings: MediationSettings
-) -> bool:
-    run = settings.run and match_name(settings.run, table.columns)
-    keys = [run_of_row, table[run].to_numpy(str)] if run else [run_of_row]
-    return bool(table[name].groupby(keys).nunique().max() > 1)
-
-
-def _parse_cells(cells: Sequence[Cell | None], name: str, settings: MediationSettings) -> Array:
-    """Convert cells to values, and refuse a slip among numbers by its file and line.
-
-    A code that is declared missing stays, to be counted with those of the trials' own columns.
-    """
-    values = pd.Series([cell and cell.value for cell in cells], dtype=object, name=name)
-    declared = np.any(
-        [np.zeros(len(cells)), *find_declared_cells(values, settings).values()], axis=0
-    )
-    others = values.mask(declared)
-    if not is_mostly_numbers(others):
-        return values.to_numpy()
-    if try_numbers(others) is None:
-        for cell in filter(None, compress(cells, ~declared)):
-            line = pd.Index([cell.line], name="line")
-            numbers(pd.Series([cell.value], line, object, name), cell.path)
-    return values.where(declared | np.isfinite(numbers(others, name))).to_numpy()
-
-
-def _merge_columns(
-    places: dict[str, Array], name: str, runs: Sequence[BidsName], root: Path
-) -> Array:
-    """Merge the columns of one name, and raise unless they agree wherever two have a value."""
-    (first, merged), *others = places.items()
-    for place, values in others:
-        for row in np.flatnonzero(pd.notna(merged) & pd.notna(values)).tolist():
-            if expand_level(merged[row], name) != expand_level(values[row], name):
-                other = "the trials' own columns" if place == "trials" else f"{place}.tsv"
-                ways = " or ".join(f"{kind}:{name}" for kind in places if kind != "trials")
-                raise UsageError(
-                    f"{root}: for {runs[row].scan_label}, {name!r} is {merged[row]} in {first}.tsv "
-                    f"but {values[row]} in {other}. Rename one, or choose by writing {ways}."
-                )
-        merged = np.where(pd.isna(merged), values, merged)
-    return merged
-
-
-def _describe_gaps(
-    cells: dict[str, list[Cell | None]], runs: Sequence[BidsName], lacking: Array, name: str
-) -> str:
-    """Say who has no row, and who no value, in the first kind of table that has the column."""
-    kind = next(iter(cells))
-    sentences = []
-    for has_row, lack in ((False, f"no row with {name!r}"), (True, f"no value of {name!r}")):
-        labels = dict.fromkeys(
-            _label_row(runs[run], kind)
-            for run in lacking
-            if (cells[kind][run] is not None) == has_row
-        )
-        if labels:
-            sentences.append(f"{kind}.tsv has {lack} for {listing(labels, most=50)}.")
-    return " ".join(sentences)
-
-
-def _label_row(run: BidsName, kind: str) -> str:
-    if kind == "scans":
-        return run.scan_label
-    return run.stem(run.entities.keys() - ({"sub", "ses"} if kind == "sessions" else {"sub"}))
