@@ -24,18 +24,10 @@ def number(value: float, decimals: int | None = None) -> str:
     return text.replace("-", "−")
 
 
-def together(*values: float) -> list[str]:
-    """Write numbers to the same decimal place, which gives the largest three digits."""
-    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
-    if not 1e-4 <= largest < 1000:
-        return list(map(number, values))
-    return [number(value, max(2 - math.floor(math.log10(largest)), 0)) for value in values]
-
-
 def to_precision(estimate: float, lower: float, upper: float) -> list[str]:
     """Round to two digits of the interval's width, or more where a bound would read as 0."""
     if not 1e-4 <= upper - lower < 1000:
-        return together(estimate, lower, upper)
+        return [number(value) for value in (estimate, lower, upper)]
     least = max(1 - math.floor(math.log10(upper - lower)), 0)
     nearest = min(abs(lower), abs(upper))
     decimals = next((n for n in range(least, least + 3) if round(nearest, n)), least)
@@ -50,6 +42,7 @@ def p_value(value: float) -> str:
 
 
 def percent(share: float) -> str:
+    """Write a share as a whole percentage."""
     return "n/a" if math.isnan(share) else f"{share:.0%}"
 
 
@@ -59,21 +52,8 @@ def effects_of(estimates: pd.DataFrame, mediator: str, method: str) -> dict[str,
     return {row.parameter: row for row in rows.itertuples()}
 
 
-def indirect_effects(estimates: pd.DataFrame, method: str) -> pd.DataFrame:
-    """Select one method's row of A × B for each mediator, indexed by the mediator."""
-    chosen = (estimates["method"] == method) & (estimates["parameter"] == "AB_product")
-    return estimates[chosen].set_index("mediator")
-
-
-def with_interval(row: Any) -> str:
-    """Write an estimate and its interval for a table."""
-    if not has_interval(row):
-        return number(row.estimate)
-    return "{} ({} to {})".format(*together(row.estimate, row.ci_lower, row.ci_upper))
-
-
 def in_words(row: Any, units: str = "") -> str:
-    """Write an estimate for a sentence, with no more digits than its interval supports."""
+    """Write an estimate and its interval, with no more digits than that supports."""
     units = f" {units}" if units else ""
     if not has_interval(row):
         return number(row.estimate) + units
@@ -82,10 +62,12 @@ def in_words(row: Any, units: str = "") -> str:
 
 
 def has_interval(row: Any) -> bool:
+    """Say whether an estimate has an interval of some width."""
     return bool(row.ci_lower < row.ci_upper)
 
 
 def excludes_zero(row: Any) -> bool:
+    """Say whether an estimate is significant, by its interval."""
     return bool(row.ci_lower > 0 or row.ci_upper < 0)
 
 
@@ -105,6 +87,8 @@ _MOST_LINES = 20
 
 
 class Line(NamedTuple):
+    """A row of the table of inputs, or a section's heading, as text."""
+
     name: str
     count_text: str
     spread: str
@@ -120,6 +104,7 @@ def input_sections(table: pd.DataFrame) -> list[tuple[Line, list[Line]]]:
 
 
 def inputs_text(table: pd.DataFrame) -> str:
+    """Write the table of inputs for a terminal, in aligned columns."""
     lines = []
     for heading, rows in input_sections(table):
         lines += [Line("", "", ""), heading]

@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+import pandas as pd
+
 from cma_neuro.formatting import in_words, number, p_value
-from cma_neuro.group.findings import Finding, Findings, covariance_matters
+from cma_neuro.group.findings import Finding, Findings, Moderated, covariance_matters
 
 Rows = list[list[str]]
 
@@ -94,6 +96,30 @@ def list_differences(findings: Findings) -> Rows:
         [f"{row.first} − {row.second}", in_words(row), _format_p(row), p_value(row.p_fdr)]
         for row in pairs.head(_MOST_PAIRS).itertuples()
     ]
+
+
+def list_moderated(shown: Moderated) -> Rows:
+    """Tabulate the effects along a moderator by each trusted method. Path a holds at any δ."""
+    first = shown.read_columns(shown.methods[0])
+    rows = [["", *first], [_PATHS["A"], *(in_words(effects["A"]) for effects in first.values())]]
+    for method in shown.trusted:
+        columns = shown.read_columns(method).values()
+        for name in ("B", "C", "AB_product", "AB_difference"):
+            cells = [in_words(effects[name]) for effects in columns]
+            rows.append([f"{method}: {_PATHS[name]}", *cells])
+    return rows
+
+
+def list_exclusions(exclusions: pd.DataFrame) -> Rows:
+    """Tabulate the trials that were left out for each reason, and then each whole run."""
+    rows = [["Mediator", "Reason", "Trials", "In runs"]]
+    for (mediator, reason), counts in exclusions.groupby(["mediator", "reason"])["n_trials"]:
+        rows.append([mediator, reason, f"{counts.sum():,.0f}", str(len(counts))])
+    for row in exclusions[exclusions["reason"].str.startswith("run left out")].itertuples():
+        labels = (getattr(row, name, None) for name in ("participant", "session", "run"))
+        run = " ".join(str(label) for label in labels if pd.notna(label))
+        rows.append([row.mediator, f"{run}: {row.reason}", f"{row.n_trials:,.0f}", "1"])
+    return rows
 
 
 def _format_p(row: Any) -> str:

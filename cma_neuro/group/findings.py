@@ -16,6 +16,8 @@ from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import UsageError
 from cma_neuro.formatting import FDR_LEVEL, SUM, excludes_zero, has_interval, number
 from cma_neuro.group.checks.doubts import DOUBTS, Doubt
+from cma_neuro.group.trials.moderator import DIFFERENCE, SLOPE
+from cma_neuro.mediation.moments import delta_from_tau, tau_from_delta
 from cma_neuro.mediation.noise_corrected import VERDICTS
 from cma_neuro.migration import find_retired_doubts
 
@@ -27,6 +29,7 @@ GRADES: tuple[Evidence, ...] = get_args(Evidence)
 #: The rows of one fit, by parameter.
 Effects = dict[str, Any]
 _ADJUSTMENTS = {"quiet": "Brain-wide noise", "bg": "Background activity"}
+_MODERATING_METHODS = ("kkb", "quiet", "bg", "nc")
 
 
 def grade(responds: bool, sound: bool, passes: bool, unadjusted: bool) -> Evidence:
@@ -53,6 +56,7 @@ class Test(NamedTuple):
 
     @property
     def indirect(self) -> Any:
+        """The row of A × B."""
         return self.effects["AB_product"]
 
     @property
@@ -127,6 +131,7 @@ class Findings(dict[str, "Finding"]):
 
     @cached_property
     def by_grade(self) -> list["Finding"]:
+        """The findings, from the best grade to the worst."""
         return sorted(self.values(), key=lambda found: GRADES.index(found.evidence))
 
     @cached_property
@@ -148,6 +153,7 @@ class Findings(dict[str, "Finding"]):
 
     @property
     def accepted_stops(self) -> list[str]:
+        """The codes of the stops that were raised, and that the user accepted."""
         raised = set().union(*self.codes.values())
         return [code for code in self.result.settings.accept if code in raised]
 
@@ -185,6 +191,30 @@ class Findings(dict[str, "Finding"]):
         chosen = (table["method"] == method) & (table["term"] == SUM)
         return next(table[chosen & (table["parameter"] == "AB_product")].itertuples())
 
+    @cached_property
+    def moderated(self) -> list["Moderated"]:
+        """The named mediators along any moderator, or a search's most moderated candidate."""
+        if "moderation" not in self.result.table_names:
+            return []
+        if not self.searched:
+            return [Moderated(found) for found in self.values()]
+        changes = self.ranked_changes.query("parameter == 'AB_product'")
+        names = [x.mediator for x in changes.itertuples() if not self[x.mediator].caveat(x.method)]
+        return [Moderated(self[names[0] if names else changes["mediator"].iloc[0]])]
+
+    @property
+    def table_of_changes(self) -> str:
+        """The name of the table that has the differences or slopes along the moderator."""
+        return "moderation_pairs" if "moderation_pairs" in self.result.table_names else "moderation"
+
+    @cached_property
+    def ranked_changes(self) -> pd.DataFrame:
+        """A search's differences or slopes, the clearest first."""
+        rows = self.result.table(self.table_of_changes)
+        if self.table_of_changes == "moderation":
+            rows = rows[rows["term"].isin([DIFFERENCE, SLOPE])]
+        return rows.sort_values("z", key=abs, ascending=False)
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
@@ -197,6 +227,7 @@ class Finding:
 
     @cached_property
     def evidence(self) -> Evidence:
+        """The mediator's grade."""
         found = grade(
             self.responds,
             sound=any(test.is_sound for test in self.tests) and not self.is_mixed,
@@ -223,6 +254,7 @@ class Finding:
 
     @property
     def is_mixed(self) -> bool:
+        """Whether two tests are significant on opposite sides of 0."""
         return {-1, 1} <= {test.sign for test in self.tests}
 
     @cached_property
@@ -248,16 +280,11 @@ class Finding:
     @property
     def quoted(self) -> Test:
         """The test that it passed, or else that at the δ which is assumed."""
-        return (self.passes and self.decisive) or self.assumed or self.adjustments[0]
-
-    @property
-    def decisive(self) -> Test | None:
-        """The test that gave the grade; None for the grade "none"."""
-        if self.evidence in ("unadjusted", "none"):
-            return self.unadjusted if self.evidence == "unadjusted" else None
+        if self.evidence == "specific":
+            return next(test for test in self.tests if test.is_sound)
         if self.evidence == "shared":
             return next(test for test in self.tests if test.sign)
-        return next(test for test in self.tests if test.is_sound)
+        return self.assumed or self.adjustments[0]
 
     @property
     def passes(self) -> bool:
@@ -266,11 +293,10 @@ class Finding:
 
     @property
     def opposes_total(self) -> bool:
-        """Whether the indirect and the total effect are clear of 0 on opposite sides."""
-        test, total = self.decisive, self.unconditional["C_total"]
-        if test is None or self.is_mixed or not excludes_zero(total):
-            return False
-        return bool(test.sign * total.estimate < 0)
+        """Whether it passes with an indirect effect that works against a significant total."""
+        total = self.unconditional["C_total"]
+        is_clear = self.passes and not self.is_mixed and excludes_zero(total)
+        return is_clear and bool(self.quoted.sign * total.estimate < 0)
 
     def test(self, method: str) -> Test:
         """Judge a method's indirect effect."""
@@ -335,6 +361,7 @@ class Finding:
 
     @property
     def curve_method(self) -> str:
+        """The method that the sensitivity curve matches at δ = 0."""
         return "bk" if self.findings.about.n_runs == 1 else "kkb"
 
     @cached_property
@@ -368,6 +395,84 @@ class Finding:
     def lookalikes(self) -> list[str]:
         """The regions most like it, from the most alike."""
         return list(self.rows("lookalikes").get("region", []))
+
+
+class Moderated:
+    """One mediator's effects in each level of the moderator, and their differences or slope."""
+
+    def __init__(self, found: Finding) -> None:
+        self.found, self.levels = found, found.rows("moderator_levels")
+        self.facts = self.levels.iloc[0]
+        self.name, self.is_numeric = self.facts["moderator"], self.facts["term"] == SLOPE
+        fitted = set(found.rows("moderation")["method"])
+        self.methods = [x for x in _MODERATING_METHODS if x in fitted]
+        self.trusted = [method for method in self.methods if not found.caveat(method)]
+
+    @property
+    def method(self) -> str | None:
+        """The first trusted method that measures the confounding, or else kkb."""
+        return min(self.trusted, key=lambda name: name == "kkb", default=None)
+
+    @property
+    def level_names(self) -> list[str]:
+        """The moderator's levels as text."""
+        return [str(term).removesuffix(".0") for term in self.levels["term"]]
+
+    def changes(self, method: str, parameter: str) -> dict[str, Any]:
+        """Select the row of the difference or the slope, or else that of each pair of levels."""
+        terms = self._read_terms(method, self.found.findings.table_of_changes)
+        chosen = {term: terms[term] for term in (DIFFERENCE, SLOPE) if term in terms} or terms
+        return {term: effects[parameter] for term, effects in chosen.items()}
+
+    def differs(self, method: str, parameter: str) -> bool:
+        """Say whether a parameter changes significantly with the moderator."""
+        return any(map(excludes_zero, self.changes(method, parameter).values()))
+
+    def list_discoveries(self, method: str, parameter: str) -> list[str]:
+        """List the candidates of a search in which a parameter changes with the moderator."""
+        rows = self.found.findings.ranked_changes
+        chosen = (rows["method"] == method) & (rows["parameter"] == parameter)
+        return list(rows.loc[chosen & (rows["p_fdr"] <= FDR_LEVEL), "mediator"].unique())
+
+    @property
+    def n_searched(self) -> int:
+        """The number of a search's candidates that were fitted with the moderator."""
+        return int(self.found.findings.result.table("moderation")["mediator"].nunique())
+
+    def doubts(self, method: str) -> list[Doubt]:
+        """List the doubts on a change. Those from the look-alikes concern only the mean effect."""
+        of_all_trials = DOUBTS["lookalikes"], DOUBTS["direction"]
+        return [x for x in self.found.doubts(method) if x.fakes and x not in of_all_trials]
+
+    def rival_change_in_delta(self, method: str) -> float | None:
+        """Find the change in δ that would pass for the change in B, which is k times that in τ."""
+        changes = [abs(x.estimate) for x in self.changes(method, "B").values() if excludes_zero(x)]
+        is_separate = method == "nc" and self.facts["nc_delta"] == "separate"
+        if not changes or is_separate or method in BACKGROUND_METHODS:
+            return None
+        delta = next(iter(self.read_columns(method).values()))["delta"].estimate
+        in_tau = min(changes) / self.levels["noise_ratio"].mean()
+        if self.is_numeric:
+            return float(in_tau * (1 - delta**2) ** 1.5)
+        ends = tau_from_delta(delta) + np.array([-in_tau, in_tau]) / 2
+        return float(np.ptp(delta_from_tau(ends)))
+
+    def _read_terms(self, method: str, table: str = "moderation") -> dict[str, Effects]:
+        rows = self.found.rows(table)
+        return {
+            str(term): {row.parameter: row for row in part.itertuples()}
+            for term, part in rows[rows["method"] == method].groupby("term", sort=False)
+        }
+
+    def read_columns(self, method: str) -> dict[str, Effects]:
+        """Select the effects in each level, or at the mean, and then their change."""
+        if not self.is_numeric:
+            return self._read_terms(method)
+        curve = self.found.rows("moderation_curve")
+        curve = curve[curve["method"] == method]
+        distance = (curve["value"] - self.facts["mean"]).abs()
+        middle = {row.parameter: row for row in curve[distance == distance.min()].itertuples()}
+        return {"at the mean": middle} | self._read_terms(method)
 
 
 def covariance_matters(effects: Effects) -> bool:

@@ -16,7 +16,6 @@ from cma_neuro.errors import counted, in_prose, listing
 from cma_neuro.group import effect_tables
 from cma_neuro.group.checks.doubts import describe_conditions
 from cma_neuro.group.findings import Findings
-from cma_neuro.group.moderated import Moderated
 from cma_neuro.mediation.background import MIN_CONTROLS
 from cma_neuro.mediation.moments import DELTA_EDGE
 from cma_neuro.version import __version__
@@ -126,7 +125,6 @@ def environment() -> jinja2.Environment:
         moderation=Prose("moderation.txt"),
         write_claim=write_claim,
         tables=effect_tables,
-        Moderated=Moderated,
         describe_conditions=describe_conditions,
         to_precision=formatting.to_precision,
         version=__version__,

@@ -23,6 +23,8 @@ _HEAD_BYTES = 100_000
 
 @dataclass(frozen=True)
 class ReportJob:
+    """Writes the report of the analysis whose table is `estimates` into the folder `root`."""
+
     estimates: Path
     root: Path
 
@@ -38,26 +40,31 @@ class ReportJob:
 
     def _is_taken(self, outputs: GroupOutputs) -> bool:
         if outputs.report.exists():
-            return _recorded(outputs.report, "fingerprint") != self.fingerprint
+            return _read_meta(outputs.report, "fingerprint") != self.fingerprint
         return outputs.table("estimates").exists()
 
     @property
     def outputs(self) -> GroupOutputs:
+        """The files that hold this report, or that would if it were written now."""
         return self._destination.choose(self._is_taken)
 
     @cached_property
     def fingerprint(self) -> str:
+        """A digest of all that the report is made from."""
         return fingerprint(__version__, sidecar_path(self.estimates))
 
     def figure_files(self) -> list[Path]:
+        """List the figures that the written report names in its head."""
         outputs = self.outputs
-        return list(map(outputs.figure, re.findall(r"\w+", _recorded(outputs.report, "figures"))))
+        return list(map(outputs.figure, re.findall(r"\w+", _read_meta(outputs.report, "figures"))))
 
     def is_current(self) -> bool:
-        is_same = _recorded(self.outputs.report, "fingerprint") == self.fingerprint
+        """Say whether the report and its figures are there, and show this analysis."""
+        is_same = _read_meta(self.outputs.report, "fingerprint") == self.fingerprint
         return is_same and all(map(Path.is_file, self.figure_files()))
 
     def run(self, n_jobs: int = 1) -> Path:
+        """Write the report unless it is current, and return its path."""
         if self.is_current():
             return self.outputs.report
         # This imports matplotlib, which is slow and writes to the home folder.
@@ -89,7 +96,7 @@ class ReportJob:
         return StudyFiles(source, runs, images)
 
 
-def _recorded(page: Path, key: str) -> str:
+def _read_meta(page: Path, key: str) -> str:
     """Read a meta tag of a report, whose head says what it was made from. It has no sidecar."""
     if not page.is_file():
         return ""

@@ -3,18 +3,16 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import matplotlib.style
-import pandas as pd
 from matplotlib.figure import Figure
 
 from cma_neuro.errors import UsageError
 from cma_neuro.figures.by_name import plot_finding
 from cma_neuro.figures.style import svg_address, svg_bytes
-from cma_neuro.formatting import indirect_effects, input_sections
+from cma_neuro.formatting import input_sections
 from cma_neuro.group.findings import Finding, Findings
-from cma_neuro.group.moderated import Moderated
 from cma_neuro.group.result import MediationResult
 from cma_neuro.group.words import render
 from cma_neuro.migration import hide_unused_columns
@@ -79,8 +77,7 @@ def render_group(
         name: _add_mediator(gallery, findings[name], index)
         for index, name in enumerate(about.detailed)
     }
-    moderated = Moderated.list_shown(findings)
-    for index, shown in enumerate(moderated):
+    for index, shown in enumerate(findings.moderated):
         gallery.add_plot(shown.found, "moderation", index)
     if study:
         paragraphs = _add_study(gallery, findings, study)
@@ -95,14 +92,12 @@ def render_group(
         pictures={name: svg_address(svg) for name, svg in gallery.items()},
         figures_by_mediator=by_mediator,
         voxel_map=voxel_map,
-        moderated=moderated,
         study=study,
         inputs=inputs,
         paragraphs=paragraphs,
         references=methods.list_references(" ".join(paragraphs)),
         name_method=partial(methods.name_method, findings),
         fingerprint=fingerprint,
-        **_summarise_exclusions(result.exclusions),
     )
     return page, gallery
 
@@ -125,21 +120,16 @@ def _add_study(gallery: Gallery, findings: Findings, study: "StudyFiles") -> lis
     """Draw the regions and the trial model, and return the methods text of that level."""
     about = findings.about
     if findings.searched and not about.voxels:
-        estimates = findings.result.estimates
+        rows = findings.result.estimates.query("parameter == 'AB_product'")
+        by_method = rows.pivot(index="mediator", columns="method", values="z")
         ordered = sorted(about.methods, key=lambda method: method != findings.quoted_method)
-        z = {method: indirect_effects(estimates, method)["z"] for method in ordered}
-        gallery.add("brain", partial(study.search_figure, z, about.mediators[0]))
+        z = {method: by_method[method] for method in ordered}
+        gallery.add("brain", partial(study.draw_search, z, about.mediators[0]))
     regions = [*about.detailed[: _MOST_REGIONS_DRAWN - 1], about.outcome]
-    gallery.add("regions", partial(study.region_figure, regions))
-    gallery.add("design", study.design_figure)
-    gallery.add("fit", partial(study.fit_figure, regions))
+    gallery.add("regions", partial(study.draw_regions, regions))
+    gallery.add("design", study.draw_design)
+    gallery.add("fit", partial(study.draw_fit, regions))
     paragraphs = [" ".join(study.images.record.description_of(regions))] if study.images else []
     if study.runs:
         paragraphs.append(methods.describe_trial_model([run.record for run in study.runs]))
     return paragraphs
-
-
-def _summarise_exclusions(table: pd.DataFrame) -> dict[str, Any]:
-    totals = table.groupby(["mediator", "reason"])["n_trials"].agg(["size", "sum"]).reset_index()
-    runs = table[table["reason"].str.startswith("run left out")]
-    return {"exclusion_totals": totals.to_dict("records"), "excluded_runs": runs.to_dict("records")}

@@ -22,10 +22,11 @@ _WIDTH, _HEIGHT = 900, 50
 
 
 def page_path(root: Path, subject: str) -> Path:
+    """Say where a participant's quality page goes."""
     return root / f"sub-{subject}" / f"sub-{subject}_quality.html"
 
 
-def _traces(run: RunTable) -> list[dict[str, Any]]:
+def _trace_series(run: RunTable) -> list[dict[str, Any]]:
     """Turn the first regions' series into SVG points, scaled to the volumes that were kept."""
     if not run.extraction.timeseries.is_file():
         return []
@@ -44,7 +45,7 @@ def _traces(run: RunTable) -> list[dict[str, Any]]:
     return traces
 
 
-def _responses(runs: list[RunTable]) -> dict[str, list[dict[str, Any] | None]]:
+def _tabulate_responses(runs: list[RunTable]) -> dict[str, list[dict[str, Any] | None]]:
     """Tabulate each region's and run's response: its lag, shape and explained share."""
 
     def cell(record: RunRecord, name: str) -> dict[str, Any] | None:
@@ -60,6 +61,7 @@ def _responses(runs: list[RunTable]) -> dict[str, list[dict[str, Any] | None]]:
 
 
 def write_quality_page(root: Path, subject: str) -> Path:
+    """Write a participant's quality page from their runs' records, and return its path."""
     tables, skipped = find_trial_tables(root, [subject])
     runs = run_tables(name.path for name in tables)
     page = render(
@@ -67,8 +69,8 @@ def write_quality_page(root: Path, subject: str) -> Path:
         participant=f"sub-{subject}",
         quality=quality_table(runs, [name.path for name in skipped]),
         warnings=[notice.message for notice in study_timing_notices(runs, second_look=False)],
-        responses=_responses(runs),
-        series={run.label: _traces(run) for run in runs},
+        responses=_tabulate_responses(runs),
+        series={run.label: _trace_series(run) for run in runs},
         width=_WIDTH,
         height=_HEIGHT,
     )

@@ -32,19 +32,21 @@ _STRUCTURES = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_
 _AVERAGED_RUNS = 24
 _FIT_SECONDS = 200
 #: A glass brain shows the extreme of all that lies behind a point, so without a threshold even
-#: noise would fill it. The caption in search.html states this value.
+#: noise would fill it. The caption in group.html states this value.
 _GLASS_Z = 2
 
 
 @dataclass(frozen=True)
 class StudyCortex:
+    """The regions of surface data, on a mesh of each hemisphere."""
+
     meshes: dict[str, Mesh]  #: by hemisphere
     vertices: dict[str, dict[str, Array]]  #: by region, then by hemisphere
 
     @classmethod
     def from_run(cls, run: RunTable, root: Path) -> Self:
         """Read the atlas that `run` was made with. A `CmaError` says what is lacking."""
-        files = _inputs_at_hand(run, root)
+        files = _find_inputs(run, root)
         for role in {"atlas", "atlas labels"} & run.record.inputs.keys():
             if role not in files or file_digest(files[role]) != run.record.inputs[role].digest:
                 raise MissingInputError(
@@ -81,16 +83,19 @@ class StudyCortex:
 
     @property
     def sources(self) -> list[str]:
+        """Where the meshes came from."""
         return list(dict.fromkeys(mesh.source for mesh in self.meshes.values()))
 
     def shows(self, name: str) -> bool:
+        """Say whether a region has vertices on the cortex."""
         return any(map(len, self.vertices.get(name, {}).values()))
 
-    def region_figure(self, names: list[str]) -> Figure | None:
+    def draw_regions(self, names: list[str]) -> Figure | None:
+        """Draw those of the regions that can be shown; None if none can."""
         shown = {name: self.vertices[name] for name in names if self.shows(name)}
         return brain.plot_surface_regions(self.meshes, shown) if shown else None
 
-    def search_figure(self, z: pd.Series, label: str) -> Figure | None:
+    def draw_search(self, z: pd.Series, label: str) -> Figure | None:
         """Draw the candidates' z on the cortex; None if no candidate lies there."""
         if not any(map(self.shows, z.index)):
             return None
@@ -105,7 +110,7 @@ class StudyCortex:
         return maps
 
 
-def _inputs_at_hand(run: RunTable, root: Path) -> dict[str, Path]:
+def _find_inputs(run: RunTable, root: Path) -> dict[str, Path]:
     """Find the run's recorded inputs that are still where its record says, by role."""
     description = root / "dataset_description.json"
     links = read_json(description).get("DatasetLinks", {}) if description.is_file() else {}
@@ -119,6 +124,8 @@ def _inputs_at_hand(run: RunTable, root: Path) -> dict[str, Path]:
 
 
 class _Anatomy(NamedTuple):
+    """The regions of volume data, and the mean image that they are drawn on."""
+
     mean: Nifti1Image
     layers: Array  #: flat label images
     n_runs: int
@@ -129,7 +136,7 @@ class _Anatomy(NamedTuple):
         return Nifti1Image(values, self.mean.affine)
 
 
-def _space_of(table: RunTable | ImageTable) -> Space | None:
+def _read_space(table: RunTable | ImageTable) -> Space | None:
     """Read the space in the data's names. Beta images seldom name one, and are mostly in MNI's."""
     if isinstance(table, RunTable):
         return Space.from_entities(table.entities)
@@ -155,6 +162,7 @@ class StudyFiles:
 
     @property
     def regions(self) -> dict[str, RegionRecord]:
+        """The regions of the example run, or of the beta images."""
         table = self.example or self.images
         return table.record.regions if table else {}
 
@@ -179,7 +187,7 @@ class StudyFiles:
         if not volumes:
             return None
         mean = Nifti1Image(np.mean(volumes, axis=0), labels.grid.affine)
-        return _Anatomy(mean, layers, len(volumes), is_mni_brain(_space_of(example), labels.grid))
+        return _Anatomy(mean, layers, len(volumes), is_mni_brain(_read_space(example), labels.grid))
 
     @cached_property
     def _cortex(self) -> tuple[StudyCortex | None, str]:
@@ -201,25 +209,26 @@ class StudyFiles:
         """Why CIFTI data cannot be drawn; empty if they can, and for volumes."""
         return self._cortex[1]
 
-    def _masks(self, anatomy: _Anatomy, names: list[str]) -> dict[str, Nifti1Image]:
+    def _make_masks(self, anatomy: _Anatomy, names: list[str]) -> dict[str, Nifti1Image]:
         """Make an image of each of these regions that has voxels."""
         indices = {name: self.regions[name].index for name in names if name in self.regions}
         masks = {name: (anatomy.layers == index).any(axis=0) for name, index in indices.items()}
         return {name: anatomy.to_image(mask) for name, mask in masks.items() if mask.any()}
 
-    def region_figure(self, names: list[str]) -> Figure | None:
+    def draw_regions(self, names: list[str]) -> Figure | None:
+        """Draw those of the regions that can be shown; None if none can."""
         if self.cortex:
-            return self.cortex.region_figure(names)
-        if (anatomy := self.anatomy) is None or not (masks := self._masks(anatomy, names)):
+            return self.cortex.draw_regions(names)
+        if (anatomy := self.anatomy) is None or not (masks := self._make_masks(anatomy, names)):
             return None
         return brain.plot_regions(anatomy.mean, masks, glass=anatomy.is_mni)
 
-    def search_figure(self, z_by_method: dict[str, pd.Series], top: str) -> Figure | None:
+    def draw_search(self, z_by_method: dict[str, pd.Series], top: str) -> Figure | None:
         """Paint each region with its z. Slices cut through `top`; a mesh shows one method."""
         if self.cortex:
             method, z = next(iter(z_by_method.items()))
-            return self.cortex.search_figure(z, f"z of a × b, by {method}")
-        if (anatomy := self.anatomy) is None or not (masks := self._masks(anatomy, [top])):
+            return self.cortex.draw_search(z, f"z of a × b, by {method}")
+        if (anatomy := self.anatomy) is None or not (masks := self._make_masks(anatomy, [top])):
             return None
         maps, least = {}, _GLASS_Z if anatomy.is_mni else 0
         for method, z in z_by_method.items():
@@ -244,12 +253,13 @@ class StudyFiles:
             "nuisance": table.drop(columns=[*canonical, *derivative]),
         }
 
-    def design_figure(self) -> Figure | None:
+    def draw_design(self) -> Figure | None:
+        """Draw the example run's design matrix."""
         if self._design is None:
             return None
         return study.plot_design({name: block.to_numpy() for name, block in self._design.items()})
 
-    def fit_figure(self, candidates: list[str]) -> Figure | None:
+    def draw_fit(self, candidates: list[str]) -> Figure | None:
         """Draw the fit of the first of `candidates` that has betas in the example run."""
         fitted = [
             name for name, x in self.regions.items() if x.partial_autocorrelations is not None

@@ -106,7 +106,7 @@ def test_the_command_pools_the_runs_and_follows_their_changes(sessions, tmp_path
         tables = run_tables(sorted(tmp_path.rglob("*_betas.tsv")))
         assert "latency and width" in describe_trial_model([run.record for run in tables])
         with mock.patch("cma_neuro.figures.study.plot_fit") as drawn:
-            StudyFiles(None, tables[:1]).fit_figure(["a"])
+            StudyFiles(None, tables[:1]).draw_fit(["a"])
         assert np.corrcoef(*drawn.call_args.args[1:3])[0, 1] > 0.95
 
         events = only(tmp_path, "*ses-1*_events.tsv")

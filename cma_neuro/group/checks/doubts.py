@@ -14,7 +14,7 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import counted, in_prose, listing
-from cma_neuro.formatting import POINTS, number, p_value, with_interval
+from cma_neuro.formatting import POINTS, in_words, number, p_value
 from cma_neuro.group.checks.diagnostics import (
     WARNING_P,
     FitChecks,
@@ -490,10 +490,10 @@ def describe_conditions(
     first, second = "in treated trials", "in control trials"
     if high.label != "treated":
         first, second = "where the treatment is above its run's mean", "elsewhere"
-    units = f" {POINTS} per unit of the mediator" if in_points else ""
+    units = f"{POINTS} per unit of the mediator" if in_points else ""
     values = (
-        f"At δ = {number(delta or 0)} it is {with_interval(high)}{units} {first} and "
-        f"{with_interval(low)} {second}"
+        f"At δ = {number(delta or 0)} it is {in_words(high, units)} {first} and "
+        f"{in_words(low)} {second}"
     )
     if beyond.p_value < WARNING_P:
         return (
