@@ -140,7 +140,7 @@ def test_a_second_table_is_not_called_an_option(cli, tmp_path):
 
 def test_a_result_draws_its_figures_for_a_notebook():
     result = cma_neuro.fit(
-        simulate_trials(FMRI_LIKE, 8, 3, 30, n_bystanders=2),
+        simulate_trials(FMRI_LIKE, 8, 3, 30, n_background=42),
         mediator="all",
         background="all",
         bootstrap="participant",

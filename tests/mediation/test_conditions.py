@@ -36,7 +36,7 @@ def test_the_warning_gives_both_values_at_the_assumed_delta():
     control, treated = result.b_by_condition["estimate"][:2]
     assert (control, treated) == pytest.approx((0.5, 1.0), abs=0.08)
     (message,) = result.notices.query("code == 'b_differs'")["message"]
-    assert f"At δ = 0.5 it is {treated:.2f}" in message and f"and {control:.3f}" in message
+    assert f"At δ = 0.5 it is {treated:.2f}" in message and f"and {control:.2f} (" in message
 
 
 @pytest.mark.parametrize(

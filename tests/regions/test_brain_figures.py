@@ -128,7 +128,7 @@ def test_a_report_has_a_glass_brain_once_its_grid_holds_the_mni_brain(analysed, 
         shift = nib.affines.from_matvec(np.eye(3), [-3] * 3)
         nib.Nifti1Image(padded, image.affine @ shift).to_filename(path)
     assert "Regions on a glass brain" in report_again(folder)
-    figure = study_files(folder).search_figure({"nc": pd.Series({"preSMA": -3, "M1": 1.9})}, "M1")
+    figure = study_files(folder).draw_search({"nc": pd.Series({"preSMA": -3, "M1": 1.9})}, "M1")
     views = figure.axes[-4:-1]
     assert {x for view in views for x in view.images[0].get_array().compressed()} == {-3}
 
@@ -213,8 +213,8 @@ def test_a_cifti_study_is_drawn_once_it_has_a_mesh(cli, study, tmp_path):
         "left": {2: 1, 39: 1},
         "right": {3: -3, 7: 2, 30: 2},
     }
-    assert study_files(out).search_figure({"kkb": pd.Series({"b": 2.0})}, "b") is not None
-    assert study_files(out).search_figure({"kkb": pd.Series({"thalamus": 2.0})}, "b") is None
+    assert study_files(out).draw_search({"kkb": pd.Series({"b": 2.0})}, "b") is not None
+    assert study_files(out).draw_search({"kkb": pd.Series({"thalamus": 2.0})}, "b") is None
     cifti2.Cifti2Image(np.array([[1.0, 1, 2, 3, 2]]), axes).to_filename(atlas)
     assert "has moved or changed" in study_files(out).why_no_cortex
 
