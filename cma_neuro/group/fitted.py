@@ -11,12 +11,13 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from cma_neuro.arrays import Array
 from cma_neuro.formatting import SUM
 from cma_neuro.group.checks import diagnostics
 from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import DOUBTS, check_doubts, check_fit
 from cma_neuro.group.fit.named import MediatorFit
-from cma_neuro.group.fit.rows import add_standardised, effect_rows, measure_spreads
+from cma_neuro.group.fit.rows import effect_rows, measure_spreads, standardise
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
 from cma_neuro.group.tables import TABLES
@@ -25,7 +26,6 @@ from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.inference import false_discovery_p
 from cma_neuro.mediation.mixed_model import INDIRECT
-from cma_neuro.mediation.moments import M, Z
 
 #: The tables that a joint model lacks.
 _OF_ONE_MEDIATOR = ("profile", "diagnostics", "leave_one_out")
@@ -82,30 +82,29 @@ class FittedAnalysis:
         return {name: makers[name] for name in TABLES if name in makers.keys() - lacking}
 
     def estimates(self) -> pd.DataFrame:
+        layout, outcome = self.trials.layout, self.fits[0].outcome
         if self.search:
             table = self.search.estimates.copy()
+            table.insert(1, "outcome", outcome)
         else:
-            rows = (
-                effect_rows({"mediator": fit.name, "method": x}, fit.draws(x), with_proportion=True)
-                for fit in self.fits
-                for x in fit.methods
-            )
+            rows = []
+            for fit in self.fits:
+                for method in fit.methods:
+                    labels = {"mediator": fit.name, "outcome": outcome, "method": method}
+                    rows.append(effect_rows(labels, fit.draws(method), with_proportion=True))
             table = pd.concat(rows, ignore_index=True)
-        table.insert(1, "outcome", self.fits[0].outcome)
-        return add_standardised(table, self._spreads())
+        doses = pd.unique(layout.treatment[layout.asked])
+        table["standardised"] = standardise(table, self._measure_spreads(), doses)
+        return table
 
-    def _spreads(self) -> pd.DataFrame:
-        """Return the units of the standardised effects. Two conditions keep their contrast."""
-        joint, layout = self.fits[0].model.joint, self.trials.layout
+    def _measure_spreads(self) -> dict[str, Array]:
+        joint = self.fits[0].model.joint
         if self.search:
-            spreads = self.search.spreads
-        elif joint:  # each one's own moments lack what it shares with the other mediators
-            spreads = measure_spreads(joint.together.moments, joint.names)
-            spreads[M] = spreads[joint.columns].iloc[0].to_numpy()
-        else:
-            spreads = pd.concat(measure_spreads(fit.moments, [fit.name]) for fit in self.fits)
-        doses = np.unique(layout.treatment[layout.asked])
-        return spreads if len(doses) > 2 else spreads.assign(**{Z: np.ptp(doses)})
+            return self.search.spreads
+        if joint:  # each one's own moments lack what it shares with the other mediators
+            pairs = zip(joint.names, joint.columns, strict=True)
+            return {name: measure_spreads(joint.together.moments, x) for name, x in pairs}
+        return {fit.name: measure_spreads(fit.moments) for fit in self.fits}
 
     def verdicts(self) -> pd.DataFrame:
         brief = [{"mediator": x.fit.name} | x.standing_out for x in self.discoveries]

@@ -33,7 +33,7 @@ STEP = 0.1
 LEVEL = 0.05
 CRITICAL_Z = ndtri(1 - LEVEL / 2)
 #: A t statistic is sought between the inverse of this and this, by so many bisections.
-_LARGEST_T, _BISECTIONS = 1e6, 30
+_LARGEST_T, _BISECTIONS = 1e6, 24
 #: The points at which the boundary of A and B's confidence region is traced.
 _ANGLES = np.linspace(0, 2 * np.pi, 180, endpoint=False)[:, None]
 

@@ -380,6 +380,13 @@ class Totals:
         )
         return Totals(self.runs, weighted_sums(self.count, weights), between, within)
 
+    @classmethod
+    def concatenate(cls, many: Sequence["Totals"]) -> "Totals":
+        """Join batches of data sets that have the same runs."""
+        count = np.concatenate([each.count for each in many], axis=-2)
+        between = concatenate([each.between for each in many], axis=-2)
+        return cls(many[0].runs, count, between, concatenate([x.within for x in many], axis=-2))
+
     def flat_subset(self, index: Array) -> "Totals":
         """Put the problems at `index`, counted over all axes but the first, on one axis."""
         shape = len(self.runs), -1
@@ -457,8 +464,8 @@ def variance_components(variances: Sequence[Variances], *, three_level: bool) ->
 
 def concatenate(parts: Sequence[Estimates], axis: int = -1) -> Estimates:
     """Join batches. A batch that drew only one-run participants has no ψ², which is then 0."""
-    names = max(parts, key=len)
-    return {
-        name: np.concatenate([part.get(name, np.zeros_like(part["A"])) for part in parts], axis)
-        for name in names
-    }
+    joined = {}
+    for name in max(parts, key=len):
+        arrays = [part[name] if name in part else np.zeros_like(part["A"]) for part in parts]
+        joined[name] = np.concatenate(arrays, axis)
+    return joined

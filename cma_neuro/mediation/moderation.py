@@ -123,6 +123,14 @@ class Grouping(NamedTuple):
             position = (runs * position).sum(axis=-2) / np.maximum(runs.sum(axis=-2), 1)
         return Grouping(member, position)
 
+    def locate_groups(self, present: Array) -> Array:
+        """Return the point of each level, or each half's middle: (..., group, coefficient)."""
+        if self.position is None:
+            return np.eye(len(self.member))
+        runs = self.member & present[..., None, :, :]
+        middles = (runs * self.position).sum(axis=(-2, -1)) / runs.sum(axis=(-2, -1))
+        return middles[..., None] ** np.arange(2)
+
     def effective_size(self, point: Array, present: Array) -> Array:
         """Count the equally weighted participants who would be as good a sample for `point`.
 
@@ -236,22 +244,26 @@ def fit_moderated_tau(
 
     Those have the mediators on their first axis. The first row of `weights` is the whole sample.
     """
-    groups = [moments.drop_runs(~runs) for runs in grouping.member]
+    groups = [_Group.from_runs(moments, runs) for runs in grouping.member]
     p_same = np.full(len(moments.n), np.nan)
-    can_differ = np.min([group.n_participants for group in groups], axis=0) >= MIN_PARTICIPANTS
-    if can_differ.any():
-        p_same[can_differ] = _test_same_delta([group[can_differ] for group in groups])
+    smallest = np.min([group.moments.n_participants for group in groups], axis=0)
+    tested = smallest >= MIN_PARTICIPANTS
+    if tested.any():
+        jackknife = whole_and_jackknife_weights(moments.n.shape[-1])
+        equations = np.stack([group.sum_equation(tested, jackknife) for group in groups], axis=2)
+        p_same[tested] = _test_same_delta(equations, smallest[tested])
 
     # Where δ is shared, every source has the equation of all runs, and the first one serves.
-    equations = _equations([moments], weights).repeat(len(groups), axis=1)
+    equations = np.stack([_sum_equation(moments, weights)] * len(groups), axis=1)
     sizes = np.tile(count_compared(moments), (len(groups), 1))
     loadings = np.zeros((len(moments.n), len(groups), len(groups)))
     loadings[..., 0] = 1 if grouping.position is None else (1, 0)
-    if (differs := p_same < SEPARATE_P).any():
-        groups = [group[differs] for group in groups]
-        equations[:, :, differs] = _equations(groups, weights)
-        sizes[:, differs] = list(map(count_compared, groups))
-        loadings[differs] = np.linalg.inv(_locate_groups(groups, grouping.position))
+    differs = p_same < SEPARATE_P
+    if differs.any():
+        for source, group in enumerate(groups):
+            equations[:, source, differs] = group.sum_equation(differs, weights)
+            sizes[source, differs] = count_compared(group.moments)[differs]
+        loadings[differs] = np.linalg.inv(grouping.locate_groups(moments.n[differs] > 0))
 
     numerator, denominator = equations
     tau = solve_ratio(numerator[..., 0], denominator[..., 0])
@@ -259,25 +271,36 @@ def fit_moderated_tau(
     return ModeratedTau(confounding, loadings.swapaxes(0, 1), p_same)
 
 
-def _locate_groups(groups: list[RunMoments], position: Array | None) -> Array:
-    """Return the point of each level, or of the middle of each half: (..., group, coefficient)."""
-    if position is None:
-        return np.eye(len(groups))
-    present = np.stack([group.n > 0 for group in groups], axis=1)
-    middles = (present * position).sum(axis=(-2, -1)) / present.sum(axis=(-2, -1))
-    return middles[..., None] ** np.arange(2)
+class _Group(NamedTuple):
+    """The runs of one level or half, and the participants who have any."""
+
+    moments: RunMoments
+    people: Array
+
+    @classmethod
+    def from_runs(cls, moments: RunMoments, runs: Array) -> "_Group":
+        runs = runs & moments.n.any(axis=0)
+        rows, people = runs.any(axis=1), runs.any(axis=0)
+        kept = moments.map(lambda values: values.compress(rows, -2)).select_participants(people)
+        return cls(kept.drop_runs(~runs[rows][:, people]), people)
+
+    def sum_equation(self, mediators: Array, weights: Array) -> Array:
+        chosen = self.moments if mediators.all() else self.moments[mediators]
+        return _sum_equation(chosen, weights[:, self.people])
 
 
-def _equations(groups: list[RunMoments], weights: Array) -> Array:
-    """Return τ's numerator and denominator, shaped (2, group, mediator, replicate)."""
-    equations = (Sample(group).resampled(weights).equation.combine() for group in groups)
-    return np.stack([[top[0], bottom[0, 0]] for top, bottom in equations], axis=1)
+def _sum_equation(moments: RunMoments, weights: Array) -> Array:
+    """Return τ's numerator and denominator, shaped (2, mediator, replicate)."""
+    numerator, denominator = Sample(moments).resampled(weights).equation.combine()
+    return np.stack([numerator[0], denominator[0, 0]])
 
 
-def _test_same_delta(groups: list[RunMoments]) -> Array:
-    """Compare how far each group's equation misses the common τ, as Hansen's test does."""
-    weights = whole_and_jackknife_weights(groups[0].n.shape[-1])
-    equations = _equations(groups, weights).swapaxes(1, 2)
+def _test_same_delta(equations: Array, smallest: Array) -> Array:
+    """Compare how far each group's equation misses the common τ, as Hansen's test does.
+
+    `equations` is shaped (2, mediator, group, replicate), and `smallest` counts participants.
+    """
+    df = equations.shape[2] - 1
     is_known = np.isfinite(equations).all(axis=(0, 2, 3))
     numerators, denominators = equations = np.nan_to_num(equations)
     common = solve_ratio(*equations[..., :1].sum(axis=2, keepdims=True))
@@ -286,9 +309,8 @@ def _test_same_delta(groups: list[RunMoments]) -> Array:
     contrasts = across @ (numerators - common * denominators)
     whole, replicates = contrasts[..., 0], contrasts[..., 1:]
     precision = np.linalg.pinv(jackknife_covariance(replicates[:, None], replicates[:, :, None]))
-    statistic = np.einsum("ma,mab,mb->m", whole, precision, whole) / (len(groups) - 1)
-    smallest = np.min([group.n_participants for group in groups], axis=0)
-    return np.where(is_known, fdtrc(len(groups) - 1, smallest - 1, statistic), np.nan)
+    statistic = np.einsum("ma,mab,mb->m", whole, precision, whole) / df
+    return np.where(is_known, fdtrc(df, smallest - 1, statistic), np.nan)
 
 
 def run_interactions(

@@ -10,7 +10,7 @@ from cma_neuro.mediation import two_stage
 from cma_neuro.mediation.inference import TAU_EDGE, Confounding, Ratio, critical_t
 from cma_neuro.mediation.mixed_model import Estimates, jackknife_covariance, replicate_covariance
 from cma_neuro.mediation.moments import RunMoments, delta_from_tau, is_on_edge
-from cma_neuro.mediation.run_comparison import Equation, Terms, remove_responses, solve_tau
+from cma_neuro.mediation.run_comparison import Terms, remove_responses, solve_tau
 from cma_neuro.mediation.sample import Sample
 
 #: Fewer participants leave no degree of freedom to estimate δ with.
@@ -35,11 +35,6 @@ def estimate_delta(sample: Sample) -> Array:
     """Solve the moment equation for each mediator and replicate."""
     tau = solve_tau(*sample.equation.combine())
     return delta_from_tau(tau if sample.together else tau[0])
-
-
-def levels(sample: Sample) -> Equation:
-    """Return the moment equation of each replicate."""
-    return sample.equation
 
 
 def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:

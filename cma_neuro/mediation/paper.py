@@ -1,6 +1,6 @@
 """The paper's methods h, m and h-ts, also as macc has them, and its wild bootstrap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -12,14 +12,15 @@ from cma_neuro.arrays import Array
 from cma_neuro.mediation import likelihood, two_stage
 from cma_neuro.mediation.adjustment import AdjustedTrials
 from cma_neuro.mediation.likelihood import (
+    STENCIL,
     Ascent,
     Likelihood,
     State,
     name_estimates,
     population_values,
     row_totals,
+    zoom,
 )
-from cma_neuro.mediation.maximize import STENCIL, zoom
 from cma_neuro.mediation.mixed_model import CONVERGED, Estimates, Totals, concatenate, fit_variances
 from cma_neuro.mediation.moments import DELTA_EDGE, RunFits, RunMoments, Z, tau_from_delta
 from cma_neuro.mediation.sample import Sample
@@ -33,6 +34,8 @@ VARIANCE_FLOOR = 0.1
 Result = TypeVar("Result")
 #: Replicates that are scanned at once, which bounds the memory.
 _SCANNED_TOGETHER = 500
+#: A batch of the wild bootstrap holds so many signs of one run, or so many runs.
+_WILD_SIGNS, _WILD_RUNS = 2_000_000, 40_000
 
 
 def profile(fits: RunFits, likelihood: Likelihood, grid: Array) -> Array:
@@ -245,8 +248,8 @@ def _map_batches(
 
 def wild_moments(
     trials: AdjustedTrials, moments: RunMoments, cells: Array, delta: float, n_boot: int, seed: int
-) -> RunMoments:
-    """Make `n_boot` data sets on a new first axis, by flipping signs (section 3.4).
+) -> Iterator[RunMoments]:
+    """Make `n_boot` data sets by flipping signs (section 3.4), in batches on a new first axis.
 
     The two errors of a trial share their sign, which keeps δ. The deviations of A, B and C from the
     population's do not, or the chance correlation of A with C, and with it the estimate of δ, would
@@ -258,19 +261,29 @@ def wild_moments(
     rng = np.random.default_rng(seed)
     fits = RunFits.from_moments(moments)
     fitted = fits.coefficients(tau_from_delta(delta))
-    a, b, c = _flip_coefficients(fits, fitted, delta, n_boot, rng)
-    z1, z2, s11, s12, s22 = _flip_errors(trials, fits, fitted, cells, n_boot, rng)
-
-    zz, total = np.broadcast_to(moments.product(Z, Z), z1.shape), c + a * b
-    z_error = b * z1 + z2  # the outcome is total Z + (B E1 + E2)
-    zm, zr = a * zz + z1, total * zz + z_error
-    mm = a * a * zz + 2 * a * z1 + s11
-    mr = a * total * zz + a * z_error + total * z1 + b * s11 + s12
-    rr = total * total * zz + 2 * total * z_error + b * b * s11 + 2 * b * s12 + s22
-    products = np.array([[zz, zm, zr], [zm, mm, mr], [zr, mr, rr]])
-    # Flipped trials are independent, so their own residuals give the noise and no sham is needed.
-    copies = moments.repeated(n_boot)
-    return replace(copies, products=products, n_shams=0 * copies.n)
+    runs = {
+        place: _project_errors(trials, cells[place], fitted[:, *place], fits.df[place])
+        for place in map(tuple, np.argwhere(fits.present))
+    }
+    size = int(max(min(_WILD_SIGNS / fits.n.max(), _WILD_RUNS / fits.n.size), 1))
+    for first in range(0, n_boot, size):
+        count = min(size, n_boot - first)
+        a, b, c = _flip_coefficients(fits, fitted, delta, count, rng)
+        # The products of Z, E1 and E2.
+        sums = np.zeros((3, 3, count, *cells.shape))
+        sums[0, 0] = moments.product(Z, Z)
+        for place, (projections, products) in runs.items():
+            along = _signs(rng, count, projections.shape[1]) @ projections
+            sums[0, 1:, :, *place] = sums[1:, 0, :, *place] = along[..., 0]
+            taken_out = np.einsum("ard,brd->abr", along[..., 1:], along[..., 1:])
+            sums[1:, 1:, :, *place] = products[..., None] - taken_out
+        # M = A Z + E1, and R = (C + A B) Z + B E1 + E2.
+        zero, one = np.zeros_like(a), np.ones_like(a)
+        mixing = np.array([[one, zero, zero], [a, one, zero], [c + a * b, b, one]])
+        products = np.einsum("ac...,cd...,bd...->ab...", mixing, sums, mixing)
+        # Flipped trials are independent, so their own residuals give the noise and no sham does.
+        copies = moments.repeated(count)
+        yield replace(copies, products=products, n_shams=0 * copies.n)
 
 
 def _signs(rng: np.random.Generator, *shape: int) -> Array:
@@ -303,34 +316,17 @@ def _flip_coefficients(
     return (population[:, None] + between + within) * fits.present
 
 
-def _flip_errors(
-    trials: AdjustedTrials,
-    fits: RunFits,
-    fitted: Array,
-    cells: Array,
-    n_boot: int,
-    rng: np.random.Generator,
-) -> Array:
-    """Draw Z'E1, Z'E2, E1'E1, E1'E2 and E2'E2, shaped (5, replicate, run, participant)."""
-    result = np.zeros((5, n_boot, *cells.shape))
-    for run, participant in np.argwhere(fits.present):
-        rows = trials.rows_of(cells[run, participant])
-        # An order that comes from the values, so that the table's row order does not matter.
-        rows = rows[np.lexsort(abs(trials.values[1:, rows]))]
-        z, m, r = trials.values[:, rows]
-        a, b, c = fitted[:, run, participant]
-        errors = np.stack([m - a * z, r - c * z - b * m]) * np.sqrt(
-            len(rows) / fits.df[run, participant]
-        )
-        directions = np.vstack([z, trials.basis[:, rows]])
-        signs = _signs(rng, n_boot, len(rows))
-        first, second = (signs @ (directions * error).T for error in errors)
-        products = errors * trials.weights[rows] @ errors.T
-        result[:, :, run, participant] = (
-            first[:, 0],
-            second[:, 0],
-            products[0, 0] - (first[:, 1:] ** 2).sum(axis=1),
-            products[0, 1] - (first[:, 1:] * second[:, 1:]).sum(axis=1),
-            products[1, 1] - (second[:, 1:] ** 2).sum(axis=1),
-        )
-    return result
+def _project_errors(
+    trials: AdjustedTrials, cell: int, coefficients: Array, df: float
+) -> tuple[Array, Array]:
+    """Return what each trial's two errors add along a run's directions, and their products.
+
+    The first is shaped (error, trial, direction). The directions are Z and what was taken out.
+    """
+    rows = trials.rows_of(cell)
+    # An order that comes from the values, so that the table's row order does not matter.
+    rows = rows[np.lexsort(abs(trials.values[1:, rows]))]
+    (z, m, r), (a, b, c) = trials.values[:, rows], coefficients
+    errors = np.stack([m - a * z, r - c * z - b * m]) * np.sqrt(len(rows) / df)
+    directions = np.vstack([z, trials.basis[:, rows]])
+    return errors[..., None] * directions.T, errors * trials.weights[rows] @ errors.T

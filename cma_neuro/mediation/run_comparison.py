@@ -161,6 +161,7 @@ class _RunSlopes:
         is_background = np.arange(len(slopes)) > 2 * len(each)
         if len(covariates) > _MOST_INTERACTIONS or not is_background.any():
             covariates = covariates[:0]
+        covariates = covariates[[each.any() for each in covariates]]
         self._factors = np.concatenate([np.ones((1, *moments.n.shape)), covariates])
         #: The factor and the slope that each variable is the product of.
         self._factor, self._slope = np.nonzero(np.c_[: len(self._factors)] * ~is_background == 0)
@@ -246,7 +247,7 @@ def _regress(values: Array, design: Array, weight: Array) -> tuple[Array, Array,
     columns = matrix(design)
     weighted = columns * rows
     ridge = 1e-9 * rows.sum(axis=-1, keepdims=True) * np.eye(len(design))
-    solver = np.linalg.inv(weighted @ columns.swapaxes(-1, -2) + ridge) @ weighted
+    solver = np.linalg.solve(weighted @ columns.swapaxes(-1, -2) + ridge, weighted)
     slopes = matrix(values) @ solver.swapaxes(-1, -2)
     fitted = np.moveaxis(slopes @ columns, -2, 0).reshape(values.shape)
     return values - fitted, (solver * columns).sum(axis=-2).reshape(weight.shape), slopes

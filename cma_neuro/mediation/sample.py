@@ -1,6 +1,6 @@
 """What every estimator is given: the run moments, participant weights, and the user's choices."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pkgutil import resolve_name
@@ -11,7 +11,13 @@ import numpy as np
 from cma_neuro.arrays import Array
 from cma_neuro.config.methods import METHODS
 from cma_neuro.mediation.background import BackgroundSlopes
-from cma_neuro.mediation.mixed_model import Estimates, Scheme, Totals, whole_and_jackknife_weights
+from cma_neuro.mediation.mixed_model import (
+    Estimates,
+    Scheme,
+    Totals,
+    concatenate,
+    whole_and_jackknife_weights,
+)
 from cma_neuro.mediation.moments import RunFits, RunMoments
 from cma_neuro.mediation.run_comparison import (
     BothLevels,
@@ -55,10 +61,34 @@ class Sample:
         """Keep the user's choices, for other data sets that stand in for this one."""
         return replace(self, moments=moments, background={}, rough=True, _unweighted={})
 
+    def fit_data_sets(self, batches: Iterable[RunMoments], methods: Sequence[str]) -> "Sample":
+        """Return a sample whose replicates are other data sets, which come in `batches`.
+
+        Each batch is fitted by the `methods`, and leaves only its sums over the participants.
+        """
+        totals, equations, estimates = [], [], []
+        for batch in map(self.replace_moments, batches):
+            totals.append(batch.totals)
+            estimates.append({name: batch.estimate(name) for name in methods})
+            if "nc" in methods and self.delta is None:
+                equations.append(batch.equation._asdict())
+        fitted = replace(self)
+        cache = vars(fitted)  # where its cached properties look first
+        cache["totals"] = Totals.concatenate(totals)
+        cache["estimates"] = {x: concatenate([each[x] for each in estimates], -2) for x in methods}
+        if equations:
+            cache["equation"] = Equation(**concatenate(equations, -2))
+        return fitted
+
     @cached_property
     def jackknife(self) -> "Sample":
         """The whole sample as replicate 0, then the sample without each participant."""
         return self.resampled(whole_and_jackknife_weights(self.moments.n.shape[-1]), "jackknife")
+
+    @property
+    def is_one_run(self) -> bool:
+        """Whether this is the paper's model of one run, which has standard errors by formula."""
+        return self.moments.n.shape[-2:] == (1, 1)
 
     @property
     def n_joint(self) -> int:

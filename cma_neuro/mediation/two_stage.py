@@ -1,16 +1,11 @@
 """Zhao and Luo's closed-form estimators: the two-stage one, and that of a single level."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.inference import Draws
-from cma_neuro.mediation.maximize import delta_grid, scan_peak, zoom
+from cma_neuro.mediation.likelihood import delta_grid, scan_peak, zoom
 from cma_neuro.mediation.mixed_model import (
     EFFECTS,
-    UNCONFOUNDED,
     Estimates,
     OneWay,
     Totals,
@@ -80,7 +75,7 @@ def delta_at(totals: Totals, b: Array | float) -> Array:
     slope = totals.between["k"].sum(axis=0) / count
     tau = (totals.between["b"].sum(axis=0) / count - b) / slope
     # With unequal runs the participants have weights, which move a little with τ.
-    for _ in range(0 if len(totals.runs) == 1 else 3):
+    for _ in range(0 if len(totals.runs) == 1 else 4):
         tau = tau + (totals.mean("B", tau) - b) / slope
     return delta_from_tau(tau)
 
@@ -96,6 +91,8 @@ def runs_needed(totals: Totals, delta: Array | float) -> Array:
 def estimate_pooled(sample: Sample, delta: float) -> Estimates:
     """Estimate the effects from all trials of the sample as one run."""
     estimates = estimate_runs(sample.pooled_fits, delta)
+    if sample.is_one_run:  # only there do the error scales describe anything
+        return estimates
     return _with_direct_effect(sample, {name: estimates[name] for name in EFFECTS})
 
 
@@ -122,6 +119,7 @@ def standard_errors(
     var_b = (sigma2 / sigma1) ** 2 / fits.n * (1 - delta**2 if known_scales else 1)
     var_indirect = b**2 * var_a + a**2 * var_b
     variances = {
+        "delta": 0 * var_a,
         "A": var_a,
         "B": var_b,
         "C": sigma2**2 / fits.zz + a**2 * var_b,
@@ -132,34 +130,3 @@ def standard_errors(
         "sigma2": sigma2**2 / (2 * fits.n),
     }
     return {name: np.sqrt(variance) for name, variance in variances.items()}
-
-
-def with_least_squares_errors(draws: Draws, fits: RunFits, names: Sequence[str]) -> Draws:
-    """Give some parameters of one row a person the standard errors and freedom of least squares."""
-    delta = draws.estimates[draws.parameters.index("delta")].reshape(fits.n.shape)
-    errors, se = standard_errors(fits, delta), np.sqrt(draws.covariance(slice(None), slice(None)))
-    # The regressions on the treatment alone have one more than that on the mediator too.
-    df = fits.df.ravel() - ~np.isin(draws.parameters, UNCONFOUNDED)[:, None]
-    for row, name in enumerate(draws.parameters):
-        if name in names and name in errors:
-            se[row] = errors[name].ravel() * np.sqrt(fits.n.ravel() / df[row])
-    return replace(draws, standard_errors=se, df=df)
-
-
-def draw_single_run(fits: RunFits, delta: float, *, macc_compatible: bool = False) -> Draws:
-    """Return one run's estimates, for t intervals on the degrees of freedom that it has left.
-
-    At δ = 0 these are the intervals of least squares. macc's are the theorems' own, which divide
-    by the number of trials however many covariates there are.
-    """
-    point = {name: np.ravel(values) for name, values in estimate_runs(fits, delta).items()}
-    errors = standard_errors(fits, delta, known_scales=macc_compatible)
-    se = np.array([[np.sum(errors.get(name, 0.0))] for name in point])
-    if macc_compatible:
-        return replace(
-            Draws.from_estimates(point, None, np.inf), standard_errors=se, is_linear=True
-        )
-    # The regressions on the treatment alone have one more than that on the mediator too.
-    df = fits.df.item() - ~np.isin(list(point), (*UNCONFOUNDED, "sigma1"))[:, None]
-    draws = Draws.from_estimates(point, None, fits.df.item())
-    return replace(draws, standard_errors=se * np.sqrt(fits.n.item() / df))

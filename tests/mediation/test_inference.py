@@ -1,5 +1,6 @@
 """nc, the intervals and the verdict, against direct formulas and planted truth."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -54,6 +55,17 @@ def test_the_wild_bootstrap_agrees_with_the_participant_bootstrap():
     assert list((errors[0] / errors[1])[["delta", "A", "B", "C", "AB_product"]]) == pytest.approx(
         [1] * 5, abs=0.25
     )
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 10_000), (100, 4, 20)])
+def test_the_wild_bootstrap_s_memory_does_not_grow_with_its_replicates(shape):
+    trials, peaks = simulate_trials(FMRI_LIKE, *shape), []
+    for n_boot in (200, 1000):
+        tracemalloc.start()
+        cma_neuro.fit(trials, bootstrap="wild", n_boot=n_boot)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
 
 
 def test_one_run_s_standard_errors_match_the_spread_over_runs():

@@ -11,8 +11,7 @@ import cma_neuro
 from cma_neuro.group.fit.named import Controls, fit_mediators
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation import likelihood
-from cma_neuro.mediation.likelihood import Ascent
-from cma_neuro.mediation.maximize import delta_grid, zoom
+from cma_neuro.mediation.likelihood import Ascent, delta_grid, zoom
 from cma_neuro.mediation.mixed_model import bootstrap_weights
 from cma_neuro.mediation.moments import RunMoments
 from cma_neuro.mediation.sample import Sample

@@ -120,7 +120,7 @@ def test_a_wild_replicate_has_the_moments_of_trials_rebuilt_with_its_signs(monke
     monkeypatch.setattr(paper, "_signs", lambda *given: drawn.append(draw(*given)) or drawn[-1])
     *variables, w = columns()
     trials, moments = reduced(*variables, w)
-    found = paper.wild_moments(trials, moments, np.arange(6).reshape(2, 3), 0.3, 2, seed=0)
+    [found] = paper.wild_moments(trials, moments, np.arange(6).reshape(2, 3), 0.3, 2, seed=0)
     of_people, of_runs, *of_trials = drawn
     assert set(np.concatenate(of_trials, axis=1).flat) == {-1, 1}
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import cma_neuro
-from cma_neuro.mediation import maximize, mixed_model
+from cma_neuro.mediation import likelihood, mixed_model
 from cma_neuro.mediation.mixed_model import Bounds, OneWay, Variances
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
@@ -59,17 +59,17 @@ def test_a_few_steps_within_bounds_never_fall_and_reach_the_top(outset):
 
 
 def test_the_scan_finds_a_parabola_s_top_and_passes_over_failures():
-    grid, tops = maximize.delta_grid(19), np.array([-2, -0.87, -0.33, 0.04, 0.86, 2, 0.52, 0.9])
+    grid, tops = likelihood.delta_grid(19), np.array([-2, -0.87, -0.33, 0.04, 0.86, 2, 0.52, 0.9])
     heights = 3 - 0.1 * np.subtract.outer(grid, tops) ** 2
     heights[2, -2] = np.nan
     heights[:, -1] = np.exp(grid)  # curves upward, so its parabola has no top
-    assert maximize.scan_peak(grid, heights) == pytest.approx(tops.clip(-0.9, 0.9))
+    assert likelihood.scan_peak(grid, heights) == pytest.approx(tops.clip(-0.9, 0.9))
 
 
 def test_one_round_finds_the_top_of_a_quartic():
     tops = np.array([-1.3, -0.2, 0.45, 1.4])
-    away = maximize.STENCIL - tops[:, None]
-    found, _ = maximize._top(-(away**2) + 0.2 * away**3 - 0.3 * away**4)
+    away = likelihood.STENCIL - tops[:, None]
+    found, _ = likelihood._top(-(away**2) + 0.2 * away**3 - 0.3 * away**4)
     assert found == pytest.approx(tops, abs=1e-5)
 
 

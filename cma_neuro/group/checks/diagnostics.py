@@ -21,7 +21,7 @@ from cma_neuro.mediation.adjustment import select_trials
 from cma_neuro.mediation.background import Lookalikes
 from cma_neuro.mediation.conditions import slopes_by_condition
 from cma_neuro.mediation.inference import CRITICAL_Z, Draws, Ratio, path_z, wald
-from cma_neuro.mediation.maximize import delta_grid
+from cma_neuro.mediation.likelihood import delta_grid
 from cma_neuro.mediation.methods import draw_method
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE, constraint_set
 from cma_neuro.mediation.moments import (
@@ -359,7 +359,7 @@ def tabulate_bootstrap(fit: MediatorFit) -> pd.DataFrame:
     names, parts = ("delta", "A", "B", "C", "AB_product"), []
     for method in fit.bootstrapped_methods:
         if method not in BACKGROUND_METHODS:
-            replicates = fit.model.estimate(method, fit.model.bootstrap)
+            replicates = fit.model.bootstrap.estimate(method)
             columns = {x: replicates[x].reshape(len(fit.model.each), -1)[fit.index] for x in names}
             numbers = np.arange(1, fit.settings.n_boot + 1)
             parts.append(pd.DataFrame({"method": method, "replicate": numbers} | columns))
@@ -369,7 +369,7 @@ def tabulate_bootstrap(fit: MediatorFit) -> pd.DataFrame:
 @np.errstate(all="ignore")
 def estimate_level_delta(sample: Sample, level: int) -> tuple[float, float, float]:
     """Estimate δ and its interval from differences within participants (0) or between them (1)."""
-    levels, size = noise_corrected.levels(sample.jackknife), sample.moments.n.shape[-1]
+    levels, size = sample.jackknife.equation, sample.moments.n.shape[-1]
     numerator, denominator = levels.numerator[0, level], levels.denominator[0, 0, level]
     tau = Ratio.from_replicates(numerator, denominator, "jackknife", size)
     delta = delta_from_tau(solve_ratio(tau.numerator, tau.denominator))

@@ -135,7 +135,8 @@ class ModeratedTrials:
 
     def arrange(self, grid: Array) -> Array:
         """Arrange values of the runs' parts, which are on their layout's grid, by unit."""
-        return grid[..., *np.divmod(self.part_cells, grid.shape[-1])]
+        flat = grid.reshape(*grid.shape[:-2], self.parts.shared.moments.n.size)
+        return flat.take(self.part_cells, axis=-1)
 
     @cached_property
     def terms(self) -> dict[str, list[Term]]:

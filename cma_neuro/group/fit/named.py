@@ -17,7 +17,7 @@ from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import JointTrials, UsableTrials
-from cma_neuro.mediation import methods, two_stage
+from cma_neuro.mediation import methods
 from cma_neuro.mediation.background import (
     MIN_CONTROLS,
     BackgroundSlopes,
@@ -33,7 +33,7 @@ from cma_neuro.mediation.background import (
 from cma_neuro.mediation.inference import Draws
 from cma_neuro.mediation.items import ItemErrors
 from cma_neuro.mediation.mixed_model import Estimates, bootstrap_weights, parameters
-from cma_neuro.mediation.moments import M, RunFits, RunMoments, delta_from_tau, equalise_noise
+from cma_neuro.mediation.moments import M, RunFits, RunMoments, equalise_noise
 from cma_neuro.mediation.noise_corrected import (
     MIN_PARTICIPANTS,
     RunEvidence,
@@ -61,10 +61,6 @@ class ModelFit:
         self.n_units = whole.moments.n.shape[-1]
         self._draws: dict[str, Draws] = {}
 
-    def estimate(self, method: str, sample: Sample) -> Estimates:
-        """Return a method's estimates from the whole sample, or from its replicates."""
-        return sample.estimate(method)
-
     def draws(self, method: str) -> Draws:
         """Return a method's estimates and their uncertainty, with a term for each mediator."""
         if method not in self._draws:
@@ -73,6 +69,8 @@ class ModelFit:
 
     def draws_at(self, delta: float) -> Draws:
         """Return the effects that follow if `delta` is every mediator's true δ."""
+        if self.whole.is_one_run:
+            return methods.draw_single_run(self.whole, delta)
         return self._widen(methods.draw_at_delta(self.whole, self.resampled("kkb"), delta))
 
     def resampled(self, method: str) -> Sample:
@@ -104,9 +102,11 @@ class ModelFit:
         return self.item_errors.widen(draws, joint=self.whole.together is not None)
 
     def _draw(self, method: str) -> Draws:
+        settings = self.settings
+        if self.whole.is_one_run and not (settings.bootstrap == "wild" and settings.n_boot):
+            return self.draws_at(METHODS[method].assumed_delta(settings.delta) or 0.0)
         # n_boot=0 spares the slow methods their replicates, but a search must have its tests.
-        spared = METHODS[method].bootstrapped and not self.settings.n_boot
-        if spared and not self.settings.searches_regions:
+        if METHODS[method].bootstrapped and not (settings.n_boot or settings.searches_regions):
             return methods.draw_unconfounded(self.whole, method)
         return methods.draw_method(self.whole, self.resampled(method), method)
 
@@ -377,8 +377,7 @@ def fit_mediators(
     n_jobs: int = 1,
 ) -> list["MediatorFit"]:
     """Set up the model of one mediator or of several, and return each mediator's part of it."""
-    is_one_run = isinstance(trials, UsableTrials) and trials.n_runs == 1
-    model = (SingleRunFit if is_one_run else NamedFit)(trials, settings, methods, controls, n_jobs)
+    model = NamedFit(trials, settings, methods, controls, n_jobs)
     return [MediatorFit(model, index) for index in range(len(model.each))]
 
 
@@ -427,7 +426,8 @@ class NamedFit(ModelFit):
             delta = self.run_evidence.delta.item() if self.run_evidence else 0.0
         moments = data.moments.map(data.by_unit)
         made = wild_moments(data.trials, moments, data.cells, delta, settings.n_boot, settings.seed)
-        return self.whole.replace_moments(equalise_noise(made) if data.layout.binary else made)
+        batches = map(equalise_noise, made) if data.layout.binary else made
+        return self.whole.fit_data_sets(batches, self.methods)
 
     def _compare(self, method: str) -> Comparison:
         """Put the mediators among the controls. Where they overlap, each errs more than those."""
@@ -448,33 +448,6 @@ class NamedFit(ModelFit):
             return slopes
         beyond = self.controls.covariance_beyond(method, self.names)
         return replace(slopes, error_correlation=error_correlation(beyond))
-
-
-class SingleRunFit(NamedFit):
-    """The paper's model of one run, which has standard errors by formula."""
-
-    def estimate(self, method: str, sample: Sample) -> Estimates:
-        """Return the run's estimates at the δ that the method assumes."""
-        return two_stage.estimate_runs(sample.fits[:, 0], self._assumed_delta(method))
-
-    def draws_at(self, delta: float) -> Draws:
-        """Return the effects that follow if `delta` is the true δ."""
-        compatible = self.settings.macc_compatible
-        return two_stage.draw_single_run(self.whole.fits, delta, macc_compatible=compatible)
-
-    @cached_property
-    def sign_change_delta(self) -> Array:
-        """The δ at which the indirect effect changes sign."""
-        return delta_from_tau(self.whole.fits.b / self.whole.fits.scale_ratio).ravel()
-
-    def _draw(self, method: str) -> Draws:
-        if not (self.settings.bootstrap == "wild" and self.settings.n_boot):
-            return self.draws_at(self._assumed_delta(method))
-        point, replicates = (self.estimate(method, x) for x in (self.whole, self.bootstrap))
-        return Draws.from_estimates(point, replicates, self.whole.moments.n.sum(), "bootstrap")
-
-    def _assumed_delta(self, method: str) -> float:
-        return METHODS[method].assumed_delta(self.settings.delta) or 0.0
 
 
 class MediatorFit:
@@ -547,7 +520,7 @@ class MediatorFit:
         return np.r_[self.index, len(self.model.each) : len(comparison.names)]
 
     def _estimate(self, method: str) -> Estimates:
-        every = self.model.estimate(method, self.model.whole)
+        every = self.model.whole.estimate(method)
         own = {name: values[self.index] for name, values in every.items()}
         if not all(np.isfinite(own[name]).all() for name in parameters(own)):
             raise MethodError(

@@ -8,12 +8,10 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.inference import Draws, Ratio, false_discovery_p, infer
+from cma_neuro.mediation.mixed_model import INDIRECT
 from cma_neuro.mediation.moments import M, R, RunMoments, Z
 
 PROPORTION = "proportion"
-#: The cause and the effect of each path.
-_PATHS = {"A": (Z, M), "B": (M, R)}
-_PATHS |= dict.fromkeys(["C", "C_total", "AB_product", "AB_difference"], (Z, R))
 
 
 def effect_rows(
@@ -28,13 +26,14 @@ def effect_rows(
         names, share = (*names, PROPORTION), _infer_proportion(draws, inferred)
         unknown = np.full(len(draws.size), np.nan)
         inferred = {x: np.vstack([each, share.get(x, unknown)]) for x, each in inferred.items()}
-    repeated = {
-        name: [x for x in label for _ in names] if np.ndim(label) else label
-        for name, label in labels.items()
+    is_row = np.isfinite(inferred["estimate"].T) | (np.array(names) != PROPORTION)
+    term, parameter = np.nonzero(is_row)
+    columns = {
+        name: [x[i] for i in term.tolist()] if np.ndim(x) else x for name, x in labels.items()
     }
-    values = {name: each.T.ravel() for name, each in inferred.items() if with_z or name != "z"}
-    rows = pd.DataFrame(repeated | {"parameter": names * len(draws.size)} | values)
-    return rows[(rows["parameter"] != PROPORTION) | rows["estimate"].notna()]
+    columns["parameter"] = np.array(names, object)[parameter]
+    columns |= {name: each.T[is_row] for name, each in inferred.items() if with_z or name != "z"}
+    return pd.DataFrame(columns)
 
 
 @np.errstate(all="ignore")
@@ -74,23 +73,24 @@ def _covary_indirect_and_total(draws: Draws, se: Array) -> Array:
     return point["B"] * confounded_b * se[row("A")] ** 2
 
 
-def measure_spreads(moments: RunMoments, mediators: Sequence[str]) -> pd.DataFrame:
-    """Pool each column's standard deviation within runs, with a row for each of `mediators`."""
+def measure_spreads(moments: RunMoments, mediator: str = M) -> Array:
+    """Pool the standard deviations of Z, a mediator and R within runs, on a last axis."""
     df = (moments.n - moments.absorbed).sum(axis=(-2, -1))
-    variances = {x: moments.product(x, x).sum(axis=(-2, -1)) / df for x in moments.columns}
-    return pd.DataFrame(variances, index=mediators) ** 0.5
+    variances = [moments.product(x, x).sum(axis=(-2, -1)) / df for x in (Z, mediator, R)]
+    return np.sqrt(np.stack(variances, axis=-1))
 
 
-def add_standardised(estimates: pd.DataFrame, spreads: pd.DataFrame) -> pd.DataFrame:
-    """Add the column `standardised`: each path in the units that `spreads` has for its mediator."""
-    own = spreads[[Z, M, R]].to_numpy()[spreads.index.get_indexer(estimates["mediator"])]
-    units, parameters = dict(zip((Z, M, R), own.T, strict=True)), estimates["parameter"].to_numpy()
-    factor = np.select(
-        [parameters == name for name in _PATHS],
-        [units[cause] / units[effect] for cause, effect in _PATHS.values()],
-        np.nan,
-    )
-    return estimates.assign(standardised=estimates["estimate"] * factor)
+def standardise(estimates: pd.DataFrame, spreads: Mapping[str, Array], doses: Array) -> Array:
+    """Return each path in the units that `spreads` has for its mediator, and NaN for all else.
+
+    A treatment with only two `doses` keeps their contrast as its unit.
+    """
+    z, m, r = np.transpose([spreads[name] for name in estimates["mediator"].tolist()])
+    z = z if len(doses) > 2 else np.ptp(doses)
+    parameters = estimates["parameter"].to_numpy()
+    is_of_treatment = np.isin(parameters, ["C", "C_total", *INDIRECT])
+    paths = [parameters == "A", parameters == "B", is_of_treatment]
+    return estimates["estimate"].to_numpy() * np.select(paths, [z / m, m / r, z / r], np.nan)
 
 
 def sort_by_mediator(table: pd.DataFrame, mediators: Sequence[str]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cma_neuro.arrays import Array
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import counted, listing
 from cma_neuro.formatting import FDR_LEVEL
@@ -33,7 +34,7 @@ class Search(NamedTuple):
     estimates: pd.DataFrame
     verdicts: pd.DataFrame
     notices: list[Notice]
-    spreads: pd.DataFrame  #: the standard deviations that go with each candidate
+    spreads: dict[str, Array]  #: by candidate; see `measure_spreads`
 
 
 def search(
@@ -110,7 +111,8 @@ def screen(
     ranking = list(indirect.sort_values("z", key=lambda z: -z.abs(), kind="stable")["mediator"])
     identified = pd.DataFrame(verdicts, pd.Index(names, name="mediator")).reset_index()
     estimates, identified = (sort_by_mediator(x, ranking) for x in (pd.concat(tables), identified))
-    return Search(estimates, identified, notices, measure_spreads(moments, names))
+    spreads = dict(zip(names, measure_spreads(moments), strict=True))
+    return Search(estimates, identified, notices, spreads)
 
 
 def split_into_batches(n_mediators: int, n_replicates: int) -> list[slice]:
