@@ -237,7 +237,8 @@ def _average_mediators(values: Array) -> Array:
 def _regress(values: Array, design: Array, weight: Array) -> tuple[Array, Array, Array]:
     """Fit by weighted least squares: residuals, leverages and slopes (..., variable, column).
 
-    A trace of ridge lets the design hold columns that are constant or repeat each other.
+    A trace of ridge lets the design hold columns that are constant or repeat each other. The
+    equations are then solved, since an inverse would keep only half of its digits.
     """
 
     def matrix(arrays: Array) -> Array:

@@ -123,9 +123,7 @@ def test_a_row_with_a_missing_value_equals_that_row_left_out(analysis, columns):
 def test_the_order_of_the_rows_and_the_columns_changes_nothing(analysis):
     shuffled = study().sample(frac=1, random_state=0).iloc[:, ::-1]
     result = fit(analysis, shuffled)
-    # In that search, one candidate's limits by nc differ by up to 1.7e-6.
-    tolerance = 2e-6 if analysis == "search by bootstrap" else 1e-6
-    assert_same(effects(result), effects(fitted(analysis)), tolerance=tolerance)
+    assert_same(effects(result), effects(fitted(analysis)))
     assert result.claim == fitted(analysis).claim
 
 
