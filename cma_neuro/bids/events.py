@@ -5,10 +5,10 @@ its button press or mark its block, and in the model they would take part of its
 """
 
 import re
-from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -117,32 +117,23 @@ class RunEvents:
         onsets = _read_seconds(table["onset"], source, -np.inf)
         durations = _read_seconds(table["duration"], source, 0)
         _require_one_run(table, onsets, source)
+        types = table.get("trial_type", pd.Series(None, table.index)).astype(object).fillna(MISSING)
         named = (*model.trial_types, *model.ignore_trial_types)
         if named and "trial_type" not in table:
             raise DataError(
                 f"{source}: there is no column trial_type to choose events by. "
                 "Add it, or use all events."
             )
-        types = table.get("trial_type", pd.Series(None, table.index)).astype(object).fillna(MISSING)
-
         modelled = ~is_among(types, model.ignore_trial_types)
         is_trial = modelled & (is_among(types, model.trial_types) if model.trial_types else True)
         warnings = _warn_of_respelt_types(types, named)
+        given = Events(onsets, durations, types.to_numpy(dtype=str))
         if model.fill_from and len(table):
-            table = _mark_gaps(table)
+            rows = _SplitTrials(table, given, is_trial, source)
             if not named:
-                if types.nunique() > 1 or model.fill_from == "auto":
-                    raise UsageError(
-                        f"{source}: every row is a trial, so --fill-from has no row to fill from. "
-                        f"Name the trials with --trial-types, from: {listing(types.unique())}. "
-                        "With no trial_type, give --fill-from next or previous."
-                    )
-                is_trial, warnings = _infer_trials(
-                    table, onsets, durations, model.fill_from, source
-                )
-            rows = _Rows(onsets, onsets + np.nan_to_num(durations), is_trial)
-            table, about_filling = _fill_trials(table, rows, model.fill_from, source)
-            warnings += about_filling
+                rows.infer_trials(model.fill_from)
+            table, is_trial = rows.fill(model.fill_from), rows.is_trial
+            warnings += rows.warnings
         remedy = "Choose fewer with --trial-types."
         check_limit(source, "trials", int(is_trial.sum()), MAX_TRIALS_PER_RUN, remedy)
 
@@ -156,11 +147,7 @@ class RunEvents:
                 "beta. --default-duration gives them one."
             )
         problems = np.select([untimed, open_ended], ["no onset", "no duration"], "")
-        events = Events(
-            onsets,
-            np.nan_to_num(durations, nan=model.default_duration or 0.0),
-            types.to_numpy(dtype=str),
-        )
+        events = given._replace(durations=np.nan_to_num(durations, nan=model.default_duration or 0))
         is_part, about_parts = _find_parts(table, events, modelled & ~untimed, is_trial, source)
         warnings += about_parts
         modelled, is_trial = modelled & ~is_part, is_trial & ~is_part
@@ -242,122 +229,6 @@ def _warn_of_respelt_types(types: pd.Series, named: tuple[str, ...]) -> list[str
     ]
 
 
-class _Rows(NamedTuple):
-    """When each row of the events starts and ends, and whether it is a trial."""
-
-    onsets: Array
-    ends: Array
-    is_trial: Array
-
-
-def _mark_gaps(table: pd.DataFrame) -> pd.DataFrame:
-    """Put NaN in each cell that has no value, however that is spelt."""
-    table = table.mask(table.isin([MISSING, ""]))
-    for name in table.columns:
-        if (values := try_numbers(table[name])) is not None:
-            table[name] = table[name].mask(np.isnan(values))
-    return table
-
-
-def _infer_trials(
-    table: pd.DataFrame, onsets: Array, durations: Array, direction: Direction, source: object
-) -> tuple[Array, list[str]]:
-    """Mark the trials where no trial_type does, and give a warning that says how they were told.
-
-    Two columns that are never on one row show two kinds of row. The trials are the kind that
-    comes first if they fill from the next rows, and last if from the previous ones.
-    """
-    order = _order_rows(onsets, direction)
-    filled = table.drop(columns=list(_STANDARD_COLUMNS), errors="ignore").notna()
-    has, durations = filled.to_numpy()[order], durations[order]
-    counts = has.sum(axis=0)
-    apart = ~(has.T @ has) & np.outer(counts > 0, counts > 0)
-    if not apart.any():
-        return np.ones(len(table), bool), []
-    fullest = np.argmax(counts * apart.any(axis=0))
-    names = [listing(map(repr, filled.columns[at]), most=3) for at in ([fullest], apart[fullest])]
-    second = has[:, apart[fullest]].any(axis=1)
-    kinds = np.array([has[:, ~has[second].any(axis=0)].any(axis=1), second])
-    # A row whose values are all missing is known by its duration.
-    lasts_alike = np.array([np.isin(durations, durations[kind]) for kind in kinds])
-    kinds |= ~kinds.any(axis=0) & lasts_alike & ~lasts_alike[::-1]
-    known = np.flatnonzero(kinds.any(axis=0))
-    leading = kinds[:, known[0]].argmax()
-    if known[0] > 0 and kinds[leading, known[-1]]:
-        raise DataError(
-            f"{source}: --fill-from {direction} cannot tell whether the rows with {names[0]} or "
-            f"those with {names[1]} are the trials. Add a column trial_type for --trial-types."
-        )
-    warning = (
-        f"No trial_type tells the trials from their other rows, so the rows with {names[leading]} "
-        f"are taken as the trials. Those with {names[1 - leading]} are modelled, and get no beta."
-    )
-    return kinds[leading, np.argsort(order)], [warning]
-
-
-def _fill_trials(
-    table: pd.DataFrame, rows: _Rows, fill_from: Direction | Literal["auto"], source: object
-) -> tuple[pd.DataFrame, list[str]]:
-    """Give each trial the values that it lacks, from the nearest other row that has them.
-
-    No value comes from a trial, or from past one. Returns the table and warnings.
-    """
-    types = table.get("trial_type", pd.Series("", table.index)).astype(str).to_numpy()
-    sides = {side: _list_offers(rows, types, side) for side in DIRECTIONS}
-    table = table.copy()
-    doubtful: Counter[str] = Counter()
-    filled, mixed, warnings = [], [], []
-    for name in table.columns.drop(list(_STANDARD_COLUMNS), errors="ignore"):
-        values = table[name].to_numpy(dtype=object, copy=True)
-        missing = pd.isna(values)
-        gives = ~missing & ~rows.is_trial
-        if not (gives.any() and np.any(missing & rows.is_trial)):
-            continue
-        side = _find_own_side(rows, types, gives, sides)
-        direction = side if fill_from == "auto" else fill_from
-        if direction is None:
-            if 2 * gives.sum() < rows.is_trial.sum():  # a remark here and there stops no run
-                warnings.append(f"--fill-from auto cannot tell whose {name!r} is, and leaves it.")
-                continue
-            raise DataError(
-                f"{source}: --fill-from auto cannot tell whether the rows with {name!r} belong to "
-                "the trial before them or to the one after. Give --fill-from next or previous."
-            )
-        offers = sides[direction]
-        offers = offers[gives[offers["row"]] & missing[offers["trial"]]]
-        if offers.empty:
-            continue
-        by_trial = offers.assign(value=values[offers["row"]]).groupby("trial")
-        nearest = by_trial.first()
-        values[nearest.index] = nearest["value"].to_numpy()
-        table[name] = pd.Series(values, table.index, table[name].dtype)
-        filled.append(name)
-        if np.any(rows.is_trial & ~missing):
-            mixed.append(name)
-        if side not in (None, direction):
-            warnings.append(misfilled_warning(name, direction))
-        # A second row of one type may be that of a trial which --trial-types leaves out.
-        passed_one = (nearest["repeat"] > nearest["repeat"].min()) & ("trial_type" in table)
-        doubtful[name] = int(np.sum((by_trial["value"].nunique() > 1) | passed_one))
-
-    warnings += [
-        f"For {counted(count, 'trial')}, more than one row could give {name!r}, and the nearest "
-        "value is taken. If some of those rows are another trial's, add its type to --trial-types."
-        for name, count in (+doubtful).items()
-    ]
-    if mixed:
-        warnings.append(
-            f"Some trials have their own {listing(map(repr, mixed))}, and the rest take it from "
-            "another row. Check that it means the same on both."
-        )
-    if not filled:
-        warnings.append(
-            f"--fill-from {fill_from} filled nothing: no row between the trials has a value "
-            "that its trial lacks."
-        )
-    return table, warnings
-
-
 def misfilled_warning(column: str, direction: Direction) -> str:
     """Word the warning that `direction` takes a column's values from a neighbouring trial."""
     place = "before" if direction == "next" else "after"
@@ -367,79 +238,190 @@ def misfilled_warning(column: str, direction: Direction) -> str:
     )
 
 
-def _list_offers(rows: _Rows, types: Array, direction: Direction) -> pd.DataFrame:
-    """List the other rows, nearest first, with their trial and the count of their type so far."""
-    order = _order_rows(rows.onsets, direction, rows.is_trial)
-    is_trial = rows.is_trial[order]
-    # Each row's trial, by its place in the table; −1 for a row that belongs to none.
-    owners = np.append(-1, order[is_trial])[np.cumsum(is_trial)]
-    offers = pd.DataFrame({"row": order, "trial": owners})[~is_trial & (owners >= 0)]
-    repeats = offers.groupby(["trial", types[offers["row"]]], dropna=False).cumcount()
-    return offers.assign(repeat=repeats)
+class _SplitTrials:
+    """Events whose trials span several rows, and the filling of the trials from those rows."""
 
+    def __init__(
+        self, table: pd.DataFrame, events: Events, is_trial: Array, source: object
+    ) -> None:
+        self.onsets, self.durations, self.types = events
+        self.is_trial, self.source, self.warnings = is_trial, source, list[str]()
+        self.table = table.mask(table.isin([MISSING, ""]))
+        self.columns = table.columns.drop(list(_STANDARD_COLUMNS), errors="ignore")
+        for name in table.columns:  # among numbers, more words stand for no value
+            if (values := try_numbers(self.table[name])) is not None:
+                self.table[name] = self.table[name].mask(np.isnan(values))
 
-def _find_own_side(
-    rows: _Rows, types: Array, gives: Array, sides: dict[Direction, pd.DataFrame]
-) -> Direction | None:
-    """Find the side of their trials on which the rows that give a column lie, if that is clear.
+    def infer_trials(self, direction: Direction | Literal["auto"]) -> None:
+        """Mark the trials where no trial_type does.
 
-    The run's ends prove it: such a row comes before the first trial or after the last, and not
-    both. Failing that, the rows belong to the trials that are clearly nearer.
-    """
-    alike = ~rows.is_trial & np.isin(types, types[gives]) if len(set(types)) > 1 else gives
-    leads, trails = (alike[sides[side]["row"]].sum() < alike.sum() for side in DIRECTIONS)
-    nearer = _find_nearer_side(rows, alike)
-    if leads and trails and nearer is None:
-        return _side_of_catch_trial(rows, types, alike)
-    if leads == trails:
-        return nearer
-    by_ends: Direction = "previous" if leads else "next"
-    # Rows that are not one for each trial may have a stray at an end, such as a practice rating.
-    is_paired = alike.sum() % rows.is_trial.sum() == 0
-    return by_ends if is_paired or nearer in (None, by_ends) else None
+        Two columns that are never on one row show two kinds of row. The trials are the kind that
+        comes first if they fill from the next rows, and last if from the previous ones.
+        """
+        if len(set(self.types)) > 1 or direction == "auto":
+            raise UsageError(
+                f"{self.source}: every row is a trial, so --fill-from has no row to fill from. "
+                f"Name the trials with --trial-types, from: {listing(dict.fromkeys(self.types))}. "
+                "With no trial_type, give --fill-from next or previous."
+            )
+        order = self._order_rows(direction, np.zeros(len(self.table), bool))
+        has, durations = self.table[self.columns].notna().to_numpy()[order], self.durations[order]
+        counts = has.sum(axis=0)
+        apart = ~(has.T @ has) & np.outer(counts > 0, counts > 0)
+        if not apart.any():
+            return
+        fullest = np.argmax(counts * apart.any(axis=0))
+        names = [listing(map(repr, self.columns[at]), most=3) for at in ([fullest], apart[fullest])]
+        second = has[:, apart[fullest]].any(axis=1)
+        kinds = np.array([has[:, ~has[second].any(axis=0)].any(axis=1), second])
+        # A row whose values are all missing is known by its duration.
+        lasts_alike = np.array([np.isin(durations, durations[kind]) for kind in kinds])
+        kinds |= ~kinds.any(axis=0) & lasts_alike & ~lasts_alike[::-1]
+        known = np.flatnonzero(kinds.any(axis=0))
+        leading = kinds[:, known[0]].argmax()
+        if known[0] > 0 and kinds[leading, known[-1]]:
+            raise DataError(
+                f"{self.source}: --fill-from {direction} cannot tell whether the rows with "
+                f"{names[0]} or those with {names[1]} are the trials. Add a column trial_type for "
+                "--trial-types."
+            )
+        self.is_trial = kinds[leading, np.argsort(order)]
+        self.warnings.append(
+            f"No trial_type tells the trials from their other rows, so the rows with "
+            f"{names[leading]} are taken as the trials. Those with {names[1 - leading]} are "
+            "modelled, and get no beta."
+        )
 
+    def fill(self, fill_from: Direction | Literal["auto"]) -> pd.DataFrame:
+        """Give each trial the values that it lacks, from the nearest other row that has them.
 
-def _side_of_catch_trial(rows: _Rows, types: Array, alike: Array) -> Direction | None:
-    """Find the side of the `alike` rows, if one at the run's end belongs to a catch trial.
+        No value comes from a trial, or from past one.
+        """
+        filled = [name for name in self.columns if self._fill_column(name, fill_from)]
+        if not filled:
+            self.warnings.append(
+                f"--fill-from {fill_from} filled nothing: no row between the trials has a value "
+                "that its trial lacks."
+            )
+        return self.table
 
-    Catch trials last as long as trials do, and together with them have one such row each.
-    """
-    first, last = _order_rows(rows.onsets, "next")[[0, -1]]
-    catch, lengths = last if alike[first] else first, rows.ends - rows.onsets
-    is_paired = alike.sum() == np.sum(rows.is_trial | (types == types[catch]))
-    if alike[catch] or not is_paired:
-        return None
-    if not np.isclose(lengths[catch], lengths[rows.is_trial], rtol=0.1).any():
-        return None
-    return "previous" if alike[first] else "next"
+    def _fill_column(self, name: str, fill_from: Direction | Literal["auto"]) -> bool:
+        """Fill one column, and tell whether any trial got a value."""
+        values = self.table[name].to_numpy(dtype=object, copy=True)
+        missing = pd.isna(values)
+        gives = ~missing & ~self.is_trial
+        if not (gives.any() and np.any(missing & self.is_trial)):
+            return False
+        side = self._find_side(gives)
+        direction = side if fill_from == "auto" else fill_from
+        if direction is None:
+            if 2 * gives.sum() >= self.is_trial.sum():  # a remark here and there stops no run
+                raise DataError(
+                    f"{self.source}: --fill-from auto cannot tell whether the rows with {name!r} "
+                    "belong to the trial before them or to the one after. Give --fill-from next or "
+                    "previous."
+                )
+            self.warnings.append(f"--fill-from auto cannot tell whose {name!r} is, and leaves it.")
+            return False
+        offers = self._offers[direction]
+        offers = offers[gives[offers["row"]] & missing[offers["trial"]]]
+        if offers.empty:
+            return False
+        by_trial = offers.assign(value=values[offers["row"]]).groupby("trial")
+        nearest = by_trial.first()
+        values[nearest.index] = nearest["value"].to_numpy()
+        self.table[name] = pd.Series(values, self.table.index, self.table[name].dtype)
 
+        if side not in (None, direction):
+            self.warnings.append(misfilled_warning(name, direction))
+        # A second row of one type may be that of a trial which --trial-types leaves out.
+        passed_one = (nearest["repeat"] > nearest["repeat"].min()) & ("trial_type" in self.table)
+        if count := int(np.sum((by_trial["value"].nunique() > 1) | passed_one)):
+            self.warnings.append(
+                f"For {counted(count, 'trial')}, more than one row could give {name!r}, and the "
+                "nearest value is taken. If some of those rows are another trial's, add its type "
+                "to --trial-types."
+            )
+        if np.any(self.is_trial & ~missing):
+            self.warnings.append(
+                f"Some trials have their own {name!r}, and the rest take it from another row. "
+                "Check that it means the same on both."
+            )
+        return True
 
-def _find_nearer_side(rows: _Rows, chosen: Array) -> Direction | None:
-    """Find the side of the trials to which the `chosen` rows are clearly nearer in time."""
-    trials = np.flatnonzero(rows.is_trial & np.isfinite(rows.onsets))
-    trials = trials[np.argsort(rows.onsets[trials], kind="stable")]
-    following = np.searchsorted(rows.onsets[trials], rows.onsets, side="right")
-    between = chosen & (following > 0) & (following < len(trials))
-    if not between.any():
-        return None
-    since = np.median(rows.onsets[between] - rows.ends[trials[following[between] - 1]])
-    until = np.median(rows.onsets[trials[following[between]]] - rows.ends[between])
-    if until > _NEARER * max(since, 0):
-        return "next"
-    return "previous" if since > _NEARER * max(until, 0) else None
+    @cached_property
+    def _offers(self) -> dict[Direction, pd.DataFrame]:
+        """For each side, the other rows from the nearest on, with their trials.
 
+        `repeat` counts the nearer rows of the same type.
+        """
+        sides = {}
+        for side in DIRECTIONS:
+            order = self._order_rows(side, ~self.is_trial | np.isnan(self.onsets))
+            is_trial = self.is_trial[order]
+            # Each row's trial, by its place in the table; −1 for a row that belongs to none.
+            owners = np.append(-1, order[is_trial])[np.cumsum(is_trial)]
+            offers = pd.DataFrame({"row": order, "trial": owners})[~is_trial & (owners >= 0)]
+            repeats = offers.groupby(["trial", self.types[offers["row"]]]).cumcount()
+            sides[side] = offers.assign(repeat=repeats)
+        return sides
 
-def _order_rows(onsets: Array, direction: Direction, is_trial: Array | None = None) -> Array:
-    """Order the rows so that each trial comes before its other rows.
+    def _order_rows(self, direction: Direction, yields: Array) -> Array:
+        """Order the rows in time, or against it. Of rows with one onset, any that `yields` is last.
 
-    A row with no onset stays beside its neighbour in the file. One that shares a trial's onset is
-    that trial's.
-    """
-    sign = 1 if direction == "next" else -1
-    rows = np.arange(len(onsets))[::sign]
-    times = pd.Series(sign * onsets[rows]).ffill().fillna(-np.inf).to_numpy()
-    later = np.zeros(len(rows)) if is_trial is None else ~is_trial[rows] | np.isnan(onsets[rows])
-    return rows[np.lexsort([later, times])]
+        A row with no onset stays beside its neighbour in the file.
+        """
+        sign = 1 if direction == "next" else -1
+        rows = np.arange(len(self.onsets))[::sign]
+        times = pd.Series(sign * self.onsets[rows]).ffill().fillna(-np.inf).to_numpy()
+        return rows[np.lexsort([yields[rows], times])]
+
+    def _find_side(self, gives: Array) -> Direction | None:
+        """Find the side of their trials on which the rows that give a column lie, if that is clear.
+
+        The run's ends prove it: such a row comes before the first trial or after the last, and not
+        both. Failing that, the rows belong to the trials that are clearly nearer.
+        """
+        types = self.types
+        alike = ~self.is_trial & np.isin(types, types[gives]) if len(set(types)) > 1 else gives
+        leads, trails = (alike[self._offers[x]["row"]].sum() < alike.sum() for x in DIRECTIONS)
+        nearer = self._find_nearer_side(alike)
+        if leads and trails and nearer is None:
+            return self._find_side_by_catch_trial(alike)
+        if leads == trails:
+            return nearer
+        by_ends: Direction = "previous" if leads else "next"
+        # Rows that are not one for each trial may have a stray at an end, like a practice rating.
+        is_paired = alike.sum() % self.is_trial.sum() == 0
+        return by_ends if is_paired or nearer in (None, by_ends) else None
+
+    def _find_side_by_catch_trial(self, alike: Array) -> Direction | None:
+        """Find the side of the `alike` rows, if one at the run's end belongs to a catch trial.
+
+        Catch trials last as long as trials do, and together with them have one such row each.
+        """
+        first, last = self._order_rows("next", np.zeros(len(alike), bool))[[0, -1]]
+        catch, lengths = last if alike[first] else first, np.nan_to_num(self.durations)
+        is_paired = alike.sum() == np.sum(self.is_trial | (self.types == self.types[catch]))
+        lasts_alike = np.isclose(lengths[catch], lengths[self.is_trial], rtol=0.1).any()
+        if alike[catch] or not (is_paired and lasts_alike):
+            return None
+        return "previous" if alike[first] else "next"
+
+    def _find_nearer_side(self, chosen: Array) -> Direction | None:
+        """Find the side of the trials to which the `chosen` rows are clearly nearer in time."""
+        onsets, ends = self.onsets, self.onsets + np.nan_to_num(self.durations)
+        trials = np.flatnonzero(self.is_trial & np.isfinite(onsets))
+        trials = trials[np.argsort(onsets[trials], kind="stable")]
+        following = np.searchsorted(onsets[trials], onsets, side="right")
+        between = chosen & (following > 0) & (following < len(trials))
+        if not between.any():
+            return None
+        since = np.median(onsets[between] - ends[trials[following[between] - 1]])
+        until = np.median(onsets[trials[following[between]]] - ends[between])
+        if until > _NEARER * max(since, 0):
+            return "next"
+        return "previous" if since > _NEARER * max(until, 0) else None
 
 
 def _find_parts(

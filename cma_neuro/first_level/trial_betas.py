@@ -156,10 +156,7 @@ def trial_betas(
         settings = settings.replace(treatment=treatment)
     accept = MediationSettings.from_options({"accept": accept}).accept
     runs = _split_runs(series, events, confounds)
-    tables = {
-        run: _to_series(given[0], _name_argument("series", run)) for run, given in runs.items()
-    }
-    _require_same_regions(tables)
+    _require_same_regions(runs)
     notes = []
     if settings.slice_time_ref is None:
         settings = settings.replace(slice_time_ref=0.5)
@@ -167,22 +164,18 @@ def trial_betas(
             "The volumes are taken to be sampled in the middle of each TR. Give slice_time_ref: "
             "0.5 is right for fMRIPrep's default and for data without slice-time correction."
         )
-    if "scaling" not in options and not any(map(_has_any_baseline, tables.values())):
+    if "scaling" not in options and not any(run.has_baseline() for run in runs):
         settings = settings.replace(scaling="none")
         notes.append(
             "The series have no baseline, so the betas are in their units, not in percent signal "
             "change. If each run was standardised, its unit is its own, which distorts the "
             "comparison of runs that identifies δ. Give raw series, or scaling='none'."
         )
-    fits = {}
     try:
-        for run, (_, run_events, run_confounds) in runs.items():
-            fits[run] = _prepare_run(
-                run, tables[run], run_events, run_confounds, confound_names, settings
-            )
+        fits = {run.label: run.prepare(settings, confound_names) for run in runs}
     except (DataError, UsageError) as error:
         raise type(error)(_spell_as_arguments(str(error))) from None
-    table = _fit_runs(fits, settings)
+    table = _fit_runs(list(fits.values()), settings)
     for name in filter(None, (treatment, settings.moderator)):
         find_name(name, table.columns, "column", "events")
     findings = [(code, _spell_as_arguments(message)) for code, message in _check_runs(fits)]
@@ -194,126 +187,122 @@ def trial_betas(
     return table
 
 
-def _split_runs(series: Any, events: Any, confounds: Any) -> dict[str, tuple[Any, Any, Any]]:
-    """Give each run's series, events and confounds by its number; by "" if there are no lists."""
+class _GivenRun:
+    """One run's arguments. `number` is its place in the lists, if there are any."""
+
+    def __init__(self, series: Any, events: Any, confounds: Any, number: int | None = None) -> None:
+        self.number, self.label = number, f"run {number or 1}"
+        self._of_run = f" of run {number}" if number else ""
+        source = f"series{self._of_run}"
+        self.series = series_from_table(_to_table(series, "region", source), source)
+        self.events, self.confounds = events, pd.DataFrame(index=self.series.index)
+        if confounds is not None:
+            self.confounds = _to_table(confounds, "confound", f"confounds{self._of_run}")
+        if not isinstance(events, pd.DataFrame):
+            raise UsageError(
+                f"events{self._of_run}: expected a DataFrame with the columns onset and duration."
+            )
+
+    def has_baseline(self) -> bool:
+        return bool(has_baseline(self.series.mean(), self.series.std(ddof=0)).any())
+
+    def prepare(self, settings: TrialModel, names: str | Sequence[str] | None) -> RegionFit:
+        """Set up the run's model, with the confounds of these `names`."""
+        series, source, notes = self.series, f"series{self._of_run}", []
+        if names is None and _WHOLE_FILE.issubset(self.confounds.columns):
+            names = "motion6"
+            notes.append(
+                "Of fMRIPrep's confounds, the six motion parameters are used. Choose with "
+                "confound_names."
+            )
+        elif names is None:
+            names = list(self.confounds.columns) or "none"
+        settings = settings.replace(confounds=names)
+        events = RunEvents.from_table(
+            self.events.rename(columns=str), settings, f"events{self._of_run}"
+        )
+        timing = resolve_timing({}, settings, None, source)
+        require_upright(series, events.trials.onsets, timing, source)
+        confounds = confounds_from_table(
+            self.confounds, settings, len(series), f"confounds{self._of_run}"
+        )
+        labels = {"run": str(self.number)} if self.number else {}
+        record = RunRecord(settings=settings, timeseries="", labels=labels, warnings=notes)
+        return RegionFit(PreparedRun(events, confounds, settings, timing, source), series, record)
+
+
+def _split_runs(series: Any, events: Any, confounds: Any) -> list[_GivenRun]:
     if not isinstance(events, list | tuple):
-        return {"": (series, events, confounds)}
+        return [_GivenRun(series, events, confounds)]
     given = series, events, [None] * len(events) if confounds is None else confounds
     if not events or any(not isinstance(x, list | tuple) or len(x) != len(events) for x in given):
         raise UsageError(
             "For several runs, give series, events and any confounds as lists of the same length."
         )
-    return {str(number): run for number, run in enumerate(zip(*given, strict=True), 1)}
-
-
-def _name_argument(argument: str, run: str) -> str:
-    return f"{argument} of run {run}" if run else argument
+    return list(map(_GivenRun, *given, range(1, len(events) + 1)))
 
 
 def _to_table(values: Any, prefix: str, source: str) -> pd.DataFrame:
-    if isinstance(values, pd.Series) and values.name is not None:
-        values = values.to_frame()
-    if isinstance(values, pd.DataFrame):
-        if not isinstance(values.columns, pd.RangeIndex):
-            return values
-        return values.rename(columns=lambda position: f"{prefix}{position + 1}")
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if array.ndim not in (1, 2):
+    """Convert series or confounds. Columns without names are numbered after `prefix`."""
+    if not isinstance(values, pd.DataFrame | pd.Series):
+        try:
+            values = np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+    if values.ndim not in (1, 2):
         raise UsageError(
             f"{source}: expected a DataFrame or an array of numbers, with a row for each volume. "
             "Read a file with pandas first; for several runs, give the events as a list too."
         )
-    return _to_table(pd.DataFrame(array), prefix, source)
-
-
-def _to_series(values: Any, source: str) -> pd.DataFrame:
-    table = _to_table(values, "region", source)
+    table = pd.DataFrame(values)
+    if isinstance(table.columns, pd.RangeIndex):
+        table = table.rename(columns=lambda position: f"{prefix}{position + 1}")
     require_even_index(table, source)
-    return series_from_table(table.reset_index(drop=True), source)
+    return table.reset_index(drop=True)
 
 
-def _require_same_regions(tables: dict[str, pd.DataFrame]) -> None:
+def _require_same_regions(runs: list[_GivenRun]) -> None:
     """Refuse runs that differ in their number of regions, where those are named by place."""
-    run_with = {
-        table.shape[1]: run
-        for run, table in tables.items()
-        if list(table) == [f"region{place + 1}" for place in range(table.shape[1])]
+    counts = {
+        run.series.shape[1]: run.label
+        for run in runs
+        if list(run.series) == [f"region{place + 1}" for place in range(run.series.shape[1])]
     }
-    if len(run_with) > 1:
-        counts = (f"run {run} has {count}" for count, run in run_with.items())
+    if len(counts) > 1:
+        seen = listing(f"{label} has {count}" for count, label in counts.items())
         raise DataError(
-            f"series: the runs differ in their number of regions ({listing(counts)}), so a column "
-            "is not one region in all. A masker drops those that a run lacks: give DataFrames "
-            "with the regions' names."
+            f"series: the runs differ in their number of regions ({seen}), so a column is not one "
+            "region in all. A masker drops those that a run lacks: give DataFrames with the "
+            "regions' names."
         )
 
 
-def _has_any_baseline(table: pd.DataFrame) -> bool:
-    return bool(has_baseline(table.mean().to_numpy(), table.std(ddof=0).to_numpy()).any())
-
-
-def _prepare_run(
-    run: str, series: pd.DataFrame, events: Any, confounds: Any, names: Any, settings: TrialModel
-) -> RegionFit:
-    source, of_events, of_confounds = (
-        _name_argument(x, run) for x in ("series", "events", "confounds")
-    )
-    if not isinstance(events, pd.DataFrame):
-        raise UsageError(f"{of_events}: expected a DataFrame with the columns onset and duration.")
-    table, notes = pd.DataFrame(index=series.index), []
-    if confounds is not None:
-        table = _to_table(confounds, "confound", of_confounds)
-        require_even_index(table, of_confounds)
-        table = table.reset_index(drop=True)
-    if names is None and _WHOLE_FILE.issubset(table.columns):
-        names = "motion6"
-        notes.append(
-            "Of fMRIPrep's confounds, the six motion parameters are used. Choose with "
-            "confound_names."
-        )
-    settings = settings.replace(
-        confounds=(list(table.columns) or "none") if names is None else names
-    )
-    run_events = RunEvents.from_table(events.rename(columns=str), settings, of_events)
-    timing = resolve_timing({}, settings, None, source)
-    require_upright(series, run_events.trials.onsets, timing, source)
-    run_confounds = confounds_from_table(table, settings, len(series), of_confounds)
-    model = PreparedRun(run_events, run_confounds, settings, timing, source)
-    labels = {"run": run} if run else {}
-    record = RunRecord(settings=settings, timeseries="", labels=labels, warnings=notes)
-    return RegionFit(model, series, record)
-
-
-def _fit_runs(fits: dict[str, RegionFit], settings: TrialModel) -> pd.DataFrame:
-    hrf_fit = None
+def _fit_runs(fits: list[RegionFit], settings: TrialModel) -> pd.DataFrame:
+    shapes = {}
     if settings.hrf == "fitted":
-        hrf_fit = fit_shapes(
-            [ShapeEvidence("", run, "", x.shape_evidence()) for run, x in fits.items()]
-        )
-    shapes = hrf_fit.shapes if hrf_fit else {}
-    for fit in fits.values():
-        fit.record.hrf_fit = hrf_fit
-    table = pd.concat([fit.trial_table() for fit in fits.values()], ignore_index=True)
+        evidence = [ShapeEvidence("", str(n), "", x.shape_evidence()) for n, x in enumerate(fits)]
+        hrf_fit = fit_shapes(evidence)
+        shapes = hrf_fit.shapes
+        for fit in fits:
+            fit.record.hrf_fit = hrf_fit
+    table = pd.concat([fit.trial_table() for fit in fits], ignore_index=True)
+    if "run" in table:
+        table["run"] = table["run"].astype(int)
     # The events' own participant, session and run columns get their names back, where free.
     own = {f"events_{x}": x for x in ("participant", "session", "run") if x not in table}
-    table = table.rename(columns=own).astype({} if "" in fits else {"run": int})
+    table = table.rename(columns=own)
     regions = []
-    for run, fit in fits.items():
-        table.attrs["units"] = fit.record.units
+    for number, fit in enumerate(fits, 1):
         for name, region in fit.record.regions.items():
             found = {"lag": region.lag, "explained": region.explained}
             shape = shapes.get(name, CANONICAL)._asdict()
-            regions.append({"run": int(run or 1), "region": name} | found | shape)
-    table.attrs["regions"] = regions
+            regions.append({"run": number, "region": name} | found | shape)
+    table.attrs = {"units": fits[0].record.units, "regions": regions}
     return table
 
 
 def _check_runs(fits: dict[str, RegionFit]) -> Findings:
     """Give the code and the message of each finding once, with its runs unless it holds for all."""
-    fits = {f"run {run or 1}": fit for run, fit in fits.items()}
     records = {label: fit.record for label, fit in fits.items()}
     data = RunData(lambda label: fits[label].scan, lambda label: fits[label].model.events.trials)
     yield from check_trial_models(records, data=data)
