@@ -140,7 +140,7 @@ class _Question:
     def _fit_named(self) -> list[MediatorFit]:
         trials, names = self.trials, self.trials.mediators
         backgrounds = [trials.background([name]) for name in names]
-        each = list(map(trials.usable, names, backgrounds))
+        each = list(map(trials.find_usable, names, backgrounds))
         methods = check_sample_size(each, self.settings, self._choose_methods(*backgrounds))
         fits: list[MediatorFit] = []
         for data, background in zip(each, backgrounds, strict=True):
@@ -189,7 +189,7 @@ class _Question:
 
     def _fit_alone(self, name: str, controls: Controls) -> FitChecks:
         """Fit a candidate as a named mediator, with the search's `controls` if they serve."""
-        data = self.trials.usable(name, controls.background)
+        data = self.trials.find_usable(name, controls.background)
         if not controls.serves(data):
             controls = Controls(controls.background, data, [name])
         return FitChecks(*fit_mediators(data, self.settings, self.methods, controls, self.n_jobs))

@@ -61,7 +61,7 @@ class QuestionCheck:
         self.trials, self._stand_ins = trials, stand_ins
         question = trials.settings
         self._background = trials.background(trials.mediators)
-        each = [trials.usable(name, self._background) for name in trials.mediators]
+        each = [trials.find_usable(name, self._background) for name in trials.mediators]
         each = each or [self._find_trials_of_any_region()]
         _, of_methods = choose_methods(trials, [self._background])
         check_sample_size(each, question, question.methods)
@@ -103,7 +103,7 @@ class QuestionCheck:
         layout, data = self.trials.layout, self._data
         effect = f"the effect of {layout.contrast} on {layout.columns['outcome']}"
         sample = (
-            f"{counted(int(data.used.sum()), 'trial')} of "
+            f"{counted(int(data.used.sum()), layout.row)} of "
             f"{counted(data.n_participants, 'participant')}"
         )
         if self.trials.mediators:
@@ -113,5 +113,5 @@ class QuestionCheck:
 
     def _find_trials_of_any_region(self) -> UsableTrials:
         layout, regions = self._background.layout, self.trials.other_regions
-        has_beta = np.isfinite(layout.numbers(regions)).sum(axis=0) > 0 if regions else layout.asked
+        has_beta = layout.mark_any_value(regions) if regions else layout.asked
         return UsableTrials.from_stand_in(layout, has_beta, center=self.trials.settings.center)

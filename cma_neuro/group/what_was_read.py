@@ -41,7 +41,7 @@ def describe_trials(
         roles[trials.moderator.name] = "moderator"
     left_out = {"no trial: it lacks a label and a value": layout.n_other_rows}
     left_out |= exclusions.groupby("reason")["n_trials"].sum().to_dict()
-    labels = layout.table[layout.columns["treatment"]].iloc[layout.order]
+    labels = layout.cells_of(layout.columns["treatment"])
     sides: dict[str, str] = {}
     if np.isin(np.nan_to_num(layout.treatment), (0, 1)).all():
         for value, side in enumerate(("control", "treated")):
@@ -51,7 +51,8 @@ def describe_trials(
         names = listing(background, most=4)
         further.append(_Row("background", "regions", len(background), note=names))
     regions = trials.regions or trials.other_regions
-    return describe_table(layout.table, roles, left_out, regions, sides, further)
+    described = describe_table(layout.table, roles, left_out, regions, sides, layout.row)
+    return _append_rows(described, further)
 
 
 def describe_table(
@@ -60,16 +61,16 @@ def describe_table(
     left_out: Mapping[str, int],
     regions: Collection[str] = (),
     sides: Mapping[str, str] | None = None,
-    further: Sequence[_Row] = (),
+    row: str = "trial",
 ) -> pd.DataFrame:
     """Describe the columns that have `roles`, and name the others that are no `regions`.
 
     Those may hold personal data, and reports get shared. `left_out` counts rows by their reason,
-    and `sides` says which levels are treated and which control.
+    `sides` says which levels are treated and which control, and `row` what to call a row.
     """
     columns = {role: name for name, role in roles.items()}
     own = pd.DataFrame({name: table[name].array for name in roles})
-    rows = list(_describe_sample(own, {x: columns[x] for x in _LEVELS if x in columns}))
+    rows = list(_describe_sample(own, {x: columns[x] for x in _LEVELS if x in columns}, row))
     if name := columns.get("treatment") or columns.get("condition"):
         rows += _count_conditions(own[name], sides or {})
     rows += [_Row("left out", reason, n) for reason, n in left_out.items() if n]
@@ -77,10 +78,10 @@ def describe_table(
     skipped = {*roles, *regions}
     if unused := [name for name in table.columns.tolist() if name not in skipped]:
         rows.append(_Row("other columns", "not shown", len(unused), note=listing(unused, most=15)))
-    return pd.DataFrame([*rows, *further])
+    return pd.DataFrame(rows)
 
 
-def _describe_sample(trials: pd.DataFrame, columns: Mapping[str, str]) -> Iterator[_Row]:
+def _describe_sample(trials: pd.DataFrame, columns: Mapping[str, str], row: str) -> Iterator[_Row]:
     """Count each level of labels, and how many of it each unit of the level above has."""
     keys: list[str] = []
     per: list[str] = []
@@ -92,7 +93,7 @@ def _describe_sample(trials: pd.DataFrame, columns: Mapping[str, str]) -> Iterat
         note = "; ".join([*per, f"{name} = {listing(map(_format_cell, labels), most=4)}"])
         yield _Row("sample", f"{level}s", len(units), *_summarise_counts(units, keys), note)
         keys, per = [*keys, name], [f"per {level}"]
-    yield _Row("sample", "trials", len(trials), *_summarise_counts(trials, keys), *per)
+    yield _Row("sample", f"{row}s", len(trials), *_summarise_counts(trials, keys), *per)
 
 
 def _count_conditions(column: pd.Series, sides: Mapping[str, str]) -> list[_Row]:
@@ -122,15 +123,14 @@ def add_region_sizes(
     """Add a row to `inputs` for each region whose size is known, the question's regions first."""
     sizes = pd.DataFrame(voxels_by_run, dtype=float).dropna(axis=1, how="all")
     asked = set(inputs.loc[inputs["section"] == "columns", "name"])
-    rows = [
-        _Row(
-            "regions",
-            name,
-            sizes[name].count(),
-            *_find_min_median_max(sizes[name].dropna().to_numpy()),
-        )
-        for name in sorted(sizes.columns, key=lambda name: name not in asked)
-    ]
+    rows = []
+    for name in sorted(sizes.columns, key=lambda name: name not in asked):
+        known = sizes[name].dropna().to_numpy()
+        rows.append(_Row("regions", name, len(known), *_find_min_median_max(known)))
+    return _append_rows(inputs, rows)
+
+
+def _append_rows(inputs: pd.DataFrame, rows: Sequence[_Row]) -> pd.DataFrame:
     return pd.DataFrame([*map(_Row._make, inputs.itertuples(index=False)), *rows])
 
 

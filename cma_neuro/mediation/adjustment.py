@@ -11,12 +11,10 @@ from scipy.special import ndtri
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.items import ItemModel, fit_items
-from cma_neuro.mediation.moments import M, R, RunFits, RunMoments, Z, equalise_noise
+from cma_neuro.mediation.moments import MIN_RESIDUAL_DF, RunMoments
 
 #: A sum of squares that falls to this share of what it was is rounding error.
 NEGLIGIBLE = 1e-20
-#: A run needs this many residual degrees of freedom in the outcome's regression.
-MIN_RESIDUAL_DF = 3
 
 #: The shortest run that can be fitted, and the trials beyond it that each further slope takes.
 _SHORTEST_RUN, _TRIALS_PER_SLOPE = MIN_RESIDUAL_DF + 3, 3
@@ -28,17 +26,6 @@ _KEPT_IN_DESIGN, _KEPT_IN_RUN = 1 / 3, 0.05
 
 #: The fewest and the most shams of a run. More are steadier, but stray from its spectrum.
 _SHAMS, _TRIALS_PER_SHAM = (4, 10), 8
-
-#: Why a run cannot be used, by the code that `run_problems` returns.
-RUN_PROBLEMS = (
-    "",
-    "too few usable trials",
-    "the treatment does not vary",
-    "the mediator is constant or fixed by the treatment",
-    "the outcome is constant or fixed by the treatment and the mediator",
-    "a mediator is constant or fixed by the treatment and the other mediators",
-)
-FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME, FIXED_BY_OTHERS = range(2, 6)
 
 #: In robust standard deviations. Normal noise does not reach the first. A column that passes it
 #: on more than a share of its trials has smaller spikes too, and is held to the second.
@@ -458,26 +445,6 @@ class RunDirections(NamedTuple):
         return rows
 
 
-def put_mediators(shared: RunMoments, cells: Array, products: Array) -> RunMoments:
-    """Repeat `shared` with each candidate in M's place.
-
-    `products` holds `RunDirections.products` of the runs at `cells`, along its last axis.
-    """
-    moments = shared.repeated(products.shape[2])
-    placed = np.zeros((*products.shape[:-1], shared.n.size))
-    placed[..., cells] = products
-    for matrix, row in zip((moments.products, moments.sham_products), placed, strict=True):
-        matrix[1] = matrix[:, 1] = row.reshape(-1, *moments.n.shape)
-    return moments
-
-
-def keep_usable_runs(moments: RunMoments, *, binary: bool) -> RunMoments:
-    """Leave out the runs that cannot be fitted. `binary` says that the outcome has two values."""
-    if binary:
-        moments = equalise_noise(moments)
-    return moments.drop_runs(run_problems(moments) > 0)
-
-
 def residuals(block: Array, directions: Array) -> Array:
     """Take orthonormal `directions` out of one run's (column, trial) `block`. Gaps stay NaN."""
     before = np.einsum("ct,ct->c", block, block)
@@ -538,20 +505,6 @@ def _equal_weights(treatment: Array, taken: Sequence[Array], starts: Array) -> A
     has_both = np.minimum(low, high) > 1e-6
     own = np.where(is_high, high, low)
     return np.divide(low + high, 2 * own, out=np.ones(len(free)), where=has_both)
-
-
-def run_problems(moments: RunMoments) -> Array:
-    """Return an index into `RUN_PROBLEMS` for each run; 0 if it can be used."""
-    present, moments = moments.n > 0, moments.as_one_run() if moments.is_pooled else moments
-    with np.errstate(all="ignore"):
-        fits = RunFits.from_moments(moments)
-    failures = [
-        ~present | (moments.n - moments.absorbed - 2 < MIN_RESIDUAL_DF),
-        ~(moments.product(Z, Z) > 0),
-        ~(fits.rss_m > 1e-10 * moments.product(M, M)),
-        ~(fits.rss_r > 1e-10 * moments.product(R, R)),
-    ]
-    return np.select(failures, [1, 2, 3, 4], 0)
 
 
 class Peers:

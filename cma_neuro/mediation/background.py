@@ -5,6 +5,7 @@ correlation matrix, averaged over participants. A participant's runs are pooled.
 without the treatment and covariates.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -53,6 +54,8 @@ _REGION_LIKE = 0.3
 
 
 class RegionSlopes(NamedTuple):
+    """Each region's slope on the outcome, beyond the scores."""
+
     standardised: Array  #: (region, participant); NaN where a participant lacks the region
     units: Array  #: what turns a standardised slope into outcome per unit of the region
     #: The cosine of a region's loadings with the outcome's, beyond the first component.
@@ -64,6 +67,7 @@ class RegionSlopes(NamedTuple):
 
 
 def n_components(n_regions: int) -> int:
+    """Count the components to take from so many regions."""
     return min(round(2 * n_regions**0.5), _MOST_COMPONENTS)
 
 
@@ -76,10 +80,10 @@ class Regions:
 
     def __init__(self, values: Array, n_trials: Array, df: Array) -> None:
         self.blocks, self.df = np.hsplit(values, np.cumsum(n_trials)[:-1]), df
-        self.known = [np.isfinite(block[:-1]) for block in self.blocks]
+        self.gaps = [np.isnan(block[:-1]) for block in self.blocks]
         self.spreads = np.stack(list(map(_standardise, self.blocks)), axis=-1)
         self.correlations = values @ values.T / len(df)
-        self.own_products = list(map(_own_products, self.blocks))
+        self.own_products = list(map(_multiply_with_outcome, self.blocks))
 
 
 class _Components(NamedTuple):
@@ -88,7 +92,7 @@ class _Components(NamedTuple):
     loadings: Array  #: of each region and, last, of the outcome
 
 
-def _components(correlations: Array, members: Array) -> _Components:
+def _find_components(correlations: Array, members: Array) -> _Components:
     from scipy.linalg import eigh  # slow to import, and most analyses have no background
 
     index = np.flatnonzero(members)
@@ -109,7 +113,8 @@ class Scores:
 
     def __init__(self, regions: Regions, members: Array) -> None:
         self.regions, self.members = regions, members
-        self.weights, self.strengths, self.loadings = _components(regions.correlations, members)
+        components = _find_components(regions.correlations, members)
+        self.weights, self.strengths, self.loadings = components
         self._loadings_without: dict[int, Array] = {}
         self.of_trials = [self.weights.T @ block[:-1] for block in regions.blocks]
         pairs = zip(regions.blocks, self.of_trials, strict=True)
@@ -127,7 +132,8 @@ class Scores:
         """
         if self.members[row] and row not in self._loadings_without:
             others = self.members & (np.arange(len(self.members)) != row)
-            self._loadings_without[row] = _components(self.regions.correlations, others).loadings
+            components = _find_components(self.regions.correlations, others)
+            self._loadings_without[row] = components.loadings
         return self._loadings_without.get(row, self.loadings)
 
     def correlations_beyond(self, row: int) -> Array:
@@ -145,50 +151,57 @@ class Scores:
         """
         regions, held = self.regions, list(held)
         slopes = np.full((len(self.weights), len(regions.df)), np.nan)
-        for person, known in enumerate(regions.known):
-            gaps = ~(known & known[held].all(axis=0))
-            n_gaps, n_trials = np.count_nonzero(gaps, axis=1), max(known.shape[1], 1)
+        for person, gaps in enumerate(regions.gaps):
+            if gaps[held].any():
+                gaps = gaps | gaps[held].any(axis=0)
+            n_trials = max(gaps.shape[1], 1)
+            n_gaps = np.bincount(np.flatnonzero(gaps) // n_trials, minlength=len(gaps))
+            by_count = defaultdict(list)
             for n_lost in np.unique(n_gaps):
                 df = regions.df[person] * (n_trials - n_lost) / n_trials
-                count = n_scores(df, len(self.strengths), len(held))
-                if count is None:
-                    continue
-                chosen = np.flatnonzero(n_gaps == n_lost)
-                lost = np.flatnonzero(gaps[chosen]).reshape(len(chosen), n_lost) % n_trials
-                slopes[chosen, person] = self._fit(person, chosen, lost, count, held)
+                by_count[n_scores(df, len(self.strengths), len(held))].append(n_lost)
+            for count in by_count.keys() - {None}:
+                chosen = np.isin(n_gaps, by_count[count])
+                found = self._fit(person, count, held, gaps, n_gaps * chosen)
+                slopes[chosen, person] = found[chosen]
         slopes[~(regions.spreads[:-1] > 0)] = np.nan
         with np.errstate(all="ignore"):
             units = regions.spreads[-1] / regions.spreads[:-1]
-            return RegionSlopes(slopes, units, self._likeness(slopes, held))
+            return RegionSlopes(slopes, units, self._measure_likeness(slopes, held))
 
-    def _fit(self, person: int, chosen: Array, lost: Array, count: int, held: list[int]) -> Array:
-        """Fit a participant's `chosen` regions with `count` scores, each without its `lost` trials.
+    def _fit(self, person: int, count: int, held: list[int], gaps: Array, n_gaps: Array) -> Array:
+        """Fit a participant's regions with `count` scores. Those with `n_gaps` lose their `gaps`.
 
         With region x among the scores S = X w, the model R ~ x + (S − x w) spans what R ~ x + S
         does. If the latter has the coefficients β and γ, the former's slope on x is β + w γ.
         """
-        block, own_products = self.regions.blocks[person], self.regions.own_products[person][chosen]
+        block, own_products = self.regions.blocks[person], self.regions.own_products[person]
         model = np.vstack([self.of_trials[person][:count], block[held]])
         products = np.hstack([self._products[person][:, :count], block @ block[held].T])
         # A trace of ridge lets through a score that this participant's regions leave empty.
         inverse = np.linalg.inv(model @ model.T + 1e-12 * np.eye(len(model)))
         # Each region is paired with the outcome, on the middle axis.
-        pairs = np.column_stack([chosen, np.full(len(chosen), -1)])
+        pairs = np.column_stack([np.arange(len(gaps)), np.full(len(gaps), -1)])
         coefficients = (products @ inverse)[pairs]
-        beyond = own_products - np.einsum("rk,rpk->rp", products[chosen], coefficients)
-        if lost.size:
-            values = block[pairs[:, None], lost[..., None]]
-            _drop_trials(coefficients, beyond, inverse, model.T[lost], values)
+        beyond = own_products - np.einsum("rk,rpk->rp", products[:-1], coefficients)
+        for n_lost in np.unique(n_gaps[n_gaps > 0]):
+            rows = np.flatnonzero(n_gaps == n_lost)
+            lost = np.nonzero(gaps[rows])[1].reshape(len(rows), n_lost)
+            predictors = model.T[lost]
+            errors = block[pairs[rows, None], lost[..., None]]
+            errors -= predictors @ coefficients[rows].swapaxes(1, 2)
+            of_coefficients, of_products = _measure_influence(predictors, errors, inverse)
+            coefficients[rows] -= of_coefficients
+            beyond[rows] -= of_products
 
         # A region that the scores hold in full has no slope of its own to measure.
         own = np.where(beyond[:, 0] > 1e-9 * own_products[:, 0], beyond[:, 0], np.nan)
         beta = beyond[:, 1] / own
         gamma = coefficients[:, 1] - beta[:, None] * coefficients[:, 0]
-        rows, places = np.nonzero(chosen[:, None] == held)
-        beta[rows], gamma[rows] = coefficients[rows, 1, count + places], coefficients[rows, 1]
-        return beta + np.einsum("rk,rk->r", self.weights[chosen, :count], gamma[:, :count])
+        beta[held], gamma[held] = coefficients[held, 1, count:].diagonal(), coefficients[held, 1]
+        return beta + np.einsum("rk,rk->r", self.weights[:, :count], gamma[:, :count])
 
-    def _likeness(self, slopes: Array, held: list[int]) -> Array:
+    def _measure_likeness(self, slopes: Array, held: list[int]) -> Array:
         means = average_participants(slopes)[0]
         own, outcome = self.loadings[:-1, 1:], self.loadings[-1, 1:]
         # What a region passes on to the outcome must not count as their being alike.
@@ -214,37 +227,26 @@ def _standardise(block: Array) -> Array:
     return spread
 
 
-def _own_products(block: Array) -> Array:
+def _multiply_with_outcome(block: Array) -> Array:
     """Return each region's product with itself and with the outcome, shaped (region, 2)."""
     regions = block[:-1]
     return np.column_stack([np.einsum("rt,rt->r", regions, regions), regions @ block[-1]])
 
 
-def _drop_trials(
-    coefficients: Array, beyond: Array, inverse: Array, model: Array, values: Array
-) -> None:
-    """Update the fits of many regions in place, as if each lacked some trials (Woodbury).
+def _measure_influence(predictors: Array, errors: Array, inverse: Array) -> tuple[Array, Array]:
+    """Say what some trials add to each region's fit, by Woodbury's identity.
 
-    Parameters
-    ----------
-    coefficients : (region, 2, predictor) array
-        Of the region and of the outcome.
-    beyond : (region, 2) array
-        The products of the region's residuals with themselves and with the outcome's.
-    inverse : (predictor, predictor) array
-        Of the predictors' products over all trials.
-    model, values : (region, trial, predictor) and (region, trial, 2) arrays
-        The trials to drop.
+    `predictors` are (region, trial, predictor), and `inverse` is of their products over all trials.
+    `errors` are (region, trial, 2): the region's and the outcome's. Returns what they add to the
+    coefficients of both, and to the products of the region's errors with both.
     """
-    errors = values - model @ coefficients.swapaxes(1, 2)
-    if model.shape[1] > len(inverse):  # only their products matter, and fewer rows have the same
-        rows = np.linalg.qr(np.concatenate([model, errors], axis=2), "r")
-        model, errors = rows[..., :-2], rows[..., -2:]
-    influence = model @ inverse
-    free = (1 + 1e-12) * np.eye(model.shape[1]) - influence @ model.swapaxes(1, 2)
+    if predictors.shape[1] > len(inverse):  # only products matter, and fewer rows have the same
+        rows = np.linalg.qr(np.concatenate([predictors, errors], axis=2), "r")
+        predictors, errors = rows[..., :-2], rows[..., -2:]
+    pull = predictors @ inverse
+    free = (1 + 1e-12) * np.eye(errors.shape[1]) - pull @ predictors.swapaxes(1, 2)
     shifts = np.linalg.solve(free, errors)
-    coefficients -= shifts.swapaxes(1, 2) @ influence
-    beyond -= np.einsum("rt,rtp->rp", errors[..., 0], shifts)
+    return shifts.swapaxes(1, 2) @ pull, np.einsum("rt,rtp->rp", errors[..., 0], shifts)
 
 
 class TooFewControlsError(Exception):
@@ -367,6 +369,8 @@ def average_participants(values: Array) -> tuple[Array, Array, Array]:
 
 
 class Lookalikes(NamedTuple):
+    """The controls that go most closely with a mediator, and whether it stands out from them."""
+
     regions: Array  #: among the controls, the most alike first
     correlation: Array  #: with the mediator, beyond the scores
     slope: Array  #: standardised, with the mediator in the model
@@ -376,7 +380,7 @@ class Lookalikes(NamedTuple):
 
 def find_lookalikes(mediator_slope: float, slopes: Array, correlations: Array) -> Lookalikes:
     """Find the look-alikes, from the controls' mean `slopes` and their `correlations`."""
-    index = _most_alike(slopes, correlations)[0]
+    index = _find_most_alike(slopes, correlations)[0]
     apart = bool(stands_out(np.array(mediator_slope), slopes, correlations))
     return Lookalikes(index, correlations[index], slopes[index], mediator_slope, apart)
 
@@ -388,7 +392,7 @@ def stands_out(mediator_slopes: Array, slopes: Array, correlations: Array) -> Ar
     be seen: those regions go with the mediator beyond the scores, and keep a slope on the outcome
     with the mediator in the model. If the mediator alone acts on the outcome, they keep none.
     """
-    index, likeness = _most_alike(slopes, correlations)
+    index, likeness = _find_most_alike(slopes, correlations)
     # Turned so that a cause which they share with the mediator gives positive slopes.
     turned = slopes[index] * np.sign(correlations[index] * mediator_slopes[..., None])
     combined = turned @ likeness / np.linalg.norm(likeness)
@@ -397,7 +401,7 @@ def stands_out(mediator_slopes: Array, slopes: Array, correlations: Array) -> Ar
     return leads & (combined < _COMBINED * spread)
 
 
-def _most_alike(slopes: Array, correlations: Array) -> tuple[Array, Array]:
+def _find_most_alike(slopes: Array, correlations: Array) -> tuple[Array, Array]:
     """Return the look-alikes' places among the controls, and how alike each is."""
     likeness = np.where(np.isfinite(slopes), np.nan_to_num(abs(correlations)), -1)
     index = np.argsort(-likeness, kind="stable")[:N_LOOKALIKES]
@@ -427,18 +431,18 @@ def fits_direction(correlations: Array, explained: Array, df: float) -> bool:
     real = _REAL_CORRELATION / np.sqrt(df)
     if not abs(with_mediator).max(initial=0) > real:  # there are no look-alikes to ask
         return True
-    if _lookalike_slope(with_mediator, with_outcome, link, N_LOOKALIKES) < _LOWEST_SLOPE:
+    if _combine_slopes(with_mediator, with_outcome, link, N_LOOKALIKES) < _LOWEST_SLOPE:
         return False
     # Behaviour has no look-alikes of its own, so the reverse cannot be judged for it.
     follows_background = explained[-1] > _REGION_LIKE * np.nanmedian(explained[1:-1])
     if not (follows_background and abs(with_outcome - link * with_mediator).max() > real):
         return True
-    forward = _lookalike_slope(with_mediator, with_outcome, link, _N_CLOSEST)
-    backward = _lookalike_slope(with_outcome, with_mediator, link, _N_CLOSEST)
+    forward = _combine_slopes(with_mediator, with_outcome, link, _N_CLOSEST)
+    backward = _combine_slopes(with_outcome, with_mediator, link, _N_CLOSEST)
     return bool(abs(backward) > abs(forward) + _DIRECTION_LEAD)
 
 
-def _lookalike_slope(with_cause: Array, with_effect: Array, link: float, count: int) -> float:
+def _combine_slopes(with_cause: Array, with_effect: Array, link: float, count: int) -> float:
     """Combine the slopes on the effect, given the cause, of the `count` regions most like that."""
     slopes = with_effect - link * with_cause
     alike = np.argsort(-abs(with_cause), kind="stable")[:count]

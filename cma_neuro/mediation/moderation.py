@@ -13,7 +13,6 @@ from scipy.special import fdtrc
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.adjustment import (
-    MIN_RESIDUAL_DF,
     AdjustedTrials,
     DesignTerm,
     select_trials,
@@ -39,6 +38,7 @@ from cma_neuro.mediation.mixed_model import (
     whole_and_jackknife_weights,
 )
 from cma_neuro.mediation.moments import (
+    MIN_RESIDUAL_DF,
     R,
     RunFits,
     RunMoments,

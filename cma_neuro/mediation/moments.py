@@ -17,6 +17,18 @@ DELTA_EDGE = 0.9
 _BLOCKED = 0.25
 #: The designs in which all rows get one fit; see `pooled`.
 POOLED_DESIGNS = ("conditions", "people")
+#: A run needs this many residual degrees of freedom in the outcome's regression.
+MIN_RESIDUAL_DF = 3
+#: Why a run cannot be used, by the code that `run_problems` returns.
+RUN_PROBLEMS = (
+    "",
+    "too few usable {row}s",
+    "the treatment does not vary",
+    "the mediator is constant or fixed by the treatment",
+    "the outcome is constant or fixed by the treatment and the mediator",
+    "a mediator is constant or fixed by the treatment and the other mediators",
+)
+FIXED_TREATMENT, FIXED_MEDIATOR, FIXED_OUTCOME, FIXED_BY_OTHERS = range(2, 6)
 
 
 def tau_from_delta(delta: Array | float) -> Array:
@@ -25,10 +37,12 @@ def tau_from_delta(delta: Array | float) -> Array:
 
 
 def delta_from_tau(tau: Array | float) -> Array:
+    """Invert `tau_from_delta`."""
     return np.asarray(tau / np.sqrt(1 + np.square(tau)))
 
 
 def is_on_edge(delta: Array | float) -> Array:
+    """Say whether δ is at an end of the range in which it is sought."""
     return np.abs(delta) > DELTA_EDGE - 1e-3
 
 
@@ -69,6 +83,7 @@ class RunMoments:
         return [getattr(self, each.name) for each in fields(self)[1:-1]]
 
     def repeated(self, count: int) -> "RunMoments":
+        """Put `count` copies on a new first axis."""
         return self.map(lambda values: np.repeat(values[..., None, :, :], count, axis=-3))
 
     @property
@@ -90,6 +105,7 @@ class RunMoments:
         return bool(np.mean(self.treatment_lag[runs] / self.product(Z, Z)[runs]) > _BLOCKED)
 
     def product(self, first: str, second: str) -> Array:
+        """Return two columns' cross-product in each run."""
         return self.products[self.columns.index(first), self.columns.index(second)]
 
     def slopes(self) -> tuple[Array, Array, Array]:
@@ -220,3 +236,37 @@ def equalise_noise(moments: RunMoments) -> RunMoments:
     products, outcome = moments.products.copy(), moments.columns.index(R)
     products[outcome, outcome] += df * squares / np.maximum(all_df, 1) - own
     return replace(moments, products=products)
+
+
+def put_mediators(shared: RunMoments, cells: Array, products: Array) -> RunMoments:
+    """Repeat `shared` with each candidate in M's place.
+
+    `products` holds `RunDirections.products` of the runs at `cells`, along its last axis.
+    """
+    moments = shared.repeated(products.shape[2])
+    placed = np.zeros((*products.shape[:-1], shared.n.size))
+    placed[..., cells] = products
+    for matrix, row in zip((moments.products, moments.sham_products), placed, strict=True):
+        matrix[1] = matrix[:, 1] = row.reshape(-1, *moments.n.shape)
+    return moments
+
+
+def keep_usable_runs(moments: RunMoments, *, binary: bool) -> RunMoments:
+    """Leave out the runs that cannot be fitted. `binary` says that the outcome has two values."""
+    if binary:
+        moments = equalise_noise(moments)
+    return moments.drop_runs(run_problems(moments) > 0)
+
+
+def run_problems(moments: RunMoments) -> Array:
+    """Return an index into `RUN_PROBLEMS` for each run; 0 if it can be used."""
+    present, moments = moments.n > 0, moments.as_one_run() if moments.is_pooled else moments
+    with np.errstate(all="ignore"):
+        fits = RunFits.from_moments(moments)
+    failures = [
+        ~present | (moments.n - moments.absorbed - 2 < MIN_RESIDUAL_DF),
+        ~(moments.product(Z, Z) > 0),
+        ~(fits.rss_m > 1e-10 * moments.product(M, M)),
+        ~(fits.rss_r > 1e-10 * moments.product(R, R)),
+    ]
+    return np.select(failures, [1, 2, 3, 4], 0)

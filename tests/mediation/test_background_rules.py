@@ -129,5 +129,5 @@ def test_a_run_that_lacks_one_of_two_covariates_is_left_out_of_nc_s_count_alone(
     result = fit(trials, methods="nc", covariates=["age", "dose"])
     assert any("is missing for 2 runs (of 2)" in warning for warning in result.warnings)
     question = Trials(trials, result.settings, "the table")
-    moments = question.usable("mediator", question.background()).moments
+    moments = question.find_usable("mediator", question.background()).moments
     assert count_compared(moments) == 7

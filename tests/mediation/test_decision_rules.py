@@ -83,7 +83,7 @@ def test_a_verdict_s_reason_follows_its_numbers(p, ends, n, reason):
 def test_a_stand_in_for_the_voxels_gets_only_the_doubts_about_the_study():
     trials = simulate_trials(n_participants=5)
     question = Trials(trials, MediationSettings(), "the table")
-    data = question.usable("mediator", background := question.background())
+    data = question.find_usable("mediator", background := question.background())
     [fit] = fit_mediators(data, question.settings, ["kkb"], Controls(background, data, []))
     assert list(dict(check_doubts(FitChecks(fit), study_only=True))) == ["few_participants"]
 

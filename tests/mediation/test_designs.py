@@ -1,6 +1,7 @@
 """Treatments that vary between runs, between a few conditions or between people."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -218,3 +219,15 @@ def test_the_methods_text_says_what_the_rows_were():
 def test_too_few_people_are_refused(n_people):
     with pytest.raises(DataError, match="too few usable"):
         cma_neuro.fit(planted("people", n_people, 1).drop(columns="participant"))
+
+
+def test_the_rows_of_people_are_not_called_trials():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(60, 2)), columns=["mediator", "outcome"])
+    table = table.assign(participant=range(60), treatment=[*"abc"] * 20)
+    table.loc[0, "outcome"] = np.nan
+    result = cma_neuro.fit(table, treated="a", control="b")
+    text = " ".join([*result.table("notices")["message"], *result.inputs["name"]])
+    assert "'c' (20 rows)" in text
+    assert "Left out 1 row with a missing" in text
+    assert "trial" not in text

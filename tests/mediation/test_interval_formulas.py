@@ -210,3 +210,16 @@ def test_the_errors_of_two_mediators_slopes_oppose_each_other_and_widen():
     # The first less 0.3 times the second has this variance with the background in it.
     found = error_widening(covariance(0.9), covariance(0.3, (0.2, 0.2)))
     assert found == pytest.approx([(1 - 2 * 0.3 * 0.9 + 0.3**2) ** -0.5] * 2)
+
+
+def test_regions_with_gaps_get_the_slopes_of_regressions_on_their_own_trials():
+    data = normal(21, 120) + normal(120, seed=1)
+    data[0, 7] = data[3, 10:12] = data[4, 20:22] = data[5, 60:] = np.nan  # more gaps than scores
+    scores, found = region_slopes(data, np.array([119]), np.arange(20) > 0)
+    block, weights = scores.regions.blocks[0], scores.weights
+    for region in (0, 2, 3, 4, 5):
+        known = np.isfinite(data[[0, region]]).all(axis=0)
+        others = weights.T @ block[:-1] - np.outer(weights[region], block[region])
+        design = np.vstack([block[sorted({0, region}, reverse=True)], others])[:, known]
+        expected = np.linalg.lstsq(design.T, block[-1, known], rcond=None)[0][0]
+        assert found.standardised[region, 0] == pytest.approx(expected)

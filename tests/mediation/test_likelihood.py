@@ -30,7 +30,7 @@ TABLES = {
 def fit_of(trials):
     settings = MediationSettings(n_boot=0)
     rows = Trials(trials, settings, "test")
-    data = rows.usable("mediator", background := rows.background())
+    data = rows.find_usable("mediator", background := rows.background())
     return fit_mediators(data, settings, ("kkb",), Controls(background, data, []))[0]
 
 

@@ -14,12 +14,19 @@ from benchmarks.conditions import trials as condition_trials
 from cma_neuro.mediation import paper, two_stage
 from cma_neuro.mediation.adjustment import (
     AdjustedTrials,
+)
+from cma_neuro.mediation.conditions import slopes_by_condition
+from cma_neuro.mediation.moments import (
+    M,
+    R,
+    RunFits,
+    Z,
+    equalise_noise,
     keep_usable_runs,
     put_mediators,
     run_problems,
+    tau_from_delta,
 )
-from cma_neuro.mediation.conditions import slopes_by_condition
-from cma_neuro.mediation.moments import M, R, RunFits, Z, equalise_noise, tau_from_delta
 from cma_neuro.mediation.sample import Sample
 from cma_neuro.mediation.two_stage import standard_errors
 from cma_neuro.simulate import PAPER, simulate_trials

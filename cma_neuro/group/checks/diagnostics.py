@@ -1,7 +1,7 @@
 """The diagnostic tables of one mediator's fit, and the checks that its doubts share with them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -15,7 +15,7 @@ from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.formatting import number
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.rows import effect_rows
-from cma_neuro.group.trials.usable import UsableTrials, gather_candidates, rank_predictors
+from cma_neuro.group.trials.usable import gather_candidates, rank_predictors
 from cma_neuro.mediation import likelihood, noise_corrected, paper, two_stage
 from cma_neuro.mediation.adjustment import select_trials
 from cma_neuro.mediation.background import Lookalikes
@@ -133,12 +133,12 @@ def _test_responding_regions(fit: MediatorFit) -> pd.DataFrame:
     names = list(compress(background.names, background.responds))
     places = np.linspace(0, len(names) - 1, min(len(names), _MOST_TESTED_REGIONS), dtype=int)
     # Every trial that counts has most of the regions. As controls, none loses trials of its own.
-    layout = replace(background.layout, design=replace(background.layout.design, peers=None))
-    shared = UsableTrials.from_stand_in(layout, np.ones(len(layout.cell), bool), center=center)
-    found = gather_candidates(layout, [names[x] for x in places], center=center, shared=shared)
-    if not found.names:
+    layout = background.layout.redesign(peers=None)
+    found = gather_candidates(layout, [names[x] for x in places], center=center) if names else None
+    if not (found and found.names):
         return pd.DataFrame(columns=["z_A", "z_AB"], dtype=float)
-    return _test_by_runs(fit, found.names, found.moments.select_participants(shared.participants))
+    moments = found.moments.select_participants(found.shared.participants)
+    return _test_by_runs(fit, found.names, moments)
 
 
 @np.errstate(all="ignore")

@@ -27,8 +27,6 @@ from cma_neuro.io.files import write_file
 from cma_neuro.mediation.adjustment import (
     FAR,
     RunDirections,
-    keep_usable_runs,
-    put_mediators,
     residuals,
 )
 from cma_neuro.mediation.background import (
@@ -40,7 +38,7 @@ from cma_neuro.mediation.background import (
     search_controls,
 )
 from cma_neuro.mediation.items import ItemErrors, ItemModel
-from cma_neuro.mediation.moments import M, RunMoments, Z
+from cma_neuro.mediation.moments import M, RunMoments, Z, keep_usable_runs, put_mediators
 from cma_neuro.mediation.pooled import PooledTrials
 
 #: So many betas are held at a time, and so many of their voxels fit in the processor's cache.

@@ -285,7 +285,7 @@ def check_blurred_treatment(layout: TrialLayout) -> Warnings:
     lacking = [names for names in named if treatment not in names]
     if not lacking or layout.level != "trials":
         return
-    from cma_neuro.first_level.run_model import code_table  # it loads the trial model
+    from cma_neuro.bids.events import code_table  # few tables need it
 
     asked = np.isfinite(layout.treatment)
     values, runs = pd.Series(layout.treatment[asked]), layout.cell[asked]

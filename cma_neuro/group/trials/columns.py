@@ -224,8 +224,8 @@ def _code_covariate(column: pd.Series, source: str) -> Array:
     n_levels = level.max() + 1
     if n_levels > MOST_LEVELS:
         raise DataError(
-            f"{source}: the covariate {column.name!r} is text with {n_levels} levels, and at "
-            f"most {MOST_LEVELS} can be adjusted for. If these are stimuli, give it to items "
+            f"{source}: {column.name!r} is text with {n_levels} levels, too many for a covariate "
+            f"(at most {MOST_LEVELS}) or a moderator. If these are stimuli, give it to items "
             "(--items) instead. If not, merge its levels."
         )
     return np.where(level < 0, np.nan, np.equal.outer(range(n_levels), level))

@@ -48,7 +48,6 @@ from cma_neuro.settings import MediationSettings
 FEW_LEVELS = 8
 #: With more levels, the previous trial counts by its treatment, and not by its level.
 _FEW_PREVIOUS_LEVELS = 4
-REGIONS_AT_ONCE = 50
 
 
 @dataclass(frozen=True)
@@ -235,11 +234,13 @@ class TrialLayout:
     def find_far_out(self, names: Sequence[str]) -> Array:
         """Mark where some mediators are far out, shaped (column, trial)."""
         far_out = np.zeros((len(names), len(self.order)), bool)
+        if self.design.peers is None:
+            return far_out
         for row, name in zip(far_out, names, strict=True):
-            if self.design.peers and name not in self._far_out_rows:
+            if name not in self._far_out_rows:
                 is_far = self.design.peers.find_far_out(self._parse_column(name))
                 self._far_out_rows[name] = np.flatnonzero(is_far)
-            if self.design.peers and len(self._far_out_rows[name]):
+            if len(self._far_out_rows[name]):
                 row[:] = np.isin(self.order, self._far_out_rows[name])
         return far_out
 

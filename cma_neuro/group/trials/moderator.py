@@ -8,7 +8,7 @@ import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, listing
-from cma_neuro.group.trials.columns import tidy_cells
+from cma_neuro.group.trials.columns import number_levels
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.io.columns import find_name, is_mostly_numbers, level_key, match_name, numbers
 from cma_neuro.mediation.moderation import Grouping
@@ -26,19 +26,13 @@ def add_moderator(
     if settings.moderator is None:
         return settings
     name = find_name(settings.moderator, table.columns, "moderator column", source)
-    if not table.empty:  # the layout refuses that
-        column = tidy_cells(table, settings, source)[0][name]
-        if not is_mostly_numbers(column) or column.isna().all():
-            _check_levels(
-                sorted(set(map(_normalise_level, column.dropna().unique()))), name, source
-            )
     others = [x for x in settings.covariates if match_name(x, table.columns) != name]
     return settings.replace(covariates=[*others, name])
 
 
 @dataclass(frozen=True)
 class Moderator:
-    """One that changes within runs cuts them into parts: one for each level, or two halves."""
+    """A moderator. One that changes within runs cuts them into its levels, or into two halves."""
 
     layout: TrialLayout
     name: str
@@ -47,6 +41,7 @@ class Moderator:
 
     @classmethod
     def from_column(cls, layout: TrialLayout, name: str) -> "Moderator":
+        """Read the moderator as numbers or as levels."""
         if layout.is_pooled:
             raise DataError(
                 f"{layout.source}: all rows get one fit, and that takes no moderator. This is so "
@@ -57,20 +52,17 @@ class Moderator:
         column = layout.cells_of(name).where(layout.asked)
         if is_mostly_numbers(column):
             values = numbers(column, layout.source)
-            keys = pd.Series(np.where(np.isfinite(values), values, np.nan))
-            if keys.nunique() > 2:
-                return cls(layout, name, keys.to_numpy(), [])
+            values = np.where(np.isfinite(values), values, np.nan)
+            codes, found = pd.factorize(values, sort=True)
+            if len(found) > 2:
+                return cls(layout, name, values, [])
+            cells = layout.cells_of(name).to_numpy(object)
+            levels = [_name_level(cells[np.argmax(values == x)]) for x in found]
         else:  # spellings of one level are one, as for a covariate, and sort as the first does
-            spelt = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
-            same = spelt.map(_normalise_level, na_action="ignore").to_numpy()
-            spellings = pd.Series(spelt.to_numpy()).dropna().sort_values()
-            keys = pd.Series(same).map(spellings.groupby(same[spellings.index]).first())
-        codes, found = pd.factorize(keys, sort=True)
-        cells = layout.table[name].to_numpy(object)[layout.order]
-        levels = [
-            key if isinstance(key, str) else _name_level(cells[np.argmax(codes == code)])
-            for code, key in enumerate(found)
-        ]
+            level = number_levels(column)
+            first = column.astype(str).str.strip().groupby(level).transform("min")
+            codes, found = pd.factorize(first.where(level >= 0), sort=True)
+            levels = list(found)
         _check_levels(levels, name, layout.source)
         return cls(layout, name, np.where(codes < 0, np.nan, codes), levels)
 
@@ -85,6 +77,7 @@ class Moderator:
 
     @property
     def n_groups(self) -> int:
+        """The number of levels, or else the two halves."""
         return len(self.levels) or 2
 
     @cached_property
@@ -147,10 +140,6 @@ class Moderator:
             position = self._run_means.ravel()[cells] - self.mean(cells[present])
             group = np.where(position > 0, 1, 0)
         return Grouping(np.equal.outer(groups, group), position)
-
-
-def _normalise_level(cell: object) -> str:
-    return str(level_key(cell))
 
 
 def _name_level(cell: object) -> str:

@@ -146,15 +146,14 @@ def _find_at_top(distinct: Array, counts: Array, sign: int, *, designed: bool) -
     """
     gap, span = sign * np.diff(distinct), sign * (distinct[:-1] - distinct[0])
     n_rest = np.arange(1, len(distinct))
-    is_rare = np.cumsum(counts)[:-1] >= (1 - _RARE) * counts.sum()
-    breaks = (gap > _FAR * span) & is_rare & (n_rest > 1)
-
-    # Tight clusters, as of a design's values, also lie many times their own width apart.
-    scale = np.maximum(span, np.maximum.accumulate(abs(distinct[:-1])))
-    if not designed:
-        scale[gap.argmax()] = span[gap.argmax()]
-    breaks |= (gap > _OTHER_UNITS * scale) & (n_rest >= _MEASURED)
-
+    breaks = (gap > _FAR * span) & (n_rest > 1)
+    if breaks.any():
+        is_rare = np.cumsum(counts)[:-1] >= (1 - _RARE) * counts.sum()
+        # Tight clusters, as of a design's values, also lie many times their own width apart.
+        scale = np.maximum(span, np.maximum.accumulate(abs(distinct[:-1])))
+        if not designed:
+            scale[gap.argmax()] = span[gap.argmax()]
+        breaks &= is_rare | ((gap > _OTHER_UNITS * scale) & (n_rest >= _MEASURED))
     breaks |= _find_gaps_before_codes(distinct, counts, sign, designed=designed)
     breaks[-1] |= not designed and _is_heaped_end(distinct, counts)
     return np.append(False, np.logical_or.accumulate(breaks))

@@ -178,7 +178,7 @@ class Trials:
             self._backgrounds[key] = replace(background, region_mediators=region_mediators)
         return self._backgrounds[key]
 
-    def usable(self, mediator: str, background: Background) -> UsableTrials:
+    def find_usable(self, mediator: str, background: Background) -> UsableTrials:
         """Find the trials and runs that a mediator can use beside this background."""
         values, center = self.layout.column(mediator), self.settings.center
         layout = background.layout.leave_out(self.layout.find_far_out([mediator])[0])

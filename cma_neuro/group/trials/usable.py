@@ -16,23 +16,29 @@ from cma_neuro.group.trials.checks import explain_no_contrast
 from cma_neuro.group.trials.designs import count_varied
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.mediation.adjustment import (
+    AdjustedTrials,
+    batches,
+    run_ranges,
+    select_trials,
+)
+from cma_neuro.mediation.inference import LEVEL
+from cma_neuro.mediation.items import ItemErrors
+from cma_neuro.mediation.moments import (
     FIXED_BY_OTHERS,
     FIXED_MEDIATOR,
     FIXED_OUTCOME,
     FIXED_TREATMENT,
     MIN_RESIDUAL_DF,
     RUN_PROBLEMS,
-    AdjustedTrials,
-    batches,
+    M,
+    R,
+    RunMoments,
+    Z,
+    equalise_noise,
     keep_usable_runs,
     put_mediators,
     run_problems,
-    run_ranges,
-    select_trials,
 )
-from cma_neuro.mediation.inference import LEVEL
-from cma_neuro.mediation.items import ItemErrors
-from cma_neuro.mediation.moments import M, R, RunMoments, Z, equalise_noise
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, variance_inflation
 from cma_neuro.mediation.pooled import PooledTrials
 
@@ -184,6 +190,10 @@ class UsableTrials:
         values = self.values[self.used]
         return bool(np.all((values == values.min()) | (values == values.max())))
 
+    @property
+    def _problem_texts(self) -> list[str]:
+        return [problem.format(row=self.layout.row) for problem in RUN_PROBLEMS]
+
     def exclusions(self) -> pd.DataFrame:
         """Count each run's trials that were left out, by reason."""
         layout = self.layout
@@ -193,10 +203,10 @@ class UsableTrials:
             FAR_OUT: layout.design.far_out,
             "a value is missing or infinite": ~self.complete,
         }
-        texts = [*(f"run left out: {problem}" for problem in RUN_PROBLEMS), *of_trials]
+        texts = [*(f"run left out: {problem}" for problem in self._problem_texts), *of_trials]
         reasons = np.select(
             list(of_trials.values()),
-            list(range(len(RUN_PROBLEMS), len(texts))),
+            list(range(len(self._problem_texts), len(texts))),
             self.problems.ravel()[layout.cell],
         )
         (cells, codes), counts = np.unique(
@@ -214,7 +224,7 @@ class UsableTrials:
         n_runs = np.bincount(self.problems.ravel()[cells])
         sentences = [
             f"Left out {counted(int(count), layout.unit)} of {len(cells)}: {problem}."
-            for problem, count in zip(RUN_PROBLEMS, n_runs, strict=False)
+            for problem, count in zip(self._problem_texts, n_runs, strict=False)
             if problem and count
         ]
         lost = len(np.unique(cells % layout.shape[1])) - self.n_participants
@@ -235,11 +245,11 @@ class UsableTrials:
     def _explain_no_run(self) -> str:
         layout = self.layout
         if layout.is_pooled:
+            rows = counted(int(self.complete.sum()), "complete row")
+            problem = self._problem_texts[self.problems.max()]
             return (
-                f"the treatment varies between {layout.level}, and the "
-                f"{counted(int(self.complete.sum()), 'complete row')} cannot be fitted for the "
-                f"mediator {self.name!r}: {RUN_PROBLEMS[self.problems.max()]}, given any "
-                "covariates."
+                f"the treatment varies between {layout.level}, and the {rows} cannot be fitted for "
+                f"the mediator {self.name!r}: {problem}, given any covariates."
             )
         variables = {
             f"the treatment {layout.columns['treatment']!r}": layout.treatment,
@@ -265,8 +275,8 @@ class UsableTrials:
         adjusted = " once the covariates are taken out" if len(layout.covariates.of_trials) else ""
         return (
             f"no {layout.unit} can be used for the mediator {self.name!r}: in most, "
-            f"{RUN_PROBLEMS[commonest]}{adjusted}. The table needs one row per trial, and each "
-            f"{layout.unit} at least six trials with the treatment varying among them."
+            f"{self._problem_texts[commonest]}{adjusted}. The table needs one row per trial, and "
+            f"each {layout.unit} at least six trials with the treatment varying among them."
         )
 
 
@@ -387,15 +397,9 @@ class Candidates(NamedTuple):
     item_errors: ItemErrors | None = None  #: if the stimuli are taken as a sample
 
 
-def gather_candidates(
-    layout: TrialLayout, names: Sequence[str], *, center: bool, shared: UsableTrials | None = None
-) -> Candidates:
-    """Reduce the columns `names` to run moments. Those that share their trials go together.
-
-    Give `shared` where the columns are a part of all candidates.
-    """
-    if shared is None:
-        shared = UsableTrials.from_stand_in(layout, layout.mark_any_value(names), center=center)
+def gather_candidates(layout: TrialLayout, names: Sequence[str], *, center: bool) -> Candidates:
+    """Reduce the columns `names` to run moments. Those that share their trials go together."""
+    shared = UsableTrials.from_stand_in(layout, layout.mark_any_value(names), center=center)
     trials, moments = shared.trials, shared.moments.repeated(len(names))
     has_gaps, along_items = np.zeros(len(names), bool), np.zeros((len(names), len(trials.shared)))
     for part in batches(len(names)):
