@@ -1,12 +1,10 @@
 """The regions' betas in single-trial images that another program made, and their saved table."""
 
 import os
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +23,7 @@ from cma_neuro.first_level.records import (
     region_records,
     select_signatures,
 )
-from cma_neuro.io.columns import find_name, find_time_columns, match_name
+from cma_neuro.io.columns import find_name, match_name
 from cma_neuro.io.files import Content, content_digest, file_digest, fingerprint
 from cma_neuro.io.tables import read_table
 from cma_neuro.io.tsv import tsv_bytes
@@ -40,10 +38,12 @@ from cma_neuro.regions.catalogue import (
 from cma_neuro.regions.definitions import Remark, given_path, has_placeholder, run_entities
 from cma_neuro.regions.extract import AIR_RULE, Members, TrialSums, mark_data
 from cma_neuro.regions.geometry import Geometry, KnownRegions, add_region_column
-from cma_neuro.regions.images import Stack, companion_files, volume_bytes
-from cma_neuro.regions.spaces import Space, is_in_a_template
+from cma_neuro.regions.images import Grid, Stack, companion_files, volume_bytes
+from cma_neuro.regions.spaces import Space, may_share_space
 from cma_neuro.regions.trial_images import (
+    RunKey,
     TrialImage,
+    check_row_order,
     describe_non_betas,
     list_images,
     naming_row,
@@ -54,8 +54,6 @@ from cma_neuro.settings import MediationSettings, RegionSettings
 
 #: The fields of the record that come from reading the images.
 _RESULTS = ("regions", "warnings", "stops", "volumes", "uncovered", "air")
-
-_RunKey = tuple[object, ...]
 
 
 class ImagesRecord(SeriesRecord):
@@ -105,30 +103,13 @@ class Placement(NamedTuple):
 
 
 class ImageBetas(NamedTuple):
-    table: pd.DataFrame  #: the trials, with a column for each region
+    """What a table's images hold of the regions."""
+
+    table: pd.DataFrame  #: the trials, a column for each region, and one that says where those lie
     record: ImagesRecord
-    first: Placement
-    #: For each voxel of `first`, the share of the runs in which it has data.
-    presence: Array
-
-    @property
-    def layers(self) -> Array | None:
-        """The regions as flat label images; None on the cortical surface."""
-        if self.first.stack.places is not None:
-            return None
-        return label_layers(self.first.members.regions, self.first.stack.size)
-
-    def labelled_table(self) -> pd.DataFrame:
-        """Return the table with the column that says what is known of its regions."""
-        record, first, layers = self.record, self.first, self.layers
-        signatures = select_signatures(record.regions)
-        geometry = Geometry({}, signatures=signatures)
-        if layers is not None:
-            names = dict(enumerate((region.name for region in first.members.regions), start=1))
-            brain = self.presence != 0
-            geometry = Geometry.from_layers(layers, names, first.stack.grid, brain, signatures)
-        known = KnownRegions(list(record.regions), geometry, record.stops)
-        return add_region_column(self.table, known)
+    grid: Grid | None  #: of the first image, and of the next two; None on the cortical surface
+    layers: Array  #: the regions as flat label images
+    presence: Array  #: for each voxel, the share of the runs in which it has data
 
 
 @dataclass(frozen=True)
@@ -144,87 +125,38 @@ class ImageTrials:
 
     @cached_property
     def files(self) -> dict[Path, list[TrialImage]]:
+        """The rows' images, by their files."""
         column = find_name(self.column, self.table.columns, "image column", self.source)
-        return list_images(self.table[column], self.folder, self.source)
-
-    @property
-    def images(self) -> list[TrialImage]:
-        return [image for images in self.files.values() for image in images]
-
-    @cached_property
-    def labels(self) -> list[dict[str, str]]:
-        """The participant, session and run of each row, as far as the table gives them."""
-        columns = {
-            level: self.table[found].tolist()
+        labels = {
+            level: self.table[found]
             for level, name in self.label_columns.items()
             if name and (found := match_name(name, self.table.columns))
         }
-        return [
-            {level: str(cells[row]) for level, cells in columns.items() if pd.notna(cells[row])}
-            for row in range(len(self.table))
-        ]
+        return list_images(self.table[column], labels, self.folder, self.source)
 
-    def find_run(self, image: TrialImage) -> _RunKey:
-        """Return what the images of one model share: their labels, or else their file or folder."""
-        labels = self.labels[image.row]
-        if "participant" in labels:
-            return tuple(labels.items())
-        is_shared = len(self.files[image.path]) > 1
-        return (*labels.items(), image.path if is_shared else image.path.parent)
+    @property
+    def images(self) -> list[TrialImage]:
+        """The image of each row that names one."""
+        return [image for images in self.files.values() for image in images]
 
     @cached_property
-    def catalogues(self) -> dict[_RunKey, Catalogue]:
+    def catalogues(self) -> dict[RunKey, Catalogue]:
         """The regions of each run. Their paths may hold its labels, such as {subject}."""
         templates = list(filter(has_placeholder, region_templates(self.settings).values()))
         by_paths: dict[tuple[Path, ...], Catalogue] = {}
         by_run = {}
         for image in self.images:
-            run = self.find_run(image)
-            if run not in by_run:
-                entities = run_entities(image.path, self.labels[image.row])
+            if image.run not in by_run:
+                entities = run_entities(image.path, image.labels)
                 paths = tuple(given_path(template, entities) for template in templates)
-                if paths not in by_paths:
-                    by_paths[paths] = Catalogue(self.settings, entities)
-                by_run[run] = by_paths[paths]
+                by_paths[paths] = by_paths.get(paths) or Catalogue(self.settings, entities)
+                by_run[image.run] = by_paths[paths]
         return by_run
-
-    def check_row_order(self) -> list[Remark]:
-        """Look for 4D files whose volumes go to rows that are not in the order of the trials."""
-        name, times = next(find_time_columns(self.table), (None, np.zeros(len(self.table))))
-
-        def is_in_order(images: list[TrialImage]) -> bool:
-            ranks: dict[_RunKey, int] = {}
-            places = [
-                (ranks.setdefault(self.find_run(x), len(ranks)), times[x.row]) for x in images
-            ]
-            return not any(later < earlier for earlier, later in pairwise(places))
-
-        def runs_count_up(images: list[TrialImage]) -> bool:
-            """Tell whether numbered runs are in their numbers' order, and not 1, 10, 2."""
-            runs = [re.findall(r"\d+", self.labels[x.row].get("run", "")) for x in images]
-            others = {self.find_run(x)[:-1] for x in images}  # the run is the last label
-            numbers = [list(map(int, run)) for run in runs]
-            return len(others) > 1 or numbers == sorted(numbers)
-
-        unsorted = [
-            path.name
-            for path, images in self.files.items()
-            if not images[0].is_numbered and not (is_in_order(images) and runs_count_up(images))
-        ]
-        if not unsorted:
-            return []
-        order = f"their runs and of the column {name!r}" if name else "their runs"
-        message = (
-            f"The rows that name {listing(dict.fromkeys(unsorted), most=3)} are not in the order "
-            f"of {order}, and would take the volumes in the table's order. "
-            "Sort the rows as the volumes are, or write FILE,N to give a row volume N."
-        )
-        return [Remark(message, "row_order")]
 
     def open_stacks(self) -> Iterator[tuple[Stack, list[TrialImage]]]:
         """Open each file, and yield it with its images. Those of one run follow each other."""
         rank = {run: index for index, run in enumerate(self.catalogues)}
-        return map(open_stack, sorted(self.files.values(), key=lambda x: rank[self.find_run(x[0])]))
+        return map(open_stack, sorted(self.files.values(), key=lambda images: rank[images[0].run]))
 
     def check(self) -> tuple[dict[str, int], list[str]]:
         """Raise for what the headers show. Returns each region's number of voxels, and warnings."""
@@ -237,13 +169,59 @@ class ImageTrials:
 
     def betas(self, on_image: Callable[[], object] = lambda: None) -> ImageBetas:
         """Read each file once. `on_image` is called after each image."""
-        reader = _Reader(self)
+        placer, record = _Placer(self), ImagesRecord(volumes=[None] * len(self.table))
+        columns: dict[str, Array] = defaultdict(lambda: np.full(len(self.table), np.nan))
+        presence, n_runs = np.zeros(1), 0
+        for run in self._read_runs(placer, on_image):
+            rows = [image.row for image in run.images]
+            for name, values in run.finish(record, self.settings.min_coverage).items():
+                columns[name][rows] = values
+            if run.placement.stack.matches(placer.first.stack):
+                presence, n_runs = presence + run.has_data, n_runs + 1
+        record.warnings, record.stops = placer.conclude()
+        record.warnings += self._check_empty_images(record)
+
+        catalogue, stack, members, _ = placer.first
+        names = [region.name for region in members.regions]
+        has_betas = [bool(np.isfinite(columns[name]).any()) for name in names]
+        which = "with data in its images, or too few (--min-coverage)"
+        catalogue.require_voxels(self.source, members.regions, has_betas, which)
+        for name in record.regions.keys() - names:
+            record.regions[name].index = None  # only another participant's atlas has it
+        presence = np.broadcast_to(presence, stack.size) / max(n_runs, 1)
+        grid = stack.grid if stack.places is None else None
+        layers = label_layers(members.regions, stack.size)
+        signatures = select_signatures(record.regions)
+        geometry = Geometry({}, signatures=signatures)
+        if grid:
+            by_label = dict(enumerate(names, start=1))
+            geometry = Geometry.from_layers(layers, by_label, grid, presence != 0, signatures)
+        table = pd.concat([self.table, pd.DataFrame(columns, self.table.index)], axis=1)
+        table = add_region_column(table, KnownRegions([*record.regions], geometry, record.stops))
+        return ImageBetas(table, record, grid, layers, presence)
+
+    def _read_runs(self, placer: "_Placer", on_image: Callable[[], object]) -> Iterator["_Run"]:
+        """Yield each run that has data, as soon as its last image has been read."""
+        n_unread = Counter(image.run for image in self.images)
+        started: dict[RunKey, _Run] = {}
         for stack, images in self.open_stacks():
-            placements = reader.placer.place(stack, images)
+            placements = placer.place(stack, images)
             for image, volume in read_images(stack, images):
-                reader.add(image, placements[self.find_run(image)], volume)
+                run = started.pop(image.run, None) or _Run(placements[image.run])
+                run.add(image, placements[image.run].stack, volume)
                 on_image()
-        return reader.result()
+                n_unread[image.run] -= 1
+                if n_unread[image.run]:
+                    started[image.run] = run
+                elif run.images:
+                    yield run
+
+    def _check_empty_images(self, record: ImagesRecord) -> list[str]:
+        empty = [image for image in self.images if record.volumes[image.row] is None]
+        if len(empty) == len(self.images):
+            raise DataError(f"{self.source}: its images hold only NaN and 0. Check the files.")
+        message = "No beta for {} whose image holds only NaN and 0, such as that in {}."
+        return [message.format(counted(len(empty), "trial"), empty[0].place)] if empty else []
 
 
 class _Placer:
@@ -253,58 +231,52 @@ class _Placer:
 
     def __init__(self, trials: ImageTrials) -> None:
         self.trials = trials
-        self.remarks = trials.check_row_order()
+        self.remarks = check_row_order(trials.files, trials.table)
         self._non_betas: list[str] = []
         self._latest: Placement | None = None
         self._first_of_catalogue: dict[Catalogue, tuple[Stack, str | None]] = {}
         self._apart: list[str] = []
 
-    def place(self, stack: Stack, images: list[TrialImage]) -> dict[_RunKey, Placement]:
+    def place(self, stack: Stack, images: list[TrialImage]) -> dict[RunKey, Placement]:
         """Place the regions for each run that has images in the file."""
         self._non_betas += describe_non_betas(stack, images)
-        runs = {self.trials.find_run(image): image for image in reversed(images)}
-        return {run: self._place_run(run, stack, image) for run, image in reversed(runs.items())}
-
-    def _place_run(self, run: _RunKey, stack: Stack, image: TrialImage) -> Placement:
-        catalogue, latest = self.trials.catalogues[run], self._latest
-        if not (latest and latest.catalogue == catalogue and stack.matches(latest.stack)):
-            latest = self._latest = self._place_anew(catalogue, stack, image)
-        self._check_space(catalogue, stack, image)
-        return latest
+        placements = {}
+        for image in images:
+            if image.run in placements:
+                continue
+            catalogue, latest = self.trials.catalogues[image.run], self._latest
+            if not (latest and latest.catalogue is catalogue and stack.matches(latest.stack)):
+                latest = self._place_anew(catalogue, stack, image)
+            if self._latest is None:
+                self.first = latest
+            placements[image.run] = self._latest = latest
+            self._check_space(catalogue, stack, image)
+        return placements
 
     def _place_anew(self, catalogue: Catalogue, stack: Stack, image: TrialImage) -> Placement:
         with naming_row(image):
-            located, brain = catalogue.place(stack)
+            (regions, remarks), brain = catalogue.place(stack)
         taken = {*map(str, self.trials.table.columns), ALL_REGIONS, VOXELS}
-        clashes = [region.name for region in located.regions if region.name in taken]
+        clashes = [region.name for region in regions if region.name in taken]
         if clashes:
             raise UsageError(
                 f"{self.trials.source}: the region {clashes[0]!r} has a reserved name, or that of "
                 "one of its columns. Rename the region or the column."
             )
-        self.remarks += located.remarks
-        placement = Placement(catalogue, stack, Members.from_regions(located.regions, brain), brain)
-        if self._latest is None:
-            self.first = placement
-        return placement
+        self.remarks += remarks
+        return Placement(catalogue, stack, Members.from_regions(regions, brain), brain)
 
     def _check_space(self, catalogue: Catalogue, stack: Stack, image: TrialImage) -> None:
         """Note an image that shares its regions with another, but perhaps not its space."""
-        trials = self.trials
-        person, vouched = trials.labels[image.row].get("participant"), trials.settings.region_space
+        person, space = image.labels.get("participant"), Space.from_image(stack)
         first, owner = self._first_of_catalogue.setdefault(catalogue, (stack, person))
-        space = Space.from_image(stack)
         if person != owner and space and space.is_individual:
             self._apart.append(f"{image} is in the space {space}")
-        elif not stack.matches(first):
-            are_volumes = stack.places is None and first.places is None
-            is_cropped = are_volumes and stack.grid.shares_lattice(first.grid)
-            if not (is_cropped or all(is_in_a_template(x, vouched) for x in (stack, first))):
-                self._apart.append(f"{image} is on another grid than {first.path}")
+        elif not may_share_space(stack, first, self.trials.settings.region_space):
+            self._apart.append(f"{image} is on another grid than {first.path}")
 
     def conclude(self) -> tuple[list[str], list[tuple[str, str]]]:
         """Raise for the stops that were not accepted. Returns the warnings, and the other stops."""
-        remarks = list(self.remarks)
         if self._non_betas:
             message = (
                 f"By their own names or headers, {len(self._non_betas):,} of "
@@ -312,106 +284,66 @@ class _Placer:
                 "Give effect sizes, not statistics: from nilearn with output_type='effect_size', "
                 "and from SPM or AFNI by the names in SPM.xX.name or 3dinfo -label."
             )
-            remarks.append(Remark(message, "not_betas"))
+            self.remarks.append(Remark(message, "not_betas"))
         if self._apart:
             message = (
                 f"The same regions serve images that may not be in one space: {self._apart[0]}. "
                 "Bring the images to a standard space, or give each participant regions of their "
                 "own, with {subject} in the path."
             )
-            remarks.append(Remark(message, "spaces"))
-        warnings, stops = split_remarks(remarks)
+            self.remarks.append(Remark(message, "spaces"))
+        warnings, stops = split_remarks(self.remarks)
         stop_unless_accepted(stops, self.trials.settings.accept)
         return warnings, stops
 
 
-class _Run(NamedTuple):
-    placement: Placement
-    sums: TrialSums
-    rows: list[int]  #: of the images that have been read
+class _Run:
+    """The images of one run that have been read, as far as they hold any data."""
 
+    has_data: Array  #: marks the voxels that have data in the first of them
 
-class _Reader:
-    """Takes the images one by one. A run's betas are settled when its last image has come."""
+    def __init__(self, placement: Placement) -> None:
+        self.placement, self.sums = placement, TrialSums(placement.members)
+        self.images: list[TrialImage] = []
 
-    def __init__(self, trials: ImageTrials) -> None:
-        self.trials, self.placer = trials, _Placer(trials)
-        self.sizes = Counter(map(trials.find_run, trials.images))
-        self.open: dict[_RunKey, _Run] = {}
-        self.record = ImagesRecord(volumes=[None] * len(trials.table))
-        self.columns: dict[str, Array] = defaultdict(lambda: np.full(len(trials.table), np.nan))
-        #: For each voxel of the first image, how many of the runs on its grid have data there.
-        self.presence: Array | int = 0
-        self.runs_on_first_grid: set[_RunKey] = set()
-
-    def add(self, image: TrialImage, placement: Placement, volume: Array) -> None:
-        key = self.trials.find_run(image)
-        if key not in self.open:
-            self.open[key] = _Run(placement, TrialSums(placement.members), [])
-        run = self.open[key]
-        if not placement.stack.matches(run.placement.stack):
+    def add(self, image: TrialImage, stack: Stack, volume: Array) -> None:
+        """Take an image that has the voxels of `stack`."""
+        if not stack.matches(self.placement.stack):
             raise DataError(
                 f"{image.path}: the image in {image.place} is on another grid than "
-                f"{run.placement.stack.path}, of the same run. Bring a run's images to one grid."
+                f"{self.placement.stack.path}, of the same run. Bring a run's images to one grid."
             )
-        run.sums.add(volume)
-        run.rows.append(image.row)
         # A few voxels nearly always show that there are data, which spares a look at them all.
         if mark_data(volume[::997]).any() or mark_data(volume).any():
-            self.record.volumes[image.row] = str(image.path), image.volume
-            first = self.placer.first.stack
-            if key not in self.runs_on_first_grid and placement.stack.matches(first):
-                self.runs_on_first_grid.add(key)
-                self.presence += mark_data(volume) & placement.brain
-        if len(run.rows) == self.sizes[key]:
-            self._settle(self.open.pop(key))
+            if not self.images:
+                self.has_data = mark_data(volume) & self.placement.brain
+            self.images.append(image)
+            self.sums.add(volume)
 
-    def _settle(self, run: _Run) -> None:
-        """Fill in the run's betas, and keep in the record each region's worst coverage."""
-        record, least = self.record, self.trials.settings.min_coverage
-        members, totals = run.placement.members, run.sums.totals()
-        coverage = totals.weight * members.coverage_per_weight
-        values = np.where(coverage < least, np.nan, totals.responses(members))
-        for region, column in zip(members.regions, values.T, strict=True):
-            self.columns[region.name][run.rows] = column
-        has_data = [record.volumes[row] is not None for row in run.rows]
-        if not any(has_data):
-            return
-        n_voxels, coverage = totals.n_voxels[has_data].min(axis=0), coverage[has_data].min(axis=0)
-        if any(region.name not in record.regions for region in members.regions):
-            found = region_records(members.regions, n_voxels, coverage, run.placement.brain, 0)
-            record.regions |= {x: each for x, each in found.items() if x not in record.regions}
-        gaps, air = np.isnan(values[has_data]).sum(axis=0), run.sums.count_air()
-        for index, name in enumerate(region.name for region in members.regions):
-            known = record.regions[name]
+    def finish(self, record: ImagesRecord, min_coverage: float) -> dict[str, Array]:
+        """Return each region's betas, and enter the run in `record`, which keeps the worst."""
+        values, n_voxels, coverage = self.sums.finish()
+        values[coverage < min_coverage] = np.nan
+        n_voxels, coverage = n_voxels.min(axis=0), coverage.min(axis=0)
+        regions, n_gaps = self.placement.members.regions, np.isnan(values).sum(axis=0)
+        names = [region.name for region in regions]
+        if not record.regions.keys() >= set(names):
+            new = region_records(regions, n_voxels, coverage, self.placement.brain, 0)
+            record.regions |= {name: new[name] for name in names if name not in record.regions}
+        for image in self.images:
+            record.volumes[image.row] = str(image.path), image.volume
+        for index, name in enumerate(names):
+            known, n_air = record.regions[name], int(self.sums.n_air[index])
             if coverage[index] < (known.coverage or 0):
-                known.voxels = int(n_voxels[index])
-                known.coverage = round(coverage[index].item(), 4)
-            if gaps[index]:
-                record.uncovered[name] = record.uncovered.get(name, 0) + int(gaps[index])
-            if air[index]:
-                record.air[name] = max(record.air.get(name, 0), int(air[index]))
-
-    def result(self) -> ImageBetas:
-        trials, record, first = self.trials, self.record, self.placer.first
-        record.warnings, record.stops = self.placer.conclude()
-        empty = [image for image in trials.images if record.volumes[image.row] is None]
-        if len(empty) == len(trials.images):
-            raise DataError(f"{trials.source}: its images hold only NaN and 0. Check the files.")
-        if empty:
-            record.warnings.append(
-                f"No beta for {counted(len(empty), 'trial')} whose image holds only NaN and 0, "
-                f"such as that in {empty[0].place}."
-            )
-        regions = first.members.regions
-        for name in record.regions.keys() - {region.name for region in regions}:
-            record.regions[name].index = None  # only another participant's atlas has it
-        has_betas = [bool(np.isfinite(self.columns[region.name]).any()) for region in regions]
-        which = "with data in its images, or too few (--min-coverage)"
-        first.catalogue.require_voxels(trials.source, regions, has_betas, which)
-        table = pd.concat([trials.table, pd.DataFrame(self.columns, trials.table.index)], axis=1)
-        presence = np.broadcast_to(self.presence, first.stack.size)
-        return ImageBetas(table, record, first, presence / max(len(self.runs_on_first_grid), 1))
+                known.voxels, known.coverage = (
+                    int(n_voxels[index]),
+                    round(float(coverage[index]), 4),
+                )
+            if n_gaps[index]:
+                record.uncovered[name] = record.uncovered.get(name, 0) + int(n_gaps[index])
+            if n_air:
+                record.air[name] = max(record.air.get(name, 0), n_air)
+        return dict(zip(names, values.T, strict=True))
 
 
 class ImageTable(NamedTuple):
@@ -422,6 +354,7 @@ class ImageTable(NamedTuple):
 
     @property
     def extraction(self) -> RunOutputs:
+        """The names of the files beside it."""
         return RunOutputs.beside(self.path)
 
     def add_unsaved_columns(self, table: pd.DataFrame, question: MediationSettings) -> pd.DataFrame:
@@ -454,6 +387,7 @@ class ImageTableJob:
 
     @cached_property
     def trials(self) -> ImageTrials:
+        """The user's table."""
         path, question = self.path, self.question
         labels = question.model_dump(include={"participant", "session", "run"})
         table = read_table(path, [self.column, *question.column_names])
@@ -491,12 +425,11 @@ class ImageTableJob:
         results = {name: getattr(betas.record, name) for name in _RESULTS}
         with self.destination.reserve(self._is_taken) as analysis:
             outputs = analysis.image_betas
-            table = betas.labelled_table().drop(columns=self._list_unused_columns())
+            table = betas.table.drop(columns=self._list_unused_columns())
             files: dict[Path, Content] = {outputs.region_betas: tsv_bytes(table)}
-            if (layers := betas.layers) is not None:
-                grid = betas.first.stack.grid
-                files[outputs.regions] = volume_bytes(grid, layers, np.int16)
-                files[outputs.mean_image] = volume_bytes(grid, betas.presence)
+            if betas.grid:
+                files[outputs.regions] = volume_bytes(betas.grid, betas.layers, np.int16)
+                files[outputs.mean_image] = volume_bytes(betas.grid, betas.presence)
             self.record.model_copy(update=results).write(outputs.region_betas, files)
         return image_tables([outputs.region_betas])[0]
 

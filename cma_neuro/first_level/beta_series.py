@@ -4,14 +4,15 @@ The file holds one volume after another, but a voxel's noise model needs its who
 data are turned around on disk, and fitted a block of voxels at a time.
 """
 
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO, BinaryIO
+from tempfile import TemporaryFile
+from typing import BinaryIO
 
 import numpy as np
+from nibabel.fileslice import fileslice
 
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import source_uris
@@ -24,25 +25,6 @@ from cma_neuro.regions.volumes import read_brain_mask
 
 #: Values in one block of series: 32 MB as doubles.
 _BLOCK_VALUES = 4_000_000
-
-
-class _DiskMatrix:
-    """A matrix in a scratch file. Unlike a memory map, it does not count as memory in use."""
-
-    def __init__(self, file: IO[bytes], shape: tuple[int, int], dtype: np.dtype) -> None:
-        self.file, self.shape, self.dtype = file, shape, dtype
-
-    def write(self, first_row: int, first_column: int, block: Array) -> None:
-        for row, values in enumerate(block.astype(self.dtype), start=first_row):
-            self.file.seek((row * self.shape[1] + first_column) * self.dtype.itemsize)
-            self.file.write(values.tobytes())
-
-    def read(self, rows: range, columns: range) -> Array:
-        block = np.empty((len(rows), len(columns)), self.dtype)
-        for values, row in zip(block, rows, strict=True):
-            self.file.seek((row * self.shape[1] + columns.start) * self.dtype.itemsize)
-            values[:] = np.frombuffer(self.file.read(values.nbytes), self.dtype)
-        return block
 
 
 @dataclass(frozen=True)
@@ -58,6 +40,7 @@ class BetaSeriesJob:
 
     @cached_property
     def record(self) -> BetaSeriesRecord:
+        """What the image is made from."""
         table, datasets = self.betas.outputs.betas, self.betas.datasets
         return BetaSeriesRecord(
             description="One volume per row of the trial table, with the canonical HRF. 0 outside "
@@ -68,6 +51,7 @@ class BetaSeriesJob:
         )
 
     def run(self, scratch: Path) -> Path:
+        """Write the image, unless it is up to date. Large temporary files go to `scratch`."""
         path = self.betas.outputs.beta_series
         if self.record.reuse(path):
             return path
@@ -77,7 +61,7 @@ class BetaSeriesJob:
         voxels = np.flatnonzero(read_brain_mask(self.mask, series.grid))
 
         def write(stream: BinaryIO) -> None:
-            volumes = _beta_volumes(series, voxels, model, scratch)
+            volumes = _fit_voxels(series, voxels, model, scratch)
             write_volumes(stream, series.grid, volumes, len(model.events.table), np.float32)
 
         self.record.units = model.units
@@ -86,41 +70,39 @@ class BetaSeriesJob:
 
 
 def require_volumes(series: Series) -> None:
+    """Raise for data on the cortical surface."""
     if series.places is not None:
         raise UsageError(
             "Beta series and voxel maps are for volumes only. Use regions with surface data."
         )
 
 
-def _beta_volumes(
+def _fit_voxels(
     series: Series, voxels: Array, model: PreparedRun, scratch: Path
 ) -> Iterator[Array]:
-    n_trials = len(model.events.table)
-    with (
-        tempfile.TemporaryFile(dir=scratch) as first,
-        tempfile.TemporaryFile(dir=scratch) as second,
-    ):
-        data = _DiskMatrix(first, (series.n_volumes, len(voxels)), np.dtype(np.float32))
-        betas = _DiskMatrix(second, (n_trials, len(voxels)), np.dtype(np.float32))
-        for index, volume in enumerate(series.volumes()):
-            data.write(index, 0, volume[None, voxels])
-
-        glm = model.glm()
-        width = max(_BLOCK_VALUES // max(series.n_volumes, n_trials), 1)
-        for start in range(0, len(voxels), width):
-            columns = range(start, min(start + width, len(voxels)))
+    """Yield each trial's flat image. Unlike memory maps, the files count as no memory in use."""
+    n_trials, glm = len(model.events.table), model.glm()
+    n_blocks = -(-len(voxels) * max(series.n_volumes, n_trials) // _BLOCK_VALUES)
+    width = -(-len(voxels) // n_blocks)
+    voxels = np.resize(voxels, (n_blocks, width))  # a few are fitted twice, to fill the last block
+    with TemporaryFile(dir=scratch) as data, TemporaryFile(dir=scratch) as betas:
+        for volume in series.volumes():
+            data.write(volume[voxels].astype(np.float32).tobytes())
+        for number in range(n_blocks):
+            block = _read_plane(data, (series.n_volumes, n_blocks, width), number).astype(float)
             with np.errstate(invalid="ignore"):
-                block = data.read(range(series.n_volumes), columns).astype(float)
                 block *= model.scale(block)
             usable = np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)
-            fitted = np.zeros((n_trials, len(columns)))
-            block = block[:, usable]
-            fitted[:, usable] = model.by_event(
-                glm.betas(block, glm.partial_autocorrelations(block))
-            )
-            betas.write(0, start, fitted)
-
+            block, fitted = block[:, usable], np.zeros((n_trials, width), np.float32)
+            noise = glm.partial_autocorrelations(block)
+            fitted[:, usable] = model.by_event(glm.betas(block, noise))
+            betas.write(fitted.tobytes())
         volume = np.zeros(series.size, np.float32)
         for trial in range(n_trials):
-            volume[voxels] = betas.read(range(trial, trial + 1), range(len(voxels)))[0]
+            volume[voxels] = _read_plane(betas, (n_blocks, n_trials, width), trial)
             yield volume
+
+
+def _read_plane(file: BinaryIO, shape: tuple[int, int, int], index: int) -> Array:
+    """Read ``array[:, index]`` of the array in a scratch file."""
+    return fileslice(file, np.s_[:, index], shape, np.float32, order="C")

@@ -109,7 +109,7 @@ def region_betas(
     else:
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
     betas = ImageTrials(table, image_column, settings, folder, source, labels).betas()
-    table, record = betas.labelled_table(), betas.record
+    table, record = betas.table, betas.record
     accepted = [message for _, message in record.stops]
     for warning in accepted + record.warnings_about(list(record.regions)):
         warnings.warn(warning, stacklevel=2)

@@ -30,9 +30,14 @@ from cma_neuro.regions.extract import extract_series
 from cma_neuro.regions.images import Series, companion_files, volume_bytes
 from cma_neuro.settings import RegionSettings
 
+#: The roles of the further files of GIFTI data.
+_COMPANIONS = ("other hemisphere", "values", "other values")
+
 
 @dataclass(frozen=True)
 class ExtractionJob:
+    """Takes the regions' series from one run's BOLD data, and saves them with their record."""
+
     bold: Path
     mask: Path | None
     settings: RegionSettings
@@ -43,26 +48,27 @@ class ExtractionJob:
 
     @cached_property
     def catalogue(self) -> Catalogue:
+        """The run's regions."""
         entities = run_entities(self.bold, run_labels(self.bold, self.labels))
         require_regions(self.settings)
         return Catalogue(self.settings, entities)
 
     @cached_property
     def record(self) -> SeriesRecord:
+        """What the series are made from. `run` adds the results."""
         mask = None if self.settings.brain_mask else self.mask
-        twin = next(iter(companion_files(self.bold)), None)
-        files = {"bold": self.bold, "other hemisphere": twin, "mask": mask, **self.catalogue.files}
+        others = dict(zip(_COMPANIONS, companion_files(self.bold), strict=False))
+        files = {"bold": self.bold, **others, "mask": mask, **self.catalogue.files}
         folder, templates = self.outputs.prefix.parent, region_templates(self.settings)
         inputs = describe_inputs(files, folder, self.datasets, templates)
         digests = {role: each.digest for role, each in inputs.items()}
         definitions = self.catalogue.identity(digests)
+        images = [self.bold, *others.values(), mask, *self.catalogue.images.values()]
         return SeriesRecord(
             description="The mean of each region's voxels inside the brain mask; for a "
             "signature, their weighted sum.",
             units="those of the BOLD image",
-            sources=source_uris(
-                [self.bold, twin, mask, *self.catalogue.images.values()], self.datasets
-            ),
+            sources=source_uris(images, self.datasets),
             inputs=inputs,
             labels=run_labels(self.bold, self.labels),
             timing=self.metadata,
@@ -79,26 +85,28 @@ class ExtractionJob:
         return series, located, brain
 
     def run(self) -> RunOutputs:
+        """Extract and save the series, unless they are up to date."""
         record = self.record
         if record.reuse(self.outputs.timeseries):
             return self.outputs
         series, (regions, remarks), brain = self.prepare()
         record.warnings, record.stops = split_remarks(remarks)
         found = extract_series(series, regions, brain)
-        has_voxels = list(found.n_voxels > 0)
+        means, n_voxels, coverage = found.responses
+        has_voxels = list(n_voxels[0] > 0)
         self.catalogue.require_voxels(self.bold, regions, has_voxels, "that is finite and varies")
         names = [region.name for region in regions]
         files: dict[Path, Content] = {
-            self.outputs.timeseries: tsv_bytes(pd.DataFrame(found.means, columns=names))
+            self.outputs.timeseries: tsv_bytes(pd.DataFrame(means, columns=names))
         }
-        if found.mean_image is not None:
+        if series.places is None:
             files[self.outputs.mean_image] = volume_bytes(series.grid, found.mean_image)
             files[self.outputs.regions] = volume_bytes(
                 series.grid, label_layers(regions, series.size), np.int16
             )
         record.header_repetition_time = series.header_repetition_time
         record.regions = region_records(
-            regions, found.n_voxels, found.coverage, brain, self.settings.min_coverage
+            regions, n_voxels[0], coverage[0], brain, self.settings.min_coverage
         )
         for name, level in found.levels.items():
             region, mean = record.regions[name], float(level.mean())

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,33 +14,19 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import DataError, MissingInputError, UsageError, counted, listing
 from cma_neuro.io.files import fingerprint, require_file
+from cma_neuro.regions import volumes
 from cma_neuro.regions.definitions import (
-    Atlas,
-    AtlasLabels,
-    FileSource,
-    MaskFile,
     Region,
     Remark,
-    Sphere,
-    WeightsFile,
     given_path,
     has_placeholder,
     merge_regions,
-    parse_mask,
     parse_source,
 )
-from cma_neuro.regions.images import Grid, Stack, companion_files, has_mirrored_forms, open_volumes
+from cma_neuro.regions.images import Grid, Stack, companion_files
 from cma_neuro.regions.labels import find_label_file, select_labels
 from cma_neuro.regions.spaces import check_spaces
 from cma_neuro.regions.surfaces import move_to_places, read_surface_atlas
-from cma_neuro.regions.volumes import (
-    find_nearest_voxels,
-    place_sphere,
-    read_atlas,
-    read_brain_mask,
-    read_mask,
-    require_orientation,
-)
 from cma_neuro.settings import RegionSettings
 
 #: With less of its weight than this in the data, a signature is no longer quite the published one.
@@ -48,6 +34,8 @@ _WELL_COVERED = 0.9
 
 
 class Located(NamedTuple):
+    """The regions in some data, and what was noticed about them."""
+
     regions: list[Region]  #: those of --roi first, then the atlas's
     remarks: list[Remark]
 
@@ -61,35 +49,27 @@ class Catalogue:
     def __init__(self, settings: RegionSettings, entities: Mapping[str, str]) -> None:
         self.settings = settings
         self.rois = {name: parse_source(name, text) for name, text in settings.rois.items()}
-        self._require_atlas()
+        kinds = {source.kind for source in self.rois.values()}
+        if not settings.atlas and ("atlas" in kinds or settings.atlas_threshold is not None):
+            raise UsageError(
+                "atlas:LABELS and --atlas-threshold refer to the atlas, but there is no --atlas. "
+                "Give one, or name the file: --roi NAME=FILE:LABELS, or --roi NAME=FILE@THRESHOLD."
+            )
         self.images = {x: given_path(y, entities) for x, y in region_templates(settings).items()}
         given = self.images.pop("atlas labels", None)
         # With no atlas, --atlas-labels names the labels that a --roi chooses from its file.
         labelled = {"atlas": given} if settings.atlas else {}
         for name, source in self.rois.items():
-            if isinstance(source, FileSource):
-                self.rois[name] = source._replace(path=self.images[f"roi {name}"])
-            if isinstance(source, MaskFile) and source.labels is not None:
+            if source.path and source.labels is not None:
                 labelled[f"roi {name}"] = None if settings.atlas else given
         self.label_files = {x: y or find_label_file(self.images[x]) for x, y in labelled.items()}
-        self._brain_threshold = parse_mask("brain", str(settings.brain_mask)).threshold
+        self._brain_threshold = parse_source("brain", str(settings.brain_mask)).threshold
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Catalogue) and vars(self) == vars(other))
 
     def __hash__(self) -> int:
         return hash(tuple(self.images.values()))
-
-    def _require_atlas(self) -> None:
-        """Raise if there is no atlas, and an option that needs one."""
-        needs = [f"The region {x}" for x, y in self.rois.items() if isinstance(y, AtlasLabels)]
-        if self.settings.atlas_threshold is not None:
-            needs.append("--atlas-threshold")
-        if needs and not self.settings.atlas:
-            raise UsageError(
-                f"{needs[0]} refers to the atlas, but there is no --atlas. Give one, or name the "
-                "file: --roi NAME=FILE:LABELS, or --roi NAME=FILE@THRESHOLD."
-            )
 
     @property
     def files(self) -> dict[str, Path]:
@@ -99,7 +79,8 @@ class Catalogue:
     def _list_files(self, role: str) -> dict[str, Path]:
         files, labels = {role: self.images[role]}, self.label_files.get(role)
         for path in companion_files(self.images[role]):
-            files[f"{path.name.removesuffix('.gz').rpartition('.')[2]} file of {role}"] = path
+            kind = f"{path.name.removesuffix('.gz').rpartition('.')[2]} file of {role}"
+            files[f"second {kind}" if kind in files else kind] = path
         if labels:
             files["atlas labels" if role == "atlas" else f"labels of {role}"] = labels
         return files
@@ -125,13 +106,21 @@ class Catalogue:
 
     def place(self, data: Stack, mask: Path | None = None) -> tuple[Located, Array]:
         """Find the regions and the brain in the data. The user's brain mask replaces `mask`."""
-        check_spaces(self.images.values(), data, self.settings.region_space)
+        settings = self.settings
+        check_spaces(self.images.values(), data, settings.region_space)
+        has_volumes = any(source.kind in ("sphere", "mask") for source in self.rois.values())
         if data.places is None:
             located = _locate_in_volume(self, data.grid, fingerprint(self.files))
             mask = self.images.get("brain mask", mask)
-            brain = read_brain_mask(mask, data.grid, self._brain_threshold)
+            brain = volumes.read_brain_mask(mask, data.grid, self._brain_threshold)
+        elif has_volumes or settings.brain_mask or settings.atlas_threshold is not None:
+            raise UsageError(
+                f"{data.path}: CIFTI and GIFTI data take their regions from an atlas of the "
+                "surface. Leave out --brain-mask and --atlas-threshold, and give --roi as "
+                "NAME=atlas:LABELS or NAME=weights:FILE."
+            )
         else:
-            located, brain = self._locate_on_surface(data), np.ones(data.size, bool)
+            located, brain = self.locate(data.places), np.ones(data.size, bool)
         inside = [bool(brain[region.voxels].any()) for region in located.regions]
         self.require_voxels(data.path, located.regions, inside, "inside the brain mask")
         return located, brain
@@ -141,8 +130,7 @@ class Catalogue:
     ) -> None:
         """Raise if a --roi region is empty, or all regions are. An atlas may exceed the scan."""
         empty = [region.name for region, has in zip(regions, has_voxels, strict=True) if not has]
-        named = [name for name in empty if name in self.rois]
-        fatal = named if any(has_voxels) else empty
+        fatal = [name for name in empty if name in self.rois or not any(has_voxels)]
         if fatal:
             raise DataError(
                 f"{source}: the region {listing(map(repr, fatal), most=4)} has no voxel "
@@ -150,92 +138,55 @@ class Catalogue:
                 "for its voxels."
             )
 
-    def _locate_on_surface(self, data: Stack) -> Located:
-        settings, own = self.settings, {}
-        has_volumes = any(isinstance(each, Sphere | MaskFile) for each in self.rois.values())
-        if has_volumes or settings.brain_mask or settings.atlas_threshold is not None:
-            raise UsageError(
-                f"{data.path}: CIFTI and GIFTI data take their regions from an atlas of the "
-                "surface. Leave out --brain-mask and --atlas-threshold, and give --roi as "
-                "NAME=atlas:LABELS or NAME=weights:FILE."
-            )
-        for name, source in self.rois.items():
-            if isinstance(source, WeightsFile):
-                own[name] = _read_signature(name, source, data)
-        atlas = Atlas({}, [])
-        if settings.atlas:
-            atlas = read_surface_atlas(self.images["atlas"], self.label_files["atlas"], data.places)
-        return self._add_atlas(own, atlas, [])
-
-    def locate_in_volume(self, grid: Grid) -> Located:
-        settings, labels = self.settings, self.label_files
-        own, remarks = {}, self._check_orientations(grid)
-        for name, source in self.rois.items():
-            if isinstance(source, Sphere):
-                own[name] = place_sphere(name, source, grid)
-            elif isinstance(source, MaskFile):
-                own[name], of_mask = read_mask(name, source, labels.get(f"roi {name}"), grid)
-                remarks += of_mask
-            elif isinstance(source, WeightsFile):
-                own[name] = _read_signature(name, source, grid)
-        atlas, path = Atlas({}, []), self.images.get("atlas")
-        if path:
-            atlas = read_atlas(path, labels["atlas"], settings.atlas_threshold, grid)
-        if settings.atlas_labels and not labels:
+    def locate(self, target: Any) -> Located:
+        """Put the regions on a `Grid`, or on the places of surface data."""
+        path, threshold = self.images.get("atlas"), self.settings.atlas_threshold
+        atlas: dict[int, Region] = {}
+        remarks: list[Remark] = []
+        if isinstance(target, Grid):
+            spheres = [name for name, source in self.rois.items() if source.sphere]
+            remarks += volumes.check_orientations(self.images.values(), spheres, target)
+        if path and isinstance(target, Grid):
+            atlas = volumes.read_atlas(path, self.label_files["atlas"], threshold, target, remarks)
+        elif path:
+            atlas, remarks = read_surface_atlas(path, self.label_files["atlas"], target)
+        if self.settings.atlas_labels and not self.label_files:
             remarks.append(Remark("--atlas-labels is not used, since there is no --atlas."))
-        return self._add_atlas(own, atlas, remarks)
-
-    def _check_orientations(self, grid: Grid) -> list[Remark]:
-        """Look for headers that cannot be trusted to put the regions on the data's `grid`."""
-        images = list(map(open_volumes, self.images.values()))
-        messages = [
-            f"{image.path.name}: its qform and sform disagree on which side is left, and the "
-            "sform would be used. Set both to the one that is right."
-            for image in images
-            if has_mirrored_forms(image.header)
-        ]
-        apart = [x.path.name for x in images if x.grid.lacks_origin != grid.lacks_origin]
-        if grid.lacks_origin:
-            apart += [f"the sphere {x}" for x, y in self.rois.items() if isinstance(y, Sphere)]
-        if apart:
-            blamed, other = ("the data", apart[0]) if grid.lacks_origin else (apart[0], "the data")
-            messages.append(
-                f"The affine of {blamed} has 0, 0, 0 in a corner of the image, as an identity "
-                f"affine does, so it gives no place to {other}. Save it with its true affine."
-            )
-        return [Remark(message, "orientation") for message in messages]
-
-    def _add_atlas(self, own: dict[str, Region], atlas: Atlas, remarks: list[Remark]) -> Located:
-        """Add the regions that are made of the atlas's labels, and then the labels themselves."""
-        names = {value: region.name for value, region in atlas.regions.items()}
-        for name, source in self.rois.items():
-            if isinstance(source, AtlasLabels):
-                values = select_labels(source.labels, names, self.images["atlas"])
-                own[name] = merge_regions(name, [atlas.regions[value] for value in values])
-        regions = [*(own[name] for name in self.rois), *atlas.regions.values()]
+        regions = [self._read_roi(name, atlas, target, remarks) for name in self.rois]
+        regions += atlas.values()
         for name, count in Counter(region.name for region in regions).items():
             if count > 1:
-                raise DataError(
-                    f"{self.images['atlas']}: two regions are named {name!r}. Rename one."
-                )
-        return Located(regions, [*remarks, *atlas.remarks])
+                raise DataError(f"{path}: two regions are named {name!r}. Rename one.")
+        return Located(regions, remarks)
+
+    def _read_roi(
+        self, name: str, atlas: dict[int, Region], target: Any, remarks: list[Remark]
+    ) -> Region:
+        source, role = self.rois[name], f"roi {name}"
+        if source.kind == "sphere":
+            return volumes.place_sphere(name, source.sphere, target)
+        if source.kind == "atlas":
+            names = {value: region.name for value, region in atlas.items()}
+            values = select_labels(source.labels or "", names, self.images["atlas"])
+            return merge_regions(name, [atlas[value] for value in values])
+        if source.kind == "weights":
+            return _read_signature(name, self.images[role], source.volume, target)
+        image, label_file = volumes.open_volumes(self.images[role]), self.label_files.get(role)
+        return volumes.read_mask(name, image, source, label_file, target, remarks)
 
 
 @lru_cache(maxsize=2)  # most runs share a grid; the digest notices a changed file
 def _locate_in_volume(catalogue: Catalogue, grid: Grid, digest: str) -> Located:
-    return catalogue.locate_in_volume(grid)
+    return catalogue.locate(grid)
 
 
 def region_templates(settings: RegionSettings) -> dict[str, Path]:
     """List the regions' files as the user gave them, by their role in a run's record."""
-    sources = {f"roi {name}": parse_source(name, text) for name, text in settings.rois.items()}
-    masks = {role: each.path for role, each in sources.items() if isinstance(each, FileSource)}
-    others = {
-        "atlas": settings.atlas,
-        "atlas labels": settings.atlas_labels,
-        "brain mask": settings.brain_mask and parse_mask("brain", str(settings.brain_mask)).path,
-    }
-    return masks | {role: path for role, path in others.items() if path}
+    paths = {f"roi {name}": parse_source(name, text).path for name, text in settings.rois.items()}
+    paths |= {"atlas": settings.atlas, "atlas labels": settings.atlas_labels}
+    if settings.brain_mask:
+        paths["brain mask"] = parse_source("brain", str(settings.brain_mask)).path
+    return {role: path for role, path in paths.items() if path}
 
 
 def require_region_files(settings: RegionSettings, runs: Sequence[Mapping[str, str]]) -> None:
@@ -259,6 +210,7 @@ def split_remarks(remarks: Iterable[Remark]) -> tuple[list[str], list[tuple[str,
 
 
 def require_regions(settings: RegionSettings) -> None:
+    """Raise if the settings define no region."""
     if not (settings.atlas or settings.rois):
         raise UsageError(
             "No region is defined. Give --roi NAME=MASK.nii.gz, --roi "
@@ -278,43 +230,37 @@ def label_layers(regions: list[Region], size: int) -> Array:
     return np.stack(layers)
 
 
-def _read_signature(name: str, file: WeightsFile, data: Grid | Stack) -> Region:
-    """Put a map's weights on the voxels of a grid, or on the vertices of surface data.
+def _read_signature(name: str, path: Path, volume: int, target: Any) -> Region:
+    """Put a map's weights on the voxels of a `Grid`, or on the places of surface data.
 
     Each weight goes to the voxel that holds it. That equals resampling the data to the map, so
     the sum is on the map's own scale, whatever the size of the data's voxels.
     """
-    source, values = _read_weights(file)
-    if isinstance(data, Grid) != (source.places is None):
+    source = Stack(path)
+    if volume > source.n_volumes or (not volume and source.n_volumes > 1):
         raise DataError(
-            f"{file.path}: the weights and the data must both be volumes, or both be on the "
+            f"{path}: it has {counted(source.n_volumes, 'volume')}, and a signature is one "
+            "volume. Choose it with weights:FILE:N, counting from 1."
+        )
+    values = source.read_volume(max(volume - 1, 0)).astype(float)
+    if not values.any():
+        raise DataError(f"{path}: every weight is 0, so it is no signature. Check the file.")
+    if isinstance(target, Grid) != (source.places is None):
+        raise DataError(
+            f"{path}: the weights and the data must both be volumes, or both be on the "
             "cortical surface (.dscalar.nii or .func.gii)."
         )
-    if isinstance(data, Grid):
-        require_orientation(file.path, source.grid, data)
+    if isinstance(target, Grid):
+        volumes.require_orientation(path, source.grid, target)
         weighted = np.flatnonzero(values)
-        targets = find_nearest_voxels(weighted, source.grid, data)
-        seen = values[weighted[targets >= 0]]
-        weights = np.bincount(targets[targets >= 0], seen)
+        nearest = volumes.find_nearest_voxels(weighted, source.grid, target)
+        seen = values[weighted[nearest >= 0]]
+        weights = np.bincount(nearest[nearest >= 0], seen)
     else:
-        seen = weights = move_to_places(file.path, values, source.places, data.places)
+        seen = weights = move_to_places(path, values, source.places, target)
     voxels = np.flatnonzero(weights)
     in_view = min(float(abs(seen).sum() / abs(values).sum()), 1)
     return Region(name, voxels, in_view, len(voxels), weights=weights[voxels])
-
-
-def _read_weights(file: WeightsFile) -> tuple[Stack, Array]:
-    source = Stack(file.path)
-    number = file.volume or int(source.n_volumes == 1)
-    if not 1 <= number <= source.n_volumes:
-        raise DataError(
-            f"{file.path}: it has {counted(source.n_volumes, 'volume')}, and a signature is one "
-            "volume. Choose it with weights:FILE:N, counting from 1."
-        )
-    (values,) = source.finite_volumes([number - 1])
-    if not values.any():
-        raise DataError(f"{file.path}: every weight is 0, so it is no signature. Check the file.")
-    return source, values.astype(float)
 
 
 def weight_shares(signature: Region, regions: list[Region], brain: Array) -> dict[str, float]:

@@ -2,10 +2,11 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,7 @@ _PLACEHOLDERS = {"subject": "sub", "session": "ses"} | {
     entity: entity for entity in ("task", "acq", "ce", "rec", "dir", "run", "space", "res")
 }
 _PLACEHOLDER = re.compile(r"\{(\w*)\}")
-_FILE = re.compile(
-    rf"(?P<path>.*?{IMAGE_ENDING})(?::(?P<labels>.*?))?(?:@(?P<threshold>[^@/]*))?", re.IGNORECASE
-)
+_FILE = re.compile(rf"(?i)(?P<path>.*?{IMAGE_ENDING})(?::(?P<labels>.*?))?(?:@(?P<level>[^@/]*))?")
 #: Labels may miss whole numbers by the first of these. They may miss by the second if each is
 #: still one value, which a scale factor leaves it and interpolation does not.
 _LABEL_NOISE, _LABEL_SCALING = 0.01, 0.25
@@ -31,6 +30,8 @@ _MAX_RADIUS = 200
 
 @dataclass(frozen=True)
 class Region:
+    """A region or a signature, in the voxels or vertices of some data."""
+
     name: str
     voxels: Array  #: flat indices into the run's grid, or grayordinates
     in_view: float = 1.0  #: the share of the region that the run's field of view holds
@@ -40,6 +41,7 @@ class Region:
 
     @property
     def voxel_weights(self) -> Array:
+        """The weights, which are 1 unless it is a signature."""
         return np.ones(len(self.voxels)) if self.weights is None else self.weights
 
 
@@ -48,11 +50,6 @@ class Remark(NamedTuple):
 
     message: str
     code: str = "regions"
-
-
-class Atlas(NamedTuple):
-    regions: dict[int, Region]  #: by label value
-    remarks: list[Remark]
 
 
 def round_labels(values: Array, path: Path) -> Array:
@@ -83,11 +80,12 @@ def list_labels(labels: Array, path: Path) -> list[int]:
 
 
 def group_by_label(labels: Array) -> dict[int, Array]:
-    """Find the flat indices of each label but 0."""
+    """Find the flat indices of each label but 0. A label that is absent has none."""
     labelled = np.flatnonzero(labels)
     ordered = labelled[np.argsort(labels[labelled], kind="stable")]
     values, starts = np.unique(labels[ordered], return_index=True)
-    return dict(zip(values.tolist(), np.split(ordered, starts[1:]), strict=False))
+    groups = zip(values.tolist(), np.split(ordered, starts[1:]), strict=False)
+    return defaultdict(lambda: labelled[:0], groups)
 
 
 def merge_regions(name: str, parts: list[Region]) -> Region:
@@ -98,98 +96,64 @@ def merge_regions(name: str, parts: list[Region]) -> Region:
     return Region(name, voxels, seen / max(size, 1), size)
 
 
-class Sphere(NamedTuple):
-    x: float
-    y: float
-    z: float
-    radius: float
+class Source(NamedTuple):
+    """Where a region comes from: what follows ``NAME=`` in --roi."""
 
-    @property
-    def definition(self) -> str:
-        return "sphere:" + ",".join(f"{value:g}" for value in self)
+    kind: Literal["sphere", "atlas", "weights", "mask"]
+    definition: str  #: all that sets it apart besides its file
+    path: Path | None = None
+    labels: str | None = None  #: those to choose from the atlas or the file
+    volume: int = 0  #: of a file of weights, from 1; 0 for its only one
+    threshold: float | None = None
+    sphere: tuple[float, ...] = ()  #: x, y, z and the radius
 
-    @classmethod
-    def parse(cls, name: str, text: str) -> "Sphere":
-        try:
-            sphere = cls(*map(float, text.removeprefix("sphere:").replace("−", "-").split(",")))
-            if all(map(math.isfinite, sphere)) and 0 < sphere.radius <= _MAX_RADIUS:
-                return sphere
-        except (TypeError, ValueError):
-            pass
+
+def parse_source(name: str, text: str) -> Source:
+    """Parse the definition of the region `name`."""
+    kind, _, rest = text.partition(":")
+    if kind == "atlas":
+        return Source("atlas", text, labels=rest)
+    if kind == "weights":
+        path, *volume = re.split(r":(\d+)$", rest)
+        number = int(volume[0]) if volume else 0
+        definition = f":{number} as weights" if number else " as weights"
+        return Source("weights", definition, Path(path), volume=number)
+    if kind != "sphere":
+        return _parse_mask(name, text)
+    sphere = tuple(map(_parse_number, rest.split(",")))
+    if not (len(sphere) == 4 and all(map(math.isfinite, sphere)) and 0 < sphere[3] <= _MAX_RADIUS):
         raise UsageError(
             f"The region {name}={text} is not a sphere. Write {name}=sphere:X,Y,Z,RADIUS in "
             f"millimetres, with a radius above 0 and at most {_MAX_RADIUS}."
         )
+    return Source("sphere", "sphere:" + ",".join(f"{x:g}" for x in sphere), sphere=sphere)
 
 
-class MaskFile(NamedTuple):
-    """A region given as ``FILE``, ``FILE:LABELS``, ``FILE@THRESHOLD`` or, if 4D, with both."""
-
-    path: Path
-    labels: str | None = None
-    threshold: float | None = None
-
-    @property
-    def definition(self) -> str:
-        labels = "" if self.labels is None else f":{self.labels}"
-        return labels + ("" if self.threshold is None else f"@{self.threshold:.15g}")
-
-
-class AtlasLabels(NamedTuple):
-    """A region given as ``atlas:LABELS``, which joins some labels of the atlas."""
-
-    labels: str
-
-    @property
-    def definition(self) -> str:
-        return f"atlas:{self.labels}"
-
-
-class WeightsFile(NamedTuple):
-    """A signature, given as ``weights:FILE``, or as ``weights:FILE:N`` for volume N from 1."""
-
-    path: Path
-    volume: int | None = None
-
-    @property
-    def definition(self) -> str:
-        return f":{self.volume} as weights" if self.volume else " as weights"
-
-
-#: Each has a `definition`, which is all that sets it apart besides its file.
-Source = Sphere | MaskFile | AtlasLabels | WeightsFile
-FileSource = MaskFile | WeightsFile
-
-
-def parse_source(name: str, text: str) -> Source:
-    if text.startswith("sphere:"):
-        return Sphere.parse(name, text)
-    if text.startswith("atlas:"):
-        return AtlasLabels(text.removeprefix("atlas:"))
-    if text.startswith("weights:"):
-        path, *volume = re.split(r":(\d+)$", text.removeprefix("weights:"))
-        return WeightsFile(Path(path), int(volume[0]) if volume else None)
-    return parse_mask(name, text)
-
-
-def parse_mask(name: str, text: str) -> MaskFile:
+def _parse_mask(name: str, text: str) -> Source:
+    """Parse ``FILE``, ``FILE:LABELS``, ``FILE@THRESHOLD`` or ``FILE:LABELS@THRESHOLD``."""
     match = _FILE.fullmatch(text)
-    if not match:
-        return MaskFile(Path(text))
-    path, labels, threshold = match.group("path", "labels", "threshold")
-    try:
-        level = None if threshold is None else float(threshold)
-    except ValueError:
-        level = math.nan
-    if level is not None and not 0 < level < math.inf:
+    path, labels, level = match.group("path", "labels", "level") if match else (text, None, None)
+    definition = "" if labels is None else f":{labels}"
+    if level is None:
+        return Source("mask", definition, Path(path), labels)
+    threshold = _parse_number(level)
+    if not 0 < threshold < math.inf:
         raise UsageError(
             f"The region {name}={text} has no valid threshold. After the @, write a number above "
             "0 in the image's own units, such as 0.5 or 50."
         )
-    return MaskFile(Path(path), labels, level)
+    return Source("mask", f"{definition}@{threshold:.15g}", Path(path), labels, threshold=threshold)
+
+
+def _parse_number(text: str) -> float:
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        return math.nan
 
 
 def has_placeholder(template: object) -> bool:
+    """Tell whether a path stands for another file in each participant or run."""
     return any(field in _PLACEHOLDERS for field in _PLACEHOLDER.findall(str(template)))
 
 

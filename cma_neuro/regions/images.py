@@ -183,6 +183,11 @@ class Stack:
         """Read as `volumes` does, with 0 in place of what is not finite."""
         return (np.where(np.isfinite(volume), volume, 0) for volume in self.volumes(indices))
 
+    def read_volume(self, index: int = 0) -> Array:
+        """Read one of the `finite_volumes`."""
+        (volume,) = self.finite_volumes([index])
+        return volume
+
     def stored_blocks(self) -> Iterator[Array]:
         """Read (volume, voxel) blocks as they are stored. It is much quicker to `scale` a part.
 
@@ -271,8 +276,7 @@ def load_volume(path: Path) -> tuple[Array, Grid]:
     stack = open_volumes(path)
     if stack.n_volumes != 1:
         raise DataError(f"{path}: it has {stack.n_volumes} volumes. Give a 3D image.")
-    (values,) = stack.finite_volumes()
-    return values.reshape(stack.grid.shape, order="F"), stack.grid
+    return stack.read_volume().reshape(stack.grid.shape, order="F"), stack.grid
 
 
 def write_volumes(
@@ -377,7 +381,9 @@ def _paired_files(path: Path) -> dict[str, Path]:
 def companion_files(path: Path) -> list[Path]:
     """List the other files of an image that is stored in several."""
     files = hemisphere_files(path) if _holds_one_hemisphere(path) else _paired_files(path)
-    return [file for file in files.values() if file != path]
+    # SPM keeps the values of a GIFTI file beside it.
+    external = [file.with_suffix(".dat") for file in files.values() if file.suffix == ".gii"]
+    return [file for file in (*files.values(), *filter(Path.exists, external)) if file != path]
 
 
 class _Image(NamedTuple):
@@ -552,7 +558,10 @@ def _open_gifti(path: Path, side: str) -> _Hemisphere:
                 n_vertices = int(about["Dim0"])
                 check_limit(path, "vertices", n_vertices, MAX_VOXELS, "Is the file damaged?")
                 if about["Intent"] == _NODE_INDEX:
-                    n_arrays, vertices = n_arrays - 1, _decode_array(element).ravel().astype(int)
+                    n_arrays, vertices = (
+                        n_arrays - 1,
+                        _decode_array(element, path).ravel().astype(int),
+                    )
                     continue
                 vertices = np.arange(n_vertices) if vertices is None else vertices
                 return _Hemisphere(path, vertices, n_arrays * int(about.get("Dim1", 1)))
@@ -564,10 +573,11 @@ def _read_gifti_arrays(path: Path) -> Iterator[Array]:
     with path.open("rb") as stream:
         for _, element in ElementTree.iterparse(stream):
             if element.tag == "DataArray" and element.get("Intent") != _NODE_INDEX:
-                yield _decode_array(element)
+                yield _decode_array(element, path)
                 element.clear()
 
 
-def _decode_array(element: ElementTree.Element) -> Array:
-    document = b'<GIFTI Version="1.0">%b</GIFTI>' % ElementTree.tostring(element)
-    return nib.GiftiImage.from_bytes(document).darrays[0].data
+def _decode_array(element: ElementTree.Element, path: Path) -> Array:
+    stream = io.BytesIO(b'<GIFTI Version="1.0">%b</GIFTI>' % ElementTree.tostring(element))
+    stream.name = str(path)  # by which nibabel finds the values if they are in another file
+    return nib.GiftiImage.from_stream(stream).darrays[0].data

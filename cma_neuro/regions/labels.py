@@ -98,6 +98,7 @@ class LabelTable:
         return replace(self, names=names, sides=sides)
 
     def count_from_one(self) -> "LabelTable":
+        """Add 1 to each index."""
         return self.renumber({index: index + 1 for index in self.names})
 
 
@@ -276,25 +277,30 @@ def _parse_xml(path: Path, text: str) -> LabelTable:
 
 
 def name_labels(
-    table: LabelTable | None, values: Sequence[int], image: Path, *, are_volumes: bool = False
-) -> tuple[dict[int, str], list[Remark]]:
-    """Give each of `values` a name of its own.
+    table: LabelTable | None,
+    values: Sequence[int],
+    image: Path,
+    remarks: list[Remark],
+    *,
+    are_volumes: bool = False,
+) -> dict[int, str]:
+    """Give each of `values` a name of its own, and add to `remarks` where the table does not fit.
 
     With `are_volumes`, the values number the volumes of a 4D image from 1.
     """
     if table is None:
-        return {value: f"label{value}" for value in values}, []
-    remarks: list[Remark] = []
+        return {value: f"label{value}" for value in values}
     if are_volumes or not table.has_indices:
         table = _number_in_order(table, max(values), image, are_volumes)
     else:
-        table, remarks = _align(table, set(values), image)
+        table = _align(table, set(values), image, remarks)
     remarks += _compare_with_image(table, set(values), image)
     names = {value: table.names.get(value) or f"label{value}" for value in values}
-    return distinct_names(names, table.sides), remarks
+    return distinct_names(names, table.sides)
 
 
 def is_background(name: str) -> bool:
+    """Tell whether atlases give this name to what is in no region."""
     return bool(_BACKGROUND.fullmatch(plain_name(name)))
 
 
@@ -321,11 +327,11 @@ def _number_in_order(table: LabelTable, count: int, image: Path, are_volumes: bo
     )
 
 
-def _align(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable, list[Remark]]:
+def _align(table: LabelTable, values: set[int], image: Path, remarks: list[Remark]) -> LabelTable:
     """Renumber the table if it plainly counts otherwise than the image."""
     names, highest = table.names, max(values)
     if not values <= names.keys() and values <= table.by_code.keys():
-        return replace(table, names=table.by_code), []
+        return replace(table, names=table.by_code)
     if min(names) == 1 and is_background(names[1]) and max(names) == highest + 1:
         raise DataError(
             f"{table.path}: index 1 is {names[1]!r} and the last index is {max(names)}, but "
@@ -333,21 +339,19 @@ def _align(table: LabelTable, values: set[int], image: Path) -> tuple[LabelTable
             "be one label off. Subtract 1 from each index."
         )
     if is_background(names.get(0, "")):
-        return table, []
-
-    fact = f"index 0 names a region, {names[0]!r}, but 0 is the background of {image.name}"
+        return table
+    fact = f"{table.path.name}: index 0 names a region, {names[0]!r}, but in {image.name} 0 is none"
     if max(names) + 1 == highest:
-        message = (
-            f"{table.path.name}: {fact}, and the image's last value, {highest}, has no row. The "
-            "table was taken to count from 0, and 1 was added to each index."
+        remarks.append(
+            Remark(f"{fact}. The table was taken to count from 0, as it ends one short.")
         )
-        return table.count_from_one(), [Remark(message)]
+        return table.count_from_one()
     message = (
-        f"{table.path.name}: {fact}, and the image's values do not show how the two are numbered. "
-        "If the table counts from 0 and the image from 1, add 1 to each index; if not, delete "
-        "the row of index 0."
+        f"{fact}, and the image's values do not show how the two are numbered. If the table counts "
+        "from 0 and the image from 1, add 1 to each index; if not, delete the row of index 0."
     )
-    return table, [Remark(message, "atlas_labels")]
+    remarks.append(Remark(message, "atlas_labels"))
+    return table
 
 
 def _compare_with_image(table: LabelTable, values: set[int], image: Path) -> list[Remark]:

@@ -45,6 +45,8 @@ _MNI_BRAIN = ((-76, 76), (-104, 70), (-48, 78))
 
 
 class Space(NamedTuple):
+    """A template or a participant's own space, as BIDS names it."""
+
     name: str
     cohort: str | None = None
 
@@ -84,6 +86,7 @@ class Space(NamedTuple):
         return self._key in _INDIVIDUAL
 
     def agrees_with(self, other: "Space") -> bool:
+        """Tell whether the two names may stand for the same space."""
         same_template = self._key == other._key or any(
             member._key.startswith(_FAMILIES.get(family._key, ()))
             for family, member in ((self, other), (other, self))
@@ -104,7 +107,15 @@ def is_mni_brain(space: Space | None, grid: Grid) -> bool:
     return bool(((voxels >= 0) & (voxels <= np.subtract(grid.shape, 1))).all())
 
 
-def is_in_a_template(image: Stack, vouched: str | None) -> bool:
+def may_share_space(first: Stack, second: Stack, vouched: str | None) -> bool:
+    """Tell whether two images have one grid, but for its extent, or are both in a template."""
+    are_volumes = first.places is None and second.places is None
+    if first.matches(second) or (are_volumes and first.grid.shares_lattice(second.grid)):
+        return True
+    return _is_in_a_template(first, vouched) and _is_in_a_template(second, vouched)
+
+
+def _is_in_a_template(image: Stack, vouched: str | None) -> bool:
     """Tell whether the user, the file's name or its header says that it is in a standard space."""
     space = Space.parse(vouched) if vouched else Space.from_image(image)
     if space is not None:

@@ -5,6 +5,7 @@ are matched by position. The report finds here the meshes to draw on.
 """
 
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,14 +17,7 @@ from nibabel.freesurfer.io import read_annot
 from cma_neuro.arrays import Array
 from cma_neuro.bids.names import BidsName
 from cma_neuro.errors import DataError
-from cma_neuro.regions.definitions import (
-    Atlas,
-    Region,
-    Remark,
-    group_by_label,
-    list_labels,
-    round_labels,
-)
+from cma_neuro.regions.definitions import Region, Remark, group_by_label, list_labels, round_labels
 from cma_neuro.regions.images import (
     HEMISPHERE_ENDINGS,
     UNKNOWN_MESH_SIZE,
@@ -43,14 +37,23 @@ _MESH_KINDS = ("inflated", "midthickness", "pial", "white")
 _Labelled = tuple[Array, dict[int, str]]
 
 
+class SurfaceAtlas(NamedTuple):
+    """An atlas on the vertices of some data."""
+
+    regions: dict[int, Region]  #: by label value
+    remarks: list[Remark]
+
+
 class SurfaceLabels(NamedTuple):
+    """An atlas on its own vertices."""
+
     values: Array  #: at each of `places`; 0 where there is no region
     places: Any  #: a CIFTI brain model axis
     names: dict[int, str]
     remarks: list[Remark]
 
 
-def read_surface_atlas(path: Path, label_file: Path | None, places: Any) -> Atlas:
+def read_surface_atlas(path: Path, label_file: Path | None, places: Any) -> SurfaceAtlas:
     """Read the atlas's regions, as indices into `places`, the brain model axis of the data.
 
     The names in `label_file` replace the atlas's own.
@@ -59,9 +62,9 @@ def read_surface_atlas(path: Path, label_file: Path | None, places: Any) -> Atla
     found = group_by_label(move_to_places(path, atlas.values, atlas.places, places))
     regions = {}
     for label, own in group_by_label(atlas.values).items():
-        here = found.get(label, own[:0])
+        here = found[label]
         regions[label] = Region(atlas.names[label], here, min(len(here) / len(own), 1.0), len(own))
-    return Atlas(regions, atlas.remarks)
+    return SurfaceAtlas(regions, atlas.remarks)
 
 
 def read_surface_labels(path: Path, label_file: Path | None = None) -> SurfaceLabels:
@@ -71,7 +74,7 @@ def read_surface_labels(path: Path, label_file: Path | None = None) -> SurfaceLa
     every_key = sorted(set().union(*keys.values()))
     given, remarks = dict[int, str](), list[Remark]()
     if label_file and every_key:
-        given, remarks = name_labels(read_label_file(label_file), every_key, path)
+        given = name_labels(read_label_file(label_file), every_key, path, remarks)
         given = {key: name for key, name in given.items() if name != f"label{key}"}
     values, names, sides = [], dict[int, str](), {}
     for side, (labels, own) in parts.items():
@@ -102,9 +105,8 @@ def _read_label_maps(path: Path) -> tuple[dict[str, _Labelled], Any]:
             "one, or analyse the volumes."
         )
     _require_one_map(path, image.n_volumes)
-    (values,) = image.finite_volumes()
     names = {key: name for key, (name, _) in image.maps.label[0].items() if key != 0}
-    return {"": (round_labels(values, path), names)}, image.places
+    return {"": (round_labels(image.read_volume(), path), names)}, image.places
 
 
 def _require_one_map(path: Path, count: int) -> None:
@@ -184,6 +186,8 @@ def move_to_places(path: Path, values: Array, own: Any, places: Any) -> Array:
 
 
 class Mesh(NamedTuple):
+    """The triangles of one hemisphere, to draw on."""
+
     coordinates: Array  #: (vertex, axis)
     faces: Array  #: (triangle, corner): numbers of vertices
     source: str
@@ -195,35 +199,22 @@ def find_meshes(n_vertices: Mapping[str, int], atlas: Path, bold: Path | None) -
     Meshes beside the atlas come first, then those of the BOLD file's participant in its space.
     """
     space = BidsName(bold).entities.get("space") if bold else None
-    folders = [sorted(atlas.parent.glob("*.surf.gii")), _list_participants_meshes(bold, space)]
-    for paths in folders:
-        for kind in _MESH_KINDS:
-            meshes = _read_fitting_meshes([x for x in paths if kind in x.name], n_vertices)
-            if len(meshes) == len(n_vertices):
-                return meshes
+    places = [sorted(atlas.parent.glob("*.surf.gii"))]
+    if bold and space:
+        subject = bold.parents[2] if bold.parents[1].name.startswith("ses-") else bold.parents[1]
+        places.append(sorted(subject.glob(f"**/anat/*_space-{space}_*.surf.gii")))
+    for paths, kind in product(places, _MESH_KINDS):
+        meshes: dict[str, Mesh] = {}
+        for path, side in product(paths, n_vertices):
+            is_own = kind in path.name and hemisphere_files(path).get(side[0].upper()) == path
+            if is_own and side not in meshes and path.is_file():  # DataLad may have yet to get it
+                mesh = _read_mesh(path)
+                if len(mesh.coordinates) == n_vertices[side]:
+                    meshes[side] = mesh
+        if len(meshes) == len(n_vertices):
+            return {side: meshes[side] for side in n_vertices}
     # fsLR has a mesh of fsaverage5's size too, with other vertices, so the name must tell.
     return _load_fsaverage5(n_vertices) if space in ("fsaverage", "fsaverage5") else {}
-
-
-def _list_participants_meshes(bold: Path | None, space: str | None) -> list[Path]:
-    if bold is None or space is None:
-        return []
-    folder = bold.parent.parent
-    subject = folder.parent if folder.name.startswith("ses-") else folder
-    pattern = f"anat/*_space-{space}_*.surf.gii"
-    return sorted([*subject.glob(pattern), *subject.glob(f"ses-*/{pattern}")])
-
-
-def _read_fitting_meshes(paths: list[Path], n_vertices: Mapping[str, int]) -> dict[str, Mesh]:
-    """Read each side's first mesh of the right size. Links that DataLad has yet to get are none."""
-    meshes = {}
-    for side, size in n_vertices.items():
-        own = [x for x in paths if x.is_file() and hemisphere_files(x).get(side[0].upper()) == x]
-        for mesh in map(_read_mesh, own):
-            if len(mesh.coordinates) == size:
-                meshes[side] = mesh
-                break
-    return meshes
 
 
 def _read_mesh(path: Path) -> Mesh:

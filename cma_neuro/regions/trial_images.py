@@ -4,20 +4,24 @@ import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from nibabel import Nifti1Header
 
 from cma_neuro.arrays import Array
 from cma_neuro.config.declaration import locate_path
-from cma_neuro.errors import CmaError, DataError, counted
+from cma_neuro.errors import CmaError, DataError, counted, listing
+from cma_neuro.io.columns import find_time_columns
 from cma_neuro.io.files import require_file
+from cma_neuro.regions.definitions import Remark
 from cma_neuro.regions.images import Stack, complete_afni_name, image_stem, volume_labels
 
 #: SPM writes `path,N` for volume N from 1, padded with spaces. AFNI writes `path[N]`, from 0.
-_CELL = re.compile(r"(?P<path>.*?)(?:\s*,\s*(?P<spm>-?\d+)|'?\[(?P<afni>\d+)\]'?)?", re.DOTALL)
+_CELL = re.compile(r"(?P<path>.+?)(?:\s*,\s*(?P<spm>-?\d+)|'?\[(?P<afni>\d+)\]'?)?", re.DOTALL)
 #: SPM describes all that its model writes. A trial's beta has the first basis function.
 _SPM_OUTPUT = re.compile(r"spm_spm:|SPM\{")
 _SPM_TRIAL = re.compile(r"spm_spm:beta .*(?<!\^\d)\*bf\(1\)")
@@ -32,11 +36,17 @@ _BIDS_OTHER = re.compile(r"(?<![^_])stat-(z|t|F|p|variance)(?=[_.])", re.IGNOREC
 _STATISTIC_INTENTS = (2, 3, 4, 5, 6, 22, 23, 24)
 
 
+#: What the images of one model share: their labels, or else their file or folder.
+RunKey = tuple[object, ...]
+
+
 class TrialImage(NamedTuple):
     """One row's image."""
 
     row: int  #: the row's position in the table
     place: str  #: the row as a message names it
+    labels: dict[str, str]  #: its participant, session and run, as far as the table gives them
+    run: RunKey
     path: Path
     volume: int  #: from 0
     is_numbered: bool  #: the cell gave the volume; otherwise the order of the rows does
@@ -56,29 +66,35 @@ def naming_row(image: TrialImage) -> Iterator[None]:
         raise type(error)(f"{error} The image is named in {image.place}.") from None
 
 
-def list_images(cells: pd.Series, folder: Path, source: str) -> dict[Path, list[TrialImage]]:
+def list_images(
+    cells: pd.Series, label_columns: dict[str, pd.Series], folder: Path, source: str
+) -> dict[Path, list[TrialImage]]:
     """List the images that a column names, by file. An empty cell is a trial without a beta.
 
     Paths are taken from `folder`, and `source` names the table in messages.
     """
     files: dict[Path, list[TrialImage]] = defaultdict(list)
-    for row, (label, cell) in enumerate(cells.items()):
-        text = "" if pd.isna(cell) else str(cell).strip()
-        if text in ("", "n/a"):
+    rows = zip(cells.index, cells, *label_columns.values(), strict=True)
+    for row, (line, cell, *own) in enumerate(rows):
+        parts = _CELL.fullmatch("" if pd.isna(cell) else str(cell).strip())
+        if not parts or parts[0] == "n/a":
             continue
-        parts = _CELL.fullmatch(text)
-        assert parts
         path = _locate(parts["path"], folder)
         number = int(parts["spm"]) - 1 if parts["spm"] else parts["afni"]
         volume = len(files[path]) if number is None else int(number)
-        place = f"{cells.index.name or 'row'} {label} of {source}"
-        files[path].append(TrialImage(row, place, path, volume, number is not None))
+        place = f"{cells.index.name or 'row'} {line} of {source}"
+        labels = {level: str(x) for level, x in zip(label_columns, own, strict=True) if pd.notna(x)}
+        files[path].append(TrialImage(row, place, labels, (), path, volume, number is not None))
     if not files:
         raise DataError(f"{source}: its column {cells.name!r} names no image. Fill it in.")
-    for images in files.values():
+    for path, images in files.items():
         with naming_row(images[0]):
-            require_file(images[0].path)
+            require_file(path)
         _check_numbers(images)
+        origin = path if len(images) > 1 else path.parent
+        for index, image in enumerate(images):
+            run = (*image.labels.items(), None if "participant" in image.labels else origin)
+            images[index] = image._replace(run=run)
     return dict(files)
 
 
@@ -111,18 +127,43 @@ def _check_numbers(images: list[TrialImage]) -> None:
             )
 
 
+def check_row_order(files: dict[Path, list[TrialImage]], table: pd.DataFrame) -> list[Remark]:
+    """Look for 4D files whose volumes go to rows that are not in the order of the trials."""
+    name, times = next(find_time_columns(table), (None, np.zeros(len(table))))
+    unsorted = [path.name for path, images in files.items() if not _are_in_order(images, times)]
+    if not unsorted:
+        return []
+    order = f"their runs and of the column {name!r}" if name else "their runs"
+    message = (
+        f"The rows that name {listing(dict.fromkeys(unsorted), most=3)} are not in the order "
+        f"of {order}, and would take the volumes in the table's order. "
+        "Sort the rows as the volumes are, or write FILE,N to give a row volume N."
+    )
+    return [Remark(message, "row_order")]
+
+
+def _are_in_order(images: list[TrialImage], times: Array) -> bool:
+    """Tell whether a file's rows go run by run and in time, with runs 1, 2, 10 and not 1, 10, 2."""
+    ranks: dict[RunKey, int] = {}
+    places = [(ranks.setdefault(image.run, len(ranks)), times[image.row]) for image in images]
+    numbers = [list(map(int, re.findall(r"\d+", image.labels.get("run", "")))) for image in images]
+    visits = {(image.labels.get("participant"), image.labels.get("session")) for image in images}
+    goes_back = any(later < earlier for earlier, later in pairwise(places))
+    counts_up = len(visits) > 1 or numbers == sorted(numbers)
+    return images[0].is_numbered or (counts_up and not goes_back)
+
+
 def open_stack(images: list[TrialImage]) -> tuple[Stack, list[TrialImage]]:
     """Open the file that all of `images` name, and settle which volume each one gets."""
     first = images[0]
     with naming_row(first):
         stack = Stack(first.path)
+    holds = f"{first.path}: it has {counted(stack.n_volumes, 'volume')}"
     if not first.is_numbered and stack.n_volumes != len(images):
         coefficients = _find_coefficients(volume_labels(stack.header))
         if len(coefficients) == len(images):
             pairs = zip(images, coefficients, strict=True)
             return stack, [image._replace(volume=volume) for image, volume in pairs]
-    holds = f"{first.path}: it has {counted(stack.n_volumes, 'volume')}"
-    if not first.is_numbered and stack.n_volumes != len(images):
         raise DataError(
             f"{holds}, but is named in {counted(len(images), 'row')}, starting with {first.place}. "
             "Give each volume one row, or write FILE,N to choose volume N, from 1."

@@ -1,6 +1,10 @@
-"""The regions that a sphere, a mask or an atlas defines on a run's grid."""
+"""The regions that a sphere, a mask or an atlas defines on a run's grid.
+
+What a function notices without raising, it appends to the list `remarks`.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,16 +15,14 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.limits import MAX_REGIONS, MAX_VOXELS, check_limit
 from cma_neuro.errors import DataError, UsageError
 from cma_neuro.regions.definitions import (
-    Atlas,
-    MaskFile,
     Region,
     Remark,
-    Sphere,
+    Source,
     group_by_label,
     list_labels,
     round_labels,
 )
-from cma_neuro.regions.images import Grid, Stack, load_volume, open_volumes
+from cma_neuro.regions.images import Grid, Stack, has_mirrored_forms, load_volume, open_volumes
 from cma_neuro.regions.labels import name_labels, parse_label_text, read_label_file, select_labels
 
 #: The probability at which FSL cuts the label images that summarise its atlases.
@@ -34,74 +36,77 @@ _MIN_EQUAL_NEIGHBOURS = 0.4
 _MIN_PERCENT_LEVELS, _MIN_VOXELS_PER_LEVEL = 10, 10
 
 
-def read_atlas(path: Path, label_file: Path | None, threshold: float | None, grid: Grid) -> Atlas:
+def read_atlas(
+    path: Path, label_file: Path | None, threshold: float | None, grid: Grid, remarks: list[Remark]
+) -> dict[int, Region]:
     """Read the regions of a label image, or of a 4D image with a probability map for each."""
     image = open_volumes(path)
     if image.n_volumes > 1:
-        labels, remarks = _label_most_probable(image, threshold)
+        labels = _label_most_probable(image, threshold, remarks)
     elif threshold is None:
-        (values,) = image.finite_volumes()
-        labels, remarks = round_labels(values, path), []
+        labels = round_labels(image.read_volume(), path)
     else:
         raise UsageError(
             f"{path}: --atlas-threshold is for a 4D atlas of probability maps, and this has "
             "one volume. Leave it out; for a single map write --roi NAME=FILE@THRESHOLD."
         )
-    names, of_names = _name_regions(image, label_file, labels)
-    placed, never_wins = _place_labels(labels, image, grid), Region("", np.empty(0, np.intp))
-    if image.n_volumes == 1 and not (label_file or image.read_embedded_labels()):
-        remarks = _check_not_percentages(labels, list(names), image)
-    regions = {
-        value: replace(placed.get(value, never_wins), name=name, label=value)
-        for value, name in names.items()
-    }
-    return Atlas(regions, of_names + remarks)
+    names = _name_regions(image, label_file, labels, remarks)
+    is_unnamed = image.n_volumes == 1 and not (label_file or image.read_embedded_labels())
+    if is_unnamed and _look_like_percentages(labels.reshape(image.grid.shape, order="F"), [*names]):
+        message = (
+            f"{path.name}: its values change from voxel to voxel, as percentages do, but in an "
+            "atlas each value is a region. Give a probability map as --roi NAME=FILE@THRESHOLD."
+        )
+        remarks.append(Remark(message, "atlas_labels"))
+    return _place_labels(labels, names, image, grid)
 
 
 def read_mask(
-    name: str, mask: MaskFile, label_file: Path | None, grid: Grid
-) -> tuple[Region, list[Remark]]:
-    """Read the region that a mask file defines. `label_file` names the file's labels."""
-    path, image, remarks = mask.path, open_volumes(mask.path), list[Remark]()
+    name: str,
+    image: Stack,
+    mask: Source,
+    label_file: Path | None,
+    grid: Grid,
+    remarks: list[Remark],
+) -> Region:
+    """Read the region that `mask` chooses from its `image`. `label_file` names the labels."""
+    path = image.path
     if mask.labels is None:
         if image.n_volumes > 1:
             raise DataError(
                 f"{path}: it has several volumes, and a mask has one. Choose among them, as in "
                 f"--roi {name}=FILE:VOLUME@THRESHOLD, or give the file as --atlas."
             )
-        (values,) = image.finite_volumes()
+        values = image.read_volume()
     elif image.n_volumes > 1:
-        names, remarks = _name_regions(image, label_file)
+        names = _name_regions(image, label_file, None, remarks)
         chosen = [number - 1 for number in select_labels(mask.labels, names, path)]
         values = sum(image.finite_volumes(chosen), np.zeros(image.size, np.float32))
     elif mask.threshold is None:
-        (values,) = image.finite_volumes()
-        labels = round_labels(values, path)
-        names, remarks = _name_regions(image, label_file, labels)
+        labels = round_labels(image.read_volume(), path)
+        names = _name_regions(image, label_file, labels, remarks)
         values = np.isin(labels, select_labels(mask.labels, names, path)).view(np.uint8)
     else:
         raise UsageError(f"{path}: it has one volume, so give labels or a threshold, not both.")
     if mask.threshold is None:
-        values = round_labels(values, path)
-        remarks += _check_binary(name, list_labels(values, path), path)
-        inside = values != 0
+        inside = _read_binary(name, round_labels(values, path), path, remarks)
     else:
         inside = _apply_threshold(values, mask.threshold, path)
-    return replace(_place_labels(inside.view(np.uint8), image, grid)[1], name=name), remarks
+    return replace(_place_labels(inside.view(np.uint8), {1: name}, image, grid)[1], label=None)
 
 
-def place_sphere(name: str, sphere: Sphere, grid: Grid) -> Region:
+def place_sphere(name: str, sphere: tuple[float, ...], grid: Grid) -> Region:
     """Take the voxels whose centres lie within the radius, and always the one at the centre."""
     require_orientation(f"The sphere {name}", None, grid)
     inverse = np.linalg.inv(grid.affine)
-    centre = apply_affine(inverse, sphere[:3])
-    reach = np.ceil(sphere.radius * np.linalg.norm(inverse[:3, :3], axis=1)).astype(int) + 1
+    centre, radius = apply_affine(inverse, sphere[:3]), sphere[3]
+    reach = np.ceil(radius * np.linalg.norm(inverse[:3, :3], axis=1)).astype(int) + 1
     box_size = math.prod((2 * reach + 1).tolist())
     check_limit(f"sphere {name}", "voxels", box_size, MAX_VOXELS, "Is the radius in millimetres?")
     offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
     voxels = offsets + np.round(centre).astype(int)
     distances = np.linalg.norm((voxels - centre) @ grid.affine[:3, :3].T, axis=1)
-    voxels = voxels[(distances <= sphere.radius + 1e-6) | ~offsets.any(axis=1)]
+    voxels = voxels[(distances <= radius + 1e-6) | ~offsets.any(axis=1)]
     seen = ((voxels >= 0) & (voxels < grid.shape)).all(axis=1)
     flat = np.ravel_multi_index(tuple(voxels[seen].T), grid.shape, order="F")
     return Region(name, np.sort(flat), float(seen.mean()))
@@ -135,6 +140,26 @@ def require_orientation(region: object, source: Grid | None, data: Grid) -> None
         )
 
 
+def check_orientations(paths: Iterable[Path], spheres: list[str], grid: Grid) -> list[Remark]:
+    """Look for headers that cannot be trusted to put the regions on the data's `grid`."""
+    images = list(map(open_volumes, paths))
+    messages = [
+        f"{image.path.name}: its qform and sform disagree on which side is left, and the "
+        "sform would be used. Set both to the one that is right."
+        for image in images
+        if has_mirrored_forms(image.header)
+    ]
+    apart = [image.path.name for image in images if image.grid.lacks_origin != grid.lacks_origin]
+    apart += [f"the sphere {name}" for name in spheres if grid.lacks_origin]
+    if apart:
+        blamed, other = ("the data", apart[0]) if grid.lacks_origin else (apart[0], "the data")
+        messages.append(
+            f"The affine of {blamed} has 0, 0, 0 in a corner of the image, as an identity "
+            f"affine does, so it gives no place to {other}. Save it with its true affine."
+        )
+    return [Remark(message, "orientation") for message in messages]
+
+
 def find_nearest_voxels(voxels: Array, source: Grid, grid: Grid) -> Array:
     """Find the voxel of `grid` that holds each of some `voxels` of `source`, or -1 if none does."""
     position = apply_affine(np.linalg.inv(grid.affine), source.millimetres(voxels))
@@ -144,13 +169,20 @@ def find_nearest_voxels(voxels: Array, source: Grid, grid: Grid) -> Array:
     return np.where(is_in_view, flat, -1)
 
 
-def _place_labels(labels: Array, image: Stack, grid: Grid) -> dict[int, Region]:
-    """Make each of the image's flat `labels` a region with no name yet, even if `grid` loses it."""
+def _place_labels(
+    labels: Array, names: dict[int, str], image: Stack, grid: Grid
+) -> dict[int, Region]:
+    """Make a region of each named value of the image's flat `labels`, even if `grid` loses it."""
     require_orientation(image.path, image.grid, grid)
-    found, regions = group_by_label(_resample(labels, image.grid, grid)), {}
-    for label, voxels in group_by_label(labels).items():
-        in_view = float(np.mean(find_nearest_voxels(voxels, image.grid, grid) >= 0))
-        regions[label] = Region("", found.get(label, voxels[:0]), in_view, len(voxels))
+    found, own = group_by_label(_resample(labels, image.grid, grid)), group_by_label(labels)
+    is_in_view = np.ones(image.size, bool)
+    if not image.grid.matches(grid):
+        is_in_view[labels != 0] = find_nearest_voxels(np.flatnonzero(labels), image.grid, grid) >= 0
+    regions = {}
+    for label, name in names.items():
+        voxels = own[label]
+        in_view = float(is_in_view[voxels].mean()) if len(voxels) else 1.0
+        regions[label] = Region(name, found[label], in_view, len(voxels), label)
     return regions
 
 
@@ -166,16 +198,17 @@ def _resample(values: Array, source: Grid, target: Grid) -> Array:
 
 
 def _name_regions(
-    image: Stack, label_file: Path | None, labels: Array | None = None
-) -> tuple[dict[int, str], list[Remark]]:
+    image: Stack, label_file: Path | None, labels: Array | None, remarks: list[Remark]
+) -> dict[int, str]:
     """Name the volumes of a 4D image by their numbers from 1, or the `labels` of a 3D one."""
     table = read_label_file(label_file) if label_file else None
     if table is None:
         embedded = parse_label_text(image.path, image.read_embedded_labels())
         table = embedded if embedded and embedded.has_indices else None
     if labels is None or image.n_volumes > 1:
-        return name_labels(table, range(1, image.n_volumes + 1), image.path, are_volumes=True)
-    return name_labels(table, list_labels(labels, image.path), image.path)
+        numbers = range(1, image.n_volumes + 1)
+        return name_labels(table, numbers, image.path, remarks, are_volumes=True)
+    return name_labels(table, list_labels(labels, image.path), image.path, remarks)
 
 
 def _apply_threshold(values: Array, threshold: float, path: Path) -> Array:
@@ -196,7 +229,7 @@ def _apply_threshold(values: Array, threshold: float, path: Path) -> Array:
     return kept
 
 
-def _label_most_probable(maps: Stack, threshold: float | None) -> tuple[Array, list[Remark]]:
+def _label_most_probable(maps: Stack, threshold: float | None, remarks: list[Remark]) -> Array:
     """Label each voxel with its most probable volume, from 1, or with 0 under the threshold."""
     check_limit(maps.path, "volumes", maps.n_volumes, MAX_REGIONS, "Is it an atlas?")
     best, labels = np.zeros(maps.size, np.float32), np.zeros(maps.size, np.int16)
@@ -215,7 +248,6 @@ def _label_most_probable(maps: Stack, threshold: float | None) -> tuple[Array, l
             "one region. Give each as --roi NAME=FILE:VOLUME, counting the volumes from 1."
         )
 
-    remarks = []
     if threshold is None and not are_masks:
         threshold = _choose_threshold(maps.path, lowest, float(best.max()))
         message = (
@@ -225,7 +257,7 @@ def _label_most_probable(maps: Stack, threshold: float | None) -> tuple[Array, l
         remarks.append(Remark(message))
     if threshold is not None:
         labels[~_apply_threshold(best, threshold, maps.path)] = 0
-    return labels, remarks
+    return labels
 
 
 def _choose_threshold(path: Path, lowest: float, highest: float) -> float:
@@ -240,38 +272,34 @@ def _choose_threshold(path: Path, lowest: float, highest: float) -> float:
     return _DEFAULT_PROBABILITY * certain
 
 
-def _check_binary(name: str, levels: list[int], path: Path) -> list[Remark]:
-    """Refuse an atlas or a map of percentages. Masks of two hemispheres are often 1 and 2."""
-    if len(levels) < 2:
-        return []
-    if levels == [1, 2]:
+def _read_binary(name: str, labels: Array, path: Path, remarks: list[Remark]) -> Array:
+    """Find where a mask is not 0. An atlas or a map of percentages is refused."""
+    levels = list_labels(labels, path)
+    if levels == [1, 2]:  # as masks of two hemispheres often are
         message = (
             f"{path.name}: it holds 2 labels, and {name} is both together. Choose with "
             f"--roi {name}=FILE:1, FILE:2 or FILE:1,2."
         )
-        return [Remark(message)]
-    raise DataError(
-        f"{path}: it holds {len(levels):,} labels or levels from {levels[0]} to {levels[-1]}, "
-        "and a mask has one. Threshold it if it is a probability map "
-        f"(--roi {name}=FILE@50), choose labels if it is an atlas "
-        f"(--roi {name}=FILE:{levels[0]},{levels[1]}), or take them all (--roi '{name}=FILE:*')."
-    )
+        remarks.append(Remark(message))
+    elif len(levels) > 1:
+        raise DataError(
+            f"{path}: it holds {len(levels):,} labels or levels from {levels[0]} to {levels[-1]}, "
+            "and a mask has one. Threshold it if it is a probability map "
+            f"(--roi {name}=FILE@50), choose labels if it is an atlas "
+            f"(--roi {name}=FILE:{levels[0]},{levels[1]}), or take all (--roi '{name}=FILE:*')."
+        )
+    return labels != 0
 
 
-def _check_not_percentages(labels: Array, levels: list[int], image: Stack) -> list[Remark]:
-    if len(levels) < _MIN_PERCENT_LEVELS or max(levels) > 100:
-        return []
-    if np.count_nonzero(labels) < _MIN_VOXELS_PER_LEVEL * len(levels):
-        return []
-    volume = labels.reshape(image.grid.shape, order="F")
+def _look_like_percentages(volume: Array, levels: list[int]) -> bool:
+    """Tell whether the values change from voxel to voxel along every axis, and end by 100."""
+    has_room = np.count_nonzero(volume) >= _MIN_VOXELS_PER_LEVEL * len(levels)
+    if len(levels) < _MIN_PERCENT_LEVELS or max(levels) > 100 or not has_room:
+        return False
     for axis in range(3):
         here, beside = volume.swapaxes(0, axis)[1:], volume.swapaxes(0, axis)[:-1]
         # A map's wide rim of the lowest percentages is as even as a label.
         both = (here > levels[4]) & (beside > levels[4])
         if both.any() and np.mean((here == beside)[both]) >= _MIN_EQUAL_NEIGHBOURS:
-            return []
-    message = (
-        f"{image.path.name}: its values change from voxel to voxel, as percentages do, but in an "
-        "atlas each value is a region. Give a probability map as --roi NAME=FILE@THRESHOLD."
-    )
-    return [Remark(message, "atlas_labels")]
+            return False
+    return True

@@ -109,6 +109,23 @@ def test_a_node_index_says_which_vertices_the_values_are_of(scene, nodes):
     np.testing.assert_allclose(betas_of([path] * 5, atlas)["a_R"], expected, rtol=1e-6)
 
 
+def test_spm_keeps_a_gifti_s_values_in_another_file(scene, bold):
+    array = (
+        '<DataArray Intent="NIFTI_INTENT_NONE" DataType="NIFTI_TYPE_FLOAT32" Dimensionality="1" '
+        'ArrayIndexingOrder="ColumnMajorOrder" Dim0="8" Encoding="ExternalFileBinary" '
+        'Endian="LittleEndian" ExternalFileName="lh.beta.dat" ExternalFileOffset="0">'
+        "<Data></Data></DataArray>"
+    )
+    path = scene.text("lh.beta.gii", f'<GIFTI Version="1.0" NumberOfDataArrays="1">{array}</GIFTI>')
+    for values in SERIES[:, :, 0]:  # only the other file changes
+        values.astype("<f4").tofile(path.with_suffix(".dat"))
+        found = scene.extract(bold=bold[0], rois={"pain": f"weights:{path}"})
+        np.testing.assert_allclose(found.series["pain"], values @ SERIES[0], rtol=1e-5)
+    path.with_suffix(".dat").unlink()
+    with pytest.raises(CmaError, match=r"lh\.beta\.dat"):
+        scene.extract(bold=bold[0], rois={"pain": f"weights:{path}"})
+
+
 @pytest.mark.parametrize("ending", ["mgh", "mgz"])
 def test_freesurfer_s_betas_on_the_surface(scene, ending):
     for side, series in zip(("lh", "rh"), SERIES, strict=True):
