@@ -1,12 +1,11 @@
 """The tables that the summary and the report show, as rows of text under a header."""
 
 import math
-from typing import Any
 
 import pandas as pd
 
 from cma_neuro.formatting import in_words, number, p_value
-from cma_neuro.group.findings import Finding, Findings, Moderated, covariance_matters
+from cma_neuro.group.findings import Effect, Finding, Findings, Moderated, covariance_matters
 
 Rows = list[list[str]]
 
@@ -122,14 +121,13 @@ def list_exclusions(exclusions: pd.DataFrame) -> Rows:
     return rows
 
 
-def _format_p(row: Any) -> str:
+def _format_p(row: Effect) -> str:
     """Write a p-value, which the rows of a sensitivity curve lack."""
-    value = getattr(row, "p_value", math.nan)
-    return "" if math.isnan(value) else p_value(value)
+    return "" if math.isnan(row.p_value) else p_value(row.p_value)
 
 
-def _format_standardised(row: Any) -> str:
-    value = getattr(row, "standardised", math.nan)
+def _format_standardised(row: Effect) -> str:
+    value = row.standardised
     return "" if math.isnan(value) else number(value, 2 if abs(value) >= 0.1 else 3)
 
 

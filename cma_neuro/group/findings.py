@@ -26,10 +26,35 @@ if TYPE_CHECKING:
 
 Evidence = Literal["specific", "shared", "unadjusted", "none"]
 GRADES: tuple[Evidence, ...] = get_args(Evidence)
-#: The rows of one fit, by parameter.
-Effects = dict[str, Any]
 _ADJUSTMENTS = {"quiet": "Brain-wide noise", "bg": "Background activity"}
 _MODERATING_METHODS = ("kkb", "quiet", "bg", "nc")
+
+
+class Effect(NamedTuple):
+    """A row of estimates. What its table has no column for is NaN."""
+
+    estimate: float
+    ci_lower: float
+    ci_upper: float
+    p_value: float
+    standardised: float
+    z: float
+    p_fdr: float
+    in_cluster: float
+
+
+#: The effects of one fit, by parameter.
+Effects = dict[str, Effect]
+
+
+def group_effects(table: pd.DataFrame, key: str) -> dict[Any, Effects]:
+    """Gather the effects of the rows that have the same value in the column `key`."""
+    numbers = table.reindex(columns=Effect._fields).to_numpy(float).tolist()
+    labels = table[key].tolist(), table["parameter"].tolist()
+    groups: dict[Any, Effects] = defaultdict(dict)
+    for label, parameter, row in zip(*labels, numbers, strict=True):
+        groups[label][parameter] = Effect(*row)
+    return dict(groups)
 
 
 def grade(responds: bool, sound: bool, passes: bool, unadjusted: bool) -> Evidence:
@@ -55,7 +80,7 @@ class Test(NamedTuple):
     doubts: list[Doubt]  #: those that could have faked the effect or, if `sign` is 0, hidden it
 
     @property
-    def indirect(self) -> Any:
+    def indirect(self) -> Effect:
         """The row of A × B."""
         return self.effects["AB_product"]
 
@@ -72,14 +97,15 @@ class Findings(dict[str, "Finding"]):
         self.result, self.about = result, result.description
         self.given_delta = result.settings.delta
         self.searched = result.settings.searches_regions or result.settings.searches_voxels
-        effects: dict[str, dict[str, Effects]] = defaultdict(lambda: defaultdict(dict))
-        estimates = result.table("estimates")
-        is_variance = estimates["parameter"].str.startswith(("psi2", "lambda2"))
-        for row in estimates[~is_variance].itertuples():
-            effects[row.mediator][row.method][row.parameter] = row
-        verdicts = {row.mediator: row for row in result.table("verdicts").itertuples()}
-        names = self.about.mediators
-        super().__init__({x: Finding(self, x, dict(effects[x]), verdicts[x]) for x in names})
+        estimates = result.estimates
+        estimates = estimates[~estimates["parameter"].str.startswith(("psi2", "lambda2"))]
+        #: The effects by method, and then by mediator.
+        self.effects = {
+            method: group_effects(rows, "mediator")
+            for method, rows in estimates.groupby("method", sort=False)
+        }
+        verdicts = {row.mediator: row for row in result.verdicts.itertuples()}
+        super().__init__({x: Finding(self, x, verdicts[x]) for x in self.about.mediators})
 
     @property
     def first(self) -> "Finding":
@@ -183,13 +209,12 @@ class Findings(dict[str, "Finding"]):
             return self.about.voxels.get(method, 0)
         return sum(bool(x.test(method).sign) and not x.caveat(method) for x in self.values())
 
-    def select_sum(self, method: str) -> Any:
+    def select_sum(self, method: str) -> Effect | None:
         """Select the sum of a joint model's indirect effects; None if it cannot be trusted."""
         if method not in self.about.methods or self.caveat(method):
             return None
-        table = self.result.table("joint")
-        chosen = (table["method"] == method) & (table["term"] == SUM)
-        return next(table[chosen & (table["parameter"] == "AB_product")].itertuples())
+        rows = self.result.joint
+        return group_effects(rows[rows["term"] == SUM], "method")[method]["AB_product"]
 
     @cached_property
     def moderated(self) -> list["Moderated"]:
@@ -222,8 +247,12 @@ class Finding:
 
     findings: Findings
     mediator: str
-    _effects: dict[str, Effects]
     verdict: Any  #: its row of the verdicts
+
+    @cached_property
+    def _effects(self) -> dict[str, Effects]:
+        by_method = self.findings.effects.items()
+        return {method: each[self.mediator] for method, each in by_method if self.mediator in each}
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -302,8 +331,8 @@ class Finding:
         """Judge a method's indirect effect."""
         effects = self.effects(method)
         row = effects["AB_product"]
-        if hasattr(row, "p_fdr"):
-            passes = row.p_fdr <= FDR_LEVEL and getattr(row, "in_cluster", True)
+        if self.findings.searched:
+            passes = row.p_fdr <= FDR_LEVEL and row.in_cluster != 0
             sign = int(np.sign(row.z)) if passes else 0
         else:
             sign = int(row.ci_lower > 0) - int(row.ci_upper < 0)
@@ -357,7 +386,7 @@ class Finding:
     def at_zero(self) -> Effects:
         """The effects at δ = 0 on the sensitivity curve, which are those of `curve_method`."""
         curve = self.rows("sensitivity")
-        return {row.parameter: row for row in curve[curve["delta"].abs() < 1e-9].itertuples()}
+        return group_effects(curve[curve["delta"].abs() < 1e-9], "mediator")[self.mediator]
 
     @property
     def curve_method(self) -> str:
@@ -418,7 +447,7 @@ class Moderated:
         """The moderator's levels as text."""
         return [str(term).removesuffix(".0") for term in self.levels["term"]]
 
-    def changes(self, method: str, parameter: str) -> dict[str, Any]:
+    def changes(self, method: str, parameter: str) -> dict[str, Effect]:
         """Select the row of the difference or the slope, or else that of each pair of levels."""
         terms = self._read_terms(method, self.found.findings.table_of_changes)
         chosen = {term: terms[term] for term in (DIFFERENCE, SLOPE) if term in terms} or terms
@@ -459,19 +488,15 @@ class Moderated:
 
     def _read_terms(self, method: str, table: str = "moderation") -> dict[str, Effects]:
         rows = self.found.rows(table)
-        return {
-            str(term): {row.parameter: row for row in part.itertuples()}
-            for term, part in rows[rows["method"] == method].groupby("term", sort=False)
-        }
+        return group_effects(rows[rows["method"] == method].astype({"term": str}), "term")
 
     def read_columns(self, method: str) -> dict[str, Effects]:
         """Select the effects in each level, or at the mean, and then their change."""
         if not self.is_numeric:
             return self._read_terms(method)
         curve = self.found.rows("moderation_curve")
-        curve = curve[curve["method"] == method]
-        distance = (curve["value"] - self.facts["mean"]).abs()
-        middle = {row.parameter: row for row in curve[distance == distance.min()].itertuples()}
+        by_value = group_effects(curve[curve["method"] == method], "value")
+        middle = by_value[min(by_value, key=lambda value: abs(value - self.facts["mean"]))]
         return {"at the mean": middle} | self._read_terms(method)
 
 

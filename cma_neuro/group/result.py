@@ -13,7 +13,7 @@ from cma_neuro.bids.derivatives import Destination, GroupOutputs, Question
 from cma_neuro.config.methods import METHODS
 from cma_neuro.errors import DataError, UsageError, suggest
 from cma_neuro.group.description import Description
-from cma_neuro.group.findings import Evidence, Finding, Findings
+from cma_neuro.group.findings import Evidence, Findings
 from cma_neuro.group.tables import ON_REQUEST, TABLES
 from cma_neuro.group.words import format_warnings, render, write_claim, write_summary
 from cma_neuro.io.files import Content, fingerprint, require_file
@@ -280,7 +280,7 @@ class MediationResult:
         The column ``evidence`` of `verdicts` has every mediator's grade, unless the result was
         saved before release 0.3.0. The grades are cma-neuro's own, and have not been peer reviewed.
         """
-        return self._finding(self.description.mediators[0]).evidence
+        return Findings(self).first.evidence
 
     @property
     def identification(self) -> Identification:
@@ -305,7 +305,8 @@ class MediationResult:
         UsageError
             If no mediator of that name was fitted.
         """
-        row = self._finding(mediator).rows("verdicts").iloc[0]
+        self._require_mediator(mediator)
+        row = self.verdicts.set_index("mediator").loc[mediator]
         return Identification(*(row[each.name] for each in fields(Identification)))
 
     @property
@@ -347,13 +348,10 @@ class MediationResult:
         makers = {name: partial(shown, name) for name in self._makers}
         return MediationResult(self.settings, replace(self.description, outcome_step=100.0), makers)
 
-    def _finding(self, mediator: str) -> Finding:
-        if mediator not in self.description.mediators:
-            raise UsageError(
-                f"There is no mediator {mediator!r}. "
-                f"{suggest(mediator, self.description.mediators)}"
-            )
-        return Findings(self)[mediator]
+    def _require_mediator(self, name: str) -> None:
+        fitted = self.description.mediators
+        if name not in fitted:
+            raise UsageError(f"There is no mediator {name!r}. {suggest(name, fitted)}")
 
     def plot(
         self,
@@ -409,10 +407,10 @@ class MediationResult:
         """
         from cma_neuro.figures.by_name import plot_finding  # matplotlib is slow to import
 
-        found = self.as_shown()._finding(mediator or self.description.mediators[0])
-        return plot_finding(
-            found, figure, method=method, ax=ax, narrow=narrow, alone=mediator is not None
-        )
+        name = mediator or self.description.mediators[0]
+        self._require_mediator(name)
+        found, alone = Findings(self.as_shown())[name], mediator is not None
+        return plot_finding(found, figure, method=method, ax=ax, narrow=narrow, alone=alone)
 
     def save(self, output_dir: str | Path, name: str | None = None) -> Path:
         """Write each of `table_names` as a TSV file with a JSON sidecar.

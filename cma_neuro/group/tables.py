@@ -85,7 +85,7 @@ TABLES = {
             "standardised": "The effect in standard deviations of the mediator and the outcome "
             "(within runs, after adjustment), for a contrast or else one standard deviation of "
             "the treatment. Voxel maps lack it.",
-            "in_cluster": "In a voxel map: whether the voxel is in one of the method's clusters.",
+            "in_cluster": "In a voxel map: 1 if the voxel is in one of the method's clusters.",
         },
         "A is in the mediator's units, B in the outcome's per unit of the mediator, and the other "
         "effects in the outcome's. "
