@@ -6,15 +6,15 @@ factories of `cma_neuro.workflows` take them. Each parameter means what the comm
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 from cma_neuro.config import comparisons, options
-from cma_neuro.config.declaration import declared
-from cma_neuro.config.docstrings import add_sections, option_entries
+from cma_neuro.config.declaration import as_names, declared, describe_problem
+from cma_neuro.config.docstrings import fill_doc, option_entries
 from cma_neuro.config.limits import MAX_JOINT_MEDIATORS
 from cma_neuro.config.methods import (
     BACKGROUND_METHODS,
@@ -25,14 +25,7 @@ from cma_neuro.config.methods import (
     PAPER_METHODS,
 )
 from cma_neuro.config.options import ALL_REGIONS, NO_BACKGROUND, VOXELS
-from cma_neuro.config.stops import STOPS
 from cma_neuro.errors import UsageError, listing, suggest
-
-
-def _as_names(value: Any) -> tuple[str, ...]:
-    """Turn one name or many into a tuple without repeats. Numbers name levels too."""
-    many = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    return tuple(dict.fromkeys(str(item) for item in many if item is not None))
 
 
 class Settings(BaseModel):
@@ -47,51 +40,16 @@ class Settings(BaseModel):
         Where pydantic would raise its own error. The message names the option and the remedy.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=False)
 
     def __init__(self, /, **values: Any) -> None:
         try:
             super().__init__(**values)
         except ValidationError as error:
             raise UsageError(" ".join(map(self._explain, error.errors()))) from None
-
-    @classmethod
-    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
-        """Show the options in the class's docstring."""
-        super().__pydantic_init_subclass__(**keywords)
-        if cls.__doc__ and declared(cls):
-            cls.__doc__ = add_sections(cls.__doc__, Parameters=option_entries(cls))
-
-    @field_validator("*", mode="wrap")
-    @classmethod
-    def _as_declared(cls, value: Any, validate: Callable[[Any], Any], info: Any) -> Any:
-        option = declared(cls).get(info.field_name)
-        if option is None or (value is None and option.takes_none):
-            return validate(value)
-        if option.is_list and option.kind is str:
-            value = _as_names(value)
-        elif option.is_list and (isinstance(value, str) or not isinstance(value, Iterable)):
-            value = [value]
-        elif option.is_map and option.kind is str and isinstance(value, Mapping):
-            value = option.each(str, value)
-        valid = validate(value)
-        option.check_named(valid)
-        return valid
-
-    @field_validator("accept", check_fields=False)
-    @classmethod
-    def _check_codes(cls, codes: Iterable[str]) -> tuple[str, ...]:
-        for code in codes:
-            if code not in STOPS:
-                raise ValueError(f"No check has the code {code!r}. {suggest(code, STOPS)}")
-        return tuple(codes)
-
-    @model_validator(mode="after")
-    def _refuse_conflicts(self) -> Self:
-        message = next(self._find_conflicts(), None)
-        if message:
-            raise ValueError(message)
-        return self
+        conflict = next(self._find_conflicts(), None)
+        if conflict:
+            raise UsageError(conflict)
 
     def _find_conflicts(self) -> Iterator[str]:
         """Yield a message for each rule that the values break together. The first is raised."""
@@ -104,7 +62,7 @@ class Settings(BaseModel):
         name = str(problem["loc"][0])
         if problem["type"] == "extra_forbidden":
             return f"There is no setting {name!r}. {suggest(name, cls.model_fields)}"
-        return f"{name} = {problem['input']!r} is not valid: {problem['msg'].lower()}."
+        return f"{name} = {problem['input']!r} is not valid: {describe_problem(problem)}."
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
@@ -138,8 +96,13 @@ class Settings(BaseModel):
         return type(self)(**(dict(self) | changes))
 
 
-class RunSelection(Settings, options.SelectionOptions):
+@fill_doc(options.SelectionOptions)
+class RunSelection(options.SelectionOptions, Settings):
     """Which runs of a BIDS study to use, for `cma_neuro.bids.discovery.find_runs`.
+
+    Parameters
+    ----------
+    {options}
 
     Examples
     --------
@@ -149,8 +112,14 @@ class RunSelection(Settings, options.SelectionOptions):
     """
 
 
-class RegionSettings(Settings, options.RegionOptions, options.CheckOptions):
+@fill_doc(options.RegionOptions, accept=option_entries(options.CheckOptions))
+class RegionSettings(options.RegionOptions, options.CheckOptions, Settings):
     """The regions whose time series are extracted: single regions, an atlas, or both.
+
+    Parameters
+    ----------
+    {accept}
+    {options}
 
     Examples
     --------
@@ -180,16 +149,19 @@ class RegionSettings(Settings, options.RegionOptions, options.CheckOptions):
         RegionSettings
             A copy, with relative paths taken from the current directory.
         """
-        declarations, here = declared(type(self)), Path.cwd()
-        return self.replace(
-            **{name: each.located(getattr(self, name), here) for name, each in declarations.items()}
-        )
+        fields = declared(type(self))
+        return self.replace(**{name: fields[name].validate(x, Path.cwd()) for name, x in self})
 
 
-class TrialModel(Settings, options.TrialModelOptions):
+@fill_doc(options.TrialModelOptions)
+class TrialModel(options.TrialModelOptions, Settings):
     """How each trial's response, its beta, is estimated from a run's time series.
 
     `cma_neuro.trial_betas` describes the model.
+
+    Parameters
+    ----------
+    {options}
 
     Examples
     --------
@@ -211,11 +183,16 @@ class TrialModel(Settings, options.TrialModelOptions):
             yield f"Trial type {name!r} is both asked for and ignored."
 
 
-class MediationSettings(Settings, options.MediationOptions):
+@fill_doc(options.MediationOptions)
+class MediationSettings(options.MediationOptions, Settings):
     """The question to ask of the trials, and the methods to answer it with.
 
     These are the options of `cma_neuro.fit`, which explains the model and the methods. In a
     workflow, ``mediator="voxels"`` also maps every voxel.
+
+    Parameters
+    ----------
+    {options}
 
     Examples
     --------
@@ -227,14 +204,13 @@ class MediationSettings(Settings, options.MediationOptions):
     True
     """
 
-    @model_validator(mode="before")
+    @field_validator("missing_values", mode="before")
     @classmethod
-    def _codes_by_column(cls, values: Any) -> Any:
-        """Take missing_values={"rt": 0} for ["rt=0"]."""
-        if isinstance(codes := values.get("missing_values"), Mapping):
-            entries = [f"{name}={code}" for name in codes for code in _as_names(codes[name])]
-            return values | {"missing_values": entries}
-        return values
+    def _flatten_codes(cls, codes: Any) -> Any:
+        """Take {"rt": 0} for ["rt=0"]."""
+        if isinstance(codes, Mapping):
+            return [f"{name}={code}" for name in codes for code in as_names(codes[name])]
+        return codes
 
     @field_validator("where")
     @classmethod
@@ -247,7 +223,7 @@ class MediationSettings(Settings, options.MediationOptions):
     @classmethod
     def _expand_paper(cls, methods: tuple[str, ...]) -> tuple[str, ...]:
         groups = (PAPER_METHODS if name == PAPER else [name] for name in methods)
-        return _as_names(name for group in groups for name in group)
+        return as_names(name for group in groups for name in group)
 
     @property
     def column_names(self) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cma_neuro.cli import app, fit, plan, simulate
-from cma_neuro.config.declaration import Option
+from cma_neuro.config.declaration import Option, declared
 from cma_neuro.errors import CmaError
 from cma_neuro.version import __version__
 from scripts.tables_page import tables_page
@@ -36,7 +36,7 @@ def _boutiques_input(option: Option) -> dict[str, Any]:
     entry: dict[str, Any] = {
         "id": name,
         "name": name.replace("_", " "),
-        "description": option.description,
+        "description": option.help,
         "value-key": f"[{name.upper()}]",
         "optional": bool(flag),
         "type": "String",
@@ -52,13 +52,17 @@ def _boutiques_input(option: Option) -> dict[str, Any]:
     elif option.kind in (int, float):
         entry |= {"type": "Number", "integer": option.kind is int}
     for word, limit in option.limits.items():
-        end = "minimum" if word in ("at_least", "above") else "maximum"
-        entry |= {end: limit, f"exclusive-{end}": word in ("above", "below")}
+        end = "minimum" if word in ("ge", "gt") else "maximum"
+        entry |= {end: limit, f"exclusive-{end}": word in ("gt", "lt")}
     if option.is_list:
         entry["list"] = True
     if option.choices:
         entry["value-choices"] = list(option.choices)
     return entry | _SPECIFIED.get(name, {})
+
+
+def _describe_opposite(option: Option) -> str:
+    return f"do not {option.field.description}"
 
 
 def _flag_input(name: str, flag: str, description: str) -> dict[str, Any]:
@@ -78,7 +82,7 @@ def boutiques_descriptor() -> str:
     inputs = list(map(_boutiques_input, parser.declared.values()))
     # A flag that is false in Boutiques is left out, so turning an option off needs its own input.
     inputs += [
-        _flag_input(f"no_{each.name}", f"--no-{each.long_flag[2:]}", f"do not {each.help}")
+        _flag_input(f"no_{each.name}", f"--no-{each.long_flag[2:]}", _describe_opposite(each))
         for each in parser.declared.values()
         if each.default is True
     ]
@@ -104,27 +108,34 @@ def boutiques_descriptor() -> str:
 
 
 def _row(option: Option) -> str:
-    flags = [flag for flag in option.flags if "_" not in flag]
+    flags = list(option.flags)
     if option.default is True:
-        flags.append(f"--no-{option.long_flag[2:]}")
+        flags = [f"--no-{option.long_flag[2:]}"]
     elif option.kind is not bool and not option.counts:
-        flags[-1] += f" {option.metavar}{' ...' if option.is_list else ''}"
+        flags[-1] += f" {option.metavar}{'...' if option.is_list else ''}"
     meaning = option.sentence.removesuffix(".") + ("; repeatable" if option.is_map else "")
+    if option.default is True:
+        meaning = _describe_opposite(option).capitalize()
     meaning = re.sub(r"([|*])", r"\\\1", meaning)
     return f"| {', '.join(f'`{flag}`' for flag in flags)} | {meaning} |"
 
 
 def options_page() -> str:
-    """The page with each command's tables renewed. A table that two share is given once."""
+    """The page with each command's tables renewed. A row that commands share is given once."""
     page = (PROJECT / "docs/options.md").read_text(encoding="utf-8")
-    shown = []
+    shown: set[str] = set()
+    header = ["| Option | Meaning |", "| --- | --- |"]
     for parser in (app.PARSER, fit.PARSER, plan.PARSER, simulate.PARSER):
         lines = []
-        for title, options in parser.sections.items():
-            if options[0].flags and options not in shown:
-                shown.append(options)
-                lines += ["", f"### {title.capitalize()}", "", "| Option | Meaning |"]
-                lines += ["| --- | --- |", *map(_row, options)]
+        for title, group in parser.sections.items():
+            rows = [_row(each) for each in declared(group).values() if each.flags]
+            rows = [row for row in rows if row not in shown]
+            shown.update(rows)
+            if rows and parser is app.PARSER:
+                lines += ["", f"### {title.capitalize()}", "", *header]
+            lines += rows
+        if parser is not app.PARSER:  # the others have so few options that one table does
+            lines = ["", *header, *lines]
         start, end = f"<!-- `make options` writes the tables of {parser.prog} -->", "<!-- end -->"
         before, rest = page.split(start)
         page = "\n".join([before + start, *lines, "", end + rest.split(end, 1)[1]])

@@ -1,24 +1,25 @@
 """The `cma-neuro` command."""
 
 import sys
-from pathlib import Path
 from typing import Any, Literal
+
+from pydantic import Field
 
 from cma_neuro.cli.harness import ON_WINDOWS, run_command
 from cma_neuro.cli.parser import Parser
 from cma_neuro.config import options
-from cma_neuro.config.declaration import REQUIRED, option
+from cma_neuro.config.declaration import FilePath, Options
 from cma_neuro.errors import CmaError
 
 #: The levels by their names in the BIDS execution specification.
 SPECIFIED_LEVELS = {"subject": "participant", "dataset": "all"}
 
 
-class _Arguments:
-    bids_dir: Path = option(REQUIRED, "the raw BIDS data set, which holds the events", "BIDS_DIR")
-    output_dir: Path = option(REQUIRED, "the derivatives folder to write", "OUTPUT_DIR")
-    analysis_level: Literal["participant", "group", "all", "subject", "dataset"] = option(
-        REQUIRED, "trial betas, the mediation, or both; subject is participant, and dataset is all"
+class _Arguments(Options):
+    bids_dir: FilePath = Field(title="BIDS_DIR", description="the raw data set, with the events")
+    output_dir: FilePath = Field(title="OUTPUT_DIR", description="the derivatives folder to write")
+    analysis_level: Literal["participant", "group", "all", "subject", "dataset"] = Field(
+        description="trial betas, the mediation, or both; subject is participant, and dataset all"
     )
 
 

@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field
+
 from cma_neuro.cli.harness import (
     remove_stale_files,
     run_command,
@@ -16,7 +18,7 @@ from cma_neuro.cli.harness import (
 from cma_neuro.cli.parser import Parser
 from cma_neuro.cli.runner import WorkflowRunner
 from cma_neuro.config import options
-from cma_neuro.config.declaration import REQUIRED, declared, option
+from cma_neuro.config.declaration import FilePath, Options
 from cma_neuro.errors import OutputError, UsageError
 
 if TYPE_CHECKING:
@@ -25,9 +27,9 @@ if TYPE_CHECKING:
     from cma_neuro.settings import MediationSettings
 
 
-class _Arguments:
-    table: Path = option(REQUIRED, "a TSV, CSV or xlsx file", "TABLE")
-    output_dir: Path = option(REQUIRED, "the folder for the tables and the report", "OUTPUT_DIR")
+class _Arguments(Options):
+    table: FilePath = Field(title="TABLE", description="a TSV, CSV or xlsx file")
+    output_dir: FilePath = Field(title="OUTPUT_DIR", description="the folder for the results")
 
 
 PARSER = Parser(
@@ -83,7 +85,7 @@ def _work(given: dict[str, Any]) -> None:
     # The answer need not wait for the figures.
     show_result(load_result(estimates))
     show(f"Estimates: {estimates}")
-    show(f"Report: {ReportJob(estimates, root).run(runner.n_threads)}")
+    show(f"Report: {ReportJob(estimates, root).run()}")
     remove_stale_files(root)
 
 
@@ -92,7 +94,7 @@ def _make_image_job(
 ) -> "ImageTableJob | None":
     """Make the job that takes the regions' betas from the table's images, if it names any."""
     if "image_column" not in given:
-        for_images = [name for name in declared(options.RegionOptions) if name in given]
+        for_images = [name for name in options.RegionOptions.model_fields if name in given]
         if for_images:
             raise UsageError(
                 f"{PARSER.declared[for_images[0]].long_flag} is for beta images. Say which column "

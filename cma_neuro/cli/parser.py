@@ -8,60 +8,65 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
-from cma_neuro.config.declaration import REQUIRED, Option, declared
+from pydantic import ValidationError
+
+from cma_neuro.config.declaration import Option, Options, as_list, declared, describe_problem
 from cma_neuro.errors import UsageError, suggest
 from cma_neuro.version import __version__
 
-_NUMBERS_WITH_COMMA = re.compile(r"-[\d.]+,.*")
+#: argparse would take such a word for a flag.
+_NEGATIVE_WITH_COMMA = re.compile(r"-[\d.]+,.*")
 
 
 class Parser(argparse.ArgumentParser):
     """Raises usage errors. An option that is not given stays absent, so that its default holds.
 
-    `sections` maps each heading of the help to the class that declares its options.
+    `sections` maps each heading of the help to the class that declares its options. Those without
+    a default are the positional arguments.
     """
 
-    def __init__(self, prog: str, description: str, sections: dict[str, type]) -> None:
+    def __init__(self, prog: str, description: str, sections: dict[str, type[Options]]) -> None:
         super().__init__(
             prog, description=description, argument_default=argparse.SUPPRESS, allow_abbrev=False
         )
         self.add_argument("--version", action="version", version=f"{prog} {__version__}")
-        self.sections = {
-            title: [x for x in declared(group).values() if x.flags or x.default is REQUIRED]
-            for title, group in sections.items()
-        }
-        self.declared = {each.name: each for group in self.sections.values() for each in group}
-        for title, options in self.sections.items():
+        self.sections = sections
+        self.declared: dict[str, Option] = {}
+        for title, group in sections.items():
             section = self.add_argument_group(title)
-            for each in options:
-                section.add_argument(*each.flags, dest=each.name, **_argparse_keywords(each))
+            for name, option in declared(group).items():
+                if option.flags or option.field.is_required():
+                    section.add_argument(*option.flags, dest=name, **_argparse_keywords(option))
+                    self.declared[name] = option
+        self.by_flag = {flag: each for each in self.declared.values() for flag in each.flags}
 
     def options(self, argv: list[str] | None) -> dict[str, Any]:
         """Return the checked values of the options that a command line or its config file gives."""
-        flags = [flag for each in self.declared.values() for flag in each.flags]
-        arguments = sys.argv[1:] if argv is None else argv
-        word = next(filter(_NUMBERS_WITH_COMMA.fullmatch, arguments), None)
-        if word:  # argparse would see a flag
-            raise UsageError(f"{word} has a comma. Write decimals with a point, lists with spaces.")
-        parsed, unknown = self.parse_known_args([_respell_flag(each, flags) for each in arguments])
+        words = sys.argv[1:] if argv is None else argv
+        parsed, unknown = self.parse_known_args(list(map(self._respell, words)))
         if unknown and not unknown[0].startswith("-"):
-            raise UsageError(f"{unknown[0]} is one argument too many. See --help.")
+            self.error(f"{unknown[0]} is one argument too many")
         if unknown:
-            raise UsageError(
-                f"There is no option {unknown[0]}. "
-                f"{suggest(unknown[0].partition('=')[0], flags).partition('Choose')[0]}See --help."
-            )
+            hint = suggest(unknown[0].partition("=")[0], self.by_flag).partition("Choose")[0]
+            raise UsageError(f"There is no option {unknown[0]}. {hint}See --help.")
         options = {}
-        for name, given in vars(parsed).items():
-            each = self.declared[name]
-            try:
-                options[name] = _parse_value(each, given, Path())
-            except ValueError as error:
-                text = " ".join(given) if isinstance(given, list) else given
-                flag = each.long_flag or name
-                raise UsageError(f"{flag} {text} is not valid: {error}.") from None
+        for name, value in vars(parsed).items():
+            option = self.declared[name]
+            quoted = " ".join([option.long_flag or name, *map(str, as_list(value))])
+            options[name] = _convert(option, value, Path(), quoted)
         config = options.pop("config", None)
         return self._read_config(config) | options if config else options
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+    def _respell(self, word: str) -> str:
+        """Take --work_dir for --work-dir: BIDS Apps, and so their wrappers, spell it both ways."""
+        if _NEGATIVE_WITH_COMMA.fullmatch(word):
+            raise UsageError(f"{word} has a comma. Write decimals with a point, lists with spaces.")
+        flag, equals, value = word.partition("=")
+        dashed = flag.replace("_", "-")
+        return dashed + equals + value if dashed in self.by_flag else word
 
     def _read_config(self, path: Path) -> dict[str, Any]:
         from cma_neuro.io.files import read_text  # --help need not wait for its libraries
@@ -73,37 +78,22 @@ class Parser(argparse.ArgumentParser):
                 f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write "
                 "paths with /."
             ) from None
-        known = {
-            _fold_key(flag): each
-            for each in self.declared.values()
-            for flag in each.flags
-            if flag.startswith("--") and each.name != "config"
-        }
+        known = {flag[2:]: each for flag, each in self.by_flag.items() if flag.startswith("--")}
+        del known["config"]
         options = {}
-        for key, value in _flatten(content, known):
-            each = known.get(_fold_key(key))
-            if each is None:
-                hint = suggest(_fold_key(key), known)
-                raise UsageError(f"{path}: there is no option {key!r}. {hint}")
-            try:
-                options[each.name] = _parse_value(each, value, path.parent)
-            except ValueError as error:
-                raise UsageError(f"{path}: {key} = {value!r} is not valid: {error}.") from None
+        for key, value in _list_keys(content, known):
+            if key not in known:
+                raise UsageError(f"{path}: there is no option {key!r}. {suggest(key, known)}")
+            option, quoted = known[key], f"{path}: {key} = {value!r}"
+            # As text, 2 can be a label, and true cannot pass for a number.
+            if isinstance(value, int | float) and option.kind is not bool:
+                value = str(value)
+            options[option.name] = _convert(option, value, path.parent, quoted)
         return options
-
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See {self.prog} --help.")
-
-
-def _respell_flag(argument: str, flags: list[str]) -> str:
-    """Take --work_dir for --work-dir: BIDS Apps, and so their wrappers, spell flags both ways."""
-    flag, equals, value = argument.partition("=")
-    dashed = flag.replace("_", "-")
-    return dashed + equals + value if dashed in flags else argument
 
 
 def _argparse_keywords(option: Option) -> dict[str, Any]:
-    keywords: dict[str, Any] = {"help": option.description.replace("%", "%%")}
+    keywords: dict[str, Any] = {"help": option.help.replace("%", "%%")}
     if option.kind is bool or option.counts:
         return keywords | {"action": "count" if option.counts else argparse.BooleanOptionalAction}
     if option.is_list:
@@ -113,48 +103,36 @@ def _argparse_keywords(option: Option) -> dict[str, Any]:
     return keywords | {"metavar": option.metavar}
 
 
-def _parse_value(option: Option, given: Any, folder: Path) -> Any:
-    """Convert what a command line or a config file in `folder` gives, or raise ValueError."""
-
-    def convert(item: Any) -> Any:
-        if isinstance(item, list | dict):
-            raise ValueError("give one value")
-        if option.kind is bool and not isinstance(item, bool):
-            raise ValueError("give true or false")
-        try:
-            return option.kind(item if option.kind is bool or option.counts else str(item))
-        except (TypeError, ValueError):
-            raise ValueError(f"give a {'whole ' if option.kind is int else ''}number") from None
-
-    if (option.is_list or option.is_map) and not isinstance(given, list):
-        given = [given]
-    if option.is_map:
-        given = _split_pairs(option, given)
-    return option.located(option.each(lambda item: option.check(convert(item)), given), folder)
+def _convert(option: Option, value: Any, folder: Path, quoted: str) -> Any:
+    """Check what a command line or a config file in `folder` gives. An error shows `quoted`."""
+    try:
+        return option.validate(_split_pairs(option, value) if option.is_map else value, folder)
+    except ValidationError as error:
+        raise UsageError(f"{quoted} is not valid: {describe_problem(error.errors()[0])}.") from None
+    except ValueError as error:
+        raise UsageError(f"{quoted} is not valid: {error}.") from None
 
 
-def _split_pairs(option: Option, entries: list[Any]) -> dict[str, str]:
+def _split_pairs(option: Option, entries: Any) -> dict[str, str]:
+    """Turn entries such as NAME=MASK into a dict."""
     pairs = {}
-    for entry in entries:
+    for entry in as_list(entries):
         name, _, value = (part.strip() for part in str(entry).partition("="))
         if not (name and value):
-            raise ValueError(f"write {option.metavar}, that is, {option.help}")
+            raise ValueError(f"write {option.metavar}, for {option.help}")
         if name in pairs:
             raise ValueError(f"{name} is given twice, and each needs a name of its own")
         pairs[name] = value
     return pairs
 
 
-def _fold_key(name: str) -> str:
-    return name.lstrip("-").replace("_", "-").casefold()
-
-
-def _flatten(content: dict[str, Any], known: dict[str, Option]) -> Iterator[tuple[str, Any]]:
-    """Yield the keys of all sections, but keep whole one such as `roi`, which maps names."""
-    for key, value in content.items():
+def _list_keys(content: dict[str, Any], known: dict[str, Option]) -> Iterator[tuple[str, Any]]:
+    """Yield the keys of all sections, spelt as flags are. A section such as `roi` is one value."""
+    for written, value in content.items():
+        key = written.lstrip("-").replace("_", "-").casefold()
         if not isinstance(value, dict):
             yield key, value
-        elif _fold_key(key) in known and known[_fold_key(key)].is_map:
+        elif key in known and known[key].is_map:
             yield key, [f"{name}={item}" for name, item in value.items()]
         else:
-            yield from _flatten(value, known)
+            yield from _list_keys(value, known)

@@ -1,30 +1,25 @@
 """The `cma-neuro-plan` command."""
 
 import sys
-from pathlib import Path
 from typing import Any
 
-from cma_neuro.cli.harness import run_command, scratch_folder, show
+from pydantic import Field
+
+from cma_neuro.cli.harness import run_command, show
 from cma_neuro.cli.parser import Parser
-from cma_neuro.config import options
-from cma_neuro.config.declaration import REQUIRED, declared, option
+from cma_neuro.config.declaration import FilePath, Options
+from cma_neuro.config.options import FileOptions
+from cma_neuro.config.simulation import DesignOptions, StatedOptions
 
 
-class _Arguments:
-    output_dir: Path = option(REQUIRED, "the folder for the table and the plot", "OUTPUT_DIR")
+class _Arguments(Options):
+    output_dir: FilePath = Field(title="OUTPUT_DIR", description="the folder for the results")
 
 
-class _FileOptions:
-    pilot: Path | None = option(
-        None, "a fitted study's group/*_estimates.tsv", usual="values like a stop-signal task's"
+class _PilotOptions(FileOptions):
+    pilot: FilePath | None = Field(
+        None, description="a study's group/*_estimates.tsv; by default values like a stop task's"
     )
-    name: str | None = option(
-        None,
-        "a name for the plan in its file names; an earlier plan of that name is replaced",
-        "LABEL",
-        usual="the first of cma, cma2, cma3, ... that no other plan has",
-    )
-    config: Path | None = option(None, declared(options.RunningOptions)["config"].help)
 
 
 PARSER = Parser(
@@ -32,9 +27,9 @@ PARSER = Parser(
     "The power of kkb, bg and nc, and the chance of identifying δ, for studies of any size.",
     {
         "arguments": _Arguments,
-        "files": _FileOptions,
-        "the studies to compare": options.DesignOptions,
-        "values that replace the pilot's": options.StatedOptions,
+        "files": _PilotOptions,
+        "the studies to compare": DesignOptions,
+        "values that replace the pilot's": StatedOptions,
     },
 )
 
@@ -46,8 +41,7 @@ def _work(given: dict[str, Any]) -> None:
     root, name = given.pop("output_dir").absolute(), given.pop("name", None)
     check_folder(root)
     planned = plan(**given)
-    with scratch_folder(None):
-        table = planned.save(root, name)
+    table = planned.save(root, name)
     show(f"{planned}\n\nTable: {table}\nPlot: {table.with_suffix('.svg')}")
 
 

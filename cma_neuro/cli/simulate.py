@@ -3,17 +3,18 @@
 import shlex
 import sys
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
+
+from pydantic import Field
 
 from cma_neuro.cli.harness import run_command, show
 from cma_neuro.cli.parser import Parser
-from cma_neuro.config.declaration import REQUIRED, declared, option
+from cma_neuro.config.declaration import FilePath, Options, declared
 from cma_neuro.config.simulation import NuisanceOptions, ScannerOptions, SizeOptions, TruthOptions
 
 
-class _Arguments:
-    output_dir: Path = option(REQUIRED, "a new or empty folder", "OUTPUT_DIR")
+class _Arguments(Options):
+    output_dir: FilePath = Field(title="OUTPUT_DIR", description="a new or empty folder")
 
 
 PARSER = Parser(
@@ -32,7 +33,7 @@ PARSER = Parser(
 def _work(given: dict[str, Any]) -> None:
     from cma_neuro.simulate import STOP_SIGNAL, Nuisances, Scanner, simulate_study
 
-    def select(group: type) -> dict[str, Any]:
+    def select(group: type[Options]) -> dict[str, Any]:
         offered = declared(group).values()
         return {x.name: given[x.name] for x in offered if x.flags and x.name in given}
 

@@ -66,7 +66,7 @@ class StudyCommand:
             regions,
             TrialModel.from_options(options),
             # The participant level may share its config file with a group level that maps voxels.
-            options.get("save_beta_series") or options.get("mediator") == [VOXELS],
+            options.get("save_beta_series") or options.get("mediator") == (VOXELS,),
             {"raw": str(self.bids_dir), "preprocessed": str(self.derivatives), "": str(self.root)},
         )
         self.runner = WorkflowRunner(options, self.root)
@@ -309,7 +309,8 @@ def _make_question(options: dict[str, Any]) -> MediationSettings | None:
             f"The group level needs {' and '.join(missing)}: "
             "a region, or a numeric column of the events."
         )
-    return MediationSettings.from_options({"treatment": StudyQuestionOptions.treatment} | options)
+    treatment = StudyQuestionOptions.model_fields["treatment"].default
+    return MediationSettings.from_options({"treatment": treatment} | options)
 
 
 def _make_selection(options: dict[str, Any], regions: RegionSettings) -> RunSelection:

@@ -1,24 +1,61 @@
-"""What the declaration of an option holds. Nothing heavy is imported, so that --help is quick."""
+"""How an option is declared, and what the commands, interfaces and docstrings read from that.
 
-import operator
+An option is a pydantic field of an `Options` class. Its ``description`` is a phrase without a
+capital or a full stop, and its ``title``, if it has one, stands for the value in --help. Its type
+is ``bool``, a number, ``str``, a path or a ``Literal``, or a tuple or dict of those.
+"""
+
 import os
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Iterable
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-from cma_neuro.errors import UsageError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, TypeAdapter
+from pydantic.fields import FieldInfo
+from pydantic_core import PydanticCustomError
+from pydantic_core.core_schema import ValidationInfo
 
-#: The default of a positional argument.
-REQUIRED = object()
-_LIMITS = {
-    "at_least": ("at least", operator.ge),
-    "above": ("more than", operator.gt),
-    "at_most": ("at most", operator.le),
-    "below": ("less than", operator.lt),
-}
+_LIMITS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
 _METAVARS = {int: "N", float: "X", str: "NAME", Path: "FILE"}
+
+
+class Options(BaseModel):
+    """A group of options. Groups are only read and inherited, so pydantic need not build them."""
+
+    model_config = ConfigDict(defer_build=True)
+
+
+class Flags:
+    """An annotation with an option's flags, where these are not just its name with dashes.
+
+    With no flags, the commands do not offer the option. With `counts`, its value is the number of
+    times that it is given.
+    """
+
+    def __init__(self, *names: str, counts: bool = False) -> None:
+        self.names, self.counts = names, counts
+
+
+def as_list(value: Any) -> list[Any]:
+    """Take a single value for a list of one."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def as_names(value: Any) -> tuple[str, ...]:
+    """Turn one name or many into a tuple without repeats. Numbers name levels too."""
+    return tuple(dict.fromkeys(str(item) for item in as_list(value) if item is not None))
+
+
+def require_length(length: int) -> AfterValidator:
+    """Make the annotation of a tuple that must hold so many numbers."""
+
+    def check(numbers: tuple[float, ...]) -> tuple[float, ...]:
+        if len(numbers) != length:
+            raise PydanticCustomError("length", f"give {length} numbers")
+        return numbers
+
+    return AfterValidator(check)
 
 
 def locate_path(path: str | Path, folder: Path) -> Path:
@@ -26,159 +63,91 @@ def locate_path(path: str | Path, folder: Path) -> Path:
     return folder / os.path.expanduser(path)  # noqa: PTH111  (pathlib raises for an unknown ~name)
 
 
+def _locate_in_context(path: Path, info: ValidationInfo) -> Path:
+    return locate_path(path, info.context) if info.context else path
+
+
+ONE_OR_MANY = BeforeValidator(as_list)
+Names = Annotated[tuple[str, ...], BeforeValidator(as_names)]
+FilePath = Annotated[Path, AfterValidator(_locate_in_context)]
+
+
 class Option:
-    """One option, as an annotated class attribute. Reading the attribute gives the default.
+    """One field, with the parts of its type laid out."""
 
-    The annotation is ``bool``, ``int``, ``float``, ``str``, ``Path`` or a ``Literal`` of choices;
-    a ``tuple[X, ...]``, ``tuple[X, X]`` or ``dict[str, X]`` of those; or any of these ``| None``.
-
-    Parameters
-    ----------
-    default : object
-        The value when the option is not given, or `REQUIRED` for a positional argument.
-    help : str
-        What it does, without a capital or a full stop. The limits and the default are added.
-    metavar : str, optional
-        Stands for the value in --help.
-    usual : str, optional
-        The default in words, where its value does not say what happens.
-    accepts : str, optional
-        The type in words, where Python and Nipype take more than the annotation says.
-    flags : sequence of str, optional
-        By default, the name with dashes. With none, the commands do not offer the option.
-    locate : callable, optional
-        For text that may name a file: takes it and a folder, and returns it as seen from there.
-    counts : bool
-        The value is the number of times that the flag is given.
-    **limits : float
-        Any of `at_least`, `above`, `at_most` and `below`.
-    """
-
-    def __init__(
-        self,
-        default: Any,
-        help: str,
-        metavar: str = "",
-        *,
-        usual: str = "",
-        accepts: str = "",
-        flags: Sequence[str] | None = None,
-        locate: Callable[[Any, Path], Any] | None = None,
-        counts: bool = False,
-        **limits: float,
-    ) -> None:
-        if unknown := limits.keys() - _LIMITS.keys():
-            raise TypeError(f"An option has no {unknown.pop()!r}.")
-        self.default, self.help, self.metavar, self.usual = default, help, metavar, usual
-        self._flags, self.locate, self.counts, self.limits = flags, locate, counts, limits
-        self.accepts = accepts
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-        hint = owner.__annotations__[name]
-        self.takes_none = get_origin(hint) in (Union, UnionType)
-        if self.takes_none:
-            (hint,) = set(get_args(hint)) - {NoneType}
-        self.is_pair = get_origin(hint) is tuple and ... not in get_args(hint)
-        self.is_list, self.is_map = get_origin(hint) is tuple, get_origin(hint) is dict
-        if self.is_list or self.is_map:
-            hint = get_args(hint)[1 if self.is_map else 0]
+    def __init__(self, name: str, field: FieldInfo) -> None:
+        self.name, self.field, self.default = name, field, field.default
+        hint: Any = field.annotation
+        self.takes_none = NoneType in get_args(hint)
+        wrappers, notes = [], list(field.metadata)
+        while get_origin(hint) in (Annotated, Union, UnionType, tuple, dict):
+            wrappers.append(get_origin(hint))
+            notes += getattr(hint, "__metadata__", ())
+            hint = get_args(hint)[0]
+        self.is_list, self.is_map = tuple in wrappers, dict in wrappers
         self.choices: tuple[str, ...] = get_args(hint) if get_origin(hint) is Literal else ()
         self.kind: type = str if self.choices else hint  #: the type of a single value
-        if self.kind is Path:
-            self.locate = locate_path
-        choices = self.choices and f"{{{','.join(self.choices)}}}"
-        self.metavar = self.metavar or choices or _METAVARS.get(self.kind, "")
 
-    def __get__(self, instance: object, owner: type) -> Any:
-        return self.default
-
-    @property
-    def flags(self) -> Sequence[str]:
-        if self._flags is not None:
-            return self._flags
-        return () if self.default is REQUIRED else (f"--{self.name.replace('_', '-')}",)
+        #: The bounds of a number, by pydantic's names for them.
+        self.limits: dict[str, float] = {}
+        flags = Flags() if field.is_required() else Flags(f"--{name.replace('_', '-')}")
+        for note in notes:
+            if isinstance(note, Flags):
+                flags = note
+            for key in _LIMITS:
+                if getattr(note, key, None) is not None:
+                    self.limits[key] = getattr(note, key)
+        self.flags, self.counts = flags.names, flags.counts
 
     @property
     def long_flag(self) -> str:
         return next((flag for flag in self.flags if flag.startswith("--")), "")
 
     @property
-    def range(self) -> str:
-        """The limits in words."""
-        return " and ".join(f"{_LIMITS[key][0]} {limit:,}" for key, limit in self.limits.items())
+    def metavar(self) -> str:
+        if self.choices:
+            return f"{{{','.join(self.choices)}}}"
+        return self.field.title or _METAVARS[self.kind]
 
     @property
-    def description(self) -> str:
-        """The help, with the limits and the default."""
-        usual = self.usual or _describe_default(self.default)
-        notes = "; ".join(filter(None, (self.range, usual and f"default: {usual}")))
-        return f"{self.help} ({notes})" if notes else self.help
+    def help(self) -> str:
+        """The description, with the limits and the default where those are not obvious."""
+        notes = [
+            f"{words} {self.limits[key]:,}"
+            for key, words in _LIMITS.items()
+            if key in self.limits and (key, self.limits[key]) != ("ge", 0)
+        ]
+        if self.default and not self.field.is_required():
+            values = (f"{x:g}" if isinstance(x, float) else str(x) for x in as_list(self.default))
+            notes.append(f"default: {'on' if self.default is True else ' '.join(values)}")
+        return f"{self.field.description} ({'; '.join(notes)})".removesuffix(" ()")
 
     @property
     def sentence(self) -> str:
-        """The description, with a capital and a full stop."""
-        return f"{self.description[0].upper()}{self.description[1:]}."
+        """The help, with a capital and a full stop."""
+        return f"{self.help[0].upper()}{self.help[1:]}."
 
     @property
     def type_in_words(self) -> str:
         """The type as docstrings give it, such as "str or list of str"."""
-        one = self.accepts or " or ".join(map(repr, self.choices)) or self.kind.__name__.lower()
-        if self.is_pair:
-            return f"({one}, {one})"
-        if self.is_list or self.is_map:
-            one = f"{one} or list of {one}" if self.is_list else f"dict of str to {one}"
-        return f"{one} or None" if self.takes_none and self.default is not None else one
-
-    def each(self, function: Callable[[Any], Any], value: Any) -> Any:
-        """Apply `function` to `value`, or to each item of a list or map."""
-        if value is None:
-            return None
+        words = " or ".join(map(repr, self.choices)) or self.kind.__name__.lower()
+        if self.is_list:
+            return f"{words} or list of {words}" if self.kind is str else f"list of {words}"
         if self.is_map:
-            return {name: function(item) for name, item in value.items()}
-        return list(map(function, value)) if self.is_list else function(value)
+            return f"dict of str to {words}"
+        return f"{words} or None" if self.takes_none and self.default is not None else words
 
-    def check(self, item: Any) -> Any:
-        """Return one value if it is within the limits and choices; else raise ValueError."""
-        if not all(_LIMITS[key][1](item, limit) for key, limit in self.limits.items()):
-            raise ValueError(f"it must be {self.range}")
-        if self.choices and item not in self.choices:
-            raise ValueError(f"choose from {', '.join(self.choices)}")
-        return item
-
-    def check_named(self, value: Any) -> None:
-        """Raise, naming the option, unless `value` or each of its items passes `check`."""
-        try:
-            self.each(self.check, value)
-        except ValueError as error:
-            raise UsageError(f"{self.name} = {value!r} is not valid: {error}.") from None
-
-    def located(self, value: Any, folder: Path) -> Any:
-        """Take the files that `value` names as relative to `folder`."""
-        locate = self.locate
-        return self.each(lambda item: locate(item, folder), value) if locate else value
+    def validate(self, value: Any, folder: Path) -> Any:
+        """Convert and check a value, and take the files that it names as relative to `folder`."""
+        adapter = TypeAdapter(self.field.rebuild_annotation())
+        return adapter.validate_python(value, context=folder, strict=self.kind is bool)
 
 
-#: `Option`, typed so that a declaration may be annotated with the type of its value.
-option: Callable[..., Any] = Option
-
-
-@cache
-def declared(group: type) -> dict[str, Option]:
+def declared(group: type[BaseModel]) -> dict[str, Option]:
     """Give the options of a class by name, with those that it inherits first."""
-    return {
-        name: value
-        for base in reversed(group.__mro__)
-        for name, value in vars(base).items()
-        if isinstance(value, Option)
-    }
+    return {name: Option(name, field) for name, field in group.model_fields.items()}
 
 
-def _describe_default(default: Any) -> str:
-    if isinstance(default, bool):
-        return "on" if default else ""
-    if isinstance(default, tuple):
-        return " ".join(map(_describe_default, default))
-    if isinstance(default, float):
-        return f"{default:g}"
-    return str(default) if isinstance(default, str | int) else ""
+def describe_problem(problem: Any) -> str:
+    """Word one of the problems that pydantic found as the end of a sentence."""
+    return problem["msg"].replace("Input should be", "it must be")

@@ -1,16 +1,19 @@
-"""Every option of an analysis, declared once.
+"""Every option of an analysis, declared once as a pydantic field.
 
-The parsers, config files, settings, Nipype inputs and docstrings are derived from these classes.
-To add an option, copy a declaration (`declaration.Option` explains its parts) and run
-`make options`. An option of `MediationOptions` also goes in the signature of `fit`.
+The flags, config keys, settings, Nipype inputs and docstrings are derived from these classes.
+After a change, run `make options`. An option of `MediationOptions` also goes in the signature of
+`fit`. Rules between options are in `cma_neuro.settings`.
 """
 
-from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from cma_neuro.config.declaration import locate_path, option
-from cma_neuro.config.limits import MAX_REPLICATES, MAX_TRIALS_PER_RUN
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
+
+from cma_neuro.config.declaration import FilePath, Flags, Names, Options, locate_path
+from cma_neuro.config.limits import MAX_REPLICATES
 from cma_neuro.config.methods import DEFAULT_METHODS, JOINT_METHODS, METHODS, PAPER, PAPER_METHODS
+from cma_neuro.config.stops import STOPS
+from cma_neuro.errors import suggest
 
 #: Values of `mediator` that ask for a search.
 ALL_REGIONS = "all"
@@ -21,415 +24,298 @@ ITEM_COLUMNS = ("stim_file", "stimulus", "item")
 ANALYSIS_NAME = "cma"
 
 
-def _locate_region(source: str, folder: Path) -> str:
-    if source.startswith("weights:"):
-        return f"weights:{locate_path(source.removeprefix('weights:'), folder)}"
-    return source if source.startswith(("sphere:", "atlas:")) else str(locate_path(source, folder))
+def _locate_region(source: str, info: ValidationInfo) -> str:
+    """Take the file in a region's definition as relative to the folder in the context."""
+    if not info.context or source.startswith(("sphere:", "atlas:")):
+        return source
+    prefix = "weights:" if source.startswith("weights:") else ""
+    return f"{prefix}{locate_path(source.removeprefix(prefix), info.context)}"
 
 
-def _locate_labels(entry: str, folder: Path) -> str:
-    path = locate_path(entry, folder)
-    return str(path) if path.is_file() else entry
+def _locate_label_files(entries: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+    """Give the entries that are files in the context's folder their paths."""
+    if not info.context:
+        return entries
+    paths = {entry: locate_path(entry, info.context) for entry in entries}
+    return tuple(str(path) if path.is_file() else entry for entry, path in paths.items())
 
 
-def _methods(delta: str) -> str:
-    """The names of the methods that get their δ in this way."""
+def _list_methods(delta: str) -> str:
+    """List the methods that get their δ in this way."""
     return ", ".join(name for name, method in METHODS.items() if method.delta == delta)
 
 
-class SelectionOptions:
-    participant_label: tuple[str, ...] = option(
-        (),
-        "the participants to analyse, by their labels with or without sub-, or a file with one "
-        "label on each line",
-        "LABEL",
-        usual="all",
-        flags=["--participant-label", "--participant_label", "--subject-label"],
-        locate=_locate_labels,
+_Region = Annotated[str, BeforeValidator(str), AfterValidator(_locate_region)]
+_Labels = Annotated[Names, AfterValidator(_locate_label_files)]
+
+
+class SelectionOptions(Options):
+    participant_label: Annotated[_Labels, Flags("--participant-label", "--subject-label")] = Field(
+        (), description="only these participants, with or without sub-, or a file that lists them"
     )
-    session_label: tuple[str, ...] = option(
-        (),
-        "the sessions to analyse, by their labels with or without ses-, or a file with one label "
-        "on each line",
-        "LABEL",
-        usual="all",
-        flags=["--session-label", "--session_label"],
-        locate=_locate_labels,
+    session_label: _Labels = Field(
+        (), description="only these sessions, with or without ses-, or a file that lists them"
     )
-    task: str | None = option(None, "the task to analyse; needed if the study has several", "LABEL")
-    space: str | None = option(
-        None,
-        "the space of the preprocessed images, such as MNI152NLin2009cAsym or T1w, or native for "
-        "images with no space in their names; needed if there are several",
-        "LABEL",
+    task: str | None = Field(None, description="the task, if there are several")
+    space: str | None = Field(
+        None, description="the images' space, if there are several; native for those that name none"
     )
-    res: str | None = option(
-        None,
-        "the resolution of the preprocessed images, such as 2 for res-2, or native for images "
-        "with none in their names; needed if there are several",
-        "LABEL",
+    res: str | None = Field(
+        None, description="the images' resolution, such as 2 for res-2, or native for no res"
     )
-    bids_filter_file: Path | None = option(
-        None, "a JSON file that selects runs by further BIDS entities, in fMRIPrep's format"
+    bids_filter_file: FilePath | None = Field(
+        None, description="further BIDS entities to select by, in fMRIPrep's JSON format"
     )
-    cifti: bool = option(False, "take fMRIPrep's CIFTI output instead of its volumes", flags=[])
-    gifti: bool = option(False, "take fMRIPrep's GIFTI output instead of its volumes", flags=[])
-    own_masks: bool = option(
-        True,
-        "pair each run with its brain mask; turn it off if the regions' settings give brain_mask",
-        flags=[],
+    cifti: Annotated[bool, Flags()] = Field(False, description="take fMRIPrep's CIFTI output")
+    gifti: Annotated[bool, Flags()] = Field(False, description="take fMRIPrep's GIFTI output")
+    own_masks: Annotated[bool, Flags()] = Field(
+        True, description="pair each run with its brain mask; turn it off if you give brain_mask"
     )
 
 
-class RegionOptions:
-    rois: dict[str, str] = option(
+class RegionOptions(Options):
+    rois: Annotated[dict[str, _Region], Flags("--roi")] = Field(
         {},
-        "a region's name and its definition, which is one of: sphere:X,Y,Z,RADIUS in mm; a mask "
-        "FILE; FILE@THRESHOLD for a probability map; FILE:LABEL,LABEL for labels of an image; "
-        "atlas:LABEL,LABEL for labels of the atlas; weights:FILE for a signature, the voxels' "
-        "weighted sum. A path may hold {subject}, {session}, {task} and {run}",
-        "NAME=MASK",
-        flags=["--roi"],
-        locate=_locate_region,
+        title="NAME=MASK",
+        description="a region: sphere:X,Y,Z,RADIUS in mm, a mask FILE, FILE@THRESHOLD, "
+        "FILE:LABEL,LABEL, atlas:LABEL,LABEL, or weights:FILE for a signature's weighted sum. A "
+        "path may hold {subject}, {session}, {task} and {run}",
     )
-    atlas: Path | None = option(
+    atlas: FilePath | None = Field(
         None,
-        "an atlas whose regions are all extracted: an image with a label for each region, or 4D "
-        "probability maps with a volume for each. A .dlabel.nii file is used on fMRIPrep's CIFTI "
-        "output, and either hemisphere's .label.gii or .annot file on its GIFTI output. From "
-        "Python, also a nibabel image or what one of nilearn's fetch_atlas functions returns",
-        accepts="path, image or nilearn atlas",
+        description="extract all regions of this image of labels, 4D probability maps, .dlabel.nii "
+        "(for CIFTI data), or .label.gii or .annot (for GIFTI). Python also takes nibabel's images "
+        "and nilearn's atlases",
     )
-    atlas_labels: Path | None = option(
+    atlas_labels: FilePath | None = Field(
         None,
-        "a file that names the atlas's regions: a table with the columns index and name, or the "
-        "atlas's own text or XML file",
-        usual="the file that came with the atlas",
+        description="the atlas's names: a table of index and name, or its own text or XML file; by "
+        "default the file that came with it",
     )
-    atlas_threshold: float | None = option(
+    atlas_threshold: float | None = Field(
         None,
-        "in a 4D atlas, the value that a voxel must reach to join its most probable region, in "
-        "the image's units",
-        usual="a probability of 25%",
-        above=0,
+        gt=0,
+        description="the value at which a voxel of a 4D atlas joins its most probable region; by "
+        "default 25% probability",
     )
-    region_space: str | None = option(
-        None,
-        "declare that the regions are in this space, whatever the names of their files say; it "
-        "must be the space of the BOLD data",
-        "LABEL",
+    region_space: str | None = Field(
+        None, description="the regions are in this space, the BOLD data's, whatever their names say"
     )
-    brain_mask: Path | None = option(
-        None,
-        "a brain mask, for images that came without one or in place of their own. The path may "
-        "hold {subject}, {session}, {task} and {run}",
-        usual="each run's own",
+    brain_mask: FilePath | None = Field(
+        None, description="a brain mask in place of each run's own; it may hold {subject} and so on"
     )
-    min_coverage: float = option(
+    min_coverage: float = Field(
         0.5,
-        "the share of a region's voxels that must be usable (inside the brain mask, finite and "
-        "not constant); in a run with less, the region gets no betas",
-        "SHARE",
-        at_least=0,
-        at_most=1,
+        ge=0,
+        le=1,
+        description="a region gets betas only in runs where this share of its voxels is in the "
+        "brain, finite and varying",
     )
 
 
-class TrialModelOptions:
-    trial_types: tuple[str, ...] = option(
+class TrialModelOptions(Options):
+    trial_types: Names = Field(
         (),
-        "the values of trial_type whose events are trials, and get a beta each; other events get "
-        "one regressor for each type",
-        "TYPE",
-        usual="all",
+        description="only events of these types get a beta each; other types get one regressor",
     )
-    ignore_trial_types: tuple[str, ...] = option(
-        (), "the values of trial_type whose events are left out of the model altogether", "TYPE"
-    )
-    fill_from: Literal["next", "previous", "auto"] | None = option(
+    ignore_trial_types: Names = Field((), description="leave these types out of the model")
+    fill_from: Literal["next", "previous", "auto"] | None = Field(
         None,
-        "where a trial spans several rows of the events, take the values that it lacks, such as a "
-        "rating, from the next or the previous rows, never past another trial; auto takes each "
-        "column from the side on which its rows belong to the trial",
-        usual="a trial has only its own row's values",
+        description="take a trial's missing values from the events' next or previous rows, never "
+        "past another trial; auto chooses for each column",
     )
-    default_duration: float | None = option(
+    default_duration: float | None = Field(
         None,
-        "the duration in seconds to assume for events whose duration is n/a",
-        "SECONDS",
-        usual="such events get no beta",
-        at_least=0,
+        ge=0,
+        title="SECONDS",
+        description="the duration where it is n/a; otherwise such events get no beta",
     )
-    confounds: tuple[str, ...] = option(
+    confounds: Names = Field(
         ("motion6",),
-        "nuisance regressors: presets (motion6, motion24, acompcor, none), nilearn's strategies "
-        "(simple, scrubbing, compcor), or names and patterns of the confounds file's columns",
+        description="presets (motion6, motion24, acompcor, none), nilearn's strategies (simple, "
+        "scrubbing, compcor), or columns and patterns",
     )
-    treatment: str = option(
+    treatment: Annotated[str, Flags()] = Field(
         "trial_type",
-        "the events' column of the treatment, whose effect the ridge leaves alone, as it does that "
-        "of trial_type",
-        "COLUMN",
-        flags=[],
+        description="the events' column whose effect the ridge leaves alone, besides trial_type",
     )
-    moderator: str | None = option(
-        None,
-        "the events' column of a moderator that varies from trial to trial, whose effects the "
-        "ridge leaves alone too",
-        "COLUMN",
-        flags=[],
+    moderator: Annotated[str | None, Flags()] = Field(
+        None, description="the events' column of a moderator, whose effects the ridge spares too"
     )
-    hrf: Literal["canonical", "fitted"] = option(
+    hrf: Literal["canonical", "fitted"] = Field(
         "canonical",
-        "the haemodynamic response function: canonical is SPM's, and fitted adapts its latency "
-        "and width to each participant and region; beta series and voxel maps always use the "
-        "canonical one",
+        description="SPM's response function, or one whose latency and width fit each participant "
+        "and region. Voxels always get SPM's",
     )
-    glm: Literal["lsa", "lss"] = option(
-        "lsa",
-        "how the trials are fitted: lsa (least squares all) puts them in one model, and lss "
-        "(least squares separate) gives each a model of its own",
+    glm: Literal["lsa", "lss"] = Field(
+        "lsa", description="one model for all trials (lsa), or a separate one for each (lss)"
     )
-    ridge: float = option(
+    ridge: float = Field(
         6.0,
-        "the ridge penalty of lsa on each trial's departure from its condition's mean, as a "
-        "multiple of its regressor's sum of squares; Zhao and Luo's is 0.01, and 0 turns it off",
-        at_least=0,
+        ge=0,
+        description="lsa's penalty on a trial's departure from its condition's mean, times its "
+        "regressor's sum of squares; Zhao and Luo's is 0.01",
     )
-    ar_order: int = option(
-        2,
-        "the order of the autoregressive noise model used for prewhitening; 0 turns it off",
-        at_least=0,
-        at_most=8,
+    ar_order: int = Field(2, ge=0, le=8, description="the order of prewhitening; 0 for none")
+    high_pass: float = Field(
+        128.0, ge=0, title="SECONDS", description="the cut-off period in seconds; 0 for none"
     )
-    high_pass: float = option(
-        128.0,
-        "the high-pass cut-off as a period in seconds, not in Hz: slower drift is modelled by "
-        "cosines; 0 turns it off",
-        "SECONDS",
-        at_least=0,
+    scaling: Literal["psc", "none"] = Field(
+        "psc", description="betas in percent signal change, or the image's units"
     )
-    scaling: Literal["psc", "none"] = option(
-        "psc", "the units of the betas: psc for percent signal change, or none for the image's own"
-    )
-    fd_threshold: float | None = option(
+    fd_threshold: float | None = Field(
         None,
-        "censor volumes whose framewise displacement exceeds this many mm",
-        "MM",
-        usual="0.5 with the confounds strategy scrubbing, otherwise no threshold",
-        above=0,
+        gt=0,
+        title="MM",
+        description="censor volumes with more framewise displacement; scrubbing implies 0.5 mm",
     )
-    slice_time_ref: float | None = option(
+    slice_time_ref: float | None = Field(
         None,
-        "the moment within the TR at which a volume counts as sampled, from 0 (its start) to 1 "
-        "(its end)",
-        "SHARE",
-        usual="from the JSON sidecars",
-        at_least=0,
-        at_most=1,
+        ge=0,
+        le=1,
+        description="when a volume was sampled, as a share of the TR; by default from the sidecars",
     )
-    repetition_time: float | None = option(
-        None,
-        "the TR, in seconds between volumes, for all runs",
-        "SECONDS",
-        usual="from the JSON sidecars",
-        above=0,
+    repetition_time: float | None = Field(
+        None, gt=0, title="SECONDS", description="the TR in seconds; by default from the sidecars"
     )
 
 
-class CheckOptions:
-    accept: tuple[str, ...] = option(
-        (),
-        "go on although the checks with these codes stopped the analysis; the report and the "
-        "claim then say so",
-        "CODE",
+class CheckOptions(Options):
+    accept: Names = Field(
+        (), title="CODE", description="go on after these checks' stops; the claim then says so"
     )
+
+    @field_validator("accept")
+    @classmethod
+    def _check_codes(cls, codes: tuple[str, ...]) -> tuple[str, ...]:
+        for code in codes:
+            if code not in STOPS:
+                raise ValueError(f"No check has the code {code!r}. {suggest(code, STOPS)}")
+        return codes
 
 
 class QuestionOptions(CheckOptions):
-    treatment: str = option(
-        "treatment",
-        "the column of the treatment: the condition or stimulus that varies from trial to trial",
-        "COLUMN",
+    treatment: str = Field("treatment", description="the column of the condition or stimulus")
+    treated: Names = Field(
+        (), title="LEVEL", description="the treated levels, unless the treatment is a number"
     )
-    treated: tuple[str, ...] = option(
+    control: Names = Field(
         (),
-        "the values of the treatment that count as treated, such as stop; not needed if the "
-        "treatment is a number",
-        "LEVEL",
+        title="LEVEL",
+        description="the control levels, by default all others; trials in neither are left out",
     )
-    control: tuple[str, ...] = option(
-        (),
-        "the values of the treatment that count as control, such as go; trials in neither "
-        "condition are left out",
-        "LEVEL",
-        usual="all others",
-    )
-    mediator: tuple[str, ...] = option(
+    mediator: Names = Field(
         ("mediator",),
-        "the columns through which the effect may pass, each fitted on its own; or all, to search "
-        "every numeric column that has no other role, with p-values corrected for the search",
-        "COLUMN",
+        description="the columns that the effect may pass through, or all to search every numeric "
+        "column without another role",
     )
-    joint: bool = option(
+    joint: bool = Field(
         False,
-        "fit the mediators in one model, not one at a time. This gives each one's indirect effect "
-        "with the others held fixed, their sum and their differences. It needs one of the methods "
+        description="fit the mediators in one model, not one by one; for the methods "
         f"{', '.join(JOINT_METHODS)}",
     )
-    outcome: str = option(
-        "outcome", "the column of the outcome: the response that the effect ends in", "COLUMN"
-    )
-    covariates: tuple[str, ...] = option(
+    outcome: str = Field("outcome", description="the column that the effect ends in")
+    covariates: Names = Field(
         (),
-        "columns of numbers or text to adjust for. One that varies from trial to trial adjusts "
-        "every method; one that is constant within runs, such as group or age, adjusts only how "
-        "the method nc compares runs",
-        "COLUMN",
+        description="columns to adjust for. One that is constant within runs, such as age, "
+        "adjusts only how nc compares runs",
     )
-    moderator: str | None = option(
+    moderator: str | None = Field(
+        None, description="a column, such as group or age, to compare the effects by"
+    )
+    background: Names = Field(
+        (),
+        description="the regions for quiet and bg, which need 40: names, patterns such as 'LH_*', "
+        "all or none. It never has the mediators or outcome. By default all, if a command "
+        "extracted enough",
+    )
+    items: str | None = Field(
         None,
-        "a column that the mediation may differ by, such as group, age, session or a kind of "
-        "trial; the effects are given for its levels or values, and compared",
-        "COLUMN",
+        description="the column of the stimuli, to take them as a sample, or none; by default "
+        f"{' or '.join(ITEM_COLUMNS)}, if participants share them",
     )
-    background: tuple[str, ...] = option(
+    where: Names = Field(
         (),
-        "the regions that record background activity, of which the methods quiet and bg need 40: "
-        "names, patterns such as 'LH_*', all or none. The mediators and the outcome are always "
-        "left out",
-        "COLUMN",
-        usual="all if a command extracted 40 or more other regions from images, else none",
+        title="COMPARISON",
+        description="fit only trials that meet these, such as 'accuracy == 1'; others still count "
+        "as previous trials",
     )
-    items: str | None = option(
-        None,
-        "the column that names each trial's stimulus. The stimuli are then taken as a sample from "
-        "their population, which widens the intervals and keeps their own effects out of B. With "
-        "none they are taken as fixed",
-        "COLUMN",
-        usual=f"{' or '.join(ITEM_COLUMNS)}, if participants share stimuli there",
-    )
-    where: tuple[str, ...] = option(
+    missing_values: Names = Field(
         (),
-        "comparisons of a column with a value that a trial must meet, such as 'accuracy == 1'. The "
-        "other trials are left out, but still count as previous trials",
-        "COMPARISON",
-    )
-    missing_values: tuple[str, ...] = option(
-        (),
-        "codes that mean missing: -99 for every column but the trials' labels, or rt=0 for one "
-        "column. Words such as n/a, NA and NaN are always missing",
-        "CODE",
+        title="CODE",
+        description="codes for missing, besides n/a, NA and NaN: -99 for all columns but labels, "
+        "or rt=0 for one",
     )
 
 
 class StudyQuestionOptions(QuestionOptions):
     """The question as the command `cma-neuro` asks it: of regions and events, not of a table."""
 
-    treatment: str = option(
-        "trial_type",
-        "the events' column of the treatment: the condition or stimulus that varies from trial to "
-        "trial",
-        "COLUMN",
-    )
-    mediator: tuple[str, ...] = option(
+    treatment: str = Field("trial_type", description="the events' column of the treatment")
+    mediator: Names = Field(
         (),
-        "the regions, or numeric columns of the events, through which the effect may pass, each "
-        "fitted on its own; or all to search every region, or voxels to map the brain",
+        description="the regions or events' columns that the effect may pass through; all searches "
+        "the regions, and voxels maps the brain",
     )
-    outcome: str = option(
-        "", "the region, or numeric column of the events, that the effect ends in"
-    )
+    outcome: str = Field("", description="the region or events' column that the effect ends in")
 
 
-class TableOptions:
-    participant: str | None = option(
-        "participant",
-        "the column that says whose trial it is",
-        "COLUMN",
-        usual="participant, if there is one",
-    )
-    session: str | None = option(
-        "session",
-        "the column that says which session a trial is from",
-        "COLUMN",
-        usual="session, if there is one",
-    )
-    run: str | None = option(
-        "run",
-        "the column that says which run a trial is from",
-        "COLUMN",
-        usual="run, if there is one",
-    )
+class TableOptions(Options):
+    participant: str | None = Field("participant", description="the participants' column, if any")
+    session: str | None = Field("session", description="the sessions' column, if any")
+    run: str | None = Field("run", description="the runs' column, if any")
 
 
-class ImageOptions:
-    image_column: str | None = option(
+class ImageOptions(Options):
+    image_column: str | None = Field(
         None,
-        "the column that names each trial's beta image, from which the regions are then taken. A "
-        "cell is a path from the table's folder, or PATH,N for volume N from 1; rows that name "
-        "one 4D file take its volumes in order",
-        "COLUMN",
+        description="the column of the beta images: a path from the table's folder, or PATH,N for "
+        "volume N from 1. Rows that name one 4D file take its volumes in order",
     )
 
 
-class EstimationOptions:
-    methods: tuple[str, ...] = option(
+class EstimationOptions(Options):
+    methods: Names = Field(
         (),
-        "the estimators to use, the main one first. They differ in how they find the confounding "
-        f"of mediator and outcome: from background regions ({_methods('background')}), from how "
-        f"runs differ ({_methods('estimated')}), as you give it ({_methods('given')}), or by "
-        f"taking it to be 0 ({_methods('zero')}), as ordinary mediation does. {PAPER} stands for "
-        f"those of Zhao and Luo's paper: {' '.join(PAPER_METHODS)}",
-        "METHOD",
-        usual=f"{' '.join(DEFAULT_METHODS)}, and quiet and bg if there are 40 background regions",
+        description="the estimators, the main one first. They take δ from background regions "
+        f"({_list_methods('background')}), from runs ({_list_methods('estimated')}), as given "
+        f"({_list_methods('given')}) or as 0 ({_list_methods('zero')}). {PAPER} means "
+        f"{' '.join(PAPER_METHODS)}. By default {' '.join(DEFAULT_METHODS)}, and with a background "
+        "quiet bg",
     )
-    delta: float | None = option(
+    delta: float | None = Field(
         None,
-        "assume this value of the confounding, the correlation between the mediator's and the "
-        "outcome's errors, instead of estimating it from how runs differ",
-        above=-1,
-        below=1,
+        gt=-1,
+        lt=1,
+        description="assume this correlation δ of the mediator's and the outcome's errors",
     )
-    center: bool = option(
-        True,
-        "subtract each run's means from the treatment, the mediator and the outcome, which stands "
-        "in for the model's intercepts",
+    center: bool = Field(True, description="subtract each run's means, in place of intercepts")
+    macc_compatible: bool = Field(
+        False, description="reproduce the R package macc where it departs from the paper"
     )
-    macc_compatible: bool = option(
-        False, "reproduce the R package macc where it departs from Zhao and Luo's paper"
-    )
-    diagnostics: bool = option(
+    diagnostics: bool = Field(
         False,
-        "also save and report the further checks of the fit: the likelihood's profile, the "
-        "replicates, δ without each participant, the runs' coefficients and the residuals. The "
-        "methods ts, h, m and h-ts always have them",
+        description="also report the likelihood's profile, replicates, δ without each participant, "
+        "runs' coefficients and residuals, as ts, h, m and h-ts always do",
     )
-    smooth: float = option(
+    smooth: float = Field(
         0.0,
-        "for a map of voxels, smooth each image with a Gaussian kernel of this full width at half "
-        "maximum, in mm. Nothing from the outcome region or from outside the brain is blended in",
-        "FWHM",
-        at_least=0,
-        at_most=50,
+        ge=0,
+        le=50,
+        title="FWHM",
+        description="smooth a map's images by so many mm, within the brain and outside the outcome",
     )
-    min_cluster: int = option(
-        1, "for a map of voxels, drop the clusters that have fewer voxels than this", at_least=1
+    min_cluster: int = Field(1, ge=1, description="drop a map's clusters of fewer voxels")
+    n_boot: int = Field(
+        1000, ge=0, le=MAX_REPLICATES, description="the bootstrap's replicates; 0 for none"
     )
-    n_boot: int = option(
-        1000,
-        "the number of bootstrap replicates, where there is a bootstrap; 0 skips it",
-        at_least=0,
-        at_most=MAX_REPLICATES,
-    )
-    bootstrap: Literal["auto", "participant", "wild"] = option(
+    bootstrap: Literal["auto", "participant", "wild"] = Field(
         "auto",
-        "where standard errors come from. participant resamples whole participants, and wild flips "
-        "the signs of residuals, as in Zhao and Luo's paper. auto resamples participants for h, m, "
-        "ts and h-ts, and gives the other methods a jackknife, which needs no random numbers",
+        description="resample participants, or flip the residuals' signs as in the paper (wild). "
+        "auto resamples for h, m, ts and h-ts, and gives the others a jackknife",
     )
-    seed: int = option(
-        0, "the seed of the bootstrap's random numbers", flags=["--random-seed"], at_least=0
+    seed: Annotated[int, Flags("--random-seed")] = Field(
+        0, ge=0, description="the bootstrap's seed, by default 0"
     )
 
 
@@ -437,155 +323,56 @@ class MediationOptions(EstimationOptions, TableOptions, QuestionOptions):
     """All that `fit` and `MediationSettings` take."""
 
 
-class DesignOptions:
-    n_participants: tuple[int, ...] = option(
-        (15, 20, 30, 50, 80, 120),
-        "the numbers of participants to compare",
-        flags=["--participants"],
-        at_least=3,
-    )
-    n_runs: tuple[int, ...] = option(
-        (),
-        "the numbers of runs per participant to compare",
-        usual="the pilot's, or 4",
-        flags=["--runs"],
-        at_least=1,
-        at_most=50,
-    )
-    n_trials: tuple[int, ...] = option(
-        (),
-        "the numbers of trials per run to compare",
-        usual="the pilot's, or 90",
-        flags=["--trials"],
-        at_least=6,
-        at_most=MAX_TRIALS_PER_RUN,
-    )
-    n_background: int | None = option(
-        None,
-        "the number of background regions to simulate for the method bg, which needs 40; 0 leaves "
-        "bg out",
-        usual="the pilot's own regions, or 100",
-        flags=["--background-regions"],
-        at_least=0,
-        at_most=1000,
-    )
-    mediator: str | None = option(
-        None, "which of the pilot's mediators to plan for", "COLUMN", usual="the first"
-    )
-    n_studies: int = option(
-        1000,
-        "the number of studies to simulate of each size; more give a more precise power",
-        flags=["--studies"],
-        at_least=10,
-        at_most=MAX_REPLICATES,
-    )
-    seed: int = option(
-        0,
-        "the seed of the simulation's random numbers",
-        flags=["--random-seed", "--seed"],
-        at_least=0,
-    )
-
-
-class StatedOptions:
-    """Values for a plan to assume, each in place of the pilot's value of that name."""
-
-    A: float | None = option(None, "effect of the treatment on the mediator", flags=["--a"])
-    B: float | None = option(None, "effect of the mediator on the outcome", flags=["--b"])
-    C: float | None = option(None, "direct effect of the treatment on the outcome", flags=["--c"])
-    delta: float | None = option(
-        None,
-        "the confounding: the correlation of the mediator's and the outcome's errors",
-        above=-1,
-        below=1,
-    )
-    psi2: tuple[float, ...] = option((), "variances of A, B and C between participants", at_least=0)
-    lambda2: tuple[float, ...] = option(
-        (), "variances of A, B and C between a participant's runs", at_least=0
-    )
-    sigma: tuple[float, ...] = option(
-        (), "standard deviations of the mediator's and the outcome's errors", above=0
-    )
-    treated_share: float | None = option(
-        None, "share of the trials that are treated", "SHARE", above=0, below=1
-    )
-
-
-class PlanOptions(StatedOptions, DesignOptions):
-    """All that `plan` takes."""
-
-
-class StudyOptions:
+class StudyOptions(Options):
     """What only the command `cma-neuro` takes."""
 
-    derivatives: Path | None = option(
+    derivatives: Annotated[FilePath | None, Flags("-d", "--derivatives")] = Field(
         None,
-        "the folder of fMRIPrep's output",
-        "PATH",
-        usual="BIDS_DIR/derivatives/fmriprep",
-        flags=["-d", "--derivatives"],
+        title="PATH",
+        description="fMRIPrep's output, if not in derivatives/fmriprep",
     )
-    skip_bad_runs: bool = option(
-        False, "leave out runs that cannot be analysed, and record why, instead of stopping"
+    skip_bad_runs: bool = Field(False, description="leave out and record bad runs, and go on")
+    skip_bids_validation: Annotated[
+        bool, Flags("--skip-bids-validation", "--skip-bids-validator")
+    ] = Field(False, description="ignored; cma-neuro never runs the validator")
+    save_beta_series: bool = Field(
+        False, description="also write every voxel's betas, which --mediator voxels needs"
     )
-    skip_bids_validation: bool = option(
-        False,
-        "accepted because wrappers pass it to every BIDS App; cma-neuro never runs the validator",
-        flags=["--skip-bids-validation", "--skip-bids-validator"],
-    )
-    save_beta_series: bool = option(
-        False, "also write an image of every voxel's trial betas, which --mediator voxels needs"
-    )
-    mem_gb: float | None = option(
+    mem_gb: float | None = Field(
         None,
-        "the limit in GB on the estimated memory of the steps that run at the same time",
-        "GB",
-        usual="90% of the machine's",
-        flags=["--mem-gb", "--mem_gb"],
-        at_least=0.1,
+        ge=0.1,
+        description="the GB that simultaneous steps may need; by default 90% of the machine's",
     )
-    use_plugin: Path | None = option(
-        None,
-        "a YAML file that names a Nipype plugin, such as SLURM, to run the steps with; in "
-        "fMRIPrep's format",
+    use_plugin: FilePath | None = Field(
+        None, description="a Nipype plugin such as SLURM, in fMRIPrep's YAML format"
     )
 
 
-class RunningOptions:
+class FileOptions(Options):
+    """Options of every command that saves an analysis or a plan."""
+
+    name: str | None = Field(
+        None,
+        description="name the outputs, and replace earlier ones of that name; by default the first "
+        "of cma, cma2, ... that no other question has",
+    )
+    config: FilePath | None = Field(None, description="a TOML file of options")
+
+
+class RunningOptions(FileOptions):
     """Options of both `cma-neuro` and `cma-neuro-fit` that change no estimate."""
 
-    name: str | None = option(
+    dry_run: bool = Field(
+        False, description="check and show all that needs no image data, and write nothing"
+    )
+    nprocs: Annotated[int | None, Flags("--nprocs", "--n-cpus")] = Field(
+        None, ge=1, description="the processors to use, by default all"
+    )
+    work_dir: Annotated[FilePath | None, Flags("-w", "--work-dir")] = Field(
         None,
-        "a name for the analysis in its file names; an earlier analysis of that name is replaced",
-        "LABEL",
-        usual="the first of cma, cma2, cma3, ... that no other question has",
+        title="PATH",
+        description="the scratch folder; by default the temporary one, or OUTPUT_DIR on a cluster",
     )
-    config: Path | None = option(
-        None, "a TOML file of options, by their long names; those on the command line override it"
-    )
-    dry_run: bool = option(
-        False,
-        "check all that needs no image data, show what was read and what would be done, and "
-        "write nothing",
-    )
-    nprocs: int | None = option(
-        None,
-        "the number of processors to use",
-        usual="all that are available",
-        flags=["--nprocs", "--n-cpus", "--n_cpus"],
-        at_least=1,
-    )
-    work_dir: Path | None = option(
-        None,
-        "the folder for scratch files",
-        "PATH",
-        usual="the system's temporary folder; on a cluster, the output folder",
-        flags=["-w", "--work-dir"],
-    )
-    verbose: int = option(
-        0,
-        "show Nipype's log; give it twice for more detail",
-        usual="off",
-        flags=["-v", "--verbose"],
-        counts=True,
+    verbose: Annotated[int, Flags("-v", "--verbose", counts=True)] = Field(
+        0, description="show Nipype's log; twice for more"
     )

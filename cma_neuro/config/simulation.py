@@ -1,115 +1,133 @@
-"""The options of a simulated study, which `cma_neuro.simulate` and its command share."""
+"""The options of simulated and of planned studies, which their functions and commands share."""
 
-from dataclasses import dataclass
+from typing import Annotated
 
-from cma_neuro.config.declaration import declared, option
-from cma_neuro.errors import UsageError
+from annotated_types import Ge, Gt, Le
+from pydantic import Field
+
+from cma_neuro.config.declaration import ONE_OR_MANY, Flags, Options, require_length
+from cma_neuro.config.limits import MAX_REPLICATES, MAX_TRIALS_PER_RUN
+
+_Spreads = tuple[Annotated[float, Ge(0)], ...]
+_TwoSpreads = Annotated[_Spreads, ONE_OR_MANY, require_length(2)]
+_ThreeSpreads = Annotated[_Spreads, ONE_OR_MANY, require_length(3)]
+_NoiseLevels = Annotated[tuple[Annotated[float, Gt(0)], ...], ONE_OR_MANY, require_length(2)]
+_ParticipantCounts = Annotated[tuple[Annotated[int, Ge(3)], ...], ONE_OR_MANY]
+_RunCounts = Annotated[tuple[Annotated[int, Ge(1), Le(50)], ...], ONE_OR_MANY]
+_TrialCounts = Annotated[tuple[Annotated[int, Ge(6), Le(MAX_TRIALS_PER_RUN)], ...], ONE_OR_MANY]
+_Seed = Annotated[int, Ge(0), Flags("--random-seed", "--seed")]
 
 
-class SizeOptions:
-    n_participants: int = option(40, "the participants", flags=["--participants"], at_least=1)
-    n_runs: int = option(4, "the runs of each participant", flags=["--runs"], at_least=1)
-    n_trials: int = option(60, "the trials in each run", flags=["--trials"], at_least=1)
-    n_bystanders: int = option(
-        2,
-        "further regions that respond as preSMA does, but do not affect M1",
-        flags=["--bystanders"],
-        at_least=0,
+class SizeOptions(Options):
+    n_participants: Annotated[int, Flags("--participants")] = Field(
+        40, ge=1, description="the participants"
     )
-    n_background: int = option(
+    n_runs: Annotated[int, Flags("--runs")] = Field(4, ge=1, description="the runs of each")
+    n_trials: Annotated[int, Flags("--trials")] = Field(60, ge=1, description="each run's trials")
+    n_bystanders: Annotated[int, Flags("--bystanders")] = Field(
+        2, ge=0, description="regions that respond like preSMA, but do not affect M1"
+    )
+    n_background: Annotated[int, Flags("--background-regions")] = Field(
         0,
-        "further regions with shared background activity, of which bg needs 40. With any, the "
-        "brain is no plain ellipsoid, but has two hemispheres with mirrored regions in seven "
-        "networks, which voxels of 6 mm show well",
-        flags=["--background-regions"],
-        at_least=0,
+        ge=0,
+        description="regions with shared activity, in two hemispheres and seven networks, which "
+        "voxels of 6 mm show well",
     )
-    seed: int = option(
-        0, "the same seed gives the same study", flags=["--random-seed", "--seed"], at_least=0
-    )
+    seed: _Seed = Field(0, description="the seed, by default 0")
 
 
-class TruthOptions:
-    A: float = option(0.5, "effect of stopping on preSMA", flags=["--a"])
-    B: float = option(0.8, "effect of preSMA on M1", flags=["--b"])
-    C: float = option(-0.2, "direct effect of stopping on M1", flags=["--c"])
-    delta: float = option(-0.45, "correlation of the errors of preSMA and M1")
+class TruthOptions(Options):
+    A: Annotated[float, Flags("--a")] = Field(0.5, description="stopping's effect on preSMA")
+    B: Annotated[float, Flags("--b")] = Field(0.8, description="preSMA's effect on M1")
+    C: Annotated[float, Flags("--c")] = Field(-0.2, description="stopping's direct effect on M1")
+    delta: float = Field(-0.45, description="the correlation of their errors")
 
 
-class _WithinLimits:
-    """Makes a dataclass of options refuse the values that its declarations do not allow."""
-
-    def __post_init__(self) -> None:
-        group: type = type(self)
-        for name, each in declared(group).items():
-            value = getattr(self, name)
-            if each.is_pair and len(value) != 2:
-                raise UsageError(f"{name} takes two numbers: between participants, and runs.")
-            each.check_named(value)
-
-
-@dataclass(frozen=True)
-class NuisanceOptions(_WithinLimits):
-    gain: tuple[float, float] = option(
+class NuisanceOptions(Options):
+    gain: _TwoSpreads = Field(
         (0.0, 0.0),
-        "vascular gain, which multiplies every region's response: the standard deviation of its "
-        "logarithm between participants, and between runs",
-        "SD",
-        at_least=0,
+        description="the SDs of a log gain on all responses, between participants and runs",
     )
-    gain_on_noise: bool = option(False, "the gain multiplies the regions' errors too", flags=[])
-    shared_response: tuple[float, float] = option(
+    gain_on_noise: Annotated[bool, Flags()] = Field(
+        False, description="the gain multiplies the errors too"
+    )
+    shared_response: _TwoSpreads = Field(
         (0.0, 0.0),
-        "a response that is added to all regions: its standard deviation between participants, "
-        "and between runs",
-        "SD",
-        at_least=0,
+        description="the SDs of a response added to all regions, between participants and runs",
     )
-    fading: float = option(0.0, "how much responses fall from a run to the next", "SHARE", below=1)
-    group_difference: float = option(
-        0.0, "how far A and C are higher in every other participant, whose group is patient"
+    fading: float = Field(0.0, lt=1, description="the share by which responses fall in each run")
+    group_difference: float = Field(
+        0.0, description="how much higher A and C are in patients, every other participant"
     )
-    block_length: int = option(1, "the trials in a block of one condition", at_least=1)
-    autocorrelation: float = option(
-        0.0, "the correlation of each error from a trial to the next", flags=[], above=-1, below=1
+    block_length: int = Field(1, ge=1, description="the trials in a block")
+    autocorrelation: Annotated[float, Flags()] = Field(
+        0.0, gt=-1, lt=1, description="the correlation of each error from a trial to the next"
     )
-    noise_spread: float = option(
-        0.0, "the standard deviation of the participants' log noise levels", "SD", at_least=0
+    noise_spread: float = Field(0.0, ge=0, description="the SD of the participants' log noise")
+    bad_runs: float = Field(0.0, ge=0, le=1, description="the share of runs with fivefold noise")
+    driven_regions: int = Field(
+        0, ge=0, description="so many background regions get half the mediator's activity"
     )
-    bad_runs: float = option(
-        0.0, "the share of runs that have five times the noise", "SHARE", at_least=0, at_most=1
-    )
-    driven_regions: int = option(
+    unmoved_regions: int = Field(0, ge=0, description="so many of the next do not respond")
+    attended_regions: int = Field(
         0,
-        "so many background regions, from the first, get half the mediator's activity",
-        at_least=0,
-    )
-    unmoved_regions: int = option(0, "so many of the next do not respond on average", at_least=0)
-    attended_regions: int = option(
-        0,
-        "attention scales the responses of the outcome and of so many background regions, from the "
-        "last, which then look like mediators though none acts on the outcome",
-        at_least=0,
+        ge=0,
+        description="so many of the last share attention with the outcome, and look like mediators",
     )
 
 
-@dataclass(frozen=True)
-class ScannerOptions(_WithinLimits):
-    repetition_time: float = option(2.0, "the seconds between volumes", "SECONDS", at_least=0.1)
-    slice_time_ref: float = option(
-        0.5, "where in the TR the volumes are sampled", "SHARE", at_least=0, at_most=1
+class ScannerOptions(Options):
+    repetition_time: float = Field(2.0, ge=0.1, description="the TR in seconds")
+    slice_time_ref: float = Field(0.5, ge=0, le=1, description="when in the TR a volume is taken")
+    noise: float = Field(0.2, ge=0, description="the noise's SD in percent")
+    autocorrelation: float = Field(
+        0.3, gt=-1, lt=1, description="the noise's correlation between volumes"
     )
-    noise: float = option(
-        0.2, "the standard deviation of each region's noise, in percent", "PERCENT", at_least=0
+    motion: float = Field(0.1, ge=0, description="the mm that the head moves after a treated trial")
+    voxel_size: float = Field(12.0, ge=2, description="the voxels' edge in mm")
+
+
+class DesignOptions(Options):
+    n_participants: Annotated[_ParticipantCounts, Flags("--participants")] = Field(
+        (15, 20, 30, 50, 80, 120), description="the sample sizes"
     )
-    autocorrelation: float = option(
-        0.3, "the correlation of the noise from one volume to the next", above=-1, below=1
+    n_runs: Annotated[_RunCounts, Flags("--runs")] = Field(
+        (), description="runs per participant; by default the pilot's, or 4"
     )
-    motion: float = option(
-        0.1,
-        "how many mm the head moves after a treated trial, which passes for a response unless the "
-        "model has the motion confounds",
-        "MM",
-        at_least=0,
+    n_trials: Annotated[_TrialCounts, Flags("--trials")] = Field(
+        (), description="trials per run; by default the pilot's, or 90"
     )
-    voxel_size: float = option(12.0, "the edge of the images' voxels in mm", "MM", at_least=2)
+    n_background: Annotated[int | None, Flags("--background-regions")] = Field(
+        None,
+        ge=0,
+        le=1000,
+        description="simulated regions for bg: 40 or more, or 0; by default the pilot's, or 100",
+    )
+    mediator: str | None = Field(None, description="the pilot's mediator, by default its first")
+    n_studies: Annotated[int, Flags("--studies")] = Field(
+        1000, ge=10, le=MAX_REPLICATES, description="simulated studies of each size"
+    )
+    seed: _Seed = Field(0, description="the seed, by default 0")
+
+
+class StatedOptions(Options):
+    """Values for a plan to assume, each in place of the pilot's value of that name."""
+
+    A: Annotated[float | None, Flags("--a")] = Field(None, description="the path to the mediator")
+    B: Annotated[float | None, Flags("--b")] = Field(None, description="the path from the mediator")
+    C: Annotated[float | None, Flags("--c")] = Field(None, description="the direct effect")
+    delta: float | None = Field(None, gt=-1, lt=1, description="the confounding δ")
+    psi2: _ThreeSpreads | None = Field(
+        None, description="the variances of A, B and C between participants"
+    )
+    lambda2: _ThreeSpreads | None = Field(
+        None, description="the variances of A, B and C between runs"
+    )
+    sigma: _NoiseLevels | None = Field(
+        None, description="the SDs of the mediator's and the outcome's errors"
+    )
+    treated_share: float | None = Field(None, gt=0, lt=1, description="the share of treated trials")
+
+
+class PlanOptions(StatedOptions, DesignOptions):
+    """All that `plan` takes."""

@@ -46,9 +46,9 @@ def fit(
     diagnostics: bool = False,
     smooth: float = 0.0,
     min_cluster: int = 1,
-    n_boot: int = MediationOptions.n_boot,
+    n_boot: int = 1000,
     bootstrap: Literal["auto", "participant", "wild"] = "auto",
-    seed: int = MediationOptions.seed,
+    seed: int = 0,
     n_jobs: int = 1,
 ) -> MediationResult:
     """Estimate how much of a treatment's effect on an outcome passes through a mediator.

@@ -20,7 +20,7 @@ from nipype.interfaces.base import (
 from threadpoolctl import ThreadpoolController
 
 from cma_neuro.bids.derivatives import list_files
-from cma_neuro.config.declaration import Option, declared
+from cma_neuro.config.declaration import Option, Options, declared
 from cma_neuro.errors import CmaError, OutputError, error_for_code
 from cma_neuro.io.files import fingerprint, json_bytes, read_json, write_file
 from cma_neuro.io.nilearn_atlas import as_atlas_file
@@ -232,7 +232,7 @@ def _make_trait(option: Option) -> Any:
     return _AnyOf(*members, desc=option.sentence, words=option.type_in_words, keeps_none=keeps_none)
 
 
-def add_options(*groups: type) -> Callable[[Spec], Spec]:
+def add_options(*groups: type[Options]) -> Callable[[Spec], Spec]:
     """Make a decorator that gives an input specification a trait for each option of `groups`."""
 
     def add_traits(spec: Spec) -> Spec:

@@ -13,7 +13,8 @@ from nipype.interfaces.base import (
 )
 
 from cma_neuro.bids.derivatives import sidecar_path
-from cma_neuro.config.options import MediationOptions, PlanOptions
+from cma_neuro.config.options import MediationOptions
+from cma_neuro.config.simulation import PlanOptions
 from cma_neuro.group.fit.voxel_maps import fit_chunk, write_maps
 from cma_neuro.group.fit.voxel_moments import VoxelPlan
 from cma_neuro.group.job import GroupJob, group_outputs
@@ -117,9 +118,6 @@ class _ReportInputSpec(OutputDirInputSpec):
         mandatory=True,
         desc="The estimates from FitMediation, with the other tables beside them.",
     )
-    num_threads = traits.Int(
-        1, usedefault=True, nohash=True, desc="How many figures to draw at once."
-    )
 
     def digest_contents(self) -> str:
         return self.job().fingerprint
@@ -152,7 +150,7 @@ class WriteReport(Interface):
 
     def compute(self) -> dict[str, Any]:
         job = self.inputs.job()
-        return {"report_file": job.run(self.inputs.num_threads), "figure_files": job.figure_files()}
+        return {"report_file": job.run(), "figure_files": job.figure_files()}
 
 
 _span = partial(traits.Tuple, traits.Int, traits.Int)

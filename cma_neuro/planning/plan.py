@@ -1,22 +1,20 @@
 """`cma_neuro.plan`, and what it returns."""
 
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import model_validator
 
 from cma_neuro.bids import derivatives
-from cma_neuro.config import options
-from cma_neuro.config.declaration import declared
 from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.limits import MAX_PLANNED_RUNS
 from cma_neuro.config.methods import BACKGROUND_METHODS
-from cma_neuro.config.options import PlanOptions, StatedOptions
+from cma_neuro.config.simulation import PlanOptions, StatedOptions
 from cma_neuro.errors import DataError, UsageError, counted, suggest
 from cma_neuro.formatting import number
 from cma_neuro.group.findings import GRADES, Findings
@@ -34,35 +32,24 @@ from cma_neuro.simulate import FMRI_LIKE, Population
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LENGTHS = {"psi2": 3, "lambda2": 3, "sigma": 2}
 
-
-class PlanSettings(Settings, options.PlanOptions):
+class PlanSettings(PlanOptions, Settings):
     """The sizes of study to compare, and the values to assume."""
 
     def stated(self) -> dict[str, Any]:
         """Return the values that the user gave to replace the pilot's, by name."""
-        values = {name: getattr(self, name) for name in declared(options.StatedOptions)}
-        return {name: value for name, value in values.items() if value not in (None, ())}
+        return self.model_dump(include=set(StatedOptions.model_fields), exclude_none=True)
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        for name, length in _LENGTHS.items():
-            if len(getattr(self, name)) not in (0, length):
-                meaning = declared(type(self))[name].help
-                raise ValueError(f"{name} takes {length} numbers: the {meaning}.")
+    def _find_conflicts(self) -> Iterator[str]:
         if not self.n_participants:
-            raise ValueError("Give at least one number of participants.")
+            yield "Give at least one number of participants."
         if 0 < (self.n_background or 0) < MIN_CONTROLS:
-            raise ValueError(
-                f"bg needs at least {MIN_CONTROLS} background regions. Give 0 to leave it out."
-            )
+            yield f"bg needs at least {MIN_CONTROLS} background regions. Give 0 to leave it out."
         if max(self.n_participants) * max(self.n_runs, default=1) > MAX_PLANNED_RUNS:
-            raise ValueError(
+            yield (
                 f"A study to plan may have {MAX_PLANNED_RUNS:,} runs in all. Give fewer "
                 "participants or runs."
             )
-        return self
 
 
 _USUAL_RUNS, _USUAL_TRIALS, _USUAL_REGIONS = 4, 90, 100
@@ -92,7 +79,7 @@ class Assumptions:
         shared = {name: value for name, value in vars(population).items() if name in Truth._fields}
         truth = Truth(**shared, treatment_variance=share * (1 - share), coin_toss=True)
         # Held to the limits of the options, which a Population does not check.
-        stated = {name: getattr(population, name) for name in declared(StatedOptions)}
+        stated = {name: getattr(population, name) for name in StatedOptions.model_fields}
         truth = _apply_stated(truth, settings.replace(**stated | settings.stated()))
         notes = ["The errors are taken to be normal."] if population.error_df else []
         return cls(settings, truth, _USUAL_RUNS, _USUAL_TRIALS, notes)

@@ -8,6 +8,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.simulation import ScannerOptions
 from cma_neuro.glm.hrf import responses
+from cma_neuro.settings import Settings
 
 TRIAL_DURATION = 1.0
 _GAP = (4.0, 9.0)
@@ -38,7 +39,7 @@ class Recording(NamedTuple):
 
 
 @fill_doc(ScannerOptions)
-class Scanner(ScannerOptions):
+class Scanner(ScannerOptions, Settings):
     """How simulated trials become time series: the timing, the noise and the head motion.
 
     Parameters

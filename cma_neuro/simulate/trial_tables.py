@@ -10,6 +10,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.simulation import NuisanceOptions
 from cma_neuro.errors import UsageError
+from cma_neuro.settings import Settings
 
 #: A bad run has this many times the noise.
 _BAD_RUN = 5
@@ -27,7 +28,7 @@ Triple = tuple[float, float, float]
 
 
 @fill_doc(NuisanceOptions)
-class Nuisances(NuisanceOptions):
+class Nuisances(NuisanceOptions, Settings):
     """Departures from the model, for `simulate_trials` and `simulate_study`.
 
     Use them to see whether a method holds up on data like real ones. All are off by default, and

@@ -46,7 +46,7 @@ def init_group_wf(
     bids_dir, label, subset, skipped_files, notes : optional
         The inputs of `FitMediation` that have these names.
     n_threads : int, default 1
-        Processors for the bootstrap and the figures. The results do not depend on it.
+        Processors for the bootstrap. The results do not depend on it.
     n_values : int, default 15,000,000
         Rows times columns of all the tables. It only sets the memory that the fit asks Nipype for.
     name : str, default "group_wf"
@@ -89,7 +89,7 @@ def init_group_wf(
         fit = _connect_voxel_search(workflow, inputnode, inputs, fit_gb)
     else:
         fit = Node(FitMediation(**inputs, num_threads=n_threads), name="fit", mem_gb=fit_gb)
-    writer = WriteReport(output_dir=folder, num_threads=n_threads)
+    writer = WriteReport(output_dir=folder)
     report = Node(writer, name="report", mem_gb=BASE_MEMORY_GB + 0.4)
     outputnode = make_identity_node("outputnode", ["estimates_file", "report_file"])
     workflow.connect([

@@ -92,7 +92,7 @@ def test_the_command_plants_nuisances(cli, tmp_path):
     blocks = read(only(tmp_path, "sub-01*_events.tsv"))["trial_type"].to_numpy().reshape(4, 3)
     assert (blocks == blocks[:, :1]).all() and len(set(blocks[:, 0])) == 2
     assert len(read(tmp_path / "s/sourcedata/atlas_dseg.tsv")) == 8
-    assert "gain takes two numbers" in cli(tmp_path / "t", "--gain", 0.3, main=simulate.main).err
+    assert "give 2 numbers" in cli(tmp_path / "t", "--gain", 0.3, main=simulate.main).err
 
 
 def test_the_other_regions_are_the_background_by_default(ask):

@@ -104,7 +104,7 @@ def test_participant_then_group_is_all_and_the_group_needs_no_image(cli, study, 
         (["--name", "my_name"], 2, "letters, digits"),
         (["--high-pass", "0.008"], 2, "period in seconds"),
         (["--roi", "preSMA"], 2, "NAME=MASK"),
-        (["--nprocs", "0"], 2, "at least 1"),
+        (["--nprocs", "0"], 2, "greater than or equal to 1"),
         (["--task", "stpo"], 18, "Did you mean 'stop'"),
         (["--participant-label", "99"], 18, "no participant '99'"),
         (["--outcome", "duration"], 65, "does not vary within runs"),
@@ -153,9 +153,10 @@ def test_a_config_file_gives_the_options_and_the_command_line_wins(cli, study, t
     assert list(about["Regions"])[:2] == ["ball", "preSMA"]
     for text, words in [
         ("rigde = 1", "Did you mean 'ridge'"),
-        ("glm = 'x'", "lsa, lss"),
+        ("glm = 'x'", "'lsa' or 'lss'"),
         ("ridge = ", "not valid TOML"),
-        ("center = 'no'", "true or false"),
+        ("center = 'no'", "a valid boolean"),
+        ("ridge = true", "a valid number"),
     ]:
         outcome = cli(study, tmp_path / "out", "participant", "--config", write(config, text))
         assert (outcome.code, words in outcome.err) == (2, True)
@@ -243,7 +244,7 @@ def test_a_reader_that_has_gone_does_not_cost_the_report(tmp_path):
 
 
 def test_importing_and_help_load_nothing_heavy():
-    check = "assert not {'nipype', 'pydantic', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)"
+    check = "assert not {'nipype', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)"
     code = (
         "import sys; from cma_neuro.cli import app, fit, plan, simulate\n"
         f"try: app.main(['--help'])\nfinally: {check}"

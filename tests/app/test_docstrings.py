@@ -11,7 +11,7 @@ from cma_neuro import interfaces, settings, simulate, workflows
 from cma_neuro.bids import discovery
 from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.methods import METHODS
-from cma_neuro.config.options import PlanOptions
+from cma_neuro.config.simulation import PlanOptions
 from cma_neuro.figures.by_name import FIGURES
 from cma_neuro.group.tables import TABLES
 
@@ -114,7 +114,7 @@ def test_an_interface_lists_its_inputs_and_outputs():
     text = " ".join(interfaces.WriteVoxelMaps.help(returnhelp=True).split())
     inputs, _, outputs = text.partition("Outputs::")
     assert "trial_files: (" in inputs.partition("[Optional]")[0]
-    assert "treated: (str or list of str) The values of the treatment" in inputs
+    assert "treated: (str or list of str) The treated levels" in inputs
     assert "estimates_file: (" in outputs
 
 

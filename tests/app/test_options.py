@@ -2,17 +2,17 @@
 
 import inspect
 import pydoc
-from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import pytest
 from nipype.interfaces.base import BaseInterfaceInputSpec, traits
+from pydantic import Field, NonNegativeInt
 
 import cma_neuro
 from cma_neuro import UsageError, interfaces, settings
 from cma_neuro.cli import simulate
 from cma_neuro.cli.parser import Parser
-from cma_neuro.config.declaration import declared, option
+from cma_neuro.config.declaration import ONE_OR_MANY, FilePath, Flags, Names, Options, declared
 from cma_neuro.config.options import MediationOptions, RunningOptions
 from cma_neuro.interfaces.base import add_options
 from cma_neuro.simulate import STOP_SIGNAL, Nuisances, Scanner, simulate_study, simulate_trials
@@ -20,17 +20,19 @@ from cma_neuro.workflows import init_group_wf
 from tests.helpers import read, values, write
 
 
-class EveryKind:
-    switch: bool = option(True, "a switch")
-    share: float = option(0.5, "a share", above=0, at_most=1)
-    shape: Literal["round", "flat"] | None = option(None, "a choice")
-    names: tuple[str, ...] = option((), "some names")
-    lags: tuple[int, ...] = option((0,), "some numbers", at_least=0)
-    files: tuple[Path, ...] = option((), "some files")
-    weights: dict[str, float] = option({}, "named numbers", "NAME=X", flags=["--weight"], below=9)
+class EveryKind(Options):
+    switch: bool = Field(True, description="a switch")
+    share: float = Field(0.5, gt=0, le=1, description="a share")
+    shape: Literal["round", "flat"] | None = Field(None, description="a choice")
+    names: Names = Field((), description="some names")
+    lags: Annotated[tuple[NonNegativeInt, ...], ONE_OR_MANY] = Field((0,), description="numbers")
+    files: Annotated[tuple[FilePath, ...], ONE_OR_MANY] = Field((), description="some files")
+    weights: Annotated[dict[str, Annotated[float, Field(lt=9)]], Flags("--weight")] = Field(
+        {}, title="NAME=X", description="named numbers"
+    )
 
 
-class EveryKindSettings(settings.Settings, EveryKind):
+class EveryKindSettings(EveryKind, settings.Settings):
     """One option of each kind."""
 
 
@@ -70,10 +72,10 @@ def test_every_route_gives_the_same_settings(tmp_path):
 @pytest.mark.parametrize(
     ("line", "given", "words"),
     [
-        ("--share 0", {"share": 0}, "more than 0 and at most 1"),
-        ("--share nan", {"share": 1.5}, "more than 0 and at most 1"),
-        ("--lags 1 -1", {"lags": [1, -1]}, "at least 0"),
-        ("--lags 1.5", {"lags": 1.5}, "number"),
+        ("--share 0", {"share": 0}, "greater than 0"),
+        ("--share nan", {"share": 1.5}, "less than or equal to 1"),
+        ("--lags 1 -1", {"lags": [1, -1]}, "greater than or equal to 0"),
+        ("--lags 1.5", {"lags": 1.5}, "integer"),
         ("--shape oval", {"shape": "oval"}, "round"),
         ("--weight a=9", {"weights": {"a": 9}}, "less than 9"),
     ],

@@ -135,14 +135,14 @@ def test_the_plot_shows_the_table():
 @pytest.mark.parametrize(
     ("pilot", "options", "words"),
     [
-        (None, {"psi2": [0.1]}, "psi2 takes 3 numbers"),
-        (None, {"n_participants": [2]}, "at least 3"),
+        (None, {"psi2": [0.1]}, "psi2 = .* give 3 numbers"),
+        (None, {"n_participants": [2]}, "greater than or equal to 3"),
         (None, {"n_participants": []}, "at least one"),
         (None, {"n_participants": 10**6}, "40,000 runs"),
         (None, {"n_background": 10}, "at least 40"),
         (None, {"participants": 20}, "Did you mean 'n_participants'"),
         (None, {"mediator": "preSMA"}, "Give a fitted pilot"),
-        (Population(sigma=(0, 1)), {}, "more than 0"),
+        (Population(sigma=(0, 1)), {}, "greater than 0"),
         (pd.DataFrame(), {}, "not DataFrame"),
     ],
 )
