@@ -5,9 +5,7 @@ import contextlib
 import gc
 import io
 import os
-import shutil
 import sys
-import tempfile
 import time
 import traceback
 from collections import Counter
@@ -35,7 +33,7 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-#: The nodes that a user would count, by their names in the workflows.
+#: The nodes that a user would count, by the first word of their names in the workflows.
 _STAGES = {
     "images": "Images",
     "betas": "Runs",
@@ -43,8 +41,6 @@ _STAGES = {
     "maps": "Voxel maps",
     "report": "Report",
 }
-#: How many lines of progress a stage writes to a log.
-_LINES = 10
 
 
 def show(answer: str) -> None:
@@ -113,30 +109,6 @@ def run_command(
     return 0
 
 
-@contextlib.contextmanager
-def scratch_folder(parent: Path | None, *, keep: bool = False) -> Iterator[Path]:
-    """Yield a new folder for this job. It also keeps matplotlib's cache out of the user's home."""
-    from cma_neuro.io.files import writing
-
-    parent = (parent or Path(tempfile.gettempdir())).absolute()
-    with writing(parent):
-        parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=".cma-neuro-", dir=parent))
-    borrowed = "MPLCONFIGDIR" not in os.environ
-    if borrowed:
-        os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")
-    try:
-        yield folder
-    except BaseException:
-        keep = False  # no job is left that needs it
-        raise
-    finally:
-        if borrowed:
-            del os.environ["MPLCONFIGDIR"]
-        if not keep:
-            shutil.rmtree(folder, ignore_errors=True)
-
-
 def remove_stale_files(root: Path) -> None:
     """Delete the half-written files that killed jobs have left in an output folder."""
     for folder in ("", "*/", "sub-*/func/", "sub-*/ses-*/func/"):
@@ -147,19 +119,22 @@ def remove_stale_files(root: Path) -> None:
 
 
 @contextlib.contextmanager
-def show_progress(node_names: list[str], *, plain: bool) -> Iterator[Callable[[str], None]]:
-    """Yield a function to call with the name of each node that finishes."""
-    totals = Counter(name for name in node_names if name in _STAGES)
+def show_progress(steps: list[str], *, plain: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function to call as each of the `steps` ends. Only those in `_STAGES` are shown."""
+    totals = {name: steps.count(name) for name in _STAGES if name in steps}
+    done: Counter[str] = Counter()
+
+    def is_due(name: str, updates: int) -> bool:
+        """Count a step, and say whether it completes one of so many parts of its stage."""
+        done[name] += 1
+        return name in totals and done[name] * updates % totals[name] < updates
+
+    def write_line(name: str) -> None:
+        if is_due(name, 10):
+            share = f"{done[name]} of {totals[name]} " if name in ("images", "betas") else ""
+            say(f"{_STAGES[name]}: {share}done")
+
     if plain or not sys.stderr.isatty():
-        done: Counter[str] = Counter()
-
-        def write_line(name: str) -> None:
-            done[name] += 1
-            count, total = done[name], totals[name]
-            if total and count * _LINES // total > (count - 1) * _LINES // total:
-                share = f"{count} of {total} " if name in ("images", "betas") else ""
-                say(f"{_STAGES[name]}: {share}done")
-
         yield write_line
         return
 
@@ -170,14 +145,10 @@ def show_progress(node_names: list[str], *, plain: bool) -> Iterator[Callable[[s
     columns = label, bar, MofNCompleteColumn(), time_left
     # No refreshing thread: the workers are forked.
     with Progress(*columns, console=Console(stderr=True), auto_refresh=False) as bars:
-        stages = [name for name in _STAGES if name in totals]
-        tasks = {name: bars.add_task(_STAGES[name], total=totals[name]) for name in stages}
+        tasks = {name: bars.add_task(_STAGES[name], total=total) for name, total in totals.items()}
 
-        def advance(name: str) -> None:
-            if name in tasks:
-                bars.advance(tasks[name])
-                # Drawing takes as long as reading a small image does.
-                if bars.tasks[tasks[name]].completed % (totals[name] // 200 + 1) == 0:
-                    bars.refresh()
+        def draw_bars(name: str) -> None:
+            if is_due(name, 200):  # drawing takes as long as reading a small image
+                bars.update(tasks[name], completed=done[name], refresh=True)
 
-        yield advance
+        yield draw_bars

@@ -1,11 +1,15 @@
 """Running workflows as the options ask. Nipype is imported only when there is one to run."""
 
+import contextlib
 import os
+import shutil
+import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cma_neuro.cli.harness import scratch_folder, show_progress
+from cma_neuro.cli.harness import show_progress
 
 if TYPE_CHECKING:
     from nipype import Workflow
@@ -17,14 +21,14 @@ if TYPE_CHECKING:
 
 def count_processors(options: dict[str, Any]) -> int:
     """Return --nprocs, or else the number of processors that the job may use."""
+    if "nprocs" in options:
+        return options["nprocs"]
     import joblib
 
     allowed = joblib.cpu_count()
     # Not every Slurm binds a job to its processors.
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if granted.isdecimal():
-        allowed = min(allowed, int(granted) or 1)
-    return options.get("nprocs", allowed)
+    return min(allowed, int(granted) or 1) if granted.isdecimal() else allowed
 
 
 class WorkflowRunner:
@@ -54,12 +58,12 @@ class WorkflowRunner:
         set_verbosity(self.options.get("verbose", 0))
         # A cluster's nodes share the output folder, but not the temporary one.
         parent = self.options.get("work_dir") or (None if plugin.is_local else self.output_dir)
-        names = [name.rpartition(".")[2] for name in workflow.list_node_names()]
+        steps = list(map(_name_step, workflow.list_node_names()))
         with (
-            scratch_folder(parent, keep=not plugin.waits) as scratch,
-            show_progress(names, plain="verbose" in self.options) as advance,
+            _scratch_folder(parent, keep=not plugin.waits) as scratch,
+            show_progress(steps, plain="verbose" in self.options) as advance,
         ):
-            return execute(workflow, scratch, plugin, advance)
+            return execute(workflow, scratch, plugin, lambda node: advance(_name_step(node)))
 
     def run_group_level(self, job: "GroupJob") -> None:
         """Fit a job's tables and write the report, as a workflow."""
@@ -94,3 +98,32 @@ class WorkflowRunner:
             if option in self.options:
                 arguments[argument] = self.options[option]
         return replace(plugin, arguments=arguments)
+
+
+def _name_step(node_name: str) -> str:
+    """Give the kind of step that a node is, which is the first word of its own name."""
+    return node_name.rpartition(".")[2].partition("_")[0]
+
+
+@contextlib.contextmanager
+def _scratch_folder(parent: Path | None, *, keep: bool) -> Iterator[Path]:
+    """Yield a new folder for this job. It also keeps matplotlib's cache out of the user's home."""
+    from cma_neuro.io.files import writing
+
+    parent = (parent or Path(tempfile.gettempdir())).absolute()
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=".cma-neuro-", dir=parent))
+    borrowed = "MPLCONFIGDIR" not in os.environ
+    if borrowed:
+        os.environ["MPLCONFIGDIR"] = str(folder / "matplotlib")
+    try:
+        yield folder
+    except BaseException:
+        keep = False  # no job is left that needs it
+        raise
+    finally:
+        if borrowed:
+            del os.environ["MPLCONFIGDIR"]
+        if not keep:
+            shutil.rmtree(folder, ignore_errors=True)

@@ -5,8 +5,6 @@ tables to the estimates and the report. `init_cma_wf` joins the two for a whole 
 options are the objects of `cma_neuro.settings`.
 """
 
-from cma_neuro.workflows.first_level import init_run_wf
-from cma_neuro.workflows.group import init_group_wf
-from cma_neuro.workflows.study import init_cma_wf
+from cma_neuro.workflows.factories import init_cma_wf, init_group_wf, init_run_wf
 
 __all__ = ["init_cma_wf", "init_group_wf", "init_run_wf"]

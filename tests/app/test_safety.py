@@ -164,8 +164,8 @@ def test_bad_runs_are_listed_together_and_can_be_skipped_and_mended(cli, study, 
     assert cli(*command).code == 0
     bold.write_bytes(originals[bold][:-5000])
     write(events, "onset\n1\n")
-    outcome = cli(*command)
-    assert outcome.code == 65
+    outcome = run_process(*APP, *command)  # only a process of its own shows all that workers print
+    assert (outcome.code, "Traceback" in outcome.out + outcome.err) == (65, False)
     assert all(str(path) in outcome.err for path in originals)
 
     # Their tables from before are still there, and must not be used.
