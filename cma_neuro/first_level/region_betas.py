@@ -32,7 +32,7 @@ def region_betas(
     atlas_threshold: float | None = None,
     region_space: str | None = None,
     brain_mask: str | Path | None = None,
-    min_coverage: float = RegionOptions.min_coverage,
+    min_coverage: float = 0.5,
     participant: str | None = "participant",
     session: str | None = "session",
     run: str | None = "run",
