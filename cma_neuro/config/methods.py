@@ -61,7 +61,7 @@ class _Methods(dict[str, Method]):
 
 _OFFERED = {
     "nc": Method(
-        "noise_corrected:estimate",
+        "methods:estimate_nc",
         "cma-neuro's own noise-corrected moment estimator",
         colours.BLUE,
         moderates=True,
@@ -118,7 +118,7 @@ _OFFERED = {
         advice="It is like h, but integrates the participants' deviations out of the likelihood.",
     ),
     "ts": Method(
-        "two_stage:estimate",
+        "methods:estimate_two_stage",
         "the two-stage estimator",
         colours.PINK,
         dashes=":",
@@ -138,7 +138,7 @@ _OFFERED = {
         advice="That is, δ comes from h, and all else from ts.",
     ),
     "delta": Method(
-        "two_stage:estimate_pooled",
+        "methods:estimate_pooled",
         "all trials pooled",
         colours.SKY,
         delta="given",
@@ -147,7 +147,7 @@ _OFFERED = {
         advice="It works at the δ that you give as `delta`, and is meant for a single run.",
     ),
     "kkb": Method(
-        "two_stage:estimate",
+        "methods:estimate_two_stage",
         "multilevel mediation with δ = 0",
         colours.GREY,
         delta="zero",
@@ -160,7 +160,7 @@ _OFFERED = {
         "most other software would say.",
     ),
     "bk": Method(
-        "two_stage:estimate_pooled",
+        "methods:estimate_pooled",
         "pooled regression with δ = 0",
         colours.GREY,
         delta="zero",

@@ -11,8 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import orth
+import scipy  # its sparse and linalg are slow to import, and load when first used
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.inference import Draws
@@ -36,9 +35,11 @@ class ItemErrors(NamedTuple):
     widening: Array
 
     def select(self, terms: slice | Array) -> "ItemErrors":
+        """Keep these terms."""
         return ItemErrors(*(values[terms] for values in self))
 
     def put(self, term: int, errors: "ItemErrors") -> None:
+        """Replace one term's errors by those of a model that has no other."""
         for target, own in zip(self, errors, strict=True):
             target[term] = own[0]
 
@@ -139,7 +140,7 @@ def fit_items(
         None if there are no such directions.
     """
     treatment = columns[0]
-    of_runs = sparse.vstack([_spread_by_group(run, direction) for direction in basis]).tocsr()
+    of_runs = scipy.sparse.vstack([_spread_by_group(run, direction) for direction in basis]).tocsr()
     z = treatment - of_runs.T @ (of_runs @ treatment)
     z -= shared @ z @ shared
     z[abs(z) < 1e-10 * abs(treatment).max()] = 0
@@ -147,7 +148,7 @@ def fit_items(
         return shared, None
     weights = _weigh_for_mean_slope(z, run, person)
     spared = np.vstack([shared, z / np.linalg.norm(z), weights / np.linalg.norm(weights)])
-    spared = orth(spared.T, rcond=1e-8).T
+    spared = scipy.linalg.orth(spared.T, rcond=1e-8).T
 
     directions, kind, leverage = shared[:0], [], []
     for number, coded in enumerate(_code_items(item, treatment, person)):
@@ -176,7 +177,7 @@ def count_viewers(item: Array, person: Array) -> Array:
     return np.bincount(seen + 1)[item + 1] * (item >= 0)
 
 
-def _code_items(item: Array, treatment: Array, person: Array) -> list[sparse.csr_array]:
+def _code_items(item: Array, treatment: Array, person: Array) -> list["scipy.sparse.csr_array"]:
     """Make the (stimulus, trial) regressors of the shared stimuli's effects and of their slopes.
 
     A stimulus has a slope only if it comes under several treatments.
@@ -197,6 +198,6 @@ def _weigh_for_mean_slope(z: Array, run: Array, person: Array) -> Array:
     return weights / np.maximum(n_runs, 1)[person] / np.count_nonzero(n_runs)
 
 
-def _spread_by_group(group: Array, values: Array) -> sparse.csr_array:
+def _spread_by_group(group: Array, values: Array) -> "scipy.sparse.csr_array":
     """Make a (group, trial) matrix in which each trial's value is in the row of its group."""
-    return sparse.csr_array((values, (group, np.arange(len(group)))))
+    return scipy.sparse.csr_array((values, (group, np.arange(len(group)))))

@@ -1,4 +1,4 @@
-"""The estimators h and m (Algorithm 2): the δ at which the ascent ends highest.
+"""The δ that maximises the likelihood of ts, or that of h or m (Algorithm 2).
 
 At each δ, block coordinate ascent maximises the h- or m-likelihood (section A.5). Once the
 participant effects are at their best, both have the same quadratic form. They differ in the
@@ -127,6 +127,18 @@ def _top(values: Array) -> tuple[Array, Array]:
             top = np.where(bend > 0, np.minimum(np.maximum(top + slope / bend, low), high), top)
         scale = abs(square) + abs(linear) * (abs(top) == STENCIL[-1])
         return top, np.fmin(12 * abs(fourth) / scale + np.square(3 * cube / scale), 1)
+
+
+def maximise_two_stage(totals: Totals) -> Array:
+    """Find the δ at which the two-stage likelihood of each problem is highest."""
+
+    def evaluate(index: Array, delta: Array) -> Array:
+        rows = totals.flat_subset(np.repeat(index, delta.shape[1]))
+        return rows.log_likelihood(delta.ravel()).reshape(1, *delta.shape)
+
+    values = np.stack([totals.log_likelihood(delta).ravel() for delta in _GRID])
+    peak, _ = zoom(evaluate, scan_peak(_GRID, values), step=0.005, tolerance=1e-6)
+    return peak.reshape(totals.count.shape[1:])
 
 
 class RunErrors(NamedTuple):

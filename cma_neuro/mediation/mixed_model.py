@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation.moments import RunFits
+from cma_neuro.mediation.moments import RunFits, delta_from_tau, tau_from_delta
 
 Scheme = Literal["jackknife", "bootstrap"]
 MAX_JACKKNIFE = 1000
@@ -427,12 +427,36 @@ class Totals:
 
     @cached_property
     def mean_a(self) -> Array:
-        """This and the next are the same at any δ, so all methods share them."""
+        """The population's A. It is the same at any δ, so all methods share it."""
         return self.mean("A")
 
     @cached_property
     def mean_total(self) -> Array:
+        """The population's total effect, which they share too."""
         return self.mean("C_total")
+
+    def delta_at(self, b: Array | float) -> Array:
+        """Find the δ at which the population's B is `b`. At 0 the indirect effect changes sign."""
+        count = self.count.sum(axis=0)
+        slope = self.between["k"].sum(axis=0) / count
+        tau = (self.between["b"].sum(axis=0) / count - b) / slope
+        # With unequal runs the participants have weights, which move a little with τ.
+        for _ in range(0 if len(self.runs) == 1 else 4):
+            tau = tau + (self.mean("B", tau) - b) / slope
+        return delta_from_tau(tau)
+
+    def runs_needed(self, delta: Array | float) -> Array:
+        """Return the runs a participant that Theorem 6 asks for, if ts is to have one maximum."""
+        a, c = (fit_variances(self.model(name, tau_from_delta(delta)), reml=True) for name in "AC")
+        with np.errstate(divide="ignore"):
+            bound = c.lambda2 / c.psi2 * a.lambda2 / (a.psi2 - a.lambda2) + 1
+        return np.where(a.lambda2 >= a.psi2, 2.0, np.maximum(bound, 2.0))
+
+    def log_likelihood(self, delta: Array | float) -> Array:
+        """Return ts's profile likelihood. It leaves out A, which does not depend on δ."""
+        models = (self.model(name, tau_from_delta(delta)) for name in "BC")
+        b, c = (model.log_likelihood(fit_variances(model, reml=False)) for model in models)
+        return b + c
 
     def joint_model(self, tau: Array) -> OneWay:
         """Stack the models of A, B and C along a new axis after the first."""

@@ -26,6 +26,7 @@ from cma_neuro.mediation.background import (
     calibrate_search,
 )
 from cma_neuro.mediation.inference import STEP, Confounding
+from cma_neuro.mediation.methods import Sample
 from cma_neuro.mediation.mixed_model import (
     Estimates,
     OneWay,
@@ -45,9 +46,8 @@ from cma_neuro.mediation.moments import (
     Z,
     delta_from_tau,
 )
-from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, count_compared
-from cma_neuro.mediation.run_comparison import solve_ratio
-from cma_neuro.mediation.sample import Sample
+from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
+from cma_neuro.mediation.run_comparison import count_compared, solve_ratio
 
 _REFITS = 3
 #: Beyond this ratio of ψ² to λ² the weights no longer change, but rounding error would.

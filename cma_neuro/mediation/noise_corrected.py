@@ -1,4 +1,4 @@
-"""What nc's equation says of δ: its estimate, its uncertainty, and whether it is identified."""
+"""Whether runs identify δ by nc's equation, and what else could explain its answer."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation import two_stage
-from cma_neuro.mediation.inference import TAU_EDGE, Confounding, Ratio, critical_t
-from cma_neuro.mediation.mixed_model import Estimates, jackknife_covariance, replicate_covariance
-from cma_neuro.mediation.moments import RunMoments, delta_from_tau, is_on_edge
-from cma_neuro.mediation.run_comparison import Terms, remove_responses, solve_tau
-from cma_neuro.mediation.sample import Sample
+from cma_neuro.mediation.inference import TAU_EDGE, Ratio, critical_t
+from cma_neuro.mediation.methods import Sample, measure_tau
+from cma_neuro.mediation.mixed_model import jackknife_covariance
+from cma_neuro.mediation.moments import delta_from_tau, is_on_edge
+from cma_neuro.mediation.run_comparison import Terms, count_compared, remove_responses, solve_tau
 
 #: Fewer participants leave no degree of freedom to estimate δ with.
 MIN_PARTICIPANTS = 3
@@ -21,59 +20,6 @@ VERDICTS = ("none", "weak", "strong")
 STRONG_P, WEAK_P = 0.01, 0.05
 STRONG_WIDTH, WEAK_WIDTH = 0.5, 1.2
 STRONG_PARTICIPANTS = 10
-
-#: Another mediator's τ is eliminated by half where its denominator's squared t statistic is this.
-_DAMPING = 4.0
-
-
-def estimate(sample: Sample, delta: Array | float | None) -> Estimates:
-    """Estimate the effects at `delta`, or at the δ that solves the moment equation."""
-    return two_stage.estimate(sample, estimate_delta(sample) if delta is None else delta)
-
-
-def estimate_delta(sample: Sample) -> Array:
-    """Solve the moment equation for each mediator and replicate."""
-    tau = solve_tau(*sample.equation.combine())
-    return delta_from_tau(tau if sample.together else tau[0])
-
-
-def measure_confounding(whole: Sample, resampled: Sample) -> Confounding:
-    """Describe the uncertainty of each mediator's τ, from the replicates of the equation."""
-    count = whole.n_joint
-    size = np.reshape(count_compared(whole.together or whole.moments), (1, -1))
-    numerator, denominator = resampled.equation.combine()
-    if resampled.scheme != "jackknife":  # whose first replicate is the whole sample already
-        top, bottom = whole.equation.combine()
-        numerator = np.append(top, numerator.reshape(*top.shape[:-1], -1), axis=-1)
-        denominator = np.append(bottom, denominator.reshape(*bottom.shape[:-1], -1), axis=-1)
-    tau = solve_tau(numerator[..., :1], denominator[..., :1]).reshape(count, size.size, 1)
-    numerator = numerator.reshape(count, size.size, -1)
-    denominator = denominator.reshape(count, count, size.size, -1)
-    # Each τ gets a ratio of its own, in which the other mediators' are eliminated.
-    rows = _eliminate_others(denominator[:, :, 0], resampled, size)
-    misses = numerator - np.einsum("ab...,b...->a...", denominator, tau)
-    denominator = np.einsum("ab,ba...->a...", rows, denominator)
-    numerator = np.tensordot(rows, misses, 1) + denominator * tau
-    return Confounding.from_equations(tau[..., 0], numerator, denominator, resampled.scheme, size)
-
-
-def _eliminate_others(denominator: Array, resampled: Sample, size: Array) -> Array:
-    """Return, for each mediator of a model, the sum of equations that is free of the others' τ."""
-    matrix, replicates = denominator[..., 0], denominator[..., 1:]
-    rows = np.eye(len(matrix))
-    for own, others in enumerate(rows == 0 if len(rows) > 1 else ()):
-        block, varied = (x[np.ix_(others, others)] for x in (matrix, replicates))
-        noise = replicate_covariance(varied[:, None], varied, resampled.scheme, size).sum(axis=-1)
-        # Where the others' A hardly vary, eliminating them would add noise and remove nothing.
-        damped = np.nan_to_num(block @ block.T + _DAMPING * noise)
-        rows[own, others] = -matrix[own, others] @ block.T @ np.linalg.pinv(damped)
-    return rows
-
-
-def count_compared(moments: RunMoments) -> Array:
-    """Count the participants that δ rests on: those with trials and with their covariates."""
-    compared = (moments.n > 0) & ~moments.lacks_covariate
-    return compared.any(axis=-2).sum(axis=-1)
 
 
 def _list_own_terms(sample: Sample) -> list[Terms]:
@@ -148,11 +94,11 @@ def assess(sample: Sample) -> RunEvidence:
     every estimator of δ still returns a number, and the number means nothing. In a joint model,
     only what the other mediators leave of its A counts.
     """
-    confounding = measure_confounding(sample, sample.jackknife)
+    confounding = measure_tau(sample, sample.jackknife)
     n_participants = count_compared(sample.together or sample.moments)
     delta = delta_from_tau(confounding.value).ravel()
     lower, upper = (x.ravel() for x in delta_interval(confounding.ratio, confounding.df))
-    terms = sample.once(_list_own_terms)
+    terms = _list_own_terms(sample)
     beyond_others = np.ravel([each.p_a_varies() for each in terms])
     p_value = np.maximum(beyond_others, p_a_varies_at_all(sample))
     within, between = np.hstack([each.reliability().reshape(2, -1) for each in terms])
@@ -180,7 +126,7 @@ def level_disagreement(sample: Sample, mediator: int = 0) -> Array:
     It compares how far each level's equation misses the common τ (Hansen's test), which stays
     well behaved where a denominator is near 0.
     """
-    levels = sample.once(_list_own_terms)[mediator].equation(sample.jackknife.weights)
+    levels = _list_own_terms(sample)[mediator].equation(sample.jackknife.weights)
     numerator, denominator = levels.numerator[0], levels.denominator[0, 0]
     misses = numerator - solve_tau(*levels.combine())[0, ..., :1] * denominator
     contrast = misses[0] * denominator[1, ..., :1] - misses[1] * denominator[0, ..., :1]

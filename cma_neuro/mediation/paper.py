@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.mediation import likelihood, two_stage
+from cma_neuro.mediation import likelihood
 from cma_neuro.mediation.adjustment import AdjustedTrials
 from cma_neuro.mediation.likelihood import (
     STENCIL,
@@ -21,10 +21,9 @@ from cma_neuro.mediation.likelihood import (
     row_totals,
     zoom,
 )
+from cma_neuro.mediation.methods import Sample, estimate_two_stage, standard_errors
 from cma_neuro.mediation.mixed_model import CONVERGED, Estimates, Totals, concatenate, fit_variances
 from cma_neuro.mediation.moments import DELTA_EDGE, RunFits, RunMoments, Z, tau_from_delta
-from cma_neuro.mediation.sample import Sample
-from cma_neuro.mediation.two_stage import standard_errors
 
 _MEAN_TOLERANCE = 1e-3
 _MAX_SWEEPS = 500
@@ -142,9 +141,9 @@ def marginal(sample: Sample, delta: float | None) -> Estimates:
 
 def two_stage_at_h(sample: Sample, delta: float | None) -> Estimates:
     if delta is not None:
-        return two_stage.estimate(sample, delta)
+        return estimate_two_stage(sample, delta)
     h = sample.estimate("h")
-    return two_stage.estimate(sample, h["delta"]) | {CONVERGED: h[CONVERGED]}
+    return estimate_two_stage(sample, h["delta"]) | {CONVERGED: h[CONVERGED]}
 
 
 def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:

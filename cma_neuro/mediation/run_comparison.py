@@ -22,7 +22,7 @@ from scipy.special import chdtrc, fdtrc
 
 from cma_neuro.arrays import Array
 from cma_neuro.mediation.inference import TAU_EDGE
-from cma_neuro.mediation.mixed_model import weighted_sums
+from cma_neuro.mediation.mixed_model import Scheme, replicate_covariance, weighted_sums
 from cma_neuro.mediation.moments import RunFits, RunMoments
 
 #: More covariates than this would cost more degrees of freedom than their products are worth.
@@ -35,6 +35,8 @@ _BLOCK_MARGIN = 3.0
 _REWEIGHTINGS = 3
 #: This keeps the levels' weights defined where A varies at neither.
 _MIN_RELIABILITY = 1e-3
+#: Another mediator's τ is eliminated by half where its denominator's squared t statistic is this.
+_DAMPING = 4.0
 _TINY = 1e-300
 
 
@@ -66,6 +68,12 @@ class _Precision(NamedTuple):
     variances: Array  #: of a and of c: true variation and sampling noise together
     #: The percentage by which the weight falls when a's noise is estimated 1% higher.
     elasticity: Array
+
+
+def count_compared(moments: RunMoments) -> Array:
+    """Count the participants that δ rests on: those with trials and with their covariates."""
+    compared = (moments.n > 0) & ~moments.lacks_covariate
+    return compared.any(axis=-2).sum(axis=-1)
 
 
 def uses_scatter(moments: RunMoments) -> bool:
@@ -423,3 +431,26 @@ def solve_tau(numerator: Array, denominator: Array) -> Array:
     smallest = abs(along) * abs(directions).max(axis=-1) / TAU_EDGE + _TINY
     tau = np.einsum("rk,rka->ar", along / np.maximum(sign * sizes, smallest), directions)
     return np.where(failed, np.nan, np.clip(tau, -TAU_EDGE, TAU_EDGE))
+
+
+def separate_equations(
+    numerator: Array, denominator: Array, tau: Array, scheme: Scheme, size: Array
+) -> tuple[Array, Array]:
+    """Return a ratio for each mediator's τ alone, with the other mediators' eliminated.
+
+    The equations end in the axes (model, replicate), and only one model can have several mediators.
+    Replicate 0 is the whole sample of `size` participants, whose solution is `tau`.
+    """
+    if len(numerator) == 1:
+        return numerator, denominator[0]
+    matrix, replicates = denominator[:, :, 0, 0], denominator[:, :, 0, 1:]
+    rows = np.eye(len(matrix))
+    for own, others in enumerate(rows == 0):
+        block, varied = (x[np.ix_(others, others)] for x in (matrix, replicates))
+        noise = replicate_covariance(varied[:, None], varied, scheme, size).sum(axis=-1)
+        # Where the others' A hardly vary, eliminating them would add noise and remove nothing.
+        damped = np.nan_to_num(block @ block.T + _DAMPING * noise)
+        rows[own, others] = -matrix[own, others] @ block.T @ np.linalg.pinv(damped)
+    misses = numerator - np.einsum("ab...,b...->a...", denominator, tau)
+    slopes = np.einsum("ab,ba...->a...", rows, denominator)
+    return np.tensordot(rows, misses, 1) + slopes * tau, slopes

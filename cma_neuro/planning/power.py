@@ -20,10 +20,9 @@ from cma_neuro.mediation.background import (
     stands_out,
 )
 from cma_neuro.mediation.inference import CRITICAL_Z, Draws, critical_t, path_z
-from cma_neuro.mediation.methods import draw_method
+from cma_neuro.mediation.methods import Sample, draw_method
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE
 from cma_neuro.mediation.noise_corrected import VERDICTS, assess
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.planning.pilot import Pilot
 from cma_neuro.planning.population import Design, Truth, draw_moments
 from cma_neuro.simulate.trial_tables import N_NETWORKS, background_errors

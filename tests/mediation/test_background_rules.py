@@ -8,7 +8,7 @@ from scipy import stats
 import cma_neuro
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation.background import Regions
-from cma_neuro.mediation.noise_corrected import count_compared
+from cma_neuro.mediation.run_comparison import count_compared
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, Nuisances, simulate_trials
 

@@ -8,10 +8,9 @@ import cma_neuro
 from cma_neuro.mediation import mixed_model
 from cma_neuro.mediation.background import Regions, RegionSlopes, Scores, calibrate
 from cma_neuro.mediation.inference import Draws, infer
-from cma_neuro.mediation.methods import draw_method
+from cma_neuro.mediation.methods import Sample, draw_method
 from cma_neuro.mediation.moderation import Grouping, ModeratedSlopes
 from cma_neuro.mediation.noise_corrected import error_correlation, error_widening
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.mediation.test_likelihood import fit_of
 

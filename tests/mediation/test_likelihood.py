@@ -12,9 +12,9 @@ from cma_neuro.group.fit.named import Controls, fit_mediators
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.mediation import likelihood
 from cma_neuro.mediation.likelihood import Ascent, delta_grid, zoom
+from cma_neuro.mediation.methods import Sample
 from cma_neuro.mediation.mixed_model import bootstrap_weights
 from cma_neuro.mediation.moments import RunMoments
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, PAPER, simulate_trials
 from tests.helpers import REFERENCE, read, values

@@ -11,11 +11,12 @@ from scipy import stats
 
 import cma_neuro
 from benchmarks.conditions import trials as condition_trials
-from cma_neuro.mediation import paper, two_stage
+from cma_neuro.mediation import paper
 from cma_neuro.mediation.adjustment import (
     AdjustedTrials,
 )
 from cma_neuro.mediation.conditions import slopes_by_condition
+from cma_neuro.mediation.methods import Sample, standard_errors
 from cma_neuro.mediation.moments import (
     M,
     R,
@@ -27,8 +28,6 @@ from cma_neuro.mediation.moments import (
     run_problems,
     tau_from_delta,
 )
-from cma_neuro.mediation.sample import Sample
-from cma_neuro.mediation.two_stage import standard_errors
 from cma_neuro.simulate import PAPER, simulate_trials
 from tests.helpers import values
 from tests.mediation.slow_nc import residuals
@@ -172,7 +171,7 @@ def test_ts_s_profile_is_the_likelihood_of_two_mixed_models(unequal):
         with warnings.catch_warnings(action="ignore"):
             return sum(x.fit(reml=False, method="bfgs", gtol=1e-9).llf for x in models)
 
-    first, second = (two_stage.log_likelihood(Sample(fit.moments).totals, x) for x in (0.5, -0.2))
+    first, second = (Sample(fit.moments).totals.log_likelihood(x) for x in (0.5, -0.2))
     assert first - second == pytest.approx([likelihood(0.5) - likelihood(-0.2)], abs=1e-5)
 
 
@@ -189,7 +188,7 @@ def test_the_effects_are_the_means_of_mixed_models_with_unequal_runs(unequal, ef
 
 
 def test_the_delta_for_a_stated_b_gives_that_b_with_unequal_runs(unequal):
-    delta = two_stage.delta_at(Sample(fit_of(unequal).moments).totals, 0.4).item()
+    delta = Sample(fit_of(unequal).moments).totals.delta_at(0.4).item()
     found = values(cma_neuro.fit(unequal, methods="ts", delta=delta, n_boot=0), "ts")
     assert found["B"] == pytest.approx(0.4, abs=1e-7)
 
@@ -252,5 +251,5 @@ def test_the_runs_that_theorem_6_asks_for(a_within):
     found = values(cma_neuro.fit(trials, methods="ts", delta=0.5, n_boot=0), "ts")
     bound = found.lambda2_C / found.psi2_C * found.lambda2_A / (found.psi2_A - found.lambda2_A) + 1
     assert (bound > 2) == (a_within == 0.2)
-    needed = two_stage.runs_needed(Sample(fit_of(trials).moments).totals, 0.5)
+    needed = Sample(fit_of(trials).moments).totals.runs_needed(0.5)
     assert needed == pytest.approx([max(bound, 2)])

@@ -12,9 +12,9 @@ from benchmarks import joint as studies
 from cma_neuro.mediation import noise_corrected, run_comparison
 from cma_neuro.mediation.adjustment import AdjustedTrials
 from cma_neuro.mediation.inference import Ratio
+from cma_neuro.mediation.methods import Sample
 from cma_neuro.mediation.moments import M, R, RunFits, Z
 from cma_neuro.mediation.run_comparison import Deviations, compare_runs
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.simulate import Nuisances, Population, simulate_trials
 from tests.helpers import values
 from tests.mediation import slow_nc

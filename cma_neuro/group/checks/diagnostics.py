@@ -16,13 +16,13 @@ from cma_neuro.formatting import number
 from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.rows import effect_rows
 from cma_neuro.group.trials.usable import gather_candidates, rank_predictors
-from cma_neuro.mediation import likelihood, noise_corrected, paper, two_stage
+from cma_neuro.mediation import likelihood, noise_corrected, paper
 from cma_neuro.mediation.adjustment import select_trials
 from cma_neuro.mediation.background import Lookalikes
 from cma_neuro.mediation.conditions import slopes_by_condition
 from cma_neuro.mediation.inference import CRITICAL_Z, Draws, Ratio, path_z, wald
 from cma_neuro.mediation.likelihood import delta_grid
-from cma_neuro.mediation.methods import draw_method
+from cma_neuro.mediation.methods import Sample, draw_method, estimate_runs, solve_for_delta
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE, constraint_set
 from cma_neuro.mediation.moments import (
     DELTA_EDGE,
@@ -34,7 +34,6 @@ from cma_neuro.mediation.moments import (
 )
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS, RunEvidence
 from cma_neuro.mediation.run_comparison import solve_ratio
-from cma_neuro.mediation.sample import Sample
 
 #: The columns of each method's standardised slopes and of their standard errors.
 SLOPES = {"bg": ["slope", "slope_se"], "quiet": ["quiet_slope", "quiet_slope_se"]}
@@ -252,7 +251,7 @@ def tabulate_runs(fit: MediatorFit) -> pd.DataFrame:
     present = fit.fits.present > 0
     fits = fit.fits[present]
     delta = _choose_supported_delta(fit)
-    headline, unconfounded = (two_stage.estimate_runs(fits, at) for at in (delta, 0.0))
+    headline, unconfounded = (estimate_runs(fits, at) for at in (delta, 0.0))
     return fit.data.layout.run_table(fit.data.cells[present]).assign(
         n_trials=fits.n.astype(int),
         delta=delta,
@@ -329,7 +328,7 @@ def _profile_likelihoods(fit: MediatorFit) -> pd.DataFrame:
     rows = fit.fits[None]
     totals = likelihood.row_totals(rows)
     compatible = fit.settings.macc_compatible
-    curves = {"ts": two_stage.log_likelihood(totals, _GRID)}
+    curves = {"ts": totals.log_likelihood(_GRID)}
     kinds: tuple[likelihood.Likelihood, ...] = ("h", "m") if fit.levels == 3 else ("h",)
     for kind in kinds:
         if compatible:
@@ -390,7 +389,7 @@ def count_runs_needed(fit: MediatorFit) -> float:
     if fit.levels < 3 or fit.run_evidence is None:
         return np.nan
     plausible = np.linspace(fit.run_evidence.delta_lower, fit.run_evidence.delta_upper, 9)
-    return float(two_stage.runs_needed(fit.whole.totals, plausible).max())
+    return float(fit.whole.totals.runs_needed(plausible).max())
 
 
 def tabulate_delta_checks(fit: MediatorFit) -> pd.DataFrame:
@@ -454,5 +453,5 @@ def _refit_without_each(sample: Sample) -> Array:
     for left_out in np.split(everyone, everyone[_FITS_AT_ONCE::_FITS_AT_ONCE]):
         copies = sample.moments.repeated(len(left_out))
         rest = sample.replace_moments(copies.drop_runs((left_out[:, None] == everyone)[:, None]))
-        deltas.append(noise_corrected.estimate_delta(rest)[:, 0])
+        deltas.append(solve_for_delta(rest)[:, 0])
     return np.concatenate(deltas)

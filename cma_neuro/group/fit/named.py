@@ -17,7 +17,6 @@ from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.group.trials.trials import Trials
 from cma_neuro.group.trials.usable import JointTrials, UsableTrials
-from cma_neuro.mediation import methods
 from cma_neuro.mediation.background import (
     MIN_CONTROLS,
     BackgroundSlopes,
@@ -32,6 +31,13 @@ from cma_neuro.mediation.background import (
 )
 from cma_neuro.mediation.inference import Draws
 from cma_neuro.mediation.items import ItemErrors
+from cma_neuro.mediation.methods import (
+    Sample,
+    draw_at_delta,
+    draw_method,
+    draw_single_run,
+    draw_unconfounded,
+)
 from cma_neuro.mediation.mixed_model import Estimates, bootstrap_weights, parameters
 from cma_neuro.mediation.moments import M, RunFits, RunMoments, equalise_noise
 from cma_neuro.mediation.noise_corrected import (
@@ -43,8 +49,6 @@ from cma_neuro.mediation.noise_corrected import (
 )
 from cma_neuro.mediation.paper import wild_moments
 from cma_neuro.mediation.run_comparison import uses_scatter
-from cma_neuro.mediation.sample import Sample
-from cma_neuro.mediation.two_stage import delta_at
 from cma_neuro.settings import MediationSettings
 
 #: With fewer rows, a pooled fit could take out only a handful of the background's scores.
@@ -70,8 +74,8 @@ class ModelFit:
     def draws_at(self, delta: float) -> Draws:
         """Return the effects that follow if `delta` is every mediator's true δ."""
         if self.whole.is_one_run:
-            return methods.draw_single_run(self.whole, delta)
-        return self._widen(methods.draw_at_delta(self.whole, self.resampled("kkb"), delta))
+            return draw_single_run(self.whole, delta)
+        return self._widen(draw_at_delta(self.whole, self.resampled("kkb"), delta))
 
     def resampled(self, method: str) -> Sample:
         """Return the replicates that a method's standard errors come from."""
@@ -93,7 +97,7 @@ class ModelFit:
     def sign_change_delta(self) -> Array:
         """The δ at which each mediator's indirect effect changes sign."""
         with np.errstate(all="ignore"):
-            return delta_at(self.whole.totals, 0.0).ravel()
+            return self.whole.totals.delta_at(0.0).ravel()
 
     def _widen(self, draws: Draws) -> Draws:
         """Add the errors from the sample of stimuli, if there is one."""
@@ -107,8 +111,8 @@ class ModelFit:
             return self.draws_at(METHODS[method].assumed_delta(settings.delta) or 0.0)
         # n_boot=0 spares the slow methods their replicates, but a search must have its tests.
         if METHODS[method].bootstrapped and not (settings.n_boot or settings.searches_regions):
-            return methods.draw_unconfounded(self.whole, method)
-        return methods.draw_method(self.whole, self.resampled(method), method)
+            return draw_unconfounded(self.whole, method)
+        return draw_method(self.whole, self.resampled(method), method)
 
 
 class Comparison(NamedTuple):

@@ -19,9 +19,9 @@ from cma_neuro.group.notice import Notice
 from cma_neuro.group.trials.usable import Candidates
 from cma_neuro.mediation.background import BackgroundSlopes
 from cma_neuro.mediation.items import ItemErrors
+from cma_neuro.mediation.methods import Sample
 from cma_neuro.mediation.moments import RunMoments
 from cma_neuro.mediation.noise_corrected import RunEvidence
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.settings import MediationSettings
 
 #: Mediators times replicates in one batch; more would fall out of the processor's cache.

@@ -26,8 +26,8 @@ from cma_neuro.group.result import MediationResult, build_graded_result
 from cma_neuro.group.what_was_read import describe_trials
 from cma_neuro.io.files import Content, write_file
 from cma_neuro.mediation.inference import false_discovery_p, p_from_z, path_z
+from cma_neuro.mediation.methods import Sample
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, VERDICTS
-from cma_neuro.mediation.sample import Sample
 from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import MediationSettings
 
