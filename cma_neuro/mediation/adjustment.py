@@ -517,7 +517,7 @@ class Peers:
     def __init__(self, run: Array, condition: Array) -> None:
         self.counts = condition >= 0
         self.runs, self.conditions = _Groups(run), _Groups(condition + 1)
-        self.cells = _Groups(self.runs.group * len(self.conditions.members) + self.conditions.group)
+        self.cells = _Groups(self.runs.group * len(self.conditions.sizes) + self.conditions.group)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def find_far_out(self, column: Array) -> Array:
@@ -550,10 +550,15 @@ class _Groups:
     def __init__(self, labels: Array) -> None:
         sizes = np.bincount(labels)
         self.group = (np.cumsum(sizes > 0) - 1)[labels]  #: of each trial, from 0
-        sizes = sizes[sizes > 0]
-        #: (group, place): the trials, and then the position after the last trial.
-        self.members = np.full((len(sizes), sizes.max()), len(labels))
-        self.members[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(labels, kind="stable")
+        self.sizes = sizes[sizes > 0]
+
+    @cached_property
+    def members(self) -> Array:
+        """Each group's trials, padded with the position after the last trial."""
+        places = np.arange(self.sizes.max()) < self.sizes[:, None]
+        members = np.full(places.shape, len(self.group))
+        members[places] = np.argsort(self.group, kind="stable")
+        return members
 
     def quantile(self, column: Array, level: float) -> Array:
         """Take a quantile of each group's known values. It is infinite if there are none."""

@@ -7,7 +7,7 @@ without the treatment and covariates.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -277,15 +277,7 @@ class BackgroundSlopes:
 
     @property
     def _arrays(self) -> list[Array]:
-        return [
-            self.slopes,
-            self.b,
-            self.spread,
-            self.own_share,
-            self.t,
-            self.relative,
-            self.offset,
-        ]
+        return [getattr(self, each.name) for each in fields(self)[:-1]]
 
     def replicate_b(self, means: Array) -> Array:
         """Turn replicates of the mean slope into those of `b`, with only its own share of error."""

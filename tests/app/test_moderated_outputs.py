@@ -75,7 +75,7 @@ def test_three_levels_are_said_to_differ_only_in_the_pairs_that_do():
 
 @pytest.mark.parametrize(
     ("levels", "problem"),
-    [(["slope", "other"], "has the level 'slope'"), (list("abcdefghijklmnop"), "with 16 levels")],
+    [(["slope", "other"], "'other', 'slope'"), (list("abcdefghijklmnop"), "has 16 levels")],
 )
 def test_levels_that_could_not_be_reported_are_refused(table, levels, problem):
     with pytest.raises(CmaError, match=problem):

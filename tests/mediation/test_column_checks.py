@@ -54,7 +54,7 @@ def test_one_persons_blocks_and_ratings_are_no_participants():
 
 def test_a_table_without_runs_is_told_about_its_participants(trials):
     table = trials.drop(columns="run")
-    with pytest.raises(DataError, match="within participants: it has one value per participant"):
+    with pytest.raises(DataError, match="'mediator' does not vary within participants"):
         fit(table.assign(mediator=table["participant"] % 2))
     with pytest.raises(DataError, match="no participant can be used") as refusal:
         fit(table.assign(mediator=table["treatment"]))
@@ -81,7 +81,7 @@ def test_a_level_without_values_is_named(trials, name):
     trials[name] = trials[name].where(trials["trial_type"] != "stop")
     message = stop_message(trials, "lost_level", covariates="pace", **LEVELS)
     assert f"'{name}' is missing on every 'stop' trial" in message and "'failed', 'go'" in message
-    with pytest.raises(DataError, match=f"'{name}' is missing on every 'stop' trial, so one cond"):
+    with pytest.raises(DataError, match=rf"'{name}' has a value on \d+ trials \('go'\)"):
         fit(trials, treated="stop", covariates="pace", **LEVELS)
 
 
@@ -92,10 +92,10 @@ def test_a_code_for_no_response_is_flagged(trials, code):
 
 
 def test_a_table_without_events_is_not_told_to_fill_them(trials):
-    with pytest.raises(DataError, match=r"'outcome' has no value on any trial\.$"):
+    with pytest.raises(DataError, match=r"'outcome' has a value on 0 trials\. [^.]+\.$"):
         fit(trials.assign(outcome=np.nan))
     apart = pd.concat([trials.assign(outcome=np.nan), trials.assign(treatment=np.nan)])
-    with pytest.raises(DataError, match=r"'treatment' and 'outcome' are never on the same row\.$"):
+    with pytest.raises(DataError, match=r"Of those, 'outcome' has a value on 0 trials\. [^.]+\.$"):
         fit(apart)
 
 

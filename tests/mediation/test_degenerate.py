@@ -166,9 +166,8 @@ def test_a_variable_that_does_not_vary_within_runs_is_named(trials, column, make
         result = cma_neuro.fit(trials.assign(treatment=make), center=center)
         assert result.description.design == ("runs" if "run" in level else "people")
         return
-    with pytest.raises(
-        DataError, match=f"the {column} '{column}' does not vary within runs.*{level}"
-    ):
+    seen = r"\(treatment = 1.5\)" if column == "treatment" else "does not vary within runs"
+    with pytest.raises(DataError, match=f"'{column}' .*{seen}"):
         cma_neuro.fit(trials.assign(**{column: make}), center=center)
 
 
@@ -186,7 +185,7 @@ def test_covariates_that_are_constant_repeated_or_the_treatment(trials):
         values(fit(table, covariates=names), "ts") for names in (["wave"], ["age", "wave", "twice"])
     )
     assert list(padded) == pytest.approx(list(plain))
-    with pytest.raises(DataError, match="the treatment does not vary once the covariates"):
+    with pytest.raises(DataError, match="the treatment does not vary, given any covariates"):
         cma_neuro.fit(table, covariates="copy")
 
 

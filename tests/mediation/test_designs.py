@@ -187,7 +187,7 @@ def test_one_mistyped_trial_among_treated_runs_stops_the_analysis():
 def test_a_rating_of_whole_runs_is_named_as_the_obstacle():
     table = planted("runs", 10, 12)
     table["outcome"] = table.groupby(["participant", "run"])["outcome"].transform("mean")
-    with pytest.raises(DataError, match=r"'outcome' .* has one value per run"):
+    with pytest.raises(DataError, match="'outcome' does not vary within runs"):
         cma_neuro.fit(table)
 
 

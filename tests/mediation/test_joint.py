@@ -195,7 +195,7 @@ def test_what_a_joint_model_cannot_do_is_refused(options, message):
     [
         (study(shape=(12, 2, 8)), "needs runs of at least 9 usable trials, and the longest has 8"),
         (study(shape=(1, 1, 40)), "there is one usable run"),
-        (study().assign(m1=np.nan), "'m1' has no value on any trial"),
+        (study().assign(m1=np.nan), "'m1' has a value on 0 trials"),
         (study().assign(m2=1.0), "the mediator 'm2' does not vary"),
         (study(shape=(2, 2, 24)), "use the methods kkb"),
     ],

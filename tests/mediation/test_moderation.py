@@ -286,7 +286,7 @@ def test_the_likelihood_methods_decline(uneven):
         ("participant % 2", {"center": False}, UsageError, "center"),
         ("participant % 2", {"moderator": "outcome"}, UsageError, "two roles"),
         ("participant % 2", {"moderator": "age"}, UsageError, "moderator column"),
-        ("participant * 0", {}, DataError, "is '0' in every trial"),
+        ("participant * 0", {}, DataError, r"has 1 level \('0'\)"),
         ("participant < 3", {}, DataError, "level 'True' .* from 2 participants"),
         ("index % 2", {"participant": None, "run": None, "methods": None}, DataError, "one run"),
         ("treatment * (index % 2)", {}, DataError, "level '1' .* treatment varying"),

@@ -1,15 +1,14 @@
 """Checks of the treatment, covariates, mediators and outcome. `config.stops` says which stop."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import counted, listing
+from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.glm.design import FREE_EFFECTS
 from cma_neuro.group.notice import Warnings
 from cma_neuro.group.trials.labels import name_participants
@@ -36,41 +35,38 @@ _ALIKE = 0.75
 _ALIKE_NEIGHBOURS, _STANDARD_ERRORS = 0.1, 3.5
 
 
-def explain_no_contrast(
-    layout: TrialLayout, mediators: Mapping[str, Array], regions: Collection[str] = ()
-) -> str:
-    """Say why the trials that have every value cannot compare treatments; "" if they can.
+def require_contrast(
+    layout: TrialLayout, name: str, values: Array, regions: Collection[str] = ()
+) -> None:
+    """Raise unless the trials that have every value, a mediator's too, differ in their treatment.
 
     `regions` are the columns of betas that this package made, if any.
     """
-    columns = {layout.columns["treatment"]: layout.treatment, **mediators}
-    columns[layout.columns["outcome"]] = layout.outcome
-    known = {name: np.isfinite(x) for name, x in columns.items()} | layout.covariates.known
-    left = layout.treatment[np.all(list(known.values()), axis=0)]
+    known = {name: np.isfinite(values), layout.columns["outcome"]: np.isfinite(layout.outcome)}
+    known |= layout.covariates.known
+    in_contrast = np.isfinite(layout.treatment)
+    left = layout.treatment[np.all([in_contrast, *known.values()], axis=0)]
     if len(left) and np.ptp(left) > 0:
-        return ""
-    fill = ""
-    if regions and "trial_observed" in layout.table:  # the table was made from events
-        fill = " If a trial spans several rows of the events, give --fill-from."
-    for name, has_value in known.items():
-        if not has_value.any() and name in regions:
-            return f"the region {name!r} has no beta: check its coverage, and the brain mask."
-        if not has_value.any():
-            return f"{name!r} has no value on any {layout.row}.{fill}"
-    for first, second in combinations(known, 2):
-        if not np.any(known[first] & known[second]):
-            return f"{first!r} and {second!r} are never on the same row.{fill}"
+        return
     codes, levels = layout.coded_levels
-    for name, has_value in known.items():
-        kept = layout.treatment[has_value & (codes >= 0)]
-        others = (codes >= 0) & (layout.treatment != kept[0])
-        if np.ptp(kept) == 0 and others.any():
-            lost = _name_levels(layout, levels[np.unique(codes[others])])
-            return (
-                f"{name!r} is missing on every {lost} {layout.row}, so one condition is left, with "
-                "nothing to compare it with. Choose conditions that both have it."
-            )
-    return "" if len(left) else f"no trial has {listing(map(repr, known))} all at once."
+
+    def describe(column: str, rows: Array) -> str:
+        seen = f" ({_name_levels(layout, levels[np.unique(codes[rows])])})" if rows.any() else ""
+        return f"{column!r} has a value on {counted(int(rows.sum()), layout.row)}{seen}."
+
+    lacking = {x: has & in_contrast for x, has in known.items() if not has[in_contrast].all()}
+    remedy = "Choose two conditions that have all of these columns."
+    if name in regions and not known[name].any():
+        remedy = "Check the region's coverage, and the brain mask."
+    elif regions and "trial_observed" in layout.table:  # the table was made from events
+        remedy += " If a trial spans several rows of the events, give --fill-from."
+    sentences = [
+        f"there are no two treatments to compare among the {layout.row}s that have every value.",
+        describe(layout.columns["treatment"], in_contrast),
+        *(f"Of those, {describe(column, rows)}" for column, rows in lacking.items()),
+        remedy,
+    ]
+    raise DataError(f"{layout.source}: {' '.join(sentences)}")
 
 
 def _are_many(layout: TrialLayout, n_trials: Array) -> Array:

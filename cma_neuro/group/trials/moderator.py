@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.errors import DataError, listing
+from cma_neuro.errors import DataError, counted, listing
 from cma_neuro.group.trials.columns import number_levels
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.io.columns import find_name, is_mostly_numbers, level_key, match_name, numbers
@@ -63,7 +63,12 @@ class Moderator:
             first = column.astype(str).str.strip().groupby(level).transform("min")
             codes, found = pd.factorize(first.where(level >= 0), sort=True)
             levels = list(found)
-        _check_levels(levels, name, layout.source)
+        if not 2 <= len(levels) <= _MOST_LEVELS or {DIFFERENCE, SLOPE} & set(levels):
+            raise DataError(
+                f"{layout.source}: the moderator {name!r} has {counted(len(levels), 'level')} "
+                f"({listing(map(repr, levels))}). Give numbers that vary, or 2 to {_MOST_LEVELS} "
+                f"levels, of which none is called {DIFFERENCE!r} or {SLOPE!r}."
+            )
         return cls(layout, name, np.where(codes < 0, np.nan, codes), levels)
 
     @cached_property
@@ -145,21 +150,6 @@ class Moderator:
 def _name_level(cell: object) -> str:
     """Write a number as it was given, without the decimal point that a missing value forces."""
     return str(level_key(cell) if isinstance(cell, float) else cell).strip()
-
-
-def _check_levels(levels: list[str], name: str, source: str) -> None:
-    if len(levels) < 2:
-        problem = f"is {levels[0]!r} in every trial" if levels else "has no value in any trial"
-        remedy = "It must differ between participants, sessions, runs or trials."
-    elif len(levels) > _MOST_LEVELS:
-        problem = f"is text with {len(levels)} levels ({listing(levels)})"
-        remedy = f"Give it as numbers, or merge them into at most {_MOST_LEVELS}."
-    elif taken := [level for level in levels if level in (DIFFERENCE, SLOPE)]:
-        problem = f"has the level {taken[0]!r}, which is what the result calls a comparison"
-        remedy = "Rename that level."
-    else:
-        return
-    raise DataError(f"{source}: the moderator {name!r} {problem}. {remedy}")
 
 
 def _average_by_run(values: Array, cell: Array, shape: tuple[int, int]) -> Array:

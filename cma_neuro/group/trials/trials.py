@@ -25,7 +25,7 @@ from cma_neuro.group.trials.checks import (
     check_design,
     check_overlap,
     check_variable,
-    explain_no_contrast,
+    require_contrast,
 )
 from cma_neuro.group.trials.designs import add_covariate_terms, add_items, arrange_by_design
 from cma_neuro.group.trials.layout import TrialLayout
@@ -73,10 +73,7 @@ class Trials:
             for name in (() if searched else settings.mediator)
         ]
         for name in self.mediators or [self.layout.columns["outcome"]]:
-            columns = {name: self.layout.column(name)}
-            cause = explain_no_contrast(self.layout, columns, regions or ())
-            if cause:
-                raise DataError(f"{source}: {cause}")
+            require_contrast(self.layout, name, self.layout.column(name), regions or ())
         self.layout = add_items(self.layout, settings, self.mediators)
         if self.layout.level == "trials" and not settings.macc_compatible:
             self.layout = add_covariate_terms(self.layout)

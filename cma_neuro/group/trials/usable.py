@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.special import stdtr
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError, counted, listing
-from cma_neuro.group.trials.checks import explain_no_contrast
+from cma_neuro.group.trials.checks import require_contrast
 from cma_neuro.group.trials.designs import count_varied
 from cma_neuro.group.trials.layout import TrialLayout
 from cma_neuro.mediation.adjustment import (
@@ -102,8 +101,8 @@ class UsableTrials:
     ) -> "UsableTrials":
         """Reduce the trials on which the mediator has `values`. Raise if no run can be fitted."""
         complete = layout.complete & np.isfinite(values)
-        if not complete.all() and (cause := explain_no_contrast(layout, {name: values})):
-            raise DataError(f"{layout.source}: {cause}")
+        if not complete.all():
+            require_contrast(layout, name, values)
         kept = slice(None) if complete.all() else complete
         trials = adjust_trials(layout, values[kept], kept, center=center)
         moments = trials.moments(layout.run_label, layout.covariates.of_runs)
@@ -244,39 +243,24 @@ class UsableTrials:
 
     def _explain_no_run(self) -> str:
         layout = self.layout
-        if layout.is_pooled:
-            rows = counted(int(self.complete.sum()), "complete row")
-            problem = self._problem_texts[self.problems.max()]
-            return (
-                f"the treatment varies between {layout.level}, and the {rows} cannot be fitted for "
-                f"the mediator {self.name!r}: {problem}, given any covariates."
-            )
+        run = (layout.cell if layout.scan is None else layout.scan)[self.complete]
+        unit = "run" if layout.level == "runs" else layout.unit
+        has_trials = not layout.is_pooled and np.bincount(run).max() > 1
         variables = {
-            f"the treatment {layout.columns['treatment']!r}": layout.treatment,
-            f"the mediator {self.name!r}": self.values,
-            f"the outcome {layout.columns['outcome']!r}": layout.outcome,
+            f"the mediator {self.name!r}": self.values[self.complete],
+            f"the outcome {layout.columns['outcome']!r}": layout.outcome[self.complete],
         }
-        run, unit = layout.cell[self.complete], layout.unit
-        if layout.scan is not None:  # the treatment is one of whole runs, as it may be
-            run, unit = layout.scan[self.complete], "run"
-            del variables[next(iter(variables))]
-        groupings = {
-            "is constant": 0 * run,
-            "has one value per participant": run % layout.shape[1],
-            "has one value per run": run,
-        }
-        for (variable, values), (seen, group) in product(variables.items(), groupings.items()):
-            if np.bincount(run).max() > 1 and not count_varied(values[self.complete], group):
+        for variable, values in variables.items():
+            if has_trials and not count_varied(values, run):
                 return (
-                    f"{variable} does not vary within {unit}s: it {seen}. So trials cannot show B. "
-                    f"Give values that change from trial to trial, or one row for each {unit}."
+                    f"{variable} does not vary within {unit}s, so trials cannot show B. It must "
+                    f"change from trial to trial, unless the table has one row for each {unit}."
                 )
         commonest = np.bincount(self.problems.ravel()[self.trials.cells]).argmax()
-        adjusted = " once the covariates are taken out" if len(layout.covariates.of_trials) else ""
         return (
-            f"no {layout.unit} can be used for the mediator {self.name!r}: in most, "
-            f"{self._problem_texts[commonest]}{adjusted}. The table needs one row per trial, and "
-            f"each {layout.unit} at least six trials with the treatment varying among them."
+            f"no {layout.unit} can be used for the mediator {self.name!r}: "
+            f"{self._problem_texts[commonest]}, given any covariates. Each fit needs at least six "
+            f"{layout.row}s in which all variables vary, and the table has {len(run):,} in all."
         )
 
 
@@ -321,7 +305,8 @@ class JointTrials:
             covariates = layout.covariates._replace(of_trials=of_trials)
             own = replace(layout, covariates=covariates)
             each.append(UsableTrials.from_mediator(own, name, values[index], center=center))
-        problems = _find_shared_problems(each)
+        problems = np.max([data.problems for data in each], axis=0)
+        problems[problems == FIXED_MEDIATOR] = FIXED_BY_OTHERS
         if problems.all():
             raise DataError(
                 f"{layout.source}: in no run can all of {listing(names)} be used at once. "
@@ -335,6 +320,7 @@ class JointTrials:
 
     @property
     def names(self) -> list[str]:
+        """The mediators' names in the table."""
         return [data.name for data in self.each]
 
     @property
@@ -378,13 +364,6 @@ def _require_distinct(together: UsableTrials, names: list[str], correlation: Arr
             f"{source}: the mediators {listing(names[index] for index in repeated)} cannot be told "
             "apart, since each is a copy or a weighted sum of the others. Leave one of them out."
         )
-
-
-def _find_shared_problems(each: list[UsableTrials]) -> Array:
-    """Find, for each run, the first problem that any mediator has there."""
-    problems = np.stack([data.problems for data in each])
-    first = np.where(problems > 0, problems, problems.max(axis=0)).min(axis=0)
-    return np.where(first == FIXED_MEDIATOR, FIXED_BY_OTHERS, first)
 
 
 class Candidates(NamedTuple):
