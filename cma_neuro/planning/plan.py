@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,17 @@ import pandas as pd
 from cma_neuro.bids import derivatives
 from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.limits import MAX_PLANNED_RUNS
-from cma_neuro.config.methods import BACKGROUND_METHODS
 from cma_neuro.config.simulation import PlanOptions, StatedOptions
-from cma_neuro.errors import DataError, UsageError, counted, suggest
+from cma_neuro.errors import UsageError
 from cma_neuro.formatting import number
-from cma_neuro.group.findings import GRADES, Findings
+from cma_neuro.group.findings import GRADES
 from cma_neuro.group.result import MediationResult, load_result
 from cma_neuro.io.files import fingerprint
 from cma_neuro.io.tsv import tsv_bytes
 from cma_neuro.mediation.background import MIN_CONTROLS
-from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS
 from cma_neuro.planning.pilot import Pilot
 from cma_neuro.planning.population import Design, Truth
-from cma_neuro.planning.power import Brains, chances, detectable_b, pilot_brain, simulated_brains
+from cma_neuro.planning.power import Brains, chances, detectable_b, simulated_brains
 from cma_neuro.settings import Settings
 from cma_neuro.simulate import FMRI_LIKE, Population
 
@@ -36,9 +34,13 @@ if TYPE_CHECKING:
 class PlanSettings(PlanOptions, Settings):
     """The sizes of study to compare, and the values to assume."""
 
-    def stated(self) -> dict[str, Any]:
-        """Return the values that the user gave to replace the pilot's, by name."""
-        return self.model_dump(include=set(StatedOptions.model_fields), exclude_none=True)
+    def apply(self, truth: Truth) -> Truth:
+        """Give `truth` the values that the user stated in place of its own."""
+        stated = self.model_dump(include=set(StatedOptions.model_fields), exclude_none=True)
+        if "treated_share" in stated:
+            share = stated.pop("treated_share")
+            stated["treatment_variance"] = share * (1 - share)
+        return truth._replace(**stated)
 
     def _find_conflicts(self) -> Iterator[str]:
         if not self.n_participants:
@@ -53,151 +55,6 @@ class PlanSettings(PlanOptions, Settings):
 
 
 _USUAL_RUNS, _USUAL_TRIALS, _USUAL_REGIONS = 4, 90, 100
-_DELTA_SOURCES = {
-    "assumed": "δ is the one that the pilot assumed.",
-    "nc": "δ is the pilot's, by nc.",
-    "bg": "δ is the pilot's, by bg.",
-    "unknown": "The pilot does not identify δ, so it is taken to be 0, and B is kkb's. If any of "
-    "that B is confounding, bg and nc have less power than shown: try other values of delta.",
-}
-
-
-@dataclass(frozen=True)
-class Assumptions:
-    """The population that a plan draws its studies from, with notes on where it came from."""
-
-    settings: PlanSettings
-    truth: Truth
-    runs: int  #: for each participant, unless the settings give numbers to compare
-    trials: int  #: in each run, likewise
-    notes: list[str]
-    own_brains: Brains | None = None  #: the pilot's background regions, if the plan uses them
-
-    @classmethod
-    def from_population(cls, population: Population, settings: PlanSettings) -> "Assumptions":
-        share = population.treated_share
-        shared = {name: value for name, value in vars(population).items() if name in Truth._fields}
-        truth = Truth(**shared, treatment_variance=share * (1 - share), coin_toss=True)
-        # Held to the limits of the options, which a Population does not check.
-        stated = {name: getattr(population, name) for name in StatedOptions.model_fields}
-        truth = _apply_stated(truth, settings.replace(**stated | settings.stated()))
-        notes = ["The errors are taken to be normal."] if population.error_df else []
-        return cls(settings, truth, _USUAL_RUNS, _USUAL_TRIALS, notes)
-
-    @classmethod
-    def from_result(cls, result: MediationResult, settings: PlanSettings) -> "Assumptions":
-        about = result.description
-        if about.voxels or result.settings.joint:
-            raise UsageError(
-                "A plan is for one mediator, and the pilot is a map of voxels or a joint model. "
-                "Fit one region alone, and plan from that."
-            )
-        if about.design != "trials":
-            raise UsageError(
-                "A plan is for a treatment that varies between the trials of a run, and the "
-                f"pilot's varies between {about.design}."
-            )
-        name = settings.mediator or about.mediators[0]
-        if name not in about.detailed:
-            raise UsageError(
-                f"The pilot has no fit of {name!r} to plan from; a search keeps one for its top "
-                f"candidate alone. {suggest(name, about.detailed)}"
-            )
-        runs, verdict = (x[x["mediator"] == name] for x in (result.runs, result.verdicts))
-        row = next(verdict.itertuples())
-        pilot = Pilot(runs, row, result.estimates, about.methods, result.settings.delta)
-        if pilot.n_participants < MIN_PARTICIPANTS:
-            raise DataError(
-                f"The pilot has {counted(pilot.n_participants, 'participant')}, and it takes "
-                f"{MIN_PARTICIPANTS} to see how people differ. Plan from stated values instead."
-            )
-        delta = pilot.delta[0] if settings.delta is None else settings.delta
-        notes = [_DELTA_SOURCES[pilot.delta[1]]] if settings.delta is None else []
-        notes.append(
-            f"All that was not stated is estimated from {pilot.n_participants} participants and "
-            "taken as true, though a pilot's effects and variances are uncertain. State the "
-            "smallest A and B that would matter to you."
-        )
-        if len(about.mediators) > len(about.detailed):
-            notes.append(
-                f"{name} came top in a search, which flatters its effects. The power is that of "
-                "one planned test."
-            )
-        if about.outcome_step:
-            notes.append("The outcome has two values. B and C are in its own units, not in points.")
-        if pilot.n_runs == 1:
-            notes.append("With one run each, all variation is taken to lie between participants.")
-        brains = None
-        if "bg" in about.methods and settings.n_background is None:
-            finding = Findings(result)[name]
-            brains = {
-                method: pilot_brain(pilot, finding, method, delta, own_error=settings.B is None)
-                for method in BACKGROUND_METHODS
-                if method in about.methods
-            }
-            if not brains["bg"].fits_direction:
-                notes.append(
-                    "The pilot's regions leave the direction open, and the plan takes a new "
-                    "study's to do the same. So it expects no grade above shared."
-                )
-            if not finding.lookalikes:
-                notes.append(
-                    "The pilot was saved without look-alikes or the method quiet, so the chances "
-                    "of the grades are too low. Fit it again."
-                )
-        truth = _apply_stated(pilot.truth(delta), settings)
-        return cls(settings, truth, round(pilot.n_runs), round(pilot.n_trials), notes, brains)
-
-    @property
-    def n_background(self) -> int:
-        if self.own_brains:
-            return len(self.own_brains["bg"].leftover) - 1
-        return _USUAL_REGIONS if self.settings.n_background is None else self.settings.n_background
-
-    def brains(self, design: Design) -> list[Brains]:
-        """Return the sets of background regions: the pilot's, simulated ones, or none."""
-        if self.own_brains:
-            return [self.own_brains]
-        if not self.n_background:
-            return []
-        return simulated_brains(self.truth, design, self.n_background, self.settings.seed)
-
-    def cautions(self, design: Design) -> list[str]:
-        """Give the reader of a plan its sources, and the limits of kkb and bg."""
-        truth, notes = self.truth, list(self.notes)
-        if truth.A * truth.B == 0:
-            notes.append("There is no indirect effect here, so every finding is a false positive.")
-        if truth.delta:
-            wrong = " That is the wrong sign." if truth.confounded_b * truth.B < 0 else ""
-            notes.append(
-                f"kkb ignores the confounding and takes B to be {number(truth.confounded_b)}."
-                f"{wrong} Its power includes false positives: the column beside it says how often "
-                "it would find an effect with B = 0."
-            )
-        if brains := self.brains(design):
-            rng = np.random.default_rng(0)
-            lower, upper = np.mean([detectable_b(x["bg"], truth, rng) for x in brains], axis=0)
-            source = (
-                f"That is measured on the pilot's {self.n_background} background regions."
-                if self.own_brains
-                else f"That is for {self.n_background} simulated regions. Real brains leave far "
-                "more confounding, so take bg's power from a pilot with an atlas."
-            )
-            notes.append(
-                "bg has a floor that more participants do not remove: it cannot tell a B between "
-                f"{min(lower, 0):.2g} and {max(upper, 0):.2g} from none. {source}".replace("-", "−")
-            )
-        return notes
-
-
-def _apply_stated(truth: Truth, settings: PlanSettings) -> Truth:
-    """`truth`, with the values that the user stated in place of its own."""
-    stated = settings.stated()
-    if share := stated.pop("treated_share", None):
-        stated["treatment_variance"] = share * (1 - share)
-    return truth._replace(**stated)
-
-
 _HEADINGS = {
     "power_kkb": "kkb",
     "false_positives_kkb": "(if B = 0)",
@@ -373,24 +230,83 @@ def plan(pilot: MediationResult | Population | str | Path | None = None, **optio
     if isinstance(pilot, str | Path):
         pilot = load_result(pilot)
     if isinstance(pilot, MediationResult):
-        assumptions = Assumptions.from_result(pilot, settings)
-    elif pilot is not None and not isinstance(pilot, Population):
-        raise UsageError(
-            "pilot must be the result of cma_neuro.fit, the path of its saved estimates, or a "
-            f"Population, not {type(pilot).__name__}."
-        )
-    elif settings.mediator:
-        raise UsageError("mediator names one of a pilot's mediators. Give a fitted pilot too.")
+        source = _read_pilot(Pilot(pilot, settings.mediator), settings)
     else:
-        assumptions = Assumptions.from_population(pilot or FMRI_LIKE, settings)
+        source = _read_population(FMRI_LIKE if pilot is None else pilot, settings)
 
-    truth, rows = assumptions.truth, []
-    lengths = (settings.n_runs or [assumptions.runs], settings.n_trials or [assumptions.trials])
+    truth, rows = settings.apply(source.truth), []
+    n_regions = _USUAL_REGIONS if settings.n_background is None else settings.n_background
+    lengths = (settings.n_runs or [source.runs], settings.n_trials or [source.trials])
     for runs, trials in product(*(sorted(set(each)) for each in lengths)):
         designs = [Design(n, runs, trials) for n in sorted(set(settings.n_participants))]
-        brains = assumptions.brains(designs[0])
-        rows += [
-            design._asdict() | chances(truth, brains, design, settings.n_studies, settings.seed)
-            for design in designs
-        ]
-    return Plan(pd.DataFrame(rows), truth._asdict(), assumptions.cautions(designs[0]), settings)
+        brains = [source.brains] if source.brains else []
+        if n_regions and not brains:
+            brains = simulated_brains(truth, designs[0], n_regions, settings.seed)
+        for design in designs:
+            shares = chances(truth, brains, design, settings.n_studies, settings.seed)
+            rows.append(design._asdict() | shares)
+    notes = [*source.notes, *_list_limits(truth, brains, measured=bool(source.brains))]
+    return Plan(pd.DataFrame(rows), truth._asdict(), notes, settings)
+
+
+class _Source(NamedTuple):
+    """What a plan starts from, before the user's values replace any."""
+
+    truth: Truth
+    notes: list[str]
+    runs: int = _USUAL_RUNS
+    trials: int = _USUAL_TRIALS
+    brains: Brains | None = None  #: the pilot's background regions, if the plan uses them
+
+
+def _read_pilot(pilot: Pilot, settings: PlanSettings) -> _Source:
+    delta, origin = pilot.choose_delta()
+    notes = [origin]
+    if settings.delta is not None:
+        delta, notes = settings.delta, []
+    brains = {}
+    if settings.n_background is None:
+        brains = pilot.brains(delta, own_error=settings.B is None)
+    notes += pilot.list_cautions(brains)
+    return _Source(pilot.truth(delta), notes, round(pilot.n_runs), round(pilot.n_trials), brains)
+
+
+def _read_population(population: Population, settings: PlanSettings) -> _Source:
+    if not isinstance(population, Population):
+        raise UsageError(
+            "pilot must be the result of cma_neuro.fit, the path of its saved estimates, or a "
+            f"Population, not {type(population).__name__}."
+        )
+    if settings.mediator:
+        raise UsageError("mediator names one of a pilot's mediators. Give a fitted pilot too.")
+    # As settings, its values are held to the limits of the options, which a Population is not.
+    checked = PlanSettings.from_options(vars(population) | settings.model_dump(exclude_none=True))
+    shared = {name: value for name, value in vars(population).items() if name in Truth._fields}
+    truth = checked.apply(Truth(**shared, treatment_variance=np.nan, coin_toss=True))
+    return _Source(truth, ["The errors are taken to be normal."] if population.error_df else [])
+
+
+def _list_limits(truth: Truth, brains: list[Brains], *, measured: bool) -> Iterator[str]:
+    """Tell the reader of a plan what kkb's and bg's power mean. A pilot's brain is `measured`."""
+    if truth.A * truth.B == 0:
+        yield "There is no indirect effect here, so every finding is a false positive."
+    if truth.delta:
+        wrong = " That is the wrong sign." if truth.confounded_b * truth.B < 0 else ""
+        yield (
+            f"kkb ignores the confounding and takes B to be {number(truth.confounded_b)}.{wrong} "
+            "Its power includes false positives: the column beside it says how often it would "
+            "find an effect with B = 0."
+        )
+    if brains:
+        rng, count = np.random.default_rng(0), len(brains[0]["bg"].leftover) - 1
+        lower, upper = np.mean([detectable_b(each["bg"], truth, rng) for each in brains], axis=0)
+        source = (
+            f"That is measured on the pilot's {count} background regions."
+            if measured
+            else f"That is for {count} simulated regions. Real brains leave far more confounding, "
+            "so take bg's power from a pilot with an atlas."
+        )
+        yield (
+            "bg has a floor that more participants do not remove: it cannot tell a B between "
+            f"{min(lower, 0):.2g} and {max(upper, 0):.2g} from none. {source}".replace("-", "−")
+        )

@@ -73,15 +73,17 @@ def draw_moments(
         zz = treated * (n - treated) / n
 
     # Coordinates along Z, and in the plane of the residuals (Bartlett's decomposition).
-    zero, normal = np.zeros(shape), rng.standard_normal((3, *shape))
-    first = np.stack([normal[0], np.sqrt(rng.chisquare(n - 2, shape)), zero])
-    second = np.stack([normal[1], normal[2], np.sqrt(rng.chisquare(n - 3, shape))])
-    z = np.stack([np.sqrt(zz), zero, zero])
-    m = a * z + truth.sigma[0] * first
-    outcome_error = truth.delta * first + np.sqrt(1 - truth.delta**2) * second
-    columns = np.stack([z, m, c * z + b * m + truth.sigma[1] * outcome_error])
-    present = 1.0 * (zz > 0)
-    products = np.einsum("ad...,bd...->ab...", columns, columns * present)
+    normal = rng.standard_normal((3, *shape))
+    first, second = np.sqrt(rng.chisquare(n - 2, shape)), np.sqrt(rng.chisquare(n - 3, shape))
+    shared, own = truth.sigma[1] * truth.delta, truth.sigma[1] * np.sqrt(1 - truth.delta**2)
+    z = np.sqrt(zz)
+    m0, m1 = a * z + truth.sigma[0] * normal[0], truth.sigma[0] * first
+    r0 = c * z + b * m0 + shared * normal[0] + own * normal[1]
+    r1, r2 = b * m1 + shared * first + own * normal[2], own * second
+    zm, zr, mr = z * m0, z * r0, m0 * r0 + m1 * r1
+    products = np.array([[zz, zm, zr], [zm, m0**2 + m1**2, mr], [zr, mr, r0**2 + r1**2 + r2**2]])
+    present, zero = 1.0 * (zz > 0), np.zeros(shape)
+    products *= present
     return RunMoments(
         columns=(Z, M, R),
         n=n * present,

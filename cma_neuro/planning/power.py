@@ -1,4 +1,9 @@
-"""How often the methods find the indirect effect: the real estimators, on many drawn studies."""
+"""How often the methods find the indirect effect: the real estimators, on many drawn studies.
+
+For bg and quiet, a region's slope on the outcome is a part that no sample removes, plus sampling
+error. Slopes are drawn for each participant, in standardised units, and go through the methods'
+own calibration.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cma_neuro.arrays import Array
-from cma_neuro.group.checks.diagnostics import SLOPES
-from cma_neuro.group.findings import GRADES, Finding, grade
+from cma_neuro.group.findings import GRADES, grade
 from cma_neuro.mediation.background import (
     CONTROL_DF,
     BackgroundSlopes,
@@ -23,14 +27,8 @@ from cma_neuro.mediation.inference import CRITICAL_Z, Draws, critical_t, path_z
 from cma_neuro.mediation.methods import Sample, draw_method
 from cma_neuro.mediation.mixed_model import MAX_JACKKNIFE
 from cma_neuro.mediation.noise_corrected import VERDICTS, assess
-from cma_neuro.planning.pilot import Pilot
 from cma_neuro.planning.population import Design, Truth, draw_moments
 from cma_neuro.simulate.trial_tables import N_NETWORKS, background_errors
-
-# What the methods bg and quiet would find among the background regions of imagined studies.
-#
-# A region's slope on the outcome is a part that no sample removes, plus sampling error. Slopes are
-# drawn for each participant, in standardised units, and go through the methods' own calibration.
 
 
 class Brain(NamedTuple):
@@ -70,7 +68,7 @@ def draw_slopes(
     variance = brain.noise[rows] / slope_df(design.runs, design.trials, n_controls)
     variance += ~is_control * brain.b_variance / units**2
     mean = brain.leftover[rows] + ~is_control * truth.B / units
-    slopes = rng.normal(mean, np.sqrt(variance), (design.participants, len(rows))).T
+    slopes = (mean + np.sqrt(variance) * rng.standard_normal((design.participants, len(rows)))).T
     found = RegionSlopes(slopes, np.full(slopes.shape, units), brain.likeness[rows])
     distance = None if brain.distance is None else brain.distance[rows]
     own, controls = np.split(slopes.mean(axis=1), [n_studies])
@@ -87,41 +85,6 @@ def detectable_b(brain: Brain, truth: Truth, rng: np.random.Generator) -> tuple[
     margins = np.array([-1, 1]) * critical_t(CONTROL_DF["bg"])
     lower, upper = found.spread * (margins - found.offset) - found.b
     return float(lower), float(upper)
-
-
-def pilot_brain(
-    pilot: Pilot, finding: Finding, method: str, delta: float, *, own_error: bool
-) -> Brain:
-    """Describe the pilot's own regions, without the sampling error in the controls' spread.
-
-    With `own_error`, the method tends to the B that it found here; else it errs as most controls.
-    """
-    truth = pilot.truth(delta)
-    known = finding.rows("background").dropna(subset=SLOPES[method])
-    slope, error = known[SLOPES[method]].to_numpy().T
-    variance = error**2
-    centre, units = slope[1:].mean(), truth.spread_ratio
-    reliability = max(1 - variance[1:].mean() / slope[1:].var(ddof=1), 0)
-    leftover = centre + (slope - centre) * np.sqrt(reliability)
-    leftover[0] = (pilot.estimate(method, "B") - truth.B) / units if own_error else centre
-
-    variance = variance * pilot.n_participants
-    excess = max(variance[0] - np.median(variance[1:]), 0)
-    variance[0] -= excess
-    distance = known["distance_mm"].to_numpy()
-    alike, correlation = finding.rows("lookalikes"), None
-    if method == "bg" and len(alike):
-        of_regions = known["region"].map(alike.set_index("region")["correlation"])
-        correlation = of_regions.fillna(0).to_numpy()[1:]
-    return Brain(
-        leftover,
-        variance * slope_df(pilot.n_runs, pilot.n_trials, len(slope) - 1),
-        known["likeness"].to_numpy() if method == "bg" else np.zeros(len(known)),
-        distance if np.isfinite(distance).any() else None,
-        excess * units**2,
-        correlation,
-        getattr(pilot.verdict, "fits_direction", 1) != 0,
-    )
 
 
 #: So many studies share one draw of the background's controls.
@@ -143,13 +106,13 @@ def chances(
             count = min(batch, n_studies - first)
             turns = [study // _SHARING for study in range(first, first + count, _SHARING)]
             own = [brains[turn % len(brains)] for turn in turns] if brains else []
-            results.append(_results(truth, own, design, count, rng))
+            results.append(_draw_results(truth, own, design, count, rng))
     return {
         name: float(np.concatenate([each[name] for each in results]).mean()) for name in results[0]
     }
 
 
-def _results(
+def _draw_results(
     truth: Truth, brains: list[Brains], design: Design, n_studies: int, rng: np.random.Generator
 ) -> dict[str, Array]:
     """Draw some studies, and say of each whether it has each result."""
@@ -167,12 +130,15 @@ def _results(
 
     weights = sample.jackknife.weights
     more_a = set_aside @ weights.T / weights.sum(axis=1)
-    responds = _is_clear(_add(draws["kkb"], "A", more_a), "A")
-    results = {f"power_{x}": responds & _is_clear(each, "B") for x, each in draws.items()}
-    without_b = _add(draws["kkb"], "B", np.full_like(more_a, -truth.B))
+    without_b = path_z(_shift(draws["kkb"], A=more_a, B=np.full_like(more_a, -truth.B)))
+    responds = abs(without_b["A"]) > CRITICAL_Z
+    results = {
+        f"power_{method}": responds & (abs(path_z(each)["B"]) > CRITICAL_Z)
+        for method, each in draws.items()
+    }
     verdict = assess(sample).verdict
     results |= {
-        "false_positives_kkb": responds & _is_clear(without_b, "B"),
+        "false_positives_kkb": responds & (abs(without_b["B"]) > CRITICAL_Z),
         "identified": verdict == VERDICTS.index("strong"),
         "at_least_weakly": verdict >= VERDICTS.index("weak"),
     }
@@ -184,16 +150,11 @@ def _results(
     return results | {name: grades == name for name in GRADES[:-1]}
 
 
-def _add(draws: Draws, path: str, values: Array) -> Draws:
-    """Add `values` to a path: their first column to the estimates, the rest to the replicates."""
-    is_path = np.isin(draws.parameters, path)[:, None]
-    estimates = draws.estimates + is_path * values[:, 0]
-    replicates = draws.replicates + is_path[..., None] * values[:, 1:]
-    return replace(draws, estimates=estimates, replicates=replicates)
-
-
-def _is_clear(draws: Draws, path: str) -> Array:
-    return abs(path_z(draws)[path]) > CRITICAL_Z
+def _shift(draws: Draws, **by_path: Array) -> Draws:
+    """Add values to each path: their first column to the estimates, the rest to the replicates."""
+    paths, values = draws.only(list(by_path)), np.stack(list(by_path.values()))
+    estimates, replicates = paths.estimates + values[..., 0], paths.replicates + values[..., 1:]
+    return replace(paths, estimates=estimates, replicates=replicates)
 
 
 #: The simulator draws the regions' loadings anew for each study. A plan uses this many draws.
@@ -202,10 +163,10 @@ _BRAINS = 20
 
 def simulated_brains(truth: Truth, design: Design, n_regions: int, seed: int) -> list[Brains]:
     rng = np.random.default_rng(seed)
-    return [_brains(truth, design, n_regions, rng) for _ in range(_BRAINS)]
+    return [_draw_brains(truth, design, n_regions, rng) for _ in range(_BRAINS)]
 
 
-def _brains(truth: Truth, design: Design, n_regions: int, rng: np.random.Generator) -> Brains:
+def _draw_brains(truth: Truth, design: Design, n_regions: int, rng: np.random.Generator) -> Brains:
     """Draw one brain. Rows of an identity matrix stand in for noise, for exact covariances."""
     # Besides the regions' own: the pair's errors twice, B's variation, and the shared activity.
     sources = iter(np.eye(n_regions + 6 + N_NETWORKS))
@@ -219,14 +180,14 @@ def _brains(truth: Truth, design: Design, n_regions: int, rng: np.random.Generat
     of_b = np.sqrt(truth.lambda2[1] * (1 - 1 / design.runs)) * draw(1)[0]
     outcome = truth.sigma[0] * (truth.B * errors[0] + of_b) + truth.sigma[1] * errors[1]
     # How much a region responds is independent of its errors, so any half is like the quiet one.
-    quiet = _brain(truth, design, regions[: 1 + n_regions // 2], outcome)
+    quiet = _measure_brain(truth, design, regions[: 1 + n_regions // 2], outcome)
     return {
-        "bg": _brain(truth, design, regions, outcome),
+        "bg": _measure_brain(truth, design, regions, outcome),
         "quiet": quiet._replace(likeness=np.zeros_like(quiet.likeness), correlation=None),
     }
 
 
-def _brain(truth: Truth, design: Design, regions: Array, outcome: Array) -> Brain:
+def _measure_brain(truth: Truth, design: Design, regions: Array, outcome: Array) -> Brain:
     """Find the confounding that the scores leave in each region's slope, and its noise."""
     in_background = np.arange(len(regions)) > 0
     df = np.array([design.runs * (design.trials - 2)])

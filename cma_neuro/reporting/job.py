@@ -63,7 +63,7 @@ class ReportJob:
         is_same = _read_meta(self.outputs.report, "fingerprint") == self.fingerprint
         return is_same and all(map(Path.is_file, self.figure_files()))
 
-    def run(self, n_jobs: int = 1) -> Path:
+    def run(self) -> Path:
         """Write the report unless it is current, and return its path."""
         if self.is_current():
             return self.outputs.report
