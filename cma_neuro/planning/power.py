@@ -87,8 +87,8 @@ def detectable_b(brain: Brain, truth: Truth, rng: np.random.Generator) -> tuple[
     return float(lower), float(upper)
 
 
-#: So many studies share one draw of the background's controls.
-_SHARING = 10
+#: So many studies share one draw of the controls. With 10, the power was no more precise.
+_SHARING = 25
 #: A batch has about so many runs and replicates, which keeps its arrays in the processor's cache.
 _BATCH_SIZE = 50_000
 
