@@ -38,6 +38,7 @@ class Members(NamedTuple):
     regions: list[Region]
     voxels: Array
     weights: Any  #: a sparse (region, voxel) matrix, which holds 1 but in signatures
+    coverage_per_weight: Array  #: of each region
 
     @classmethod
     def from_regions(cls, regions: list[Region], brain: Array) -> Self:
@@ -49,15 +50,15 @@ class Members(NamedTuple):
         edges = np.cumsum([0, *(len(region.voxels) for region in regions)])
         used = np.flatnonzero(brain & (np.bincount(voxels, minlength=len(brain)) > 0))
         matrix = csr_array((weights, voxels, edges), shape=(len(regions), len(brain)))
-        return cls(regions, used, matrix[:, used].sorted_indices())
+        per_weight = np.array([x.in_view / (abs(x.voxel_weights).sum() or 1) for x in regions])
+        return cls(regions, used, matrix[:, used].sorted_indices(), per_weight)
 
     def to_responses(self, totals: Array) -> Responses:
         """Turn `RegionSums.totals` into means and shares."""
         sums, n_voxels, weight = totals
         is_mean = [region.weights is None for region in self.regions]
         values = sums / np.where(n_voxels > 0, np.where(is_mean, n_voxels, 1), np.nan)
-        per_weight = [x.in_view / (abs(x.voxel_weights).sum() or 1) for x in self.regions]
-        return Responses(values, n_voxels, weight * per_weight)
+        return Responses(values, n_voxels, weight * self.coverage_per_weight)
 
 
 class RegionSums:
@@ -97,12 +98,14 @@ class RegionSums:
     def totals(self) -> Array:
         """Return the usable voxels' sums, numbers and absolute weights: (3, volume, region)."""
         assert self._blank is not None
+        has_changed = np.ones(len(self._blank), bool)
+        has_changed[self._unchanged] = False
         totals = np.zeros((3, len(self._sums), self.weights.shape[0]))
-        totals[0] = self._sums - self.weights[:, self._unchanged] @ self._blank[self._unchanged]
+        totals[0] = self._sums - self.weights @ np.where(has_changed, 0, self._blank)
         sizes = abs(self.weights)
         patterns = zip(self.finite_patterns(), self._volumes_by_pattern.values(), strict=True)
-        for usable, volumes in patterns:
-            usable[self._unchanged] = False
+        for finite, volumes in patterns:
+            usable = (finite & has_changed).astype(float)
             totals[1, volumes], totals[2, volumes] = sizes.sign() @ usable, sizes @ usable
         return totals
 
@@ -130,7 +133,7 @@ def extract_series(series: Series, regions: list[Region], brain: Array) -> Extra
         region.name: totals[0, :, index] / totals[2, :, index]
         for index, region in enumerate(unsigned, start=len(regions))
     }
-    responses = members._replace(regions=regions).to_responses(totals[..., : len(regions)])
+    responses = Responses(*(each[:, : len(regions)] for each in members.to_responses(totals)))
     return Extraction(responses, levels, np.where(brain & np.isfinite(mean), series.scale(mean), 0))
 
 
@@ -178,7 +181,7 @@ class TrialSums:
 
     def __init__(self, members: Members) -> None:
         self.members = members
-        self._sums = RegionSums(members.weights.copy(), blank=np.zeros(len(members.voxels)))
+        self._sums = RegionSums(members.weights, blank=np.zeros(len(members.voxels)))
         self._waiting: list[Array] = []
         self._has_sample = False
         self.n_air = np.zeros(len(members.regions), int)  #: the voxels of air in each region
@@ -192,6 +195,7 @@ class TrialSums:
 
     def _sum_waiting(self) -> None:
         if len(self._waiting) >= _FEWEST_VOLUMES_FOR_NOISE:
+            self._sums.weights = self.members.weights.copy()  # other runs have other air
             self.n_air, self._has_sample = _leave_out_air(self._sums.weights, self._waiting), True
         for values in self._waiting:
             self._sums.add(values[None])

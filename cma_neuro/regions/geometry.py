@@ -10,14 +10,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import permutations, product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
 from cma_neuro.errors import DataError
-from cma_neuro.regions.images import Grid
+
+if TYPE_CHECKING:  # a plain table has no need of nibabel
+    from cma_neuro.regions.images import Grid
 
 #: Two regions mirror each other if, with one reflected, their centres are this close in mm.
 _MIRROR_DISTANCE = 12.0
@@ -34,6 +36,8 @@ _CELL = re.compile(r"(?P<digest>\w+) (?P<number>\d+) (?P<text>[\w=-]+)")
 
 @dataclass(frozen=True)
 class Geometry:
+    """What the analysis knows of the regions' places, by their names."""
+
     centres: Mapping[str, Array]  #: in millimetres, with x measured from the midline
     overlapping: frozenset[frozenset[str]] = frozenset()
     touching: frozenset[frozenset[str]] = frozenset()
@@ -46,7 +50,7 @@ class Geometry:
         cls,
         layers: Array,
         names: Mapping[int, str],
-        grid: Grid,
+        grid: "Grid",
         brain: Array,
         signatures: Mapping[str, Mapping[str, float]] | None = None,
     ) -> "Geometry":
@@ -93,6 +97,7 @@ class Geometry:
 
     @classmethod
     def from_lists(cls, names: Sequence[str], packed: list[Any]) -> "Geometry":
+        """Unpack what `to_lists` made."""
         centres, *pairs, shares, midline = packed
         overlapping, touching = (
             frozenset(frozenset((names[first], names[second])) for first, second in each)
@@ -166,6 +171,8 @@ def _is_blend(shares: Iterable[float]) -> bool:
 
 
 class KnownRegions(NamedTuple):
+    """What a table of betas says of its own regions."""
+
     names: list[str]  #: the columns that hold betas
     geometry: Geometry
     stops: list[tuple[str, str]]  #: the code and message of each that was accepted

@@ -69,7 +69,7 @@ _NODE_INDEX = "NIFTI_INTENT_NODE_INDEX"
 
 #: Small volumes are read several at a time, up to this many values.
 _BLOCK_VALUES = 100_000
-_GRAYORDINATE_BLOCK = 1024
+_GRAYORDINATE_BLOCK = 2048
 #: No smaller array holds a brain, and templates' boxes reach about so many mm from back to front.
 _BRAIN_WIDTH_IN_VOXELS, _TEMPLATE_LENGTH = 32, (180, 260)
 

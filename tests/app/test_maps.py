@@ -118,6 +118,9 @@ def test_with_no_cluster_left_nothing_is_claimed(planted, tmp_path):
     result = run(planted, tmp_path, min_cluster=500)
     assert result.table("peaks")["cluster_voxels"].tolist() == [0]
     assert set(result.verdicts["evidence"]) == {"none"}
+    peak = result.estimates.query("method == 'kkb' and parameter == 'AB_product'").iloc[0]
+    assert peak["p_fdr"] == pytest.approx(result.table("peaks")["p_fdr"][0], rel=1e-6, abs=0)
+    assert peak["p_fdr"] < 0.05 and peak["in_cluster"] == 0
 
 
 def test_smoothing_does_not_leak_the_outcome_into_its_neighbours(planted, plain, tmp_path):

@@ -10,7 +10,6 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import GroupOutputs, sidecar_path, stamp
 from cma_neuro.errors import DataError, counted
-from cma_neuro.formatting import FDR_LEVEL
 from cma_neuro.group.checks.diagnostics import FitChecks
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
@@ -165,26 +164,21 @@ def _describe_peaks(
         )
 
     # The corrections are over the whole map, not over these few.
-    estimates = found.estimates.drop(columns="p_fwe").assign(p_fdr=np.nan)
+    estimates = found.estimates.drop(columns="p_fwe").assign(p_fdr=np.nan, in_cluster=np.nan)
     estimates.insert(1, "outcome", data.layout.columns["outcome"])
-    for method in methods:
+    for method, statistics in maps.items():
         rows = (estimates["method"] == method) & (estimates["parameter"] == "AB_product")
-        p_fdr = pd.Series(maps[method]["pfdr"][voxels], names)
-        in_small_cluster = (p_fdr <= FDR_LEVEL) & (maps[method]["zthresh"][voxels] == 0)
-        p_fdr[in_small_cluster] = 1
-        estimates.loc[rows, "p_fdr"] = estimates.loc[rows, "mediator"].map(p_fdr)
+        own = voxels[[names.index(name) for name in estimates.loc[rows, "mediator"]]]
+        estimates.loc[rows, "p_fdr"] = statistics["pfdr"][own]
+        estimates.loc[rows, "in_cluster"] = abs(np.sign(statistics["zthresh"][own]))
 
     counts = {name: int(np.sum(verdicts == code)) for code, name in enumerate(VERDICTS)}
     [stand_in] = fit_mediators(data, settings, methods, Controls(trials.background(), data, []))
     warnings = [
         *check_doubts(FitChecks(stand_in), study_only=True),
-        *_map_warnings(counts, len(verdicts), settings.replace(methods=methods)),
+        *_warn_of_voxels(verdicts, reduced, "nc" in methods and settings.delta is None),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
-    if n_far_out := sum(each.n_far_out for each in reduced):
-        betas = counted(n_far_out, "far-out beta")
-        message = f"Replaced {betas} of single voxels by what the run's other trials predict."
-        warnings.append(("excluded", message))
     notices = [
         *(Notice(None, *warning) for warning in warnings),
         *plan.notices,
@@ -209,21 +203,17 @@ def _describe_peaks(
     return build_graded_result(job.settings, description, makers)
 
 
-def _map_warnings(counts: dict[str, int], n_voxels: int, settings: MediationSettings) -> Warnings:
-    """Warn of the voxels without a strong verdict or a test. `counts` is by verdict."""
-    n_tested = sum(counts.values())
-    if (
-        "nc" in settings.methods
-        and settings.delta is None
-        and (doubtful := n_tested - counts["strong"])
-    ):
-        yield (
-            "identification_weak",
-            f"δ is weakly identified or not at all in {doubtful:,} of "
-            f"{counted(n_tested, 'voxel')}. Read the maps with the verdict map.",
-        )
-    if untested := n_voxels - n_tested:
-        yield (
-            "not_searched",
-            f"Left out {counted(untested, 'voxel')} with usable data in too few participants.",
-        )
+def _warn_of_voxels(verdicts: Array, reduced: list[Reduced], compares_runs: bool) -> Warnings:
+    """Warn of the voxels without a strong verdict or without a test, and of far-out betas."""
+    n_weak, n_untested = np.sum(verdicts < VERDICTS.index("strong")), np.isnan(verdicts).sum()
+    n_far_out = sum(each.n_far_out for each in reduced)
+    if compares_runs and n_weak:
+        among = f"{n_weak:,} of {counted(len(verdicts) - n_untested, 'voxel')}"
+        message = f"δ is weakly identified or not at all in {among}."
+        yield "identification_weak", f"{message} Read the maps with the verdict map."
+    if n_untested:
+        voxels = counted(n_untested, "voxel")
+        yield "not_searched", f"Left out {voxels} with usable data in too few participants."
+    if n_far_out:
+        betas = counted(n_far_out, "far-out beta")
+        yield "excluded", f"Replaced {betas} of single voxels by what their runs predict."

@@ -42,7 +42,7 @@ from cma_neuro.mediation.moments import M, RunMoments, Z, keep_usable_runs, put_
 from cma_neuro.mediation.pooled import PooledTrials
 
 #: So many betas are held at a time, and so many of their voxels fit in the processor's cache.
-_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 128, 512
+_VOLUMES_AT_ONCE, _VOXELS_AT_ONCE = 128, 2048
 #: The most voxels times runs for one job to reduce, and to fit: a few seconds of work.
 _REDUCE_SIZE, _FIT_SIZE = 1_000_000, 1_500_000
 #: So many betas of one voxel may be replaced among those that are held at a time.
@@ -340,18 +340,19 @@ class SpikeRemover:
 
     def remove(self, values: Array, most: int = _MOST_SPIKES) -> int:
         """Mend the (trial, voxel) `values` in place, and count those that were replaced."""
-        errors = values - self.basis.T @ (self.basis @ values)
-        total = np.einsum("tv,tv->v", errors, errors)
-        gains = np.square(errors) / self.freedom[:, None]
+        gains = self.basis.T @ (self.basis @ values)  # in place from here, which is twice as quick
+        gains -= values
+        total = np.square(gains, out=gains).sum(axis=0)
+        gains *= 1 / self.freedom[:, None]
         largest = gains.max(axis=0)
         # A voxel that is constant in the other trials has no noise to judge one by.
         has_noise = total - largest > 1e-13 * (largest + values[0] ** 2)
         voxels = np.flatnonzero(has_noise & (largest > self.limit * total))
         if not (len(voxels) and most):
             return 0
-        trials = gains[:, voxels].argmax(axis=0)
-        values[trials, voxels] -= errors[trials, voxels] / self.freedom[trials]
-        mended = values[:, voxels]
+        trials, mended = gains[:, voxels].argmax(axis=0), values[:, voxels]
+        spikes = trials, np.arange(len(voxels))
+        mended[spikes] -= residuals(mended.T, self.basis).T[spikes] / self.freedom[trials]
         n_hidden = self.remove(mended, most - 1)  # a spike may hide a smaller one
         values[:, voxels] = mended
         return len(voxels) + n_hidden
