@@ -192,21 +192,25 @@ def _find_better_events(
 ) -> _Stray | None:
     """Find events that fit clearly better than the scan's own: those moved, or another run's."""
     shifts = {f"responds {_say_lag(lag)}": lag for lag in np.append(-_FAR_LAGS, _FAR_LAGS)}
+    stretches = {f"fits better with its onsets times {x:.3f}": x for x in _STRETCHES}
     rivals = {f"fits the events of {name}": events for name, events in others.items()}
     rivals |= {seen: trials.shift(lag) for seen, lag in shifts.items()}
-    for stretch in _STRETCHES:
-        rivals[f"fits better with its onsets times {stretch:.3f}"] = trials.rescale(stretch)
+    rivals |= {seen: trials.rescale(factor) for seen, factor in stretches.items()}
     plain = ScanEvidence(scan, len(trials.onsets), autocorrelation, shuffled=False)
-    best = max(rivals, key=lambda name: plain.score(rivals[name]).sum())
+    best = max(rivals, key=lambda seen: plain.score(rivals[seen]).sum())
+
     model = ScanEvidence(scan, len(trials.onsets), autocorrelation)
     rival = model.profile(rivals[best])
-    if rival.clearness[:, -1].max() < CLEAR_PEAK:
+    lag = rival.find_clear_lags()[-1]
+    if np.isnan(lag):
         return None
     lead = rival.evidence[:, -1].max() - model.profile(trials).evidence[:, -1].max()
     gain = lead / rival.noise[-1]
-    if best in shifts:  # the profile tells the lag more exactly
-        best = f"responds {_say_lag(round(shifts[best] + rival.find_clear_lags()[-1]))}"
-    return _Stray(best, gain) if gain >= _CLEAR_GAIN else None
+    # Among so many stretches, one is apt to suit a rhythm of the noise.
+    if gain < (2 * _CLEAR_GAIN if best in stretches else _CLEAR_GAIN):
+        return None
+    seen = f"responds {_say_lag(round(shifts[best] + lag))}" if best in shifts else best
+    return _Stray(seen, gain)
 
 
 def _test_gains(gains: Array) -> float:

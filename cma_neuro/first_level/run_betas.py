@@ -167,7 +167,7 @@ def _format_design(fit: RegionFit) -> bytes:
     """Give the design matrix as TSV, with each trial's columns named by its number."""
     design, numbers = fit.glm.design, fit.model.modelled_rows.index
     names = [f"trial{number}{ending}" for ending in ("", "_derivative") for number in numbers]
-    header = tsv_bytes(pd.DataFrame(columns=[*names, *design.nuisance]))
+    header = tsv_bytes(pd.DataFrame(columns=[*names, *design.nuisance], dtype=float))
     matrix = np.column_stack([design.canonical, design.derivative, *design.nuisance.values()])
     # Formatting all the zeros would take time with the square of the run's length.
     cells = np.full(matrix.shape, "0", object)

@@ -21,7 +21,8 @@ _IMPULSE = 1e-6
 #: The HRF is a gamma density of shape 6 less a sixth of one of shape 16: this polynomial times e⁻ᵗ.
 _HRF = Polynomial.basis(5) / math.gamma(6) - Polynomial.basis(15) / math.gamma(16) / 6
 #: The same holds for its integral (order −1) and its derivative (1).
-_POLYNOMIALS = {-1: -sum(map(_HRF.deriv, range(16))), 0: _HRF, 1: _HRF.deriv() - _HRF}
+_INTEGRAL = -sum(map(_HRF.deriv, range(1, 16)), start=_HRF)
+_POLYNOMIALS = {-1: _INTEGRAL, 0: _HRF, 1: _HRF.deriv() - _HRF}
 _TIME_TO_PEAK = 5.0
 
 
