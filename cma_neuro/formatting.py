@@ -1,7 +1,7 @@
 """Numbers, estimates and the table of inputs, as a reader gets them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -9,6 +9,9 @@ FDR_LEVEL = 0.05
 #: The term of a joint model's table that adds up the indirect effects.
 SUM = "sum"
 POINTS = "percentage points"
+
+#: A table as text, whose first row is its header.
+Rows = list[list[str]]
 
 
 def number(value: float, decimals: int | None = None) -> str:
@@ -71,6 +74,12 @@ def excludes_zero(row: Any) -> bool:
     return bool(row.ci_lower > 0 or row.ci_upper < 0)
 
 
+def align_columns(rows: Rows) -> str:
+    """Pad the cells of a table so that its columns line up in a terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
 #: For each section: its title, what its counts count, and what its ranges are of.
 _HEADINGS = {
     "sample": ("Sample", "in all", "each"),
@@ -86,42 +95,27 @@ _HEADINGS = {
 _MOST_LINES = 20
 
 
-class Line(NamedTuple):
-    """A row of the table of inputs, or a section's heading, as text."""
-
-    name: str
-    count_text: str
-    spread: str
-    note: str = ""
-
-
-def input_sections(table: pd.DataFrame) -> list[tuple[Line, list[Line]]]:
-    """Format each section as a heading and its lines."""
+def list_inputs(table: pd.DataFrame) -> list[Rows]:
+    """Make a table of text from each section of the table of inputs."""
     return [
-        (Line(*_HEADINGS[section]), list(map(_format_row, rows.fillna({"note": ""}).itertuples())))
-        for section, rows in table.astype({"note": object}).groupby("section", sort=False)
+        [[*_HEADINGS[section], ""], *map(_format_input, rows.itertuples())]
+        for section, rows in table.groupby("section", sort=False)
     ]
 
 
 def inputs_text(table: pd.DataFrame) -> str:
-    """Write the table of inputs for a terminal, in aligned columns."""
+    """Write the table of inputs for a terminal."""
     lines = []
-    for heading, rows in input_sections(table):
-        lines += [Line("", "", ""), heading]
-        lines += [row._replace(name=f"  {row.name}") for row in rows[:_MOST_LINES]]
+    for heading, *rows in list_inputs(table):
+        lines += [[""] * 4, heading]
+        lines += [[f"  {name}", *cells] for name, *cells in rows[:_MOST_LINES]]
         if len(rows) > _MOST_LINES:
-            lines.append(Line(f"  and {len(rows) - _MOST_LINES:,} more", "", ""))
-    name, count, spread = (max(len(line[at]) for line in lines) for at in range(3))
-    aligned = (
-        f"{x.name:<{name}}  {x.count_text:>{count}}  {x.spread:<{spread}}  {x.note}" for x in lines
-    )
-    return "\n".join(["What was read", *map(str.rstrip, aligned)])
+            lines.append([f"  and {len(rows) - _MOST_LINES:,} more", "", "", ""])
+    return f"What was read\n{align_columns(lines)}"
 
 
-def _format_row(row: Any) -> Line:
+def _format_input(row: Any) -> list[str]:
     low, median, high = map(number, (row.minimum, row.median, row.maximum))
-    if math.isnan(row.minimum):
-        spread = ""
-    else:
-        spread = low if low == high else f"{low} to {high}, median {median}"
-    return Line(str(row.name), f"{int(row.n):,}", spread, row.note)
+    spread = low if low == high else f"{low} to {high}, median {median}"
+    note = "" if pd.isna(row.note) else row.note
+    return [str(row.name), f"{row.n:,.0f}", "" if math.isnan(row.minimum) else spread, note]

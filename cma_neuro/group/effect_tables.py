@@ -4,10 +4,8 @@ import math
 
 import pandas as pd
 
-from cma_neuro.formatting import in_words, number, p_value
+from cma_neuro.formatting import Rows, in_words, number, p_value
 from cma_neuro.group.findings import Effect, Finding, Findings, Moderated, covariance_matters
-
-Rows = list[list[str]]
 
 _ESTIMATE = "Estimate (95% CI)"
 _PATHS = {

@@ -114,7 +114,7 @@ def environment() -> jinja2.Environment:
         counted=counted,
         in_prose=in_prose,
         listing=listing,
-        align=_align_columns,
+        align=formatting.align_columns,
         wrap=_wrap,
     )
     built.tests.update(
@@ -135,11 +135,6 @@ def environment() -> jinja2.Environment:
         MIN_CONTROLS=MIN_CONTROLS,
     )
     return built
-
-
-def _align_columns(rows: effect_tables.Rows) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _wrap(text: str, **layout: Any) -> str:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from cma_neuro.errors import UsageError
 from cma_neuro.figures.by_name import plot_finding
 from cma_neuro.figures.style import svg_address, svg_bytes
-from cma_neuro.formatting import input_sections
+from cma_neuro.formatting import list_inputs
 from cma_neuro.group.findings import Finding, Findings
 from cma_neuro.group.result import MediationResult
 from cma_neuro.group.words import render
@@ -83,7 +83,7 @@ def render_group(
         paragraphs = _add_study(gallery, findings, study)
     paragraphs.append(methods.describe_mediation(findings))
     if "inputs" in result.table_names:
-        inputs = input_sections(hide_unused_columns(about.format_version, result.inputs))
+        inputs = list_inputs(hide_unused_columns(about.format_version, result.inputs))
     page = render(
         "group.html",
         result=result,

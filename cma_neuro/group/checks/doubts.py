@@ -501,17 +501,13 @@ def describe_conditions(
             "model has one B, so its indirect effect is their average: A times each of these "
             "gives the indirect effect in that condition."
         )
-    if difference.p_value < WARNING_P:
-        excuse = (
-            "That is to be expected where their rates differ: a chance near 50% moves most easily."
-            if in_points
-            else "But their noise differs too, which under confounding could account for that."
-        )
-        return f"B may differ between the conditions. {values}. {excuse}"
-    return (
-        f"The data do not show that B differs between the conditions. {values} "
-        f"(p = {p_value(difference.p_value)})."
-    )
+    if not difference.p_value < WARNING_P:
+        p = p_value(difference.p_value)
+        return f"The data do not show that B differs between the conditions. {values} (p = {p})."
+    excuse = "But their noise differs too, which under confounding could account for that."
+    if in_points:
+        excuse = "That is expected where their rates differ: a chance near 50% moves most easily."
+    return f"B may differ between the conditions. {values}. {excuse}"
 
 
 def _check_estimates(fit: MediatorFit) -> Warnings:
