@@ -1,9 +1,10 @@
 """From a trial table and a question to a result: which trials, which methods, which fits."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
@@ -35,17 +36,10 @@ from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.group.result import MediationResult, build_graded_result
 from cma_neuro.group.trials.background import Background
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.group.trials.usable import Candidates, JointTrials, gather_candidates
+from cma_neuro.group.trials.usable import Candidates, JointTrials, UsableTrials, gather_candidates
 from cma_neuro.mediation.background import TooFewControlsError
-from cma_neuro.mediation.moments import POOLED_DESIGNS
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
-
-_DELTA_TABLES = {"profile", "diagnostics", "leave_one_out"}
-_RUN_FIT_TABLES = {"runs", "participants", "residuals", "b_by_condition"}
-#: The tables that each design has nothing to put in.
-_TABLES_LACKING = {"trials": set(), "runs": _DELTA_TABLES}
-_TABLES_LACKING |= dict.fromkeys(POOLED_DESIGNS, _DELTA_TABLES | _RUN_FIT_TABLES)
 
 
 def analyse(
@@ -70,12 +64,12 @@ def analyse(
     left_out: dict[str, Notice] = {}
     while True:
         notices = [*earlier_notices, *left_out.values()]
-        question = _Question(trials, set(left_out), units or {}, n_jobs, notices)
+        attempt = _Attempt(trials, trials.settings, set(left_out), notices, units or {}, n_jobs)
         try:
-            return question.answer()
+            return attempt.search() if settings.searches_regions else attempt.fit_named()
         except TooFewControlsError:
             # quiet comes first: it has half of bg's controls.
-            method = next(name for name in BACKGROUND_METHODS if name in question.methods)
+            method = next(name for name in BACKGROUND_METHODS if name in attempt.methods)
             failure = explain_too_few_controls(source, method)
         except MethodError as error:
             failure = error
@@ -86,113 +80,124 @@ def analyse(
 
 
 @dataclass
-class _Question:
+class _Attempt:
     """One attempt at an analysis. `analyse` makes another if a default method fails."""
 
     trials: Trials
+    settings: MediationSettings
     left_out: set[str]  #: the default methods that cannot be fitted
+    notices: list[Notice]  #: those that come from no fit's checks
     units: Mapping[str, str]
     n_jobs: int
-    notices: list[Notice] = field(default_factory=list)  #: those that come from no fit's checks
     methods: Sequence[str] = ()  #: those that were chosen
 
-    @property
-    def settings(self) -> MediationSettings:
-        return self.trials.settings
+    def fit_named(self) -> MediationResult:
+        """Fit the named mediators, each alone or all in a joint model."""
+        fits = self._fit_jointly() if self.settings.joint else self._fit_separately()
+        studies = ((as_candidate(fit.data), fit.controls) for fit in fits)
+        moderated = self._moderate(studies, self.trials.mediators)
+        fitted = FittedAnalysis(self.trials, list(map(FitChecks, fits)), self.notices)
+        return self._build_result(fitted, [], moderated)
 
-    def answer(self) -> MediationResult:
-        """Fit the search, joint model or named mediators, then any moderator, and grade them."""
-        settings, found, others = self.settings, None, list[FitChecks]()
-        if settings.searches_regions:
-            studies = [self._gather_candidates()]
-            found, (top, *others) = self._search(*studies[0])
-            detailed, ranking = [top], list(found.verdicts["mediator"])
-        else:
-            fits = self._fit_joint() if settings.joint else self._fit_named()
-            studies = [(as_candidate(fit.data), fit.controls) for fit in fits]
-            detailed, ranking = list(map(FitChecks, fits)), []
-        fits, moderated = [checked.fit for checked in detailed], {}
-        if self.trials.moderator:
-            each = (ModeratedTrials(self.trials.moderator, *study, settings) for study in studies)
-            tables, notices = moderate(each, ranking or self.trials.mediators, fits[0].methods)
-            self.notices += notices
-            moderated = {name: table.copy for name, table in tables.items()}
-            if found:
-                done = {checked.fit.name for checked in detailed + others}
-                further = [name for name in list_most_moderated(tables) if name not in done]
-                others += [self._fit_alone(name, fits[0].controls) for name in further]
-        fitted = FittedAnalysis(self.trials, detailed, self.notices, found, others)
-        about = Description.from_fits(fits, self.units, ranking)
-        makers = fitted.list_makers() | moderated
-        kept = {
-            name: make for name, make in makers.items() if name not in _TABLES_LACKING[about.design]
-        }
-        result = build_graded_result(self.settings, about, kept)
-        result.table("estimates")  # so that a fit that fails does so here
-        return result
+    def search(self) -> MediationResult:
+        """Rank the candidates by their grade, and fit the top one and any discoveries in full."""
+        trials, settings, background = self.trials, self.settings, self.trials.background()
+        self.methods = self._choose_methods(background)
+        candidates = self._gather_candidates(background)
+        controls = Controls(background, candidates.shared, candidates.names)
+        found = search(candidates, controls, settings, self.methods, self.n_jobs)
+        self.notices += found.notices
+
+        names = _list_discoveries(found, settings.delta) or [found.verdicts["mediator"].iloc[0]]
+        checked = {name: self._fit_candidate(name, controls) for name in names}
+        ranking = self._rank_by_grade(found, list(checked.values()))
+        raise_for_stops(trials.notices([ranking[0], *checked]), settings.accept)
+        found = found._replace(
+            estimates=sort_by_mediator(found.estimates, ranking),
+            verdicts=sort_by_mediator(found.verdicts, ranking),
+        )
+
+        moderated = self._moderate([(candidates, controls)], ranking)
+        shown = [ranking[0], *sorted(checked, key=ranking.index), *list_most_moderated(moderated)]
+        top, *others = (
+            checked.get(name) or self._fit_candidate(name, controls)
+            for name in dict.fromkeys(shown)
+        )
+        fitted = FittedAnalysis(trials, [top], self.notices, found, others)
+        return self._build_result(fitted, ranking, moderated)
 
     def _choose_methods(self, *backgrounds: Background) -> Sequence[str]:
         methods, notices = choose_methods(self.trials, backgrounds)
         self.notices += notices
-        self.methods = [name for name in methods if name not in self.left_out]
-        return self.methods
+        return [name for name in methods if name not in self.left_out]
 
-    def _fit_named(self) -> list[MediatorFit]:
+    def _fit_separately(self) -> list[MediatorFit]:
         trials, names = self.trials, self.trials.mediators
         backgrounds = [trials.background([name]) for name in names]
         each = list(map(trials.find_usable, names, backgrounds))
-        methods = check_sample_size(each, self.settings, self._choose_methods(*backgrounds))
-        fits: list[MediatorFit] = []
+        self.methods = check_sample_size(each, self.settings, self._choose_methods(*backgrounds))
+        # Mediators with the same background and trials share their controls.
+        groups = defaultdict(list)
         for data, background in zip(each, backgrounds, strict=True):
-            earlier = (fit.controls for fit in fits if fit.controls.background is background)
-            controls = next((x for x in earlier if x.serves(data)), None)
-            controls = controls or Controls(background, data, names)
-            fits += fit_mediators(data, self.settings, methods, controls, self.n_jobs)
-        return fits
+            groups[id(background), data.used.tobytes()].append(data)
+        fits = {}
+        for group in groups.values():
+            controls = Controls(backgrounds[names.index(group[0].name)], group[0], names)
+            for data in group:
+                [fits[data.name]] = self._fit(data, controls)
+            controls.free_trials()
+        return [fits[name] for name in names]
 
-    def _fit_joint(self) -> list[MediatorFit]:
+    def _fit_jointly(self) -> list[MediatorFit]:
         names = self.trials.mediators
         background = self.trials.background(names)
-        together = JointTrials.from_mediators(background.layout, names, center=self.settings.center)
-        methods = check_sample_size(together.each, self.settings, self._choose_methods(background))
-        controls = Controls(background, together.together, names)
-        return fit_mediators(together, self.settings, methods, controls)
+        joint = JointTrials.from_mediators(background.layout, names, center=self.settings.center)
+        methods = self._choose_methods(background)
+        self.methods = check_sample_size(joint.each, self.settings, methods)
+        return self._fit(joint, Controls(background, joint.together, names))
 
-    def _gather_candidates(self) -> tuple[Candidates, Controls]:
-        background, columns = self.trials.background(), self.trials.candidates
-        self._choose_methods(background)
+    def _gather_candidates(self, background: Background) -> Candidates:
+        columns = self.trials.candidates
         reason = "there is no numeric column besides the outcome."
         if columns:
             found = gather_candidates(background.layout, columns, center=self.settings.center)
             if found.names:
-                return found, Controls(background, found.shared, found.names)
+                return found
             reason = found.refusals[columns[0]]
         raise DataError(f"{background.layout.source}: no mediator can be fitted: {reason}")
 
-    def _search(self, candidates: Candidates, controls: Controls) -> tuple[Search, list[FitChecks]]:
-        """Rank the candidates by their grade, and fit the top one and any discoveries in full."""
-        trials, settings = self.trials, self.settings
-        found = search(candidates, controls, settings, self.methods, self.n_jobs)
-        self.notices += found.notices
-
-        fit_alone = partial(self._fit_alone, controls=controls)
-        names = list(found.verdicts["mediator"])
-        checked = {
-            name: fit_alone(name) for name in _list_discoveries(found, settings.delta) or names[:1]
-        }
-        ranking = self._rank_by_grade(found, list(checked.values()))
-        raise_for_stops(trials.notices([ranking[0], *checked]), settings.accept)
-        top = checked.pop(ranking[0], None) or fit_alone(ranking[0])
-        estimates, verdicts = (sort_by_mediator(table, ranking) for table in found[:2])
-        others = [checked[name] for name in ranking if name in checked]
-        return found._replace(estimates=estimates, verdicts=verdicts), [top, *others]
-
-    def _fit_alone(self, name: str, controls: Controls) -> FitChecks:
-        """Fit a candidate as a named mediator, with the search's `controls` if they serve."""
+    def _fit_candidate(self, name: str, controls: Controls) -> FitChecks:
+        """Fit a candidate as a named mediator. It needs controls of its own if it lacks people."""
         data = self.trials.find_usable(name, controls.background)
-        if not controls.serves(data):
-            controls = Controls(controls.background, data, [name])
-        return FitChecks(*fit_mediators(data, self.settings, self.methods, controls, self.n_jobs))
+        if np.array_equal(data.participants, controls.data.participants):
+            return FitChecks(*self._fit(data, controls))
+        own = Controls(controls.background, data, [name])
+        [fit] = self._fit(data, own)
+        own.free_trials()
+        return FitChecks(fit)
+
+    def _fit(self, data: UsableTrials | JointTrials, controls: Controls) -> list[MediatorFit]:
+        return fit_mediators(data, self.settings, self.methods, controls, self.n_jobs)
+
+    def _moderate(
+        self, studies: Iterable[tuple[Candidates, Controls]], ranking: Sequence[str]
+    ) -> dict[str, pd.DataFrame]:
+        """Make the moderator's tables, if there is one."""
+        if not self.trials.moderator:
+            return {}
+        each = (ModeratedTrials(self.trials.moderator, *x, self.settings) for x in studies)
+        tables, notices = moderate(each, ranking, self.methods)
+        self.notices += notices
+        return tables
+
+    def _build_result(
+        self, fitted: FittedAnalysis, ranking: list[str], moderated: dict[str, pd.DataFrame]
+    ) -> MediationResult:
+        about = Description.from_fits(fitted.fits, self.units, ranking)
+        makers = fitted.list_makers() | {name: table.copy for name, table in moderated.items()}
+        result = build_graded_result(self.settings, about, makers)
+        result.table("estimates")  # so that a fit that fails does so here
+        return result
 
     def _rank_by_grade(self, found: Search, checked: list[FitChecks]) -> list[str]:
         doubts = [Notice(x.fit.name, *warning) for x in checked for warning in check_doubts(x)]
@@ -211,6 +216,6 @@ class _Question:
 def _list_discoveries(found: Search, given_delta: float | None) -> list[str]:
     """List the candidates that some method finds while it measures the confounding."""
     rows = found.estimates
-    adjusts = rows["method"].map(lambda method: METHODS[method].assumed_delta(given_delta) is None)
+    adjusting = [x for x, method in METHODS.items() if method.assumed_delta(given_delta) is None]
     passes = (rows["parameter"] == "AB_product") & (rows["p_fdr"] <= FDR_LEVEL)
-    return list(rows.loc[adjusts & passes, "mediator"].unique())
+    return list(rows.loc[rows["method"].isin(adjusting) & passes, "mediator"].unique())

@@ -27,8 +27,10 @@ from cma_neuro.io.tables import natural_order
 from cma_neuro.mediation.inference import false_discovery_p
 from cma_neuro.mediation.mixed_model import INDIRECT
 
-#: The tables that a joint model lacks.
-_OF_ONE_MEDIATOR = ("profile", "diagnostics", "leave_one_out")
+#: The tables that a joint model lacks, and a design whose runs cannot show δ.
+_OF_ONE_DELTA = {"profile", "diagnostics", "leave_one_out"}
+#: Those that one fit of all rows lacks as well.
+_OF_RUN_FITS = {"runs", "participants", "residuals", "b_by_condition"}
 
 Mediator = TypeVar("Mediator", MediatorFit, FitChecks)
 
@@ -76,7 +78,11 @@ class FittedAnalysis:
         makers |= {name: partial(_stack, make, self.fits) for name, make in of_fits.items()}
         makers |= {name: partial(_stack, make, self.detailed) for name, make in of_checks.items()}
         first, is_joint = self.fits[0], self.fits[0].settings.joint
-        lacking = set(_OF_ONE_MEDIATOR) if is_joint else {"joint"}
+        lacking = set() if is_joint else {"joint"}
+        if is_joint or first.moments.design != "trials":
+            lacking |= _OF_ONE_DELTA
+        if first.moments.is_pooled:
+            lacking |= _OF_RUN_FITS
         if not (first.comparisons if is_joint else first.controls.background.names):
             lacking.add("background")
         return {name: makers[name] for name in TABLES if name in makers.keys() - lacking}

@@ -120,6 +120,11 @@ class Scores:
         pairs = zip(regions.blocks, self.of_trials, strict=True)
         self._products = [block @ scores.T for block, scores in pairs]
 
+    def free_trials(self) -> None:
+        """Free all that only `slopes` needs, which is as large as the table."""
+        for arrays in (self.regions.blocks, self.regions.gaps, self.of_trials, self._products):
+            arrays.clear()
+
     def covariance_beyond(self, rows: Sequence[int]) -> Array:
         """Return the covariance of the regions at `rows` with all regions, without the scores."""
         rows = list(rows)

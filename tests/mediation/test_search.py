@@ -1,5 +1,8 @@
 """Searching many regions."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -89,3 +92,22 @@ def test_the_family_wise_p_value_is_bonferroni_s():
     rows = cma_neuro.fit(simulate_trials(FMRI_LIKE, 9, 2, 30, n_bystanders=4), mediator="all")
     rows = rows.estimates.dropna()
     assert list(rows["p_fwe"]) == pytest.approx(list((5 * rows["p_value"]).clip(upper=1)))
+
+
+@pytest.mark.parametrize("mediator", ["all", ["mediator", "second", "third"]])
+def test_mediators_with_spikes_of_their_own_keep_no_copy_of_the_atlas_each(mediator):
+    trials, rng = simulate_trials(FMRI_LIKE, 12, 1, 900, n_background=100), np.random.default_rng(0)
+    for name in ("second", "third"):
+        trials[name] = trials["treatment"] + rng.normal(size=len(trials))
+        trials["outcome"] += trials[name]
+    spiky = trials.assign(second=trials["second"].mask(trials.index == 5, 60))
+    spiky = spiky.assign(third=trials["third"].mask(trials.index == 9, 60))
+    kept = []
+    for table in (trials, trials, spiky):  # the first fit also imports modules
+        tracemalloc.start()
+        result = cma_neuro.fit(table, mediator=mediator, background="region*", methods="bg")
+        gc.collect()
+        kept.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+        assert {"second", "third"} <= set(result.lookalikes["mediator"])
+    assert kept[2] - kept[1] < 1.5 * trials.memory_usage().sum()

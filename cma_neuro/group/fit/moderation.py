@@ -75,6 +75,8 @@ def moderate(
 
 def list_most_moderated(tables: dict[str, pd.DataFrame]) -> list[str]:
     """List, for each method, the candidate whose indirect effect differs most clearly."""
+    if not tables:
+        return []
     rows = tables.get("moderation_pairs")
     if rows is None:
         rows = tables["moderation"].loc[lambda x: x["term"].isin([DIFFERENCE, SLOPE])]

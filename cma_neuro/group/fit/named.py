@@ -122,18 +122,18 @@ class Comparison(NamedTuple):
     found: RegionSlopes
     is_control: Array
     distance: Array | None  #: from the outcome or its mirror image
-    region_mediators: dict[
-        str, Array
-    ]  #: the standardised slopes of the named mediators that are regions
+    held: Sequence[str]  #: the mediators that were in every region's model
 
     def select(self, rows: Array) -> "Comparison":
+        """Keep these regions."""
         distance = None if self.distance is None else self.distance[rows]
         names = [self.names[row] for row in rows]
         return Comparison(
-            names, self.found.select(rows), self.is_control[rows], distance, self.region_mediators
+            names, self.found.select(rows), self.is_control[rows], distance, self.held
         )
 
     def calibrated(self, *, searched: bool = False) -> BackgroundSlopes:
+        """Judge each region's slope by those of the controls."""
         judge = calibrate_search if searched else calibrate
         return judge(self.found, self.is_control, self.distance)
 
@@ -151,58 +151,42 @@ class Controls:
         mediators: Sequence[str],
         units: Array | None = None,
     ) -> None:
-        self.background, self.data = background, data
-        self._mediators = list(dict.fromkeys(mediators))
-        self.names = list(
-            dict.fromkeys([*mediators, *background.region_mediators, *background.names])
-        )
+        self.background, self.data, self._mediators = background, data, list(mediators)
+        everyone = [*mediators, *background.region_mediators, *background.names]
+        self.names = pd.Index(list(dict.fromkeys(everyone)), object)
         self._units = data.units * (not data.layout.is_pooled) if units is None else units
         self._scores: dict[str, Scores] = {}
+        self._slopes: dict[tuple[str, ...], RegionSlopes] = {}
         #: The background regions' z statistics by nc, once a mediator's checks have needed them.
         self.tests_by_runs: pd.DataFrame | None = None
 
-    def serves(self, data: UsableTrials) -> bool:
-        """Say whether `data` can reuse these controls, which must have its mediator and trials."""
-        return data.name in self.names and np.array_equal(data.used, self.data.used)
-
     def compare(self, method: str, held: Sequence[str] = ()) -> Comparison:
         """Fit each region's slope with the mediators `held` in the model; in a search none is."""
-        found = self.scores(method).slopes(self._rows(held))
+        found = self._fit_slopes(method, held)
         if method == "quiet":  # a true pathway makes two regions alike, so that widens nothing
             found = found._replace(likeness=np.zeros(len(self.names)))
-        is_control = np.isin(self.names, self.background.regions_for(method))
-        is_control[self._rows(held)] = False
-        geometry, outcome = self.background.geometry, self.data.layout.columns["outcome"]
-        distance = geometry.distances(self.names, outcome) if geometry else None
-        region_mediators = {
-            x: found.standardised[self.names.index(x)] for x in self.background.region_mediators
-        }
-        every = Comparison(self.names, found, is_control, distance, region_mediators)
-        if not held:
-            return every
-        others = [name for name in self.background.names if name not in held]
-        return every.select(np.array(self._rows([*held, *others])))
+        is_control = self.names.isin(self.background.regions_for(method)) & ~self.names.isin(held)
+        names, geometry = list(self.names), self.background.geometry
+        outcome = self.data.layout.columns["outcome"]
+        distance = geometry.distances(names, outcome) if geometry else None
+        every = Comparison(names, found, is_control, distance, held)
+        return every.select(self._locate([*held, *self.background.names])) if held else every
 
     def lookalikes(self, comparison: Comparison) -> Lookalikes:
         """Find the regions that are most like the first of a `comparison` by bg."""
-        by_name = dict(zip(comparison.names, comparison.found.standardised, strict=True))
-        by_name |= {
-            name: x for name, x in comparison.region_mediators.items() if name not in by_name
-        }
-        names, slopes = list(by_name), np.array(list(by_name.values()))
-        rows = self._rows(names)
+        rows = self._locate([*comparison.names, *self.background.region_mediators])
+        slopes = self._fit_slopes("bg", comparison.held).standardised[rows]
+        slopes[0] = comparison.found.standardised[0]  # a joint model has scaled it
         with np.errstate(all="ignore"):
             means = np.nansum(slopes, axis=1) / np.isfinite(slopes).sum(axis=1)
             correlations = self.scores("bg").correlations_beyond(rows[0])[0, rows]
             found = find_lookalikes(means[0], means[1:], correlations[1:])
-        return found._replace(regions=np.array(names[1:], object)[found.regions])
+        return found._replace(regions=self.names.to_numpy()[rows[1:]][found.regions])
 
     def fits_direction(self, mediator: str) -> bool:
         """Test whether the other regions behave as they would if it acted on the outcome."""
-        regions = dict.fromkeys(
-            [mediator, *self.background.region_mediators, *self.background.names]
-        )
-        scores, rows = self.scores("bg"), [*self._rows(list(regions)), -1]
+        regions = [mediator, *self.background.region_mediators, *self.background.names]
+        scores, rows = self.scores("bg"), np.append(self._locate(regions), -1)
         explained = np.square(scores.loadings_without(rows[0])[rows]).sum(axis=1)
         with np.errstate(all="ignore"):
             correlations = scores.correlations_beyond(rows[0])[:, rows]
@@ -210,23 +194,34 @@ class Controls:
 
     def covariance_beyond(self, method: str, names: Sequence[str]) -> Array:
         """Return some standardised mediators' covariance, without a method's scores."""
-        rows = self._rows(names)
+        rows = list(self._locate(names))
         return self.scores(method).covariance_beyond(rows)[:, rows]
 
     def shared_variance(self, name: str) -> float:
         """Return the share of a mediator's variance that bg's scores account for."""
-        row = self.names.index(name)
+        [row] = self._locate([name])
         return float(np.square(self.scores("bg").loadings_without(row)[row]).sum())
 
     def scores(self, method: str) -> Scores:
+        """Return the activity that a method's regions share."""
         if method not in self._scores:
-            members = np.isin(self.names, self.background.regions_for(method))
+            members = self.names.isin(self.background.regions_for(method))
             self._scores[method] = Scores(self._regions, members)
         return self._scores[method]
 
-    def _rows(self, names: Sequence[str]) -> list[int]:
-        places = {name: row for row, name in enumerate(self.names)}
-        return [places[name] for name in names]
+    def free_trials(self) -> None:
+        """Free the copy of the atlas. Only the comparisons that were made can be made again."""
+        for scores in self._scores.values():
+            scores.free_trials()
+
+    def _fit_slopes(self, method: str, held: Sequence[str]) -> RegionSlopes:
+        if (method, *held) not in self._slopes:
+            self._slopes[method, *held] = self.scores(method).slopes(list(self._locate(held)))
+        return self._slopes[method, *held]
+
+    def _locate(self, names: Sequence[str]) -> Array:
+        """Return the row of each distinct name."""
+        return self.names.get_indexer(list(dict.fromkeys(names)))
 
     @cached_property
     def _regions(self) -> Regions:
@@ -401,11 +396,10 @@ class NamedFit(ModelFit):
         self.methods, self.controls = methods, controls
         self.names = [data.name for data in self.each]
         asked = [method for method in BACKGROUND_METHODS if method in methods]
+        self.comparisons = {}
         if asked and self.names[0] in controls.names:
             # The look-alikes need bg's comparison, even where quiet alone was asked for.
             self.comparisons = {x: self._compare(x) for x in dict.fromkeys([*asked, "bg"])}
-        else:
-            self.comparisons = {}
         self.calibrated = {method: each.calibrated() for method, each in self.comparisons.items()}
         together = self.joint.together if self.joint else None
         whole = Sample(
