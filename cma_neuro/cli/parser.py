@@ -86,8 +86,8 @@ class Parser(argparse.ArgumentParser):
                 raise UsageError(f"{path}: there is no option {key!r}. {suggest(key, known)}")
             option, quoted = known[key], f"{path}: {key} = {value!r}"
             # As text, 2 can be a label, and true cannot pass for a number.
-            if isinstance(value, int | float) and option.kind is not bool:
-                value = str(value)
+            if option.kind is not bool:
+                value = list(map(str, value)) if isinstance(value, list) else str(value)
             options[option.name] = _convert(option, value, path.parent, quoted)
         return options
 

@@ -95,8 +95,8 @@ class RegionOptions(Options):
     atlas_threshold: float | None = Field(
         None,
         gt=0,
-        description="the value at which a voxel of a 4D atlas joins its most probable region; by "
-        "default 25% probability",
+        description="the value, in the image's units, at which a voxel of a 4D atlas joins its "
+        "most probable region; by default 25% probability",
     )
     region_space: str | None = Field(
         None, description="the regions are in this space, the BOLD data's, whatever their names say"

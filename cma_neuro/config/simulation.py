@@ -38,7 +38,7 @@ class SizeOptions(Options):
 
 class TruthOptions(Options):
     A: Annotated[float, Flags("--a")] = Field(0.5, description="stopping's effect on preSMA")
-    B: Annotated[float, Flags("--b")] = Field(0.8, description="preSMA's effect on M1")
+    B: Annotated[float, Flags("--b")] = Field(0.8, description="the effect of preSMA on M1")
     C: Annotated[float, Flags("--c")] = Field(-0.2, description="stopping's direct effect on M1")
     delta: float = Field(-0.45, description="the correlation of their errors")
 
@@ -55,7 +55,9 @@ class NuisanceOptions(Options):
         (0.0, 0.0),
         description="the SDs of a response added to all regions, between participants and runs",
     )
-    fading: float = Field(0.0, lt=1, description="the share by which responses fall in each run")
+    fading: float = Field(
+        0.0, lt=1, description="the share by which responses fall from run to run"
+    )
     group_difference: float = Field(
         0.0, description="how much higher A and C are in patients, every other participant"
     )
@@ -66,13 +68,13 @@ class NuisanceOptions(Options):
     noise_spread: float = Field(0.0, ge=0, description="the SD of the participants' log noise")
     bad_runs: float = Field(0.0, ge=0, le=1, description="the share of runs with fivefold noise")
     driven_regions: int = Field(
-        0, ge=0, description="so many background regions get half the mediator's activity"
+        0, ge=0, description="the first so many background regions get half of preSMA's activity"
     )
-    unmoved_regions: int = Field(0, ge=0, description="so many of the next do not respond")
+    unmoved_regions: int = Field(0, ge=0, description="the next so many do not respond on average")
     attended_regions: int = Field(
         0,
         ge=0,
-        description="so many of the last share attention with the outcome, and look like mediators",
+        description="the last so many share attention with the outcome, and look like mediators",
     )
 
 
@@ -83,7 +85,11 @@ class ScannerOptions(Options):
     autocorrelation: float = Field(
         0.3, gt=-1, lt=1, description="the noise's correlation between volumes"
     )
-    motion: float = Field(0.1, ge=0, description="the mm that the head moves after a treated trial")
+    motion: float = Field(
+        0.1,
+        ge=0,
+        description="mm of head motion after a treated trial, which passes for a response",
+    )
     voxel_size: float = Field(12.0, ge=2, description="the voxels' edge in mm")
 
 

@@ -91,16 +91,12 @@ class TrialFiles:
         return refit_betas(self.runs, self.settings)
 
     @cached_property
-    def _tables(self) -> tuple[pd.DataFrame, dict[Path, int]]:
-        own = {each.run.path: each.rows for each in self._refits}
-        table, sizes = join_trials(self.trial_files, self.runs, own, self.settings)
+    def _joined(self) -> tuple[pd.DataFrame, list[Notice]]:
+        refitted = {each.run.path: each.rows for each in self._refits}
+        table, sizes = join_trials(self.trial_files, self.runs, refitted, self.settings)
         if len(self.trial_files) == 1 and self.images:
             table = self.images[0].add_unsaved_columns(table, self.settings)
-        return table, sizes
-
-    @cached_property
-    def _joined(self) -> tuple[pd.DataFrame, list[Notice]]:
-        return self._study.join(*self._tables, self.source)
+        return self._study.join(table, sizes, self.source)
 
     @property
     def trials(self) -> pd.DataFrame:

@@ -157,6 +157,7 @@ def test_a_config_file_gives_the_options_and_the_command_line_wins(cli, study, t
         ("ridge = ", "not valid TOML"),
         ("center = 'no'", "a valid boolean"),
         ("ridge = true", "a valid number"),
+        ("task = ['a', 'b']", "a valid string"),
     ]:
         outcome = cli(study, tmp_path / "out", "participant", "--config", write(config, text))
         assert (outcome.code, words in outcome.err) == (2, True)
