@@ -165,10 +165,11 @@ class Scores:
             for n_lost in np.unique(n_gaps):
                 df = regions.df[person] * (n_trials - n_lost) / n_trials
                 by_count[n_scores(df, len(self.strengths), len(held))].append(n_lost)
-            for count in by_count.keys() - {None}:
-                chosen = np.isin(n_gaps, by_count[count])
-                found = self._fit(person, count, held, gaps, n_gaps * chosen)
-                slopes[chosen, person] = found[chosen]
+            for count, sizes in by_count.items():
+                if count is not None:
+                    chosen = np.isin(n_gaps, sizes)
+                    found = self._fit(person, count, held, gaps, n_gaps * chosen)
+                    slopes[chosen, person] = found[chosen]
         slopes[~(regions.spreads[:-1] > 0)] = np.nan
         with np.errstate(all="ignore"):
             units = regions.spreads[-1] / regions.spreads[:-1]
@@ -246,7 +247,7 @@ def _measure_influence(predictors: Array, errors: Array, inverse: Array) -> tupl
     coefficients of both, and to the products of the region's errors with both.
     """
     if predictors.shape[1] > len(inverse):  # only products matter, and fewer rows have the same
-        rows = np.linalg.qr(np.concatenate([predictors, errors], axis=2), "r")
+        rows = np.asarray(np.linalg.qr(np.concatenate([predictors, errors], axis=2), "r"))
         predictors, errors = rows[..., :-2], rows[..., -2:]
     pull = predictors @ inverse
     free = (1 + 1e-12) * np.eye(errors.shape[1]) - pull @ predictors.swapaxes(1, 2)

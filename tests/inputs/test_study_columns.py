@@ -199,7 +199,7 @@ def test_a_workflow_finds_the_table_from_the_events(study, tmp_path, monkeypatch
     ("asked", "message"),
     [
         ([*QUESTION, "--covariates", "aeg"], "Did you mean 'age'"),
-        ([*QUESTION[:6], "--outcome", "age"], "it has one value per participant"),
+        ([*QUESTION[:6], "--outcome", "age"], "'age' does not vary within runs"),
     ],
 )
 def test_the_rehearsal_reads_the_tables(cli, study, tmp_path, asked, message):

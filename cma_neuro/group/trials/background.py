@@ -325,13 +325,14 @@ def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
         return []
     starts = run_starts(layout.cell * (layout.level != "people"))
     outcome = centre_within_runs(layout.outcome, starts)
+    outcome /= max(np.linalg.norm(outcome), 1e-300)
     is_whole, is_of_runs, correlations = [], [], []
     for values in map(layout.column, names):
-        finite, deviations = values[np.isfinite(values)], centre_within_runs(values, starts)
-        is_whole.append(np.array_equal(finite, finite.round()))
-        is_of_runs.append(abs(deviations).max() <= 1e-9 * abs(finite).max())
-        scale = np.linalg.norm(deviations) * np.linalg.norm(outcome)
-        correlations.append(float(abs(deviations @ outcome) / scale) if scale else 0.0)
+        deviations = centre_within_runs(values, starts)
+        size, finite = np.linalg.norm(deviations), values[np.isfinite(values)]
+        is_whole.append(np.array_equal(finite, np.rint(finite)))
+        is_of_runs.append(size <= 1e-9 * np.linalg.norm(finite))
+        correlations.append(abs(deviations @ outcome) / size if size else 0.0)
     excess = np.array(correlations) - np.median(correlations)
     limit = max(_APART_DEVIATIONS * 1.48 * np.median(abs(excess)), _APART_CORRELATION)
     # A region beside the outcome's follows it closely too, but is named like others of its atlas.

@@ -306,11 +306,11 @@ def tidy_cells(
         if missing.any():
             table[name] = table[name].mask(missing)
 
-    for asked_name in filter(_get_allowed_words, [settings.treatment, *settings.study_columns]):
-        if name := match_name(asked_name, names):
-            in_full = {x: expand_level(x, asked_name) for x in table[name].dropna().unique()}
+    for name in filter(_get_allowed_words, [settings.treatment, *settings.study_columns]):
+        if found := match_name(name, names):
+            in_full = {x: expand_level(x, name) for x in table[found].dropna().unique()}
             if len(set(in_full.values())) < len(set(map(level_key, in_full))):
-                table[name] = table[name].astype(object).map(in_full)
+                table[found] = table[found].astype(object).map(in_full)
     return table, counts
 
 

@@ -157,7 +157,7 @@ class Trials:
 
     def background(self, mediators: Sequence[str] = ()) -> Background:
         """Make the background on the trials that have all `mediators`, or reuse an equal one."""
-        layout = self.layout.leave_out(self.layout.find_far_out(mediators).any(axis=0))
+        layout = self.layout.leave_out(self.layout.find_far_out(mediators).sum(axis=0) > 0)
         if not (self.settings.macc_compatible or layout.is_pooled):
             searched = self.other_regions if self.settings.searches_regions else []
             layout = weigh_conditions(layout, mediators or searched)

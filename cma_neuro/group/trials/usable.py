@@ -383,7 +383,7 @@ def gather_candidates(layout: TrialLayout, names: Sequence[str], *, center: bool
     has_gaps, along_items = np.zeros(len(names), bool), np.zeros((len(names), len(trials.shared)))
     for part in batches(len(names)):
         values = _read_candidates(shared, names[part])
-        has_gaps[part] = ~np.isfinite(values.sum(axis=1))
+        has_gaps[part] = ~np.isfinite(values).all(axis=1)
         if trials.items:
             along_items[part] = np.nan_to_num(values) @ trials.shared.T
         if isinstance(trials, PooledTrials):
@@ -415,7 +415,9 @@ def gather_candidates(layout: TrialLayout, names: Sequence[str], *, center: bool
     usable = np.flatnonzero([name not in refusals for name in names])
     if refusals:
         moments, item_errors = moments[usable], item_errors and item_errors.select(usable)
-    return Candidates([names[index] for index in usable], moments, shared, refusals, item_errors)
+    return Candidates(
+        [x for x in names if x not in refusals], moments, shared, refusals, item_errors
+    )
 
 
 def _read_candidates(shared: UsableTrials, names: Sequence[str]) -> Array:
