@@ -10,7 +10,7 @@ import pandas as pd
 from cma_neuro.config.methods import BACKGROUND_METHODS, METHODS
 from cma_neuro.errors import DataError, UsageError
 from cma_neuro.formatting import FDR_LEVEL
-from cma_neuro.group.checks.diagnostics import FitChecks
+from cma_neuro.group.checks.diagnostics import CheckedFit
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.findings import Findings
@@ -96,7 +96,7 @@ class _Attempt:
         fits = self._fit_jointly() if self.settings.joint else self._fit_separately()
         studies = ((as_candidate(fit.data), fit.controls) for fit in fits)
         moderated = self._moderate(studies, self.trials.mediators)
-        fitted = FittedAnalysis(self.trials, list(map(FitChecks, fits)), self.notices)
+        fitted = FittedAnalysis(self.trials, list(map(CheckedFit, fits)), self.notices)
         return self._build_result(fitted, [], moderated)
 
     def search(self) -> MediationResult:
@@ -166,15 +166,15 @@ class _Attempt:
             reason = found.refusals[columns[0]]
         raise DataError(f"{background.layout.source}: no mediator can be fitted: {reason}")
 
-    def _fit_candidate(self, name: str, controls: Controls) -> FitChecks:
+    def _fit_candidate(self, name: str, controls: Controls) -> CheckedFit:
         """Fit a candidate as a named mediator. It needs controls of its own if it lacks people."""
         data = self.trials.find_usable(name, controls.background)
         if np.array_equal(data.participants, controls.data.participants):
-            return FitChecks(*self._fit(data, controls))
+            return CheckedFit(*self._fit(data, controls))
         own = Controls(controls.background, data, [name])
         [fit] = self._fit(data, own)
         own.free_trials()
-        return FitChecks(fit)
+        return CheckedFit(fit)
 
     def _fit(self, data: UsableTrials | JointTrials, controls: Controls) -> list[MediatorFit]:
         return fit_mediators(data, self.settings, self.methods, controls, self.n_jobs)
@@ -199,13 +199,13 @@ class _Attempt:
         result.table("estimates")  # so that a fit that fails does so here
         return result
 
-    def _rank_by_grade(self, found: Search, checked: list[FitChecks]) -> list[str]:
-        doubts = [Notice(x.fit.name, *warning) for x in checked for warning in check_doubts(x)]
+    def _rank_by_grade(self, found: Search, checked: list[CheckedFit]) -> list[str]:
+        doubts = [Notice(x.name, *warning) for x in checked for warning in check_doubts(x)]
         fitted = FittedAnalysis(self.trials, checked[:1], [], found, checked[1:])
-        of_trials = self.trials.notices([x.fit.name for x in checked])
+        of_trials = self.trials.notices([x.name for x in checked])
         tables = {
             "estimates": found.estimates,
-            "verdicts": fitted.verdicts(),
+            "verdicts": fitted.tabulate_verdicts(),
             "notices": notices_table([*doubts, *self.notices, *of_trials]),
         }
         about = Description.from_fits(fitted.fits, self.units, list(found.verdicts["mediator"]))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
 from operator import attrgetter
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,8 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.formatting import SUM
 from cma_neuro.group.checks import diagnostics
-from cma_neuro.group.checks.diagnostics import FitChecks
+from cma_neuro.group.checks.diagnostics import CheckedFit
 from cma_neuro.group.checks.doubts import DOUBTS, check_doubts, check_fit
-from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.rows import effect_rows, measure_spreads, standardise
 from cma_neuro.group.fit.search import Search
 from cma_neuro.group.notice import Notice
@@ -31,52 +29,51 @@ from cma_neuro.mediation.mixed_model import INDIRECT
 _OF_ONE_DELTA = {"profile", "diagnostics", "leave_one_out"}
 #: Those that one fit of all rows lacks as well.
 _OF_RUN_FITS = {"runs", "participants", "residuals", "b_by_condition"}
-
-Mediator = TypeVar("Mediator", MediatorFit, FitChecks)
+#: What makes a mediator's part of each table that needs nothing from the other mediators.
+_BY_MEDIATOR: dict[str, Callable[[CheckedFit], pd.DataFrame]] = {
+    "sensitivity": diagnostics.tabulate_sensitivity,
+    "b_by_condition": attrgetter("conditions"),
+    "background": diagnostics.tabulate_background,
+    "profile": attrgetter("profile"),
+    "diagnostics": diagnostics.tabulate_delta_checks,
+    "leave_one_out": diagnostics.tabulate_leave_one_out,
+    "residuals": diagnostics.tabulate_residuals,
+    "bootstrap": diagnostics.tabulate_bootstrap,
+}
 
 
 @dataclass
 class FittedAnalysis:
+    """The fits of one question, which make its tables when they are first asked for."""
+
     trials: Trials
     #: The mediators that get every table: those that were named, or a search's top candidate.
-    detailed: list[FitChecks]
+    fits: list[CheckedFit]
     other_notices: list[Notice]
     search: Search | None = None
     #: A search's other discoveries, which get only their doubts and look-alikes.
-    discoveries: list[FitChecks] = field(default_factory=list)
+    discoveries: list[CheckedFit] = field(default_factory=list)
 
     @property
-    def fits(self) -> list[MediatorFit]:
-        return [checked.fit for checked in self.detailed]
+    def all_fits(self) -> list[CheckedFit]:
+        """The fits of the detailed mediators, and of a search's other discoveries."""
+        return self.fits + self.discoveries
 
     def list_makers(self) -> dict[str, Callable[[], pd.DataFrame]]:
         """Return what makes each table that this analysis has, in a form that can be pickled."""
-        of_fits = {
-            "exclusions": _list_exclusions,
-            "sensitivity": diagnostics.tabulate_sensitivity,
-            "diagnostics": diagnostics.tabulate_delta_checks,
-            "leave_one_out": diagnostics.tabulate_leave_one_out,
-            "residuals": diagnostics.tabulate_residuals,
-            "bootstrap": diagnostics.tabulate_bootstrap,
-        }
-        of_checks: dict[str, Callable[[FitChecks], pd.DataFrame]] = {
-            "profile": attrgetter("profile"),
-            "b_by_condition": attrgetter("conditions"),
-            "background": diagnostics.tabulate_background,
-        }
         makers: dict[str, Callable[[], pd.DataFrame]] = {
-            "estimates": self.estimates,
-            "verdicts": self.verdicts,
-            "notices": self.notices,
-            "inputs": self.inputs,
-            "trials": self.analysed_columns,
-            "participants": self.participants,
-            "runs": self.runs,
-            "lookalikes": self.lookalikes,
-            "joint": self.joint,
+            "estimates": self.tabulate_estimates,
+            "verdicts": self.tabulate_verdicts,
+            "notices": self.tabulate_notices,
+            "inputs": self.tabulate_inputs,
+            "exclusions": partial(_stack, _list_exclusions, self.fits),
+            "trials": self.tabulate_trials,
+            "participants": self.tabulate_participants,
+            "runs": self.tabulate_runs,
+            "lookalikes": partial(_stack, diagnostics.tabulate_lookalikes, self.all_fits),
+            "joint": self.tabulate_joint,
         }
-        makers |= {name: partial(_stack, make, self.fits) for name, make in of_fits.items()}
-        makers |= {name: partial(_stack, make, self.detailed) for name, make in of_checks.items()}
+        makers |= {name: partial(_stack, make, self.fits) for name, make in _BY_MEDIATOR.items()}
         first, is_joint = self.fits[0], self.fits[0].settings.joint
         lacking = set() if is_joint else {"joint"}
         if is_joint or first.moments.design != "trials":
@@ -87,7 +84,8 @@ class FittedAnalysis:
             lacking.add("background")
         return {name: makers[name] for name in TABLES if name in makers.keys() - lacking}
 
-    def estimates(self) -> pd.DataFrame:
+    def tabulate_estimates(self) -> pd.DataFrame:
+        """Tabulate every mediator's effects by every method."""
         layout, outcome = self.trials.layout, self.fits[0].outcome
         if self.search:
             table = self.search.estimates.copy()
@@ -112,45 +110,45 @@ class FittedAnalysis:
             return {name: measure_spreads(joint.together.moments, x) for name, x in pairs}
         return {fit.name: measure_spreads(fit.moments) for fit in self.fits}
 
-    def verdicts(self) -> pd.DataFrame:
-        brief = [{"mediator": x.fit.name} | x.standing_out for x in self.discoveries]
-        rows = pd.DataFrame([checked.verdict for checked in self.detailed] + brief)
+    def tabulate_verdicts(self) -> pd.DataFrame:
+        """Tabulate what the runs and the other regions say of each mediator."""
+        brief = [{"mediator": x.name} | x.standing_out for x in self.discoveries]
+        rows = pd.DataFrame([fit.verdict for fit in self.fits] + brief)
         if self.search is None:
             return rows
         every = self.search.verdicts
         return every.merge(rows.drop(columns=every.columns[1:]), how="left", on="mediator")
 
-    def notices(self) -> pd.DataFrame:
+    def tabulate_notices(self) -> pd.DataFrame:
         """List the warnings. One that holds for a whole search or all mediators is given once."""
         concerned: dict[tuple[str, str], list[str]] = defaultdict(list)
-        for checked in self.detailed + self.discoveries:
-            for warning in check_doubts(checked):
-                concerned[warning].append(checked.fit.name)
-        for checked in self.detailed:
-            for warning in check_fit(checked):
-                concerned[warning].append(checked.fit.name)
-        found, everyone = [], len(self.detailed + self.discoveries)
+        for fit in self.all_fits:
+            for warning in check_doubts(fit):
+                concerned[warning].append(fit.name)
+        for fit in self.fits:
+            for warning in check_fit(fit):
+                concerned[warning].append(fit.name)
+        found, everyone = [], len(self.all_fits)
         for (code, message), names in concerned.items():
             of_study = self.search and code in DOUBTS and DOUBTS[code].scope == "study"
             for_all = of_study or len(names) == everyone > 1
             found += [Notice(name, code, message) for name in ([None] if for_all else names)]
-        of_trials = self.trials.notices([x.fit.name for x in self.detailed + self.discoveries])
+        of_trials = self.trials.notices([x.name for x in self.all_fits])
         return notices_table([*found, *self.other_notices, *of_trials])
 
-    def inputs(self) -> pd.DataFrame:
+    def tabulate_inputs(self) -> pd.DataFrame:
+        """Tabulate what was read."""
         first, names = self.fits[0], [fit.name for fit in self.fits]
         background = first.controls.background.names
         return describe_trials(self.trials, first.data.exclusions(), names, background)
 
-    def analysed_columns(self) -> pd.DataFrame:
+    def tabulate_trials(self) -> pd.DataFrame:
+        """Copy the columns that the question used."""
         layout = self.trials.layout
         names = {*layout.columns.values(), *(fit.name for fit in self.fits), "trial", "onset"}
         return pd.DataFrame({x: layout.table[x].array for x in layout.table.columns if x in names})
 
-    def lookalikes(self) -> pd.DataFrame:
-        return _stack(diagnostics.tabulate_lookalikes, self.detailed + self.discoveries)
-
-    def runs(self) -> pd.DataFrame:
+    def tabulate_runs(self) -> pd.DataFrame:
         """Tabulate each run's coefficients. In a joint model, C is what bypasses all mediators."""
         table = _stack(diagnostics.tabulate_runs, self.fits)
         if not self.fits[0].settings.joint:
@@ -162,9 +160,9 @@ class FittedAnalysis:
         # Those scales are of what the other mediators leave, which no reader would expect.
         return table.drop(columns=["sigma1", "sigma2", "se_A"])
 
-    def participants(self) -> pd.DataFrame:
+    def tabulate_participants(self) -> pd.DataFrame:
         """Average each participant's runs, with their paths at δ = 0."""
-        runs = self.runs()
+        runs = self.tabulate_runs()
         runs = runs.assign(B=runs["B_kkb"], C=runs["C_kkb"], n_runs=1)
         if self.trials.layout.scan is not None:  # a participant's runs were joined for one fit
             joined = _stack(_count_joined_runs, self.fits)
@@ -174,7 +172,7 @@ class FittedAnalysis:
         table = counts.sum().join(paths.mean()).reset_index()
         return table.assign(AB_product=table["A"] * table["B"])
 
-    def joint(self) -> pd.DataFrame:
+    def tabulate_joint(self) -> pd.DataFrame:
         """Estimate the sum of the indirect effects, and the difference of each pair."""
         fits, names = self.fits, [fit.name for fit in self.fits]
         pairs, unit = list(combinations(range(len(names)), 2)), np.eye(len(names))
@@ -201,23 +199,23 @@ def notices_table(notices: Iterable[Notice]) -> pd.DataFrame:
     return pd.DataFrame(ordered, columns=list(Notice._fields))
 
 
-def _count_joined_runs(fit: MediatorFit) -> pd.DataFrame:
+def _count_joined_runs(fit: CheckedFit) -> pd.DataFrame:
     layout, used = fit.data.layout, fit.data.used
     counts = pd.Series(layout.scan)[used].groupby(layout.cell[used]).nunique()
     return layout.run_table(counts.index.to_numpy()).assign(n_runs=counts)
 
 
-def _list_exclusions(fit: MediatorFit) -> pd.DataFrame:
+def _list_exclusions(fit: CheckedFit) -> pd.DataFrame:
     return fit.data.exclusions()
 
 
 @np.errstate(all="ignore")
-def _stack(make: Callable[[Mediator], pd.DataFrame], mediators: Sequence[Mediator]) -> pd.DataFrame:
+def _stack(make: Callable[[CheckedFit], pd.DataFrame], fits: Sequence[CheckedFit]) -> pd.DataFrame:
     """Put each mediator's table under the last, with a first column that names the mediator."""
     parts = []
-    for mediator in mediators:
-        table = make(mediator)
+    for fit in fits:
+        table = make(fit)
         if keys := [key for key in ("runs", "participant", "session", "run") if key in table]:
             table = table.sort_values(keys, key=lambda labels: labels.map(natural_order))
-        parts.append(table.assign(mediator=mediator.name)[["mediator", *table.columns]])
+        parts.append(table.assign(mediator=fit.name)[["mediator", *table.columns]])
     return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)

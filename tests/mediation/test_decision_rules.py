@@ -8,7 +8,7 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.group.checks import doubts
-from cma_neuro.group.checks.diagnostics import FitChecks, identification_row
+from cma_neuro.group.checks.diagnostics import CheckedFit, identification_row
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.findings import covariance_matters
 from cma_neuro.group.fit.named import Controls, fit_mediators
@@ -85,7 +85,7 @@ def test_a_stand_in_for_the_voxels_gets_only_the_doubts_about_the_study():
     question = Trials(trials, MediationSettings(), "the table")
     data = question.find_usable("mediator", background := question.background())
     [fit] = fit_mediators(data, question.settings, ["kkb"], Controls(background, data, []))
-    assert list(dict(check_doubts(FitChecks(fit), study_only=True))) == ["few_participants"]
+    assert list(dict(check_doubts(CheckedFit(fit), study_only=True))) == ["few_participants"]
 
 
 @pytest.mark.parametrize(("share", "doubted"), [(1.001, True), (0.999, False)])
@@ -97,7 +97,7 @@ def test_a_joint_model_s_levels_are_compared_by_a_t_test_over_people(share, doub
     fit, _ = fit_mediators(together, question.settings, ["nc"], controls)
     p_value = 2 * stats.t.sf(abs(level_disagreement(fit.model.whole)), 5)
     monkeypatch.setattr(doubts, "_DISAGREEMENT_P", share * p_value)
-    assert ("levels_disagree" in dict(check_doubts(FitChecks(fit)))) == doubted
+    assert ("levels_disagree" in dict(check_doubts(CheckedFit(fit)))) == doubted
 
 
 def test_a_mediator_with_one_value_in_each_run_is_refused_as_such():

@@ -1,7 +1,6 @@
 """The diagnostic tables of one mediator's fit, and the checks that its doubts share with them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -49,21 +48,16 @@ _MANY_SHARE, _MANY_COUNT = 0.2, 4
 _MOST_TESTED_REGIONS = 100
 
 
-@dataclass
-class FitChecks:
+class CheckedFit(MediatorFit):
     """A mediator's fit with the checks that several tables or doubts need. Each is made once."""
 
-    fit: MediatorFit
-
-    @property
-    def name(self) -> str:
-        """The mediator's name."""
-        return self.fit.name
+    def __init__(self, fit: MediatorFit) -> None:
+        super().__init__(fit.model, fit.index)
 
     @cached_property
     def verdict(self) -> dict[str, Any]:
         """The mediator's row of the table of verdicts."""
-        row = {"mediator": self.fit.name} | _identify(self.fit)
+        row = {"mediator": self.name} | _identify(self)
         return row | self._rank_among_background() | self.standing_out
 
     @cached_property
@@ -73,24 +67,24 @@ class FitChecks:
             return {}
         return {
             "stands_out": int(self.lookalikes.stands_out),
-            "fits_direction": int(self.fit.controls.fits_direction(self.fit.name)),
+            "fits_direction": int(self.controls.fits_direction(self.name)),
         }
 
     @cached_property
     def lookalikes(self) -> Lookalikes | None:
         """The regions that are most like the mediator; None without the methods quiet and bg."""
-        comparison = self.fit.comparisons.get("bg")
-        return comparison and self.fit.controls.lookalikes(comparison)
+        comparison = self.comparisons.get("bg")
+        return comparison and self.controls.lookalikes(comparison)
 
     @cached_property
     def conditions(self) -> pd.DataFrame:
         """B in each condition."""
-        return _compare_conditions(self.fit)
+        return _compare_conditions(self)
 
     @cached_property
     def profile(self) -> pd.DataFrame:
         """The likelihoods over δ."""
-        return _profile_likelihoods(self.fit)
+        return _profile_likelihoods(self)
 
     @cached_property
     def tests_by_runs(self) -> pd.DataFrame:
@@ -98,15 +92,15 @@ class FitChecks:
 
         The table is empty unless the runs say something of δ, and a method relies on that.
         """
-        fit, evidence = self.fit, self.fit.run_evidence
-        is_needed = fit.run_comparers and evidence and VERDICTS[int(evidence.verdict)] != "none"
-        has_regions = fit.controls.background.responds.any() and not fit.settings.joint
-        if not (is_needed and has_regions and fit.data.n_participants > 1):
+        evidence = self.run_evidence
+        is_needed = self.run_comparers and evidence and VERDICTS[int(evidence.verdict)] != "none"
+        has_regions = self.controls.background.responds.any() and not self.settings.joint
+        if not (is_needed and has_regions and self.data.n_participants > 1):
             return pd.DataFrame(columns=["z_A", "z_AB"], dtype=float)
-        if fit.controls.tests_by_runs is None:  # they serve all mediators that share the controls
-            fit.controls.tests_by_runs = _test_responding_regions(fit)
-        own = _test_by_runs(fit, [fit.name], fit.moments.repeated(1))
-        return pd.concat([own, fit.controls.tests_by_runs.drop(fit.name, errors="ignore")])
+        if self.controls.tests_by_runs is None:  # they serve all mediators that share the controls
+            self.controls.tests_by_runs = _test_responding_regions(self)
+        own = _test_by_runs(self, [self.name], self.moments.repeated(1))
+        return pd.concat([own, self.controls.tests_by_runs.drop(self.name, errors="ignore")])
 
     def _rank_among_background(self) -> dict[str, int]:
         """Count the background regions that respond and pass nc's test, and rank the mediator."""
@@ -208,9 +202,8 @@ def _explain_verdict(values: dict[str, float], n_units: int, unit: str) -> str:
     return f"The treatment's effect on the mediator {variation} ({p_text}), {link} {interval}"
 
 
-def tabulate_background(checked: FitChecks) -> pd.DataFrame:
+def tabulate_background(fit: CheckedFit) -> pd.DataFrame:
     """Tabulate the mediator in the first row, and then each background region in its place."""
-    fit = checked.fit
     regions = [name for name in fit.controls.background.names if name != fit.name]
     names = np.array([fit.name, *regions] if regions else [], object)
     columns = dict.fromkeys(["B", *SLOPES["bg"], "likeness", "distance_mm"], np.nan)
@@ -220,7 +213,7 @@ def tabulate_background(checked: FitChecks) -> pd.DataFrame:
         table["B"] = calibrated.relative * calibrated.spread[0]
         table.loc[0, "B"] = np.nanmean(calibrated.slopes[0])
         table["likeness"] = fit.comparisons["bg"].found.likeness
-    table = table.join(checked.tests_by_runs, on="region")
+    table[["z_A", "z_AB"]] = fit.tests_by_runs.reindex(names).to_numpy()
     for method, comparison in fit.comparisons.items():
         slopes = pd.DataFrame(comparison.found.standardised)
         slopes = slopes[comparison.is_control | (names == fit.name)]
@@ -230,9 +223,9 @@ def tabulate_background(checked: FitChecks) -> pd.DataFrame:
     return table
 
 
-def tabulate_lookalikes(checked: FitChecks) -> pd.DataFrame:
+def tabulate_lookalikes(fit: CheckedFit) -> pd.DataFrame:
     """Tabulate the regions that are most like the mediator, with their slopes."""
-    found, columns = checked.lookalikes, ["region", "correlation", "slope", "mediator_slope"]
+    found, columns = fit.lookalikes, ["region", "correlation", "slope", "mediator_slope"]
     if found is None:
         return pd.DataFrame(columns=columns)
     values = (found.regions, found.correlation, found.slope, found.mediator_slope)

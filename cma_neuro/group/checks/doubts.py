@@ -17,14 +17,13 @@ from cma_neuro.errors import counted, in_prose, listing
 from cma_neuro.formatting import POINTS, in_words, number, p_value
 from cma_neuro.group.checks.diagnostics import (
     WARNING_P,
-    FitChecks,
+    CheckedFit,
     compare_levels,
     count_runs_needed,
     estimate_level_delta,
     is_many,
 )
 from cma_neuro.group.description import Description
-from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.notice import Warnings
 from cma_neuro.group.trials.usable import rank_predictors
 from cma_neuro.mediation.inference import CRITICAL_Z, path_z
@@ -47,10 +46,12 @@ _DISAGREEMENT_P, _DISAGREEMENT_SIZE = 0.01, 0.1
 _RUN_METHODS = tuple(name for name, method in METHODS.items() if method.delta == "estimated")
 
 #: Gives the warning, or an empty text if there is no such doubt.
-Check = Callable[[FitChecks], str]
+Check = Callable[[CheckedFit], str]
 
 
 class Doubt(NamedTuple):
+    """A reason for doubt: how it is found and worded, and which tests it weakens."""
+
     scope: Literal["study", "mediator"]  #: it concerns the trials, whatever the mediator, or one
     clause: str  #: follows "But" in the claim
     manual: str  #: says when it is raised
@@ -63,19 +64,20 @@ class Doubt(NamedTuple):
     hides: bool = False  #: it can hide one, and so is named where none is found
 
     def bears_on(self, method: str) -> bool:
+        """Say whether this doubt concerns a method's test."""
         return not self.methods or method in self.methods
 
 
-def check_doubts(checked: FitChecks, *, study_only: bool = False) -> Warnings:
+def check_doubts(fit: CheckedFit, *, study_only: bool = False) -> Warnings:
     """Run the checks. `study_only` is for a fit with a stand-in for the mediator."""
     for code, doubt in DOUBTS.items():
         applies = doubt.scope == "study" or not study_only
-        if doubt.check and applies and (message := doubt.check(checked)):
+        if doubt.check and applies and (message := doubt.check(fit)):
             yield code, message
 
 
-def _check_position(relation: str, consequence: str, checked: FitChecks) -> str:
-    fit, geometry = checked.fit, checked.fit.controls.background.geometry
+def _check_position(relation: str, consequence: str, fit: CheckedFit) -> str:
+    geometry = fit.controls.background.geometry
     if not geometry or geometry.relation(fit.name, fit.outcome) != relation:
         return ""
     return (
@@ -84,28 +86,27 @@ def _check_position(relation: str, consequence: str, checked: FitChecks) -> str:
     )
 
 
-def _check_one_participant(checked: FitChecks) -> str:
-    if checked.fit.data.n_participants > 1:
+def _check_one_participant(fit: CheckedFit) -> str:
+    if fit.data.n_participants > 1:
         return ""
-    units = "Trials" if checked.fit.levels == 1 else "Runs"
+    units = "Trials" if fit.levels == 1 else "Runs"
     return (
         f"There is one participant. {units} are the units, and the results hold for that person "
         "alone."
     )
 
 
-def _check_few_participants(checked: FitChecks) -> str:
-    if checked.fit.data.n_runs == 1 or checked.fit.n_units >= STRONG_PARTICIPANTS:
+def _check_few_participants(fit: CheckedFit) -> str:
+    if fit.data.n_runs == 1 or fit.n_units >= STRONG_PARTICIPANTS:
         return ""
-    return f"With a sample of {checked.fit.n_units}, the intervals are likely to be too narrow."
+    return f"With a sample of {fit.n_units}, the intervals are likely to be too narrow."
 
 
-def _check_mediators_alike(checked: FitChecks) -> str:
-    fit = checked.fit
+def _check_mediators_alike(fit: CheckedFit) -> str:
     trials = fit.model.joint
     if trials is None:
         return ""
-    if (inflation := checked.verdict["variance_inflation"]) <= _ALIKE_INFLATION:
+    if (inflation := fit.verdict["variance_inflation"]) <= _ALIKE_INFLATION:
         return ""
     others = (trials.names[index] for index in rank_predictors(trials.correlation, fit.index))
     return (
@@ -116,8 +117,7 @@ def _check_mediators_alike(checked: FitChecks) -> str:
     )
 
 
-def _check_shared_network(checked: FitChecks) -> str:
-    fit = checked.fit
+def _check_shared_network(fit: CheckedFit) -> str:
     if "bg" not in fit.methods:
         return ""
     units = np.ma.masked_invalid(fit.comparisons["bg"].found.units).mean(axis=1).filled(np.nan)
@@ -131,8 +131,7 @@ def _check_shared_network(checked: FitChecks) -> str:
     )
 
 
-def _check_brain_wide(checked: FitChecks) -> str:
-    fit = checked.fit
+def _check_brain_wide(fit: CheckedFit) -> str:
     if not fit.comparisons or (share := fit.controls.shared_variance(fit.name)) <= _BRAIN_WIDE:
         return ""
     return (
@@ -141,9 +140,9 @@ def _check_brain_wide(checked: FitChecks) -> str:
     )
 
 
-def _check_none_quiet(checked: FitChecks) -> str:
-    background = checked.fit.controls.background
-    if "quiet" not in checked.fit.methods or background.responds[background.is_quiet].mean() <= 0.5:
+def _check_none_quiet(fit: CheckedFit) -> str:
+    background = fit.controls.background
+    if "quiet" not in fit.methods or background.responds[background.is_quiet].mean() <= 0.5:
         return ""
     return (
         f"The treatment moves {background.responds.mean():.0%} of the background regions, so no "
@@ -152,8 +151,8 @@ def _check_none_quiet(checked: FitChecks) -> str:
     )
 
 
-def _check_signature(checked: FitChecks) -> str:
-    fit, geometry = checked.fit, checked.fit.controls.background.geometry
+def _check_signature(fit: CheckedFit) -> str:
+    geometry = fit.controls.background.geometry
     names = [x for x in (fit.name, fit.outcome) if geometry and x in geometry.signatures]
     if "quiet" not in fit.methods or not names:
         return ""
@@ -163,8 +162,7 @@ def _check_signature(checked: FitChecks) -> str:
     )
 
 
-def _check_blocked(checked: FitChecks) -> str:
-    fit = checked.fit
+def _check_blocked(fit: CheckedFit) -> str:
     if not fit.moments.blocked:
         return ""
     misled = [name for name in fit.run_comparers if name != "nc" or not uses_scatter(fit.moments)]
@@ -177,29 +175,27 @@ def _check_blocked(checked: FitChecks) -> str:
     )
 
 
-def _check_background_passes(checked: FitChecks) -> str:
-    fit, verdict = checked.fit, checked.verdict
-    passing, responding = (verdict.get(f"background_{x}", 0) for x in ("passing", "responding"))
+def _check_background_passes(fit: CheckedFit) -> str:
+    passing, responding = (fit.verdict.get(f"background_{x}", 0) for x in ("passing", "responding"))
     if not is_many(passing, responding):
         return ""
     return (
         f"Of {counted(responding, 'background region')} that respond to the treatment, "
         f"{passing} pass as mediators by the test of nc, and {fit.name} ranks "
-        f"{verdict['background_rank']}. Something that many regions share, and not mediation, may "
-        "be behind its estimate."
+        f"{fit.verdict['background_rank']}. Something that many regions share, and not "
+        "mediation, may be behind its estimate."
     )
 
 
-def _check_gain(checked: FitChecks) -> str:
-    fit = checked.fit
-    if "nc" not in fit.run_comparers or checked.verdict["verdict"] == "none":
+def _check_gain(fit: CheckedFit) -> str:
+    if "nc" not in fit.run_comparers or fit.verdict["verdict"] == "none":
         return ""
     # Only regions that respond can show a gain, and so let nc take it out.
     responds = fit.controls.background.responds
     if is_many(responds.sum(), len(responds)):
         return ""
     passes = abs(path_z(fit.draws("nc"))["AB_product"].item()) > CRITICAL_Z
-    if not (passes and (gain := checked.verdict["tipping_gain"]) <= _PLAUSIBLE_GAIN):
+    if not (passes and (gain := fit.verdict["tipping_gain"]) <= _PLAUSIBLE_GAIN):
         return ""
     return (
         f"A vascular gain that varies by {gain:.0%} between people and runs, or a response that "
@@ -209,8 +205,7 @@ def _check_gain(checked: FitChecks) -> str:
     )
 
 
-def _check_levels_disagree(checked: FitChecks) -> str:
-    fit = checked.fit
+def _check_levels_disagree(fit: CheckedFit) -> str:
     if not (fit.run_comparers and fit.compares_levels and compare_levels(fit) < _DISAGREEMENT_P):
         return ""
     how = "differs within participants and between them"
@@ -225,8 +220,8 @@ def _check_levels_disagree(checked: FitChecks) -> str:
     )
 
 
-def _check_convergence(checked: FitChecks) -> str:
-    stuck = [name for name, point in checked.fit.point.items() if point.get(CONVERGED, 1) == 0]
+def _check_convergence(fit: CheckedFit) -> str:
+    stuck = [name for name, point in fit.point.items() if point.get(CONVERGED, 1) == 0]
     if not stuck:
         return ""
     return f"The fit did not converge for {listing(stuck)}. Do not report those estimates."
@@ -384,20 +379,20 @@ _COLLAPSED_BOUND = 0.25
 _FEW_REPLICATES = 200
 
 
-def check_fit(checked: FitChecks) -> Warnings:
+def check_fit(fit: CheckedFit) -> Warnings:
     """Yield the warnings about one mediator's fit."""
-    fit = checked.fit
-    yield from _check_verdict(fit, checked.verdict["verdict"])
+    yield from _check_verdict(fit)
     if fit.model.joint:
         yield from _check_joint_responses(fit)
     else:
-        yield from _check_likelihoods(checked)
-    yield from _check_conditions(checked)
+        yield from _check_likelihoods(fit)
+    yield from _check_conditions(fit)
     yield from _check_estimates(fit)
     yield from _check_data(fit)
 
 
-def _check_verdict(fit: MediatorFit, verdict: str) -> Warnings:
+def _check_verdict(fit: CheckedFit) -> Warnings:
+    verdict = fit.verdict["verdict"]
     if verdict != "strong" and fit.run_comparers:
         instead = [*(x for x in BACKGROUND_METHODS if x in fit.methods), "the sensitivity curve"]
         finding = "say little about" if verdict == "weak" else "cannot identify"
@@ -413,7 +408,7 @@ def _check_verdict(fit: MediatorFit, verdict: str) -> Warnings:
         yield f"identification_{verdict}", message
 
 
-def _check_joint_responses(fit: MediatorFit) -> Warnings:
+def _check_joint_responses(fit: CheckedFit) -> Warnings:
     if (evidence := fit.model.run_evidence) and fit.run_comparers:
         only_shared = (p_a_varies_at_all(fit.model.whole) < WEAK_P) & (
             evidence.p_a_varies >= WEAK_P
@@ -427,9 +422,8 @@ def _check_joint_responses(fit: MediatorFit) -> Warnings:
             )
 
 
-def _check_likelihoods(checked: FitChecks) -> Warnings:
+def _check_likelihoods(fit: CheckedFit) -> Warnings:
     """Yield the warnings that concern only ts, h and m."""
-    fit = checked.fit
     if fit.levels < 3:
         return
     leads_by_ts = fit.methods[0] == "ts" and "ts" in fit.run_comparers
@@ -437,7 +431,7 @@ def _check_likelihoods(checked: FitChecks) -> Warnings:
         message = "There are fewer runs per participant than ts needs to be sure of one maximum."
         yield "too_few_runs", message
     if {"h", "h-ts"} & set(fit.run_comparers):
-        yield from _check_profile(fit, checked.profile)
+        yield from _check_profile(fit)
     zero = {
         name[-1]
         for estimates in fit.point.values()
@@ -452,9 +446,9 @@ def _check_likelihoods(checked: FitChecks) -> Warnings:
         )
 
 
-def _check_profile(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
+def _check_profile(fit: CheckedFit) -> Warnings:
     """Flag a maximum of h that the constraint set has raised; m has no term that could."""
-    h, m = (profile[profile["method"] == method] for method in "hm")
+    h, m = (fit.profile[fit.profile["method"] == method] for method in "hm")
     ended = fit.point["h" if "h" in fit.point else "h-ts"]["delta"].item()
     peak = h.iloc[(h["delta"] - ended).abs().argmin()]
     marginal_peak = m["delta"].iloc[m["log_likelihood"].argmax()]
@@ -468,9 +462,8 @@ def _check_profile(fit: MediatorFit, profile: pd.DataFrame) -> Warnings:
         )
 
 
-def _check_conditions(checked: FitChecks) -> Warnings:
-    fit, table = checked.fit, checked.conditions
-    binary = fit.data.layout.binary
+def _check_conditions(fit: CheckedFit) -> Warnings:
+    table, binary = fit.conditions, fit.data.layout.binary
     if table.empty or not table["p_value"].iloc[-1] < WARNING_P:
         return
     if binary:
@@ -510,7 +503,7 @@ def describe_conditions(
     return f"B may differ between the conditions. {values}. {excuse}"
 
 
-def _check_estimates(fit: MediatorFit) -> Warnings:
+def _check_estimates(fit: CheckedFit) -> Warnings:
     if edge := [x for x in fit.run_comparers if is_on_edge(fit.point[x]["delta"].item())]:
         yield (
             "edge",
@@ -531,7 +524,7 @@ def _check_estimates(fit: MediatorFit) -> Warnings:
         )
 
 
-def _check_data(fit: MediatorFit) -> Warnings:
+def _check_data(fit: CheckedFit) -> Warnings:
     for sentence in fit.data.exclusion_summary():
         yield "excluded", sentence
     if fit.data.is_binary:

@@ -10,7 +10,7 @@ import pandas as pd
 from cma_neuro.arrays import Array
 from cma_neuro.bids.derivatives import GroupOutputs, sidecar_path, stamp
 from cma_neuro.errors import DataError, counted
-from cma_neuro.group.checks.diagnostics import FitChecks
+from cma_neuro.group.checks.diagnostics import CheckedFit
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
 from cma_neuro.group.fit.named import Controls, ModelFit, fit_mediators
@@ -175,7 +175,7 @@ def _describe_peaks(
     counts = {name: int(np.sum(verdicts == code)) for code, name in enumerate(VERDICTS)}
     [stand_in] = fit_mediators(data, settings, methods, Controls(trials.background(), data, []))
     warnings = [
-        *check_doubts(FitChecks(stand_in), study_only=True),
+        *check_doubts(CheckedFit(stand_in), study_only=True),
         *_warn_of_voxels(verdicts, reduced, "nc" in methods and settings.delta is None),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
