@@ -147,6 +147,18 @@ def test_a_verdict_is_qualified_when_many_background_regions_pass_too():
     assert "background_passes" in set(crowded.notices["code"])
 
 
+def test_a_hundred_regions_from_across_a_large_background_are_tested_as_a_search_would():
+    trials = simulate_trials(replace(NULL, B=0.8), 60, 3, 30, n_background=160)
+    regions = list(trials.filter(like="region"))
+    trials[regions] = trials[regions].add(3 * trials["treatment"], axis=0)
+    named = cma_neuro.fit(trials, methods="nc", background="region*")
+    z = named.background.set_index("region")["z_A"].drop("mediator").dropna()
+    assert len(z) == 100 and {"region1", "region160"} < set(z.index)
+    searched = cma_neuro.fit(trials, methods="nc", mediator="all", background="region*").estimates
+    expected = searched.query("parameter == 'A'").set_index("mediator")["z"][z.index]
+    assert z.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.02)
+
+
 def test_a_further_path_adds_itself_to_b_and_leaves_delta_alone():
     trials = simulate_trials(NULL, 20, 3, 40, n_background=40, nuisances=Nuisances(gain=(0.3, 0.1)))
     stronger = trials.assign(outcome=trials["outcome"] + 0.5 * trials["mediator"])
