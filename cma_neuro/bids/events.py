@@ -437,8 +437,11 @@ def _find_parts(
     if is_part.any():
         notes.append(f"Left out {counted(int(is_part.sum()), 'row')} that only copied another.")
     rest = timed & ~is_part
-    for name in np.unique(events.types[rest]).tolist() if np.any(rest & is_trial) else []:
-        of_type, trials = events.types == name, rest & is_trial
+    trials = rest & is_trial
+    if not trials.any():
+        return is_part, notes
+    for name in np.unique(events.types[rest]).tolist():
+        of_type = events.types == name
         blocks = _find_blocks(events, np.flatnonzero(rest & of_type), np.flatnonzero(trials))
         close = _find_close(
             events, np.flatnonzero(rest & of_type), np.flatnonzero(trials & ~of_type)
@@ -449,7 +452,7 @@ def _find_parts(
                 f"{counted(len(rows), 'row')} of type {name!r} {relation} trials of type "
                 f"{listing(map(repr, host_names), most=4)}"
             )
-            heads_its_own = host_names == [name] != [MISSING]
+            heads_its_own = host_names == [name] and name != MISSING
             if is_trial[rows].any() and not heads_its_own:
                 raise DataError(
                     f"{source}: {seen}, so they share one response. Name the trials with "

@@ -170,18 +170,18 @@ class StudyColumns:
 
     def _look_up(self, name: str, kind: str, runs: Sequence[BidsName]) -> Array:
         """Look up each run's value in one kind of table."""
-        tables, rows = [table for table in self._tables if table.kind == kind], defaultdict(list)
-        for table in tables:
-            for key, cell in table.list_cells(name) if table.find_column(name) else ():
+        tables = [table for table in self._tables if table.kind == kind]
+        rows = defaultdict(list)
+        for table in (each for each in tables if each.find_column(name)):
+            for key, cell in table.list_cells(name):
                 rows[key].append(cell)
         found = []
         for run in runs:
             subject, session = (run.key(run.entities.keys() - {x}) for x in ("sub", "ses"))
             keys = [run.acquisition] if kind == "scans" else [subject, subject | session, session]
             cells = [cell for key in keys if key for cell in rows[key]]
-            for table in tables if not cells else ():
-                if table.error and BidsName(table.path).key() <= run.key():
-                    raise table.error
+            if not cells:
+                _require_readable(tables, run)
             found.append(_require_agreement(cells, name, run))
         return _parse_cells(found, name, self.settings)
 
@@ -193,6 +193,13 @@ class StudyColumns:
         errors = [table.error for table in self._tables if table.error]
         unread = f" It may be in a table that cannot be read. {errors[0]}" if errors else ""
         return UsageError(f"{source}: there is no {role} column {name!r}. {hint}{unread}")
+
+
+def _require_readable(tables: list[_Table], run: BidsName) -> None:
+    """Raise the error of any of these tables that could describe the run."""
+    for table in tables:
+        if table.error and BidsName(table.path).key() <= run.key():
+            raise table.error
 
 
 def _require_agreement(cells: list[_Cell], name: str, run: BidsName) -> _Cell | None:
