@@ -450,7 +450,7 @@ def residuals(block: Array, directions: Array) -> Array:
     before = np.einsum("ct,ct->c", block, block)
     gappy = np.flatnonzero(~np.isfinite(before))
     with np.errstate(invalid="ignore"):
-        rest = block - block @ directions.T @ directions
+        rest = block - np.dot(block @ directions.T, directions)  # `@` is slow for one direction
     if len(gappy):
         known = np.isfinite(block[gappy])
         values = np.where(known, block[gappy], 0)

@@ -80,8 +80,8 @@ class Regions:
 
     def __init__(self, values: Array, n_trials: Array, df: Array) -> None:
         self.blocks, self.df = np.hsplit(values, np.cumsum(n_trials)[:-1]), df
-        self.gaps = [np.isnan(block[:-1]) for block in self.blocks]
-        self.spreads = np.stack(list(map(_standardise, self.blocks)), axis=-1)
+        spreads, gaps = zip(*map(_standardise, self.blocks), strict=True)
+        self.spreads, self.gaps = np.stack(spreads, axis=-1), [x[:-1] for x in gaps]
         self.correlations = values @ values.T / len(df)
         self.own_products = list(map(_multiply_with_outcome, self.blocks))
 
@@ -224,13 +224,15 @@ def n_scores(df: float, n_available: int, n_held: int = 0) -> int | None:
     return min(count, n_available) if df - count - n_held - 1 >= _MIN_RESIDUAL_DF else None
 
 
-def _standardise(block: Array) -> Array:
-    """Scale each row in place so that products are correlations; return the rows' spreads."""
-    missing = np.isnan(block)
-    block[missing] = 0
-    spread = np.sqrt(np.einsum("rt,rt->r", block, block) / np.maximum((~missing).sum(axis=1), 1))
-    block /= np.where(spread > 0, spread, 1)[:, None] * np.sqrt(max(block.shape[1], 1))
-    return spread
+def _standardise(block: Array) -> tuple[Array, Array]:
+    """Scale each row in place so that products are correlations; return its spread and gaps."""
+    gaps = np.isnan(block)
+    rows, trials = np.divmod(np.flatnonzero(gaps), max(block.shape[1], 1))
+    block[rows, trials] = 0
+    n_known = block.shape[1] - np.bincount(rows, minlength=len(block))
+    spread = np.sqrt(np.einsum("rt,rt->r", block, block) / np.maximum(n_known, 1))
+    block *= 1 / (np.where(spread > 0, spread, 1)[:, None] * np.sqrt(max(block.shape[1], 1)))
+    return spread, gaps
 
 
 def _multiply_with_outcome(block: Array) -> Array:

@@ -96,8 +96,8 @@ class Background:
         copies, response = np.zeros(len(names), bool), np.zeros(len(names))
         pattern, sums = np.zeros(len(names)), np.zeros((2, of_question.shape[1]))
         for part in batches(len(names)):
-            values, known = layout.numbers(names[part], data.complete), recorded[part]
-            gaps = ~data.select_complete(known)
+            values = layout.numbers(names[part], data.complete)
+            gaps = ~data.select_complete(recorded[part])
             values[gaps] = np.nan
             data.trials.adjust(values, in_place=True)[gaps] = 0
             copies[part] = usable[part] & _mark_copies(values, of_question)
@@ -332,7 +332,7 @@ def _find_behaviour(layout: TrialLayout, names: list[str]) -> list[str]:
         size, finite = np.linalg.norm(deviations), values[np.isfinite(values)]
         is_whole.append(np.array_equal(finite, np.rint(finite)))
         is_of_runs.append(size <= 1e-9 * np.linalg.norm(finite))
-        correlations.append(abs(deviations @ outcome) / size if size else 0.0)
+        correlations.append(float(abs(deviations @ outcome) / size) if size else 0.0)
     excess = np.array(correlations) - np.median(correlations)
     limit = max(_APART_DEVIATIONS * 1.48 * np.median(abs(excess)), _APART_CORRELATION)
     # A region beside the outcome's follows it closely too, but is named like others of its atlas.

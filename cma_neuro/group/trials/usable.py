@@ -412,12 +412,11 @@ def gather_candidates(layout: TrialLayout, names: Sequence[str], *, center: bool
         moments[index] = alone.moments
         if item_errors and alone.trials.items:
             item_errors.put(index, alone.trials.items.measure(alone.moments))
-    usable = np.flatnonzero([name not in refusals for name in names])
+    fitted = [name for name in names if name not in refusals]
     if refusals:
-        moments, item_errors = moments[usable], item_errors and item_errors.select(usable)
-    return Candidates(
-        [x for x in names if x not in refusals], moments, shared, refusals, item_errors
-    )
+        kept = np.isin(names, fitted)
+        moments, item_errors = moments[kept], item_errors and item_errors.select(kept)
+    return Candidates(fitted, moments, shared, refusals, item_errors)
 
 
 def _read_candidates(shared: UsableTrials, names: Sequence[str]) -> Array:
