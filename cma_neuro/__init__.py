@@ -31,7 +31,7 @@ from cma_neuro.version import __version__
 if TYPE_CHECKING:
     from cma_neuro.first_level.region_betas import region_betas
     from cma_neuro.first_level.trial_betas import trial_betas
-    from cma_neuro.group.fit_table import fit
+    from cma_neuro.group.analysis import fit
     from cma_neuro.group.result import Identification, MediationResult, load_result
     from cma_neuro.planning.plan import Plan, plan
 
@@ -55,7 +55,7 @@ __all__ = [
     "trial_betas",
 ]
 _MODULES = {
-    "fit": "group.fit_table",
+    "fit": "group.analysis",
     "plan": "planning.plan",
     "Plan": "planning.plan",
     "region_betas": "first_level.region_betas",

@@ -248,6 +248,7 @@ def z_from_t(t: Array, df: Array | int) -> Array:
 
 
 def p_from_z(z: Array) -> Array:
+    """Return the two-sided p-value of a normal deviate."""
     return 2 * ndtr(-abs(z))
 
 

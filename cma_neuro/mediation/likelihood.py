@@ -142,6 +142,8 @@ def maximise_two_stage(totals: Totals) -> Array:
 
 
 class RunErrors(NamedTuple):
+    """The covariance of each run's two errors."""
+
     var_m: Array  #: σ₁²
     var_r: Array  #: σ₂² (1 − δ²), the outcome's error variance given the mediator's error
     bias: Array  #: δ σ₂ / σ₁, which the confounding adds to the slope of R on M
@@ -306,6 +308,7 @@ class Ascent:
         return averages, OneWay(self.runs, self.count, sums, squares, within)
 
     def centres(self, averages: Array, means: Array, variances: Variances) -> Array:
+        """Return b + u: each participant's averages, shrunk toward the population's means."""
         trust = variances.psi2 / (variances.psi2 + variances.lambda2 * self.run_share)
         return trust * averages + (1 - trust) * means
 
@@ -318,6 +321,7 @@ class Ascent:
         return self.bounds.clip(Variances(psi2, (model.within_squares + leftover) / model.n_runs))
 
     def h_log_determinant(self, model: OneWay, variances: Variances) -> Array:
+        """Return the h-likelihood's, in which u is a parameter and not integrated out."""
         return model.n_runs * np.log(variances.lambda2) + model.n_participants * np.log(
             variances.psi2
         )
@@ -366,6 +370,8 @@ class Ascent:
 
 @dataclass(frozen=True)
 class Precision:
+    """How closely a maximum is sought."""
+
     gain: float  #: a sweep that gains less log-likelihood ends the ascent
     step: float  #: between the first δs that are compared
     delta: float  #: how far δ may be from the maximum
@@ -417,7 +423,8 @@ def scan_replicates(fits: RunFits, totals: Totals, likelihood: Likelihood, weigh
     sample, and only the population is fitted to each row of `weights`, whose `totals` are given.
     """
     whole, state = _start_on_grid(fits, row_totals(fits), likelihood, _GRID)
-    coefficients = whole.coefficients(state := whole.run(state, _SCAN_GAIN))
+    state = whole.run(state, _SCAN_GAIN)
+    coefficients = whole.coefficients(state)
     columns = np.arange(len(weights))
     model = totals.flat_subset(np.tile(columns, len(_GRID))).joint_model(
         tau_from_delta(_GRID.repeat(len(weights)))

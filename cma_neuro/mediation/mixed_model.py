@@ -107,15 +107,20 @@ def jackknife_covariance(x: Array, y: Array) -> Array:
 
 
 class Variances(NamedTuple):
+    """A coefficient's variances at the two higher levels."""
+
     psi2: Array  #: between participants
     lambda2: Array  #: between a participant's runs
 
 
 class Bounds(NamedTuple):
+    """The constraint set of h and m."""
+
     lower: Variances
     upper: Variances
 
     def clip(self, variances: Variances) -> Variances:
+        """Move the variances to the nearest point within the bounds."""
         return Variances(*map(np.minimum, map(np.maximum, variances, self.lower), self.upper))
 
     def map(self, function: Callable[[Array], Array]) -> "Bounds":
@@ -182,10 +187,12 @@ class OneWay:
         return np.maximum(self.squares - mean * (2 * self.sums - mean * self.count), 0)
 
     def quadratic_form(self, variances: Variances, mean: Array) -> Array:
+        """Return r′ V⁻¹ r, for the runs' residuals r about `mean`."""
         between = (self.scatter(mean) / self.mean_variance(variances)).sum(axis=0)
         return between + self.within_squares / variances.lambda2
 
     def log_determinant(self, variances: Variances) -> Array:
+        """Return the logarithm of the determinant of V, the runs' covariance."""
         between = (self.count * np.log(self.runs * self.mean_variance(variances))).sum(axis=0)
         return between + self.within_df * np.log(variances.lambda2)
 
@@ -471,10 +478,12 @@ class Totals:
 
 
 def parameters(estimates: Estimates) -> list[str]:
+    """List the names of all that was estimated."""
     return [name for name in estimates if name != CONVERGED]
 
 
 def effects(delta: Array | float, a: Array, b: Array, c: Array, total: Array) -> Estimates:
+    """Name the paths, and add the two forms of the indirect effect."""
     values = np.broadcast_arrays(delta, a, b, c, total, a * b, total - c)
     return dict(zip(EFFECTS, values, strict=True))
 

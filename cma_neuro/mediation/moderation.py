@@ -279,12 +279,14 @@ class _Group(NamedTuple):
 
     @classmethod
     def from_runs(cls, moments: RunMoments, runs: Array) -> "_Group":
+        """Keep the `runs`, on as small a grid as holds them."""
         runs = runs & moments.n.any(axis=0)
-        rows, people = runs.any(axis=1), runs.any(axis=0)
+        rows, people = runs.sum(axis=1) > 0, runs.sum(axis=0) > 0
         kept = moments.map(lambda values: values.compress(rows, -2)).select_participants(people)
         return cls(kept.drop_runs(~runs[rows][:, people]), people)
 
     def sum_equation(self, mediators: Array, weights: Array) -> Array:
+        """Return the equation of some mediators, for `weights` of all participants."""
         chosen = self.moments if mediators.all() else self.moments[mediators]
         return _sum_equation(chosen, weights[:, self.people])
 

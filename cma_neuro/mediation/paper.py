@@ -25,8 +25,8 @@ from cma_neuro.mediation.methods import Sample, estimate_two_stage, standard_err
 from cma_neuro.mediation.mixed_model import CONVERGED, Estimates, Totals, concatenate, fit_variances
 from cma_neuro.mediation.moments import DELTA_EDGE, RunFits, RunMoments, Z, tau_from_delta
 
-_MEAN_TOLERANCE = 1e-3
-_MAX_SWEEPS = 500
+#: macc stops once no population mean moves by this much, or after so many sweeps.
+_MEAN_TOLERANCE, _MAX_SWEEPS = 1e-3, 500
 #: Low enough to leave alone the fits that macc completes; it fails where ψ² is estimated at 0.
 VARIANCE_FLOOR = 0.1
 
@@ -37,7 +37,120 @@ _SCANNED_TOGETHER = 500
 _WILD_SIGNS, _WILD_RUNS = 2_000_000, 40_000
 
 
+def hierarchical(sample: Sample, delta: float | None) -> Estimates:
+    """Estimate the effects by the hierarchical likelihood."""
+    return _ascend(sample, "h", delta)
+
+
+def marginal(sample: Sample, delta: float | None) -> Estimates:
+    """Maximise the marginal likelihood, which with one run each is the hierarchical one."""
+    return sample.estimate("h") if sample.totals.runs.max() == 1 else _ascend(sample, "m", delta)
+
+
+def two_stage_at_h(sample: Sample, delta: float | None) -> Estimates:
+    """Estimate the effects in two stages, at the hierarchical likelihood's δ."""
+    if delta is not None:
+        return estimate_two_stage(sample, delta)
+    h = sample.estimate("h")
+    return estimate_two_stage(sample, h["delta"]) | {CONVERGED: h[CONVERGED]}
+
+
+def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
+    """Maximise a likelihood for each problem: one replicate of one data set."""
+    leading, weights = sample.moments.n.shape[:-2], sample.weights
+    data_sets = sample.fits.map(lambda x: x.reshape(-1, *x.shape[-2:]))
+    data_set, replicate = np.divmod(np.arange(len(data_sets.a) * len(weights)), len(weights))
+
+    def select_participants(problem: int | Array, participants: Array) -> RunFits:
+        runs = np.arange(data_sets.a.shape[1])[:, None]
+        index = data_set[problem, None, None], runs, participants[..., None, :]
+        flat = np.ravel_multi_index(index, data_sets.a.shape)
+        return data_sets.map(lambda values: values.take(flat))
+
+    if sample.macc_compatible:
+        everyone = np.arange(weights.shape[1])
+        parts = [
+            _estimate_as_macc(
+                select_participants(problem, everyone.repeat(counts))[None], kind, delta
+            )
+            for problem, counts in enumerate(weights[replicate].astype(int))
+        ]
+        return {name: x.reshape(*leading, -1) for name, x in concatenate(parts).items()}
+
+    start = _scan(sample, data_sets, kind) if delta is None else np.full(len(data_set), delta)
+    n_drawn = np.count_nonzero(weights, axis=1)[replicate]
+    precision = likelihood.REPLICATE if sample.rough else likelihood.EXACT
+    converged = np.empty(len(start), bool)
+
+    def solve(problems: Array, deltas: Array) -> Array:
+        def of_batch(batch: Array) -> Array:
+            own = problems[batch]
+            counts = weights[replicate[own]]
+            # Those who were not drawn are left out, as far as the batch allows.
+            drawn = np.argsort(counts == 0, axis=1, kind="stable")[:, : n_drawn[own].max()]
+            values, converged[own] = likelihood.ascend(
+                select_participants(own, drawn),
+                sample.totals.flat_subset(own),
+                np.take_along_axis(counts, drawn, axis=1),
+                kind,
+                deltas[batch],
+                precision.gain,
+            )
+            return values
+
+        runs_each = data_sets.a.shape[1] * n_drawn.mean() * deltas.shape[1]
+        places, size = np.arange(len(problems)), likelihood.BATCH_SIZE / runs_each
+        return np.concatenate(_map_batches(of_batch, places, size, sample.n_jobs), axis=1)
+
+    every = np.arange(len(start))
+    if delta is None:
+        peaks, values = zoom(solve, start, precision.step, precision.delta)
+    else:
+        peaks, values = start, solve(every, start[:, None])[..., 0]
+    found = likelihood.name_estimates(values, converged, sample.totals.flat_subset(every), peaks)
+    return {name: x.reshape(*leading, -1) for name, x in found.items()}
+
+
+def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:
+    """Find roughly the likeliest δ of each problem."""
+    totals, weights = sample.totals, sample.weights
+
+    def of_data_sets(rows: Array) -> Array:
+        return likelihood.scan(data_sets[rows], totals.flat_subset(rows), kind)
+
+    def of_replicates(row: int, replicates: Array) -> Array:
+        part = totals.flat_subset(row * len(weights) + replicates)
+        return likelihood.scan_replicates(data_sets[[row]], part, kind, weights[replicates])
+
+    rows, replicates = np.arange(len(data_sets.a)), np.arange(len(weights))
+    if sample.replicates is None:
+        size = likelihood.BATCH_SIZE / (len(STENCIL) * data_sets.a[0].size)
+        return np.concatenate(_map_batches(of_data_sets, rows, size, sample.n_jobs))
+    peaks = []
+    for row in rows.tolist():
+        scan_row = partial(of_replicates, row)
+        peaks += _map_batches(scan_row, replicates, _SCANNED_TOGETHER, sample.n_jobs)
+    return np.concatenate(peaks)
+
+
+def _map_batches(
+    function: Callable[[Array], Result], items: Array, size: float, n_jobs: int
+) -> list[Result]:
+    """Apply `function` to batches that do not depend on the number of threads."""
+
+    def quiet(batch: Array) -> Result:
+        with np.errstate(all="ignore"):  # each thread has its own error state
+            return function(batch)
+
+    batches = np.array_split(items, min(int(len(items) / size) + 1, len(items)))
+    if n_jobs == 1 or len(batches) == 1:
+        return list(map(quiet, batches))
+    with ThreadPoolExecutor(n_jobs) as pool:
+        return list(pool.map(quiet, batches))
+
+
 def profile(fits: RunFits, likelihood: Likelihood, grid: Array) -> Array:
+    """Return the likelihood that macc reaches at each δ of `grid`."""
     totals = row_totals(fits)
     return np.array(
         [_ascend_as_macc(fits, totals, likelihood, at).log_likelihood.item() for at in grid]
@@ -130,121 +243,6 @@ def _m_sweep(ascent: Ascent, state: State, coefficients: Array) -> State:
     return State(*errors, state.centres, means, *variances, value, state.converged)
 
 
-def hierarchical(sample: Sample, delta: float | None) -> Estimates:
-    return _ascend(sample, "h", delta)
-
-
-def marginal(sample: Sample, delta: float | None) -> Estimates:
-    """Maximise the marginal likelihood, which with one run each is the hierarchical one."""
-    return sample.estimate("h") if sample.totals.runs.max() == 1 else _ascend(sample, "m", delta)
-
-
-def two_stage_at_h(sample: Sample, delta: float | None) -> Estimates:
-    if delta is not None:
-        return estimate_two_stage(sample, delta)
-    h = sample.estimate("h")
-    return estimate_two_stage(sample, h["delta"]) | {CONVERGED: h[CONVERGED]}
-
-
-def _ascend(sample: Sample, kind: Likelihood, delta: float | None) -> Estimates:
-    """Maximise a likelihood for each problem: one replicate of one data set."""
-    leading, weights = sample.moments.n.shape[:-2], sample.weights
-    data_sets = sample.fits.map(lambda x: x.reshape(-1, *x.shape[-2:]))
-    data_set, replicate = np.divmod(np.arange(len(data_sets.a) * len(weights)), len(weights))
-
-    def select_participants(problem: int | Array, participants: Array) -> RunFits:
-        runs = np.arange(data_sets.a.shape[1])[:, None]
-        index = data_set[problem, None, None], runs, participants[..., None, :]
-        flat = np.ravel_multi_index(index, data_sets.a.shape)
-        return data_sets.map(lambda values: values.take(flat))
-
-    if sample.macc_compatible:
-        everyone = np.arange(weights.shape[1])
-        parts = [
-            _estimate_as_macc(
-                select_participants(problem, everyone.repeat(counts))[None], kind, delta
-            )
-            for problem, counts in enumerate(weights[replicate].astype(int))
-        ]
-        return {name: x.reshape(*leading, -1) for name, x in concatenate(parts).items()}
-
-    start = _scan(sample, data_sets, kind) if delta is None else np.full(len(data_set), delta)
-    n_drawn = np.count_nonzero(weights, axis=1)[replicate]
-    precision = likelihood.REPLICATE if sample.rough else likelihood.EXACT
-    converged = np.empty(len(start), bool)
-
-    def solve(problems: Array, deltas: Array) -> Array:
-        def of_batch(batch: Array) -> Array:
-            own = problems[batch]
-            counts = weights[replicate[own]]
-            drawn = np.argsort(counts == 0, axis=1, kind="stable")[:, : n_drawn[own].max()]
-            values, converged[own] = likelihood.ascend(
-                select_participants(own, drawn),
-                sample.totals.flat_subset(own),
-                np.take_along_axis(counts, drawn, axis=1),
-                kind,
-                deltas[batch],
-                precision.gain,
-            )
-            return values
-
-        # Problems of like size go together, so that few participants of weight 0 fill the batch.
-        order = np.argsort(n_drawn[problems], kind="stable")
-        runs_each = data_sets.a.shape[1] * n_drawn.mean() * deltas.shape[1]
-        parts = _map_batches(of_batch, order, likelihood.BATCH_SIZE / runs_each, sample.n_jobs)
-        return np.concatenate(parts, axis=1)[:, np.argsort(order)]
-
-    every = np.arange(len(start))
-    if delta is None:
-        peaks, values = zoom(solve, start, precision.step, precision.delta)
-    else:
-        peaks, values = start, solve(every, start[:, None])[..., 0]
-    found = likelihood.name_estimates(values, converged, sample.totals.flat_subset(every), peaks)
-    return {name: x.reshape(*leading, -1) for name, x in found.items()}
-
-
-def _scan(sample: Sample, data_sets: RunFits, kind: Likelihood) -> Array:
-    """Find roughly the likeliest δ of each problem."""
-    totals, weights = sample.totals, sample.weights
-
-    def of_data_sets(rows: Array) -> Array:
-        return likelihood.scan(data_sets[rows], totals.flat_subset(rows), kind)
-
-    def of_replicates(row: int, replicates: Array) -> Array:
-        part = totals.flat_subset(row * len(weights) + replicates)
-        return likelihood.scan_replicates(data_sets[[row]], part, kind, weights[replicates])
-
-    rows, replicates = np.arange(len(data_sets.a)), np.arange(len(weights))
-    if sample.replicates is None:
-        size = likelihood.BATCH_SIZE / (len(STENCIL) * data_sets.a[0].size)
-        return np.concatenate(_map_batches(of_data_sets, rows, size, sample.n_jobs))
-    return np.concatenate(
-        [
-            peaks
-            for row in rows.tolist()
-            for peaks in _map_batches(
-                partial(of_replicates, row), replicates, _SCANNED_TOGETHER, sample.n_jobs
-            )
-        ]
-    )
-
-
-def _map_batches(
-    function: Callable[[Array], Result], items: Array, size: float, n_jobs: int
-) -> list[Result]:
-    """Apply `function` to batches that do not depend on the number of threads."""
-
-    def quiet(batch: Array) -> Result:
-        with np.errstate(all="ignore"):  # each thread has its own error state
-            return function(batch)
-
-    batches = np.array_split(items, min(int(len(items) / size) + 1, len(items)))
-    if n_jobs == 1 or len(batches) == 1:
-        return list(map(quiet, batches))
-    with ThreadPoolExecutor(n_jobs) as pool:
-        return list(pool.map(quiet, batches))
-
-
 def wild_moments(
     trials: AdjustedTrials, moments: RunMoments, cells: Array, delta: float, n_boot: int, seed: int
 ) -> Iterator[RunMoments]:
@@ -261,8 +259,10 @@ def wild_moments(
     fits = RunFits.from_moments(moments)
     fitted = fits.coefficients(tau_from_delta(delta))
     runs = {
-        place: _project_errors(trials, cells[place], fitted[:, *place], fits.df[place])
-        for place in map(tuple, np.argwhere(fits.present))
+        (run, unit): _project_errors(
+            trials, cells[run, unit], fitted[:, run, unit], fits.df[run, unit]
+        )
+        for run, unit in np.argwhere(fits.present)
     }
     size = int(max(min(_WILD_SIGNS / fits.n.max(), _WILD_RUNS / fits.n.size), 1))
     for first in range(0, n_boot, size):
@@ -271,11 +271,11 @@ def wild_moments(
         # The products of Z, E1 and E2.
         sums = np.zeros((3, 3, count, *cells.shape))
         sums[0, 0] = moments.product(Z, Z)
-        for place, (projections, products) in runs.items():
+        for (run, unit), (projections, products) in runs.items():
             along = _signs(rng, count, projections.shape[1]) @ projections
-            sums[0, 1:, :, *place] = sums[1:, 0, :, *place] = along[..., 0]
+            sums[0, 1:, :, run, unit] = sums[1:, 0, :, run, unit] = along[..., 0]
             taken_out = np.einsum("ard,brd->abr", along[..., 1:], along[..., 1:])
-            sums[1:, 1:, :, *place] = products[..., None] - taken_out
+            sums[1:, 1:, :, run, unit] = products[..., None] - taken_out
         # M = A Z + E1, and R = (C + A B) Z + B E1 + E2.
         zero, one = np.zeros_like(a), np.ones_like(a)
         mixing = np.array([[one, zero, zero], [a, one, zero], [c + a * b, b, one]])

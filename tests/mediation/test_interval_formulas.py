@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
 import cma_neuro
@@ -62,6 +63,20 @@ def test_a_slope_is_judged_by_the_controls_that_are_as_alike_and_as_near():
 
 def rows_of(trials, method, **options):
     return cma_neuro.fit(trials, methods=method, **options).estimates.set_index("parameter")
+
+
+def test_a_single_run_s_paths_get_the_intervals_of_least_squares():
+    trials = simulate_trials(PAPER, 1, 1, 10)
+    rows = rows_of(trials, "bk")
+    paths = {
+        "A": ("mediator ~ treatment", "treatment"),
+        "C_total": ("outcome ~ treatment", "treatment"),
+        "B": ("outcome ~ treatment + mediator", "mediator"),
+        "C": ("outcome ~ treatment + mediator", "treatment"),
+    }
+    for path, (formula, term) in paths.items():
+        expected = smf.ols(formula, trials).fit().conf_int().loc[term]
+        assert list(rows.loc[path, ENDS]) == pytest.approx(list(expected))
 
 
 def test_failed_replicates_are_left_out_of_a_standard_error():

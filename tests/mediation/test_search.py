@@ -110,4 +110,4 @@ def test_mediators_with_spikes_of_their_own_keep_no_copy_of_the_atlas_each(media
         kept.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
         assert {"second", "third"} <= set(result.lookalikes["mediator"])
-    assert kept[2] - kept[1] < 1.5 * trials.memory_usage().sum()
+    assert kept[2] - kept[1] < 0.75 * trials.memory_usage().sum()

@@ -55,7 +55,8 @@ def moderate(
 ) -> tuple[dict[str, pd.DataFrame], list[Notice]]:
     """Return the tables and warnings of the mediators in `studies`, in the order of `ranking`."""
     methods = [name for name in methods if name in MODERATING_METHODS]
-    parts, notices = defaultdict(list), []
+    parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    notices = []
     for trials in studies:
         names, refused = trials.choose_mediators(ranking)
         notices += refused
