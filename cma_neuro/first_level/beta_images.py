@@ -52,9 +52,6 @@ from cma_neuro.regions.trial_images import (
 )
 from cma_neuro.settings import MediationSettings, RegionSettings
 
-#: The fields of the record that come from reading the images.
-_RESULTS = ("regions", "warnings", "stops", "volumes", "uncovered", "air")
-
 
 class ImagesRecord(SeriesRecord):
     """What came of a table's images. A region's voxels and coverage are its fewest in any image."""
@@ -106,7 +103,6 @@ class ImageBetas(NamedTuple):
     """What a table's images hold of the regions."""
 
     table: pd.DataFrame  #: the trials, a column for each region, and one that says where those lie
-    record: ImagesRecord
     grid: Grid | None  #: of the first image, and of the next two; None on the cortical surface
     layers: Array  #: the regions as flat label images
     presence: Array  #: for each voxel, the share of the runs in which it has data
@@ -167,9 +163,11 @@ class ImageTrials:
         sizes = {each.name: len(each.voxels) for each in placer.first.members.regions}
         return sizes, warnings + [message for _, message in stops]
 
-    def betas(self, on_image: Callable[[], object] = lambda: None) -> ImageBetas:
-        """Read each file once. `on_image` is called after each image."""
-        placer, record = _Placer(self), ImagesRecord(volumes=[None] * len(self.table))
+    def read_betas(
+        self, record: ImagesRecord, on_image: Callable[[], object] = lambda: None
+    ) -> ImageBetas:
+        """Read each file once, and fill in the results of `record`. `on_image` shows progress."""
+        placer, record.volumes = _Placer(self), [None] * len(self.table)
         columns: dict[str, Array] = defaultdict(lambda: np.full(len(self.table), np.nan))
         presence, n_runs = np.zeros(1), 0
         for run in self._read_runs(placer, on_image):
@@ -198,7 +196,7 @@ class ImageTrials:
             geometry = Geometry.from_layers(layers, by_label, grid, presence != 0, signatures)
         table = pd.concat([self.table, pd.DataFrame(columns, self.table.index)], axis=1)
         table = add_region_column(table, KnownRegions([*record.regions], geometry, record.stops))
-        return ImageBetas(table, record, grid, layers, presence)
+        return ImageBetas(table, grid, layers, presence)
 
     def _read_runs(self, placer: "_Placer", on_image: Callable[[], object]) -> Iterator["_Run"]:
         """Yield each run that has data, as soon as its last image has been read."""
@@ -420,9 +418,9 @@ class ImageTableJob:
             raise OutputError(f"{path}: this input would be overwritten. Choose another name.")
         if self.record.reuse(path):
             return image_tables([path])[0]
-        betas = self.trials.betas(on_image)
-        self._require_asked_regions(betas)
-        results = {name: getattr(betas.record, name) for name in _RESULTS}
+        record = self.record.model_copy(deep=True)
+        betas = self.trials.read_betas(record, on_image)
+        self._require_asked_regions(betas.table, record)
         with self.destination.reserve(self._is_taken) as analysis:
             outputs = analysis.image_betas
             table = betas.table.drop(columns=self._list_unused_columns())
@@ -430,13 +428,13 @@ class ImageTableJob:
             if betas.grid:
                 files[outputs.regions] = volume_bytes(betas.grid, betas.layers, np.int16)
                 files[outputs.mean_image] = volume_bytes(betas.grid, betas.presence)
-            self.record.model_copy(update=results).write(outputs.region_betas, files)
+            record.write(outputs.region_betas, files)
         return image_tables([outputs.region_betas])[0]
 
-    def _require_asked_regions(self, betas: ImageBetas) -> None:
+    def _require_asked_regions(self, table: pd.DataFrame, record: ImagesRecord) -> None:
         for asked in (*self.question.mediator, self.question.outcome):
-            name = match_name(asked, betas.record.regions)
-            if name and betas.table[name].isna().all():
+            name = match_name(asked, record.regions)
+            if name and table[name].isna().all():
                 raise DataError(
                     f"{self.path}: the region {name!r} has no beta, since in every image its "
                     f"coverage is below --min-coverage {self.settings.min_coverage:g}. Check the "

@@ -10,7 +10,7 @@ import pandas as pd
 from cma_neuro.config.docstrings import fill_doc, option_entries
 from cma_neuro.config.options import CheckOptions, RegionOptions, TableOptions
 from cma_neuro.errors import UsageError
-from cma_neuro.first_level.beta_images import ImageTrials
+from cma_neuro.first_level.beta_images import ImagesRecord, ImageTrials
 from cma_neuro.io.columns import match_name, try_numbers
 from cma_neuro.io.tables import read_table
 from cma_neuro.regions.catalogue import require_regions
@@ -108,8 +108,9 @@ def region_betas(
         table = trials
     else:
         raise UsageError(f"trials must be a DataFrame or a path, not {type(trials).__name__}.")
-    betas = ImageTrials(table, image_column, settings, folder, source, labels).betas()
-    table, record = betas.table, betas.record
+    record = ImagesRecord()
+    images = ImageTrials(table, image_column, settings, folder, source, labels)
+    table = images.read_betas(record).table
     accepted = [message for _, message in record.stops]
     for warning in accepted + record.warnings_about(list(record.regions)):
         warnings.warn(warning, stacklevel=2)

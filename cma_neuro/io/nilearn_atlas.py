@@ -5,7 +5,6 @@ content a run's record can digest. nilearn itself is not imported: its atlases a
 """
 
 import gzip
-import io
 import os
 import re
 from collections.abc import Mapping
@@ -75,10 +74,7 @@ def _pack_image(maps: Any) -> tuple[str, bytes]:
     values = values.view(np.uint8) if values.dtype == bool else values
     # The image's own header may ask for a narrower type, which would round the values.
     image = nib.Nifti1Image(values, maps.affine, maps.header, dtype=values.dtype)
-    content = io.BytesIO()
-    with gzip.GzipFile("", "wb", 1, content, mtime=0) as packed:  # equal data give equal bytes
-        image.to_stream(packed)
-    return "atlas.nii.gz", content.getvalue()
+    return "atlas.nii.gz", gzip.compress(image.to_bytes(), 1, mtime=0)  # with no time stamp
 
 
 def _format_labels(atlas: Mapping[str, Any]) -> dict[str, bytes]:

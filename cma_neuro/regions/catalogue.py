@@ -23,7 +23,7 @@ from cma_neuro.regions.definitions import (
     merge_regions,
     parse_source,
 )
-from cma_neuro.regions.images import Grid, Stack, companion_files
+from cma_neuro.regions.images import Grid, Stack, companion_files, open_volumes
 from cma_neuro.regions.labels import find_label_file, select_labels
 from cma_neuro.regions.spaces import check_spaces
 from cma_neuro.regions.surfaces import move_to_places, read_surface_atlas
@@ -171,7 +171,7 @@ class Catalogue:
             return merge_regions(name, [atlas[value] for value in values])
         if source.kind == "weights":
             return _read_signature(name, self.images[role], source.volume, target)
-        image, label_file = volumes.open_volumes(self.images[role]), self.label_files.get(role)
+        image, label_file = open_volumes(self.images[role]), self.label_files.get(role)
         return volumes.read_mask(name, image, source, label_file, target, remarks)
 
 

@@ -9,7 +9,7 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -84,10 +84,12 @@ class Grid:
 
     @property
     def affine(self) -> Array:
+        """The matrix that takes voxels to millimetres."""
         return np.reshape(self.matrix, (4, 4))
 
     @property
     def size(self) -> int:
+        """The number of voxels."""
         return math.prod(self.shape)
 
     @property
@@ -107,11 +109,13 @@ class Grid:
         return is_whole and abs(mapping[:3, :3]).sum().round() == 3
 
     def matches(self, other: "Grid") -> bool:
+        """Tell whether the grids are equal but for rounding."""
         return self == other or (
             self.shape == other.shape and np.allclose(self.matrix, other.matrix, atol=1e-4, rtol=0)
         )
 
     def millimetres(self, flat: Array) -> Array:
+        """Locate the voxels with these flat indices, shaped (voxel, axis)."""
         return nib.affines.apply_affine(
             self.affine, np.transpose(np.unravel_index(flat, self.shape, order="F"))
         )
@@ -126,28 +130,14 @@ class Stack:
     header: Any = None  #: nibabel's, unless each hemisphere has a file
     places: Any = None
     maps: Any = None  #: the axis along the volumes of a CIFTI file
-    _data: Any = None
+    _data: Any = None  #: nibabel's proxy, which reads when it is asked
 
     def __init__(self, path: Path, *, may_hold_labels: bool = False) -> None:
-        self.path, is_plain = path, True
+        self.path = path
         if _holds_one_hemisphere(path):
             self._hemispheres, self.places = _open_hemispheres(path)
-            self.size, self.n_volumes = len(self.places), self._hemispheres[0].n_volumes
-        else:
-            self.header, self._data, affine = _load(path)
-            shape = tuple(map(int, self._data.shape))
-            if affine is None:
-                with decoding(path):
-                    self.maps, self.places = map(self.header.get_axis, (0, 1))
-                self.n_volumes, self.size = shape[:2]
-                kinds = SeriesAxis, ScalarAxis, *([LabelAxis] if may_hold_labels else [])
-                is_plain = isinstance(self.maps, kinds) and isinstance(self.places, BrainModelAxis)
-            else:
-                unoriented = _explain_missing_orientation(self.header, path)
-                self.grid = Grid((*shape, 1, 1)[:3], tuple(affine.ravel().tolist()), unoriented)
-                self.size, self.n_volumes = self.grid.size, math.prod(shape[3:])
-                is_plain = self.n_volumes == max(shape[3:], default=1)
-        if not is_plain:
+            self.n_volumes, self.size = self._hemispheres[0].n_volumes, len(self.places)
+        elif not self._open_file(may_hold_labels):
             raise DataError(
                 f"{path}: it is no plain series of volumes. Save it as 3D or 4D NIfTI, or as a "
                 ".dtseries.nii or .dscalar.nii file."
@@ -155,8 +145,24 @@ class Stack:
         check_limit(path, "voxels", self.size, MAX_VOXELS, f"Is the header damaged? {_DAMAGED}")
         check_limit(path, "volumes", self.n_volumes, MAX_VOLUMES, "Is the header damaged?")
 
+    def _open_file(self, may_hold_labels: bool) -> bool:
+        """Read the header of volumes or of CIFTI. Returns whether it is that of a plain series."""
+        self.header, self._data, affine = _load(self.path)
+        shape = tuple(map(int, self._data.shape))
+        if affine is not None:
+            unoriented = _explain_missing_orientation(self.header, self.path)
+            self.grid = Grid((*shape, 1, 1)[:3], tuple(affine.ravel().tolist()), unoriented)
+            self.n_volumes, self.size = math.prod(shape[3:]), self.grid.size
+            return self.n_volumes == max(shape[3:], default=1)
+        with decoding(self.path):
+            self.maps, self.places = self.header.get_axis(0), self.header.get_axis(1)
+        self.n_volumes, self.size = shape[:2]
+        kinds = (SeriesAxis, ScalarAxis, LabelAxis) if may_hold_labels else (SeriesAxis, ScalarAxis)
+        return isinstance(self.maps, kinds) and isinstance(self.places, BrainModelAxis)
+
     @property
     def is_cifti(self) -> bool:
+        """Whether it is one CIFTI file."""
         return self.maps is not None
 
     def matches(self, other: "Stack") -> bool:
@@ -203,6 +209,7 @@ class Stack:
             yield from (block.T for block in self._read_columns((self.size, self.n_volumes), step))
 
     def scale(self, stored: Array) -> Array:
+        """Apply the header's slope and intercept."""
         data = self._data
         return stored if data is None else apply_read_scaling(stored, data.slope, data.inter)
 
@@ -306,10 +313,8 @@ def write_volumes(
 
 def volume_bytes(grid: Grid, flat: Array, dtype: type = np.float32, step: float = 1.0) -> bytes:
     """Make a .nii.gz of one flat volume, or of a stack of them."""
-    stream = io.BytesIO()
-    write_volumes(
-        stream, grid, np.atleast_2d(flat), len(flat) if flat.ndim > 1 else None, dtype, step
-    )
+    stream, count = io.BytesIO(), len(flat) if flat.ndim > 1 else None
+    write_volumes(stream, grid, np.atleast_2d(flat), count, dtype, step)
     return stream.getvalue()
 
 
@@ -337,6 +342,7 @@ def decoding(path: Path) -> Iterator[None]:
 
 
 def image_stem(path: Path) -> str:
+    """Return a file's name without its image ending."""
     return re.sub(f"{IMAGE_ENDING}$", "", path.name, flags=re.IGNORECASE)
 
 
@@ -351,7 +357,7 @@ def _holds_one_hemisphere(path: Path) -> bool:
     """Tell whether a file has values on vertices. FreeSurfer stores those as one row of voxels."""
     if path.suffix not in (".mgh", ".mgz"):
         return path.name.endswith(HEMISPHERE_ENDINGS)
-    return bool(hemisphere_files(path)) and _load(path).data.shape[1:3] == (1, 1)
+    return bool(hemisphere_files(path)) and _load(path)[1].shape[1:3] == (1, 1)
 
 
 def hemisphere_files(path: Path) -> dict[str, Path]:
@@ -386,14 +392,8 @@ def companion_files(path: Path) -> list[Path]:
     return [file for file in (*files.values(), *filter(Path.exists, external)) if file != path]
 
 
-class _Image(NamedTuple):
-    header: Any
-    data: Any  #: nibabel's proxy, which reads when it is asked
-    affine: Array | None  #: CIFTI has none
-
-
-def _load(path: Path) -> _Image:
-    """Load and check an image's header."""
+def _load(path: Path) -> tuple[Any, Any, Array | None]:
+    """Return an image's checked header, a proxy for its data, and its affine unless it is CIFTI."""
     with decoding(path), ErrorLevel(_BEYOND_REPAIR):
         if path.name.lower().endswith(_NIFTI_ENDINGS):
             header, data, affine = _load_nifti(path)
@@ -408,10 +408,10 @@ def _load(path: Path) -> _Image:
         raise DataError(f"{path}: it holds no real-valued image (shape {data.shape}). {_DAMAGED}")
     if affine is not None and not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-9):
         raise DataError(f"{path}: its header gives the voxels no position. Repair its affine.")
-    return _Image(header, data, affine)
+    return header, data, affine
 
 
-def _load_nifti(path: Path) -> _Image:
+def _load_nifti(path: Path) -> tuple[Any, Any, Array | None]:
     """Load NIfTI or CIFTI by its header alone.
 
     `nibabel.load` takes longer than reading a small image does. It also takes a vox_offset of 0 at
@@ -427,11 +427,11 @@ def _load_nifti(path: Path) -> _Image:
     for extension in header.extensions:
         if isinstance(extension, Cifti2Extension):
             data = ArrayProxy(str(path), header, mmap=False).reshape(header.get_data_shape()[4:])
-            return _Image(extension.get_content(), data, None)
+            return extension.get_content(), data, None
     if int(header["sform_code"]) not in _SFORM_CODES:
         header.check_fix()  # it is slow, and mends only what an affine without the sform needs
     header.set_data_offset(max(header.get_data_offset(), header.single_vox_offset))
-    return _Image(header, ArrayProxy(str(path), header, mmap=False), header.get_best_affine())
+    return header, ArrayProxy(str(path), header, mmap=False), header.get_best_affine()
 
 
 def _read_start(path: Path, count: int) -> bytes:
@@ -484,11 +484,12 @@ class _Hemisphere(NamedTuple):
     path: Path
     vertices: Array
     n_volumes: int
+    read_arrays: Callable[[], Iterable[Any]]
 
     def volumes(self) -> Iterator[Array]:
-        is_gifti, count = self.path.suffix == ".gii", 0
+        count = 0
         with decoding(self.path):
-            for array in _read_gifti_arrays(self.path) if is_gifti else [_load(self.path).data]:
+            for array in self.read_arrays():
                 volumes = np.asanyarray(array).reshape(len(self.vertices), -1).T
                 count += len(volumes)
                 yield from volumes
@@ -498,13 +499,10 @@ class _Hemisphere(NamedTuple):
 
 def _open_hemispheres(path: Path) -> tuple[list[_Hemisphere], Any]:
     """Open `path` and its twin, if that is there. Also returns their vertices as a CIFTI axis."""
-    found = {}
-    for side, file in require_hemisphere_files(path).items():
-        if file.suffix == ".gii":
-            found[side] = _open_gifti(file, side)
-        else:
-            shape = _load(file).data.shape
-            found[side] = _Hemisphere(file, np.arange(shape[0]), int(math.prod(shape[1:])))
+    found = {
+        side: _open_gifti(file, side) if file.suffix == ".gii" else _open_mgh(file)
+        for side, file in require_hemisphere_files(path).items()
+    }
     if len({each.n_volumes for each in found.values()}) > 1:
         left, right = found.values()
         raise DataError(
@@ -514,7 +512,14 @@ def _open_hemispheres(path: Path) -> tuple[list[_Hemisphere], Any]:
     return list(found.values()), cortex_axis({side: x.vertices for side, x in found.items()})
 
 
+def _open_mgh(path: Path) -> _Hemisphere:
+    _, data, _ = _load(path)
+    n_volumes = int(math.prod(data.shape[1:]))
+    return _Hemisphere(path, np.arange(data.shape[0]), n_volumes, lambda: [data])
+
+
 def require_hemisphere_files(path: Path) -> dict[str, Path]:
+    """Return `hemisphere_files`, or raise if there are none."""
     files = hemisphere_files(path)
     if not files:
         raise DataError(
@@ -564,7 +569,8 @@ def _open_gifti(path: Path, side: str) -> _Hemisphere:
                     )
                     continue
                 vertices = np.arange(n_vertices) if vertices is None else vertices
-                return _Hemisphere(path, vertices, n_arrays * int(about.get("Dim1", 1)))
+                n_volumes = n_arrays * int(about.get("Dim1", 1))
+                return _Hemisphere(path, vertices, n_volumes, lambda: _read_gifti_arrays(path))
     raise DataError(f"{path}: it holds a mesh or labels, or nothing. Give the .func.gii file.")
 
 

@@ -30,6 +30,8 @@ _SIDE_COLUMNS = ("hemisphere", "hemi", "side", "lr")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HEADER_LINES = 60
 
+#: A remark after the numbers of a line. After a tab, # starts a colour instead.
+_END_COMMENT = re.compile(r"(?<=\d)\s+#.*")
 _INDEX = r"(?P<index>-?\d+)(?:\.0+)?"
 _NUMBER = r"(?:\s+[\d.]+)"
 _RGBA = rf"(?P<colour>{_NUMBER}{{4}})"
@@ -124,32 +126,29 @@ def read_label_file(path: Path) -> LabelTable:
 def parse_label_text(path: Path, text: str) -> LabelTable | None:
     """Parse a list of labels that has no header. Returns None for any other text."""
     lines = {
-        number: re.sub(r"(?<=\d)\s+#.*", "", line.strip()) if "\t#" not in line else line.strip()
+        number: line.strip() if "\t#" in line else _END_COMMENT.sub("", line.strip())
         for number, line in enumerate(text.split("\n"), start=1)
         if line.strip(" \t\r,;") and not line.lstrip().startswith("#")
     }
-    if not lines or any(map(_is_header, list(lines.values())[:_HEADER_LINES])):
+    texts = list(lines.values())
+    if not lines or any(map(_is_header, texts[:_HEADER_LINES])):
         return None
-    first = next(iter(lines.values()))
-    if separator := re.match(r'"?-?\d+"? *([,;]|(?<=")\t)', first):
-        rows = csv.reader(lines.values(), delimiter=separator[1], skipinitialspace=True)
+    separator = re.match(r'"?-?\d+"? *([,;]|(?<=")\t)', texts[0])
+    if separator:
+        rows = csv.reader(texts, delimiter=separator[1], skipinitialspace=True)
         lines = dict(zip(lines, ("\t".join(row).strip() for row in rows), strict=False))
-    if separator or re.match(rf"{_INDEX}\s", first):
+    if separator or re.match(rf"{_INDEX}\s", texts[0]):
         return _parse_numbered_lines(path, lines)
     matches = _match_all(_AAL_LINE, lines)
     if matches and _is_aal(list(matches.values())):
         return _collect_matches(path, matches)
     keys = _match_all(_WORKBENCH_LINE, dict(list(lines.items())[1::2]))
     if 2 * len(keys) == len(lines):
-        named = zip(keys.items(), list(lines.values())[::2], strict=True)
-        return LabelTable(
-            path, _index_names(path, ((n, m["index"], name) for (n, m), name in named))
-        )
-    names = list(lines.values())
-    if any(re.search(r"[\t;]|^\d+[\s,]", name) for name in names) or _has_number_column(names):
+        indices = [match["index"] for match in keys.values()]
+        return LabelTable(path, _index_names(path, zip(keys, indices, texts[::2], strict=True)))
+    if any(re.search(r"[\t;]|^\d+[\s,]", name) for name in texts) or _has_number_column(texts):
         return None
-    if _normalise(names[0]) in map(_normalise, _NAME_COLUMNS):
-        del names[0]
+    names = texts[1:] if _normalise(texts[0]) in map(_normalise, _NAME_COLUMNS) else texts
     return LabelTable(path, dict(enumerate(names, start=1)), has_indices=False) if names else None
 
 
@@ -180,8 +179,8 @@ def _is_header(line: str) -> bool:
 
 def _match_all(form: re.Pattern[str], lines: _Lines) -> dict[int, re.Match[str]]:
     """Match each line, or give nothing if one does not fit."""
-    matches = {number: match for number, line in lines.items() if (match := form.fullmatch(line))}
-    return matches if len(matches) == len(lines) else {}
+    matches = list(filter(None, map(form.fullmatch, lines.values())))
+    return dict(zip(lines, matches, strict=True)) if len(matches) == len(lines) else {}
 
 
 def _parse_numbered_lines(path: Path, lines: _Lines) -> LabelTable:

@@ -213,10 +213,5 @@ def _describes_no_beta(label: str) -> bool:
 def read_images(stack: Stack, images: Iterable[TrialImage]) -> Iterator[tuple[TrialImage, Array]]:
     """Yield each image with its flat volume, in the file's order."""
     ordered = sorted(images, key=lambda image: image.volume)
-    volumes = stack.volumes([image.volume for image in ordered])
-    for image in ordered:
-        with naming_row(image):
-            volume = next(volumes)
-        yield image, volume
-    with naming_row(ordered[-1]):
-        next(volumes, None)  # gzip's checksum comes after the last volume
+    with naming_row(ordered[0]):  # being strict reads on to gzip's checksum
+        yield from zip(ordered, stack.volumes([image.volume for image in ordered]), strict=True)

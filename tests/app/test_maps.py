@@ -11,6 +11,7 @@ from scipy import stats
 import cma_neuro
 from cma_neuro.errors import UsageError
 from cma_neuro.group.fit.voxel_images import Smoother
+from cma_neuro.group.fit.voxel_moments import replace_far_out
 from cma_neuro.regions.images import Grid
 from cma_neuro.reporting.job import ReportJob
 from cma_neuro.simulate import Population, simulate_trials
@@ -192,6 +193,19 @@ def test_a_spike_in_one_voxel_counts_as_little_as_in_a_table(second, margin):
     difference = (ours["estimate"] - theirs["estimate"]) / theirs["se"]
     assert abs(difference["mediator", "kkb"][["A", "B"]]).max() < margin
     assert any("Replaced 2 far-out betas" in warning for warning in mapped.warnings)
+
+
+def test_a_far_out_beta_gets_the_prediction_of_a_fit_without_it():
+    rng = np.random.default_rng(0)
+    design = np.vstack([np.ones(40), np.arange(40) % 2, np.arange(40)])
+    betas = rng.normal(100, 1, (40, 5000)).astype(np.float32)
+    betas[:, 1], betas[:, 2], betas[3, 3] = 0, 7, np.nan
+    betas[5, :4] += 1e4  # of these, only the first voxel has noise and all its trials
+    expected = betas.copy()
+    others = np.arange(40) != 5
+    expected[5, 0] = np.linalg.lstsq(design.T[others], betas[others, 0])[0] @ design[:, 5]
+    assert replace_far_out(betas, design) == 1
+    np.testing.assert_allclose(betas, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("option", [{"smooth": 6}, {"min_cluster": 5}])

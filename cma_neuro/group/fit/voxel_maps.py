@@ -31,7 +31,7 @@ from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import MediationSettings
 
 #: Voxels times participants in one batch; more would fall out of the processor's cache.
-_BATCH_SIZE = 12_000
+_BATCH_SIZE = 24_000
 #: Of each method, so many of the strongest peaks get all estimates, with their intervals.
 _MOST_PEAKS = 20
 #: The parameter behind each map of estimates.

@@ -9,7 +9,7 @@ import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby, islice
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -241,7 +241,7 @@ class VoxelPlan:
             with_scores.append(QuietVoxels.reduce(totals))
         return Reduced(np.array(products), np.array(with_scores), n_far_out)
 
-    @np.errstate(invalid="ignore", divide="ignore")
+    @np.errstate(all="ignore")
     def _project(self, run: Run, directions: Array) -> tuple[Array, Array, int]:
         """Return the voxels' products with `directions` in one run, and their sums of squares.
 
@@ -249,13 +249,12 @@ class VoxelPlan:
         """
         own, n_far_out = run.directions, 0
         sums, squares = np.zeros((len(directions), len(self.voxels))), np.zeros(len(self.voxels))
-        for trials, images in self._read_blocks(run):
-            spikes = SpikeRemover(own.basis[:, trials])
+        for trials, betas in self._read_blocks(run):
+            if self.replaces_far_out:
+                n_far_out += replace_far_out(betas, own.basis[:, trials])
             for start in range(0, len(self.voxels), _VOXELS_AT_ONCE):
                 part = slice(start, start + _VOXELS_AT_ONCE)
-                values = np.array([image[part] for image in images], float)
-                if self.replaces_far_out:
-                    n_far_out += spikes.remove(values)
+                values = betas[:, part].astype(float)
                 if self.shared_slopes is not None:
                     varies = np.ptp(values, axis=0) > 0
                     values -= own.shared[:, trials].T @ self.shared_slopes[:, part] * varies
@@ -265,12 +264,13 @@ class VoxelPlan:
         sums[:, no_data], squares[no_data] = 0, 0
         return sums, squares, n_far_out
 
-    def _read_blocks(self, run: Run) -> Iterator[tuple[list[int], list[Array]]]:
+    def _read_blocks(self, run: Run) -> Iterator[tuple[list[int], Array]]:
         """Yield some of the run's trials at a time with their betas, in the order of the files."""
         order = sorted(range(len(run.volumes)), key=run.volumes.__getitem__)
         images = self.reader.read(sorted(run.volumes))
+        image_type = np.dtype((np.float32, (len(self.voxels),)))
         for start, stop in _split(len(order), _VOLUMES_AT_ONCE):
-            yield order[start:stop], list(islice(images, stop - start))
+            yield order[start:stop], np.fromiter(images, image_type, stop - start)
         next(images, None)  # reading to the end verifies the file's checksum
 
     def evidence(self, reduced: list[Reduced], voxels: slice | Array) -> Evidence:
@@ -321,41 +321,43 @@ class PooledVoxelPlan(VoxelPlan):
         return moments, {"quiet": self.quiet.judge(with_scores[..., None], whole, n_rows, voxels)}
 
 
-class SpikeRemover:
-    """Replaces a voxel's far-out beta by what the run's other trials predict of it.
+def replace_far_out(betas: Array, directions: Array) -> int:
+    """Replace far-out (trial, voxel) `betas` by what the other trials predict, and count them.
 
-    The voxel's paths a and b are then those without that trial, but the run's directions still
+    The voxel's paths a and b are then those without that trial, but the run's `directions` still
     serve all voxels. A beta is far out if its externally studentised residual is as rare as `FAR`
     standard deviations are in normal noise.
     """
+    _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
+    basis = axes[sizes > 1e-8]
+    freedom = np.maximum(1 - np.square(basis).sum(axis=0), 1e-8)  # one minus the leverage
+    df = len(betas) - len(basis) - 1
+    # Without a far-out trial, the residual sum of squares falls by more than this share.
+    limit = 1 / (1 + df / stdtrit(df, ndtr(-FAR)) ** 2)
 
-    def __init__(self, directions: Array) -> None:
-        _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
-        self.basis = axes[sizes > 1e-8]
-        #: One minus each trial's leverage.
-        self.freedom = np.maximum(1 - np.square(self.basis).sum(axis=0), 1e-8)
-        df = directions.shape[1] - len(self.basis) - 1
-        #: A trial is far out if the residual sum of squares falls by this share without it.
-        self.limit = 1 / (1 + df / stdtrit(df, ndtr(-FAR)) ** 2)
+    # Single precision is twice as quick, and enough to find the few voxels to look at.
+    rough_basis, rough_freedom = basis.astype(np.float32), freedom.astype(np.float32)
+    is_suspect = np.zeros(betas.shape[1], bool)
+    for start, stop in _split(len(is_suspect), _VOXELS_AT_ONCE):
+        squares = rough_basis.T @ (rough_basis @ betas[:, start:stop])
+        squares -= betas[:, start:stop]
+        total = np.square(squares, out=squares).sum(axis=0)
+        squares /= rough_freedom[:, None]
+        is_suspect[start:stop] = squares.max(axis=0) > limit * total
 
-    def remove(self, values: Array, most: int = _MOST_SPIKES) -> int:
-        """Mend the (trial, voxel) `values` in place, and count those that were replaced."""
-        gains = self.basis.T @ (self.basis @ values)  # in place from here, which is twice as quick
-        gains -= values
-        total = np.square(gains, out=gains).sum(axis=0)
-        gains *= 1 / self.freedom[:, None]
-        largest = gains.max(axis=0)
+    voxels, count = np.flatnonzero(is_suspect), 0
+    for _ in range(_MOST_SPIKES):  # a spike may hide a smaller one
+        values = betas[:, voxels].T.astype(float)
+        errors = values - values @ basis.T @ basis
+        gains, total = errors**2 / freedom, np.square(errors).sum(axis=1)
+        largest, trials = gains.max(axis=1), gains.argmax(axis=1)
         # A voxel that is constant in the other trials has no noise to judge one by.
-        has_noise = total - largest > 1e-13 * (largest + values[0] ** 2)
-        voxels = np.flatnonzero(has_noise & (largest > self.limit * total))
-        if not (len(voxels) and most):
-            return 0
-        trials, mended = gains[:, voxels].argmax(axis=0), values[:, voxels]
-        spikes = trials, np.arange(len(voxels))
-        mended[spikes] -= residuals(mended.T, self.basis).T[spikes] / self.freedom[trials]
-        n_hidden = self.remove(mended, most - 1)  # a spike may hide a smaller one
-        values[:, voxels] = mended
-        return len(voxels) + n_hidden
+        has_noise = total - largest > 1e-13 * (largest + values[:, 0] ** 2)
+        is_far = has_noise & (largest > limit * total)
+        voxels, trials = voxels[is_far], trials[is_far]
+        betas[trials, voxels] -= errors[is_far, trials] / freedom[trials]
+        count += len(voxels)
+    return count
 
 
 def _split(count: int, most: int) -> list[tuple[int, int]]:
