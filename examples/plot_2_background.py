@@ -39,8 +39,7 @@ result.plot("sensitivity")
 
 # %%
 # To learn how large an error to expect, ``bg`` puts each background region in the mediator's
-# place. The mediator's path b lies far outside theirs (left). The right panel tries the same
-# regions with the test of ``nc``, which has no power in this study.
+# place. The mediator's path b lies far outside theirs.
 result.plot("background")
 
 # %%
