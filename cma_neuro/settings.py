@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
-from cma_neuro.config import comparisons, options
+from cma_neuro.config import options
 from cma_neuro.config.declaration import as_names, declared, describe_problem
 from cma_neuro.config.docstrings import fill_doc, option_entries
 from cma_neuro.config.limits import MAX_JOINT_MEDIATORS
@@ -216,7 +216,7 @@ class MediationSettings(options.MediationOptions, Settings):
     @classmethod
     def _check_comparisons(cls, where: tuple[str, ...]) -> tuple[str, ...]:
         for text in where:
-            comparisons.Comparison.from_text(text)
+            options.Comparison.from_text(text)
         return where
 
     @field_validator("methods")
@@ -246,7 +246,7 @@ class MediationSettings(options.MediationOptions, Settings):
         These are the columns that may come from participants.tsv, sessions.tsv or scans.tsv.
         """
         moderator = {} if self.moderator is None else {self.moderator: "moderator"}
-        where = {comparisons.Comparison.from_text(x).column: "where" for x in self.where}
+        where = {options.Comparison.from_text(x).column: "where" for x in self.where}
         return where | dict.fromkeys(self.covariates, "covariate") | moderator
 
     @property

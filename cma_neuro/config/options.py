@@ -5,7 +5,9 @@ After a change, run `make options`. An option of `MediationOptions` also goes in
 `fit`. Rules between options are in `cma_neuro.settings`.
 """
 
-from typing import Annotated, Literal
+import operator
+import re
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
 
@@ -22,6 +24,37 @@ NO_BACKGROUND = NO_ITEMS = "none"
 #: The columns that name the stimuli unless the option `items` is given, the most trusted first.
 ITEM_COLUMNS = ("stim_file", "stimulus", "item")
 ANALYSIS_NAME = "cma"
+COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "<": operator.lt,
+    ">": operator.gt,
+}
+_COMPARISON = re.compile(
+    r"""\s*(?P<column>[^=!<>]*[^=!<>\s])\s*(?P<sign>[=!<>]=|[<>])\s*"""
+    r"""(?:(?P<quote>['"])(?P<quoted>[^'"]*)(?P=quote)|(?P<bare>[^=<>&|'"]*[^=<>&|'"\s]))\s*"""
+)
+
+
+class Comparison(NamedTuple):
+    """One value of the option `where`, which is parsed and never run as code."""
+
+    column: str
+    sign: str
+    value: str
+
+    @classmethod
+    def from_text(cls, text: str) -> "Comparison":
+        """Parse a comparison such as ``accuracy == 1``, or raise ValueError."""
+        parts = _COMPARISON.fullmatch(text)
+        if parts is None:
+            raise ValueError(
+                f"where (--where) has {text!r}. Give a column, one of {' '.join(COMPARISONS)}, and "
+                "a value, such as 'accuracy == 1'. Give several comparisons one by one."
+            )
+        return cls(parts["column"], parts["sign"], parts["bare"] or parts["quoted"])
 
 
 def _locate_region(source: str, info: ValidationInfo) -> str:

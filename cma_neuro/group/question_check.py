@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cma_neuro.arrays import Array
-from cma_neuro.config.comparisons import Comparison
+from cma_neuro.config.options import Comparison
 from cma_neuro.errors import UsageError, counted, listing
 from cma_neuro.first_level.records import run_labels
 from cma_neuro.first_level.run_model import trial_rows

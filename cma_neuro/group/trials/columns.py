@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_hashable, is_numeric_dtype
 
 from cma_neuro.arrays import Array
-from cma_neuro.config.comparisons import COMPARISONS, Comparison
+from cma_neuro.config.options import COMPARISONS, Comparison
 from cma_neuro.errors import DataError, UsageError, listing, suggest
 from cma_neuro.io.cells import is_missing_word
 from cma_neuro.io.columns import (
