@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 #: It gives None where there is nothing to show.
 Drawing = Callable[[], Figure | None]
 
-_MAIN_FIGURES = ("sensitivity", "participants", "background")
-_DIAGNOSTIC_FIGURES = ("forest", "profile", "bootstrap", "levels", "runs", "qq", "conditions")
+_MAIN_FIGURES = ("sensitivity", "participants")
+_DIAGNOSTIC_FIGURES = ("background", "forest", "conditions")
+_DIAGNOSTIC_FIGURES += ("profile", "bootstrap", "levels", "runs", "qq")
 #: So many mediators get figures of their own, unless diagnostics were asked for.
 _MOST_MEDIATORS_DRAWN = 3
 _MOST_REGIONS_DRAWN = 4

@@ -102,17 +102,16 @@ class CheckedFit(MediatorFit):
         own = _test_by_runs(self, [self.name], self.moments.repeated(1))
         return pd.concat([own, self.controls.tests_by_runs.drop(self.name, errors="ignore")])
 
-    def _rank_among_background(self) -> dict[str, int]:
+    def _rank_among_background(self) -> dict[str, float]:
         """Count the background regions that respond and pass nc's test, and rank the mediator."""
+        columns = ("background_responding", "background_passing", "background_rank")
         sizes = self.tests_by_runs.abs()
         if sizes["z_AB"].count() < 2:
-            return {}
+            return dict.fromkeys(columns, np.nan)
         own, regions = sizes["z_AB"].iloc[0], sizes.iloc[1:]
-        return {
-            "background_responding": int((regions["z_A"] > CRITICAL_Z).sum()),
-            "background_passing": int((regions["z_AB"] > CRITICAL_Z).sum()),
-            "background_rank": 1 + int((regions["z_AB"] >= own).sum()),
-        }
+        responding, passing = (regions > CRITICAL_Z).sum().tolist()
+        rank = 1 + int((regions["z_AB"] >= own).sum())
+        return dict(zip(columns, (responding, passing, rank), strict=True))
 
 
 def is_many(passing: float, tested: float) -> bool:

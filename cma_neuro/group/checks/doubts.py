@@ -176,7 +176,7 @@ def _check_blocked(fit: CheckedFit) -> str:
 
 
 def _check_background_passes(fit: CheckedFit) -> str:
-    passing, responding = (fit.verdict.get(f"background_{x}", 0) for x in ("passing", "responding"))
+    passing, responding = fit.verdict["background_passing"], fit.verdict["background_responding"]
     if not is_many(passing, responding):
         return ""
     return (
