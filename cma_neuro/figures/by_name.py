@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cma_neuro.errors import UsageError, suggest
-from cma_neuro.figures import confounding, effects, paths
+from cma_neuro.figures import confounding, effects
 from cma_neuro.figures.style import FitView
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 #: Each raises `UsageError` if the fit has nothing to show in it.
 FIGURES: dict[str, Callable[[FitView], Figure]] = {
-    "paths": paths.plot_paths,
+    "paths": effects.plot_paths,
     "participants": effects.plot_participants,
     "evidence": effects.plot_evidence,
     "forest": effects.plot_forest,
