@@ -128,8 +128,8 @@ class RegionOptions(Options):
     atlas_threshold: float | None = Field(
         None,
         gt=0,
-        description="the value, in the image's units, at which a voxel of a 4D atlas joins its "
-        "most probable region; by default 25% probability",
+        description="a voxel of a 4D atlas joins its most probable region from 25% probability, "
+        "or from this value in the image's units",
     )
     region_space: str | None = Field(
         None, description="the regions are in this space, the BOLD data's, whatever their names say"
@@ -186,8 +186,8 @@ class TrialModelOptions(Options):
     ridge: float = Field(
         6.0,
         ge=0,
-        description="lsa's penalty on a trial's departure from its condition's mean, times its "
-        "regressor's sum of squares; Zhao and Luo's is 0.01",
+        description="the penalty of lsa on a trial's departure from its condition's mean, times "
+        "its regressor's sum of squares; Zhao and Luo's is 0.01",
     )
     ar_order: int = Field(2, ge=0, le=8, description="the order of prewhitening; 0 for none")
     high_pass: float = Field(
@@ -362,7 +362,7 @@ class StudyOptions(Options):
     derivatives: Annotated[FilePath | None, Flags("-d", "--derivatives")] = Field(
         None,
         title="PATH",
-        description="fMRIPrep's output, if not in derivatives/fmriprep",
+        description="the fMRIPrep folder, if not derivatives/fmriprep",
     )
     skip_bad_runs: bool = Field(False, description="leave out and record bad runs, and go on")
     skip_bids_validation: Annotated[

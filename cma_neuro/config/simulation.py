@@ -88,7 +88,7 @@ class ScannerOptions(Options):
     motion: float = Field(
         0.1,
         ge=0,
-        description="mm of head motion after a treated trial, which passes for a response",
+        description="head motion in mm after a treated trial, which passes for a response",
     )
     voxel_size: float = Field(12.0, ge=2, description="the voxels' edge in mm")
 
