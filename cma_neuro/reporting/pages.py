@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 Drawing = Callable[[], Figure | None]
 
 _MAIN_FIGURES = ("sensitivity", "participants")
-_DIAGNOSTIC_FIGURES = ("background", "forest", "conditions")
-_DIAGNOSTIC_FIGURES += ("profile", "bootstrap", "levels", "runs", "qq")
+_FURTHER_FIGURES = ("background", "forest", "conditions")
+_DIAGNOSTIC_FIGURES = ("profile", "bootstrap", "levels", "runs", "qq")
 #: So many mediators get figures of their own, unless diagnostics were asked for.
 _MOST_MEDIATORS_DRAWN = 3
 _MOST_REGIONS_DRAWN = 4
@@ -111,7 +111,7 @@ def _add_mediator(gallery: Gallery, found: Finding, index: int) -> dict[str, str
     if len(found.adjustments) > 1:
         figures.append("evidence")
     if "residuals" in findings.result.table_names:
-        figures += _DIAGNOSTIC_FIGURES
+        figures += [*_FURTHER_FIGURES, *_DIAGNOSTIC_FIGURES]
     elif found not in findings.by_grade[:_MOST_MEDIATORS_DRAWN]:
         return {}
     return {figure: gallery.add_plot(found, figure, index) for figure in figures}
