@@ -42,12 +42,14 @@ class ClusterFinder:
     min_size: int
 
     def label(self, method: str, passes: Array) -> Array:
+        """Number the clusters of the voxels that pass, as `label_clusters` does."""
         volume = np.zeros(self.grid.size)
         volume[self.voxels[passes]] = self.maps[method]["z"][passes]
         volume = volume.reshape(self.grid.shape, order="F")
         return label_clusters(volume, volume != 0, self.min_size).ravel(order="F")[self.voxels]
 
     def label_discoveries(self, method: str) -> Array:
+        """Number the clusters that pass the false discovery rate."""
         return self.label(method, self.maps[method]["pfdr"] <= FDR_LEVEL)
 
     def tabulate(self, identified: Array, delta: float | None, regions: Array) -> pd.DataFrame:

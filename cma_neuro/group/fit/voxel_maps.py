@@ -31,7 +31,7 @@ from cma_neuro.regions.images import volume_bytes
 from cma_neuro.settings import MediationSettings
 
 #: Voxels times participants in one batch; more would fall out of the processor's cache.
-_BATCH_SIZE = 24_000
+_BATCH_SIZE = 12_000
 #: Of each method, so many of the strongest peaks get all estimates, with their intervals.
 _MOST_PEAKS = 20
 #: The parameter behind each map of estimates.
@@ -158,10 +158,9 @@ def _describe_peaks(
     strongest = peaks.groupby("method").head(_MOST_PEAKS).drop_duplicates("mediator")
     names, voxels = list(strongest["mediator"]), strongest.index.to_numpy()
     moments, slopes = plan.evidence(reduced, voxels)
+    item_errors = plan.measure_items(moments, voxels)
     with np.errstate(all="ignore"):
-        found = screen(
-            names, moments, settings, methods, slopes, plan.measure_items(moments, voxels)
-        )
+        found = screen(names, moments, settings, methods, slopes, item_errors)
 
     # The corrections are over the whole map, not over these few.
     estimates = found.estimates.drop(columns="p_fwe").assign(p_fdr=np.nan, in_cluster=np.nan)
@@ -179,12 +178,7 @@ def _describe_peaks(
         *_warn_of_voxels(verdicts, reduced, "nc" in methods and settings.delta is None),
         *(("excluded", sentence) for sentence in data.exclusion_summary()),
     ]
-    notices = [
-        *(Notice(None, *warning) for warning in warnings),
-        *plan.notices,
-        *job.notices(),
-        *trials.notices(),
-    ]
+    notices = [Notice(None, *warning) for warning in warnings] + plan.notices
     discoveries = {method: int(np.count_nonzero(maps[method]["zthresh"])) for method in methods}
     description = replace(
         Description.from_fits([stand_in], job.units, list(found.verdicts["mediator"])),

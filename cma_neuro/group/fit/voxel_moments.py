@@ -151,7 +151,7 @@ class VoxelPlan:
     replaces_far_out: bool
     methods: tuple[str, ...]
     quiet: QuietVoxels | None  #: if that is among the methods
-    notices: list[Notice]  #: of a default method that had to be left out
+    notices: list[Notice]  #: of the checks that need no fit
     #: (direction, voxel): the slopes on the design's terms that short runs share, if any do.
     shared_slopes: Array | None = None
     items: ItemModel | None = None  #: if the stimuli are a sample. Their effects are shared slopes
@@ -160,10 +160,11 @@ class VoxelPlan:
     def make(cls, job: GroupJob) -> "VoxelPlan":
         """Check the question, and plan its map."""
         trials, data, volumes = find_voxel_trials(job)
-        raise_for_stops([*job.notices(), *trials.notices()], job.settings.accept)
+        notices = [*job.notices(), *trials.notices()]
+        raise_for_stops(notices, job.settings.accept)
         reader = VoxelReader.from_job(job, data.layout.columns["outcome"])
         methods, _ = choose_methods(trials, [trials.background()])
-        quiet, notices = None, []
+        quiet = None
         if "quiet" in methods:
             controls = Controls(trials.background(), data, [])
             try:
