@@ -1,7 +1,5 @@
 """nc's estimate, interval, tests and search statistic, against the slow formulas of slow_nc.py."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,7 +22,7 @@ N = 14
 EVERYONE = np.ones(N)
 VARIED = Population(1.0, 0.6, 0.7, 0.3, (0.9, 0.02, 0.1), (0.5, 0.02, 0.1), (1.0, 1.3), 0.5)
 UNEQUAL = Nuisances(noise_spread=0.3)
-BLOCKS = replace(UNEQUAL, block_length=8)
+BLOCKS = Nuisances(noise_spread=0.3, block_length=8)
 
 
 def study(n_runs=(2, 4), nuisances=UNEQUAL, population=VARIED):
