@@ -70,7 +70,7 @@ class RegionSums:
 
     def __init__(self, weights: Any, blank: Array | None = None) -> None:
         self.weights, self._blank = weights, blank
-        self._unchanged = np.arange(weights.shape[1])
+        self._has_changed = np.zeros(weights.shape[1], bool)
         self._sums: list[Array] = []
         # Most volumes lack the same voxels, so each pattern of finite voxels is kept once.
         self._volumes_by_pattern: dict[bytes, list[int]] = defaultdict(list)
@@ -82,9 +82,7 @@ class RegionSums:
             values[~finite] = 0
         if self._blank is None:
             self._blank = values[0].copy()
-        for rows in (values[-1:], values):  # the last alone settles it for nearly all
-            is_same = rows.take(self._unchanged, axis=1) == self._blank[self._unchanged]
-            self._unchanged = self._unchanged[is_same.all(axis=0)]
+        self._has_changed |= (values != self._blank).any(axis=0)
         for volume, pattern in enumerate(np.packbits(finite, axis=1), start=len(self._sums)):
             self._volumes_by_pattern[pattern.tobytes()].append(volume)
         self._sums.extend((self.weights @ values.T).T)
@@ -98,14 +96,12 @@ class RegionSums:
     def totals(self) -> Array:
         """Return the usable voxels' sums, numbers and absolute weights: (3, volume, region)."""
         assert self._blank is not None
-        has_changed = np.ones(len(self._blank), bool)
-        has_changed[self._unchanged] = False
         totals = np.zeros((3, len(self._sums), self.weights.shape[0]))
-        totals[0] = self._sums - self.weights @ np.where(has_changed, 0, self._blank)
+        totals[0] = self._sums - self.weights @ np.where(self._has_changed, 0, self._blank)
         sizes = abs(self.weights)
         patterns = zip(self.finite_patterns(), self._volumes_by_pattern.values(), strict=True)
         for finite, volumes in patterns:
-            usable = (finite & has_changed).astype(float)
+            usable = (finite & self._has_changed).astype(float)
             totals[1, volumes], totals[2, volumes] = sizes.sign() @ usable, sizes @ usable
         return totals
 
@@ -181,7 +177,7 @@ class TrialSums:
 
     def __init__(self, members: Members) -> None:
         self.members = members
-        self._sums = RegionSums(members.weights, blank=np.zeros(len(members.voxels)))
+        self._sums = RegionSums(members.weights, blank=np.zeros(1, np.float32))
         self._waiting: list[Array] = []
         self._has_sample = False
         self.n_air = np.zeros(len(members.regions), int)  #: the voxels of air in each region
