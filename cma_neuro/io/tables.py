@@ -356,7 +356,7 @@ def _parse_cells(rows: _Rows, layout: _Layout, fractions: list[int], decimal: st
             dtype=dict.fromkeys(set(positions) - set(fractions), object),
             keep_default_na=False,
             na_values=dict.fromkeys(fractions, _MISSING_AMONG_FLOATS),
-            skipinitialspace=True,
+            skipinitialspace=b" " in content.getvalue(),  # it slows pandas by a quarter
         )
     floats = [position for position in fractions if table[position].dtype == float]
     if floats != fractions:  # there is text further down some columns
