@@ -23,7 +23,9 @@ _MIN_RESIDUAL_DF = 2
 
 #: The fewest controls of which one can lie beyond each end of a 95% interval.
 MIN_CONTROLS = 40
-#: The quiet half of those. With fewer, their spread is a guess.
+#: Some may prove unfit to serve. In real betas bg errs about as seldom with this many as with 40.
+MIN_SERVING = 30
+#: The quiet half of 40. With fewer, their spread is a guess.
 _FEWEST_USABLE = MIN_CONTROLS // 2
 #: The controls' errors follow Student's t with so many degrees of freedom. Among real regions
 #: these keep the intervals' coverage and the false discovery rate; quiet leaves heavier tails.

@@ -131,3 +131,16 @@ def test_a_run_that_lacks_one_of_two_covariates_is_left_out_of_nc_s_count_alone(
     question = Trials(trials, result.settings, "the table")
     moments = question.find_usable("mediator", question.background()).moments
     assert count_compared(moments) == 7
+
+
+@pytest.mark.parametrize(
+    ("n_copies", "expected"), [(4, {"quiet", "bg"}), (14, {"bg"}), (15, set())]
+)
+def test_bg_outlasts_the_loss_of_some_regions_from_a_whole_atlas(trials, n_copies, expected):
+    for region in REGIONS[:n_copies]:
+        trials[region] = trials["mediator"] + 0.01 * trials[region]
+    result = fit(trials, methods=None)
+    assert set(result.description.methods) == {"kkb", "nc"} | expected
+    assert ("few_background" in set(result.notices["code"])) == (len(expected) < 2)
+    if expected:
+        assert result.description.background_regions == 44 - n_copies

@@ -278,25 +278,27 @@ def choose_methods(
     """Return the methods, and a warning if a background was expected to serve and cannot."""
     settings, source = trials.settings, trials.layout.source
     n_background = min(len(background.names) for background in backgrounds)
-    enough, notices = n_background >= MIN_CONTROLS, []
-    if not enough:
+    beyond = [x for x in BACKGROUND_METHODS if all(x in each.methods for each in backgrounds)]
+    lacking, notices = [x for x in BACKGROUND_METHODS if x not in beyond], []
+    if lacking:
         message = (
-            f"quiet and bg need at least {MIN_CONTROLS} background regions besides the mediator "
-            f"and the outcome, and there {'is' if n_background == 1 else 'are'} "
+            f"{'quiet needs' if beyond else 'quiet and bg need'} at least {MIN_CONTROLS} "
+            "background regions besides the mediator and the outcome, and there "
+            f"{'is' if n_background == 1 else 'are'} "
             f"{n_background or 'none'}. Any atlas supplies them: extract it with --atlas, or name "
             "a table's columns with background (--background)."
         )
-        if set(BACKGROUND_METHODS) & set(settings.methods):
+        if set(lacking) & set(settings.methods):
             raise DataError(f"{source}: {message}")
         if not settings.methods and (n_background or set(settings.background) - {NO_BACKGROUND}):
             notices.append(Notice(None, "few_background", message))
     signatures = trials.geometry.signatures.keys() if trials.geometry else set()
-    beyond = list(BACKGROUND_METHODS) if enough else []
-    if enough and {*trials.mediators, trials.layout.columns["outcome"]} & signatures:
+    if "quiet" in beyond and {*trials.mediators, trials.layout.columns["outcome"]} & signatures:
         beyond.remove("quiet")  # a signature gathers noise that the quiet regions do not show
     plain = DEFAULT_METHODS if trials.layout.level == "trials" else _check_design(trials)
     if trials.layout.is_pooled and beyond and not settings.methods:
-        beyond, notices = _require_rows(trials.layout, beyond)
+        beyond, too_few_rows = _require_rows(trials.layout, beyond)
+        notices += too_few_rows
     if settings.searches_voxels:
         defaults = (*(x for x in beyond if METHODS[x].maps_voxels), *plain)
     elif settings.searches_regions:

@@ -24,7 +24,7 @@ from cma_neuro.mediation.adjustment import (
     mark_varying_runs,
     run_starts,
 )
-from cma_neuro.mediation.background import MIN_CONTROLS, average_participants
+from cma_neuro.mediation.background import MIN_CONTROLS, MIN_SERVING, average_participants
 from cma_neuro.mediation.inference import CRITICAL_Z, z_from_t
 from cma_neuro.regions.geometry import Geometry
 from cma_neuro.settings import MediationSettings
@@ -62,6 +62,7 @@ class Background:
     notices: list[Notice]
     #: The named mediators that are regions too. Each can be a look-alike of the others.
     region_mediators: Sequence[str] = ()
+    n_left_out: int = 0  #: the regions that were given and cannot serve
 
     @classmethod
     def from_regions(
@@ -118,7 +119,16 @@ class Background:
             notices.append(Notice(None, "background_missing", message))
         if usable.any() and not layout.is_pooled:
             layout = _add_summaries(layout, data.complete, sums / len(names), pattern[usable])
-        return cls(layout, list(compress(names, usable)), response[usable], geometry, notices)
+        kept, n_left_out = list(compress(names, usable)), int(np.sum(~usable))
+        return cls(layout, kept, response[usable], geometry, notices, n_left_out=n_left_out)
+
+    @property
+    def methods(self) -> set[str]:
+        """The methods that it has enough regions for."""
+        if len(self.names) >= MIN_CONTROLS:
+            return {"quiet", "bg"}
+        were_enough = len(self.names) + self.n_left_out >= MIN_CONTROLS
+        return {"bg"} if were_enough and len(self.names) >= MIN_SERVING else set()
 
     @property
     def is_quiet(self) -> Array:
