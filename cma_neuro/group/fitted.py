@@ -97,7 +97,7 @@ class FittedAnalysis:
                     labels = {"mediator": fit.name, "outcome": outcome, "method": method}
                     rows.append(effect_rows(labels, fit.draws(method), with_proportion=True))
             table = pd.concat(rows, ignore_index=True)
-        doses = pd.unique(layout.treatment[layout.asked])
+        doses = np.unique(layout.treatment[layout.asked])
         table["standardised"] = standardise(table, self._measure_spreads(), doses)
         return table
 

@@ -342,7 +342,7 @@ class AdjustedTrials:
     @cached_property
     def residual_df(self) -> Array:
         """Each trial's share of the degrees of freedom of the `errors`."""
-        return 1 - np.square(self._with_treatment).sum(axis=0)
+        return 1 - np.einsum("dt,dt->t", self._with_treatment, self._with_treatment)
 
     @cached_property
     def _runs(self) -> list[slice]:
@@ -557,7 +557,8 @@ class _Groups:
         """Each group's trials, padded with the position after the last trial."""
         places = np.arange(self.sizes.max()) < self.sizes[:, None]
         members = np.full(places.shape, len(self.group))
-        members[places] = np.argsort(self.group, kind="stable")
+        narrow = self.group.astype(np.min_scalar_type(len(self.sizes)))  # these sort by radix
+        members[places] = np.argsort(narrow, kind="stable")
         return members
 
     def quantile(self, column: Array, level: float) -> Array:

@@ -135,11 +135,10 @@ def _check_duration(layout: TrialLayout, role: str, name: str, values: Array) ->
         )
 
 
-def _check_mixed_runs(layout: TrialLayout, name: str, values: Array | pd.Series) -> Warnings:
+def _check_mixed_runs(layout: TrialLayout, name: str, values: Array) -> Warnings:
     """Stop where `values` that describe whole runs, such as an age, change within a few."""
-    codes = pd.factorize(values)[0]
-    lowest, highest = run_ranges(np.where(codes < 0, np.nan, codes), layout.starts)
-    mixed, steady = lowest < highest, lowest[lowest == highest].astype(int)
+    lowest, highest = run_ranges(values, layout.starts)
+    mixed, steady = lowest < highest, pd.factorize(lowest[lowest == highest])[0]
     # A flag for rare trials is constant in most runs too, but has the same value in them all.
     is_rare = 0 < mixed.sum() <= _FEW_RUNS * (mixed.sum() + len(steady))
     if is_rare and np.bincount(steady).max() <= _ONE_VALUE * len(steady):
@@ -244,7 +243,8 @@ def check_design(layout: TrialLayout, settings: MediationSettings) -> Warnings:
     for name, has_value in layout.covariates.known.items():
         yield from _check_lost_levels(layout, name, has_value)
         if layout.row == "trial":  # a few means may well agree by chance
-            yield from _check_mixed_runs(layout, name, layout.cells_of(name))
+            codes = pd.factorize(layout.cells_of(name))[0]
+            yield from _check_mixed_runs(layout, name, np.where(codes < 0, np.nan, codes))
         yield from _check_covariate_levels(layout, name)
         numbers = try_numbers(layout.table[name])
         if numbers is not None:

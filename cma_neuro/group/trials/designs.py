@@ -80,12 +80,14 @@ def _find_level(layout: TrialLayout) -> str:
     rows_each = rows_each[rows_each > 0]
     if len(rows_each) < MIN_PARTICIPANTS or np.ptp(treatment) == 0:
         return "trials"
+    has_few_rows = np.median(rows_each) < FEWEST_TRIALS
+    if not has_few_rows and count_varied(treatment, cell):
+        return "trials"
     n_varied = count_varied(treatment, person)
     if not n_varied:
         return "people"
-    has_few_rows = np.median(rows_each) < FEWEST_TRIALS
     are_numbered_trials = np.bincount(cell).max() == 1 and layout.shape[0] > _MOST_RUN_MEANS
-    if not has_few_rows and (count_varied(treatment, cell) or are_numbered_trials):
+    if not has_few_rows and are_numbered_trials:
         return "trials"
     if n_varied <= _FEW_PEOPLE * len(rows_each):
         raise DataError(

@@ -144,10 +144,11 @@ def _find_at_top(distinct: Array, counts: Array, sign: int, *, designed: bool) -
     `sign` is −1 where the values descend. Here and below, an array has an entry for each gap,
     with the rest before the gap and the suspects after it.
     """
-    gap, span = sign * np.diff(distinct), sign * (distinct[:-1] - distinct[0])
-    n_rest = np.arange(1, len(distinct))
-    breaks = (gap > _FAR * span) & (n_rest > 1)
+    gap, span = abs(np.diff(distinct)), abs(distinct[:-1] - distinct[0])
+    breaks = gap > _FAR * span
+    breaks[0] = False  # one value has no span to compare with
     if breaks.any():
+        n_rest = np.arange(1, len(distinct))
         is_rare = np.cumsum(counts)[:-1] >= (1 - _RARE) * counts.sum()
         # Tight clusters, as of a design's values, also lie many times their own width apart.
         scale = np.maximum(span, np.maximum.accumulate(abs(distinct[:-1])))
@@ -156,7 +157,9 @@ def _find_at_top(distinct: Array, counts: Array, sign: int, *, designed: bool) -
         breaks &= is_rare | ((gap > _OTHER_UNITS * scale) & (n_rest >= _MEASURED))
     breaks |= _find_gaps_before_codes(distinct, counts, sign, designed=designed)
     breaks[-1] |= not designed and _is_heaped_end(distinct, counts)
-    return np.append(False, np.logical_or.accumulate(breaks))
+    is_beyond = np.zeros(len(distinct), bool)
+    is_beyond[breaks.argmax() + 1 :] = breaks.any()
+    return is_beyond
 
 
 def _find_gaps_before_codes(distinct: Array, counts: Array, sign: int, *, designed: bool) -> Array:
@@ -194,7 +197,7 @@ def _is_heaped_end(distinct: Array, counts: Array) -> bool:
 
 def _find_inner_heap(distinct: Array, counts: Array) -> Array:
     """Mark a 0 or a code that comes again and again amid values that hardly repeat."""
-    is_heap = counts >= 2 * _SEVERAL * np.partition(counts, -2)[-2]
-    is_heap[[0, -1]] = False
-    is_heap[is_heap] = np.isin(distinct[is_heap], [0, *_CODES])
-    return is_heap & (len(distinct) >= _MEASURED)
+    top, is_heap = counts.argmax(), np.zeros(len(distinct), bool)
+    if len(distinct) >= _MEASURED and 0 < top < len(distinct) - 1 and distinct[top] in (0, *_CODES):
+        is_heap[top] = counts[top] >= 2 * _SEVERAL * np.delete(counts, top).max()
+    return is_heap

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -117,11 +116,13 @@ def _check_copied_runs(layout: TrialLayout, variables: Mapping[str, Array]) -> W
     A mediator may be a property of the stimuli, so it may repeat if the treatment repeats with it.
     """
     cell, treatment = layout.cell[layout.asked], layout.treatment[layout.asked]
-    runs = [slice(*ends) for ends in pairwise([*run_starts(cell).tolist(), len(cell)])]
+    starts = run_starts(cell)
+    ends = np.append(starts[1:], len(cell))
     for name, column in variables.items():
         values, pairs = column[layout.asked], []
         first_with: dict[bytes, slice] = {}
-        for run in runs:
+        start_alike = pd.Index(values[starts]).duplicated(keep=False)
+        for run in map(slice, starts[start_alike], ends[start_alike]):
             first = first_with.setdefault(values[run].tobytes(), run)
             if first is run or len(np.unique(values[run])) < _VARIED_VALUES:
                 continue

@@ -481,19 +481,20 @@ def _weights_change_b(layout: TrialLayout, names: Sequence[str]) -> bool:
             data = UsableTrials.from_stand_in(layout, layout.mark_any_value(names), center=True)
             columns = (_read_candidates(data, names[part]) for part in batches(len(names)))
             errors = (data.trials.adjust(x, treatment=True, in_place=True) for x in columns)
-            changes = np.ma.vstack([_measure_changes_of_b(data, x) for x in errors])
+            changes = np.vstack([_measure_changes_of_b(data, x) for x in errors])
     except DataError:  # the fit itself says why
         return False
-    count = changes.count(axis=1)
+    count = np.isfinite(changes).sum(axis=1)
     changes, count = changes[count >= MIN_PARTICIPANTS], count[count >= MIN_PARTICIPANTS]
     if not len(count):
         return False
-    t = changes.mean(axis=1) / changes.std(axis=1, ddof=1) * np.sqrt(count)
-    return bool(np.any(2 * stdtr(count - 1, -abs(t.filled(0))) < LEVEL / len(count)))
+    spread = np.nanstd(changes, axis=1, ddof=1)
+    t = np.nanmean(changes, axis=1) / np.where(spread > 0, spread, np.inf) * np.sqrt(count)
+    return bool(np.any(2 * stdtr(count - 1, -abs(t)) < LEVEL / len(count)))
 
 
-def _measure_changes_of_b(data: UsableTrials, errors: Array) -> np.ma.MaskedArray:
-    """Give the change of B that the weights make, shaped (mediator, participant).
+def _measure_changes_of_b(data: UsableTrials, errors: Array) -> Array:
+    """Give the change of B that the weights make, shaped (mediator, participant); NaN if unknown.
 
     `errors` are the mediators' residuals beyond the treatment, with NaN in their gaps.
     """
@@ -512,4 +513,4 @@ def _measure_changes_of_b(data: UsableTrials, errors: Array) -> np.ma.MaskedArra
     with np.errstate(all="ignore"):
         weights = np.where(df.min(axis=0) > 1e-6, 1 / df, 1)
         before, after = ((x * mr).sum(axis=0) / (x * mm).sum(axis=0) for x in (1, weights))
-        return np.ma.masked_where(~fitted, after - before).mean(axis=1)
+        return np.sum(after - before, axis=1, where=fitted) / fitted.sum(axis=1)
