@@ -18,11 +18,14 @@ _LENGTH = 32.0
 #: Events shorter than this many seconds are impulses.
 _IMPULSE = 1e-6
 
-#: The HRF is a gamma density of shape 6 less a sixth of one of shape 16: this polynomial times e⁻ᵗ.
+#: The HRF is a gamma density of shape 6 less a sixth of one of shape 16. As the shapes are whole
+#: numbers, that is a polynomial times e⁻ᵗ, which evaluates faster than SciPy's gamma functions.
 _HRF = Polynomial.basis(5) / math.gamma(6) - Polynomial.basis(15) / math.gamma(16) / 6
-#: The same holds for its integral (order −1) and its derivative (1).
-_INTEGRAL = -sum(map(_HRF.deriv, range(1, 16)), start=_HRF)
-_POLYNOMIALS = {-1: _INTEGRAL, 0: _HRF, 1: _HRF.deriv() - _HRF}
+#: For any polynomial p, the derivative of p e⁻ᵗ is (p′ − p) e⁻ᵗ, and −(p + p′ + p″ + …) e⁻ᵗ is an
+#: integral of it.
+_DERIVATIVE = _HRF.deriv() - _HRF
+_INTEGRAL = -sum((_HRF.deriv(order) for order in range(_HRF.degree() + 1)), Polynomial(0))
+_POLYNOMIALS = {-1: _INTEGRAL, 0: _HRF, 1: _DERIVATIVE}
 _TIME_TO_PEAK = 5.0
 
 

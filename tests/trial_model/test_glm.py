@@ -8,6 +8,7 @@ import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
+from scipy.stats import gamma
 from statsmodels.tsa.arima_process import arma_acovf, arma_pacf
 from statsmodels.tsa.stattools import pacf_yw
 
@@ -60,6 +61,19 @@ def test_the_response_does_not_depend_on_the_repetition_time(step, duration):
     assert hrf.responses(times, np.array([7.1]), np.array([duration])) == pytest.approx(
         response(times, [7.1], duration), abs=1e-3
     )
+
+
+@pytest.mark.parametrize("duration", [0.001, 1.0, 40.0])
+def test_the_response_is_that_of_scipys_gamma_distributions(duration):
+    def convolve(function, times, seconds):
+        start, end = (np.minimum(times - delay, 32) for delay in (0, seconds))
+        return function(start, 6) - function(end, 6) - (function(start, 16) - function(end, 16)) / 6
+
+    times, event = np.arange(0.05, 32, 0.1), (np.zeros(1), np.array([duration]))
+    unit = convolve(gamma.cdf, np.arange(4, 8, 0.001), 1).max()
+    for derivative, function in ((False, gamma.cdf), (True, gamma.pdf)):
+        found = hrf.responses(times, *event, derivative=derivative)[:, 0]
+        assert found == pytest.approx(convolve(function, times, duration) / unit, abs=1e-12)
 
 
 def test_one_second_peaks_at_one_and_an_impulse_has_its_area():
