@@ -27,8 +27,11 @@ Findings = Iterator[tuple[str, str]]
 _LARGE_LAG, _TOO_LARGE_TO_FIT = 1.75, 2.5
 #: Runs agree on a lag if this share of them are within this many seconds of it.
 _MOST, _NEAR = 0.75, 1.25
-#: Other events fit better, or stop an analysis, if they gain so many times chance. Noise reaches 6.
-_CLEAR_GAIN, _UNMISTAKABLE = 4, 12
+#: Other events fit better if they gain so many times chance. Noise reaches 6, so it takes more to
+#: stop an analysis, and more again for a lag that all runs share.
+_CLEAR_GAIN, _SURE_GAIN, _SURE_SHARED_GAIN = 4, 8, 12
+#: Among so many stretches one is apt to suit a rhythm of the noise, so their gain is cut by this.
+_STRETCH_HANDICAP = 4
 #: Events are in other units if they gain so many times chance in them.
 _UNITS_GAIN = 5
 #: A long block keeps most of its effect at a lag of this share of its duration.
@@ -85,7 +88,7 @@ def check_trial_models(
         strays |= _find_odd_runs(rest)
         shared += _check_late_regions(rest, regions)
     if strays:
-        is_sure = sum(stray.gain for stray in strays.values()) >= _UNMISTAKABLE
+        is_sure = sum(stray.gain for stray in strays.values()) >= _SURE_GAIN
         code = "timing" if is_sure else "unclear_timing"
         seen = listing((f"{label} {strays[label].seen}" for label in sorted(strays)), most=4)
         yield (
@@ -205,9 +208,8 @@ def _find_better_events(
     if np.isnan(lag):
         return None
     lead = rival.evidence[:, -1].max() - model.profile(trials).evidence[:, -1].max()
-    gain = lead / rival.noise[-1]
-    # Among so many stretches, one is apt to suit a rhythm of the noise.
-    if gain < (2 * _CLEAR_GAIN if best in stretches else _CLEAR_GAIN):
+    gain = lead / rival.noise[-1] - (_STRETCH_HANDICAP if best in stretches else 0)
+    if gain < _CLEAR_GAIN:
         return None
     seen = f"responds {_say_lag(round(shifts[best] + lag))}" if best in shifts else best
     return _Stray(seen, gain)
@@ -236,7 +238,7 @@ def _check_shared_lag(runs: Runs) -> Findings:
     if abs(lag) <= 3.25 and not first.hrf_fit:
         message += " If they are, use --hrf fitted."
     costs_much = abs(lag) > _SHARE_OF_BLOCK * first.quality.median_duration
-    is_sure = gains.sum() >= _UNMISTAKABLE * noise
+    is_sure = gains.sum() >= _SURE_SHARED_GAIN * noise
     yield "timing" if costs_much and is_sure else "unclear_timing", message
 
 

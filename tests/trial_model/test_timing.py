@@ -155,6 +155,11 @@ def test_a_far_lag_stops_a_weak_run_only_beside_runs_that_show_a_response():
     assert "run 3 responds about" in stop_of([*late_by(0), off])
 
 
+def test_a_far_lag_that_is_beyond_what_noise_gives_stops_a_lone_run():
+    run = planted(2, noise=0.8)
+    assert "s earlier" in stop_of([restated(run, onset=run.events["onset"] + 20)])
+
+
 def test_volumes_that_were_removed_in_mid_run_are_noticed():
     series, events = planted(n_trials=60, gap=(5, 9))
     cut = np.delete(series.to_numpy(), range(100, 103), axis=0)
