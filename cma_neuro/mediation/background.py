@@ -95,13 +95,11 @@ class _Components(NamedTuple):
 
 
 def _find_components(correlations: Array, members: Array) -> _Components:
-    from scipy.sparse.linalg import eigsh  # slow to import, and most analyses have no background
+    from scipy.linalg import eigh  # slow to import, and most analyses have no background
 
     index = np.flatnonzero(members)
-    # Lanczos's method is quadratic in the regions. Without the shift it could stall at zeros.
-    shifted, start = correlations[np.ix_(index, index)] + np.eye(len(index)), np.ones(len(index))
-    values, directions = eigsh(shifted, n_components(len(index)), which="LA", v0=start, tol=1e-12)
-    strengths = values - 1
+    leading = max(len(index) - n_components(len(index)), 0), len(index) - 1
+    strengths, directions = eigh(correlations[np.ix_(index, index)], subset_by_index=leading)
     strongest = np.flatnonzero(strengths > 1e-8)[::-1]
     weights = np.zeros((len(members), len(strongest)))
     weights[index] = directions[:, strongest]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.group.trials.trials import Trials
-from cma_neuro.mediation.background import Regions
+from cma_neuro.mediation.background import Regions, Scores, n_components
 from cma_neuro.mediation.run_comparison import count_compared
 from cma_neuro.settings import MediationSettings
 from cma_neuro.simulate import FMRI_LIKE, Nuisances, simulate_trials
@@ -144,3 +144,23 @@ def test_bg_outlasts_the_loss_of_some_regions_from_a_whole_atlas(trials, n_copie
     assert ("few_background" in set(result.notices["code"])) == (len(expected) < 2)
     if expected:
         assert result.description.background_regions == 44 - n_copies
+
+
+@pytest.mark.parametrize(
+    ("n_regions", "n_trials", "n_copies"),
+    [(3, 50, 1), (200, 12, 1), (20, 500, 10)],
+    ids=["few regions", "few trials", "repeated eigenvalues"],
+)
+def test_the_scores_are_the_leading_components_and_the_same_each_time(
+    n_regions, n_trials, n_copies
+):
+    rng = np.random.default_rng(0)
+    network = rng.normal(size=(n_regions, n_trials)) + rng.normal(size=n_trials)
+    values = np.kron(np.eye(n_copies), network)
+    values = np.vstack([values, rng.normal(size=values.shape[1])])
+    n_rows, n_columns = values.shape
+    regions = Regions(values, np.array([n_columns]), np.array([n_columns]))
+    first, second = (Scores(regions, np.ones(n_rows - 1, bool)) for _ in range(2))
+    squares = np.linalg.svd(regions.blocks[0][:-1], compute_uv=False) ** 2
+    assert first.strengths == pytest.approx(squares[: n_components(n_rows - 1)])
+    assert np.array_equal(first.weights, second.weights)
