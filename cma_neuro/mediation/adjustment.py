@@ -340,11 +340,6 @@ class AdjustedTrials:
         return np.stack([np.zeros(len(self.weights)), *others])
 
     @cached_property
-    def residual_df(self) -> Array:
-        """Each trial's share of the degrees of freedom of the `errors`."""
-        return 1 - np.einsum("dt,dt->t", self._with_treatment, self._with_treatment)
-
-    @cached_property
     def _runs(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([*self.starts.tolist(), len(self.weights)])]
 

@@ -156,6 +156,14 @@ def test_a_rare_condition_counts_for_half_only_where_b_differs(mediator):
     assert not cma_neuro.fit(same, methods="kkb", n_boot=0).description.equal_weights
 
 
+def test_a_candidate_s_gaps_do_not_overstate_how_much_its_b_differs():
+    table = design(people=30, share=0.3)
+    table["outcome"] += 0.24 * table["treatment"] * table["mediator"]  # p is just over 0.05
+    table.loc[::3, "mediator"] = np.nan
+    named = paths(table)
+    assert list(paths(table, "all")[named.index]) == pytest.approx(list(named))
+
+
 def test_a_yes_or_no_outcome_has_the_mean_of_the_two_conditions_slopes():
     table = design(people=200, share=0.25)
     chance = expit(table["mediator"] + 3 * table["treatment"])

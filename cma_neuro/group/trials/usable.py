@@ -20,6 +20,7 @@ from cma_neuro.mediation.adjustment import (
     run_ranges,
     select_trials,
 )
+from cma_neuro.mediation.background import average_participants
 from cma_neuro.mediation.inference import LEVEL
 from cma_neuro.mediation.items import ItemErrors
 from cma_neuro.mediation.moments import (
@@ -31,6 +32,7 @@ from cma_neuro.mediation.moments import (
     RUN_PROBLEMS,
     M,
     R,
+    RunFits,
     RunMoments,
     Z,
     equalise_noise,
@@ -470,47 +472,23 @@ def weigh_conditions(layout: TrialLayout, mediators: Sequence[str]) -> TrialLayo
 
 def _weights_change_b(layout: TrialLayout, names: Sequence[str]) -> bool:
     """Test the participants' mean change of B, with Bonferroni's correction over the mediators."""
-    layout = replace(layout, ordered=False)  # B needs no shams
+    plain = replace(layout, ordered=False)  # B needs no shams
     try:
-        if len(names) == 1:
-            data = UsableTrials.from_mediator(
-                layout, names[0], layout.column(names[0]), center=True
-            )
-            changes = _measure_changes_of_b(data, data.trials.errors[1:2])
-        else:
-            data = UsableTrials.from_stand_in(layout, layout.mark_any_value(names), center=True)
-            columns = (_read_candidates(data, names[part]) for part in batches(len(names)))
-            errors = (data.trials.adjust(x, treatment=True, in_place=True) for x in columns)
-            changes = np.vstack([_measure_changes_of_b(data, x) for x in errors])
+        before, after = (_fit_runs(x, names) for x in (plain, plain.redesign(equal_weights=True)))
     except DataError:  # the fit itself says why
         return False
-    count = np.isfinite(changes).sum(axis=1)
-    changes, count = changes[count >= MIN_PARTICIPANTS], count[count >= MIN_PARTICIPANTS]
-    if not len(count):
+    if before.b.shape != after.b.shape or not before.b.size:
         return False
-    spread = np.nanstd(changes, axis=1, ddof=1)
-    t = np.nanmean(changes, axis=1) / np.where(spread > 0, spread, np.inf) * np.sqrt(count)
-    return bool(np.any(2 * stdtr(count - 1, -abs(t)) < LEVEL / len(count)))
-
-
-def _measure_changes_of_b(data: UsableTrials, errors: Array) -> Array:
-    """Give the change of B that the weights make, shaped (mediator, participant); NaN if unknown.
-
-    `errors` are the mediators' residuals beyond the treatment, with NaN in their gaps.
-    """
-    trials, z = data.trials, data.select_complete(data.layout.treatment)
-    is_high = 1.0 * (z == z.max())
-    # The sums are shaped (term, condition, mediator, run).
-    sums = np.empty((3, 2, len(errors), len(trials.starts)))
-    for index, error in enumerate(errors):
-        known = np.isfinite(error)
-        m = np.where(known, error, 0)
-        for term, values in enumerate([known * trials.residual_df, m * trials.errors[2], m * m]):
-            high = trials.run_sums(values * is_high)
-            sums[term, :, index] = trials.run_sums(values) - high, high
-    df, mr, mm = trials.on_grid(sums)
-    fitted = (data.moments.n > 0) & (df.sum(axis=0) > MIN_RESIDUAL_DF + 0.5) & mm.any(axis=0)
     with np.errstate(all="ignore"):
-        weights = np.where(df.min(axis=0) > 1e-6, 1 / df, 1)
-        before, after = ((x * mr).sum(axis=0) / (x * mm).sum(axis=0) for x in (1, weights))
-        return np.sum(after - before, axis=1, where=fitted) / fitted.sum(axis=1)
+        changes = (after.b - before.b).sum(axis=1) / before.present.sum(axis=1)
+        mean, variance, count = average_participants(changes)
+        p_values = 2 * stdtr(count - 1, -abs(mean) / np.sqrt(variance))
+    return bool(np.any((p_values < LEVEL / len(count)) & (count >= MIN_PARTICIPANTS)))
+
+
+def _fit_runs(layout: TrialLayout, names: Sequence[str]) -> RunFits:
+    """Fit each mediator's runs on its own trials, shaped (mediator, run, participant)."""
+    if len(names) > 1:
+        return RunFits.from_moments(gather_candidates(layout, names, center=True).moments)
+    data = UsableTrials.from_mediator(layout, names[0], layout.column(names[0]), center=True)
+    return RunFits.from_moments(data.moments.repeated(1))
