@@ -24,7 +24,7 @@ _HRF = Polynomial.basis(5) / math.gamma(6) - Polynomial.basis(15) / math.gamma(1
 #: For any polynomial p, the derivative of p e⁻ᵗ is (p′ − p) e⁻ᵗ, and −(p + p′ + p″ + …) e⁻ᵗ is an
 #: integral of it.
 _DERIVATIVE = _HRF.deriv() - _HRF
-_INTEGRAL = -sum((_HRF.deriv(order) for order in range(_HRF.degree() + 1)), Polynomial(0))
+_INTEGRAL = -sum((_HRF.deriv(order) for order in range(_HRF.degree() + 1)), Polynomial([0]))
 _POLYNOMIALS = {-1: _INTEGRAL, 0: _HRF, 1: _DERIVATIVE}
 _TIME_TO_PEAK = 5.0
 
