@@ -117,6 +117,8 @@ class Scores:
         self.regions, self.members = regions, members
         components = _find_components(regions.correlations, members)
         self.weights, self.strengths, self.loadings = components
+        #: A study of few rows fits only so many scores. All of them could leave no variance.
+        self._n_afforded = int(regions.df.sum() * _SCORES_SHARE)
         self._loadings_without: dict[int, Array] = {}
         self.of_trials = [self.weights.T @ block[:-1] for block in regions.blocks]
         pairs = zip(regions.blocks, self.of_trials, strict=True)
@@ -129,8 +131,8 @@ class Scores:
 
     def covariance_beyond(self, rows: Sequence[int]) -> Array:
         """Return the covariance of the regions at `rows` with all regions, without the scores."""
-        rows = list(rows)
-        return self.regions.correlations[rows, :-1] - self.loadings[rows] @ self.loadings[:-1].T
+        rows, loadings = list(rows), self.loadings[:, : self._n_afforded]
+        return self.regions.correlations[rows, :-1] - loadings[rows] @ loadings[:-1].T
 
     def loadings_without(self, row: int) -> Array:
         """Return the loadings on the scores that all members but the one at `row` make.
@@ -141,7 +143,7 @@ class Scores:
             others = self.members & (np.arange(len(self.members)) != row)
             components = _find_components(self.regions.correlations, others)
             self._loadings_without[row] = components.loadings
-        return self._loadings_without.get(row, self.loadings)
+        return self._loadings_without.get(row, self.loadings)[:, : self._n_afforded]
 
     def correlations_beyond(self, row: int) -> Array:
         """Return the correlation of the region at `row` with each region, without the scores."""

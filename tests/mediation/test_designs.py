@@ -231,3 +231,14 @@ def test_the_rows_of_people_are_not_called_trials():
     assert "'c' (20 rows)" in text
     assert "Left out 1 row with a missing" in text
     assert "trial" not in text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fewer_people_than_components_keep_some_variance_beyond_the_background(seed):
+    table = planted("people", 28, 1, seed, confounding=1, n_regions=200)
+    alone = cma_neuro.fit(table, background="region*")
+    assert alone.lookalikes["correlation"].abs().between(0.1, 0.9).all()
+    assert "brain_wide" not in set(alone.notices["code"])
+    joint = cma_neuro.fit(table, mediator=["mediator", "second"], joint=True, background="region*")
+    se = joint.estimates.query("parameter == 'B'").groupby("method")["se"].mean()
+    assert 0.5 < se["bg"] / se["kkb"] < 2
