@@ -1,7 +1,7 @@
 """A moderated analysis and its tables. A named mediator is a search of one candidate."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations, product
@@ -60,8 +60,9 @@ def moderate(
     for trials in studies:
         names, refused = trials.choose_mediators(ranking)
         notices += refused
+        slopes = trials.fit_slopes([name for name in methods if name in BACKGROUND_METHODS])
         for batch in split_into_batches(len(names), max(trials.weights.shape)):
-            fit = ModeratedFit(trials, names[batch], methods)
+            fit = ModeratedFit(trials, names[batch], methods, slopes)
             for table, terms in trials.terms.items():
                 parts[table] += [fit.tabulate_effects(*pair) for pair in product(methods, terms)]
             parts["moderator_levels"].append(fit.tabulate_levels())
@@ -134,7 +135,6 @@ class ModeratedTrials:
             replicates = bootstrap_weights(count, settings.n_boot, settings.seed)
         #: Of each unit: in the whole sample, and then in each replicate.
         self.weights = np.vstack([np.ones(count), replicates])
-        self._slopes: dict[str, ModeratedSlopes] = {}
 
     def arrange(self, grid: Array) -> Array:
         """Arrange values of the runs' parts, which are on their layout's grid, by unit."""
@@ -190,35 +190,31 @@ class ModeratedTrials:
         notices = [Notice(x, "not_searched", message.format(x, refusals[x])) for x in refused]
         return [name for name in asked if name not in refusals], notices
 
-    def fit_slopes(self, method: str) -> ModeratedSlopes:
+    def fit_slopes(self, methods: Sequence[str]) -> dict[str, ModeratedSlopes]:
         """Fit the mediators' and then the background's slopes, for each unit in each group."""
-        if method not in self._slopes:
-            present, has, numbers = self._number_units()
-            compared = self._controls.compare(method, () if self.searched else self.parts.names)
+        present = self.arrange(self.parts.shared.moments.n) > 0
+        has = self.grouping.people(present)
+        numbers = np.cumsum(has.T).reshape(has.T.shape).T - 1
+        controls, grouping = self._pool_controls(numbers), self.grouping.by_participant(present)
+        slopes = {}
+        for method in methods:
+            compared = controls.compare(method, () if self.searched else self.parts.names)
             found = compared.found._replace(
                 standardised=np.where(has, compared.found.standardised[:, numbers], np.nan),
                 units=np.where(has, compared.found.units[:, numbers], np.nan),
             )
-            grouping = self.grouping.by_participant(present)
-            self._slopes[method] = ModeratedSlopes(
+            slopes[method] = ModeratedSlopes(
                 method, found, grouping, compared.is_control, compared.distance, self.searched
             )
-        return self._slopes[method]
+        return slopes
 
-    def _number_units(self) -> tuple[Array, Array, Array]:
-        """Mark the background's runs, and mark and number each unit in each group that it is in."""
-        present = self.arrange(self.parts.shared.moments.n) > 0
-        has = self.grouping.people(present)
-        return present, has, np.cumsum(has.T).reshape(has.T.shape).T - 1
-
-    @cached_property
-    def _controls(self) -> Controls:
-        """The controls, in which the runs that a unit has in one group are pooled."""
+    def _pool_controls(self, numbers: Array) -> Controls:
+        """Pool the runs that a unit has in one group. `numbers` are shaped (group, unit)."""
         if self.moderator.varies_between == "participants":
             return self.controls
         shared, groups = self.parts.shared, self.grouping.member.argmax(axis=0)
         units = np.zeros(shared.layout.shape, int)
-        units.flat[self.part_cells] = np.take_along_axis(self._number_units()[2], groups, 0)
+        units.flat[self.part_cells] = np.take_along_axis(numbers, groups, 0)
         return Controls(self.controls.background, shared, self.parts.names, units)
 
     def _split_runs(self) -> Candidates:
@@ -267,8 +263,14 @@ def as_candidate(data: UsableTrials) -> Candidates:
 class ModeratedFit:
     """The effects of some mediators along the moderator. They are the first axis of its arrays."""
 
-    def __init__(self, trials: ModeratedTrials, names: list[str], methods: list[str]) -> None:
-        self.trials, self.names, self.methods = trials, names, methods
+    def __init__(
+        self,
+        trials: ModeratedTrials,
+        names: list[str],
+        methods: list[str],
+        slopes: Mapping[str, ModeratedSlopes],
+    ) -> None:
+        self.trials, self.names, self.methods, self.slopes = trials, names, methods, slopes
         self.moderator, self.settings = trials.moderator, trials.settings
         self.rows = pd.Index(trials.parts.names).get_indexer(names)
         self.present = trials.present[self.rows]
@@ -289,7 +291,7 @@ class ModeratedFit:
         """Return a method's effects for one term, with their uncertainty."""
         paths, trials = self.paths.at(term.points), self.trials
         if method in BACKGROUND_METHODS:
-            slopes = trials.fit_slopes(method)
+            slopes = self.slopes[method]
             b, shifted_b, confounding = slopes.estimate_b(self.rows, term.points, trials.weights)
             tau, shifted_tau = paths.tau_at(b), paths.whole.tau_at(shifted_b)
         elif method == "nc" and self.tau:
