@@ -40,8 +40,8 @@ class Description:
     outcome_step: float = 0.0
     #: Where named mediators differ in their samples: each one's participants, runs and trials.
     samples: dict[str, list[int]] = field(default_factory=dict)
-    #: What was done about the design: "levels", "order", "covariate_terms", "shared_slopes" and
-    #: "far_out".
+    #: What was done about the design: "levels", "order", "covariate_terms", "shared_slopes",
+    #: "far_out" and, in a map, "far_out_betas".
     adjustments: list[str] = field(default_factory=list)
     n_far_out: int = 0  #: the trials that were left out as far out
     #: The mediators for which both conditions count alike in B, though one of them is rarer.

@@ -10,10 +10,12 @@ from scipy import stats
 
 import cma_neuro
 from cma_neuro.errors import UsageError
+from cma_neuro.group.findings import Findings
 from cma_neuro.group.fit.voxel_images import Smoother
 from cma_neuro.group.fit.voxel_moments import replace_far_out
 from cma_neuro.regions.images import Grid
 from cma_neuro.reporting.job import ReportJob
+from cma_neuro.reporting.methods import describe_mediation
 from cma_neuro.simulate import Population, simulate_trials
 from tests.app.test_report import browser, open_page  # noqa: F401  (a fixture)
 from tests.helpers import only, write, write_image
@@ -193,6 +195,7 @@ def test_a_spike_in_one_voxel_counts_as_little_as_in_a_table(second, margin):
     difference = (ours["estimate"] - theirs["estimate"]) / theirs["se"]
     assert abs(difference["mediator", "kkb"][["A", "B"]]).max() < margin
     assert any("Replaced 2 far-out betas" in warning for warning in mapped.warnings)
+    assert "replaced by what its run's other trials" in describe_mediation(Findings(mapped))
 
 
 def test_a_far_out_beta_gets_the_prediction_of_a_fit_without_it():

@@ -180,8 +180,11 @@ def _describe_peaks(
     ]
     notices = [Notice(None, *warning) for warning in warnings] + plan.notices
     discoveries = {method: int(np.count_nonzero(maps[method]["zthresh"])) for method in methods}
+    description = Description.from_fits([stand_in], job.units, list(found.verdicts["mediator"]))
+    if any(each.n_far_out for each in reduced):
+        description.adjustments.append("far_out_betas")
     description = replace(
-        Description.from_fits([stand_in], job.units, list(found.verdicts["mediator"])),
+        description,
         detailed=[],
         voxels={"tested": sum(counts.values())} | counts | discoveries,
     )
