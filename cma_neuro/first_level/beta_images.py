@@ -333,10 +333,8 @@ class _Run:
         for index, name in enumerate(names):
             known, n_air = record.regions[name], int(self.sums.n_air[index])
             if coverage[index] < (known.coverage or 0):
-                known.voxels, known.coverage = (
-                    int(n_voxels[index]),
-                    round(float(coverage[index]), 4),
-                )
+                known.voxels = int(n_voxels[index])
+                known.coverage = round(float(coverage[index]), 4)
             if n_gaps[index]:
                 record.uncovered[name] = record.uncovered.get(name, 0) + int(n_gaps[index])
             if n_air:

@@ -563,10 +563,8 @@ def _open_gifti(path: Path, side: str) -> _Hemisphere:
                 n_vertices = int(about["Dim0"])
                 check_limit(path, "vertices", n_vertices, MAX_VOXELS, "Is the file damaged?")
                 if about["Intent"] == _NODE_INDEX:
-                    n_arrays, vertices = (
-                        n_arrays - 1,
-                        _decode_array(element, path).ravel().astype(int),
-                    )
+                    vertices = _decode_array(element, path).ravel().astype(int)
+                    n_arrays -= 1
                     continue
                 vertices = np.arange(n_vertices) if vertices is None else vertices
                 n_volumes = n_arrays * int(about.get("Dim1", 1))

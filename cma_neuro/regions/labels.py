@@ -339,11 +339,16 @@ def _align(table: LabelTable, values: set[int], image: Path, remarks: list[Remar
         )
     if is_background(names.get(0, "")):
         return table
-    fact = f"{table.path.name}: index 0 names a region, {names[0]!r}, but in {image.name} 0 is none"
+    fact = (
+        f"{table.path.name}: index 0 names a region, {names[0]!r}, but 0 is the background of "
+        f"{image.name}"
+    )
     if max(names) + 1 == highest:
-        remarks.append(
-            Remark(f"{fact}. The table was taken to count from 0, as it ends one short.")
+        message = (
+            f"{fact}, and the image's last value, {highest}, has no row. The table was taken to "
+            "count from 0, and 1 was added to each index."
         )
+        remarks.append(Remark(message))
         return table.count_from_one()
     message = (
         f"{fact}, and the image's values do not show how the two are numbered. If the table counts "

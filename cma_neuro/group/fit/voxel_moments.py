@@ -24,11 +24,7 @@ from cma_neuro.group.fit.voxel_images import Volume, VoxelReader, find_voxel_tri
 from cma_neuro.group.job import GroupJob
 from cma_neuro.group.notice import Notice, raise_for_stops
 from cma_neuro.io.files import write_file
-from cma_neuro.mediation.adjustment import (
-    FAR,
-    RunDirections,
-    residuals,
-)
+from cma_neuro.mediation.adjustment import FAR, RunDirections, residuals
 from cma_neuro.mediation.background import (
     BackgroundSlopes,
     RegionSlopes,
