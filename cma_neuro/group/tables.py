@@ -103,9 +103,11 @@ TABLES = {
             "delta_lower, delta_upper, sign_change_delta": "As in `Identification`.",
             "tipping_gain, tipping_correlation": "The coefficient of variation of vascular gain, "
             "and the correlation of A with C, that would produce nc's whole indirect effect.",
-            "background_responding, background_passing, background_rank": "Of up to 100 "
-            "responding regions: how many have a significant A, how many pass nc's test, and the "
-            "mediator's rank by it. Missing for the verdict ``none``.",
+            "background_regions": "How many there are, if any.",
+            "background_responding, background_passing, background_rank": "Of those tested: how "
+            "many have a significant A, how many pass nc's test, and the mediator's rank by it. Up "
+            "to 100 that respond are tested, all if the doubt ``background_passes`` is close, and "
+            "none for the verdict ``none``.",
             "stands_out": "1 if the mediator stands out from its look-alikes.",
             "fits_direction": "0 if the regions speak against a path from mediator to outcome. "
             "1 is no evidence for it.",

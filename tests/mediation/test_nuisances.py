@@ -159,6 +159,21 @@ def test_a_hundred_regions_from_across_a_large_background_are_tested_as_a_search
     assert z.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.02)
 
 
+def test_a_sample_of_regions_that_is_close_to_many_does_not_decide_the_doubt():
+    trials = simulate_trials(replace(NULL, B=0.8), 120, 3, 30, n_background=199)
+    regions, z = list(trials.filter(like="region")), trials["treatment"]
+    trials[regions] = trials[regions].add(3 * z, axis=0)
+    # The sample has every other region, so it holds only 10 of those that follow the mediator.
+    run = [trials["participant"], trials["run"]]
+    response = (z * trials["mediator"]).groupby(run).transform("mean")
+    for index, name in enumerate([*regions[1:100:2], *regions[:20:2]]):
+        trials[name] += (-1) ** index * 4 * z * (response - response.mean())
+    result = cma_neuro.fit(trials, methods="nc", background="region*")
+    verdict = result.verdicts.iloc[0]
+    assert verdict["background_responding"] == verdict["background_regions"] == 199
+    assert "background_passes" in set(result.notices["code"])
+
+
 def test_a_further_path_adds_itself_to_b_and_leaves_delta_alone():
     trials = simulate_trials(NULL, 20, 3, 40, n_background=40, nuisances=Nuisances(gain=(0.3, 0.1)))
     stronger = trials.assign(outcome=trials["outcome"] + 0.5 * trials["mediator"])

@@ -16,7 +16,7 @@ from cma_neuro.group.fit.named import MediatorFit
 from cma_neuro.group.fit.rows import effect_rows
 from cma_neuro.group.trials.usable import gather_candidates, rank_predictors
 from cma_neuro.mediation import likelihood, noise_corrected, paper
-from cma_neuro.mediation.adjustment import select_trials
+from cma_neuro.mediation.adjustment import batches, select_trials
 from cma_neuro.mediation.background import Lookalikes
 from cma_neuro.mediation.conditions import slopes_by_condition
 from cma_neuro.mediation.inference import CRITICAL_Z, Draws, Ratio, path_z, wald
@@ -44,8 +44,8 @@ _MOST_RUN_LABELS = 24
 _FITS_AT_ONCE = 25
 #: Chance lets one region in twenty pass a test. This share of them, and at least so many, is more.
 _MANY_SHARE, _MANY_COUNT = 0.2, 4
-#: So many regions tell that share from chance's by over three standard errors.
-_MOST_TESTED_REGIONS = 100
+#: A sample of so many regions misses that share by half in about one study of 400.
+_SAMPLED_REGIONS = 100
 
 
 class CheckedFit(MediatorFit):
@@ -58,6 +58,8 @@ class CheckedFit(MediatorFit):
     def verdict(self) -> dict[str, Any]:
         """The mediator's row of the table of verdicts."""
         row = {"mediator": self.name} | _identify(self)
+        if self.controls.background.names:
+            row["background_regions"] = len(set(self.controls.background.names) - {self.name})
         return row | self._rank_among_background() | self.standing_out
 
     @cached_property
@@ -88,7 +90,7 @@ class CheckedFit(MediatorFit):
 
     @cached_property
     def tests_by_runs(self) -> pd.DataFrame:
-        """nc's z statistics of the mediator, and then of background regions that respond.
+        """nc's z statistics of the mediator, and then of background regions.
 
         The table is empty unless the runs say something of δ, and a method relies on that.
         """
@@ -98,19 +100,18 @@ class CheckedFit(MediatorFit):
         if not (is_needed and has_regions and self.data.n_participants > 1):
             return pd.DataFrame(columns=["z_A", "z_AB"], dtype=float)
         if self.controls.tests_by_runs is None:  # they serve all mediators that share the controls
-            self.controls.tests_by_runs = _test_responding_regions(self)
+            self.controls.tests_by_runs = _test_background(self)
         own = _test_by_runs(self, [self.name], self.moments.repeated(1))
         return pd.concat([own, self.controls.tests_by_runs.drop(self.name, errors="ignore")])
 
     def _rank_among_background(self) -> dict[str, float]:
         """Count the background regions that respond and pass nc's test, and rank the mediator."""
         columns = ("background_responding", "background_passing", "background_rank")
-        sizes = self.tests_by_runs.abs()
-        if sizes["z_AB"].count() < 2:
+        sizes = self.tests_by_runs["z_AB"].abs()
+        if sizes.count() < 2:
             return dict.fromkeys(columns, np.nan)
-        own, regions = sizes["z_AB"].iloc[0], sizes.iloc[1:]
-        responding, passing = (regions > CRITICAL_Z).sum().tolist()
-        rank = 1 + int((regions["z_AB"] >= own).sum())
+        responding, passing = _count_significant(self.tests_by_runs.iloc[1:])
+        rank = 1 + int((sizes.iloc[1:] >= sizes.iloc[0]).sum())
         return dict(zip(columns, (responding, passing, rank), strict=True))
 
 
@@ -119,15 +120,30 @@ def is_many(passing: float, tested: float) -> bool:
     return passing >= max(_MANY_COUNT, _MANY_SHARE * tested)
 
 
-def _test_responding_regions(fit: MediatorFit) -> pd.DataFrame:
-    """Put regions from across the background in the mediator's place. No others could pass."""
-    background, center = fit.controls.background, fit.settings.center
+def _count_significant(tests: pd.DataFrame) -> list[int]:
+    """Count the regions that respond to the treatment, and those that pass nc's test."""
+    return (tests[["z_A", "z_AB"]].abs() > CRITICAL_Z).sum().tolist()
+
+
+def _test_background(fit: MediatorFit) -> pd.DataFrame:
+    """Test a sample of the responding regions, and all regions if that leaves `is_many` open."""
+    background = fit.controls.background
     names = list(compress(background.names, background.responds))
-    places = np.linspace(0, len(names) - 1, min(len(names), _MOST_TESTED_REGIONS), dtype=int)
+    places = np.linspace(0, len(names) - 1, min(len(names), _SAMPLED_REGIONS), dtype=int)
+    sample = _test_regions(fit, [names[place] for place in places])
+    responding, passing = _count_significant(sample)
+    if is_many(passing / 2, responding) == is_many(passing * 2, responding):
+        return sample
+    parts = batches(len(background.names))
+    return pd.concat(_test_regions(fit, background.names[part]) for part in parts)
+
+
+def _test_regions(fit: MediatorFit, names: Sequence[str]) -> pd.DataFrame:
+    """Put each of these regions in the mediator's place."""
     # Every trial that counts has most of the regions. As controls, none loses trials of its own.
-    layout = background.layout.redesign(peers=None)
-    found = gather_candidates(layout, [names[x] for x in places], center=center) if names else None
-    if not (found and found.names):
+    layout = fit.controls.background.layout.redesign(peers=None)
+    found = gather_candidates(layout, names, center=fit.settings.center)
+    if not found.names:
         return pd.DataFrame(columns=["z_A", "z_AB"], dtype=float)
     moments = found.moments.select_participants(found.shared.participants)
     return _test_by_runs(fit, found.names, moments)
