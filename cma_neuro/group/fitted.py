@@ -217,5 +217,6 @@ def _stack(make: Callable[[CheckedFit], pd.DataFrame], fits: Sequence[CheckedFit
         table = make(fit)
         if keys := [key for key in ("runs", "participant", "session", "run") if key in table]:
             table = table.sort_values(keys, key=lambda labels: labels.map(natural_order))
+            table = table.infer_objects()  # labels that are numbers are saved as such
         parts.append(table.assign(mediator=fit.name)[["mediator", *table.columns]])
     return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)

@@ -60,6 +60,7 @@ def save_result(
         "NumericColumns": {
             name: list(map(str, table.select_dtypes("number"))) for name, table in tables.items()
         },
+        "ColumnTypes": {name: _list_exact_types(table) for name, table in tables.items()},
     }
     derivatives.prepare_folder(destination.root)
     with destination.reserve(question.finds_taken) as outputs:
@@ -75,6 +76,12 @@ def save_result(
     return main
 
 
+def _list_exact_types(table: pd.DataFrame) -> dict[str, str]:
+    """Give the type of each column of integers or booleans, which its text does not show."""
+    types = {str(name): str(kind) for name, kind in table.dtypes.items()}
+    return {name: kind for name, kind in types.items() if kind.startswith(("int", "uint", "bool"))}
+
+
 def _describe(table: str) -> str:
     return _OTHER_TABLES.get(table) or RETIRED_TABLES.get(table) or TABLES[table].summary
 
@@ -84,8 +91,9 @@ def read_result(
 ) -> tuple[MediationSettings, Description, Mapping[str, Callable[[], pd.DataFrame]]]:
     """Read the parts of the `MediationResult` whose table of estimates is at `path`."""
     outputs, sidecar = GroupOutputs.from_estimates(path), derivatives.read_sidecar(path)
+    types = sidecar.get("ColumnTypes", {})  # new in format 4
     makers = {
-        name: read_tsv(outputs.table(name), numeric).copy
+        name: read_tsv(outputs.table(name), numeric, types.get(name)).copy
         for name, numeric in sidecar["NumericColumns"].items()
         if outputs.table(name).is_file()
     }

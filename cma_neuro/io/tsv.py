@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -37,10 +37,16 @@ def tsv_bytes(table: pd.DataFrame, digits: int = 10) -> bytes:
     return to_csv(table, na_rep=MISSING, float_format=f"%.{digits}g").encode()
 
 
-def read_tsv(path: Path, numeric: Collection[str] | None = None) -> pd.DataFrame:
-    """Read a table that we wrote, exactly as it stands. By default all columns are `numeric`."""
+def read_tsv(
+    path: Path, numeric: Collection[str] | None = None, types: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """Read a table that we wrote, exactly as it stands.
+
+    By default all columns are `numeric`. Those are floats and the others text, unless `types` says
+    otherwise.
+    """
     with reading(path):
-        return _parse_tsv(path.read_bytes(), numeric, path)
+        return _parse_tsv(path.read_bytes(), numeric, types or {}, path)
 
 
 def read_tsvs(paths: Sequence[Path], numeric: Collection[str]) -> Iterator[pd.DataFrame]:
@@ -54,7 +60,7 @@ def read_tsvs(paths: Sequence[Path], numeric: Collection[str]) -> Iterator[pd.Da
             bodies = {path: rows[1:] for path, rows in alike}
             raw = header + b"".join(row for rows in bodies.values() for row in rows)
             try:
-                table = _parse_tsv(raw, numeric, "").copy()  # one block is quicker to slice
+                table = _parse_tsv(raw, numeric, {}, "").copy()  # one block is quicker to slice
             except DataError:
                 for path in bodies:  # the error must name the damaged file
                     read_tsv(path, numeric)
@@ -68,17 +74,19 @@ def _read_rows(path: Path) -> list[bytes]:
         return _ROW.findall(path.read_bytes().removesuffix(b"\n") + b"\n")
 
 
-def _parse_tsv(raw: bytes, numeric: Collection[str] | None, path: object) -> pd.DataFrame:
+def _parse_tsv(
+    raw: bytes, numeric: Collection[str] | None, types: Mapping[str, str], path: object
+) -> pd.DataFrame:
     try:
         lines = io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8-sig", newline="")
         names = list(map(unguard, next(csv.reader(lines, delimiter="\t"))))
-        texts = set() if numeric is None else set(names) - set(numeric)
+        texts = set() if numeric is None else set(names) - {*numeric, *types}
         table = pd.read_table(
             io.BytesIO(raw),
             header=0,
             names=names,
             index_col=False,
-            dtype={name: object if name in texts else float for name in names},
+            dtype={name: object if name in texts else types.get(name, float) for name in names},
             keep_default_na=False,
             na_values=[MISSING, ""],
             skip_blank_lines=False,

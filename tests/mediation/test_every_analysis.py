@@ -260,3 +260,17 @@ def test_a_saved_result_says_the_same(analysis, tmp_path):
     result = fitted(analysis)
     loaded = cma_neuro.load_result(result.save(tmp_path))
     assert (str(loaded), loaded.evidence) == (str(result), result.verdicts["evidence"][0])
+    assert loaded.table_names == result.table_names
+    for name in result.table_names:
+        before, after = result.table(name).reset_index(drop=True), loaded.table(name)
+        numbers = (table.select_dtypes("number") for table in (before, after))
+        pd.testing.assert_frame_equal(*numbers, rtol=1e-9, atol=0)
+        texts = (x.select_dtypes(exclude="number").astype(object) for x in (before, after))
+        pd.testing.assert_frame_equal(*(table.fillna("n/a") for table in texts))
+
+
+def test_booleans_and_long_labels_are_saved_exactly(tmp_path):
+    trials = study().eval("participant = participant + 10**17").eval("outcome = outcome > 0")
+    loaded = cma_neuro.load_result(cma_neuro.fit(trials, methods="kkb").save(tmp_path))
+    assert loaded.trials["outcome"].equals(trials["outcome"])
+    assert len(loaded.runs.merge(loaded.participants, on="participant")) == 24
