@@ -85,8 +85,10 @@ class Parser(argparse.ArgumentParser):
             if key not in known:
                 raise UsageError(f"{path}: there is no option {key!r}. {suggest(key, known)}")
             option, quoted = known[key], f"{path}: {key} = {value!r}"
+            if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
+                raise UsageError(f"{quoted} is not valid: give one list of plain values.")
             # As text, 2 can be a label, and true cannot pass for a number.
-            if option.kind is not bool:
+            if option.kind is not bool and not option.counts:
                 value = list(map(str, value)) if isinstance(value, list) else str(value)
             options[option.name] = _convert(option, value, path.parent, quoted)
         return options

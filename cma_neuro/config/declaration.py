@@ -18,6 +18,15 @@ from pydantic_core.core_schema import ValidationInfo
 
 _LIMITS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
 _METAVARS = {int: "N", float: "X", str: "NAME", Path: "FILE"}
+#: What to give instead of a value of the wrong type, by the first word of pydantic's error.
+_EXPECTED = {
+    "bool": "true or false",
+    "int": "a whole number",
+    "float": "a number",
+    "string": "one name, as text",
+    "path": "one path",
+    "dict": "a dict of names and values",
+}
 
 
 class Options(BaseModel):
@@ -150,4 +159,7 @@ def declared(group: type[BaseModel]) -> dict[str, Option]:
 
 def describe_problem(problem: Any) -> str:
     """Word one of the problems that pydantic found as the end of a sentence."""
+    kind = problem["type"].partition("_")[0]
+    if kind in _EXPECTED:
+        return f"give {_EXPECTED[kind]}"
     return problem["msg"].replace("Input should be", "it must be")

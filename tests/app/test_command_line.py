@@ -155,9 +155,11 @@ def test_a_config_file_gives_the_options_and_the_command_line_wins(cli, study, t
         ("rigde = 1", "Did you mean 'ridge'"),
         ("glm = 'x'", "'lsa' or 'lss'"),
         ("ridge = ", "not valid TOML"),
-        ("center = 'no'", "a valid boolean"),
-        ("ridge = true", "a valid number"),
-        ("task = ['a', 'b']", "a valid string"),
+        ("center = 'no'", "true or false"),
+        ("ridge = true", "give a number"),
+        ("task = ['a', 'b']", "one name"),
+        ("atlas = ['a', 'b']", "one path"),
+        ("covariates = [['a', 'b']]", "one list"),
     ]:
         outcome = cli(study, tmp_path / "out", "participant", "--config", write(config, text))
         assert (outcome.code, words in outcome.err) == (2, True)
