@@ -118,6 +118,7 @@ class _ReportInputSpec(OutputDirInputSpec):
         mandatory=True,
         desc="The estimates from FitMediation, with the other tables beside them.",
     )
+    num_threads = traits.Int(1, nohash=True, desc="Ignored: one process draws all the figures.")
 
     def digest_contents(self) -> str:
         return self.job().fingerprint

@@ -8,7 +8,7 @@ from cma_neuro.arrays import Array
 from cma_neuro.config.docstrings import fill_doc
 from cma_neuro.config.simulation import ScannerOptions
 from cma_neuro.glm.hrf import responses
-from cma_neuro.settings import Settings
+from cma_neuro.simulate.trial_tables import PositionalSettings
 
 TRIAL_DURATION = 1.0
 _GAP = (4.0, 9.0)
@@ -39,7 +39,7 @@ class Recording(NamedTuple):
 
 
 @fill_doc(ScannerOptions)
-class Scanner(ScannerOptions, Settings):
+class Scanner(ScannerOptions, PositionalSettings):
     """How simulated trials become time series: the timing, the noise and the head motion.
 
     Parameters

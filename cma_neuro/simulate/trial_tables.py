@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from inspect import Parameter, Signature
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,8 +29,22 @@ _DRIVE = 0.5
 Triple = tuple[float, float, float]
 
 
+class PositionalSettings(Settings):
+    """Settings that also take their values by position, as a `Population` does."""
+
+    def __init__(self, /, *ordered: Any, **named: Any) -> None:
+        super().__init__(**self.__signature__.bind(*ordered).arguments, **named)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        cls.__signature__ = Signature([
+            Parameter(name, Parameter.POSITIONAL_OR_KEYWORD, default=field.default)
+            for name, field in cls.model_fields.items()
+        ])  # fmt: skip
+
+
 @fill_doc(NuisanceOptions)
-class Nuisances(NuisanceOptions, Settings):
+class Nuisances(NuisanceOptions, PositionalSettings):
     """Departures from the model, for `simulate_trials` and `simulate_study`.
 
     Use them to see whether a method holds up on data like real ones. All are off by default, and

@@ -75,7 +75,7 @@ def test_every_route_gives_the_same_settings(tmp_path):
         ("--share 0", {"share": 0}, "greater than 0"),
         ("--share nan", {"share": 1.5}, "less than or equal to 1"),
         ("--lags 1 -1", {"lags": [1, -1]}, "greater than or equal to 0"),
-        ("--lags 1.5", {"lags": 1.5}, "integer"),
+        ("--lags 1.5", {"lags": 1.5}, "whole number"),
         ("--shape oval", {"shape": "oval"}, "round"),
         ("--weight a=9", {"weights": {"a": 9}}, "less than 9"),
     ],
@@ -85,6 +85,12 @@ def test_limits_hold_on_the_command_line_and_in_python(line, given, words):
         PARSER.options(line.split())
     with pytest.raises(UsageError, match=f"{next(iter(given))} = .*{words}"):
         EveryKindSettings(**given)
+
+
+def test_a_config_file_may_give_a_counted_flag_as_true(tmp_path):
+    config = write(tmp_path / "config.toml", "verbose = true")
+    parser = Parser("program", "", {"running": RunningOptions})
+    assert parser.options(["--config", str(config)]) == {"verbose": 1}
 
 
 def test_a_name_is_not_given_twice():
@@ -132,6 +138,15 @@ def test_the_simulate_command_has_the_defaults_of_the_simulator():
 def test_the_simulator_has_the_limits_of_its_command(kind, given):
     with pytest.raises(UsageError, match=f"{next(iter(given))} = .* it must be"):
         kind(**given)
+
+
+def test_the_simulator_s_settings_take_values_by_position():
+    assert Scanner(1.0, 0, noise=0.5) == Scanner(repetition_time=1, slice_time_ref=0, noise=0.5)
+    assert Nuisances((0.3, 0.1), True) == Nuisances(gain=(0.3, 0.1), gain_on_noise=True)
+
+
+def test_the_report_s_node_takes_threads_as_the_fit_s_does():
+    assert interfaces.WriteReport(num_threads=2).inputs.num_threads == 2
 
 
 @pytest.mark.parametrize("ignored", ["run", "session", "participant"])
