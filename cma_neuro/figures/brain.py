@@ -139,6 +139,7 @@ def _draw_slices(frame: Axes, background: Nifti1Image, at: Array, layers: list[L
         plane = [at[axis] if other == axis else ticks[other] for other in range(3)]
         points = np.stack(np.meshgrid(*plane, indexing="ij"), axis=-1).squeeze(axis)
         view = frame.inset_axes((axis / 3, 0.12, 0.32, 0.88), xticks=[], yticks=[], frame_on=False)
+        view.set_anchor("S")  # so that the labels of slices of unlike heights line up
         _draw_plane(view, background, points, cmap="gray", vmin=0, vmax=white)
         for image, look in layers:
             _draw_plane(view, image, points, alpha=_OPACITY, **look)

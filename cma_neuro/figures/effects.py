@@ -203,7 +203,8 @@ def plot_mediators(view: FitView) -> Figure:
     shown = findings.by_grade[: _MOST_RANKED if findings.searched else None]
     is_joint = findings.result.settings.joint
     labels = [escape_label(found.mediator) for found in shown] + ["all together"] * is_joint
-    figure, (axes,) = view.make_panels(style.HALF * 1.15, 1.3 + 0.32 * len(labels))
+    row_height = 0.2 + 0.07 * len(view.methods)
+    figure, (axes,) = view.make_panels(style.HALF * 1.15, 1.3 + row_height * len(labels))
     marks = Intervals()
     for method, offset in _spread_rows(view.methods).items():
         before = len(marks)

@@ -47,7 +47,8 @@ def new_figure(
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color(GREY)
         axes.tick_params(color=GREY, labelsize=9)
-        axes.locator_params(nbins=5)
+        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="y", nbins=6)
     return figure, every
 
 

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from cma_neuro.formatting import Rows, in_words, number, p_value
+from cma_neuro.formatting import Rows, has_interval, in_words, number, p_value
 from cma_neuro.group.findings import Effect, Finding, Findings, Moderated, covariance_matters
 
 _ESTIMATE = "Estimate (95% CI)"
@@ -28,7 +28,7 @@ def list_paths(found: Finding) -> Rows:
             row = effects[name]
             rows.append([label, in_words(row), _format_p(row), _format_standardised(row)])
     if "proportion" in effects:
-        rows.append(["Proportion mediated", in_words(effects["proportion"]), "", ""])
+        rows.append(["Proportion mediated", _format_proportion(effects["proportion"]), "", ""])
     return _drop_empty_columns(rows)
 
 
@@ -117,6 +117,12 @@ def list_exclusions(exclusions: pd.DataFrame) -> Rows:
         run = " ".join(str(label) for label in labels if pd.notna(label))
         rows.append([row.mediator, f"{run}: {row.reason}", f"{row.n_trials:,.0f}", "1"])
     return rows
+
+
+def _format_proportion(row: Effect) -> str:
+    """Write a proportion to two decimals: one end of its interval can be far from the estimate."""
+    share, lower, upper = (number(value, 2) for value in (row.estimate, row.ci_lower, row.ci_upper))
+    return f"{share} ({lower} to {upper})" if has_interval(row) else share
 
 
 def _format_p(row: Effect) -> str:

@@ -190,6 +190,13 @@ def test_the_table_has_the_estimates_of_the_method_that_the_claim_quotes():
     assert numbers_in(result, "Proportion mediated")[0] == pytest.approx(share, abs=0.01)
 
 
+def test_a_proportion_keeps_its_digits_however_wide_its_interval():
+    result = cma_neuro.fit(simulate_trials(RESPONSIVE, 14, 2, 40), methods="kkb")
+    is_share = result.estimates["parameter"] == "proportion"
+    result.estimates.loc[is_share, ["estimate", "ci_lower", "ci_upper"]] = 1.25, 0.6, 55
+    assert numbers_in(result, "Proportion mediated") == [1.25, 0.6, 55]
+
+
 def test_each_adjustment_quotes_its_own_method():
     result = edited("strong", quiet=(1, 5), nc=(2, 6))
     assert numbers_in(result, "No adjustment (kkb)")[:3] == [5, 4, 6]

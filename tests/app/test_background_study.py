@@ -124,7 +124,7 @@ def test_no_close_discovery_of_a_search_is_graded_specific(ask):
     grades = result.verdicts.set_index("mediator")["evidence"]
     assert grades["motor"] == "shared" and grades["M1_R"] != "specific"
     assert "motor and M1 overlap" in notices(result, "overlap")
-    assert "But for motor, the two regions overlap." in result.claim
+    assert "But, for motor, the two regions overlap." in result.claim
 
 
 def test_warnings_are_about_the_regions_of_the_question(ask):

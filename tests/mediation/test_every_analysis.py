@@ -216,7 +216,7 @@ def test_each_doubt_reaches_the_claim_of_its_own_mediator(analysis):
 @pytest.mark.parametrize("name", PAIR)
 def test_a_doubt_is_given_under_its_mediator_s_own_name(name):
     claim = with_notice(fitted("joint"), name, "touch").claim
-    assert f"But for {name}, the two regions touch." in claim
+    assert f"But, for {name}, the two regions touch." in claim
 
 
 def test_each_mediator_of_a_joint_model_is_given_its_own_effect():

@@ -439,10 +439,11 @@ def _check_likelihoods(fit: CheckedFit) -> Warnings:
         if name.startswith("psi2") and value == 0
     }
     if zero:
+        floor = "; h and m raise that variance to a floor" if {"h", "m"} & set(fit.methods) else ""
         yield (
             "zero_variance",
             f"The variance between participants is estimated at 0 for {listing(sorted(zero))}. "
-            "The means stand; h and m raise that variance to a floor.",
+            f"The means stand{floor}.",
         )
 
 
