@@ -103,7 +103,7 @@ def test_a_joint_model_s_levels_are_compared_by_a_t_test_over_people(share, doub
 def test_a_mediator_with_one_value_in_each_run_is_refused_as_such():
     trials = simulate_trials(n_participants=5)
     trials["mediator"] = trials["run"] * (trials["participant"] > 1)
-    with pytest.raises(cma_neuro.DataError, match="one value per run"):
+    with pytest.raises(cma_neuro.DataError, match="does not vary within runs"):
         cma_neuro.fit(trials)
 
 
