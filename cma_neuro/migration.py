@@ -77,6 +77,7 @@ def upgrade_result(sidecar: Sidecar) -> Sidecar:
     return sidecar | {
         "Settings": FORMER_QUESTION | _drop(sidecar["Settings"], RETIRED_OPTIONS),
         "Analysis": _drop(analysis, RETIRED_FIELDS),
+        "ColumnTypes": sidecar.get("ColumnTypes", {}),
     }
 
 

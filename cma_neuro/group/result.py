@@ -91,15 +91,14 @@ def read_result(
 ) -> tuple[MediationSettings, Description, Mapping[str, Callable[[], pd.DataFrame]]]:
     """Read the parts of the `MediationResult` whose table of estimates is at `path`."""
     outputs, sidecar = GroupOutputs.from_estimates(path), derivatives.read_sidecar(path)
-    types = sidecar.get("ColumnTypes", {})  # new in format 4
+    upgraded = upgrade_result(sidecar)
     makers = {
-        name: read_tsv(outputs.table(name), numeric, types.get(name)).copy
-        for name, numeric in sidecar["NumericColumns"].items()
+        name: read_tsv(outputs.table(name), numeric, upgraded["ColumnTypes"].get(name)).copy
+        for name, numeric in upgraded["NumericColumns"].items()
         if outputs.table(name).is_file()
     }
     if derivatives.read_sidecar(path) != sidecar:
         raise DataError(f"{path}: another analysis replaced it while it was read. Open it again.")
-    upgraded = upgrade_result(sidecar)
     return _stored_settings(upgraded["Settings"]), Description(**upgraded["Analysis"]), makers
 
 
