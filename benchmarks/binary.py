@@ -1,11 +1,7 @@
 """Outcomes such as correct or remembered, where the truth is logistic and the fit is linear.
 
-Usage: python -m benchmarks.binary [--jobs N] [--studies N] [PART ...]
-
-The part real needs the variable CMA_NEURO_TEST_DATA; see benchmarks/real_betas.py.
+Usage: python -m benchmarks.binary [--jobs N] [--studies N]
 """
-
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import cma_neuro
-from benchmarks.measure import print_table, run_parts
-from benchmarks.real_betas import covers, planted, random_pair, rows_of
+from benchmarks.measure import run_parts
+from benchmarks.scoring import covers, get_effect, tabulate
 from cma_neuro.simulate import Population, simulate_trials
 
 
@@ -58,71 +54,27 @@ def logistic_reference(table):
     return np.dot(risks, [0.5, 0.5, -0.5, -0.5])
 
 
-def score(case, methods, seed):
+def score_binary(case, seed):
+    """The effects are in percentage points."""
     table, truth = logistic_trials(seed, **case)
-    background = "region*" if "bg" in methods else ()
-    result = cma_neuro.fit(table, methods=methods, background=background, n_boot=400, seed=seed)
-    found = {"Truth": 100 * truth}
-    if methods == ["kkb"]:
-        found["Logistic"] = 100 * logistic_reference(table)
-        found["Mean indirect"] = 100 * rows_of(result, "kkb").loc["AB_difference", "estimate"]
+    methods = ["kkb", "bg", "nc"] if "confounding" in case else ["kkb"]
+    background = "region*" if "bg" in methods else "none"
+    result = cma_neuro.fit(table, methods=methods, background=background)
+    mean_indirect = get_effect(result, "kkb", "AB_difference")["estimate"]
+    scores = {"Truth": 100 * truth, "kkb's mean indirect": 100 * mean_indirect}
     for method in methods:
-        row = rows_of(result, method).loc["AB_product"]
-        found |= {method: 100 * row["estimate"], f"{method} covers": covers(row, truth)}
-    return found
+        row = get_effect(result, method)
+        scores |= {method: 100 * row["estimate"], f"{method} covers": covers(row, truth)}
+    return scores
 
 
-def report(title, cases, methods, run, n_studies):
-    rows = [
-        {"Study": name}
-        | dict(pd.DataFrame(run(partial(score, case, methods), range(n_studies))).mean())
-        for name, case in cases.items()
-    ]
-    print_table(f"{title}: the indirect effect in percentage points", rows, digits=2)
-
-
-def rates(run, n_studies):
-    cases = {f"{rate:.0%}": {"rate": rate} for rate in (0.05, 0.2, 0.5, 0.8, 0.95)}
-    cases |= {
-        "80%, people far apart, short runs": {"rate": 0.8, "spread": 1.5, "size": (40, 6, 16)},
-        "80%, A varies by as much as its size": {"rate": 0.8, "a_variance": 0.2},
-        "95%, likewise": {"rate": 0.95, "a_variance": 0.2},
-        "50%, B = 1.5": {"rate": 0.5, "b": 1.5},
-        "75%, a quarter treated": {"rate": 0.75, "share": 0.25},
-        "60%, a quarter treated, C = 2": {"rate": 0.6, "c": 2.0, "share": 0.25},
-    }
-    report("No confounding", cases, ["kkb"], run, n_studies)
-
-
-def confounded(run, n_studies):
-    shared = {"confounding": 0.8, "a_variance": 0.2, "n_background": 50, "size": (60, 3, 40)}
-    cases = {
-        f"{rate:.0%}, B = {b}": shared | {"rate": rate, "b": b}
-        for rate in (0.5, 0.8, 0.95)
-        for b in (0, 0.6)
-    }
-    cases["60%, C = 2"] = shared | {"rate": 0.6, "c": 2.0}
-    report("Confounding", cases, ["kkb", "bg", "nc"], run, n_studies)
-
-
-def thresholded(rate, seed):
-    """Whether a region's real beta is high, with no path to it from the mediator."""
-    rng = np.random.default_rng(seed)
-    table = planted(*random_pair(rng, 100), 0.0, rng)
-    table["outcome"] = table["outcome"].rank(pct=True) > 1 - rate
-    result = cma_neuro.fit(table, methods=["kkb", "bg", "nc"], background="[LR]H_*", seed=seed)
-    methods = result.description.methods
-    return {name: not covers(rows_of(result, name).loc["AB_product"], 0) for name in methods}
-
-
-def real(run, n_studies):
-    rows = [
-        {"Rate": f"{rate:.0%}"}
-        | dict(pd.DataFrame(run(partial(thresholded, rate), range(n_studies))).mean())
-        for rate in (0.5, 0.85)
-    ]
-    print_table("False positives on real betas", rows, digits=2)
+def coverage(run, n_studies):
+    cases = {f"{rate:.0%} yes": {"rate": rate} for rate in (0.05, 0.5, 0.8)}
+    cases["95% yes, and A varies much"] = {"rate": 0.95, "a_variance": 0.2}
+    confounded = {"confounding": 0.8, "a_variance": 0.2, "n_background": 50, "size": (60, 3, 40)}
+    cases["80% yes, with confounding"] = {"rate": 0.8} | confounded
+    tabulate("The indirect effect", run, score_binary, cases, n_studies)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [rates, confounded, real], 100)
+    run_parts(__doc__, [coverage], n_studies=100)

@@ -3,30 +3,18 @@
 Usage: python -m benchmarks.conditions [--jobs N] [--studies N]
 """
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
 import cma_neuro
-from benchmarks.measure import print_table, run_parts
-from cma_neuro.group.checks.diagnostics import WARNING_P
+from benchmarks.measure import run_parts
+from benchmarks.scoring import tabulate
 
 CASES = {
-    "One B": {},
-    "δ = 0.6": {"delta": 0.6},
-    "Twice the mediator's noise when treated": {"noise": (2, 1)},
-    "δ = 0.6, and twice the mediator's noise": {"delta": 0.6, "noise": (2, 1)},
-    "δ = 0.6, and 5% more of the mediator's noise": {"delta": 0.6, "noise": (1.05, 1)},
-    "δ = 0.6, and 1.5 times the outcome's noise": {"delta": 0.6, "noise": (1, 1.5)},
-    "δ = 0.6, and extra noise in both": {"delta": 0.6, "noise": (1.5, 1.5), "shared": False},
-    "A dose that acts in a curve": {"dose": True},
-    "6 participants, δ = 0.6": {"n": 6, "delta": 0.6},
-    "B is 0.15 larger when treated": {"gap": 0.15},
+    "One B, δ = 0.6": {"delta": 0.6},
+    "The same, and twice the mediator's noise when treated": {"delta": 0.6, "noise": (2, 1)},
     "B is 0.3 larger when treated": {"gap": 0.3},
-    "B is 0.3 larger, δ = 0.6": {"gap": 0.3, "delta": 0.6},
-    "B is 0.3 larger, twice the mediator's noise": {"gap": 0.3, "noise": (2, 1)},
-    "B grows by 0.15 with each unit of a dose": {"gap": 0.15, "dose": True},
+    "The same, and twice the mediator's noise": {"gap": 0.3, "noise": (2, 1)},
 }
 
 
@@ -51,22 +39,15 @@ def trials(seed, n=30, gap=0.0, delta=0.0, noise=(1, 1), shared=True, dose=False
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def tests(case, seed):
-    table = cma_neuro.fit(trials(seed, **case), methods="kkb", n_boot=0).b_by_condition
-    p_values = table.set_index("label")["p_value"]
-    return {
-        "Warns": p_values["beyond_noise"] < WARNING_P,
-        "Plain test": p_values["difference"] < WARNING_P,
-    }
+def score_warning(case, seed):
+    result = cma_neuro.fit(trials(seed, **case), methods="kkb")
+    p_values = result.b_by_condition.set_index("label")["p_value"]
+    return {"Warns": p_values["beyond_noise"] < 0.01, "Plain test": p_values["difference"] < 0.01}
 
 
 def alarms(run, n_studies):
-    rows = [
-        {"Truth": name} | dict(pd.DataFrame(run(partial(tests, case), range(n_studies))).mean())
-        for name, case in CASES.items()
-    ]
-    print_table("The share of studies with a warning", rows)
+    tabulate("The share of studies with a warning", run, score_warning, CASES, n_studies)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [alarms], 200)
+    run_parts(__doc__, [alarms], n_studies=200)

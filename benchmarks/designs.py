@@ -1,15 +1,14 @@
 """Coverage where the treatment varies between runs, between conditions or between people.
 
-Usage: python -m benchmarks.designs [--jobs N] [--studies N] [PART ...]
+Usage: python -m benchmarks.designs [--jobs N] [--studies N]
 """
-
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import cma_neuro
-from benchmarks.measure import print_table, run_parts
+from benchmarks.measure import run_parts
+from benchmarks.scoring import covers, get_effect, tabulate
 
 A, B, C = 0.6, 0.4, 0.3
 TRUTH = {"A": A, "B": B, "C": C, "C_total": C + A * B, "AB_product": A * B}
@@ -53,37 +52,14 @@ def planted(design, n_people, n_rows, seed=0, *, slopes=0.2, confounding=0.0, n_
     return pd.DataFrame(columns)
 
 
-def covered(size, options, planting, seed):
-    table = planted(*SIZES[size], seed, **planting)
-    result = cma_neuro.fit(table, covariates="age", **options)
-    rows = result.estimates.query("mediator == 'mediator' and parameter in @TRUTH")
-    truth = rows["parameter"].map(TRUTH)
-    holds = truth.between(rows["ci_lower"], rows["ci_upper"])
-    return dict(zip(zip(rows["method"], rows["parameter"], strict=True), holds, strict=True))
-
-
-def tabulate(title, run, n_studies, options, planting, shown):
-    rows = []
-    for size in SIZES:
-        found = pd.DataFrame(run(partial(covered, size, options, planting), range(n_studies)))
-        rows.append({"Study": size} | {" ".join(key): found[key].mean() for key in shown})
-    print_table(f"{title}, {n_studies} studies each", rows)
+def score_coverage(size, seed):
+    result = cma_neuro.fit(planted(*size, seed), covariates="age")
+    return {name: covers(get_effect(result, "kkb", name), TRUTH[name]) for name in TRUTH}
 
 
 def coverage(run, n_studies):
-    tabulate("Coverage", run, n_studies, {}, {}, [("kkb", name) for name in TRUTH])
-
-
-def joint(run, n_studies):
-    options = {"mediator": ["mediator", "second"], "joint": True}
-    tabulate("A joint model", run, n_studies, options, {}, [("kkb", name) for name in TRUTH])
-
-
-def background(run, n_studies):
-    shown = [(method, "AB_product") for method in ("kkb", "quiet", "bg")]
-    planting = {"confounding": 0.8, "n_regions": 60}
-    tabulate("Under confounding", run, n_studies, {"background": "region*"}, planting, shown)
+    tabulate("Coverage by kkb", run, score_coverage, SIZES, n_studies)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [coverage, joint, background], n_studies=500)
+    run_parts(__doc__, [coverage], n_studies=500)

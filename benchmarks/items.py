@@ -1,15 +1,14 @@
-"""Stimuli as a sample: the false positives that it prevents, and what it costs.
+"""Stimuli as a sample: the false positives that it prevents.
 
 Usage: python -m benchmarks.items [--jobs N] [--studies N]
 """
-
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import cma_neuro
-from benchmarks.measure import print_table, run_parts
+from benchmarks.measure import run_parts
+from benchmarks.scoring import get_effect, tabulate
 
 NULL_CASES = {
     "No A; 16 stimuli in each condition": {"a": 0},
@@ -53,30 +52,17 @@ def trials(
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def indirect_effects(case, seed):
-    """The rows of A × B with the stimuli as a sample, and without."""
+def score_items(case, seed):
     table = trials(seed, **case)
-    results = (cma_neuro.fit(table, methods="kkb", items=x) for x in ("stim_file", "none"))
-    return [result.estimates.set_index("parameter").loc["AB_product"] for result in results]
+    return {
+        name: get_effect(cma_neuro.fit(table, methods="kkb", items=items), "kkb")["p_value"] < 0.05
+        for name, items in (("With items", "stim_file"), ("Without", "none"))
+    }
 
 
 def false_positives(run, n_studies):
-    rows = []
-    for name, case in NULL_CASES.items():
-        studies = run(partial(indirect_effects, case), range(n_studies))
-        shares = np.mean([[row["p_value"] < 0.05 for row in study] for study in studies], axis=0)
-        rows.append({"Truth": name, "With items": shares[0], "Without": shares[1]})
-    print_table("The share of studies in which A × B is significant", rows)
-
-
-def widths(run, n_studies):
-    rows = []
-    for name, case in {"Nested": {}, "Crossed": {"crossed": True}}.items():
-        studies = run(partial(indirect_effects, case | {"spread": 0}), range(n_studies))
-        width = np.mean([[x["ci_upper"] - x["ci_lower"] for x in study] for study in studies], 0)
-        rows.append({"Stimuli": name, "Ratio": width[0] / width[1]})
-    print_table("The interval's mean width with items over that without, for equal stimuli", rows)
+    tabulate("False positives in A × B", run, score_items, NULL_CASES, n_studies)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [false_positives, widths], 300)
+    run_parts(__doc__, [false_positives], n_studies=300)

@@ -1,8 +1,6 @@
 """Several mediators in one model: false positives and coverage of each effect.
 
-Usage: python -m benchmarks.joint [--jobs N] [--studies N] [PART ...]
-
-The part real plants paths in real betas; see benchmarks/real_betas.py.
+Usage: python -m benchmarks.joint [--jobs N] [--studies N]
 """
 
 from functools import partial
@@ -11,26 +9,13 @@ import numpy as np
 import pandas as pd
 
 import cma_neuro
-from benchmarks.measure import print_table, run_parts
-from benchmarks.real_betas import betas
+from benchmarks.measure import run_parts
+from benchmarks.real_betas import read_betas
+from benchmarks.scoring import covers, tabulate
 
-#: "follower" takes FOLLOWS of "true" on each trial. It and "bystander" do not affect the outcome.
-NAMES = ["true", "second", "follower", "bystander"]
+#: The third mediator takes FOLLOWS of the first on each trial. It and the fourth have no B.
 A, B, C, FOLLOWS = np.array([0.8, 0.6, 0.4, 0.7]), np.array([0.4, 0.3, 0.0, 0.0]), 0.3, 0.7
 N_NETWORKS = 7
-
-
-def true_effects(a, b, names):
-    """By (term, parameter), where the third mediator follows the first."""
-    a = a + FOLLOWS * a[0] * (np.arange(len(a)) == 2)
-    truth = {(names[0], "C"): C, ("sum", "AB_product"): a @ b}
-    for index, name in enumerate(names):
-        truth |= {(name, "B"): b[index], (name, "AB_product"): a[index] * b[index]}
-        for other in range(index + 1, len(names)):
-            truth[f"{name} - {names[other]}", "AB_product"] = (
-                a[index] * b[index] - a[other] * b[other]
-            )
-    return truth
 
 
 def simulated(
@@ -89,7 +74,7 @@ def simulated(
 
 def planted(rng, n_background, a=A, b=B):
     """The same paths among random regions of the real betas."""
-    labels, regions = betas()
+    labels, regions = read_betas()
     chosen = regions[rng.permutation(regions.columns)[: len(a) + 1 + n_background]]
     runs = labels.groupby(["participant", "run"]).ngroup()
     treatment = (pd.Series(rng.random(len(runs))).groupby(runs).rank(pct=True) > 0.5).to_numpy()
@@ -101,95 +86,32 @@ def planted(rng, n_background, a=A, b=B):
     return pd.concat([asked, chosen.iloc[:, len(a) + 1 :].add_prefix("r")], axis=1)
 
 
-def score(table, method, seed, a=A, b=B, *, verdicts=False):
-    """One row for each effect of one study."""
-    names = [*NAMES, *(f"m{index}" for index in range(len(NAMES), len(a)))]
-    table = table.rename(columns={f"m{index}": name for index, name in enumerate(names)})
-    background = "r?*" if table.shape[1] > 30 else ()
+def score_joint(case, seed):
+    method, draw = case
     result = cma_neuro.fit(
-        table,
-        mediator=names,
+        draw(np.random.default_rng([14, seed])),
+        mediator=["m0", "m1", "m2", "m3"],
         joint=True,
         methods=method,
-        background=background,
-        n_boot=500,
-        seed=seed,
+        background="r[LR]H_*" if method == "bg" else "none",
     )
-    rows = pd.concat([result.estimates.rename(columns={"mediator": "term"}), result.joint])
-    truth = pd.Series(true_effects(a, b, names))
-    rows = rows.set_index(["term", "parameter"]).loc[truth.index]
-    scores = {"Truth": truth, "Mean estimate": rows["estimate"]}
-    scores["Coverage"] = (rows["ci_lower"] <= truth) & (truth <= rows["ci_upper"])
-    scores["Excludes 0"] = (rows["ci_lower"] > 0) | (rows["ci_upper"] < 0)
-    if verdicts:
-        strong = (result.verdicts.set_index("mediator")["verdict"] == "strong").astype(float)
-        scores["Strong"] = strong.reindex(rows.index.get_level_values(0)).to_numpy()
-    return pd.DataFrame(scores).rename_axis(["Term", "Parameter"])
-
-
-def study(method, options, seed, *, verdicts=False):
-    rng = np.random.default_rng([14, seed])
-    paths = {name: options[name] for name in "ab" if name in options}
-    table = planted(rng, **options) if method == "real" else simulated(rng, **options)
-    return score(table, "bg" if method == "real" else method, seed, **paths, verdicts=verdicts)
-
-
-def every_effect(title, run, n_studies, method, **options):
-    scores = pd.concat(run(partial(study, method, options), range(n_studies)))
-    table = scores.groupby(["Term", "Parameter"], sort=False).mean().reset_index()
-    print_table(f"{title}, {n_studies} studies", table)
-
-
-def kkb(run, n_studies):
-    every_effect("kkb without confounding", run, n_studies, "kkb", shared=0)
-
-
-def nc(run, n_studies):
-    every_effect("nc with confounding", run, n_studies, "nc")
-
-
-def bg(run, n_studies):
-    every_effect("bg with 60 background regions", run, n_studies, "bg", n_background=60)
-
-
-def real(run, n_studies):
-    every_effect(
-        "bg on real betas, 100 background regions", run, n_studies, "real", n_background=100
-    )
-
-
-def harder(run, n_studies):
-    """Each mediator's indirect effect, pooled over the mediators."""
-    ten = {"a": np.resize(A, 10), "b": np.resize(B, 10)}
-    cases = {
-        "Ten mediators": ("nc", ten),
-        "Ten mediators, real betas": ("real", ten | {"n_background": 100}),
-        "The follower's A varies only with its leader's": ("nc", {"a_sd": [0.5, 0.5, 0, 0.5]}),
-        "Blocks of 10, autocorrelation 0.4": ("nc", {"block_length": 10, "autocorrelation": 0.4}),
-        "Gain and fading, 30 background regions": (
-            "nc",
-            {"gain": 0.2, "fading": 0.15, "n_background": 30},
-        ),
+    own = result.estimates.query("parameter == 'AB_product'").set_index("mediator")
+    total = result.joint.set_index(["term", "parameter"]).loc["sum", "AB_product"]
+    return {
+        "False positives": np.mean([not covers(own.loc[name], 0) for name in ("m2", "m3")]),
+        "Coverage": np.mean([covers(own.loc[f"m{x}"], A[x] * B[x]) for x in (0, 1)]),
+        "Coverage of the sum": covers(total, A @ B),
     }
-    rows = []
-    for case, (method, options) in cases.items():
-        one = partial(study, method, options, verdicts=method == "nc")
-        scores = pd.concat(run(one, range(n_studies // 4))).xs("AB_product", level="Parameter")
-        each = scores[~scores.index.str.contains(" - |sum")]
-        null, real = (each[(each["Truth"] != 0) == x] for x in (False, True))
-        rows.append(
-            {
-                "Case": case,
-                "Method": "bg" if method == "real" else method,
-                "False positives": null["Excludes 0"].mean(),
-                "Coverage": real["Coverage"].mean(),
-                "Power": real["Excludes 0"].mean(),
-                "Coverage of the sum": scores.loc["sum", "Coverage"].mean(),
-                "Strong": each["Strong"].mean() if method == "nc" else np.nan,
-            }
-        )
-    print_table(f"Harder cases, {n_studies // 4} studies each", rows)
+
+
+def coverage(run, n_studies):
+    cases = {
+        "kkb, no confounding": ("kkb", partial(simulated, shared=0)),
+        "nc": ("nc", simulated),
+        "bg, real betas": ("bg", partial(planted, n_background=100)),
+    }
+    tabulate("Four mediators", run, score_joint, cases, n_studies)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [kkb, nc, bg, real, harder], n_studies=500)
+    run_parts(__doc__, [coverage], n_studies=200)

@@ -2,22 +2,19 @@
 
 Usage: python -m benchmarks.known_answers [--jobs N] [PART ...]
 
-The variable CMA_NEURO_TEST_DATA names the folder of the public data sets. All expected answers are
-model-labelled. Those of `FURTHER` were written down from the literature before they were fitted.
+All expected answers are model-labelled. Those of `FURTHER` were written down from the literature
+before they were fitted.
 """
 
-import os
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import cma_neuro
 from benchmarks.measure import print_table, run_parts
+from benchmarks.scoring import GRADES, data_folder
 
-GRADES = ["specific", "shared", "unadjusted", "none"]
-METHODS = ["quiet", "bg", "nc", "kkb"]
 #: The study, the expected answer, the treatment, the mediator and the outcome. An outcome that
 #: starts with "earlier" is from three trials before, which the mediator cannot have caused.
 FURTHER = [
@@ -50,79 +47,76 @@ _BACKGROUND = {"studyforrest": "shen*", "cooper2020": "[LR]H_*"}
 
 
 @cache
-def trials_of(study, name=None):
-    folder = Path(os.environ["CMA_NEURO_TEST_DATA"], study)
-    table = pd.read_csv(folder / (name or _FILES.get(study, "trials.tsv")), sep="\t").copy()
-    if study == "fleming2018":  # it speaks for a correct choice, and against a wrong one
+def read_trials(study):
+    table = pd.read_table(data_folder(study) / _FILES.get(study, "trials.tsv"))
+    if study == "fleming2018":  # evidence speaks for a correct choice, and against a wrong one
         table["evidence"] = table["postcoh"] * (2 * table["accuracy"] - 1)
     return table
 
 
-def grade(study, treatment, mediator, outcome, table=None):
-    table = trials_of(study) if table is None else table
+def grade_question(study, table, treatment, mediator, outcome):
     if outcome.startswith("earlier "):
         runs = table.groupby(["participant", "run"])
         table = table.assign(**{outcome: runs[outcome.removeprefix("earlier ")].shift(3)})
-    background = _BACKGROUND.get(study, "none")
-    options = {"methods": METHODS if study in _BACKGROUND else METHODS[2:]}
+    options = {"background": _BACKGROUND.get(study, "none")}
     if study == "botvinik2024":  # it has five runs under two participants
         options["accept"] = "repeated_trials"
-    if not pd.api.types.is_numeric_dtype(table[treatment]):
-        options["treated"] = min(table[treatment])
-    result = cma_neuro.fit(table, treatment, mediator, outcome, background=background, **options)
-    return result.evidence
+    if treatment == "valence":
+        options["treated"] = "Negative"
+    return cma_neuro.fit(table, treatment, mediator, outcome, **options).evidence
 
 
-def counts(grades, **labels):
-    return labels | {"Questions": len(grades)} | {x: list(grades).count(x) for x in GRADES}
+def count_grades(grades):
+    return {grade: list(grades).count(grade) for grade in GRADES}
 
 
-def film_grade(variant, question):
+def grade_film(variant, question):
     _, treatment, mediator, outcome = question
-    table, rng = trials_of("studyforrest"), np.random.default_rng(0)
+    table = read_trials("studyforrest")
     if variant.startswith("Run"):
         table = table[table["run"] == int(variant.split()[1])]
     elif variant == "An atlas of 48 regions":
         others = table.filter(like="shen").columns.difference([mediator, outcome])
-        table = table.drop(columns=rng.permutation(others)[46:])
-    elif variant == "The mediator of another viewer":  # the film alone can join the two
-        key = ["run", "trial"]
-        other = table[["participant", *key, mediator]]
-        people = sorted(set(other["participant"]))
-        other = other.replace({"participant": dict(zip(people, np.roll(people, 1), strict=True))})
-        table = table.drop(columns=mediator).merge(other, on=["participant", *key])
-    return grade("studyforrest", treatment, mediator, outcome, table)
+        table = table.drop(columns=np.random.default_rng(0).permutation(others)[46:])
+    elif variant == "Another viewer's mediator":  # the film alone can join the two
+        key = ["participant", "run", "trial"]
+        people = sorted(set(table["participant"]))
+        swapped = dict(zip(people, np.roll(people, 1), strict=True))
+        other = table[[*key, mediator]].replace({"participant": swapped})
+        table = table.drop(columns=mediator).merge(other, on=key)
+    elif variant == "Asked backwards":
+        mediator, outcome = outcome, mediator
+    return grade_question("studyforrest", table, treatment, mediator, outcome)
 
 
 def film(run):
-    questions, rows = trials_of("studyforrest", "questions.tsv"), []
-    variants = [
-        "All 8 runs",
-        *(f"Run {run} alone" for run in range(1, 9)),
-        "An atlas of 48 regions",
-    ]
-    for variant in [*variants, "The mediator of another viewer"]:
-        grades = pd.Series(run(partial(film_grade, variant), questions.values.tolist()))
+    questions = pd.read_table(data_folder("studyforrest") / "questions.tsv")
+    variants = ["All 8 runs", "Asked backwards", "Another viewer's mediator"]
+    variants += ["An atlas of 48 regions", *(f"Run {number} alone" for number in range(1, 9))]
+    rows = []
+    for variant in variants:
+        grades = pd.Series(run(partial(grade_film, variant), questions.to_numpy().tolist()))
         for expected, own in grades.groupby(questions["expected"], sort=False):
-            rows.append(counts(own, Data=variant, Question=expected))
+            rows.append({"Data": variant, "Expected": expected} | count_grades(own))
     print_table("StudyForrest's 38 questions", rows)
 
 
-def further_grade(question):
+def grade_further(question):
     study, _, *columns = question
-    return grade(study, *columns)
+    return grade_question(study, read_trials(study), *columns)
 
 
 def further(run):
     table = pd.DataFrame(FURTHER, columns=["Study", "Expected", "Treatment", "Mediator", "Outcome"])
-    print_table("Further questions", table.assign(Evidence=run(further_grade, FURTHER)))
+    print_table("Further questions", table.assign(Evidence=run(grade_further, FURTHER)))
 
 
-def search(run):
-    options = {"mediator": "all", "outcome": "MT", "background": "shen*"}
-    table = trials_of("studyforrest").drop(columns="loudness")
-    grades = cma_neuro.fit(table, "motion", **options).verdicts.set_index("mediator")["evidence"]
-    print_table("A search for mediators of motion on MT", [counts(grades, V1=grades["V1"])])
+def search(_):
+    table = read_trials("studyforrest").drop(columns="loudness")
+    result = cma_neuro.fit(table, "motion", "all", "MT", background="shen*")
+    grades = result.verdicts.set_index("mediator")["evidence"]
+    row = {"V1": grades["V1"]} | count_grades(grades)
+    print_table("A search for mediators of motion on MT", [row])
 
 
 if __name__ == "__main__":

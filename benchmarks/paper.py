@@ -1,12 +1,11 @@
-"""Zhao and Luo's Tables 1, E.1, E.2 and E.3, and the trends of their Figures 3 and 4.
+"""Zhao and Luo's Tables 1, E.1, E.2 and E.3, beside ours.
 
-Usage: python -m benchmarks.paper [--jobs N]
+Usage: python -m benchmarks.paper [--jobs N] [--studies N]
 
 A cell is marked * where it lies more than three Monte Carlo standard errors from the paper's,
 counting the error of both simulations.
 """
 
-import argparse
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +14,7 @@ import pandas as pd
 
 import cma_neuro
 from benchmarks import published
-from benchmarks.measure import parallel_map, print_table
+from benchmarks.measure import print_table, run_parts
 from cma_neuro.simulate import PAPER, simulate_trials
 
 VARIANCES = [f"{level}_{name}" for level in ("psi2", "lambda2") for name in "ABC"]
@@ -93,83 +92,26 @@ class Comparison:
         print_table(title, rows)
 
 
-def trend_study(truth, size, n_runs, seed):
-    trials = simulate_trials(truth, size[0], n_runs, size[1], seed=[3, seed])
-    found = pd.concat(
-        [
-            estimates(
-                trials, methods=["ts", "h", "m", "kkb", "bk"], center=False, macc_compatible=True
-            ),
-            estimates(trials, methods="delta", delta=truth.delta, center=False),
-            estimates(trials, methods="nc"),
-        ]
+def simulate(run, study, n_studies):
+    return [
+        pd.concat(run(partial(study, scenario), range(n_studies)))
+        for scenario in range(len(SCENARIOS))
+    ]
+
+
+def tables(run, n_studies):
+    """The paper has 200 studies for its multilevel tables, and five times as many single runs."""
+    three = simulate(run, three_level_study, n_studies)
+    single = simulate(run, single_level_study, 5 * n_studies)
+    compare, ab = Comparison(), "AB_product"
+    compare.table(
+        "Table 1", three, published.TABLE_1, ["delta", "C", "B", ab, "AB_difference"], 200
     )
-    return found.set_index(["parameter", "method"])["estimate"]
-
-
-def trends(run):
-    rows = []
-    for n_runs in (4, 10):
-        for size, count in ((50, 100), (200, 40), (500, 12), (1000, 4)):
-            deltas = pd.DataFrame(
-                run(partial(trend_study, PAPER, (size, size), n_runs), range(count))
-            )["delta"]
-            cells = {
-                name: f"{deltas[name].mean():.3f} ({((deltas[name] - 0.5) ** 2).mean() ** 0.5:.3f})"
-                for name in ("ts", "h", "m", "nc")
-            }
-            rows.append({"Runs": n_runs, "Participants and trials": size, "Studies": count} | cells)
-    print_table("Figure 3: mean (RMSE) of δ, which is 0.5", rows)
-    rows = []
-    for delta in (-0.8, -0.4, 0.0, 0.4, 0.8):
-        means = pd.DataFrame(
-            run(partial(trend_study, replace(PAPER, delta=delta), (50, 100), 4), range(100))
-        ).mean()
-        rows.append(
-            {"True δ": delta}
-            | {f"δ, {name}": means["delta", name] for name in ("ts", "h", "m")}
-            | {
-                f"AB, {name}": means["AB_product", name]
-                for name in ("ts", "h", "m", "delta", "bk", "kkb")
-            }
-        )
-    print_table("Figure 4: means over 100 studies; AB is −0.5", rows, digits=2)
+    compare.table("Table E.1", single, published.TABLE_E1, ["A", "C", "B", "C_total", ab], 1000)
+    compare.table("Table E.2", single, published.TABLE_E2, ["A", "C", "B", ab], 1000, "covered")
+    compare.table("Table E.3", three, published.TABLE_E3, VARIANCES, 200)
+    print(f"\n{compare.marked} of {compare.cells} cells are marked.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=2)
-    run = partial(parallel_map, n_jobs=parser.parse_args().jobs)
-    three, single = (
-        [
-            pd.concat(run(partial(study, scenario), range(count)))
-            for scenario in range(len(SCENARIOS))
-        ]
-        for study, count in ((three_level_study, 200), (single_level_study, 1000))
-    )
-    compare = Comparison()
-    compare.table(
-        "Table 1: means over 200 studies",
-        three,
-        published.TABLE_1,
-        ["delta", "C", "B", "AB_product", "AB_difference"],
-        200,
-    )
-    compare.table(
-        "Table E.1: means over 1,000 runs",
-        single,
-        published.TABLE_E1,
-        ["A", "C", "B", "C_total", "AB_product"],
-        1000,
-    )
-    compare.table(
-        "Table E.2: coverage over 1,000 runs",
-        single,
-        published.TABLE_E2,
-        ["A", "C", "B", "AB_product"],
-        1000,
-        "covered",
-    )
-    compare.table("Table E.3: means over 200 studies", three, published.TABLE_E3, VARIANCES, 200)
-    print(f"\n{compare.marked} of {compare.cells} cells are marked.")
-    trends(run)
+    run_parts(__doc__, [tables], n_studies=200)

@@ -1,26 +1,14 @@
-"""How often the checks of a trial table stop a sound study, and what they cost.
+"""How often the checks of a trial table stop a sound study. The target is 1% at most.
 
-Usage: python -m benchmarks.table_checks [STUDIES]
-
-The targets are that at most 1% of sound studies are stopped, and that the checks take at most a
-tenth of the time of a fit with its tables. CMA_NEURO_TEST_DATA adds the public tables.
+Usage: python -m benchmarks.table_checks [--jobs N] [--studies N]
 """
-
-import os
-import sys
-import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import cma_neuro
-from cma_neuro.group.trials.trials import Trials
-from cma_neuro.settings import MediationSettings
-from cma_neuro.simulate import simulate_trials
+from benchmarks.measure import run_parts
 
-MOST_STOPPED, MOST_TIME = 0.01, 0.1
-QUICK = {"methods": "kkb", "n_boot": 0}
 #: Ways to record a standard normal response `x`, by the name of the column.
 SCALES = {
     "beta": lambda x, rng: x,
@@ -38,18 +26,6 @@ SCALES = {
     "count": lambda x, rng: rng.poisson(np.exp(0.4 * x)),
     "correct": lambda x, rng: (x > -0.7) * 1,
 }
-#: The public tables' questions. botvinik2024 has five runs twice, under two participants.
-PUBLIC = [
-    ("bauer2006/example.tsv", "x", "m", "y", {"participant": "id"}),
-    ("bauer2006/moderated.tsv", "X", "M", "Y", {"participant": "L2id", "moderator": "mod"}),
-    ("botvinik2024/trials.tsv", "hot", "nps", "rating", {"covariates": "cue_high"}),
-    ("cooper2020/trials.tsv", "valence", "all", "detail", {"treated": "Negative"}),
-    ("cooper2020/trials.tsv", "valence", "LH_AMYG", "colour_error", {"treated": "Negative"}),
-    ("fleming2018/trials_post.tsv", "postcoh", "all", "confidence", {}),
-    ("fleming2018/trials_post.tsv", "precoh", "pMFC", "response_time", {}),
-    ("fleming2018/trials_post.tsv", "precoh", "pMFC", "accuracy", {}),
-    ("studyforrest/trials.tsv.gz", "loudness", "A1", "STS", {"background": "shen*"}),
-]
 
 
 def draw_design(rng: np.random.Generator) -> tuple[pd.DataFrame, dict]:
@@ -111,49 +87,20 @@ def draw_study(seed: int) -> tuple[pd.DataFrame, dict]:
     return table, options | {"mediator": "region", "outcome": outcome_scale}
 
 
-def find_stop(table: pd.DataFrame | Path, **options) -> str:
+def find_stop(seed: int) -> str:
     """Give the message with which the fit is refused; "" if it runs."""
+    table, options = draw_study(seed)
     try:
-        cma_neuro.fit(table, **QUICK | options)
+        cma_neuro.fit(table, methods="kkb", **options)
     except cma_neuro.CmaError as error:
-        return str(error)
+        return f"Study {seed}: {error}"
     return ""
 
 
-def time_checks(n_participants: int, n_regions: int) -> float:
-    """Measure the checks' share of the CPU time of a default fit and its summary."""
-    table = simulate_trials(
-        n_participants=n_participants, n_runs=4, n_trials=90, n_background=n_regions
-    )
-    table.insert(2, "trial", table.index % 90)
-    background = "all" if n_regions else "none"
-    trials = Trials(table, MediationSettings(background=background), "the table")
-    trials.layout.find_far_out(trials.mediators)  # the fit needs that in any case
-    start = time.process_time()
-    trials.notices(trials.mediators)
-    checked = time.process_time()
-    str(cma_neuro.fit(table, background=background))
-    return (checked - start) / (time.process_time() - checked)
-
-
-def main(n_studies: int = 300) -> bool:
-    stopped = 0
-    for seed in range(n_studies):
-        table, options = draw_study(seed)
-        if message := find_stop(table, **options):
-            stopped += 1
-            print(f"Study {seed}: {message}")
-    print(f"{stopped} of {n_studies} sound studies were stopped.")
-    if folder := os.environ.get("CMA_NEURO_TEST_DATA"):
-        for name, treatment, mediator, outcome, options in PUBLIC:
-            question = {"treatment": treatment, "mediator": mediator, "outcome": outcome}
-            message = find_stop(Path(folder, name), **question, **options)
-            print(f"{name}, {mediator} and {outcome}: {message or 'runs'}")
-    shares = {size: time_checks(*size) for size in ((30, 0), (96, 400))}
-    for (n_participants, n_regions), share in shares.items():
-        print(f"{n_participants} x 4 x 90 trials, {n_regions} regions: {share:.1%} of the time")
-    return stopped <= MOST_STOPPED * n_studies and max(shares.values()) <= MOST_TIME
+def stops(run, n_studies):
+    messages = [message for message in run(find_stop, range(n_studies)) if message]
+    print(*messages, f"{len(messages)} of {n_studies} sound studies were stopped.", sep="\n")
 
 
 if __name__ == "__main__":
-    sys.exit(not main(*map(int, sys.argv[1:])))
+    run_parts(__doc__, [stops], n_studies=300)

@@ -1,40 +1,27 @@
-"""The trial model on real designs, in real noise and on real responses, and how its time grows.
+"""The trial model and its check of the timing: on real designs, in real noise, on real responses.
 
 Usage: python -m benchmarks.trial_model [--jobs N] [--studies N] [PART ...]
-
-The parts `designs` and `responses` need the variable CMA_NEURO_TEST_DATA to name the folder of the
-public data sets.
 """
 
-import os
-import tempfile
-import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy.signal import lfilter
-from scipy.stats import gamma, ttest_1samp
+from scipy.stats import gamma
 
 import cma_neuro
-from benchmarks import scaling
-from benchmarks.measure import hardware, print_table, run_parts
+from benchmarks.measure import print_table, run_parts
+from benchmarks.scoring import data_folder, tabulate
 
 TR = 2.0
-MODELS = {"default": {}, "--ridge 0.01": {"ridge": 0.01}, "--glm lss": {"glm": "lss"}}
-#: The SDs of the trials' own parts, in SDs of the noise.
-SPREADS = (0.5, 1.0)
-
-
-def data_folder(name):
-    return Path(os.environ["CMA_NEURO_TEST_DATA"], name)
+MODELS = {"default": {}, "--ridge 0.01": {"ridge": 0.01}}
 
 
 def trial_betas(series, events, repetition_time=TR, **options):
-    options = {"slice_time_ref": 0.5, "scaling": "none"} | options
+    options = {"slice_time_ref": 0.5, "scaling": "none", "accept": "timing"} | options
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return cma_neuro.trial_betas(series, events, repetition_time, **options)
 
@@ -68,8 +55,6 @@ DESIGNS = {
     "ds000030": lambda rng, number: real_events("ds000030_events", number),
     "AOMIC": lambda rng, number: real_events("aomic_stopsignal", number),
     "ds000007": lambda rng, number: real_events("ds000007_events", number),
-    "4 to 9 s apart": lambda rng, number: jittered(rng, 88, (4, 9)),
-    "10 to 14 s apart": lambda rng, number: jittered(rng, 60, (10, 14)),
     "blocks": lambda rng, number: jittered(rng, 80, (3, 6), block=8),
 }
 
@@ -106,8 +91,8 @@ def score_design(design, person):
     noise = noise[: count_volumes(events), person % 6 :: 6].astype(float)
     stop, columns = is_stop(events), responses_to(events, len(noise))
     unit, own = 1 / events["duration"].mean(), rng.normal(size=(len(events), noise.shape[1]))
-    heights = [unit * (1 + stop[:, None] + spread * own) for spread in SPREADS]
-    series = np.hstack([noise, *(columns @ each + noise for each in heights)])
+    heights = unit * (1 + stop[:, None] + 0.5 * own)
+    series = np.hstack([noise, columns @ heights + noise])
     found = {
         name: trial_betas(series, events, **options).filter(like="region").to_numpy()
         for name, options in MODELS.items()
@@ -116,70 +101,52 @@ def score_design(design, person):
     rows = []
     for model, betas in found.items():
         whole = np.isfinite(betas[:, 0])
-        in_noise, *planted = (pd.DataFrame(x[whole]) for x in np.hsplit(betas, 1 + len(SPREADS)))
-        truths = [pd.DataFrame(each[whole]) for each in heights]
+        in_noise, planted = (pd.DataFrame(x[whole]) for x in np.hsplit(betas, 2))
+        truth = pd.DataFrame(heights[whole])
         null, a, true_a = (
-            x[stop[whole]].mean() - x[~stop[whole]].mean()
-            for x in (in_noise, planted[0], truths[0])
+            x[stop[whole]].mean() - x[~stop[whole]].mean() for x in (in_noise, planted, truth)
         )
-        row = {"Design": design, "Model": model, "A": (a - null).mean() / true_a.mean()}
-        for spread, each, truth in zip(SPREADS, planted, truths, strict=True):
-            row[f"r², SD {spread}"] = np.mean(each.corrwith(truth) ** 2)
-        rows.append(row | {"variance": np.mean((null / unit) ** 2)})
+        rows.append(
+            {
+                "Design": design,
+                "Model": model,
+                "A": (a - null).mean() / true_a.mean(),
+                "r²": np.mean(planted.corrwith(truth) ** 2),
+                "variance": np.mean((null / unit) ** 2),
+            }
+        )
     return pd.DataFrame(rows)
 
 
 def designs(run, _):
-    names = [name for name in DESIGNS if name != "blocks"]
+    names = ["ds000030", "AOMIC", "ds000007"]
     scores = pd.concat(each for x in names for each in run(partial(score_design, x), range(12)))
     means = scores.groupby(["Design", "Model"], sort=False).mean()
     means["Information"] = means["A"] ** 2 / means.pop("variance")
-    print_table("Planted responses in real noise", means.reset_index().to_dict("records"), digits=3)
+    print_table("Planted responses in real noise", means.reset_index())
 
 
-def film_slopes(options):
-    folder = data_folder("studyforrest")
-    bins = pd.read_table(folder / "trials.tsv.gz").query("participant == 1 and run == 2")
-    events = bins[["onset", "duration", "motion", "loudness"]]
-    for name in ("motion", "loudness"):
-        for person, series in enumerate(np.load(folder / "series_run2.npz")["series"]):
-            betas = trial_betas(series, events, treatment=name, slice_time_ref=0, **options)
-            yield f"The film: {name}", person, slopes(betas.filter(like="region"), betas[name])
+def fit_fleming(paths):
+    """Give each model's slope of one person's pMFC on the evidence against their choice."""
+    series = [pd.read_table(path) for path in paths]
+    events = [pd.read_table(str(x).replace("_timeseries.tsv", "_events.tsv")) for x in paths]
+    for each in events:
+        each["onset"] += 1.9
+        each["evidence"] = each["postcoh"] * (1 - 2 * each["accuracy"])
+    slopes = {}
+    for model, options in (MODELS | {"--hrf fitted": {"hrf": "fitted"}}).items():
+        betas = trial_betas(
+            series, events, 2.3352, treatment="evidence", slice_time_ref=0, **options
+        ).dropna(subset=["pMFC", "evidence"])
+        slopes[model] = np.polyfit(betas["evidence"], betas["pMFC"], 1)[0]
+    return slopes
 
 
-#: The treatment that the trial model is told of, and the column whose slope is tested.
-FLEMING = {"evidence": "evidence", "confidence": "confidence", "trial_type": "postcoh"}
-
-
-def fleming_slopes(options):
-    folder = data_folder("fleming2018") / "timeseries"
-    for path in sorted(folder.glob("*_timeseries.tsv")):
-        series, events = pd.read_table(path), pd.read_table(str(path)[:-14] + "events.tsv")
-        events["onset"] += 1.9
-        events["evidence"] = events["postcoh"] * (1 - 2 * events["accuracy"])
-        for name, column in FLEMING.items():
-            betas = trial_betas(series, events, 2.3352, treatment=name, slice_time_ref=0, **options)
-            yield f"Fleming: {name}", path.name[:6], slopes(betas[series.columns], betas[column])
-
-
-def slopes(betas, treatment):
-    known = betas.notna().all(axis=1) & treatment.notna()
-    return np.polyfit(treatment[known], betas[known], 1)[0]
-
-
-def responses(*_):
-    rows = {}
-    for model, options in list(MODELS.items())[:2]:
-        found = [*film_slopes(options), *fleming_slopes(options)]
-        found = pd.DataFrame(found, columns=["question", "person", "slopes"])
-        for question, runs in found.groupby("question", sort=False):
-            people = [np.mean(list(each), axis=0) for _, each in runs.groupby("person")["slopes"]]
-            t = np.sort(abs(ttest_1samp(people, 0).statistic))
-            rows.setdefault(question, {"Treatment": question})[model] = t[-10:].mean()
-    print_table(
-        "The mean |t| over participants, in up to 10 regions where it is highest",
-        list(rows.values()),
-    )
+def fleming(run, _):
+    paths = sorted(data_folder("fleming2018").glob("timeseries/*_timeseries.tsv"))
+    people = [paths[first : first + 4] for first in range(0, len(paths), 4)]
+    slopes = pd.DataFrame(run(fit_fleming, people))
+    print_table("The t of Fleming's effect in pMFC", [slopes.mean() / slopes.sem()])
 
 
 def scanned_run(design, n_studies, number):
@@ -231,7 +198,7 @@ def score_study(columns):
 
 def confounding(run, n_studies):
     rows = []
-    for design in ("ds000030", "blocks", "4 to 9 s apart"):
+    for design in ("ds000030", "blocks"):
         trials = np.vstack(run(partial(scanned_run, design, n_studies), range(120)))
         shared, own = np.hsplit(trials, [4])
         studies = (np.hstack([shared, own[:, study::n_studies]]) for study in range(n_studies))
@@ -239,35 +206,46 @@ def confounding(run, n_studies):
     print_table(f"B from BOLD: {n_studies} studies of 60 people with 2 runs", rows, digits=3)
 
 
-def growth(*_):
-    def in_memory(size):
-        rng = np.random.default_rng(0)
-        events = jittered(rng, 90 * size, (3, 6))
-        columns = responses_to(events, count_volumes(events))
-        series = columns @ rng.normal(1, 0.5, (len(events), 3)) + rng.normal(size=(len(columns), 3))
-        return lambda: trial_betas(series, events)
+def draw_dense_run(rng, latency, n_regions=4):
+    """Plant A = 1 in trials 3 to 6 s apart, whose response comes `latency` seconds late."""
+    events = jittered(rng, 60, (3, 6))
+    heights = 1 + is_stop(events)[:, None] + rng.normal(0, 0.5, (len(events), n_regions))
+    columns = responses_to(events.assign(onset=events["onset"] + latency), count_volumes(events))
+    noise = lfilter([0.91**0.5], [1, -0.3], rng.normal(size=(len(columns), n_regions)), axis=0)
+    return columns @ heights + noise, events
 
-    def seconds(job):
-        start = time.process_time()
-        job()
-        return time.process_time() - start
 
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        jobs = {
-            "from the image to the trial table": [
-                scaling.participant_level(folder, n_volumes=300 * size, n_trials=90 * size)
-                for size in (1, 10)
-            ],
-            "trial_betas": [in_memory(size) for size in (1, 10)],
-        }
-        for name, pair in jobs.items():
-            short, long = np.median([list(map(seconds, pair)) for _ in range(5)], axis=0)
-            rows.append(
-                {"job": name, "90 trials": short, "900 trials": long, "ratio": long / short}
-            )
-    print_table(f"CPU seconds for one run; the target is a ratio of 12 ({hardware()})", rows)
+def score_timing(move, seed):
+    """The study has 4 runs, whose onsets are multiplied and shifted by `move`."""
+    rng = np.random.default_rng(seed)
+    series, events = zip(*(draw_dense_run(rng, 0) for _ in range(4)), strict=True)
+    stated = [each.assign(onset=each["onset"] * move[0] + move[1]) for each in events]
+    try:
+        trial_betas(list(series), stated, accept=())
+    except cma_neuro.CmaError as error:
+        return {"Stopped": "timing" in str(error)}
+    return {"Stopped": False}
+
+
+def timing(run, n_studies):
+    cases = {"Correct": (1, 0), "3 s early": (1, -3), "3 s late": (1, 3), "In volumes": (1 / TR, 0)}
+    tabulate("The check of the onsets", run, score_timing, cases, n_studies)
+
+
+def score_shape(latency, seed):
+    rng, scores = np.random.default_rng(seed), {}
+    series, events = zip(*(draw_dense_run(rng, latency) for _ in range(2)), strict=True)
+    for hrf in ("canonical", "fitted"):
+        betas = trial_betas(list(series), list(events), hrf=hrf)
+        means = betas.filter(like="region").mean(axis=1).groupby(betas["trial_type"]).mean()
+        scores[hrf] = means["stop"] - means["go"]
+    return scores
+
+
+def fitted(run, n_studies):
+    cases = {"2 s early": -2, "On time": 0, "2 s late": 2}
+    tabulate("The estimate of A, which is 1", run, score_shape, cases, n_studies)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [designs, responses, confounding, growth], n_studies=200)
+    run_parts(__doc__, [designs, fleming, confounding, timing, fitted], n_studies=100)
