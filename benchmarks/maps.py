@@ -10,6 +10,7 @@ false if the cube is beyond the reach of its kernel.
 
 import tempfile
 from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
 from pathlib import Path
 
 import nibabel as nib
@@ -53,7 +54,7 @@ def find_voxels(folder, fwhm):
     arguments += ["--mediator", "voxels", "--methods", "kkb", "--smooth", fwhm]
     if (folder / "outcome.nii").exists():
         arguments += ["--roi", f"outcome={folder / 'outcome.nii'}"]
-    with redirect_stdout(None), redirect_stderr(None):
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
         fit_command([*map(str, arguments), "--nprocs", "1"])
     [path] = folder.glob("out/**/*stat-zthresh_statmap.nii.gz")
     return nib.load(path).get_fdata() != 0
