@@ -48,7 +48,7 @@ _BACKGROUND = {"studyforrest": "shen*", "cooper2020": "[LR]H_*"}
 
 @cache
 def read_trials(study):
-    table = pd.read_table(data_folder(study) / _FILES.get(study, "trials.tsv"))
+    table = pd.read_table(data_folder(study) / _FILES.get(study, "trials.tsv")).copy()
     if study == "fleming2018":  # evidence speaks for a correct choice, and against a wrong one
         table["evidence"] = table["postcoh"] * (2 * table["accuracy"] - 1)
     return table
