@@ -18,7 +18,7 @@ from benchmarks.speed.inputs import Size
 from cma_neuro.settings import MediationSettings, RegionSettings, TrialModel
 
 INTERFACES = ("command", "python", "nipype")
-_ORDINARY_TABLE = Size(30, 3, 60, 400)
+_ORDINARY_TABLE, _LARGE_TABLE = Size(30, 3, 60, 400), Size(96, 4, 90, 400)
 
 
 def as_flags(options):
@@ -44,7 +44,7 @@ class TableAnalysis:
     write: Callable = inputs.write_atlas_table
     dimensions: tuple = ("participants", "trials", "regions")
     ordinary: Size = _ORDINARY_TABLE
-    large = Size(96, 4, 90, 400)
+    large: Size = _LARGE_TABLE
     interfaces = INTERFACES
 
     def command(self):
@@ -169,6 +169,8 @@ _BARE = {
     "file": "bare.tsv",
     "write": inputs.write_bare_table,
     "dimensions": ("participants", "trials"),
+    "ordinary": _ORDINARY_TABLE._replace(regions=0),
+    "large": _LARGE_TABLE._replace(regions=0),
 }
 _MEANS = {"dimensions": ("participants", "regions")}
 FEATURES = {
@@ -199,7 +201,13 @@ FEATURES = {
         "Decimal commas", _ATLAS, "commas.csv", inputs.write_decimal_commas, ("participants",)
     ),
     "xlsx": TableAnalysis(
-        "xlsx", _ATLAS, "atlas.xlsx", inputs.write_workbook, ("participants",), Size(30, 3, 60, 40)
+        "xlsx",
+        _ATLAS,
+        "atlas.xlsx",
+        inputs.write_workbook,
+        ("participants",),
+        Size(30, 3, 60, 40),
+        Size(48, 4, 90, 400),
     ),
     "plan": Plan("A plan"),
     "lsa": TrialBetas("BOLD to betas", {}),

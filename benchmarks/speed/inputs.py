@@ -71,7 +71,7 @@ def write_atlas_table(size):
 
 
 def write_bare_table(size):
-    save_table(draw_trials(size._replace(regions=0)), "bare")
+    save_table(draw_trials(size), "bare")
 
 
 def write_table_with_gaps(size):
