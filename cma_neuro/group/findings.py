@@ -122,10 +122,16 @@ class Findings(dict[str, "Finding"]):
 
     @property
     def ranking(self) -> list[str]:
-        """A search's candidates by their grade, and within it by the z of the test passed."""
+        """A search's candidates by their grade, and within it by the z of the test quoted.
+
+        Regions that pass no adjustment go by the first method, if it can be trusted, so that
+        those that come close lead.
+        """
+        first = self.about.methods[0]
+        by_first = not self.about.voxels and not self.caveat(first)
 
         def rank(found: Finding) -> tuple[int, float]:
-            test = found.quoted if found.passes else found.test(self.about.methods[0])
+            test = found.test(first) if by_first and not found.passes else found.quoted
             return GRADES.index(found.evidence), -np.nan_to_num(abs(test.indirect.z))
 
         return [found.mediator for found in sorted(self.values(), key=rank)]
@@ -439,7 +445,9 @@ class Moderated:
 
     @property
     def method(self) -> str | None:
-        """The first trusted method that measures the confounding, or else kkb."""
+        """The method that the mediator passed, else one that measures the confounding, else kkb."""
+        if self.found.passes and self.found.quoted.method in self.trusted:
+            return self.found.quoted.method
         return min(self.trusted, key=lambda name: name == "kkb", default=None)
 
     @property

@@ -57,7 +57,7 @@ class PlanSettings(PlanOptions, Settings):
 _USUAL_RUNS, _USUAL_TRIALS, _USUAL_REGIONS = 4, 90, 100
 _HEADINGS = {
     "power_kkb": "kkb",
-    "false_positives_kkb": "(if B = 0)",
+    "false_positives_kkb": "kkb if B = 0",
     "power_bg": "bg",
     "power_quiet": "quiet",
     "power_nc": "nc",
@@ -168,10 +168,15 @@ class Plan:
             f"{'; '.join(f'{name} = {values(name)}' for name in names)}."
         )
         shown = self.table.rename(columns=_HEADINGS)
-        grades = list(GRADES[:-1])
+        chances = [name for name in _HEADINGS.values() if name in shown]
         by_method, by_grade = (
-            part.to_string(index=False, float_format="{:.0%}".format, col_space=6)
-            for part in (shown.drop(columns=grades), shown[[*Design._fields, *grades]])
+            shown.to_string(
+                columns=[*Design._fields, *names],
+                index=False,
+                float_format="{:.0%}".format,
+                col_space=6,
+            )
+            for names in (chances, GRADES[:-1])
         )
         notes = (textwrap.fill(f"  - {x}", 100, subsequent_indent=" " * 4) for x in self.notes)
         parts = [textwrap.fill(heading, 100), by_method, "The chance of each grade of evidence:"]

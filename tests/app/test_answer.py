@@ -234,7 +234,7 @@ def test_an_unidentified_estimate_is_not_on_the_first_screen_and_is_marked_below
     first_screen, rest = page_of(result).split("</section>")
     assert ("42.0" not in first_screen) == ("42.0" not in str(result)) == doubted
     assert ("Not tested: δ from runs (identification: weak)" in str(result)) == doubted
-    assert bool(re.search(">ts <span[^>]*>not to be trusted", rest)) == doubted
+    assert bool(re.search(">ts <br><span[^>]*>not to be trusted", rest)) == doubted
     for figure in ("forest", "profile", "bootstrap"):
         assert ("ts (not to be trusted)" in words_in(result.plot(figure))) == doubted
     basis = "assuming no confounding (kkb)" if doubted else "adjusted for δ from runs (nc)"
@@ -355,6 +355,29 @@ def test_a_search_ranks_negative_effects_with_positive_ones():
     rows = cma_neuro.fit(table, mediator="all", methods="kkb", n_boot=0).estimates
     z = rows.query("parameter == 'AB_product'")["z"]
     assert z.iloc[0] < 0 and z.abs().is_monotonic_decreasing
+
+
+def test_a_search_does_not_rank_by_a_delta_that_is_not_identified():
+    result = cma_neuro.fit(simulate_trials(FMRI_LIKE, 30, 2, 40, n_bystanders=5), mediator="all")
+    assert set(result.verdicts["verdict"]) <= {"none", "weak"}
+    z = result.estimates.query("parameter == 'AB_product' and method == 'kkb'")
+    assert z["z"].abs().is_monotonic_decreasing
+    assert f"The strongest is {z['mediator'].iloc[0]}." in result.claim
+
+
+def test_a_search_ranks_the_regions_that_do_not_pass_by_its_first_adjustment():
+    result = cma_neuro.fit(trials(), mediator="all", background="all", methods=["bg", "kkb"])
+    rows = result.estimates.query("parameter == 'AB_product' and method == 'bg'")
+    ungraded = rows.merge(result.verdicts.query("evidence == 'none'"), on="mediator")
+    assert len(ungraded) > 10 and ungraded["z"].abs().is_monotonic_decreasing
+
+
+def test_a_moderated_claim_compares_the_levels_by_the_adjustment_that_was_passed():
+    table = simulate_trials(RESPONSIVE, 20, 2, 40, n_background=40)
+    table["group"] = np.where(table["participant"] % 2, "patient", "control")
+    result = cma_neuro.fit(table, background="region*", moderator="group")
+    assert "survives adjustment for background activity" in result.claim
+    assert "averaged over group; adjusted for background activity" in result.claim
 
 
 def test_a_joint_claim_sums_only_by_a_method_that_the_data_support():

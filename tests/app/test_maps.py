@@ -1,5 +1,7 @@
 """Maps for a paper: z maps of the paths, smoothing, and the table of clusters."""
 
+import re
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -81,6 +83,14 @@ def test_the_clusters_are_nilearns_and_have_their_regions_names(plain):
     }
     assert ours.query("x_mm == 14 and y_mm == 14")["region"].isna().tolist() == [True]
     assert not peaks["surviving_voxels"].any()
+
+
+def test_the_summary_lists_first_the_peak_that_the_claim_calls_the_strongest(planted, tmp_path):
+    result = run(planted, tmp_path, smooth=8)
+    peaks = list(result.table("peaks").query("method == 'kkb'")["mediator"])
+    assert list(result.verdicts["mediator"][: len(peaks)]) == peaks
+    assert re.search(r"voxel \(.*?\)", str(result))[0] == peaks[0]
+    assert peaks[0] in result.claim
 
 
 def test_the_paths_z_maps_are_those_of_the_peaks_own_tests(plain):

@@ -47,6 +47,11 @@ def test_kkb_has_the_power_of_a_t_test_of_b_where_a_is_certain():
     assert row["false_positives_kkb"].item() == pytest.approx(0.05, abs=0.02)
 
 
+def test_the_printed_false_positives_stand_beside_kkb():
+    printed = str(planned(Population(), n_participants=10, n_studies=10))
+    assert "kkb kkb if B = 0 nc" in " ".join(printed.split())
+
+
 def test_nc_and_the_verdict_fare_as_in_full_simulation():
     fits = [
         cma_neuro.fit(simulate_trials(PAPER, 20, 2, 30, seed=seed), methods="nc", n_boot=300)

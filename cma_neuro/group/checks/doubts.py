@@ -440,10 +440,12 @@ def _check_likelihoods(fit: CheckedFit) -> Warnings:
     }
     if zero:
         floor = "; h and m raise that variance to a floor" if {"h", "m"} & set(fit.methods) else ""
+        paths = {"A": "path a", "B": "path b", "C": "the direct effect"}
+        names = in_prose([paths[letter] for letter in sorted(zero)])
         yield (
             "zero_variance",
-            f"The variance between participants is estimated at 0 for {listing(sorted(zero))}. "
-            f"The means stand{floor}.",
+            f"The variance between participants is estimated at 0 for {names}. "
+            f"This needs no action{floor}.",
         )
 
 
@@ -491,17 +493,17 @@ def describe_conditions(
     )
     if beyond.p_value < WARNING_P:
         return (
-            f"B is not the same in both conditions. {values} (p = {p_value(beyond.p_value)}). The "
-            "model has one B, so its indirect effect is their average: A times each of these "
+            f"Path b is not the same in both conditions. {values} (p = {p_value(beyond.p_value)}). "
+            "The model has one b, so its indirect effect is their average: a times each of these "
             "gives the indirect effect in that condition."
         )
     if not difference.p_value < WARNING_P:
         p = p_value(difference.p_value)
-        return f"The data do not show that B differs between the conditions. {values} (p = {p})."
+        return f"Path b is not shown to differ between the conditions. {values} (p = {p})."
     excuse = "But their noise differs too, which under confounding could account for that."
     if in_points:
         excuse = "That is expected where their rates differ: a chance near 50% moves most easily."
-    return f"B may differ between the conditions. {values}. {excuse}"
+    return f"Path b may differ between the conditions. {values}. {excuse}"
 
 
 def _check_estimates(fit: CheckedFit) -> Warnings:

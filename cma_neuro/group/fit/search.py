@@ -54,7 +54,7 @@ def search(
     n_trials = moments.n.sum(axis=(1, 2))
     fewer = list(compress(names, n_trials < n_trials.max()))
     if fewer:
-        message = f"These mediators lack some trials or runs that others have: {listing(fewer)}."
+        message = f"Spikes or missing values leave some candidates fewer trials: {listing(fewer)}."
         notices.append(Notice(None, "excluded", message))
 
     slopes = {

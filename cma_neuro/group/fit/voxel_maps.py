@@ -13,7 +13,9 @@ from cma_neuro.errors import DataError, counted
 from cma_neuro.group.checks.diagnostics import CheckedFit
 from cma_neuro.group.checks.doubts import check_doubts
 from cma_neuro.group.description import Description
+from cma_neuro.group.findings import Findings
 from cma_neuro.group.fit.named import Controls, ModelFit, fit_mediators
+from cma_neuro.group.fit.rows import sort_by_mediator
 from cma_neuro.group.fit.search import screen
 from cma_neuro.group.fit.voxel_clusters import ClusterFinder, name_voxels
 from cma_neuro.group.fit.voxel_images import find_voxel_trials
@@ -197,7 +199,10 @@ def _describe_peaks(
         "inputs": describe_trials(trials, data.exclusions()),
     }
     makers = {name: partial(table.reset_index, drop=True) for name, table in tables.items()}
-    return build_graded_result(job.settings, description, makers)
+    ranking = Findings(MediationResult(job.settings, description, makers)).ranking
+    for name in ("estimates", "verdicts"):
+        makers[name] = partial(sort_by_mediator, tables[name], ranking)
+    return build_graded_result(job.settings, replace(description, mediators=ranking), makers)
 
 
 def _warn_of_voxels(verdicts: Array, reduced: list[Reduced], compares_runs: bool) -> Warnings:
@@ -207,7 +212,8 @@ def _warn_of_voxels(verdicts: Array, reduced: list[Reduced], compares_runs: bool
     if compares_runs and n_weak:
         among = f"{n_weak:,} of {counted(len(verdicts) - n_untested, 'voxel')}"
         message = f"δ is weakly identified or not at all in {among}."
-        yield "identification_weak", f"{message} Read the maps with the verdict map."
+        advice = "Trust nc's maps only where the image stat-verdict is 3 (strong)."
+        yield "identification_weak", f"{message} {advice}"
     if n_untested:
         voxels = counted(n_untested, "voxel")
         yield "not_searched", f"Left out {voxels} with usable data in too few participants."

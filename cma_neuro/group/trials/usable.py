@@ -43,7 +43,7 @@ from cma_neuro.mediation.moments import (
 from cma_neuro.mediation.noise_corrected import MIN_PARTICIPANTS, variance_inflation
 from cma_neuro.mediation.pooled import PooledTrials
 
-FAR_OUT = "the mediator or the background is far out"
+FAR_OUT = "the mediator or the background has a spike"
 #: A mediator that keeps less than this share of its variance is the others' sum, but for rounding.
 _REPEATED = 1e-5
 #: Of the mediators that predict another, those with this share of the largest weight are named.
@@ -233,7 +233,7 @@ class UsableTrials:
             sentences.append(f"That leaves {counted(lost, 'participant')} with no usable run.")
         is_missing = np.isfinite(layout.treatment) & ~self.complete & ~far_out
         reasons = {
-            "by where (--where)": ~wanted,
+            "not chosen by where (--where)": ~wanted,
             f"on which {FAR_OUT}": far_out,
             "with a missing or infinite value": is_missing,
         }
