@@ -44,6 +44,7 @@ def assert_quotations_are_printed(text, printed):
     [
         ["README.md", "docs/index.md", "bids_examples/README.md"],
         ["docs/tutorial.md"],
+        ["docs/nipype.md"],
         ["docs/python.md", "docs/planning.md", "docs/questions.md", "docs/designs.md"],
     ],
     ids=lambda pages: pages[0],
