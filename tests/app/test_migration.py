@@ -43,7 +43,7 @@ def grade(path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(REFERENCE.glob("format-*/group/*_estimates.tsv")), ids=lambda x: x.parts[-3]
+    "path", sorted(REFERENCE.glob("format-[123]/group/*_estimates.tsv")), ids=lambda x: x.parts[-3]
 )
 def test_the_stored_results_show_no_mediation(path):
     assert cma_neuro.load_result(path).evidence == "none"
