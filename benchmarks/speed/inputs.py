@@ -14,6 +14,7 @@ from cma_neuro.simulate import simulate_trials
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 REPETITION_TIME = 2.0
+_PICTURES = 60
 #: The brain fills this share of its grid, as in fMRIPrep's output.
 _BRAIN_SHARE = 0.217
 
@@ -50,7 +51,7 @@ def draw_trials(size, *, unequal=False):
             "group": np.where(person % 2, "patient", "control"),
             "age": rng.uniform(20, 80, person.max() + 1).round(1)[person],
             "drug": (person + trials["run"]) % 2,
-            "picture": runs["run"].transform(lambda run: rng.permutation(len(run))),
+            "picture": runs["run"].transform(lambda run: rng.permutation(len(run)) % _PICTURES),
         }
     )
     trials["participant"] = trials["participant"].map("sub-{:02}".format)
