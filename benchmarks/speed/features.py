@@ -121,7 +121,9 @@ class TrialBetas:
     def python(self):
         series, events, motion = pd.read_pickle("series.pkl")
         fit = partial(cma_neuro.trial_betas, series, events, inputs.REPETITION_TIME, motion)
-        return lambda: [fit(**self.options) for _ in Path("study").glob("sub-*")]
+        return lambda: [
+            fit(slice_time_ref=0.5, **self.options) for _ in Path("study").glob("sub-*")
+        ]
 
     def nipype(self):
         from cma_neuro.bids.discovery import find_runs
