@@ -81,7 +81,7 @@ def plot_statistic(
             _draw_glass(rows.pop(0), [(image, look)])
         if peak is not None:
             _draw_slices(rows.pop(0), background, peak, [(image, look)])
-    figure.colorbar(scale, cax=figure.add_axes((0.9, 0.25, 0.02, 0.5)), label="z of a × b")
+    figure.colorbar(scale, cax=figure.add_axes((0.875, 0.25, 0.015, 0.5)), label="z of a × b")
     return figure
 
 
@@ -89,6 +89,9 @@ def render_viewer(background: Nifti1Image, z: Nifti1Image, peak: Array) -> str:
     """Make a page with nilearn's interactive viewer, which needs no other file."""
     from nilearn.plotting import view_img
 
+    values = background.get_fdata()
+    if np.unique(values[values != 0]).size == 1:  # nilearn would draw a bare mask white on white
+        background = Nifti1Image(np.where(values != 0, 1.0, 2.0), background.affine)
     page = view_img(
         z,
         background,

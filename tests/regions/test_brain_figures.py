@@ -1,5 +1,8 @@
 """Glass brains and surfaces: when they are drawn, and that each region lands in its place."""
 
+import base64
+import io
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.image import imread
 from nibabel import cifti2, gifti
 from scipy.spatial import ConvexHull
 
@@ -231,3 +235,12 @@ assert cma_neuro.cli.app.main({list(map(str, arguments))}) == 0
 assert not {{"nilearn", "sklearn"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_viewer_shows_a_background_that_is_only_a_mask():
+    mask = np.zeros((9, 9, 9), np.float32)
+    mask[2:7, 2:7, 2:7] = 1
+    background, z = (nib.Nifti1Image(values, np.eye(4)) for values in (mask, 4 * mask))
+    page = brain.render_viewer(background, z, np.full(3, 4.0))
+    sprite = re.search(r'id="spriteImg[^>]*?base64,([^"]+)', page)[1]
+    assert len(np.unique(imread(io.BytesIO(base64.b64decode(sprite)))[..., 0])) > 1
