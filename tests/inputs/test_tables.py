@@ -234,3 +234,20 @@ def test_tables_that_are_parsed_together_are_as_when_read_alone(tmp_path):
     paths[1].write_bytes(tsv_bytes(tables[1].assign(x="text")))
     with pytest.raises(DataError, match=r"1\.tsv: this output is damaged"):
         list(read_tsvs(paths, ["x"]))
+
+
+def test_a_workbook_with_any_damaged_byte_is_read_or_refused_in_words(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "events.xlsx"
+    for row in (["onset", "duration"], [1, 2], [3, 4]):
+        book.active.append(row)
+    book.create_sheet("notes").row_dimensions[1].hidden = True
+    book.save(path)
+    whole, n_refused = path.read_bytes(), 0
+    for place in range(4, len(whole), 53):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
+        try:
+            assert read_events(path)["onset"].tolist() == ["1", "3"]
+        except DataError as error:
+            assert str(path) in str(error)
+            n_refused += 1
+    assert n_refused > 20
